@@ -1,0 +1,162 @@
+"""Checks of users' input. Each error names the parameter, its value and what is valid."""
+
+import math
+import numbers
+import reprlib
+import sys
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from types import FrameType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+
+T = TypeVar("T")
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The command line prints it as one line."""
+
+
+class InputTypeError(InputError, TypeError):
+    """Input of the wrong type."""
+
+
+def shown(value: object) -> str:
+    """Return a short, one-line picture of a value for a message."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    short = reprlib.Repr()
+    short.maxstring = short.maxother = 60
+    return " ".join(short.repr(value).split())
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package, which is where the user can act."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_code.co_filename == "<string>"
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+def _range_text(low: float, high: float, low_open: bool, high_open: bool) -> str:
+    if math.isinf(low) and math.isinf(high):
+        return "a finite number"
+    if math.isinf(high):
+        return f"a finite number {'>' if low_open else '>='} {low:g}"
+    if math.isinf(low):
+        return f"a finite number {'<' if high_open else '<='} {high:g}"
+    return f"a number in {'(' if low_open else '['}{low:g}, {high:g}{')' if high_open else ']'}"
+
+
+def real(
+    name: str,
+    value: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    low_open: bool = False,
+    high_open: bool = False,
+) -> float:
+    """Return `value` as a float, if it is a finite number in the range."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    error: type[InputError] = InputTypeError
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number, error = float(value), InputError
+        above = number > low if low_open else number >= low
+        below = number < high if high_open else number <= high
+        if math.isfinite(number) and above and below:
+            return number
+    raise error(f"{name} must be {_range_text(low, high, low_open, high_open)}, got {shown(value)}")
+
+
+def positive(name: str, value: object, high: float = math.inf) -> float:
+    """Return `value` as a float, if it is a number in (0, high]."""
+    return real(name, value, 0.0, high, low_open=True)
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """Return `value` as an int, if it is a whole number in the range. 1e6 counts as one."""
+    error: type[InputError] = InputTypeError
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        number: Any = value
+        if low <= number <= high and number == int(number):
+            return int(number)
+        error = InputError
+    raise error(f"{name} must be a whole number from {low:,} to {high:,}, got {shown(value)}")
+
+
+def reals(
+    name: str,
+    values: object,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    low_open: bool = False,
+    high_open: bool = False,
+    most: int = 1_000_000,
+) -> Floats:
+    """Return a number or a flat sequence as a new 1-D array, if all are in the range."""
+    try:
+        array = np.atleast_1d(np.asarray(values))
+    except ValueError:
+        array = np.array([None])
+    if array.dtype.kind not in "iuf" or array.ndim != 1:
+        raise InputTypeError(f"{name} must be a flat sequence of numbers, got {shown(values)}")
+    if not 1 <= array.size <= most:
+        raise InputError(f"{name} must hold from 1 to {most:,} values, got {array.size:,}")
+    array = array.astype(np.float64)
+    # A NaN is both the argmin and the argmax, so the extremes speak for all.
+    for index in sorted({int(array.argmin()), int(array.argmax())}):
+        real(f"{name}[{index}]", array[index], low, high, low_open=low_open, high_open=high_open)
+    return array
+
+
+def increasing(name: str, values: Floats) -> Floats:
+    """Return `values`, if each is above the one before."""
+    falls = np.flatnonzero(np.diff(values) <= 0)
+    if falls.size:
+        at = falls[0] + 1
+        raise InputError(
+            f"{name} must be strictly increasing, but {name}[{at}] = {values[at]:g} follows "
+            f"{values[at - 1]:g}; sort them and remove repeats"
+        )
+    return values
+
+
+def same_length(name: str, values: Floats, other_name: str, others: Floats) -> None:
+    """Check that two sequences pair up."""
+    if len(values) != len(others):
+        raise InputError(
+            f"{name} and {other_name} must have the same length, "
+            f"got {len(values)} and {len(others)}"
+        )
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value`, if it is one of the words in `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, got {shown(value)}")
+
+
+def instance(name: str, value: object, kind: type[T]) -> T:
+    """Return `value`, if it is a `kind`."""
+    if isinstance(value, kind):
+        return value
+    raise InputTypeError(f"{name} must be a {kind.__name__}, got {shown(value)}")
+
+
+def assign(frozen: object, **fields: object) -> None:
+    """Store checked values in a frozen dataclass that is being built."""
+    for name, value in fields.items():
+        object.__setattr__(frozen, name, value)

@@ -1,0 +1,1 @@
+"""Backends: each turns a plan into paths or sums, from the same random stream."""

@@ -1,0 +1,138 @@
+"""The Numba backend: lays out a plan's arrays and calls the kernels."""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+from roughpricer._arrays import Floats, Reals, round_up
+from roughpricer.backends.interface import split
+from roughpricer.backends.numba import paths, payoffs
+from roughpricer.backends.numba.functions import LOG2_E
+from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD
+from roughpricer.backends.numba.tracing import LANES
+from roughpricer.backends.numpy_backend import NumpyBackend
+from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories, products
+from roughpricer.model.black import otm_sign
+
+_CACHE_LINE = 64
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> Reals:
+    """Allocate on a cache line: a vector that straddles two costs two loads."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = allocate(size + _CACHE_LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
+
+
+def _scheme_arguments(plan: Plan) -> tuple[Any, ...]:
+    fit, process, dtype = plan.exponentials, plan.process, plan.stream.dtype
+    dense = np.zeros((round_up(len(process.dense), DENSE_ROWS), len(process.dense)), dtype)
+    dense[: len(process.dense)] = process.dense
+    arrays = (np.array(part, dtype, order="C") for part in (fit.head, fit.decays, fit.gains, process.near))
+    rows = LEAD + round_up(plan.steps, DENSE_ROWS) + 1
+    return (plan.steps, *arrays, dense, _aligned((3, rows * LANES), dtype))
+
+
+def _slice_arguments(plan: Plan) -> tuple[Any, ...]:
+    dtype = plan.stream.dtype
+    cell_variances = np.zeros((plan.slices, len(plan.strides), plan.steps), dtype)
+    for level, stride in enumerate(plan.strides):
+        starts = np.arange(0, plan.steps, stride)
+        cell_variances[:, level, ::stride] = np.add.reduceat(plan.cell_vols**2, starts, axis=1)
+    return (
+        np.array(plan.mix, dtype),
+        np.array(plan.strides, np.int64),
+        (plan.loadings * LOG2_E).astype(dtype),
+        plan.compensators.astype(dtype),
+        plan.cell_vols.astype(dtype),
+        cell_variances,
+        _aligned((3, (paths.CHUNK + 1) * LANES), dtype),
+    )
+
+
+class _Workspace:
+    """A plan's kernel arguments, with room for the I and Q of `capacity` samples."""
+
+    def __init__(self, plan: Plan, capacity: int) -> None:
+        self._seed = np.uint64(plan.stream.seed)
+        self._inputs = (_scheme_arguments(plan), _slice_arguments(plan))
+        # The odd tile keeps rows a power of two apart from fighting over cache sets.
+        self.columns = round_up(capacity, payoffs.GROUP) + LANES
+        shape = (plan.slices, len(plan.strides), 2, plan.sides, self.columns)
+        self.outputs = (_aligned(shape, np.float64, np.empty), _aligned(shape[-1:], np.float64))
+
+    def arguments(self, samples: range) -> tuple[Any, ...]:
+        self.outputs[0].fill(0)
+        return (self._seed, samples.start, len(samples), *self._inputs, self.outputs)
+
+    def integrals(self, count: int) -> Integrals:
+        totals, ends = self.outputs
+        return Integrals(totals[:, :, 0, :, :count], totals[:, :, 1, :, :count], ends[:count])
+
+
+class NumbaBackend(NumpyBackend):
+    """See `Backend` for the methods. General filters use NumPy's FFT on this backend's normals."""
+
+    name = "numba"
+    task_size = 2**23
+
+    def describe(self) -> dict[str, str]:
+        """Return the processor and the versions."""
+        return super().describe() | {"numba": numba.__version__}
+
+    def normals(
+        self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
+    ) -> Reals:
+        """Return the stream's normals."""
+        tiles, rows = -(-len(samples) // LANES), round_up(steps, 4)
+        out = _aligned((tiles, rows * LANES), stream.dtype, np.empty)
+        place = (int(component), first_step // 4, steps)
+        paths.normals(np.uint64(stream.seed), samples.start, place, out)
+        by_sample = out.reshape(tiles, rows, LANES).transpose(0, 2, 1).reshape(-1, rows)
+        return by_sample[: len(samples), :steps]
+
+    def integrals(self, plan: Plan, samples: range) -> Integrals:
+        """Return I and Q of each path."""
+        space = _Workspace(plan, len(samples))
+        paths.integrals(*space.arguments(samples), conditional=plan.conditional)
+        return space.integrals(len(samples))
+
+    def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
+        """Return the sums of products of features over each block."""
+        space, pairs = _Workspace(plan, block), products(plan, log_strikes.shape[1])
+        strikes = np.stack([log_strikes, np.exp(log_strikes), otm_sign(log_strikes)], axis=-1)
+        inputs = (plan.exposure, np.sqrt(plan.mean_variances), strikes.astype(plan.stream.dtype))
+        buffers = (
+            _aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
+            _aligned((len(pairs) * LANES,), np.float64, np.empty),
+        )
+        blocks = split(samples, block)
+        sums = np.empty((len(blocks), plan.slices, len(pairs)))
+        for part, out in zip(blocks, sums, strict=True):
+            paths.integrals(*space.arguments(part), conditional=plan.conditional)
+            payoffs.sums(
+                len(part), space.outputs, *inputs, pairs, buffers, out, conditional=plan.conditional
+            )
+        return sums
+
+    def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
+        """Return paths by the Euler step."""
+        space, count, dtype = _Workspace(plan, len(samples)), len(samples), plan.stream.dtype
+        draws = observations.bridge_draws
+        bridge = _aligned((round_up(draws + 1, 4) * LANES,), dtype)
+        weights = (observations.pulls.astype(dtype), observations.spreads.astype(dtype))
+        log_spot, variance = (
+            _aligned((rows, plan.sides, round_up(count, LANES)), dtype, np.empty)
+            for rows in (observations.rows, plan.steps + 1 if observations.with_variance else 0)
+        )
+        paths.trajectories(
+            *space.arguments(samples),
+            (observations.starts, *weights, observations.draws, draws, bridge),
+            (log_spot, variance),
+            conditional=plan.conditional,
+            with_variance=observations.with_variance,
+        )
+        return Trajectories(log_spot[..., :count], variance[..., :count], space.integrals(count))

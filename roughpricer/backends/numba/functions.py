@@ -1,0 +1,134 @@
+"""Elementary functions on vectors. Calls to libm would take them one lane at a time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+from roughpricer._arrays import Floats
+from roughpricer.backends.numba.tracing import FLOAT32, INT32, INT64, Value
+from roughpricer.backends.stream import UNIT
+
+LOG2_E = 1 / math.log(2)
+_TAIL_SCALE = 0.3  # the normal tail is a polynomial in 1 / (1 + 0.3 |d|)
+
+
+@dataclass(frozen=True)
+class _Format:
+    """A floating-point format, and the polynomial degrees that reach its precision."""
+
+    integer: Any
+    mantissa_bits: int
+    bias: int
+    cosh: int
+    sinh: int
+    log: int
+    cos: int
+    sin: int
+    tail: int
+
+
+def _format(x: Value) -> _Format:
+    if x.kind == FLOAT32:
+        return _Format(INT32, 23, 127, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9)
+    return _Format(INT64, 52, 1023, cosh=5, sinh=5, log=18, cos=10, sin=10, tail=22)
+
+
+@cache
+def _coefficients(
+    function: Callable[[Floats], Floats], low: float, high: float, degree: int
+) -> list[float]:
+    series = Chebyshev.interpolate(function, degree, domain=[low, high])
+    return [float(c) for c in series.convert(kind=Polynomial).coef]
+
+
+def _polynomial(
+    x: Value, function: Callable[[Floats], Floats], low: float, high: float, degree: int
+) -> Value:
+    """Evaluate the Chebyshev interpolant of `function` on [low, high]."""
+    coefficients = _coefficients(function, low, high, degree)
+    result = x.constant(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
+
+
+def _even_power(square: Floats) -> Floats:
+    return np.cosh(np.sqrt(square) / LOG2_E)
+
+
+def _odd_power(square: Floats) -> Floats:
+    return np.sinh(np.sqrt(square) / LOG2_E) / np.sqrt(square)
+
+
+def _log_ratio(excess: Floats) -> Floats:
+    return -2 * np.log1p(excess) / excess
+
+
+def _cosine(square: Floats) -> Floats:
+    return np.cos(np.pi * np.sqrt(square))
+
+
+def _sine_ratio(square: Floats) -> Floats:
+    return np.pi * np.sinc(np.sqrt(square))
+
+
+def _scaled_tail(centred: Floats) -> Floats:
+    reciprocal = centred + 0.5
+    return np.asarray(erfcx((1 / reciprocal - 1) / _TAIL_SCALE / math.sqrt(2)) / (2 * reciprocal))
+
+
+def exp2_pair(x: Value) -> tuple[Value, Value]:
+    """Return 2**x and 2**-x, for little more than the cost of one. The range is clamped."""
+    form = _format(x)
+    x = x.at_most(form.bias - 2).at_least(2 - form.bias)
+    # Adding this leaves the nearest integer in the low bits.
+    shifter = 1.5 * 2**form.mantissa_bits
+    shifted = x + shifter
+    fraction = x - (shifted - shifter)
+    square = fraction * fraction
+    even = _polynomial(square, _even_power, 0, 0.25, form.cosh)
+    odd = _polynomial(square, _odd_power, 0, 0.25, form.sinh)
+    exponent = shifted.view(form.integer) << form.mantissa_bits
+    up = (even + odd * fraction).view(form.integer) + exponent
+    down = (even - odd * fraction).view(form.integer) - exponent
+    return up.view(x.kind), down.view(x.kind)
+
+
+def exp(x: Value) -> Value:
+    """Return e**x, or 0 where that is so small that denormal numbers would slow what follows."""
+    powers = x * LOG2_E
+    return (x.constant(24 - _format(x).bias) < powers).select(exp2_pair(powers)[0], 0)
+
+
+def _minus_two_log(x: Value) -> Value:
+    form = _format(x)
+    low = math.sqrt(0.5)
+    low_bits = x.constant(low).view(form.integer)
+    # Splits x into a power of two and a mantissa in [sqrt(1/2), sqrt(2)).
+    bits = x.view(form.integer) + (x.constant(1).view(form.integer) - low_bits)
+    power = ((bits >> form.mantissa_bits) - form.bias).to(INT32).to(x.kind)
+    excess = ((bits & (2**form.mantissa_bits - 1)) + low_bits).view(x.kind) - 1
+    ratio = _polynomial(excess, _log_ratio, low - 1, 2 * low - 1, form.log)
+    return excess * ratio + power * (-2 / LOG2_E)
+
+
+def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
+    """Turn two random words into two standard normals."""
+    radius = _minus_two_log((radial >> 1).to(kind) * UNIT + UNIT / 2).call("sqrt")
+    half_turns = angular.to(kind) * UNIT
+    square, form = half_turns * half_turns, _format(radius)
+    cosine = _polynomial(square, _cosine, 0, 1, form.cos)
+    sine = _polynomial(square, _sine_ratio, 0, 1, form.sin) * half_turns
+    return radius * cosine, radius * sine
+
+
+def scaled_tail(d: Value) -> Value:
+    """Return N(-|d|) exp(d**2 / 2), which keeps its relative precision far into the tail."""
+    reciprocal = 1 / (d.call("fabs") * _TAIL_SCALE + 1)
+    return reciprocal * _polynomial(reciprocal - 0.5, _scaled_tail, -0.5, 0.5, _format(d).tail)

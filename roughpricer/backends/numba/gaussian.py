@@ -1,0 +1,108 @@
+"""Traced stages that draw a tile of samples and their Gaussian process."""
+
+from typing import NamedTuple
+
+from roughpricer.backends.numba.functions import box_muller
+from roughpricer.backends.numba.tracing import INT32, Array, Index, Rows, Value, Variable, loop
+from roughpricer.backends.stream import Component, threefry
+from roughpricer.schemes.choices import MAX_KAPPA
+from roughpricer.schemes.exponentials import TERMS_PER_PASS
+
+#: Rows of zeros ahead of each buffer, so that lags need no test for the start of time.
+LEAD = MAX_KAPPA
+#: The dense factor is applied to this many rows at a time, and is padded to fit.
+DENSE_ROWS = 8
+
+
+class Tile(NamedTuple):
+    """The samples in a vector's lanes."""
+
+    seed: Value
+    first: Value
+
+    def draw(self, out: Rows, component: Index, steps: Value, first_quad: Index = 0) -> None:
+        """Fill `out` with normals, in whole groups of four steps."""
+        samples, zero = self.first.lane_numbers(), self.seed.constant(0)
+        key = [word.to(INT32) for word in (self.seed, self.seed >> 32, zero, zero)]
+        for step in loop(0, steps, 4):
+            counter = (samples, samples >> 32, (step >> 2) + first_quad, zero + component)
+            words = threefry([word.to(INT32).spread() for word in counter], key)
+            for at in (0, 2):
+                pair = box_muller(words[at], words[at + 1], out.array.kind)
+                out[step + at], out[step + at + 1] = pair
+
+
+class Scheme(NamedTuple):
+    """A filter in recursive form, and the buffers that it works in."""
+
+    steps: Value
+    head: Array
+    decays: Array
+    gains: Array
+    near: Array
+    dense: Array
+    buffers: Array
+
+    @property
+    def driver(self) -> Rows:
+        """The driver's normals."""
+        return Rows(self.buffers[0], LEAD)
+
+    @property
+    def extra(self) -> Rows:
+        """Room for one more component's normals."""
+        return Rows(self.buffers[1], LEAD)
+
+    @property
+    def process(self) -> Rows:
+        """The Gaussian process on the grid. Row 0, time 0, is never written and stays 0."""
+        return Rows(self.buffers[2], LEAD)
+
+    def run(self, tile: Tile) -> None:
+        """Draw the driver and the process."""
+        driver, outputs = self.driver, self.process.shifted(1)
+        tile.draw(driver, Component.DRIVER, self.steps)
+        first_tap = self.head[0]
+        for step in loop(0, self.steps):
+            outputs[step] = driver[step] * first_tap
+        self._add_taps(self.head, driver, 1)
+        for first in loop(0, self.decays.shape[0], TERMS_PER_PASS):
+            self._add_recursions(first)
+        for component in loop(0, self.near.shape[0]):
+            tile.draw(self.extra, component + Component.RESIDUAL, self.steps)
+            self._add_taps(self.near[component], self.extra, 0)
+        for _ in loop(0, self.dense.shape[0].at_most(1)):
+            tile.draw(self.extra, Component.RESIDUAL, self.steps)
+            self._add_dense()
+
+    def _add_taps(self, taps: Array, normals: Rows, first_lag: int) -> None:
+        outputs = self.process.shifted(1)
+        for lag in loop(first_lag, taps.shape[0]):
+            tap = taps[lag]
+            for step in loop(0, self.steps):
+                outputs[step] += normals[step - lag] * tap
+
+    def _add_recursions(self, first: Value) -> None:
+        outputs, delayed = self.process.shifted(1), self.driver.shifted(-self.head.shape[0])
+        terms = [
+            (Variable(self.decays.zeros()), self.decays[first + term], self.gains[first + term])
+            for term in range(TERMS_PER_PASS)
+        ]
+        for step in loop(0, self.steps):
+            normal = delayed[step]
+            total = outputs[step]
+            for state, decay, gain in terms:
+                state.value = state.value * decay + normal
+                total += state.value * gain
+            outputs[step] = total
+
+    def _add_dense(self) -> None:
+        outputs = self.process.shifted(1)
+        for first in loop(0, self.steps, DENSE_ROWS):
+            totals = [Variable(outputs[first + row]) for row in range(DENSE_ROWS)]
+            for column in loop(0, (first + DENSE_ROWS).at_most(self.steps)):
+                normal = self.extra[column]
+                for row, total in enumerate(totals):
+                    total.value += normal * self.dense[first + row, column]
+            for row, total in enumerate(totals):
+                outputs[first + row] = total.value

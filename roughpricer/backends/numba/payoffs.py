@@ -1,0 +1,112 @@
+"""The kernel that turns each path's I and Q into option values and sums."""
+
+from roughpricer.backends.numba.compiling import kernel
+from roughpricer.backends.numba.functions import exp, scaled_tail
+from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, loop
+from roughpricer.backends.plan import CONTROLS_PER_LEVEL, TILTS
+from roughpricer.model.black import TINY_DEVIATION
+
+#: Samples whose features are held at once: few enough to stay in the first-level cache.
+GROUP = 4 * LANES
+
+
+class _Law:
+    """The law of S(T) on a path, and Black's formula under it."""
+
+    def __init__(self, noise: Value, variance: Value, exposure: Value, like: Array) -> None:
+        log_forward = noise * exposure - variance * (exposure * exposure * 0.5)
+        deviation = (variance * (1 - exposure * exposure)).to(like.kind).call("sqrt")
+        self._log_forward = log_forward.to(like.kind)
+        self._forward = exp(self._log_forward)
+        self._deviation = deviation.at_least(TINY_DEVIATION)
+        self._precision = 1 / self._deviation
+
+    def value(self, log_strike: Value, strike: Value, sign: Value, *, random: bool) -> Value:
+        if not random:
+            return ((self._forward - strike) * sign).at_least(0)
+        lower = (self._log_forward - log_strike) * self._precision - self._deviation * 0.5
+        # F n(d1) = K n(d2), so one exponential serves both tails.
+        density = exp(lower * lower * -0.5) * strike
+        legs = []
+        for d, amount in ((lower + self._deviation, self._forward), (lower, strike)):
+            tail = scaled_tail(d) * density
+            legs.append((d * sign < 0).select(tail, amount - tail))
+        return (legs[0] - legs[1]) * sign
+
+
+def _controls(noise: Value, variance: Value, exposure: Value, deviation: Value) -> list[Value]:
+    noise, variance = noise * (1 / deviation), variance * (1 / (deviation * deviation))
+    tilts = [exposure * deviation, *map(deviation.constant, TILTS)]
+    martingales = [exp(noise * tilt - variance * (tilt * tilt * 0.5)) - 1 for tilt in tilts]
+    return [variance - 1, noise, *martingales]
+
+
+def _add_products(products: Array, features: Array, sums: Rows) -> None:
+    for product in loop(0, products.shape[0]):
+        left, right = (Rows(features, products[product, at] * (GROUP // LANES)) for at in (0, 1))
+        total = sums[product]
+        for part in range(GROUP // LANES):
+            total += left[part] * right[part]
+        sums[product] = total
+
+
+@kernel
+def sums(
+    count: Value,
+    integrals: list[Array],
+    exposure: Value,
+    deviations: Array,
+    strikes: Array,
+    products: Array,
+    buffers: list[Array],
+    out: Array,
+    *,
+    conditional: bool,
+) -> None:
+    """Sum products of features into `out[slice]`.
+
+    `strikes[slice, strike]` holds the log-strike, the strike and the payoff's sign.
+    """
+    totals, ends = integrals
+    features, lane_sums = buffers
+    sides, levels = (2 if conditional else 1), totals.shape[1]
+    first_payoff = levels * CONTROLS_PER_LEVEL + 2 if conditional else 1
+
+    def write_tile(index: Value, group: Value, offset: Value) -> None:
+        column = group + offset
+        live = column.lane_numbers() < count
+
+        def write(feature: Value | int, values: list[Value]) -> None:
+            mean = sum(values[1:], values[0]).to(FLOAT64) * (1 / len(values))
+            features.store(offset + feature * GROUP, live.select(mean, 0))
+
+        write(0, [exposure.constant(1)])
+        if conditional:
+            write(1, [ends.load(column) * ends.load(column) - 1])
+        for level in loop(0, levels):
+            paths = [
+                (totals[index, level, 0, side].load(column), totals[index, level, 1, side].load(column))
+                for side in range(sides)
+            ]
+            if conditional:
+                by_side = [_controls(*path, exposure, deviations[index]) for path in paths]
+                for number, pair in enumerate(zip(*by_side, strict=True)):
+                    write(level * CONTROLS_PER_LEVEL + (2 + number), list(pair))
+            laws = [_Law(*path, exposure, strikes) for path in paths]
+            for strike in loop(0, strikes.shape[1]):
+                terms = [strikes[index, strike, term] for term in range(3)]
+                values = [law.value(*terms, random=conditional) for law in laws]
+                write(strike * levels + level + first_payoff, values)
+
+    for index in loop(0, totals.shape[0]):
+        for product in loop(0, products.shape[0]):
+            Rows(lane_sums)[product] = lane_sums.zeros()
+        for group in loop(0, count, GROUP):
+            for offset in loop(0, count.constant(GROUP), LANES):
+                write_tile(index, group, offset)
+            _add_products(products, features, Rows(lane_sums))
+        for product in loop(0, products.shape[0]):
+            lanes = [lane_sums[product * LANES + lane] for lane in range(LANES)]
+            while len(lanes) > 1:
+                lanes = [a + b for a, b in zip(lanes[::2], lanes[1::2], strict=True)]
+            out[index][product] = lanes[0]

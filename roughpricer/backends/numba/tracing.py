@@ -1,0 +1,217 @@
+"""Kernels with explicit vectors, written as Python and compiled by Numba.
+
+A kernel is a Python function that runs once, at compile time, on `Value` objects: each operation
+on them emits one LLVM instruction. So a Python ``for`` or ``if`` is unrolled or decided when
+compiling, and only `loop` makes a loop that runs.
+
+Left to find the vectors itself, LLVM uses half of an AVX-512 register, keeps recursions' states in
+memory, and stops vectorising after harmless edits. Here every operation is a vector by
+construction; LLVM splits it to fit AVX2 or NEON. Compiling is quick too, with no types to infer.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+from llvmlite import ir
+from numba.core import cgutils
+
+#: Samples in a vector.
+LANES = 16
+FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def _operator(on_floats: str, on_ints: str, *, swap: bool = False) -> Callable[..., "Value"]:
+    def apply(self: "Value", other: "Value | float") -> "Value":
+        left, right = self.paired(other)[:: -1 if swap else 1]
+        if self.is_float:
+            return self.wrap(getattr(self.builder, on_floats)(left, right, flags=("contract",)))
+        return self.wrap(getattr(self.builder, on_ints)(left, right))
+
+    return apply
+
+
+class Value:
+    """A scalar or a vector of `LANES` numbers. Scalars and Python numbers broadcast."""
+
+    def __init__(self, builder: Any, raw: Any) -> None:
+        self.builder, self.raw = builder, raw
+        self.is_vector = isinstance(raw.type, ir.VectorType)
+        self.kind = raw.type.element if self.is_vector else raw.type
+        self.is_float = not isinstance(self.kind, ir.IntType)
+
+    __add__ = __radd__ = _operator("fadd", "add")
+    __sub__ = _operator("fsub", "sub")
+    __rsub__ = _operator("fsub", "sub", swap=True)
+    __mul__ = __rmul__ = _operator("fmul", "mul")
+    __truediv__ = _operator("fdiv", "")
+    __rtruediv__ = _operator("fdiv", "", swap=True)
+    __and__ = _operator("", "and_")
+    __or__ = _operator("", "or_")
+    __xor__ = _operator("", "xor")
+    __lshift__ = _operator("", "shl")
+    __rshift__ = _operator("", "lshr")
+
+    def __neg__(self) -> "Value":
+        return self * -1
+
+    def __lt__(self, other: "Value | float") -> "Value":
+        compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
+        return self.wrap(compare("<", *self.paired(other)))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced value is not known at compile time; use select or loop")
+
+    def wrap(self, raw: Any) -> "Value":
+        """Wrap an LLVM value of the same function."""
+        return Value(self.builder, raw)
+
+    def constant(self, number: float, kind: Any = None) -> "Value":
+        """Return a scalar of `kind`, by default this value's."""
+        kind = self.kind if kind is None else kind
+        return self.wrap(kind(int(number) if isinstance(kind, ir.IntType) else float(number)))
+
+    def spread(self) -> "Value":
+        """Return this value in every lane."""
+        if self.is_vector:
+            return self
+        blank = ir.VectorType(self.kind, LANES)(ir.Undefined)
+        first = self.builder.insert_element(blank, self.raw, INT32(0))
+        return self.wrap(self.builder.shuffle_vector(first, blank, ir.VectorType(INT32, LANES)(None)))
+
+    def lane_numbers(self) -> "Value":
+        """Return this integer plus 0, 1, 2 and so on, across the lanes."""
+        return self + self.wrap(ir.VectorType(self.kind, LANES)(list(range(LANES))))
+
+    def paired(self, other: "Value | float") -> tuple[Any, Any]:
+        """Return this and `other` as LLVM values of one type."""
+        second = other if isinstance(other, Value) else self.constant(other)
+        if self.is_vector or second.is_vector:
+            return self.spread().raw, second.spread().raw
+        return self.raw, second.raw
+
+    def to(self, kind: Any) -> "Value":
+        """Convert between floats, from a signed integer, or to a narrower integer."""
+        if kind == self.kind:
+            return self
+        if self.is_float:
+            cast = self.builder.fpext if kind == FLOAT64 else self.builder.fptrunc
+        else:
+            cast = self.builder.trunc if isinstance(kind, ir.IntType) else self.builder.sitofp
+        return self.wrap(cast(self.raw, self._shaped(kind)))
+
+    def view(self, kind: Any) -> "Value":
+        """Read the same bits as another kind."""
+        return self.wrap(self.builder.bitcast(self.raw, self._shaped(kind)))
+
+    def call(self, name: str) -> "Value":
+        """Apply a one-argument LLVM intrinsic, such as sqrt, to floats."""
+        suffix = (f"v{LANES}" if self.is_vector else "") + ("f32" if self.kind == FLOAT32 else "f64")
+        signature = ir.FunctionType(self.raw.type, [self.raw.type])
+        function = cgutils.get_or_insert_function(
+            self.builder.module, signature, f"llvm.{name}.{suffix}"
+        )
+        return self.wrap(self.builder.call(function, [self.raw]))
+
+    def select(self, if_true: "Value", if_false: "Value | float") -> "Value":
+        """Choose by this condition, lane by lane."""
+        first = if_true.spread() if self.is_vector else if_true
+        return self.wrap(self.builder.select(self.raw, *first.paired(if_false)))
+
+    def at_most(self, limit: "Value | float") -> "Value":
+        """Return the smaller of the two."""
+        return (self < limit).select(self, limit)
+
+    def at_least(self, limit: float) -> "Value":
+        """Return the larger of the two."""
+        return (self.constant(limit) < self).select(self, limit)
+
+    def _shaped(self, kind: Any) -> Any:
+        return ir.VectorType(kind, LANES) if self.is_vector else kind
+
+
+Index = Value | int
+
+
+class Variable:
+    """A value that changes from one turn of a `loop` to the next. It lives in a register."""
+
+    def __init__(self, initial: Value) -> None:
+        self._builder = initial.builder
+        self._slot = cgutils.alloca_once(self._builder, initial.raw.type)
+        self.value = initial
+
+    @property
+    def value(self) -> Value:
+        """The current value."""
+        return Value(self._builder, self._builder.load(self._slot))
+
+    @value.setter
+    def value(self, new: Value) -> None:
+        self._builder.store(new.raw, self._slot)
+
+
+def loop(start: Index, stop: Value, step: Index = 1) -> Iterator[Value]:
+    """Emit a counted loop around the body of a ``for`` statement. Do not break out of it."""
+    first, increment = stop.paired(start)[1], stop.paired(step)[1]
+    with cgutils.for_range_slice(stop.builder, first, stop.raw, increment) as (index, _):
+        yield stop.wrap(index)
+
+
+class Array:
+    """A C-contiguous array, with no bounds checks.
+
+    Indexing the leading axes gives a sub-array, and indexing the last gives a scalar.
+    """
+
+    def __init__(self, pointer: Value, kind: Any, shape: list[Value]) -> None:
+        self._pointer, self.kind, self.shape = pointer, kind, shape
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> Any:
+        if isinstance(index, tuple):
+            return self[index[0]][index[1:]] if index[1:] else self[index[0]]
+        if len(self.shape) == 1:
+            return self._pointer.wrap(self._pointer.builder.load(self._address(index)))
+        for size in self.shape[1:]:
+            index = size * index
+        return Array(self._pointer.wrap(self._address(index)), self.kind, self.shape[1:])
+
+    def __setitem__(self, index: Index, scalar: Value) -> None:
+        self._pointer.builder.store(scalar.raw, self._address(index))
+
+    def load(self, start: Index) -> Value:
+        """Read a vector from element `start` on."""
+        return self._pointer.wrap(self._pointer.builder.load(self._vector_at(start), align=4))
+
+    def store(self, start: Index, value: Value) -> None:
+        """Write a vector from element `start` on."""
+        self._pointer.builder.store(value.spread().raw, self._vector_at(start), align=4)
+
+    def zeros(self) -> Value:
+        """Return a vector of zeros of this array's kind."""
+        return self._pointer.constant(0, self.kind).spread()
+
+    def _address(self, index: Index) -> Any:
+        offset = index.raw if isinstance(index, Value) else INT64(index)
+        return self._pointer.builder.gep(self._pointer.raw, [offset], inbounds=True)
+
+    def _vector_at(self, start: Index) -> Any:
+        vector_pointer = ir.VectorType(self.kind, LANES).as_pointer()
+        return self._pointer.builder.bitcast(self._address(start), vector_pointer)
+
+
+class Rows:
+    """A flat array seen as a sequence of vectors: one row a time step, one lane a sample."""
+
+    def __init__(self, array: Array, first: Index = 0) -> None:
+        self.array, self._first = array, first
+
+    def __getitem__(self, row: Index) -> Value:
+        return self.array.load((row + self._first) * LANES)
+
+    def __setitem__(self, row: Index, value: Value) -> None:
+        self.array.store((row + self._first) * LANES, value)
+
+    def shifted(self, rows: Index) -> Self:
+        """Return the rows from `rows` on."""
+        return type(self)(self.array, self._first + rows)

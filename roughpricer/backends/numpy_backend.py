@@ -1,0 +1,210 @@
+"""The reference backend: plain NumPy, with the convolution by FFT."""
+
+import platform
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import scipy
+from scipy import fft
+
+from roughpricer._arrays import Floats, Reals, round_up
+from roughpricer.backends import stream as random
+from roughpricer.backends.features import conditional_law, controls
+from roughpricer.backends.interface import split
+from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories, products
+from roughpricer.backends.stream import Component
+from roughpricer.model.black import black, otm_sign
+from roughpricer.schemes.filters import Filter
+
+_BATCH_CELLS = 2**17  # small enough for the cache, large enough to hide the interpreter
+
+
+def _batches(samples: range, cells: int) -> list[range]:
+    return split(samples, max(1, _BATCH_CELLS // cells))
+
+
+def _processor() -> str:
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line.split(":")[1].strip() for line in lines if line.startswith("model name"))
+    return platform.processor() or platform.machine()
+
+
+def _root_factors(plan: Plan, index: int, process: Reals) -> Iterator[Reals]:
+    """Yield sqrt(v / xi) on the grid, for each side of the samples."""
+    exponent = process * float(plan.loadings[index])
+    with np.errstate(divide="ignore"):
+        offsets = np.log(plan.compensators[index]).astype(process.dtype)
+    yield np.exp(offsets + exponent)
+    if plan.conditional:
+        yield np.exp(offsets - exponent)
+
+
+def _held(values: Reals, stride: int) -> Reals:
+    """Hold every `stride`-th column for `stride` columns."""
+    if stride == 1:
+        return values
+    return np.repeat(values[:, ::stride], stride, axis=1)[:, : values.shape[1]]
+
+
+def _joined(parts: list[Integrals]) -> Integrals:
+    return Integrals(
+        np.concatenate([part.noise for part in parts], axis=-1),
+        np.concatenate([part.variance for part in parts], axis=-1),
+        np.concatenate([part.driver for part in parts]),
+    )
+
+
+class NumpyBackend:
+    """See `Backend` for the methods."""
+
+    name = "numpy"
+    on_device = False
+    task_size = 2**20
+
+    def describe(self) -> dict[str, str]:
+        """Return the processor and the versions."""
+        return {"device": _processor(), "numpy": np.__version__, "scipy": scipy.__version__}
+
+    def normals(
+        self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
+    ) -> Reals:
+        """Return the stream's normals."""
+        return random.normals(stream.seed, samples, component, steps, stream.dtype, first_step)
+
+    def filtered(
+        self, process: Filter, stream: Stream, samples: range, sigma: Reals | None = None
+    ) -> Reals:
+        """Return a filter's outputs."""
+        parts = []
+        for batch, spectrum in self._batches_with_spectrum(process, stream, samples):
+            rows = slice(batch.start - samples.start, batch.stop - samples.start)
+            scales = None if sigma is None else sigma[rows]
+            parts.append(self._filter(process, spectrum, stream, batch, scales)[1].copy())
+        return np.concatenate(parts)
+
+    def integrals(self, plan: Plan, samples: range) -> Integrals:
+        """Return I and Q of each path."""
+        return _joined([self._integrate(plan, *drawn) for drawn in self._draw(plan, samples)])
+
+    def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
+        """Return the sums of products of features over each block."""
+        left, right = products(plan, log_strikes.shape[1]).T
+        regressors = 1 + plan.controls
+        with_regressor = right < regressors
+        own_left, own_right = left[~with_regressor], right[~with_regressor]
+        blocks = split(samples, block)
+        sums = np.empty((len(blocks), plan.slices, len(left)))
+        for part, block_sums in zip(blocks, sums, strict=True):
+            integrals = self.integrals(plan, part)
+            for index, out in enumerate(block_sums):
+                rows = self._features(plan, integrals, index, log_strikes[index])
+                crossed = rows @ rows[:regressors].T
+                out[with_regressor] = crossed[left[with_regressor], right[with_regressor]]
+                out[~with_regressor] = np.einsum("ij,ij->i", rows[own_left], rows[own_right])
+        return sums
+
+    def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
+        """Return paths by the Euler step."""
+        dtype = plan.stream.dtype
+        log_spots, variances, integrals = [], [], []
+        for batch, driver, process in self._draw(plan, samples):
+            shocks = self._spot_noise(plan, batch, driver)
+            bridge = self.normals(
+                plan.stream, batch, Component.BRIDGE, max(observations.bridge_draws, 1)
+            )
+            factors = np.array(list(_root_factors(plan, 0, process)))
+            vols = factors[..., :-1] * plan.cell_vols[0].astype(dtype)
+            signs = np.array([1, -1], dtype)[: plan.sides, None, None]
+            grid = np.zeros_like(factors)
+            np.cumsum(vols * (signs * shocks - vols / 2), axis=-1, out=grid[..., 1:])
+            log_spots.append(_observe(observations, grid, vols, signs * bridge))
+            variances.append(factors**2 if observations.with_variance else factors[..., :0])
+            integrals.append(self._integrate(plan, batch, driver, process))
+        log_spot, variance = (
+            np.ascontiguousarray(np.concatenate(parts, axis=1).transpose(2, 0, 1))
+            for parts in (log_spots, variances)
+        )
+        return Trajectories(log_spot, variance, _joined(integrals))
+
+    def _batches_with_spectrum(
+        self, process: Filter, stream: Stream, samples: range
+    ) -> Iterator[tuple[range, Reals]]:
+        length = 2 * fft.next_fast_len(-(-process.padded_length // 2), real=True)
+        spectrum = fft.rfft(process.weights, length).astype(np.result_type(stream.dtype, 1j))
+        for batch in _batches(samples, process.cells):
+            yield batch, spectrum
+
+    def _filter(
+        self, process: Filter, spectrum: Reals, stream: Stream, batch: range, sigma: Reals | None
+    ) -> tuple[Reals, Reals]:
+        """Return the driver's normals and the filter's outputs."""
+        cells, outputs = process.cells, process.outputs
+
+        def draw(component: int, first: int) -> Reals:
+            values = self.normals(stream, batch, component, cells - first, first - process.history)
+            return values if sigma is None else values * sigma[:, first:]
+
+        driver = draw(Component.DRIVER, 0)
+        transform = fft.rfft(driver, 2 * (len(spectrum) - 1))
+        transform *= spectrum
+        result = fft.irfft(transform, overwrite_x=True)[:, cells - outputs : cells]
+
+        reach = min(cells, outputs + process.near.shape[1])
+        for component, taps in enumerate(process.near, Component.RESIDUAL):
+            extra = draw(component, round_up(cells - reach + 1, 4) - 4)
+            for lag, tap in enumerate(taps.tolist()):
+                delayed = extra[:, : extra.shape[1] - lag][:, -outputs:]
+                result[:, outputs - delayed.shape[1] :] += tap * delayed
+        if process.dense.size:
+            extra = self.normals(stream, batch, Component.RESIDUAL, outputs)
+            result += extra @ process.dense.T
+        return driver, result
+
+    def _draw(self, plan: Plan, samples: range) -> Iterator[tuple[range, Reals, Reals]]:
+        """Yield batches with their driver, and their Gaussian process on the grid from time 0."""
+        for batch, spectrum in self._batches_with_spectrum(plan.process, plan.stream, samples):
+            driver, outputs = self._filter(plan.process, spectrum, plan.stream, batch, None)
+            yield batch, driver, np.pad(outputs, ((0, 0), (1, 0)))
+
+    def _spot_noise(self, plan: Plan, batch: range, driver: Reals) -> Reals:
+        shared, own = plan.mix
+        return shared * driver + own * self.normals(plan.stream, batch, Component.SPOT, plan.steps)
+
+    def _integrate(self, plan: Plan, batch: range, driver: Reals, process: Reals) -> Integrals:
+        shocks = driver if plan.conditional else self._spot_noise(plan, batch, driver)
+        noise, variance = np.empty((2, plan.slices, len(plan.strides), plan.sides, len(batch)))
+        for index, cell_vols in enumerate(plan.cell_vols.astype(plan.stream.dtype)):
+            for side, factors in enumerate(_root_factors(plan, index, process)):
+                for level, stride in enumerate(plan.strides):
+                    vols = _held(factors[:, :-1], stride) * cell_vols
+                    noise[index, level, side] = (1 - 2 * side) * np.vecdot(vols, shocks)
+                    variance[index, level, side] = np.vecdot(vols, vols)
+        return Integrals(noise, variance, shocks.sum(axis=1) / np.sqrt(plan.steps))
+
+    def _features(self, plan: Plan, integrals: Integrals, index: int, strikes: Floats) -> Floats:
+        log_forward, deviation = conditional_law(
+            integrals.noise[index], integrals.variance[index], plan.exposure
+        )
+        strikes = strikes[:, None, None, None]
+        payoffs = black(log_forward, strikes, deviation, otm_sign(strikes)).mean(axis=2)
+        count = payoffs.shape[-1]
+        return np.vstack(
+            [np.ones(count), controls(plan, integrals, index), payoffs.reshape(-1, count)]
+        )
+
+
+def _observe(observations: Observations, grid: Reals, vols: Reals, bridge: Reals) -> Reals:
+    """Return the log spot at the observation times, given it on the grid."""
+    starts = observations.starts
+    ends = np.searchsorted(starts, np.arange(observations.rows), side="right")
+    rows = grid[..., ends]
+    for row in np.flatnonzero(observations.spreads):
+        cell = ends[row] - 1
+        before = grid[..., cell] if row == starts[cell] else rows[..., row - 1]
+        wobble = vols[..., cell] * bridge[..., observations.draws[row]]
+        rows[..., row] += observations.pulls[row] * (before - rows[..., row])
+        rows[..., row] += observations.spreads[row] * wobble
+    return rows

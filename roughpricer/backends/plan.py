@@ -1,0 +1,153 @@
+"""What a backend is asked to do: small float64 arrays, built on the CPU."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from roughpricer._arrays import Floats, Ints, Reals
+from roughpricer.schemes.exponentials import Exponentials, fit_exponentials
+from roughpricer.schemes.filters import Filter
+
+#: Each exponential martingale exp(t I - t**2 Q / 2) has mean 1. These values of t, in units of
+#: E[Q]**-0.5, span what a timer option does, for every strike at once. They are negative because
+#: a positive t gives a heavy tail.
+TILTS = (-0.5, -1.0, -2.0)
+#: Q, I, the conditional forward and the martingales above.
+CONTROLS_PER_LEVEL = 3 + len(TILTS)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A seed, and the precision that paths are computed in."""
+
+    seed: int
+    dtype: str
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """One batch of normals, and the *slices* (maturities or scenarios) that it serves.
+
+    With y the filter's output delayed by one cell, so that y[0] = 0, a slice's volatility in cell j
+    integrates to ``cell_vols[j] * compensators[j] * exp(loading * y[j])``.
+
+    A *sample* is one draw of the stream. In a conditional plan it is an antithetic pair of paths,
+    and I integrates the volatility against the driver. Otherwise it is one path, and I integrates
+    against the spot's whole noise. Q is the integrated variance.
+
+    A *level* holds the random factor of the volatility still for `stride` cells. That is the Euler
+    scheme on a coarser grid, on the same path. Strides are powers of two up to 64; the first is 1.
+    """
+
+    process: Filter
+    stream: Stream
+    conditional: bool
+    rho: float
+    strides: tuple[int, ...]
+    loadings: Floats  # (slices,)
+    compensators: Floats  # (slices, steps + 1)
+    cell_vols: Floats  # (slices, steps)
+
+    @property
+    def steps(self) -> int:
+        """The number of cells."""
+        return self.process.steps
+
+    @property
+    def slices(self) -> int:
+        """The number of maturities or scenarios."""
+        return len(self.loadings)
+
+    @property
+    def sides(self) -> int:
+        """The number of paths in a sample."""
+        return 2 if self.conditional else 1
+
+    @property
+    def exposure(self) -> float:
+        """The correlation between the spot's noise and the integrator of I."""
+        return self.rho if self.conditional else 1.0
+
+    @property
+    def mix(self) -> tuple[float, float]:
+        """The loadings of the spot's noise on the driver and on its own component."""
+        return self.rho, float(np.sqrt(1 - self.rho**2))
+
+    @property
+    def controls(self) -> int:
+        """The number of control variates: W(T)**2 - T, and a set for each level."""
+        return 1 + CONTROLS_PER_LEVEL * len(self.strides) if self.conditional else 0
+
+    @cached_property
+    def mean_variances(self) -> Floats:
+        """The integral of xi for each slice, which is E[Q]."""
+        return np.asarray((self.cell_vols**2).sum(axis=1))
+
+    @cached_property
+    def exponentials(self) -> Exponentials:
+        """The filter's weights in recursive form."""
+        return fit_exponentials(self.process, self.stream.dtype)
+
+
+def products(plan: Plan, strikes: int) -> Ints:
+    """List the pairs of features whose products are summed, with shape (pairs, 2).
+
+    A sample's features are 1, the controls, then the payoffs by strike and within that by level.
+    The pairs are the upper triangle of the regressors, then for each strike its payoffs against
+    the regressors, then for each strike its payoffs against each other.
+    """
+    regressors, levels = 1 + plan.controls, len(plan.strides)
+    payoffs = regressors + np.arange(strikes * levels).reshape(strikes, levels)
+    upper, lower = np.triu_indices(levels)
+    groups = [
+        np.triu_indices(regressors),
+        np.broadcast_arrays(payoffs[:, :, None], np.arange(regressors)),
+        (payoffs[:, upper], payoffs[:, lower]),
+    ]
+    return np.concatenate([np.stack([a.ravel(), b.ravel()], axis=1) for a, b in groups])
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """The times at which paths are reported, as rows. Row 0 is time 0.
+
+    Rows ``starts[j]`` to ``starts[j + 1]`` lie in cell j, or at its end. Each is a point on a
+    Brownian bridge from the row or grid point before it to the cell's end::
+
+        x = end + pulls[row] * (before - end) + spreads[row] * cell's vol * bridge[draws[row]]
+    """
+
+    starts: Ints  # (steps + 1,)
+    pulls: Floats  # (rows,)
+    spreads: Floats  # (rows,)
+    draws: Ints  # (rows,)
+    with_variance: bool
+
+    @property
+    def rows(self) -> int:
+        """The number of times."""
+        return len(self.pulls)
+
+    @property
+    def bridge_draws(self) -> int:
+        """The number of bridge normals in a sample."""
+        return int(np.count_nonzero(self.spreads))
+
+
+@dataclass(frozen=True, eq=False)
+class Integrals:
+    """All that a European option needs of each path."""
+
+    noise: Floats  # I: (slices, levels, sides, samples)
+    variance: Floats  # Q: (slices, levels, sides, samples)
+    driver: Floats  # the driver's end point, scaled to unit variance: (samples,)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """The paths of a plan with one slice. Time runs down the rows, so NumPy vectorises on paths."""
+
+    log_spot: Reals  # log(S / forward): (rows, sides, samples)
+    variance: Reals  # v / xi on the grid: (steps + 1, sides, samples), or no rows if not wanted
+    integrals: Integrals

@@ -1,0 +1,73 @@
+"""The random stream that all backends share.
+
+A normal is a pure function of (seed, path, step, component): Threefry-4x32-13 (Salmon, Moraes,
+Dror and Shaw, SC11) encrypts the counter (path's low word, path's high word, step // 4,
+component) under the key (seed's low word, seed's high word, 0, 0). Box-Muller turns the four
+words into the normals of four steps. Threefry only adds, rotates and xors, so it vectorises well.
+"""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from roughpricer._arrays import Reals
+
+ROUNDS = 13
+_ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
+_KEY_PARITY = 0x1BD11BDA
+WORD = 0xFFFFFFFF
+#: The radius uses 31 bits and the angle a signed word: signed conversions are the fast ones.
+UNIT = 2.0**-31
+
+
+class Component(IntEnum):
+    """The independent sources of noise in a path."""
+
+    DRIVER = 0  # the Brownian motion that drives the variance
+    SPOT = 1  # the spot's own noise
+    BRIDGE = 2  # the spot at times off the grid
+    EXTREME = 3  # the spot's extremes between times
+    RESIDUAL = 4  # and upwards: what the driver's increments leave open in the scheme
+
+
+def threefry(counter: Sequence[Any], key: Sequence[Any], rounds: int = ROUNDS) -> list[Any]:
+    """Encrypt four unsigned 32-bit words: arrays, or the Numba backend's vectors."""
+    schedule = [*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ _KEY_PARITY]
+    x = [word + part for word, part in zip(counter, key, strict=True)]
+    for turn in range(rounds):
+        partners = (3, 1) if turn % 2 else (1, 3)
+        for left, right, bits in zip((0, 2), partners, _ROTATIONS[turn % 8], strict=True):
+            x[left] += x[right]
+            spill = x[right] >> (32 - bits)
+            x[right] <<= bits
+            x[right] |= spill
+            x[right] ^= x[left]
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            for index in range(4):
+                x[index] += schedule[(injection + index) % 5]
+            x[3] += injection
+    return x
+
+
+def normals(
+    seed: int, paths: range, component: int, steps: int, dtype: str, first_step: int = 0
+) -> Reals:
+    """Draw an array of shape (paths, steps). `first_step` is a multiple of 4, maybe negative."""
+    quads = np.arange(first_step // 4, -(-(first_step + steps) // 4)).astype(np.uint32)
+    path = np.arange(paths.start, paths.stop, dtype=np.uint64)[:, None]
+    low, high = path.astype(np.uint32), (path >> np.uint64(32)).astype(np.uint32)
+    counter = np.broadcast_arrays(low, high, quads, np.uint32(component))
+    words = threefry(counter, (seed & WORD, seed >> 32, 0, 0))
+
+    result = np.empty((len(paths), len(quads), 4), dtype)
+    for first in (0, 2):
+        uniform = ((words[first] >> 1).view(np.int32).astype(dtype) + 0.5) * UNIT
+        radius = np.sqrt(-2 * np.log(uniform))
+        angle = words[first + 1].view(np.int32).astype(dtype) * (math.pi * UNIT)
+        np.multiply(radius, np.cos(angle), out=result[:, :, first])
+        np.multiply(radius, np.sin(angle), out=result[:, :, first + 1])
+    return result.reshape(len(paths), -1)[:, :steps]

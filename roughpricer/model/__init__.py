@@ -1,0 +1,1 @@
+"""The model, its forward variance curve, the market and Black's formula."""

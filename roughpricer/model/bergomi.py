@@ -1,0 +1,75 @@
+"""The rough Bergomi model."""
+
+from dataclasses import dataclass
+
+from roughpricer import _checks as check
+from roughpricer.model.curve import Curve, warn_if_percent
+
+MAX_MATURITY = 100.0
+_SUSPECT_ETA = 10.0
+
+
+@dataclass(frozen=True)
+class RoughBergomi:
+    """The rough Bergomi model of Bayer, Friz and Gatheral.
+
+    The spot follows ``dS/S = sqrt(v) dZ`` about its forward, with
+    ``v(t) = xi(t) exp(eta Y(t) - eta**2 t**(2 H) / 2)``, where ``Y(t)`` is ``sqrt(2 H)`` times
+    the integral of ``(t - s)**(H - 1/2) dW(s)`` from 0 to t.
+
+    Parameters
+    ----------
+    hurst : float
+        The Hurst exponent H, in (0, 0.5].
+    eta : float
+        The volatility of variance, at least 0.
+    rho : float
+        The correlation of Z and W, in [-1, 1]. Above 0 the spot is not a martingale [1]_.
+    xi : float, ForwardVariance or callable
+        The forward variance: a level such as ``0.235**2``, a curve, or a function of time.
+
+    References
+    ----------
+    .. [1] P. Gassiat, "On the martingale property in the rough Bergomi model", arXiv 1811.10935.
+
+    Examples
+    --------
+    >>> RoughBergomi(hurst=0.25, eta=1.9, rho=-0.9, xi=0.235**2).alpha
+    -0.25
+    """
+
+    hurst: float
+    eta: float
+    rho: float
+    xi: Curve
+
+    def __post_init__(self) -> None:
+        check.assign(
+            self,
+            hurst=check.positive("hurst", self.hurst, 0.5),
+            eta=check.real("eta", self.eta, 0),
+            rho=check.real("rho", self.rho, -1, 1),
+        )
+        if not callable(self.xi):
+            check.assign(self, xi=check.positive("xi", self.xi))
+            warn_if_percent("xi", self.xi)
+        if self.eta > _SUSPECT_ETA:
+            check.warn(f"eta = {self.eta:g} is very large; it is a decimal, so 190% is 1.9")
+        if self.rho > 0 and self.eta > 0:
+            check.warn(
+                f"rho = {self.rho:g} is above 0, where the spot is not a martingale: "
+                "calls far out of the money converge slowly and their errors may be too small"
+            )
+
+    @property
+    def alpha(self) -> float:
+        """The roughness index, ``hurst - 1/2``."""
+        return self.hurst - 0.5
+
+
+def checked_maturity(value: object, name: str = "maturity") -> float:
+    """Return a maturity in years, with a warning if it looks like a count of days."""
+    maturity = check.positive(name, value, MAX_MATURITY)
+    if maturity >= 30:
+        check.warn(f"{name} = {maturity:g} is in years; {maturity:g} days is {maturity:g}/365")
+    return maturity

@@ -1,0 +1,101 @@
+"""Black's formula and its inverse, on a unit forward with no discounting.
+
+Prices are of the option that is out of the money: the put for k < 0, else the call. That one
+holds all the information, with no intrinsic value to cancel.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import erfcx, ndtr
+
+from roughpricer._arrays import Floats
+
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
+#: Stands in for a deviation of 0, where the formula would divide by it.
+TINY_DEVIATION = 1e-15
+_MOST_FOR_VOLLIB = 64
+
+
+def otm_sign(log_strikes: ArrayLike) -> Floats:
+    """Return 1 where the call is out of the money, and -1 where the put is."""
+    return np.where(np.asarray(log_strikes) < 0, -1.0, 1.0)
+
+
+def black(
+    log_forward: ArrayLike, log_strike: ArrayLike, deviation: ArrayLike, sign: ArrayLike
+) -> Floats:
+    """Return the value of a call (sign 1) or put (sign -1), given the deviation of log S."""
+    x, k, side = np.asarray(log_forward), np.asarray(log_strike), np.asarray(sign)
+    deviation = np.maximum(deviation, TINY_DEVIATION)
+    upper = (x - k) / deviation + deviation / 2
+    value: Floats = side * (
+        np.exp(x) * ndtr(side * upper) - np.exp(k) * ndtr(side * (upper - deviation))
+    )
+    return value
+
+
+def otm_prices(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
+    """Return the prices of out-of-the-money options."""
+    return black(0.0, log_strikes, np.multiply(vols, np.sqrt(maturity)), otm_sign(log_strikes))
+
+
+def upper_d(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
+    """Return Black's d1."""
+    deviation = np.multiply(vols, np.sqrt(maturity))
+    d1: Floats = -log_strikes / deviation + deviation / 2
+    return d1
+
+
+def vegas(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
+    """Return the derivative of the price in the vol."""
+    density = np.exp(-0.5 * upper_d(log_strikes, vols, maturity) ** 2) / ROOT_TWO_PI
+    vega: Floats = density * np.sqrt(maturity)
+    return vega
+
+
+def implied_vols(prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Floats:
+    """Invert out-of-the-money prices; NaN where no vol gives the price.
+
+    vollib takes about 90 microseconds a value, so past the size of a smile the work goes to
+    `implied_vols_in_bulk`, which is tested against it.
+    """
+    if prices.size > _MOST_FOR_VOLLIB:
+        return implied_vols_in_bulk(prices, log_strikes, maturity)
+    from vollib.black.implied_volatility import implied_volatility
+    from vollib.lets_be_rational.exceptions import VolatilityValueException
+
+    def invert(price: float, log_strike: float, time: float) -> float:
+        if not 1e-300 < price < min(1.0, math.exp(log_strike)):
+            return math.nan
+        flag = "p" if log_strike < 0 else "c"
+        try:
+            return float(implied_volatility(price, 1.0, math.exp(log_strike), 0.0, time, flag))
+        except VolatilityValueException:
+            return math.nan
+
+    cases = np.broadcast(prices, log_strikes, maturity)
+    return np.array([invert(*map(float, case)) for case in cases]).reshape(cases.shape)
+
+
+def implied_vols_in_bulk(prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Floats:
+    """Invert many out-of-the-money prices at once; NaN where no vol gives the price."""
+    prices, log_strikes = np.broadcast_arrays(prices, log_strikes)
+    valid = (prices > 1e-300) & (prices < np.exp(np.minimum(log_strikes, 0)) * (1 - 1e-12))
+    distance = np.abs(log_strikes[valid])
+    target = np.log(prices[valid]) - log_strikes[valid] / 2
+    # The log price is concave in the deviation, so Newton's method climbs from this lower bound.
+    deviation = np.maximum(np.exp(target) * ROOT_TWO_PI, distance / np.sqrt(-2 * target))
+    for _ in range(100):
+        centre, half = distance / deviation, deviation / 2
+        tails = erfcx((centre - half) / math.sqrt(2)) - erfcx((centre + half) / math.sqrt(2))
+        tails = np.maximum(tails, 1e-300) / 2
+        step = (target - np.log(tails) + (centre**2 + half**2) / 2) * tails * ROOT_TWO_PI
+        deviation += step
+        if np.all(np.abs(step) <= 1e-8 * deviation):
+            break
+    deviations = np.full(prices.shape, np.nan)
+    deviations[valid] = deviation
+    vols: Floats = deviations / np.sqrt(maturity)
+    return vols

@@ -1,0 +1,141 @@
+"""Forward variance curves."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+
+_SUSPECT_VARIANCE = 4.0  # a vol of 200%
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+def warn_if_percent(name: str, variance: float) -> None:
+    """Warn of a variance so large that it was probably a vol in percent."""
+    if variance > _SUSPECT_VARIANCE:
+        check.warn(
+            f"{name} = {variance:g} is a vol of {variance**0.5:.0%}; it is a variance as a "
+            f"decimal, so a vol of 23.5% is 0.235**2 = 0.055225"
+        )
+
+
+@dataclass(frozen=True)
+class ForwardVariance:
+    """A piecewise constant forward variance curve, xi(t) = E[v(t)].
+
+    Build one with `piecewise` or `from_variance_swaps`. Call it with times to read it.
+
+    Attributes
+    ----------
+    times : tuple of float
+        The end of each piece, in years.
+    variances : tuple of float
+        ``variances[i]`` holds up to and including ``times[i]``; the last holds for ever.
+
+    Examples
+    --------
+    >>> curve = ForwardVariance.piecewise([0.5, 1.0], [0.04, 0.09])
+    >>> curve([0.25, 0.75, 3.0])
+    array([0.04, 0.09, 0.09])
+    """
+
+    times: tuple[float, ...]
+    variances: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        times = check.increasing("times", check.reals("times", self.times, 0, low_open=True))
+        variances = check.reals("variances", self.variances, 0, low_open=True)
+        check.same_length("times", times, "variances", variances)
+        warn_if_percent(f"variances[{variances.argmax()}]", variances.max())
+        check.assign(self, times=tuple(times.tolist()), variances=tuple(variances.tolist()))
+
+    @classmethod
+    def piecewise(cls, times: ArrayLike, variances: ArrayLike) -> Self:
+        """Build a curve from its pieces.
+
+        Parameters
+        ----------
+        times : array_like
+            Increasing, positive times in years.
+        variances : array_like
+            Positive variances; ``variances[i]`` holds up to ``times[i]``.
+
+        Returns
+        -------
+        ForwardVariance
+        """
+        return cls(times, variances)  # type: ignore[arg-type]
+
+    @classmethod
+    def from_variance_swaps(cls, maturities: ArrayLike, vols: ArrayLike) -> Self:
+        """Build the curve that reprices variance swaps.
+
+        Parameters
+        ----------
+        maturities : array_like
+            Increasing, positive maturities in years.
+        vols : array_like
+            The swaps' fair strikes as vols: 0.2 for 20%.
+
+        Returns
+        -------
+        ForwardVariance
+        """
+        times = check.reals("maturities", maturities, 0, low_open=True)
+        strikes = check.reals("vols", vols, 0, low_open=True)
+        check.same_length("maturities", check.increasing("maturities", times), "vols", strikes)
+        variances = np.diff(strikes**2 * times, prepend=0) / np.diff(times, prepend=0)
+        if (at := int(variances.argmin())) and variances[at] <= 0:
+            floor = strikes[at - 1] * np.sqrt(times[at - 1] / times[at])
+            raise check.InputError(
+                f"vols[{at}] = {strikes[at]:g} makes the forward variance {variances[at]:g}; "
+                f"total variance must rise with maturity, so it must be above {floor:g}"
+            )
+        return cls.piecewise(times, variances)
+
+    def __call__(self, time: ArrayLike) -> Floats:
+        """Return the forward variance at `time`, in years."""
+        piece = np.searchsorted(self.times[:-1], np.asarray(time, dtype=np.float64))
+        return np.asarray(self.variances)[piece]
+
+
+Curve = float | ForwardVariance | Callable[[Any], Any]
+
+
+def variance_at(xi: Curve, times: Floats) -> Floats:
+    """Return xi at each time. A user's function may take arrays or only floats."""
+    if not callable(xi):
+        return np.full(times.shape, xi)
+    flat = times.ravel()
+    try:
+        values = np.broadcast_to(np.asarray(xi(flat), dtype=np.float64), flat.shape)
+    except (TypeError, ValueError):
+        values = np.array([check.real(f"xi({t:g})", xi(t)) for t in flat.tolist()])
+    for at in (values.argmin(), values.argmax()):
+        check.real(f"xi({flat[at]:g})", values[at], 0)
+    return values.reshape(times.shape)
+
+
+def cell_variances(xi: Curve, edges: Floats) -> Floats:
+    """Return the integral of xi over each cell between increasing `edges`."""
+    widths = np.diff(edges)
+    if isinstance(xi, ForwardVariance):
+        knots = np.array([0.0, *xi.times[:-1], max(xi.times[-1], edges[-1])])
+        totals = np.concatenate([[0.0], np.cumsum(np.diff(knots) * xi.variances)])
+        return np.diff(np.interp(edges, knots, totals))
+    if not callable(xi):
+        return xi * widths
+    values = variance_at(xi, edges[:-1, None] + widths[:, None] * (_NODES + 1) / 2)
+    check.positive(f"the largest xi(t) up to t = {edges[-1]:g}", values.max())
+    warn_if_percent("the mean of xi(t)", float(values.mean()))
+    integrals: Floats = values @ _NODE_WEIGHTS * widths / 2
+    return integrals
+
+
+def total_variance(xi: Curve, maturity: float) -> float:
+    """Return the integral of xi from 0 to `maturity`."""
+    return float(cell_variances(xi, np.linspace(0, maturity, 129)).sum())

@@ -1,0 +1,1 @@
+"""Monte Carlo machinery: settings, plans, blocks of paths, estimators and extrapolation."""

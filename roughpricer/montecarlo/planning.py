@@ -1,0 +1,96 @@
+"""From a model and settings to the small arrays that a backend needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.backends.plan import Observations, Plan, Stream
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import Curve, cell_variances
+from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.schemes.choices import Hybrid
+from roughpricer.schemes.filters import volterra_filter
+
+#: A time this close to a grid point, as a share of a cell, is that point up to rounding.
+_ON_GRID = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """What may differ between the maturities or scenarios that share a simulation."""
+
+    maturity: float
+    eta: float
+    cell_variances: Floats
+
+
+def grid(maturity: float, steps: int) -> Floats:
+    """Return the times of the Euler scheme."""
+    return np.linspace(0, maturity, steps + 1)
+
+
+def model_slice(model: RoughBergomi, maturity: float, steps: int) -> Slice:
+    """Return one maturity of a model."""
+    return Slice(maturity, model.eta, cell_variances(model.xi, grid(maturity, steps)))
+
+
+def make_plan(
+    hurst: float,
+    rho: float,
+    slices: Sequence[Slice],
+    engine: MonteCarlo,
+    strides: tuple[int, ...] = (1,),
+) -> Plan:
+    """Return the plan that serves all slices from one simulation."""
+    steps = len(slices[0].cell_variances)
+    process = volterra_filter(hurst, engine.scheme, steps)
+    if isinstance(engine.scheme, Hybrid) and engine.scheme.kappa == 0:
+        # The paper's t**2H, which shows the Riemann sum's level error.
+        variances = np.arange(1.0, steps + 1) ** (2 * hurst) / (2 * hurst)
+    else:
+        variances = process.variances()  # the scheme's own, so that E[v] = xi exactly
+    scales = [s.eta * np.sqrt(2 * hurst) * (s.maturity / steps) ** hurst for s in slices]
+    loadings = np.array(scales) / 2
+    return Plan(
+        process=process,
+        stream=Stream(engine.seed, engine.dtype),
+        conditional=engine.estimator == "controlled",
+        rho=rho,
+        strides=strides,
+        loadings=loadings,
+        compensators=np.exp(-np.outer(loadings**2, np.concatenate([[0.0], variances]))),
+        cell_vols=np.sqrt([s.cell_variances for s in slices]),
+    )
+
+
+def snapped(times: Floats, maturity: float, steps: int) -> Floats:
+    """Replace times that differ from grid points only by rounding with those points."""
+    position = times * (steps / maturity)
+    nearest = np.rint(position).astype(np.int64)
+    return np.where(np.abs(position - nearest) < _ON_GRID, grid(maturity, steps)[nearest], times)
+
+
+def make_observations(
+    xi: Curve, edges: Floats, times: Floats, *, with_variance: bool
+) -> Observations:
+    """Say how to read paths on the grid `edges` at `times`, which are snapped and start at 0."""
+    merged = np.union1d(edges, times)
+    # Bridges run on the clock of expected variance, which makes them exact for eta = 0.
+    clock = np.concatenate([[0.0], np.cumsum(cell_variances(xi, merged))])
+    ends = np.searchsorted(edges, times[1:])
+    start, before, now, end = (
+        clock[np.searchsorted(merged, at)]
+        for at in (edges[ends - 1], np.maximum(edges[ends - 1], times[:-1]), times[1:], edges[ends])
+    )
+    pulls = np.concatenate([[0.0], (end - now) / np.maximum(end - before, 1e-300)])
+    shares = np.concatenate([[0.0], (now - before) / np.maximum(end - start, 1e-300)])
+    spreads = np.sqrt(pulls * shares)
+    return Observations(
+        starts=np.searchsorted(times, edges, side="right").astype(np.int64),
+        pulls=pulls,
+        spreads=spreads,
+        draws=np.maximum(np.cumsum(spreads > 0, dtype=np.int64) - 1, 0),
+        with_variance=with_variance,
+    )

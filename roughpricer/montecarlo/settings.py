@@ -1,0 +1,189 @@
+"""The engine's settings."""
+
+import os
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer.backends.selection import checked_backend_name
+from roughpricer.schemes.choices import Hybrid, Scheme, checked_scheme, checked_steps
+
+DEFAULT_PATHS = 200_000
+DEFAULT_STEPS = 500
+DEFAULT_TOLERANCE = 10e-4
+MAX_PATHS = 10**12
+MIN_EXTRAPOLATED_STEPS = 16
+
+
+def checked_dtype(dtype: Any) -> str:
+    """Return "float32" or "float64", from that word or NumPy's type."""
+    if isinstance(dtype, np.dtype) or dtype is np.float32 or dtype is np.float64:
+        dtype = np.dtype(dtype).name
+    return check.one_of("dtype", dtype, ("float32", "float64"))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonteCarlo:
+    """Settings of the Monte Carlo engine. All are optional.
+
+    Give either a `vol_tolerance` or sizes. With neither, smiles and surfaces run to 10 bp. With
+    `paths` and `steps`, the engine runs exactly the paper's scheme, unless `extrapolate` is true.
+
+    Parameters
+    ----------
+    paths : int, optional
+        The number of paths, antithetic ones counted; those come in pairs, so an odd number is
+        rounded up. The default at fixed sizes is 200,000 (10,000 for `simulate`).
+    steps : int, optional
+        Time steps to each maturity, at most 65,536. The default at fixed sizes is 500.
+    vol_tolerance : float, optional
+        Choose paths and steps so that each implied vol is within this of the continuous-time
+        model's about 95% of the time, noise and bias together: 5e-4 for 5 bp.
+    extrapolate : bool, optional
+        Remove the leading time-step bias with coarser grids on the same paths. It is off at fixed
+        sizes and on under a tolerance.
+    scheme : Hybrid or Exact
+        How the variance is simulated.
+    estimator : {"controlled", "plain"}
+        Conditional Monte Carlo with antithetic pairs and control variates, or the paper's mean of
+        payoffs.
+    backend : {"auto", "cupy", "numba", "numpy"}
+        "auto" takes the first of the others that works. "cupy:1" picks a device.
+    dtype : {"float32", "float64"}
+        The precision of paths. Sums are in float64 either way.
+    seed : int
+        From 0 to 2**64 - 1. A seed gives the same paths on every backend.
+    threads : int, optional
+        CPU threads; by default one for each core, or one for each of an executor's tasks. The
+        result does not depend on it.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Spread blocks of paths over its workers. The result does not depend on it. It is left out
+        when the settings are pickled.
+
+    Examples
+    --------
+    >>> accurate = MonteCarlo(vol_tolerance=5e-4)
+    >>> papers = MonteCarlo(paths=1_000_000, steps=500, estimator="plain")
+    """
+
+    paths: int | None = None
+    steps: int | None = None
+    vol_tolerance: float | None = None
+    extrapolate: bool | None = None
+    scheme: Scheme = field(default_factory=Hybrid)
+    estimator: str = "controlled"
+    backend: str = "auto"
+    dtype: str = "float32"
+    seed: int = 0
+    threads: int | None = None
+    executor: Any = field(default=None, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        checked_scheme(self.scheme)
+        check.one_of("estimator", self.estimator, ("controlled", "plain"))
+        checked_backend_name(self.backend)
+        check.assign(
+            self, dtype=checked_dtype(self.dtype), seed=check.whole("seed", self.seed, 0, 2**64 - 1)
+        )
+        if self.paths is not None:
+            check.assign(self, paths=check.whole("paths", self.paths, 1, MAX_PATHS))
+        if self.steps is not None:
+            check.assign(self, steps=checked_steps(self.steps, self.scheme))
+        if self.threads is not None:
+            check.assign(self, threads=check.whole("threads", self.threads, 1, 1024))
+        if self.extrapolate is not None:
+            check.instance("extrapolate", self.extrapolate, bool)
+        if not (
+            self.executor is None
+            or isinstance(self.executor, Executor)
+            or hasattr(self.executor, "get_executor")
+        ):
+            raise check.InputTypeError(
+                "executor must be a concurrent.futures.Executor or a Dask Client, "
+                f"got {check.shown(self.executor)}"
+            )
+        if self.vol_tolerance is not None:
+            self._check_tolerance()
+        if self.extrapolate or self.vol_tolerance is not None:
+            self._check_extrapolation()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"executor": None}
+
+    def _check_tolerance(self) -> None:
+        name = "vol_tolerance (a decimal: 5 bp is 5e-4)"
+        check.assign(self, vol_tolerance=check.real(name, self.vol_tolerance, 1e-5, 0.1))
+        for size in ("paths", "steps"):
+            if (value := getattr(self, size)) is not None:
+                raise check.InputError(
+                    f"vol_tolerance = {self.vol_tolerance:g} chooses paths and steps itself, "
+                    f"so it contradicts {size} = {value:,}; leave out one of them"
+                )
+        if self.extrapolate is False:
+            raise check.InputError(
+                f"vol_tolerance = {self.vol_tolerance:g} relies on extrapolation, so it "
+                "contradicts extrapolate = False; leave out one of them"
+            )
+
+    def _check_extrapolation(self) -> None:
+        wish = "extrapolate" if self.extrapolate else "vol_tolerance"
+        if not has_small_scheme_error(self.scheme):
+            raise check.InputError(
+                f"{wish} cannot see the bias of scheme = {self.scheme}; use kappa >= 1 with "
+                f"optimal points, or leave out {wish}"
+            )
+        if self.steps is not None and self.steps < MIN_EXTRAPOLATED_STEPS:
+            raise check.InputError(
+                f"extrapolate needs steps of at least {MIN_EXTRAPOLATED_STEPS} for its coarser "
+                f"grids, got {self.steps}"
+            )
+
+
+def has_small_scheme_error(scheme: Scheme) -> bool:
+    """Say whether the Euler step is the only bias that matters.
+
+    Coarse levels share the finest one's Gaussian process, so they cannot see an error in that.
+    """
+    return not isinstance(scheme, Hybrid) or (scheme.kappa > 0 and scheme.points == "optimal")
+
+
+def checked_engine(engine: object) -> MonteCarlo:
+    """Return the user's engine, or the default one."""
+    return MonteCarlo() if engine is None else check.instance("engine", engine, MonteCarlo)
+
+
+def tolerance_of(engine: MonteCarlo) -> float | None:
+    """Return the tolerance that a smile runs to, or None if it runs at fixed sizes."""
+    unsized = engine.paths is None and engine.steps is None and engine.extrapolate is not False
+    if engine.vol_tolerance is None and unsized and has_small_scheme_error(engine.scheme):
+        return DEFAULT_TOLERANCE
+    return engine.vol_tolerance
+
+
+def refuse_tolerance(engine: MonteCarlo, task: str) -> None:
+    """Refuse a vol tolerance for a task that has no implied vol."""
+    if engine.vol_tolerance is not None:
+        raise check.InputError(
+            f"vol_tolerance = {engine.vol_tolerance:g} has no meaning for {task}, which gives no "
+            "implied vol; set paths and steps instead"
+        )
+
+
+def paths_per_sample(engine: MonteCarlo) -> int:
+    """Return 2 if paths come in antithetic pairs, else 1."""
+    return 2 if engine.estimator == "controlled" else 1
+
+
+def fixed_samples(engine: MonteCarlo) -> int:
+    """Return the number of samples in a run at fixed sizes."""
+    return -(-(engine.paths or DEFAULT_PATHS) // paths_per_sample(engine))
+
+
+def thread_count(threads: int | None) -> int:
+    """Return `threads`, or the number of cores that this process may use."""
+    if threads is not None:
+        return threads
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

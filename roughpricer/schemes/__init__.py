@@ -1,0 +1,1 @@
+"""Schemes for Gaussian moving averages: small float64 arrays that a backend applies to normals."""

@@ -1,0 +1,129 @@
+"""Every scheme as one linear filter from independent normals to the process on a grid."""
+
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from roughpricer._arrays import Floats, ReadOnlyArrays, round_up
+from roughpricer.schemes.choices import Exact, Hybrid, Scheme
+from roughpricer.schemes.covariance import cell_means, residual_factor, semidefinite_cholesky
+from roughpricer.schemes.kernels import Kernel, PowerKernel, graded_rule
+
+_CELL_NODES, _CELL_WEIGHTS = np.polynomial.legendre.leggauss(16)
+
+
+def _nothing() -> Floats:
+    return np.zeros((0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Filter(ReadOnlyArrays):
+    """A process at the end of cell j, as a linear function of standard normals.
+
+    With z the normals behind the Brownian increments, and e[c] further independent ones::
+
+        y[j] = sum(weights[m] z[j - m]) + sum(near[c, m] e[c][j - m]) + (dense @ e[0])[j]
+
+    The hybrid scheme has `near`; the exact scheme has the lower triangular `dense`. Cells run from
+    ``-history`` to ``steps - 1``. With a history, y[-1], the value at time 0, is an output too.
+    """
+
+    steps: int
+    weights: Floats
+    near: Floats = field(default_factory=_nothing)
+    dense: Floats = field(default_factory=_nothing)
+    history: int = 0
+
+    @property
+    def cells(self) -> int:
+        """The number of cells that are drawn."""
+        return self.history + self.steps
+
+    @property
+    def outputs(self) -> int:
+        """The number of values in a path: those of the last cells."""
+        return self.steps + (self.history > 0)
+
+    @property
+    def padded_length(self) -> int:
+        """The shortest circular convolution whose wrap-around spares the outputs."""
+        return max(self.cells, self.outputs + len(self.weights) - 1)
+
+    def variances(self) -> Floats:
+        """Return the variance of each output of a filter with no history."""
+        terms = self.weights**2
+        near = (self.near**2).sum(axis=0)[: self.steps]
+        terms[: len(near)] += near
+        dense = np.einsum("ij,ij->i", self.dense, self.dense) if self.dense.size else 0.0
+        return np.cumsum(terms) + dense
+
+
+def optimal_points(alpha: float, cells: Floats) -> Floats:
+    """Return the point b* of each cell [k - 1, k] at which x**alpha equals its mean."""
+    # b* is continuous at alpha = 0, where its formula divides by zero.
+    power = alpha if abs(alpha) > 1e-6 else 1e-6
+    return np.clip(cell_means(power, cells) ** (1 / power), cells - 1, cells)
+
+
+def _hybrid_terms(kernel: Kernel, scheme: Hybrid, lags: int, dt: float) -> tuple[Floats, Floats]:
+    alpha, kappa = kernel.alpha, min(scheme.kappa, lags)
+    cells = np.arange(1.0, lags + 1)
+    exact = (cells <= kappa) | (scheme.points == "optimal")
+    powers = np.where(exact, cell_means(alpha, cells), cells**alpha)
+    points = np.where(exact & (cells > kappa), optimal_points(alpha, cells), cells)
+    scales = dt ** (alpha + 0.5) * kernel._slowly_varying(points * dt)
+    return powers * scales, residual_factor(alpha, kappa) * scales[:kappa]
+
+
+def _exact_terms(kernel: Kernel, steps: int, dt: float) -> tuple[Floats, Floats]:
+    """Return the Cholesky factor of (increments, process), which is these two blocks.
+
+    With the increments first, their block is the identity and the one below it is a convolution
+    with the kernel's cell means. What remains is summed cell by cell, so nothing cancels.
+    """
+    later = np.arange(1.0, steps)[:, None]
+    values = kernel(dt * (later + (_CELL_NODES + 1) / 2))
+    means = values @ _CELL_WEIGHTS / 2
+    centred = (values - means[:, None]) * np.sqrt(_CELL_WEIGHTS / 2)
+    nodes, weights = graded_rule(-70.0, 0.0)
+    first = kernel(dt * nodes) * weights
+
+    residual = np.empty((steps, steps))
+    residual[1:, 1:] = dt * centred @ centred.T
+    residual[0, 1:] = residual[1:, 0] = dt * (kernel(dt * (later + nodes)) - means[:, None]) @ first
+    residual[0, 0] = kernel.variance(dt) - dt * first.sum() ** 2
+    for row in range(1, steps):
+        residual[row, 1:] += residual[row - 1, :-1]
+    return (
+        np.sqrt(dt) * np.concatenate([[first.sum()], means]),
+        semidefinite_cholesky(residual, kernel.variance(dt)),
+    )
+
+
+def truncated_filter(kernel: Kernel, scheme: Scheme, steps: int, dt: float) -> Filter:
+    """Return the filter of the process that starts at 0."""
+    if isinstance(scheme, Exact):
+        weights, dense = _exact_terms(kernel, steps, dt)
+        return Filter(steps, weights, dense=dense)
+    return Filter(steps, *_hybrid_terms(kernel, scheme, steps, dt))
+
+
+def stationary_filter(kernel: Kernel, scheme: Scheme, steps: int, dt: float, lags: int) -> Filter:
+    """Return the filter of the stationary process; the hybrid scheme looks back `lags` cells."""
+    if isinstance(scheme, Exact):
+        covariance = toeplitz(kernel.autocovariance(dt * np.arange(steps + 1)))
+        dense = semidefinite_cholesky(covariance, kernel.variance())
+        return Filter(steps, np.zeros(1), dense=dense, history=4)
+    # The stream yields four cells at a time.
+    return Filter(steps, *_hybrid_terms(kernel, scheme, lags, dt), history=round_up(lags, 4))
+
+
+@lru_cache(maxsize=3)  # a base case and a bump to each side
+def volterra_filter(hurst: float, scheme: Scheme, steps: int) -> Filter:
+    """Return the filter of rough Bergomi's kernel on cells of length 1.
+
+    The process is self-similar, so this one filter serves every maturity.
+    """
+    return truncated_filter(PowerKernel(max(hurst, 1e-12) - 0.5), scheme, steps, 1.0)
