@@ -7,6 +7,7 @@ import numpy as np
 
 from roughpricer._arrays import Floats
 from roughpricer.backends.plan import TILTS, Integrals, Plan
+from roughpricer.model.black import black, digital, otm_sign
 
 
 def conditional_law(noise: Floats, variance: Floats, exposure: float) -> tuple[Floats, Floats]:
@@ -27,3 +28,32 @@ def controls(plan: Plan, integrals: Integrals, index: int) -> Floats:
         martingales = (np.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in tilts)
         rows += [(pair[0] + pair[1]) / 2 for pair in (variance - 1, noise, *martingales)]
     return np.array(rows)
+
+
+def option_values(plan: Plan, integrals: Integrals, index: int, log_strikes: Floats) -> Floats:
+    """Return one slice's payoffs for `Backend.sums`, with shape (strikes + 1, levels, samples)."""
+    law = conditional_law(integrals.noise[index], integrals.variance[index], plan.exposure)
+    strikes = log_strikes[:, None, None, None]
+    options = black(law[0], strikes, law[1], otm_sign(strikes))
+    return np.asarray(np.concatenate([options, [digital(law[0], 0.0, law[1], 1.0)]]).mean(axis=2))
+
+
+def product_sums(control_rows: Floats, payoffs: Floats, block: int) -> Floats:
+    """Sum the `products` of features over each block, with shape (blocks, products).
+
+    `control_rows` has shape (controls, samples) and `payoffs` (groups, members, samples).
+    """
+    count = payoffs.shape[-1]
+    regressors = np.vstack([np.ones(count), control_rows])
+    upper, own = np.triu_indices(len(regressors)), np.triu_indices(payoffs.shape[1])
+    sums = []
+    for start in range(0, count, block):
+        x, y = regressors[:, start : start + block], payoffs[..., start : start + block]
+        # Matrix products would start BLAS's threads, which fight ours.
+        parts = (
+            np.vecdot(x[:, None], x)[upper],
+            np.vecdot(y[:, :, None], x),
+            np.vecdot(y[:, :, None], y[:, None])[:, own[0], own[1]],
+        )
+        sums.append(np.concatenate(parts, axis=None))
+    return np.array(sums)

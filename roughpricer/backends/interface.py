@@ -1,8 +1,10 @@
 """The contract that every backend meets."""
 
-from typing import Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
-from roughpricer._arrays import Floats, Reals
+from roughpricer._arrays import Floats, Reals, power_of_two_below
+from roughpricer._parallel import on_threads, thread_count
 from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories
 from roughpricer.schemes.filters import Filter
 
@@ -44,16 +46,40 @@ class Backend(Protocol):
         """Return I and Q of each path."""
 
     def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
-        """Return the sums of `plan.products` over each block of samples.
+        """Return the sums of `products` over each block of samples.
 
         `log_strikes` has shape (slices, strikes), and the result (blocks, slices, products).
-        The payoffs are those of out-of-the-money options.
+        The payoffs are those of out-of-the-money options, then of a digital call at the forward,
+        which gives the skew.
         """
 
     def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
         """Return paths by the Euler step."""
 
 
-def split(samples: range, size: int) -> list[range]:
-    """Cut a range into pieces of `size`; the last may be shorter."""
-    return [samples[start : start + size] for start in range(0, len(samples), size)]
+class Pieces(Sequence[range]):
+    """A range cut into pieces of `size`, made on demand. The last may be shorter."""
+
+    def __init__(self, samples: range, size: int) -> None:
+        self._samples, self._size = samples, size
+
+    def __len__(self) -> int:
+        return -(-len(self._samples) // self._size)
+
+    def __getitem__(self, index: Any) -> Any:
+        start = range(0, len(self._samples), self._size)[index]
+        return self._samples[start : start + self._size]
+
+
+def batch_size(backend: Backend, cells: int) -> int:
+    """Return how many whole paths to bring to the host at once: few enough for a CPU's cache."""
+    return max(power_of_two_below((2**24 if backend.on_device else 2**17) / cells), 16)
+
+
+def for_each_batch(
+    task: Callable[[range], None], backend: Backend, paths: int, cells: int, threads: int | None
+) -> None:
+    """Run a task on batches that cover `paths`."""
+    batches = Pieces(range(paths), batch_size(backend, cells))
+    for _ in on_threads(task, batches, 1 if backend.on_device else thread_count(threads)):
+        pass

@@ -11,18 +11,17 @@ from scipy import fft
 
 from roughpricer._arrays import Floats, Reals, round_up
 from roughpricer.backends import stream as random
-from roughpricer.backends.features import conditional_law, controls
-from roughpricer.backends.interface import split
-from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories, products
+from roughpricer.backends.features import controls, option_values, product_sums
+from roughpricer.backends.interface import Pieces
+from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories
 from roughpricer.backends.stream import Component
-from roughpricer.model.black import black, otm_sign
 from roughpricer.schemes.filters import Filter
 
 _BATCH_CELLS = 2**17  # small enough for the cache, large enough to hide the interpreter
 
 
-def _batches(samples: range, cells: int) -> list[range]:
-    return split(samples, max(1, _BATCH_CELLS // cells))
+def _batches(samples: range, cells: int) -> Pieces:
+    return Pieces(samples, max(1, _BATCH_CELLS // cells))
 
 
 def _processor() -> str:
@@ -91,20 +90,15 @@ class NumpyBackend:
 
     def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
         """Return the sums of products of features over each block."""
-        left, right = products(plan, log_strikes.shape[1]).T
-        regressors = 1 + plan.controls
-        with_regressor = right < regressors
-        own_left, own_right = left[~with_regressor], right[~with_regressor]
-        blocks = split(samples, block)
-        sums = np.empty((len(blocks), plan.slices, len(left)))
-        for part, block_sums in zip(blocks, sums, strict=True):
+        sums = []
+        for part in Pieces(samples, block):
             integrals = self.integrals(plan, part)
-            for index, out in enumerate(block_sums):
-                rows = self._features(plan, integrals, index, log_strikes[index])
-                crossed = rows @ rows[:regressors].T
-                out[with_regressor] = crossed[left[with_regressor], right[with_regressor]]
-                out[~with_regressor] = np.einsum("ij,ij->i", rows[own_left], rows[own_right])
-        return sums
+            features = (
+                (controls(plan, integrals, index), option_values(plan, integrals, index, strikes))
+                for index, strikes in enumerate(log_strikes)
+            )
+            sums.append([product_sums(*pair, block)[0] for pair in features])
+        return np.array(sums)
 
     def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
         """Return paths by the Euler step."""
@@ -183,17 +177,6 @@ class NumpyBackend:
                     noise[index, level, side] = (1 - 2 * side) * np.vecdot(vols, shocks)
                     variance[index, level, side] = np.vecdot(vols, vols)
         return Integrals(noise, variance, shocks.sum(axis=1) / np.sqrt(plan.steps))
-
-    def _features(self, plan: Plan, integrals: Integrals, index: int, strikes: Floats) -> Floats:
-        log_forward, deviation = conditional_law(
-            integrals.noise[index], integrals.variance[index], plan.exposure
-        )
-        strikes = strikes[:, None, None, None]
-        payoffs = black(log_forward, strikes, deviation, otm_sign(strikes)).mean(axis=2)
-        count = payoffs.shape[-1]
-        return np.vstack(
-            [np.ones(count), controls(plan, integrals, index), payoffs.reshape(-1, count)]
-        )
 
 
 def _observe(observations: Observations, grid: Reals, vols: Reals, bridge: Reals) -> Reals:

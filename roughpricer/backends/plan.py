@@ -90,14 +90,14 @@ class Plan:
         return fit_exponentials(self.process, self.stream.dtype)
 
 
-def products(plan: Plan, strikes: int) -> Ints:
+def products(controls: int, strikes: int, levels: int) -> Ints:
     """List the pairs of features whose products are summed, with shape (pairs, 2).
 
     A sample's features are 1, the controls, then the payoffs by strike and within that by level.
     The pairs are the upper triangle of the regressors, then for each strike its payoffs against
     the regressors, then for each strike its payoffs against each other.
     """
-    regressors, levels = 1 + plan.controls, len(plan.strides)
+    regressors = 1 + controls
     payoffs = regressors + np.arange(strikes * levels).reshape(strikes, levels)
     upper, lower = np.triu_indices(levels)
     groups = [

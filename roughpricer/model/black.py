@@ -15,7 +15,7 @@ from roughpricer._arrays import Floats
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 #: Stands in for a deviation of 0, where the formula would divide by it.
 TINY_DEVIATION = 1e-15
-_MOST_FOR_VOLLIB = 64
+_MOST_FOR_VOLLIB = 32
 
 
 def otm_sign(log_strikes: ArrayLike) -> Floats:
@@ -34,6 +34,15 @@ def black(
         np.exp(x) * ndtr(side * upper) - np.exp(k) * ndtr(side * (upper - deviation))
     )
     return value
+
+
+def digital(
+    log_forward: ArrayLike, log_strike: ArrayLike, deviation: ArrayLike, sign: ArrayLike
+) -> Floats:
+    """Return the probability that S ends above the strike (sign 1) or below it (sign -1)."""
+    deviation = np.maximum(deviation, TINY_DEVIATION)
+    lower = np.subtract(log_forward, log_strike) / deviation - deviation / 2
+    return np.asarray(ndtr(np.multiply(sign, lower)))
 
 
 def otm_prices(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:

@@ -115,3 +115,8 @@ class Market:
         knots = np.array([0.0, *self.maturities])
         quoted = np.interp(time, knots, np.log(np.array([start, *quotes]) / start))
         return start * np.exp(quoted + growth * np.maximum(time - knots[-1], 0))
+
+
+def checked_market(market: object) -> Market:
+    """Return the user's market, or the default one."""
+    return Market() if market is None else check.instance("market", market, Market)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from roughpricer.backends.plan import Observations, Plan, Stream
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import Curve, cell_variances
 from roughpricer.montecarlo.settings import MonteCarlo
-from roughpricer.schemes.choices import Hybrid
+from roughpricer.schemes.choices import Exact, Hybrid, Scheme
 from roughpricer.schemes.filters import volterra_filter
 
 #: A time this close to a grid point, as a share of a cell, is that point up to rounding.
@@ -29,6 +30,11 @@ class Slice:
 def grid(maturity: float, steps: int) -> Floats:
     """Return the times of the Euler scheme."""
     return np.linspace(0, maturity, steps + 1)
+
+
+def step_cost(scheme: Scheme, steps: Any) -> Any:
+    """Return the rough cost of one time step, relative to the default scheme's."""
+    return 1 + steps / 200 if isinstance(scheme, Exact) else 1 + max(scheme.kappa - 1, 0) / 3
 
 
 def model_slice(model: RoughBergomi, maturity: float, steps: int) -> Slice:

@@ -1,6 +1,5 @@
 """The engine's settings."""
 
-import os
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
@@ -180,10 +179,3 @@ def paths_per_sample(engine: MonteCarlo) -> int:
 def fixed_samples(engine: MonteCarlo) -> int:
     """Return the number of samples in a run at fixed sizes."""
     return -(-(engine.paths or DEFAULT_PATHS) // paths_per_sample(engine))
-
-
-def thread_count(threads: int | None) -> int:
-    """Return `threads`, or the number of cores that this process may use."""
-    if threads is not None:
-        return threads
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

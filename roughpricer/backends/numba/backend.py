@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals, round_up
-from roughpricer.backends.interface import split
+from roughpricer.backends.interface import Pieces
 from roughpricer.backends.numba import paths, payoffs
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD
@@ -102,14 +102,15 @@ class NumbaBackend(NumpyBackend):
 
     def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
         """Return the sums of products of features over each block."""
-        space, pairs = _Workspace(plan, block), products(plan, log_strikes.shape[1])
+        space = _Workspace(plan, block)
+        pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
         strikes = np.stack([log_strikes, np.exp(log_strikes), otm_sign(log_strikes)], axis=-1)
         inputs = (plan.exposure, np.sqrt(plan.mean_variances), strikes.astype(plan.stream.dtype))
         buffers = (
             _aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
             _aligned((len(pairs) * LANES,), np.float64, np.empty),
         )
-        blocks = split(samples, block)
+        blocks = Pieces(samples, block)
         sums = np.empty((len(blocks), plan.slices, len(pairs)))
         for part, out in zip(blocks, sums, strict=True):
             paths.integrals(*space.arguments(part), conditional=plan.conditional)

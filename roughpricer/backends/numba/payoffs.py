@@ -33,6 +33,11 @@ class _Law:
             legs.append((d * sign < 0).select(tail, amount - tail))
         return (legs[0] - legs[1]) * sign
 
+    def chance_above_forward(self) -> Value:
+        lower = self._log_forward * self._precision - self._deviation * 0.5
+        tail = scaled_tail(lower) * exp(lower * lower * -0.5)
+        return (lower < 0).select(tail, 1 - tail)
+
 
 def _controls(noise: Value, variance: Value, exposure: Value, deviation: Value) -> list[Value]:
     noise, variance = noise * (1 / deviation), variance * (1 / (deviation * deviation))
@@ -97,6 +102,8 @@ def sums(
                 terms = [strikes[index, strike, term] for term in range(3)]
                 values = [law.value(*terms, random=conditional) for law in laws]
                 write(strike * levels + level + first_payoff, values)
+            chances = [law.chance_above_forward() for law in laws]
+            write(strikes.shape[1] * levels + level + first_payoff, chances)
 
     for index in loop(0, totals.shape[0]):
         for product in loop(0, products.shape[0]):

@@ -1,0 +1,63 @@
+"""Running tasks on threads or on a user's executor, with results in order."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+#: Tasks handed to an executor at once: enough for a large cluster, and a bound on memory.
+EXECUTOR_WINDOW = 1_024
+
+
+def thread_count(threads: int | None) -> int:
+    """Return `threads`, or the number of cores that this process may use."""
+    if threads is not None:
+        return threads
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def as_executor(executor: Any) -> Executor:
+    """Return an executor as it is, or a Dask client's."""
+    if isinstance(executor, Executor):
+        return executor
+    # Pure tasks would be hashed, and shared with a run that may cancel them.
+    adapted: Executor = executor.get_executor(pure=False)
+    return adapted
+
+
+def on_executor(
+    executor: Executor,
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    window: int = EXECUTOR_WINDOW,
+) -> Iterator[Result]:
+    """Yield each task's result in order, with at most `window` of them pending."""
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(executor.submit(function, task))
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def on_threads(
+    function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
+) -> Iterator[Result]:
+    """Yield each task's result in order. Ctrl-C does not wait for running tasks."""
+    if threads == 1 or len(tasks) == 1:
+        yield from map(function, tasks)
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="roughpricer")
+    try:
+        yield from on_executor(pool, function, tasks, 4 * threads)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

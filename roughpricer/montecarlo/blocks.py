@@ -1,0 +1,107 @@
+"""Summing over blocks of samples, with the same bits however the work is shared out.
+
+A block's size depends on the steps alone. Blocks are added along one fixed binary tree, and a task
+is always a whole subtree, so neither threads nor workers change the order of the additions.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+from roughpricer._arrays import Floats, power_of_two_below
+from roughpricer._parallel import as_executor, on_executor, on_threads, thread_count
+from roughpricer._progress import Progress
+from roughpricer.backends.interface import Backend, Pieces
+from roughpricer.backends.selection import get_backend
+from roughpricer.montecarlo.settings import MonteCarlo
+
+#: Takes a backend, samples and the block size, and returns sums with a row for each block.
+#: It travels to an executor's workers, so it must pickle.
+Work = Callable[[Backend, range, int], Floats]
+
+_BLOCK_CELLS = 2**20
+#: An executor's tasks are about this many, within these bounds on their cost.
+_EXECUTOR_TASKS, _LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 32, 2**22, 2**31
+
+
+def block_size(steps: int) -> int:
+    """Return the number of samples in a block."""
+    return min(max(power_of_two_below(_BLOCK_CELLS / steps), 16), 2_048)
+
+
+def tree_sum(terms: Iterable[Floats]) -> Floats:
+    """Add neighbours in pairs, then those sums in pairs, and so on."""
+    subtrees: list[Floats] = []
+    for count, term in enumerate(terms, 1):
+        while count % 2 == 0:
+            term, count = subtrees.pop() + term, count // 2
+        subtrees.append(term)
+    total = subtrees.pop()
+    while subtrees:
+        total = subtrees.pop() + total
+    return total
+
+
+def _local_sums(
+    work: Work, block: int, cost: float, backend: Backend, threads: int, samples: range
+) -> Iterator[tuple[int, Floats]]:
+    threads = 1 if backend.on_device else threads
+    # A small run is cut finer, so that every thread has work to the end.
+    share = len(samples) / (4 * threads) if threads > 1 else 2 * len(samples)
+    size = block * power_of_two_below(min(backend.task_size / cost, share) / block)
+
+    def run(task: range) -> tuple[int, Floats]:
+        return len(task), tree_sum(work(backend, task, block))
+
+    return on_threads(run, Pieces(samples, size), threads)
+
+
+def _remote_sum(
+    work: Work, block: int, cost: float, backend_name: str, threads: int, samples: range
+) -> tuple[int, Floats, str]:
+    backend = get_backend(backend_name)
+    parts = _local_sums(work, block, cost, backend, threads, samples)
+    return len(samples), tree_sum(sums for _, sums in parts), backend.name
+
+
+class Runner:
+    """Runs work where the engine says, and remembers which backends did it."""
+
+    def __init__(self, engine: MonteCarlo, progress: Progress | None = None) -> None:
+        self.engine = engine
+        self.progress = progress or Progress(wanted=False)
+        self._backends: set[str] = set()
+
+    @property
+    def backend_name(self) -> str:
+        """The backend that ran, or several joined by "+" if workers chose differently."""
+        return "+".join(sorted(self._backends))
+
+    def total(self, work: Work, samples: range, steps: int, cost: float, label: str) -> Floats:
+        """Return the sum of `work` over samples that each cost `cost` time steps of one smile."""
+        self.progress.begin(label, len(samples))
+        parts = self._local if self.engine.executor is None else self._remote
+
+        def counted() -> Iterator[Floats]:
+            for count, sums in parts(work, samples, block_size(steps), cost):
+                self.progress.advance(count)
+                yield sums
+
+        return tree_sum(counted())
+
+    def _local(
+        self, work: Work, samples: range, block: int, cost: float
+    ) -> Iterator[tuple[int, Floats]]:
+        backend = get_backend(self.engine.backend)
+        self._backends.add(backend.name)
+        return _local_sums(work, block, cost, backend, thread_count(self.engine.threads), samples)
+
+    def _remote(
+        self, work: Work, samples: range, block: int, cost: float
+    ) -> Iterator[tuple[int, Floats]]:
+        share = len(samples) * cost / _EXECUTOR_TASKS
+        task_cost = min(max(share, _LEAST_EXECUTOR_COST), _MOST_EXECUTOR_COST)
+        tasks = Pieces(samples, block * power_of_two_below(task_cost / cost / block))
+        run = partial(_remote_sum, work, block, cost, self.engine.backend, self.engine.threads or 1)
+        for count, sums, name in on_executor(as_executor(self.engine.executor), run, tasks):
+            self._backends.add(name)
+            yield count, sums

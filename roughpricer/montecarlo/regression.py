@@ -1,0 +1,78 @@
+"""Control variates: means and their covariances, from sums of products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+
+#: With fewer samples for each control, fitting them costs more than it gains.
+_SAMPLES_PER_CONTROL = 15
+#: Controls are of order 1. They coincide or vanish at rho = 0 and eta = 0. A ridge deals with that
+#: as dropping small singular values would, but keeps prices smooth in the parameters.
+_RELATIVE_RIDGE, _ABSOLUTE_RIDGE = 1e-8, 1e-10
+#: A control whose sample mean is this many standard errors from 0 has a tail that the sample has
+#: not seen. It is faded out.
+_MISS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Means of payoffs, in groups (a strike, a contract) whose members are to be combined."""
+
+    means: Floats  # (groups, members)
+    covariances: Floats  # of the means: (groups, members, members)
+    support: Floats  # the number of samples that in effect carry each mean: (groups, members)
+    samples: int
+
+    def __getitem__(self, groups: slice) -> "Estimate":
+        return Estimate(
+            self.means[groups], self.covariances[groups], self.support[groups], self.samples
+        )
+
+    def errors(self, weights: Floats) -> Floats:
+        """Return each group's standard error for a weighted sum of its members."""
+        weights = np.broadcast_to(weights, self.means.shape)
+        variances = np.einsum("gi,gij,gj->g", weights, self.covariances, weights)
+        return np.asarray(np.sqrt(np.maximum(variances, 0)))
+
+
+def regress(sums: Floats, controls: int, members: int) -> Estimate:
+    """Estimate each payoff's mean, given that the controls' means are 0."""
+    count, width = sums[0], controls + 1
+    upper, own = np.triu_indices(width), np.triu_indices(members)
+    groups = (len(sums) - len(upper[0])) // (members * width + len(own[0]))
+    first, second, third = np.split(
+        sums / count, np.cumsum([len(upper[0]), groups * members * width])
+    )
+    xx, yx, yy = np.empty((width, width)), second.reshape(groups, members, width), np.empty(
+        (groups, members, members)
+    )
+    xx[upper] = xx[upper[::-1]] = first
+    yy[:, own[0], own[1]] = yy[:, own[1], own[0]] = third.reshape(groups, -1)
+
+    means = yx[..., 0]
+    support = count * means**2 / np.maximum(np.einsum("gii->gi", yy), 1e-300)
+    residual = yy - means[:, :, None] * means[:, None, :]
+    used = controls if count >= _SAMPLES_PER_CONTROL * controls else 0
+    leverage = 0.0
+    if used and np.isfinite(xx).all():
+        misses = xx[0, 1:]
+        spread = xx[1:, 1:] - np.outer(misses, misses)
+        crossed = yx[..., 1:] - means[..., None] * misses
+        inverse = np.linalg.inv(spread + np.diag(_ridge(np.diag(spread), misses, count)))
+        slopes = crossed @ inverse
+        means = means - slopes @ misses
+        explained = slopes @ crossed.transpose(0, 2, 1)
+        residual += slopes @ spread @ slopes.transpose(0, 2, 1)
+        residual -= explained + explained.transpose(0, 2, 1)
+        leverage = float(misses @ inverse @ spread @ inverse @ misses)
+    freedom = count - 1 - used
+    covariances = residual * (1 + leverage) / freedom if freedom else np.full_like(yy, np.nan)
+    return Estimate(means, covariances, support, round(count))
+
+
+def _ridge(variances: Floats, misses: Floats, count: float) -> Floats:
+    variances = np.maximum(variances, 0) + _ABSOLUTE_RIDGE
+    excess = np.maximum(count * misses**2 / variances / _MISS**2 - 1, 0)
+    return np.asarray(_ABSOLUTE_RIDGE + variances * (_RELATIVE_RIDGE + excess**2))

@@ -1,0 +1,1 @@
+"""Smiles, surfaces, paths, contracts, Greeks and VIX."""

@@ -1,0 +1,98 @@
+"""Simulated paths of the spot and the variance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats, ReadOnlyArrays
+from roughpricer._memory import require_room
+from roughpricer.backends.interface import for_each_batch
+from roughpricer.backends.selection import get_backend
+from roughpricer.model.bergomi import RoughBergomi, checked_maturity
+from roughpricer.model.curve import variance_at
+from roughpricer.model.market import Market, checked_market
+from roughpricer.montecarlo import planning
+from roughpricer.montecarlo.settings import (
+    DEFAULT_STEPS,
+    MonteCarlo,
+    checked_engine,
+    refuse_tolerance,
+)
+
+_DEFAULT_PATHS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Paths(ReadOnlyArrays):
+    """Paths of the model, each a row.
+
+    Attributes
+    ----------
+    times : ndarray of shape (times,)
+        Increasing, from 0 to the maturity.
+    spot, variance : ndarray of shape (paths, times)
+    """
+
+    times: Floats
+    spot: Floats
+    variance: Floats
+
+
+def simulate(
+    model: RoughBergomi,
+    maturity: float,
+    *,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+) -> Paths:
+    """Simulate independent paths of the spot and the variance, by the Euler step.
+
+    They are the paths behind ``estimator="plain"`` for the same seed.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    maturity : float
+        In years.
+    market : Market, optional
+        By default, spot 1 and no rates.
+    engine : MonteCarlo, optional
+        By default, 10,000 paths of 500 steps. The result may take at most half of the machine's
+        memory. A tolerance, extrapolation and an executor are refused.
+
+    Returns
+    -------
+    Paths
+
+    Examples
+    --------
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> simulate(model, 0.5, engine=MonteCarlo(paths=3, steps=100)).spot.shape
+    (3, 101)
+    """
+    check.instance("model", model, RoughBergomi)
+    maturity, market = checked_maturity(maturity), checked_market(market)
+    engine = checked_engine(engine)
+    refuse_tolerance(engine, "simulate")
+    if engine.extrapolate or engine.executor is not None:
+        name = "extrapolate" if engine.extrapolate else "executor"
+        raise check.InputError(f"{name} applies to prices, not to simulated paths; leave it out")
+    count, steps = engine.paths or _DEFAULT_PATHS, engine.steps or DEFAULT_STEPS
+    require_room(count, steps, arrays=2)
+
+    times, slices = planning.grid(maturity, steps), [planning.model_slice(model, maturity, steps)]
+    plan = planning.make_plan(model.hurst, model.rho, slices, replace(engine, estimator="plain"))
+    observations = planning.make_observations(model.xi, times, times, with_variance=True)
+    forwards, levels = market.forward(times), variance_at(model.xi, times)
+    backend = get_backend(engine.backend)
+    spot, variance = np.empty((2, count, steps + 1))
+
+    def fill(batch: range) -> None:
+        paths, rows = backend.trajectories(plan, observations, batch), slice(batch.start, batch.stop)
+        np.exp(paths.log_spot[:, 0].T, out=spot[rows], dtype=np.float64)
+        spot[rows] *= forwards
+        np.multiply(paths.variance[:, 0].T, levels, out=variance[rows])
+
+    for_each_batch(fill, backend, count, steps, engine.threads)
+    return Paths(times, spot, variance)

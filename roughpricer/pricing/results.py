@@ -1,0 +1,233 @@
+"""Smiles and surfaces as results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from roughpricer._arrays import Floats, ReadOnlyArrays
+from roughpricer.model import black
+from roughpricer.montecarlo.vols import UNRESOLVED, Vols
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a result was computed.
+
+    Attributes
+    ----------
+    paths, steps : int
+        The sizes behind the result; under a tolerance, those that the engine settled on.
+    seed : int
+    backend : str
+    seconds : float
+        Wall time of the whole call.
+    """
+
+    paths: int
+    steps: int
+    seed: int
+    backend: str
+    seconds: float
+
+
+@dataclass(frozen=True, eq=False)
+class Smile(ReadOnlyArrays):
+    """European options at one maturity. Arrays have one entry for each strike.
+
+    Attributes
+    ----------
+    maturity, forward : float
+    strikes, log_strikes : ndarray
+        K, and log(K / forward).
+    calls, puts : ndarray
+        Discounted prices. They are Black's at `implied_vols`, wherever there is a vol.
+    price_errors, vol_errors : ndarray
+        One standard error. A call and its put share it.
+    implied_vols : ndarray
+        NaN where the sample cannot resolve the strike.
+    vol_bias : ndarray
+        The estimated time-step bias: the vol minus the continuous-time model's. It is NaN with one
+        step, kappa = 0 or forward points, where coarser grids cannot measure it.
+    status : ndarray of str
+        "ok"; or "unresolved: ..." with the reason for a NaN; or "imprecise: ..." with the error
+        reached, for a vol that missed the tolerance.
+    run : Run
+        Has `paths`, `steps`, `seed`, `backend` and `seconds`.
+    forward_error : float
+        The standard error of `forward`, which is 0 unless that is a VIX future.
+    """
+
+    maturity: float
+    forward: float
+    strikes: Floats
+    log_strikes: Floats
+    calls: Floats
+    puts: Floats
+    price_errors: Floats
+    implied_vols: Floats
+    vol_errors: Floats
+    vol_bias: Floats
+    status: NDArray[np.object_]
+    run: Run
+    forward_error: float = 0.0
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a table with a row for each strike; `delta` is the call's, on the forward."""
+        import pandas as pd
+
+        return pd.DataFrame(smile_columns([self]))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the vols with a band of two standard errors, on `ax` or a new figure."""
+        from roughpricer import plotting
+
+        return plotting.smiles(ax, [_curve(self)])
+
+
+def _curve(smile: Smile) -> tuple[float, Floats, Floats, Floats]:
+    return smile.maturity, smile.log_strikes, smile.implied_vols, smile.vol_errors
+
+
+def smile_columns(smiles: Sequence[Smile]) -> dict[str, NDArray[Any]]:
+    """Return smiles as the columns of a long table."""
+    tables: list[dict[str, NDArray[Any]]] = [
+        {
+            "maturity": np.full(len(s.strikes), s.maturity),
+            "forward": np.full(len(s.strikes), s.forward),
+            "strike": s.strikes,
+            "log_strike": s.log_strikes,
+            "delta": ndtr(black.upper_d(s.log_strikes, s.implied_vols, s.maturity)),
+            "call": s.calls,
+            "put": s.puts,
+            "price_error": s.price_errors,
+            "implied_vol": s.implied_vols,
+            "vol_error": s.vol_errors,
+            "vol_bias": s.vol_bias,
+            "status": s.status,
+        }
+        for s in smiles
+    ]
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def make_smile(
+    vols: Vols,
+    maturity: float,
+    forward: float,
+    discount: float,
+    strikes: Floats,
+    log_strikes: Floats,
+    run: Run,
+) -> Smile:
+    """Put vols in the market's units, and blank those that the sample did not resolve."""
+    resolved = np.array([not status.startswith(UNRESOLVED) for status in vols.status])
+    values, errors, bias = (
+        np.where(resolved, array, np.nan) for array in (vols.values, vols.errors, vols.bias)
+    )
+    # An unresolved price is still right in absolute terms. Its error allows for one path more
+    # than the sample held, or a strike that no path reached would be 0 with certainty.
+    rough = np.clip(vols.prices, 0, np.exp(np.minimum(log_strikes, 0)))
+    rough_errors = np.fmax(vols.price_errors, rough + np.exp(-np.abs(log_strikes)) / vols.samples)
+    prices = np.where(resolved, black.otm_prices(log_strikes, values, maturity), rough)
+    vegas = black.vegas(log_strikes, values, maturity)
+    scale, intrinsic = discount * forward, -np.expm1(log_strikes)
+    return Smile(
+        maturity=maturity,
+        forward=forward,
+        strikes=strikes,
+        log_strikes=log_strikes,
+        calls=scale * (prices + np.maximum(intrinsic, 0)),
+        puts=scale * (prices + np.maximum(-intrinsic, 0)),
+        price_errors=scale * np.where(resolved, errors * vegas, rough_errors),
+        implied_vols=values,
+        vol_errors=errors,
+        vol_bias=bias,
+        status=vols.status,
+        run=run,
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(ReadOnlyArrays, Sequence[Smile]):
+    """A sequence of smiles, in the order of the maturities given.
+
+    Two-dimensional arrays have a row for each maturity. If maturities have different numbers of
+    strikes, short rows end in NaN.
+
+    Attributes
+    ----------
+    smiles : tuple of Smile
+    atm_vols, atm_vol_errors : ndarray
+        The implied vol at k = 0 for each maturity, and its standard error.
+    atm_skews, atm_skew_errors : ndarray
+        The slope of the implied vol in k there, and its standard error. All four are NaN if the
+        sample is too small to resolve k = 0.
+    """
+
+    smiles: tuple[Smile, ...]
+    atm_vols: Floats
+    atm_vol_errors: Floats
+    atm_skews: Floats
+    atm_skew_errors: Floats
+
+    def __len__(self) -> int:
+        return len(self.smiles)
+
+    @overload
+    def __getitem__(self, index: int) -> Smile: ...
+    @overload
+    def __getitem__(self, index: slice) -> tuple[Smile, ...]: ...
+    def __getitem__(self, index: int | slice) -> Smile | tuple[Smile, ...]:
+        return self.smiles[index]
+
+    @property
+    def maturities(self) -> Floats:
+        """The maturities, in years."""
+        return np.array([smile.maturity for smile in self])
+
+    @property
+    def log_strikes(self) -> Floats:
+        """The log-strikes, by maturity and strike."""
+        return self._grid("log_strikes")
+
+    @property
+    def implied_vols(self) -> Floats:
+        """The implied vols, by maturity and strike."""
+        return self._grid("implied_vols")
+
+    @property
+    def vol_errors(self) -> Floats:
+        """The standard errors of the vols, by maturity and strike."""
+        return self._grid("vol_errors")
+
+    @property
+    def vol_bias(self) -> Floats:
+        """The estimated time-step bias of the vols, by maturity and strike."""
+        return self._grid("vol_bias")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a long table, with a row for each maturity and strike."""
+        import pandas as pd
+
+        return pd.DataFrame(smile_columns(self))
+
+    def plot(self) -> "Figure":
+        """Draw the smiles, the surface, and the at-the-money skew on log-log axes."""
+        from roughpricer import plotting
+
+        return plotting.surface(list(map(_curve, self)), self.atm_skews, self.atm_skew_errors)
+
+    def _grid(self, name: str) -> Floats:
+        grid = np.full((len(self), max(len(smile.strikes) for smile in self)), np.nan)
+        for row, smile in zip(grid, self, strict=True):
+            row[: len(smile.strikes)] = getattr(smile, name)
+        return grid

@@ -1,0 +1,162 @@
+"""Pricing smiles and surfaces."""
+
+import time
+from dataclasses import astuple
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer._progress import Progress
+from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity
+from roughpricer.model.market import Market, checked_market
+from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes
+from roughpricer.montecarlo.settings import (
+    MonteCarlo,
+    checked_engine,
+    paths_per_sample,
+    tolerance_of,
+)
+from roughpricer.montecarlo.tolerance import price_to_tolerance
+from roughpricer.pricing import strikes as strike_ways
+from roughpricer.pricing.results import Run, Smile, Surface, make_smile
+
+MAX_MATURITIES = 256
+MAX_OPTIONS = 50_000
+
+
+def smile(
+    model: RoughBergomi,
+    maturity: float,
+    *,
+    log_strikes: ArrayLike | None = None,
+    strikes: ArrayLike | None = None,
+    deltas: ArrayLike | None = None,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    progress: bool = False,
+) -> Smile:
+    """Price European options at one maturity, and give their Black implied vols.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    maturity : float
+        In years, at most 100.
+    log_strikes, strikes, deltas : array_like, optional
+        At most one of these, with up to 2,000 values: log(K / F); K; or forward deltas, 0.25 for a
+        call and -0.25 for a put, whose strikes a pilot run finds. With none, 21 strikes that suit
+        the maturity.
+    market : Market, optional
+        By default, spot 1 and no rates.
+    engine : MonteCarlo, optional
+        By default, a tolerance of 10 bp.
+    progress : bool
+        Show a bar for long work, if stderr is a terminal.
+
+    Returns
+    -------
+    Smile
+
+    Examples
+    --------
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> smile(model, 1.0, log_strikes=[-0.5, 0.0, 0.2]).implied_vols.round(2)
+    array([0.33, 0.2 , 0.15])
+    """
+    way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
+    rows = [strike_ways.checked_strikes(way, values)] if way else []
+    return _price(model, [checked_maturity(maturity)], way, rows, market, engine, progress)[0]
+
+
+def surface(
+    model: RoughBergomi,
+    maturities: ArrayLike,
+    *,
+    log_strikes: Any = None,
+    strikes: Any = None,
+    deltas: Any = None,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    progress: bool = False,
+) -> Surface:
+    """Price smiles at many maturities from one simulation, each with its full number of steps.
+
+    At fixed sizes each smile is the one that `smile` gives, and is smooth in every parameter.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    maturities : array_like
+        Up to 256 maturities in years, in any order.
+    log_strikes, strikes, deltas : array_like, optional
+        As for `smile`: one flat list for all maturities, or a row for each. Rows may differ in
+        length.
+    market, engine, progress
+        As for `smile`.
+
+    Returns
+    -------
+    Surface
+
+    Examples
+    --------
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> surface(model, [0.25, 1.0], deltas=[-0.25, 0.5, 0.25]).implied_vols.shape
+    (2, 3)
+    """
+    layout = checked_layout(maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas)
+    return _price(model, *layout, market, engine, progress)
+
+
+def checked_layout(maturities: object, **ways: Any) -> tuple[list[float], str, list[Floats]]:
+    """Return a surface's maturities, the way that its strikes are given, and their rows."""
+    times = check.reals("maturities", maturities, 0, MAX_MATURITY, low_open=True, most=MAX_MATURITIES)
+    checked_maturity(times.max(), f"maturities[{times.argmax()}]")
+    way, values = strike_ways.chosen(**ways)
+    rows = strike_ways.by_maturity(way, values, len(times)) if way else []
+    if (options := len(rows) * max(map(len, rows), default=0)) > MAX_OPTIONS:
+        raise check.InputError(
+            f"a surface holds at most {MAX_OPTIONS:,} options, got {options:,}; price it in parts"
+        )
+    return times.tolist(), way, rows
+
+
+def _price(
+    model: RoughBergomi,
+    maturities: list[float],
+    way: str,
+    rows: list[Floats],
+    market: Market | None,
+    engine: MonteCarlo | None,
+    progress: bool,
+) -> Surface:
+    started = time.perf_counter()
+    check.instance("model", model, RoughBergomi)
+    market, engine = checked_market(market), checked_engine(engine)
+    forwards = market.forward(maturities).tolist()
+    with Progress(progress) as bar:
+        runner = Runner(engine, bar)
+        if way == "strikes":
+            logs = list(map(strike_ways.to_log_strikes, rows, forwards))
+        elif way == "deltas":
+            logs = strike_ways.log_strikes_at_deltas(runner, model, maturities, rows)
+        else:
+            logs = rows or [strike_ways.default_log_strikes(model, time) for time in maturities]
+        expiries = list(map(Expiry, maturities, logs))
+        if (tolerance := tolerance_of(engine)) is None:
+            results = price_at_fixed_sizes(runner, model, expiries)
+        else:
+            results = price_to_tolerance(runner, model, expiries, tolerance)
+
+    seconds, smiles = time.perf_counter() - started, []
+    for at, (maturity, forward, priced) in enumerate(zip(maturities, forwards, results, strict=True)):
+        paths = priced.vols.samples * paths_per_sample(engine)
+        run = Run(paths, priced.steps, engine.seed, runner.backend_name, seconds)
+        strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])
+        discount = market.discount(maturity)
+        smiles.append(make_smile(priced.vols, maturity, forward, discount, strikes, logs[at], run))
+    return Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
