@@ -73,7 +73,7 @@ class Pieces(Sequence[range]):
 
 def batch_size(backend: Backend, cells: int) -> int:
     """Return how many whole paths to bring to the host at once: few enough for a CPU's cache."""
-    return max(power_of_two_below((2**24 if backend.on_device else 2**17) / cells), 16)
+    return max(power_of_two_below((2**24 if backend.on_device else 2**17) / cells), 32)
 
 
 def for_each_batch(

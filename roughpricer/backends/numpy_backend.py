@@ -17,7 +17,7 @@ from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Tra
 from roughpricer.backends.stream import Component
 from roughpricer.schemes.filters import Filter
 
-_BATCH_CELLS = 2**17  # small enough for the cache, large enough to hide the interpreter
+_BATCH_CELLS = 2**18  # small enough for the cache, large enough to hide the interpreter
 
 
 def _batches(samples: range, cells: int) -> Pieces:
@@ -41,11 +41,15 @@ def _root_factors(plan: Plan, index: int, process: Reals) -> Iterator[Reals]:
         yield np.exp(offsets - exponent)
 
 
-def _held(values: Reals, stride: int) -> Reals:
-    """Hold every `stride`-th column for `stride` columns."""
-    if stride == 1:
-        return values
-    return np.repeat(values[:, ::stride], stride, axis=1)[:, : values.shape[1]]
+def _coarsened(shocks: Reals, strides: tuple[int, ...]) -> Iterator[Reals]:
+    """Yield the sums of each `stride` columns, for rising powers of two."""
+    reached = 1
+    for stride in strides:
+        while reached < stride:
+            evens, odds = shocks[:, ::2], shocks[:, 1::2]
+            shocks, reached = evens.copy(), 2 * reached
+            shocks[:, : odds.shape[1]] += odds
+        yield shocks
 
 
 def _joined(parts: list[Integrals]) -> Integrals:
@@ -62,6 +66,11 @@ class NumpyBackend:
     name = "numpy"
     on_device = False
     task_size = 2**20
+
+    def __init__(self) -> None:
+        # Freeing one large block teaches glibc to keep freed memory. Otherwise every batch's
+        # temporaries go back to the system and fault in again, which takes a third of the time.
+        np.empty(30 * 2**20, np.uint8)
 
     def describe(self) -> dict[str, str]:
         """Return the processor and the versions."""
@@ -171,11 +180,13 @@ class NumpyBackend:
         shocks = driver if plan.conditional else self._spot_noise(plan, batch, driver)
         noise, variance = np.empty((2, plan.slices, len(plan.strides), plan.sides, len(batch)))
         for index, cell_vols in enumerate(plan.cell_vols.astype(plan.stream.dtype)):
+            moves = list(_coarsened(shocks * cell_vols, plan.strides))
+            widths = list(_coarsened(cell_vols[None] ** 2, plan.strides))
             for side, factors in enumerate(_root_factors(plan, index, process)):
                 for level, stride in enumerate(plan.strides):
-                    vols = _held(factors[:, :-1], stride) * cell_vols
-                    noise[index, level, side] = (1 - 2 * side) * np.vecdot(vols, shocks)
-                    variance[index, level, side] = np.vecdot(vols, vols)
+                    held = np.ascontiguousarray(factors[:, :-1:stride]) if level else factors[:, :-1]
+                    noise[index, level, side] = (1 - 2 * side) * np.vecdot(held, moves[level])
+                    variance[index, level, side] = np.vecdot(held * held, widths[level])
         return Integrals(noise, variance, shocks.sum(axis=1) / np.sqrt(plan.steps))
 
 

@@ -65,9 +65,14 @@ def normals(
 
     result = np.empty((len(paths), len(quads), 4), dtype)
     for first in (0, 2):
-        uniform = ((words[first] >> 1).view(np.int32).astype(dtype) + 0.5) * UNIT
-        radius = np.sqrt(-2 * np.log(uniform))
-        angle = words[first + 1].view(np.int32).astype(dtype) * (math.pi * UNIT)
+        radius = (words[first] >> 1).view(np.int32).astype(dtype)
+        radius += 0.5
+        radius *= UNIT
+        np.log(radius, out=radius)
+        radius *= -2
+        np.sqrt(radius, out=radius)
+        angle = words[first + 1].view(np.int32).astype(dtype)
+        angle *= math.pi * UNIT
         np.multiply(radius, np.cos(angle), out=result[:, :, first])
-        np.multiply(radius, np.sin(angle), out=result[:, :, first + 1])
+        np.multiply(radius, np.sin(angle, out=angle), out=result[:, :, first + 1])
     return result.reshape(len(paths), -1)[:, :steps]

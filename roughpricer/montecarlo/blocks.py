@@ -25,7 +25,7 @@ _EXECUTOR_TASKS, _LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 32, 2**22, 2**31
 
 def block_size(steps: int) -> int:
     """Return the number of samples in a block."""
-    return min(max(power_of_two_below(_BLOCK_CELLS / steps), 16), 2_048)
+    return min(max(power_of_two_below(_BLOCK_CELLS / steps), 32), 2_048)
 
 
 def tree_sum(terms: Iterable[Floats]) -> Floats:

@@ -13,7 +13,7 @@ import numba
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from roughpricer.backends.numba.tracing import Array, Value
+from roughpricer.backends.numba.tracing import LANES, Array, Value
 
 _logger = logging.getLogger("roughpricer")
 _traced: Any = None  # each kernel's copy of `_entry` sees its own
@@ -60,7 +60,7 @@ def dispatcher(body: Callable[..., None], options: dict[str, bool], *, cached: b
 
     entry = FunctionType(_entry.__code__, {"__name__": __name__, "_traced": intrinsic(signature)})
     chosen = [name for name, wanted in options.items() if wanted]
-    entry.__qualname__ = "_".join([body.__name__, *chosen, _source_digest()])
+    entry.__qualname__ = "_".join([body.__name__, *chosen, str(LANES), _source_digest()])
     try:
         return numba.njit(entry, nogil=True, cache=cached)
     except RuntimeError:  # neither the install nor the user's cache folder is writable

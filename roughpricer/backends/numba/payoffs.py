@@ -7,7 +7,7 @@ from roughpricer.backends.plan import CONTROLS_PER_LEVEL, TILTS
 from roughpricer.model.black import TINY_DEVIATION
 
 #: Samples whose features are held at once: few enough to stay in the first-level cache.
-GROUP = 4 * LANES
+GROUP = 64
 
 
 class _Law:

@@ -14,9 +14,10 @@ from typing import Any, Self
 
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 
-#: Samples in a vector.
-LANES = 16
+#: Samples in a vector: two registers' worth, so that two chains of instructions overlap.
+LANES = 32 if "+avx512f" in get_host_cpu_features() else 16
 FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
