@@ -29,6 +29,9 @@ class Backend(Protocol):
     def describe(self) -> dict[str, str]:
         """Return the device and the versions of what runs on it."""
 
+    def device_bytes(self) -> int:
+        """Return the most device memory held so far."""
+
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Reals:

@@ -34,8 +34,7 @@ def _processor() -> str:
 def _root_factors(plan: Plan, index: int, process: Reals) -> Iterator[Reals]:
     """Yield sqrt(v / xi) on the grid, for each side of the samples."""
     exponent = process * float(plan.loadings[index])
-    with np.errstate(divide="ignore"):
-        offsets = np.log(plan.compensators[index]).astype(process.dtype)
+    offsets = plan.log_compensators[index].astype(process.dtype)
     yield np.exp(offsets + exponent)
     if plan.conditional:
         yield np.exp(offsets - exponent)
@@ -75,6 +74,10 @@ class NumpyBackend:
     def describe(self) -> dict[str, str]:
         """Return the processor and the versions."""
         return {"device": _processor(), "numpy": np.__version__, "scipy": scipy.__version__}
+
+    def device_bytes(self) -> int:
+        """Return 0, as there is no device."""
+        return 0
 
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from roughpricer.schemes.filters import Filter
 TILTS = (-0.5, -1.0, -2.0)
 #: Q, I, the conditional forward and the martingales above.
 CONTROLS_PER_LEVEL = 3 + len(TILTS)
+#: The GPU keeps every level's sums in registers.
+MAX_LEVELS = 3
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,14 @@ class Plan:
     """One batch of normals, and the *slices* (maturities or scenarios) that it serves.
 
     With y the filter's output delayed by one cell, so that y[0] = 0, a slice's volatility in cell j
-    integrates to ``cell_vols[j] * compensators[j] * exp(loading * y[j])``.
+    integrates to ``cell_vols[j] * exp(log_compensators[j] + loading * y[j])``.
 
     A *sample* is one draw of the stream. In a conditional plan it is an antithetic pair of paths,
     and I integrates the volatility against the driver. Otherwise it is one path, and I integrates
     against the spot's whole noise. Q is the integrated variance.
 
     A *level* holds the random factor of the volatility still for `stride` cells. That is the Euler
-    scheme on a coarser grid, on the same path. Strides are powers of two up to 64; the first is 1.
+    scheme on a coarser grid, on the same path. Strides are rising powers of two from 1 to 64.
     """
 
     process: Filter
@@ -46,7 +49,7 @@ class Plan:
     rho: float
     strides: tuple[int, ...]
     loadings: Floats  # (slices,)
-    compensators: Floats  # (slices, steps + 1)
+    log_compensators: Floats  # (slices, steps + 1)
     cell_vols: Floats  # (slices, steps)
 
     @property
@@ -130,6 +133,11 @@ class Observations:
         return len(self.pulls)
 
     @property
+    def variance_rows(self) -> int:
+        """The number of times at which the variance is reported."""
+        return len(self.starts) if self.with_variance else 0
+
+    @property
     def bridge_draws(self) -> int:
         """The number of bridge normals in a sample."""
         return int(np.count_nonzero(self.spreads))
@@ -142,6 +150,11 @@ class Integrals:
     noise: Floats  # I: (slices, levels, sides, samples)
     variance: Floats  # Q: (slices, levels, sides, samples)
     driver: Floats  # the driver's end point, scaled to unit variance: (samples,)
+
+    @classmethod
+    def from_totals(cls, totals: Floats, driver: Floats) -> Self:
+        """Read the layout that kernels write: (slices, levels, I or Q, sides, samples)."""
+        return cls(totals[:, :, 0], totals[:, :, 1], driver)
 
 
 @dataclass(frozen=True, eq=False)

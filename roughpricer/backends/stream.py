@@ -16,8 +16,8 @@ import numpy as np
 from roughpricer._arrays import Reals
 
 ROUNDS = 13
-_ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
-_KEY_PARITY = 0x1BD11BDA
+ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
+KEY_PARITY = 0x1BD11BDA
 WORD = 0xFFFFFFFF
 #: The radius uses 31 bits and the angle a signed word: signed conversions are the fast ones.
 UNIT = 2.0**-31
@@ -35,11 +35,11 @@ class Component(IntEnum):
 
 def threefry(counter: Sequence[Any], key: Sequence[Any], rounds: int = ROUNDS) -> list[Any]:
     """Encrypt four unsigned 32-bit words: arrays, or the Numba backend's vectors."""
-    schedule = [*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ _KEY_PARITY]
+    schedule = [*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ KEY_PARITY]
     x = [word + part for word, part in zip(counter, key, strict=True)]
     for turn in range(rounds):
         partners = (3, 1) if turn % 2 else (1, 3)
-        for left, right, bits in zip((0, 2), partners, _ROTATIONS[turn % 8], strict=True):
+        for left, right, bits in zip((0, 2), partners, ROTATIONS[turn % 8], strict=True):
             x[left] += x[right]
             spill = x[right] >> (32 - bits)
             x[right] <<= bits

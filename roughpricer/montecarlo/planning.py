@@ -66,7 +66,7 @@ def make_plan(
         rho=rho,
         strides=strides,
         loadings=loadings,
-        compensators=np.exp(-np.outer(loadings**2, np.concatenate([[0.0], variances]))),
+        log_compensators=-np.outer(loadings**2, np.concatenate([[0.0], variances])),
         cell_vols=np.sqrt([s.cell_variances for s in slices]),
     )
 

@@ -46,7 +46,7 @@ def _slice_arguments(plan: Plan) -> tuple[Any, ...]:
         np.array(plan.mix, dtype),
         np.array(plan.strides, np.int64),
         (plan.loadings * LOG2_E).astype(dtype),
-        plan.compensators.astype(dtype),
+        np.exp(plan.log_compensators).astype(dtype),
         plan.cell_vols.astype(dtype),
         cell_variances,
         _aligned((3, (paths.CHUNK + 1) * LANES), dtype),
@@ -70,7 +70,7 @@ class _Workspace:
 
     def integrals(self, count: int) -> Integrals:
         totals, ends = self.outputs
-        return Integrals(totals[:, :, 0, :, :count], totals[:, :, 1, :, :count], ends[:count])
+        return Integrals.from_totals(totals[..., :count], ends[:count])
 
 
 class NumbaBackend(NumpyBackend):
@@ -127,7 +127,7 @@ class NumbaBackend(NumpyBackend):
         weights = (observations.pulls.astype(dtype), observations.spreads.astype(dtype))
         log_spot, variance = (
             _aligned((rows, plan.sides, round_up(count, LANES)), dtype, np.empty)
-            for rows in (observations.rows, plan.steps + 1 if observations.with_variance else 0)
+            for rows in (observations.rows, observations.variance_rows)
         )
         paths.trajectories(
             *space.arguments(samples),

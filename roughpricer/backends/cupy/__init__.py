@@ -1,0 +1,1 @@
+"""The GPU backend: CUDA kernels around cuFFT, run through CuPy."""

@@ -1,0 +1,34 @@
+"""The CUDA source, with the constants that it shares with Python."""
+
+from importlib.resources import files
+
+from roughpricer.backends import stream
+from roughpricer.backends.plan import CONTROLS_PER_LEVEL, MAX_LEVELS
+from roughpricer.model.black import TINY_DEVIATION
+
+OPTIONS = ("--std=c++17",)
+#: Threads in a block, and the side of a tile that a block transposes.
+THREADS, TILE = 256, 32
+_FILES = ("stream.cu", "gaussian.cu", "paths.cu", "payoffs.cu")
+
+
+def cuda_source(dtype: str) -> str:
+    """Return all kernels in one precision, as one unit with no includes."""
+    single = dtype == "float32"
+    macros = {
+        "MATH(name)": "name##f" if single else "name",
+        "ROUNDS": stream.ROUNDS,
+        "ROTATIONS": str(stream.ROTATIONS).replace("(", "{").replace(")", "}"),
+        "KEY_PARITY": f"{stream.KEY_PARITY}u",
+        "CONTROLS_PER_LEVEL": CONTROLS_PER_LEVEL,
+        "MAX_LEVELS": MAX_LEVELS,
+        "TINY_DEVIATION": TINY_DEVIATION,
+        "TILE": TILE,
+    } | {component.name: component.value for component in stream.Component}
+    return "\n".join(
+        [
+            f"typedef {'float' if single else 'double'} real;",
+            *(f"#define {name} {value}" for name, value in macros.items()),
+            *(files(__package__).joinpath(name).read_text(encoding="utf-8") for name in _FILES),
+        ]
+    )

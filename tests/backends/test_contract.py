@@ -1,0 +1,137 @@
+"""What every backend must do. The reference is NumPy in float64, itself checked by a plain loop."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import roughpricer as rp
+from roughpricer.backends.numpy_backend import NumpyBackend
+from roughpricer.backends.plan import Stream
+from roughpricer.backends.stream import Component, normals
+from roughpricer.montecarlo import planning
+from roughpricer.schemes.filters import stationary_filter, truncated_filter
+from roughpricer.schemes.kernels import GammaKernel
+from tests.support import BP, STEPPED, paper
+
+REFERENCE = NumpyBackend()
+MODEL = paper(xi=STEPPED)
+SAMPLES = range(2**32 - 30, 2**32 + 47)
+TOLERANCES = {"float32": 3e-4, "float64": 2e-8}
+SCHEMES = [rp.Hybrid(), rp.Hybrid(0, "forward"), rp.Hybrid(2, "forward"), rp.Hybrid(9), rp.Exact()]
+dtypes = pytest.mark.parametrize("dtype", TOLERANCES)
+estimators = pytest.mark.parametrize("estimator", ["controlled", "plain"])
+
+
+def make_plan(steps, strides=(1, 2, 8), maturities=(0.7, 0.02), **settings):
+    slices = [planning.model_slice(MODEL, maturity, steps) for maturity in maturities]
+    engine = rp.MonteCarlo(seed=2**63 + 5, **settings)
+    return planning.make_plan(MODEL.hurst, MODEL.rho, slices, engine, strides)
+
+
+def assert_close(found, expected, dtype):
+    assert found.shape == expected.shape
+    assert_allclose(found, expected, rtol=TOLERANCES[dtype], atol=TOLERANCES[dtype] / 10, equal_nan=False)
+
+
+@dtypes
+@pytest.mark.parametrize(("steps", "first_step"), [(1, 0), (23, -8)])
+def test_normals_are_the_shared_stream(backend, dtype, steps, first_step):
+    found = backend.normals(Stream(2**64 - 1, dtype), SAMPLES, 3, steps, first_step)
+    assert found.dtype == dtype
+    assert_close(found, normals(2**64 - 1, SAMPLES, 3, steps, "float64", first_step), dtype)
+
+
+@dtypes
+@pytest.mark.parametrize("scheme", [rp.Hybrid(0), rp.Hybrid(1), rp.Hybrid(6)], ids=str)
+@pytest.mark.parametrize("lags", [None, 3, 50])
+def test_filter_equals_its_defining_sum(backend, dtype, scheme, lags):
+    kernel, steps = GammaKernel(-0.3, 1.0), 13
+    arguments = (kernel, scheme, steps, 0.1)
+    process = stationary_filter(*arguments, lags) if lags else truncated_filter(*arguments)
+    sigma = np.random.default_rng(0).uniform(0.5, 2, (len(SAMPLES), process.cells))
+    expected = np.zeros_like(sigma)
+    sources = [(Component.DRIVER, process.weights), *enumerate(process.near, Component.RESIDUAL)]
+    for component, taps in sources:
+        drawn = sigma * normals(4, SAMPLES, component, process.cells, "float64", -process.history)
+        expected += [np.convolve(row, taps)[: process.cells] for row in drawn]
+    found = backend.filtered(process, Stream(4, dtype), SAMPLES, sigma.astype(dtype))
+    assert_close(found, expected[:, -process.outputs :], dtype)
+
+
+def test_exact_stationary_filter(backend):
+    process = stationary_filter(GammaKernel(0.2, 1.0), rp.Exact(), 9, 0.1, 0)
+    expected = normals(1, SAMPLES, Component.RESIDUAL, 10, "float64") @ process.dense.T
+    assert_close(backend.filtered(process, Stream(1, "float64"), SAMPLES), expected, "float64")
+
+
+@dtypes
+@estimators
+@pytest.mark.parametrize("scheme", SCHEMES, ids=str)
+def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, scheme):
+    plan, exact = (
+        make_plan(131, scheme=scheme, estimator=estimator, dtype=name) for name in (dtype, "float64")
+    )
+    found, expected = backend.integrals(plan, SAMPLES), REFERENCE.integrals(exact, SAMPLES)
+    for name in ("noise", "variance", "driver"):
+        assert_close(getattr(found, name), getattr(expected, name), dtype)
+
+    strikes = np.array([[-0.4, 0.0, 0.15], [-0.05, 0.01, 0.0]])
+    found, expected = (b.sums(p, strikes, SAMPLES, 32) for b, p in ((backend, plan), (REFERENCE, exact)))
+    assert_close(found / 32, expected / 32, dtype)
+
+
+@dtypes
+@estimators
+@pytest.mark.parametrize("steps", [1, 2, 65])
+def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps):
+    plan = make_plan(steps, (1,), [0.7], estimator=estimator, dtype=dtype)
+    times = np.array([0, 0.001, 0.1, 0.1001, 0.1002, 0.35, 0.69, 0.7])
+    observed = planning.make_observations(STEPPED, planning.grid(0.7, steps), times, with_variance=True)
+    found, expected = (b.trajectories(plan, observed, SAMPLES) for b in (backend, REFERENCE))
+    assert_close(found.log_spot, expected.log_spot, dtype)
+    assert_close(found.variance, expected.variance, dtype)
+    assert_close(found.integrals.noise, expected.integrals.noise, dtype)
+
+
+def test_a_coarse_level_is_the_euler_scheme_on_every_fourth_point(backend):
+    plan = make_plan(22, (1, 4), [0.7], dtype="float64")
+    edges = planning.grid(0.7, 22)
+    observed = planning.make_observations(STEPPED, edges, edges, with_variance=True)
+    paths = backend.trajectories(plan, observed, SAMPLES)
+    vols = np.sqrt(paths.variance[np.arange(22) // 4 * 4, 0].T) * plan.cell_vols[0]
+    driver = normals(plan.stream.seed, SAMPLES, Component.DRIVER, 22, "float64")
+    assert_allclose(paths.integrals.noise[0, 1, 0], (vols * driver).sum(axis=1), atol=1e-10)
+    assert_allclose(paths.integrals.variance[0, 1, 0], (vols**2).sum(axis=1), atol=1e-10)
+
+
+@dtypes
+def test_long_grids_keep_their_precision(backend, dtype):
+    plan, exact = (make_plan(4_099, maturities=[3.0], dtype=name) for name in (dtype, "float64"))
+    found, expected = backend.integrals(plan, range(9)), REFERENCE.integrals(exact, range(9))
+    assert_close(found.variance, expected.variance, dtype)
+
+
+@estimators
+def test_public_results_agree_and_ignore_threads(backend_name, estimator):
+    def engine(backend, threads):
+        return rp.MonteCarlo(
+            paths=9_001, steps=17, extrapolate=True, estimator=estimator, backend=backend, threads=threads
+        )
+
+    one, three, reference = (
+        rp.surface(MODEL, [0.3, 1.5], log_strikes=[-0.1, 0.05], engine=engine(*choice))
+        for choice in ((backend_name, 1), (backend_name, 3), ("numpy", 1))
+    )
+    assert one[0].run.backend == backend_name
+    assert_array_equal(one.implied_vols, three.implied_vols)
+    assert_allclose(one.implied_vols, reference.implied_vols, atol=0.1 * BP, equal_nan=False)
+    assert_allclose(one.vol_errors, reference.vol_errors, rtol=1e-2)
+
+
+def test_simulate_agrees(backend_name):
+    found, expected = (
+        rp.simulate(MODEL, 0.29, engine=rp.MonteCarlo(paths=45, steps=33, backend=name))
+        for name in (backend_name, "numpy")
+    )
+    assert_close(found.spot, expected.spot, "float32")
+    assert_close(found.variance, expected.variance, "float32")

@@ -1,0 +1,177 @@
+"""The GPU backend without a GPU: compiling, memory, synchronisation and the self-check."""
+
+import inspect
+import sys
+import warnings
+from importlib import import_module
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import roughpricer as rp
+from roughpricer.backends import selection
+from roughpricer.backends.cupy.source import OPTIONS, cuda_source
+from roughpricer.backends.interface import BackendUnavailableError
+from tests.backends.test_contract import make_plan
+from tests.cuda_on_host.compiler import kernels
+from tests.cuda_on_host.standin import Gpu
+from tests.support import PAPER, skip_outside_ci
+
+STRIKES = np.array([[-0.1, 0.1], [0.0, 0.02]])
+
+
+def real_cupy(name="cupy"):
+    try:
+        return import_module(name)
+    except ImportError as error:
+        skip_outside_ci(f"CuPy is not installed: {error}")
+
+
+def sums(name="cupy"):
+    return selection.get_backend(name).sums(make_plan(20), STRIKES, range(7, 307), 32)
+
+
+def tiny_smile(backend):
+    return rp.smile(PAPER, 0.5, engine=rp.MonteCarlo(paths=64, steps=8, backend=backend))
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
+def test_nvrtc_compiles_every_kernel(dtype, architecture):
+    nvrtc = real_cupy("cupy.cuda.nvrtc")
+    try:
+        nvrtc.getVersion()
+    except Exception as error:
+        skip_outside_ci(f"NVRTC is not installed: {error}")
+    source = cuda_source(dtype)
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, [*OPTIONS, "-ftz=true", f"-arch={architecture}"])
+    finally:
+        log = nvrtc.getProgramLog(program)
+        print(log)
+    binary = nvrtc.getCUBIN(program)
+    nvrtc.destroyProgram(program)
+    assert "warning" not in log
+    assert len(kernels(source)) == source.count("__global__")
+    assert all(f".text.{name}".encode() in binary for name in kernels(source))
+
+
+def test_the_stand_in_has_only_names_that_cupy_has():
+    def compare(fake, real):
+        for name, member in vars(fake).items():
+            if isinstance(member, SimpleNamespace):
+                compare(member, getattr(real, name))
+            else:
+                assert hasattr(real, name), name
+
+    gpu, cupy, fft = Gpu(), real_cupy(), real_cupy("cupyx.scipy.fft")
+    compare(gpu.cupy, cupy)
+    compare(gpu.fft, fft)
+    compare(gpu.cupy.get_default_memory_pool(), cupy.cuda.MemoryPool)
+    compare(gpu.cupy.fft.config.get_plan_cache(), import_module("cupy.fft._cache").PlanCache)
+    inspect.signature(fft.irfft).bind("x", "n", norm="forward", overwrite_x=True)
+    assert list(inspect.signature(fft.irfft).parameters)[:2] == ["x", "n"]
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+
+
+def test_the_stand_in_refuses_what_a_gpu_would_garble(install_gpu):
+    cupy = install_gpu().cupy
+    with cupy.cuda.Device(0):
+        gather = cupy.RawModule(code=cuda_source("float32"), options=OPTIONS).get_function("gather")
+        sizes = tuple(np.int64(size) for size in (2, 4, 4, 4))
+        good, strided = cupy.empty((2, 4), "float32"), cupy.empty((2, 4), "float32")
+        strided._values = strided._values.T
+        for bad in (
+            (*sizes, good),
+            (*sizes, good, np.zeros((2, 4), "float32")),
+            (*sizes, good, cupy.empty((2, 4), "float64")),
+            (*sizes, good, strided),
+            (2, *sizes[1:], good, good),
+        ):
+            with pytest.raises(TypeError):
+                gather((1,), (256,), bad)
+        with pytest.raises(TypeError):
+            np.asarray(good)
+
+
+def test_guard_zones_catch_a_write_out_of_bounds(install_gpu):
+    install_gpu(edit=lambda source: source.replace("ends[row] = end", "ends[row + 1] = end"))
+    with pytest.raises(BackendUnavailableError, match="integrate wrote outside"):
+        selection.get_backend("cupy")
+
+
+def test_ragged_batches_share_a_plan_and_only_sums_return(install_gpu):
+    install_gpu()
+    expected = sums()
+    gpu = install_gpu(capacity=250_000)
+    selection.get_backend("cupy")
+    gpu.log.clear()
+    gpu.plans.clear()
+    assert_array_equal(sums(), expected)
+    running = gpu.log[gpu.log.index("draw") :]
+    assert running.count("draw") > 2
+    assert len(gpu.plans) == 2  # one each way
+    assert "upload" not in running
+    assert running.count("download") == 1 and running[-1] == "download"
+
+
+@pytest.mark.parametrize("fault", [{"capacity": 150_000}, {"planning_failures": 2}])
+def test_the_batch_halves_when_memory_runs_out(install_gpu, fault):
+    install_gpu()
+    expected = sums()
+    gpu = install_gpu()
+    selection.get_backend("cupy")
+    vars(gpu).update(fault)
+    assert_array_equal(sums(), expected)
+    assert gpu.log.count("free_all_blocks") >= 2
+
+
+def test_the_pools_limit_is_respected(install_gpu):
+    gpu = install_gpu()
+    selection.get_backend("cupy")
+    gpu.limit = 250_000
+    sums()
+    assert "free_all_blocks" not in gpu.log
+
+
+def test_a_device_with_no_room_says_so(install_gpu):
+    gpu = install_gpu()
+    selection.get_backend("cupy")
+    gpu.capacity = 10_000
+    with pytest.raises(MemoryError, match="no room for a batch of 32"):
+        sums()
+
+
+def test_a_device_can_be_picked(install_gpu):
+    gpu = install_gpu(devices=2)
+    assert tiny_smile("cupy:1").run.backend == "cupy:1"
+    assert gpu.devices_used == {1}
+    with pytest.raises(BackendUnavailableError, match="asks for device 2, but CUDA sees 2"):
+        tiny_smile("cupy:2")
+
+
+def test_auto_takes_a_gpu_that_passes(install_gpu):
+    install_gpu()
+    assert tiny_smile("auto").run.backend == "cupy"
+
+
+def test_a_wrong_kernel_fails_the_self_check(install_gpu):
+    install_gpu(edit=lambda source: source.replace("vol * vol / 2", "vol * vol / 2.1"))
+    with pytest.raises(BackendUnavailableError, match=r"self-check.*spot differs"):
+        tiny_smile("cupy")
+    with pytest.warns(UserWarning, match="using the CPU, because GPU 0 failed its self-check"):
+        assert tiny_smile("auto").run.backend == "numba"
+
+
+@pytest.mark.parametrize("cause", ["cannot import CuPy", "finds no CUDA device"])
+def test_with_no_gpu_auto_is_quiet_and_cupy_raises(install_gpu, monkeypatch, cause):
+    install_gpu(devices=0)
+    if "import" in cause:
+        monkeypatch.setitem(sys.modules, "cupy", None)
+    with warnings.catch_warnings(action="error"):
+        assert tiny_smile("auto").run.backend == "numba"
+    with pytest.raises(BackendUnavailableError, match=f"{cause}.*pip install"):
+        tiny_smile("cupy")

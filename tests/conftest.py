@@ -1,0 +1,75 @@
+import os
+import sys
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+from roughpricer.backends import selection
+from roughpricer.backends.interface import BackendUnavailableError
+from tests.cuda_on_host.compiler import why_no_compiler
+from tests.cuda_on_host.standin import Gpu
+from tests.support import skip_outside_ci
+
+matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the tests for a real GPU where there is none, unless they were asked for."""
+    marked = [item for item in items if item.get_closest_marker("gpu")]
+    if marked and "gpu" not in config.option.markexpr and not _has_device():
+        config.hook.pytest_deselected(items=marked)
+        items[:] = [item for item in items if item not in marked]
+
+
+def _has_device():
+    try:
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceCount() > 0
+    except Exception:
+        return False
+
+
+@pytest.fixture
+def install_gpu(monkeypatch):
+    """Put a made-up GPU in CuPy's place, for one test."""
+    if reason := why_no_compiler():
+        skip_outside_ci(reason)
+
+    def install(**options):
+        gpu = Gpu(**options)
+        for name, module in gpu.modules().items():
+            monkeypatch.setitem(sys.modules, name, module)
+        selection._open.cache_clear()
+        return gpu
+
+    yield install
+    selection._open.cache_clear()
+
+
+@pytest.fixture(params=["numpy", "numba", "cupy-on-host", pytest.param("cupy", marks=pytest.mark.gpu)])
+def backend_name(request):
+    if request.param == "cupy-on-host":
+        request.getfixturevalue("install_gpu")()
+        return "cupy"
+    if request.param == "cupy" and not _has_device():
+        with pytest.raises(BackendUnavailableError) as error:
+            selection.get_backend("cupy")
+        pytest.skip(str(error.value))
+    return request.param
+
+
+@pytest.fixture
+def backend(backend_name):
+    return selection.get_backend(backend_name)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
