@@ -40,7 +40,7 @@ def tiny_smile(backend):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
 def test_nvrtc_compiles_every_kernel(dtype, architecture):
-    nvrtc = real_cupy("cupy.cuda.nvrtc")
+    nvrtc = real_cupy().cuda.nvrtc
     try:
         nvrtc.getVersion()
     except Exception as error:
