@@ -12,3 +12,5 @@ from .schemes.choices import Exact as Exact
 from .schemes.choices import Hybrid as Hybrid
 
 __version__: str
+from .quotes.reading import read_quotes as read_quotes
+from .quotes.result import Quotes as Quotes

@@ -1,0 +1,1 @@
+"""Reading option quotes by their meaning: files in, `Quotes` out."""

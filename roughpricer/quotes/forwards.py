@@ -1,0 +1,142 @@
+"""Each expiry's forward and discount: as given, else from parity, else from spot and rates."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer._tenors import DAYS_PER_YEAR
+from roughpricer.quotes.headers import meaning_of
+from roughpricer.quotes.table import TIME_ROLES
+from roughpricer.quotes.numbers import NumberReader, is_number
+from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.parity import Pairs, shows_early_exercise
+from roughpricer.quotes.sources import read_sheets
+from roughpricer.quotes.timing import Calendar, as_cell
+
+#: Parity's rate is used where it is this sure and this plausible. Short expiries seldom are.
+_RATE_ERROR, _LOWEST_RATE, _HIGHEST_RATE = 0.003, -0.03, 0.6
+
+
+def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats:
+    """Return each record's forward, from one for each expiry in file order, or from a mapping."""
+    keys, role = None, "expiry"
+    if isinstance(given, str | os.PathLike | pd.DataFrame) or hasattr(given, "read"):
+        role, keys, given = _read_file(given, calendar.options)
+    elif isinstance(given, Mapping):
+        keys, given = [as_cell(key) for key in given], list(given.values())
+        role = "years"
+    forwards = check.reals("forwards", given, 0, low_open=True)
+    position, expiries = pd.factorize(maturities, use_na_sentinel=False)
+    if keys is None:
+        if len(forwards) != len(expiries):
+            raise check.InputError(
+                f"forwards has {len(forwards)} values for the file's {len(expiries)} expiries; "
+                "give one for each, in the file's order, or map expiries to forwards"
+            )
+        return forwards[position]
+    times = calendar.years(role, keys, list(range(1, len(keys) + 1)))
+    calendar.account.require_complete()
+    gaps = np.nan_to_num(np.abs(np.subtract.outer(expiries, times)), nan=np.inf)
+    if (missing := (gaps.min(axis=1) > 0.75 / DAYS_PER_YEAR) & (expiries > 0)).any():
+        raise check.InputError(f"forwards has no value for the maturity {expiries[missing][0]:.4g}; add it")
+    return np.asarray(forwards[gaps.argmin(axis=1)][position])
+
+
+def _read_file(source: Any, options: Options) -> tuple[str, list[Any] | None, Floats]:
+    sheet = read_sheets(source)[0]
+    start = next((at for at, row in enumerate(sheet.rows) if is_number(row[-1])), len(sheet.rows))
+    rows, header = sheet.rows[start:], sheet.rows[start - 1] if start else []
+    roles = {m.role: at for at, cell in reversed(list(enumerate(header))) if (m := meaning_of(cell))}
+    width = max(map(len, rows), default=0)
+    if len(header) == 1 and width == 2:  # one column, cut in two at its decimal commas
+        rows, width = [[",".join(map(str, row))] for row in rows], 1
+    if not rows or (width > 2 and "forward" not in roles) or any(len(row) < width for row in rows):
+        raise check.InputError("the forwards file must have a column of forwards, and may have one of expiries")
+    cells = [row[roles.get("forward", -1)] for row in rows]
+    reader = NumberReader(cells, options.decimal, prefers_point=sheet.prefers_point)
+    role = next((role for role in TIME_ROLES if role in roles), "expiry" if width == 2 and not header else "")
+    keys = [row[roles.get(role, 0)] for row in rows] if role else None
+    return role, keys, reader.read("the forward", cells, sheet.lines[start:])
+
+
+def _spread_out(times: Floats, values: Floats) -> Floats:
+    """Fill gaps linearly from the expiries that have a value."""
+    known = np.isfinite(values)
+    return np.interp(times, times[known], values[known]) if known.any() else values
+
+
+def term_structure(
+    quotes: pd.DataFrame, measure: str, spot: float | None, options: Options, account: Account
+) -> tuple[pd.DataFrame, float]:
+    """Return a `forward`, a `discount` and their `source` for each maturity, and the spot."""
+    curve = quotes.groupby("maturity")[["forward", "discount", "rate", "dividend"]].median()
+    times, forwards = curve.index.to_numpy(), curve["forward"].to_numpy(copy=True)
+    sources = np.where(np.isfinite(forwards), "given", "").astype(object)
+    pairs = {}
+    if measure == "prices":
+        pairs = dict(zip(times, (Pairs.of(part) for _, part in quotes.groupby("maturity")), strict=True))
+    american = quotes["american"].any() or shows_early_exercise(pairs)
+    if american:
+        account.assume(
+            "the options are American, or look so; they are read as European, which overstates "
+            "the vols of long puts, and parity is used only near the money",
+            warn=True,
+        )
+
+    stated = curve["rate"].to_numpy() if options.rate is None else np.full(len(times), options.rate)
+    rates = -np.log(curve["discount"].to_numpy()) / times
+    for at, (time, expiry) in enumerate(pairs.items()):
+        # Below the money, an American put's right to exercise early is worth little.
+        discount, error = (expiry.side(-1) if american else expiry).discount()
+        rate = -np.log(discount) / time if discount > 0 else np.nan
+        sure = error / time < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE
+        if np.isnan(rates[at]) and sure and not (american and np.isfinite(stated[at])):
+            rates[at] = rate
+    rates = _spread_out(times, np.where(np.isfinite(rates), rates, stated))
+    no_rate = np.isnan(rates).all()
+    rates = np.nan_to_num(rates)
+    discounts = np.exp(-rates * times)
+
+    for at, expiry in enumerate(pairs.values()):
+        if not sources[at] and len(expiry) and (forward := expiry.forward(discounts[at])) > 0:
+            forwards[at], sources[at] = forward, "parity"
+    known = np.isfinite(forwards)
+    if spot is None:
+        if not known.any():
+            account.lack("no forward, spot or put-call pair fixes the level", "spot", "<number>")
+            account.require_complete()
+        spot = float((forwards * discounts)[known][0])
+        account.assume("the spot is not given, so it is the first forward, discounted")
+    yields = curve["dividend"].to_numpy() if options.dividend is None else np.full(len(times), options.dividend)
+    carry = rates - np.nan_to_num(yields)
+    sources[~known] = "spot and rates"
+    if known.any() and np.isnan(yields).all():
+        carry, sources[~known] = _carry(times, forwards, spot), "neighbours"
+    elif not known.any() and no_rate and np.isnan(yields).all():
+        account.assume(
+            "with no forwards, rate or dividend, each forward is the spot; "
+            "pass forwards (--forwards), or rate and dividend (--rate, --dividend)",
+            warn=True,
+        )
+    if no_rate and measure == "prices":
+        account.assume("no discount could be found, so the rate is 0")
+    forwards = np.where(known, forwards, spot * np.exp(carry * times))
+    if abs(np.log(forwards[0] / spot)) > 0.25 + 0.5 * times[0]:
+        raise check.InputError(
+            f"the spot, {spot:g}, does not fit the first forward, {forwards[0]:g}; "
+            "pass the right one as spot (--spot)"
+        )
+    return pd.DataFrame({"forward": forwards, "discount": discounts, "source": sources}, times), spot
+
+
+def _carry(times: Floats, forwards: Floats, spot: float) -> Floats:
+    """Interpolate log forwards, and continue at the last one's average growth."""
+    known = np.isfinite(forwards)
+    logs = np.log(forwards[known] / spot)
+    inside = np.minimum(times, times[known][-1])
+    return np.asarray(np.interp(inside, [0, *times[known]], [0, *logs]) / inside)

@@ -1,0 +1,173 @@
+"""Tables with an option, or a call and a put, in each row."""
+
+import re
+from collections.abc import Callable, Iterable
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from roughpricer._checks import InputError, shown
+from roughpricer.quotes.dates import find_date
+from roughpricer.quotes.headers import QUOTE_ROLES, SIDED_ROLES, Meaning, meaning_of, meanings_of
+from roughpricer.quotes.numbers import is_missing, is_number
+from roughpricer.quotes.sources import Cell, Sheet
+from roughpricer.quotes.symbols import parse_symbol
+from roughpricer.quotes.table import STRIKE_ROLES, Table, header_candidates, row_text
+
+
+def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | None:
+    """Return the quotes under the first row that names a strike and a quote, if there is one."""
+    for at, row in header_candidates(sheet):
+        meanings = meanings_of(row, mapping) or {}
+        if at and meanings:
+            meanings = _merged_from_above(sheet.rows[at - 1], row) | meanings
+        roles = {meaning.role for meaning in meanings.values()}
+        # In a header of two rows, the upper may say just "Calls, Strike, Puts".
+        below = sum(meaning_of(cell) is not None for lower in sheet.rows[at + 1 : at + 2] for cell in lower)
+        if roles & {*STRIKE_ROLES} and roles & {*QUOTE_ROLES} and below <= len(meanings):
+            return _listed(sheet, at, meanings)
+    return None
+
+
+def _merged_from_above(above: list[Cell], row: list[Cell]) -> dict[int, Meaning]:
+    """Take the headings of cells that were merged down over an empty one."""
+    return {
+        at: meaning
+        for at, cell in enumerate(above)
+        if row[at : at + 1] in ([], [""]) and (meaning := meaning_of(cell)) and not meaning.side
+    }
+
+
+def _by_content(meaning: Meaning, cells: Iterable[Cell]) -> Meaning | None:
+    """Correct a role that a heading alone cannot settle."""
+    filled = list(islice((cell for cell in cells if not is_missing(cell)), 50))
+    if not filled:
+        return None
+
+    def mostly(test: Callable[[Cell], object]) -> bool:
+        return 2 * sum(bool(test(cell)) for cell in filled) > len(filled)
+
+    if meaning.role in ("price", "symbol", "underlying") and mostly(parse_symbol):
+        return meaning._replace(role="symbol")
+    if meaning.rank < 0:
+        return meaning
+    if meaning.role == "symbol":
+        few = len(set(filled)) <= max(len(filled) // 4, 1)
+        return Meaning("underlying", "", 100 + meaning.rank) if few else None
+    # Six digits are an OptionMetrics security number.
+    if meaning.role == "underlying" and mostly(is_number) and not re.fullmatch(r"\d{6}(\.0)?", str(filled[0])):
+        return Meaning("underlying_price", "", 100)
+    if meaning.role in ("price", "moneyness", "spot", "forward", "rate", "dividend"):
+        return meaning if mostly(is_number) else None
+    if meaning.role == "kind":
+        return meaning if mostly(kind_of) else None
+    return meaning
+
+
+def kind_of(cell: Cell) -> str:
+    """Return "C", "P", or "" for a cell that says neither."""
+    word = str(cell).lower().removesuffix(".0")
+    if word in ("c", "call", "calls", "ce", "call option", "1", "true"):
+        return "C"
+    return "P" if word in ("p", "put", "puts", "pe", "put option", "-1", "0", "false") else ""
+
+
+def _columns_by_side(
+    meanings: dict[int, Meaning], above: str
+) -> tuple[dict[str, dict[str, int]], bool]:
+    """Return the column of each role for "C" and "P", or for "" if a row holds one option."""
+    best: dict[tuple[str, str], list[int]] = {}
+    for at, meaning in sorted(meanings.items(), key=lambda item: item[1].rank):
+        group = best.setdefault((meaning.role, meaning.side), [])
+        if not group or meanings[group[0]].rank == meaning.rank:
+            group.append(at)
+    twice = {role: at for (role, side), at in best.items() if not side and role in SIDED_ROLES and len(at) == 2}
+    shared = {role: at[0] for (role, side), at in best.items() if not side}
+    if "kind" in shared:
+        return {"": shared}, False
+    labelled = {
+        side: {role: at[0] for (role, own), at in best.items() if own == side} for side in "CP"
+    }
+    if twice:
+        places = [min(labelled[side].values(), default=-1) for side in "CP"]
+        if min(places) < 0:
+            places = [above.lower().find(word) for word in ("call", "put")]
+        order = "PC" if places[0] > places[1] >= 0 else "CP"
+        sides = {
+            side: shared | labelled[side] | {role: at[block] for role, at in twice.items()}
+            for block, side in enumerate(order)
+        }
+        return sides, min(places) < 0
+    sides = {side: shared | own for side, own in labelled.items() if own}
+    # A lone "CallMid" beside Bid and Ask does not make the table one of calls.
+    if len(sides) == 2 or (sides and not shared.keys() & {"bid", "price", "vol", "bid_vol"}):
+        return sides, False
+    return {"": shared}, False
+
+
+def _banner(text: str) -> dict[str, Cell]:
+    """Read a row that says which expiry, or which type, the rows below it have."""
+    found: dict[str, Cell] = {}
+    kinds = {word[0].upper() for word in re.findall(r"\b(call|put)s?\b", text.lower())}
+    if len(kinds) == 1:
+        found["banner_kind"] = kinds.pop()
+    if day := find_date(text):
+        settles = re.search(r"(?<!\d )\b[AP]M\b|(?<=\d{4} )[AP]M\b", text.upper())
+        found |= {"banner_expiry": day, "banner_settlement": settles[0] if settles else ""}
+    return found
+
+
+def _is_quote(row: list[Cell], keys: list[int]) -> bool:
+    """Tell a row of quotes from a banner, a comment or a footer."""
+    if str(row[0]).startswith("#") and not is_missing(row[0]):
+        return False
+    filled = len(row) - row.count("")
+    if any(is_number(row[at]) or parse_symbol(row[at]) for at in keys if at < len(row)):
+        return filled > 2 or not find_date(row_text(row)) or parse_symbol(row[0]) is not None
+    return filled > 3 and sum(map(is_number, row)) >= filled / 2
+
+
+def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
+    header, titles = sheet.rows[start], [row_text(row) for row in sheet.rows[:start]]
+    width = max(len(header), max(meanings) + 1)
+    rows, lines, banners, text_rows = [], [], [], 0
+    # The first block's banner stands above the header, among the titles.
+    banner: dict[str, Cell] = {}
+    for title in titles[-2:]:
+        banner |= _banner(title)
+    keys = [at for at, meaning in meanings.items() if meaning.role in STRIKE_ROLES]
+    for line, row in zip(sheet.lines[start + 1 :], sheet.rows[start + 1 :], strict=True):
+        if not _is_quote(row, keys):
+            if row != header:
+                banner, text_rows = banner | _banner(row_text(row)), text_rows + 1
+            continue
+        if len(row) > width:
+            raise InputError(
+                f"line {line} has {len(row)} cells but the header has {width}, so its columns "
+                "cannot be matched; quote any cell that holds the delimiter, and name every column"
+            )
+        rows.append(row + [""] * (width - len(row)))
+        lines.append(line)
+        banners.append(banner)
+
+    cells = np.array(rows, dtype=object).reshape(len(rows), width)
+    checked = {at: _by_content(meaning, cells[:, at]) for at, meaning in meanings.items()}
+    sides, guessed = _columns_by_side(
+        {at: meaning for at, meaning in checked.items() if meaning}, titles[-1] if titles else ""
+    )
+    around = pd.DataFrame(banners, dtype=object).assign(line=lines)
+    parts = [
+        around.assign(**{role: pd.Series(cells[:, at], dtype=object) for role, at in columns.items()})
+        .assign(**({"kind": side} if side else {}))
+        for side, columns in sides.items()
+    ]
+    names = [*header, *[""] * width]
+    headings = {
+        role: " and ".join(dict.fromkeys(shown(names[c[role]]) for c in sides.values() if role in c))
+        for columns in sides.values()
+        for role in columns
+    }
+    layout = "calls and puts side by side" if len(sides) == 2 else "one option a row"
+    records = pd.concat(parts, ignore_index=True).astype(object)
+    return Table(records.where(records.notna(), ""), layout, headings, titles, text_rows, guessed)

@@ -1,0 +1,87 @@
+"""Numbers as people write them: decimal commas, thousands separators, signs and units."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer._checks import InputError, shown
+from roughpricer.quotes.sources import Cell
+
+_MISSING = re.compile(
+    r"|[-\u2010-\u2015\u2212.?]+|#?n[./]?a\.?(?: .*)?|nan|nat|null|none|nil|<na>|\\n|#[a-z/0]+[!?]",
+    re.IGNORECASE,
+)
+_DECORATION = re.compile(r"[\s'\u2019$\u20ac\u00a3\u00a5%]|\b(?:usd|eur|gbp|chf|jpy)\b", re.IGNORECASE)
+#: The common case, which cannot be a number with a thousands point.
+_PLAIN = re.compile(r"-?\d{1,15}(?:\.(?:\d{1,2}|\d{4,20}))?")
+_FORMS = {
+    point: re.compile(
+        rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{point}]\d*)?"
+        rf"|[{point}]\d+)(?:[eE][-+]?\d{{1,3}})?"
+    )
+    for point, group in (".,", ",.")
+}
+
+
+def is_missing(cell: Cell) -> bool:
+    """Say whether a cell is empty, or one of the usual marks for that."""
+    return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+def _readings(cell: Cell) -> dict[str, float]:
+    """Return the cell's value under each decimal mark that makes it a number."""
+    if not isinstance(cell, str):
+        return dict.fromkeys(_FORMS, cell) if math.isfinite(cell) else {}
+    if _PLAIN.fullmatch(cell):
+        return {".": float(cell)} if "." in cell else dict.fromkeys(_FORMS, float(cell))
+    text = _DECORATION.sub("", cell[:80]).replace("\u2212", "-")
+    return {
+        point: float(text.replace("," if point == "." else ".", "").replace(",", "."))
+        for point, form in _FORMS.items()
+        if len(cell) <= 80 and form.fullmatch(text)
+    }
+
+
+def is_number(cell: Cell) -> bool:
+    """Say whether a cell is a number under either decimal mark."""
+    return bool(_readings(cell))
+
+
+def has_percent_signs(cells: Iterable[Cell]) -> bool:
+    """Say whether any cell has a percent sign."""
+    return any(isinstance(cell, str) and "%" in cell for cell in cells)
+
+
+def _proven_marks(readings: Iterable[dict[str, float]]) -> set[str]:
+    return {next(iter(reading)) for reading in readings if len(reading) == 1}
+
+
+class NumberReader:
+    """Reads columns. A cell such as 1,234 follows its column, or failing that the whole table."""
+
+    def __init__(self, sample: Iterable[Cell], decimal: str | None, *, prefers_point: bool) -> None:
+        self._forced = decimal
+        marks = _proven_marks(map(_readings, set(sample)))
+        self.decimal = decimal or (marks.pop() if len(marks) == 1 else "." * prefers_point)
+
+    def read(self, name: str, cells: Sequence[Cell], lines: Sequence[int]) -> Floats:
+        """Return a column's values, with NaN where one is missing."""
+        readings = {cell: _readings(cell) for cell in dict.fromkeys(cells) if not is_missing(cell)}
+        marks = _proven_marks(readings.values())
+        mark = self._forced or (marks.pop() if len(marks) == 1 else self.decimal)
+        values = {}
+        for cell, reading in readings.items():
+            if mark in reading or (not mark and len(set(reading.values())) == 1 < len(reading)):
+                values[cell] = reading[mark or "."]
+                continue
+            fault = f"line {lines[list(cells).index(cell)]}: {name} is {shown(cell)}, which"
+            if not reading:
+                raise InputError(f"{fault} is not a number; correct or clear the cell")
+            raise InputError(
+                f"{fault} leaves the decimal mark in doubt; write all numbers one way, "
+                "and pass decimal='.' or ',' (--decimal)"
+            )
+        return np.array([values.get(cell, np.nan) for cell in cells], dtype=np.float64)

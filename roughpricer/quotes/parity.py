@@ -1,0 +1,80 @@
+"""Forwards and discount factors from put-call parity, robust to stale quotes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from roughpricer._arrays import Flags, Floats
+
+_NEAREST_FOR_FORWARD, _MOST_FOR_SLOPE = 12, 150
+_OUTLIER = 3.0  # robust standard deviations
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """One expiry's strikes with both a call and a put, nearest the money first."""
+
+    strikes: Floats
+    gaps: Floats  # call minus put
+    widths: Floats  # of both spreads together
+
+    @classmethod
+    def of(cls, quotes: pd.DataFrame) -> "Pairs":
+        """Pair up one expiry's quotes."""
+        calls, puts = (quotes[quotes["kind"] == kind] for kind in "CP")
+        strikes, *rows = np.intersect1d(calls["strike"], puts["strike"], return_indices=True)
+        call, put = (side[["mid", "bid", "ask"]].to_numpy()[at] for side, at in zip((calls, puts), rows, strict=True))
+        gaps = call[:, 0] - put[:, 0]
+        widths = np.nan_to_num((call + put) @ [0, -1, 1]) + 1e-5 * strikes
+        # Even a few stale pairs cannot move the median of the forwards that the pairs imply.
+        nearest = np.argsort(np.abs(gaps))[: 2 * _NEAREST_FOR_FORWARD]
+        centre = np.median((strikes + gaps)[nearest]) if len(strikes) else 0.0
+        order = np.argsort(np.abs(strikes - centre), kind="stable")
+        return cls(strikes[order], gaps[order], widths[order])
+
+    def __len__(self) -> int:
+        return len(self.strikes)
+
+    def side(self, sign: int) -> "Pairs":
+        """Return the pairs below (-1) or above (1) the money."""
+        keep = sign * self.gaps < 0
+        return Pairs(self.strikes[keep], self.gaps[keep], self.widths[keep])
+
+    def discount(self) -> tuple[float, float]:
+        """Return minus the slope of the gaps in the strike, and its standard error."""
+        if len(self) < 3:
+            return np.nan, np.inf
+        x, y, widths = (a[:_MOST_FOR_SLOPE] for a in (self.strikes, self.gaps, self.widths))
+        # Siegel's repeated median, by hand, as importing scipy.stats takes a second.
+        others = ~np.eye(len(x), dtype=bool)
+        slopes = (y[:, None] - y)[others] / (x[:, None] - x)[others]
+        slope = np.median(np.median(slopes.reshape(len(x), -1), axis=1))
+        intercept = np.median(y - slope * x)
+        keep = _inliers((y - intercept - slope * x) / widths)
+        if keep.sum() < 3:
+            return np.nan, np.inf
+        x, y, weights = x[keep], y[keep], widths[keep] ** -2
+        x = x - np.average(x, weights=weights)
+        slope = weights @ (x * y) / (weights @ x**2)
+        residuals = y - np.average(y, weights=weights) - slope * x
+        return float(-slope), float(np.sqrt(weights @ residuals**2 / (len(x) - 2) / (weights @ x**2)))
+
+    def forward(self, discount: float) -> float:
+        """Return the forward that the pairs nearest the money agree on."""
+        forwards = (self.strikes + self.gaps / discount)[:_NEAREST_FOR_FORWARD]
+        return float(forwards[_inliers(forwards - np.median(forwards))].mean())
+
+
+def _inliers(residuals: Floats) -> Flags:
+    return np.abs(residuals) <= _OUTLIER * 1.4826 * np.median(np.abs(residuals)) + 1e-9
+
+
+def shows_early_exercise(pairs: dict[float, Pairs]) -> bool:
+    """Say whether puts in the money hold their undiscounted value, as American ones do."""
+    votes = []
+    for maturity, expiry in pairs.items():
+        (low, low_error), (high, high_error) = (expiry.side(sign).discount() for sign in (-1, 1))
+        if maturity > 0.2 and np.isfinite(low + high):
+            votes.append(high - low > 0.01 * maturity + 2 * np.hypot(low_error, high_error))
+    return 2 * sum(votes) > len(votes)
