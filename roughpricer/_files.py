@@ -1,13 +1,32 @@
 """Writing files so that a reader sees the old content or the new, never a part."""
 
+import json
+import math
 import os
 import secrets
 from pathlib import Path
+from typing import Any
 
 from roughpricer._checks import InputError, shown
 
 PathLike = str | os.PathLike[str]
 UNFINISHED = ".unfinished"
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(document: dict[str, Any]) -> str:
+    """Return strict JSON with a line for each top-level key. Arrays are lists, and NaN is null."""
+    lines = (f"  {json.dumps(key)}: {json.dumps(_plain(value))}" for key, value in document.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def writable(path: PathLike) -> Path:

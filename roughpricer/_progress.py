@@ -17,7 +17,8 @@ class Progress:
         self._wanted = wanted and sys.stderr is not None and sys.stderr.isatty()
         self._started = time.perf_counter()
         self._bar: rich.progress.Progress | None = None
-        self._label, self._total, self._done = "", 1.0, 0.0
+        self._label, self._done = "", 0.0
+        self._total: float | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -26,8 +27,8 @@ class Progress:
         if self._bar is not None:
             self._bar.stop()
 
-    def begin(self, label: str, total: float) -> None:
-        """Start a stage of the work."""
+    def begin(self, label: str, total: float | None) -> None:
+        """Start a stage of the work, of unknown length if `total` is None."""
         self._label, self._total, self._done = label, total, 0.0
         self.advance(0)
 
@@ -45,6 +46,6 @@ class Progress:
             )
             self._bar.add_task(self._label)
             self._bar.start()
-        self._bar.update(
-            self._bar.task_ids[0], description=self._label, total=self._total, completed=self._done
-        )
+        task = self._bar.tasks[0]
+        task.total = self._total  # update() would take None as "unchanged"
+        self._bar.update(task.id, description=self._label, completed=self._done)

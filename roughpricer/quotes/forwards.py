@@ -77,9 +77,7 @@ def term_structure(
     curve = quotes.groupby("maturity")[["forward", "discount", "rate", "dividend"]].median()
     times, forwards = curve.index.to_numpy(), curve["forward"].to_numpy(copy=True)
     sources = np.where(np.isfinite(forwards), "given", "").astype(object)
-    pairs = {}
-    if measure == "prices":
-        pairs = dict(zip(times, (Pairs.of(part) for _, part in quotes.groupby("maturity")), strict=True))
+    pairs = Pairs.by_maturity(quotes) if measure == "prices" else {}
     american = quotes["american"].any() or shows_early_exercise(pairs)
     if american:
         account.assume(

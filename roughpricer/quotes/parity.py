@@ -20,11 +20,19 @@ class Pairs:
     widths: Floats  # of both spreads together
 
     @classmethod
-    def of(cls, quotes: pd.DataFrame) -> "Pairs":
-        """Pair up one expiry's quotes."""
-        calls, puts = (quotes[quotes["kind"] == kind] for kind in "CP")
-        strikes, *rows = np.intersect1d(calls["strike"], puts["strike"], return_indices=True)
-        call, put = (side[["mid", "bid", "ask"]].to_numpy()[at] for side, at in zip((calls, puts), rows, strict=True))
+    def by_maturity(cls, quotes: pd.DataFrame) -> dict[float, "Pairs"]:
+        """Pair up each expiry's quotes, in order of maturity."""
+        values = quotes[["strike", "mid", "bid", "ask"]].to_numpy()
+        calls = (quotes["kind"] == "C").to_numpy()
+        return {
+            float(quotes["maturity"].iloc[rows[0]]): cls._of(values[rows][calls[rows]], values[rows][~calls[rows]])
+            for rows in quotes.groupby("maturity").indices.values()
+        }
+
+    @classmethod
+    def _of(cls, calls: Floats, puts: Floats) -> "Pairs":
+        strikes, at_call, at_put = np.intersect1d(calls[:, 0], puts[:, 0], return_indices=True)
+        call, put = calls[at_call, 1:], puts[at_put, 1:]
         gaps = call[:, 0] - put[:, 0]
         widths = np.nan_to_num((call + put) @ [0, -1, 1]) + 1e-5 * strikes
         # Even a few stale pairs cannot move the median of the forwards that the pairs imply.

@@ -142,8 +142,7 @@ def _delimiter(text: str) -> str:
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
         text = value if value.isascii() else unicodedata.normalize("NFKC", value.translate(_INVISIBLE))
-        text = text.strip()
-        return text[2:-1] if text.startswith('="') else text  # Excel's way to keep text as text
+        return text[2:-1] if text[:2] == '="' else text.strip()  # Excel's way to keep text as text
     if pd.isna(value) is True:
         return ""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):

@@ -26,6 +26,7 @@ class Units:
     def __init__(self, table: Table, numbers: NumberReader, options: Options, account: Account) -> None:
         self._table, self._numbers, self._options, self._account = table, numbers, options, account
         self._raw = table.records
+        self._parsed: dict[str, Floats] = {}
         kept = ["line", "maturity", "expiry", "settlement", "kind", "moment", "american"]
         self.quotes = self._raw[kept].copy()
         self.used = {"kind", "symbol", "settlement", "style", "date", "expiry", "years", "days", "term"}
@@ -48,10 +49,13 @@ class Units:
         if role not in self._raw:
             return np.full(len(self._raw), np.nan)
         self.used.add(role)
+        if role in self._parsed:
+            return self._parsed[role]
         cells = self._raw[role].tolist()
         if role == "strike" and "value" in self._raw:
             cells = ["100%" if str(cell).lower().startswith("atm") else cell for cell in cells]
-        return self._numbers.read(role, cells, self._raw["line"].tolist())
+        self._parsed[role] = self._numbers.read(role, cells, self._raw["line"].tolist())
+        return self._parsed[role]
 
     def _read_market(self) -> None:
         # A crypto exchange's "underlying price" is the future of each expiry.

@@ -1,0 +1,1 @@
+"""Fitting the model to quotes, and the saved form of a fit."""

@@ -1,0 +1,95 @@
+"""The fit's unknowns as one vector: hurst, eta, rho, then the curve's pieces."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer.calibration.targets import Target
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import ForwardVariance, cell_variances
+
+SHAPE_NAMES = ("hurst", "eta", "rho")
+_NAMES = (*SHAPE_NAMES, "xi")
+_START = RoughBergomi(hurst=0.15, eta=1.8, rho=-0.7, xi=0.04)
+_BOUNDS = {"hurst": (0.01, 0.5), "eta": (0.01, 8.0), "rho": (-0.999, 0.0), "xi": (1e-4, 25.0)}
+_LIMITS = {"hurst": (1e-4, 0.5), "eta": (0.0, 50.0), "rho": (-1.0, 1.0), "xi": (1e-10, 1e3)}
+#: A piece of the curve that is shorter than this, or than this share of its end, is not identified.
+_LEAST_PIECE, _LEAST_SHARE = 0.6 / 365, 0.005
+
+
+def _by_name(name: str, given: Any) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise check.InputTypeError(f"{name} must be a dict such as {{'hurst': ...}}, got {check.shown(given)}")
+    return {check.one_of(f"a key of {name}", key, _NAMES): value for key, value in (given or {}).items()}
+
+
+def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:
+    values = check.reals(f"the bounds of {name}", pair, *_LIMITS[name])
+    if len(values) != 2 or values[0] >= values[1]:
+        raise check.InputError(
+            f"the bounds of {name} must be (low, high) with low < high, got {check.shown(pair)}; "
+            "use fixed to hold it at one value"
+        )
+    return values[0], values[1]
+
+
+def _knots(targets: list[Target]) -> Floats:
+    """End a piece at each expiry, but for those that crowd the next."""
+    times = np.array([target.maturity for target in targets])
+    return times[np.diff(times, append=np.inf) > np.maximum(_LEAST_PIECE, _LEAST_SHARE * times)]
+
+
+def _first_curve(targets: list[Target], knots: Floats) -> Floats:
+    """Read the curve from the at-the-money vols, which lie a little below a variance swap's."""
+    levels = {t.maturity: 1.15 * np.interp(0, t.log_strikes, t.vols) ** 2 for t in targets}
+    means = np.array([levels[knot] for knot in knots])
+    return np.clip(np.diff(means * knots, prepend=0) / np.diff(knots, prepend=0), means / 2, means * 2)
+
+
+class Parameters:
+    """The vector's start and bounds, and which of its entries are free."""
+
+    def __init__(self, targets: list[Target], fixed: Any, bounds: Any, start: RoughBergomi | None) -> None:
+        fixed, given = _by_name("fixed", fixed), _by_name("bounds", bounds)
+        if both := fixed.keys() & given.keys():
+            raise check.InputError(f"{both.pop()} is both fixed and bounded; leave out one of them")
+        if callable(fixed.get("xi")) and not isinstance(fixed["xi"], ForwardVariance):
+            raise check.InputTypeError("a fixed xi must be a number or a ForwardVariance, so that the fit can be saved")
+        first = RoughBergomi(**(vars(start or _START) | fixed))
+        self._fixed_curve = first.xi if "xi" in fixed else None
+        self.knots = _knots(targets)
+        if isinstance(self._fixed_curve, ForwardVariance):
+            self.knots = np.array(self._fixed_curve.times)
+        pieces = _first_curve(targets, self.knots) if start is None and "xi" not in fixed else (
+            cell_variances(first.xi, np.concatenate([[0.0], self.knots])) / np.diff(self.knots, prepend=0)
+        )
+        self._names = [*SHAPE_NAMES, *["xi"] * len(self.knots)]
+        ranges = _BOUNDS | {name: _checked_bounds(name, pair) for name, pair in given.items()}
+        self.free = np.array([name not in fixed for name in self._names])
+        self.lower, self.upper = np.array([ranges[name] for name in self._names]).T
+        values = np.array([first.hurst, first.eta, first.rho, *pieces])
+        self.start = np.where(self.free, np.clip(values, self.lower, self.upper), values)
+
+    def model(self, values: Floats) -> RoughBergomi:
+        """Return the model that a vector stands for."""
+        hurst, eta, rho, *pieces = values.tolist()
+        return RoughBergomi(hurst, eta, rho, self._fixed_curve or ForwardVariance.piecewise(self.knots, pieces))
+
+    def on_bounds(self, values: Floats) -> list[str]:
+        """Say which free entries ended on a bound."""
+        margins = np.where(np.arange(len(values)) < len(SHAPE_NAMES), 1e-3 * (self.upper - self.lower), 0.1 * self.lower)
+        messages = []
+        for side, bounds in (("lower", self.lower), ("upper", self.upper)):
+            hit = self.free & (np.abs(values - bounds) <= margins)
+            messages += [
+                f"{name} is on its {side} bound, {bounds[at]:g}" for at, name in enumerate(SHAPE_NAMES) if hit[at]
+            ]
+            if len(times := self.knots[hit[len(SHAPE_NAMES) :]]):
+                messages.append(
+                    f"xi is on its {side} bound, {bounds[-1]:g}, in {len(times)} of its pieces, the "
+                    f"first ending at {times[0]:.4g}; look for a calendar arbitrage there"
+                )
+        return messages

@@ -1,0 +1,49 @@
+"""Pricing the quotes accurately: to correct the surrogate, and to report the fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from roughpricer._arrays import Flags, Floats
+from roughpricer.calibration.targets import Target
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import total_variance
+from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes
+from roughpricer.montecarlo.vols import OK
+
+#: An unresolved node still beats an extrapolation, if its error is under this share of its vol.
+_USABLE_ERROR = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Repriced:
+    """The model's vol at each quote, and how far it can be trusted."""
+
+    vols: Floats
+    errors: Floats
+    resolved: Flags
+    #: The root mean square of the time-step bias, less its noise.
+    bias: float
+
+
+def reprice(runner: Runner, model: RoughBergomi, targets: list[Target], nodes: int) -> Repriced:
+    """Price up to `nodes` strikes an expiry at the engine's sizes, and interpolate."""
+    expiries = [Expiry(target.maturity, target.nodes(nodes)) for target in targets]
+    results = [priced.vols for priced in price_at_fixed_sizes(runner, model, expiries)]
+    vols, errors, resolved, squares = [], [], [], []
+    for target, expiry, found in zip(targets, expiries, results, strict=True):
+        strikes, ok = expiry.log_strikes, found.status == OK
+        usable = ok | (found.errors < _USABLE_ERROR * found.values)
+        if usable.any():
+            smile = target.interpolate(strikes[usable], found.values[usable])
+            vols.append(np.maximum(smile, found.values[usable].min() / 2))
+        else:
+            level = np.sqrt(total_variance(model.xi, target.maturity) / target.maturity)
+            vols.append(np.full(len(target.vols), level))
+        errors.append(np.interp(target.log_strikes, strikes, np.where(ok, found.errors, np.nan)))
+        resolved.append(np.interp(target.log_strikes, strikes, ~ok) == 0)
+        squares.append((found.bias**2 - found.bias_errors**2)[ok & np.isfinite(found.bias)])
+    excess = np.concatenate(squares)
+    bias = float(np.sqrt(max(excess.mean(), 0))) if excess.size else 0.0
+    return Repriced(np.concatenate(vols), np.concatenate(errors), np.concatenate(resolved), bias)

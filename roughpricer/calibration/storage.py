@@ -1,0 +1,106 @@
+"""The saved form of a fit. Every later release must read each version here."""
+
+import datetime
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from roughpricer import _checks as check
+from roughpricer._files import PathLike, json_text, write_atomically
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.market import Market
+from roughpricer.pricing.results import Run
+
+FORMAT, VERSION = "roughpricer.fit", 1
+_MAX_BYTES = 500 * 10**6
+_COLUMNS = (
+    *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
+    *("market_vol", "bid_vol", "ask_vol", "weight", "model_vol", "vol_error", "status"),
+)
+_TEXT, _MAY_BE_NULL = ("expiry", "settlement", "kind", "status"), ("bid_vol", "ask_vol", "vol_error")
+
+
+def write(
+    path: PathLike,
+    model: RoughBergomi,
+    market: Market,
+    date: datetime.date | None,
+    converged: bool,
+    messages: tuple[str, ...],
+    run: Run,
+    _rows: NDArray[Any],
+) -> None:
+    """Write a fit's fields."""
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "model": asdict(model),
+        "market": {name: getattr(market, name) for name in ("spot", "maturities", "forwards", "discounts")},
+        "date": date and date.isoformat(),
+        "converged": converged,
+        "messages": messages,
+        "run": asdict(run),
+        "quotes": {name: _rows[name] for name in _COLUMNS},
+    }
+    write_atomically(path, json_text(document))
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    """Return a fit's fields."""
+    name = check.shown(str(path))
+    with Path(path).open("rb") as file:
+        content = file.read(_MAX_BYTES)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise check.InputError(f"{name} is not JSON ({error}); name a file that calibrate saved") from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise check.InputError(f"{name} is not a saved fit; name a file that calibrate saved")
+    if (version := document.get("version")) != VERSION:
+        raise check.InputError(
+            f"{name} has format version {check.shown(version)}, and this release reads "
+            f"{VERSION}; upgrade roughpricer"
+        )
+    try:
+        return _fields(document)
+    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)
+        raise check.InputError(f"{name} is damaged: {fault}; restore it, or calibrate again") from error
+
+
+def _fields(document: dict[str, Any]) -> dict[str, Any]:
+    model, market, run, quotes = (
+        check.instance(name, document[name], dict) for name in ("model", "market", "run", "quotes")
+    )
+    xi, messages = model["xi"], check.instance("messages", document["messages"], list)
+    curve = ForwardVariance.piecewise(xi["times"], xi["variances"]) if isinstance(xi, dict) else xi
+    columns = {name: _column(name, check.instance(name, quotes[name], list)) for name in _COLUMNS}
+    return {
+        "model": RoughBergomi(model["hurst"], model["eta"], model["rho"], curve),
+        "market": Market.from_forwards(*(market[key] for key in ("spot", "maturities", "forwards", "discounts"))),
+        "date": None if document["date"] is None else datetime.date.fromisoformat(document["date"]),
+        "converged": check.instance("converged", document["converged"], bool),
+        "messages": tuple(check.instance("a message", message, str) for message in messages),
+        "run": Run(
+            check.whole("paths", run["paths"], 1, 2**63),
+            check.whole("steps", run["steps"], 1, 2**63),
+            check.whole("seed", run["seed"], 0, 2**64 - 1),
+            check.instance("backend", run["backend"], str),
+            check.real("seconds", run["seconds"], 0),
+        ),
+        "_rows": np.asarray(pd.DataFrame(columns).to_records(index=False)),
+    }
+
+
+def _column(name: str, values: list[Any]) -> Any:
+    if name in _TEXT:
+        return [check.instance(name, value, str) for value in values]
+    nulls = [value is None and name in _MAY_BE_NULL for value in values]
+    filled = [0.0 if null else value for null, value in zip(nulls, values, strict=True)]
+    return np.where(nulls, np.nan, check.reals(name, filled, -np.inf if name == "log_strike" else 0, most=2**31))

@@ -1,0 +1,99 @@
+"""A small, coarse simulation on common random numbers: the smooth function that SciPy sees."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.targets import Target
+from roughpricer.model.black import implied_vols_in_bulk
+from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo.european import option_sums
+from roughpricer.montecarlo.extrapolation import extrapolated_levels
+from roughpricer.montecarlo.planning import Slice, grid, make_plan
+from roughpricer.montecarlo.regression import regress
+from roughpricer.montecarlo.settings import MonteCarlo
+
+_STEPS, _NODES = 64, 7
+#: Nodes stay this near the money, in Black's d1, where a small sample still resolves them.
+_REACH = 2.8
+#: Samples times expiries in one evaluation, and the bounds on the samples.
+_WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**18, 2**12, 2**14
+#: Well above float32's noise, and small against the curvature.
+_BUMP = 2e-3
+#: A smile's sensitivity to xi(t) is taken as a polynomial in t with this many terms.
+_CURVE_TERMS = 2
+_LOWEST_VOL = 1e-3
+
+
+class Surrogate:
+    """Model vols at the quotes, and their Jacobian in the parameters."""
+
+    def __init__(self, targets: list[Target], parameters: Parameters, engine: MonteCarlo) -> None:
+        # It is too small to be worth sending to a cluster.
+        self._runner = Runner(replace(engine, executor=None, estimator="controlled"))
+        self._targets, self._parameters = targets, parameters
+        self._samples = range(min(max(_WORK // len(targets), _LEAST_SAMPLES), _MOST_SAMPLES))
+        nodes = [target.nodes(_NODES, _REACH) for target in targets]
+        self._nodes = np.array([np.pad(row, (0, _NODES - len(row)), "edge") for row in nodes])
+        self._splines = [
+            target.interpolate(row, np.eye(len(row), _NODES)) for target, row in zip(targets, nodes, strict=True)
+        ]
+        self._maturities = np.array([target.maturity for target in targets])
+        starts = np.concatenate([[0.0], parameters.knots[:-1]])
+        ends = np.concatenate([parameters.knots[:-1], [np.inf]])
+        #: The time that each cell spends in each piece of the curve: (expiries, cells, pieces).
+        self._overlaps = np.array(
+            [np.diff(np.clip(grid(time, _STEPS)[:, None], starts, ends), axis=0) for time in self._maturities]
+        )
+        self._latest: tuple[bytes, Floats] = (b"", np.zeros(0))
+
+    def vols(self, values: Floats) -> Floats:
+        """Return the vol at each quote."""
+        return self._at_quotes(self._base(values))
+
+    def jacobian(self, values: Floats) -> Floats:
+        """Return the derivatives in the free parameters, with a row for each quote."""
+        parameters, base = self._parameters, self._base(values)
+        columns = []
+        for at in np.flatnonzero(parameters.free[: len(SHAPE_NAMES)]):
+            step = _BUMP if values[at] + _BUMP <= parameters.upper[at] else -_BUMP
+            bumped = self._at_nodes(values + step * (np.arange(len(values)) == at))
+            columns.append((bumped - base)[..., None] / step)
+        if parameters.free[-1]:
+            columns.append(self._curve_jacobian(values, base))
+        return self._at_quotes(np.concatenate(columns, axis=-1))
+
+    def _curve_jacobian(self, values: Floats, base: Floats) -> Floats:
+        """Bump each expiry's own copy of the curve by a level and a tilt, whatever the pieces."""
+        shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, _STEPS), _CURVE_TERMS - 1)
+        responses = [(self._at_nodes(values, 1 + _BUMP * shape) - base) / _BUMP for shape in shapes.T]
+        cells = self._overlaps @ values[len(SHAPE_NAMES) :]
+        gram = np.einsum("ec,ci,cj->eij", cells, shapes, shapes)
+        terms = np.linalg.solve(gram, np.stack(responses, axis=1))
+        return np.asarray(terms.transpose(0, 2, 1) @ (shapes.T @ self._overlaps))
+
+    def _base(self, values: Floats) -> Floats:
+        if self._latest[0] != values.tobytes():
+            self._latest = values.tobytes(), self._at_nodes(values)
+        return self._latest[1]
+
+    def _at_nodes(self, values: Floats, scales: Floats | float = 1.0) -> Floats:
+        hurst, eta, rho = values[: len(SHAPE_NAMES)].tolist()
+        cells = self._overlaps @ values[len(SHAPE_NAMES) :] * scales
+        slices = [Slice(time, eta, row) for time, row in zip(self._maturities, cells, strict=True)]
+        levels = extrapolated_levels(hurst)
+        plan = make_plan(hurst, rho, slices, self._runner.engine, levels.strides[:2])
+        sums = option_sums(self._runner, plan, self._nodes, self._samples)
+        prices = np.array([regress(row, plan.controls, 2).means[:-1] for row in sums])
+        by_level = implied_vols_in_bulk(prices, self._nodes[..., None], self._maturities[:, None, None])
+        vols = np.maximum(by_level @ levels.weights[:2], _LOWEST_VOL)
+        # Far from the optimum a node may have no vol. Its neighbours' keep the search alive.
+        for at in np.flatnonzero(np.isnan(vols).any(axis=1)):
+            known, level = np.isfinite(vols[at]), np.sqrt(cells[at].sum() / self._maturities[at])
+            vols[at] = np.interp(self._nodes[at], self._nodes[at, known], vols[at, known]) if known.any() else level
+        return np.asarray(vols)
+
+    def _at_quotes(self, at_nodes: Floats) -> Floats:
+        return np.concatenate([s @ row for s, row in zip(self._splines, at_nodes, strict=True)])

@@ -1,0 +1,89 @@
+"""The quotes that a fit aims at, their weights, and the few strikes that stand for each expiry."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+from scipy.special import ndtr
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer.model import black
+from roughpricer.pricing.smiles import MAX_MATURITIES
+from roughpricer.quotes.result import Quotes
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One expiry's quotes, in order of strike."""
+
+    maturity: float
+    log_strikes: Floats
+    vols: Floats
+
+    def nodes(self, count: int, reach: float = np.inf) -> Floats:
+        """Return at most `count` log-strikes, even in Black's d1 and within `reach` of 0 in it."""
+        depths = np.maximum.accumulate(-black.upper_d(self.log_strikes, self.vols, self.maturity))
+        low, high = np.clip(depths[[0, -1]], -reach, reach)
+        if len(depths) <= count and (low, high) == (depths[0], depths[-1]):
+            return self.log_strikes
+        return np.unique(np.interp(np.linspace(low, high, count), depths, self.log_strikes))
+
+    def interpolate(self, nodes: Floats, vols: Floats) -> Floats:
+        """Return vols at the quotes from those at the nodes, or columns of them. It is linear."""
+        if len(nodes) == 1:
+            return np.repeat(vols, len(self.log_strikes), axis=0)
+        inside = np.clip(self.log_strikes, nodes[0], nodes[-1])
+        beyond = (self.log_strikes - inside).reshape(-1, *[1] * (vols.ndim - 1))
+        below, above = ((vols[b] - vols[a]) / (nodes[b] - nodes[a]) for a, b in ((0, 1), (-2, -1)))
+        return np.asarray(CubicSpline(nodes, vols)(inside) + beyond * np.where(beyond < 0, below, above))
+
+
+def select(
+    quotes: Quotes, min_maturity: float, max_maturity: float | None, min_delta: float, weights: Any
+) -> pd.DataFrame:
+    """Return the quotes that pass the filters, with weights whose mean square is 1."""
+    low = check.real("min_maturity", min_maturity, 0)
+    high = np.inf if max_maturity is None else check.positive("max_maturity", max_maturity)
+    min_delta = check.real("min_delta", min_delta, 0, 0.5, high_open=True)
+    frame = quotes.to_frame()
+    options = [frame[name].to_numpy() for name in ("log_strike", "vol", "maturity")]
+    frame["weight"] = _weights(weights, frame, black.vegas(*options))
+    # Seven days on a 365.25-day clock, or to a morning's settlement, still count as seven days.
+    timely = frame["maturity"].between(low - min(0.3 / 365, 0.05 * low), high + 1e-9)
+    frame = frame[timely & (ndtr(-np.abs(black.upper_d(*options))) >= min_delta) & (frame["weight"] > 0)]
+    if frame.empty:
+        raise check.InputError(
+            f"none of the {len(quotes):,} quotes passes min_maturity = {low:.4g}, max_maturity = "
+            f"{high:.4g} and min_delta = {min_delta:g}; loosen them"
+        )
+    if (count := frame["maturity"].nunique()) > MAX_MATURITIES:
+        raise check.InputError(
+            f"a fit takes at most {MAX_MATURITIES} expiries, got {count}; set max_maturity"
+        )
+    frame = frame.assign(weight=frame["weight"] / np.sqrt((frame["weight"] ** 2).mean()))
+    return frame.rename(columns={"vol": "market_vol"}).reset_index(drop=True)
+
+
+def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:
+    if not isinstance(weights, str):
+        values = check.reals("weights", weights, 0)
+        check.same_length("weights", values, "quotes", vegas)
+        return values
+    if check.one_of("weights", weights, ("equal", "spread", "vega")) != "spread":
+        return vegas if weights == "vega" else np.ones(len(frame))
+    spreads = frame["ask_vol"] - frame["bid_vol"]
+    if not (spreads > 0).any():
+        raise check.InputError("weights = 'spread' needs bids and asks, and these quotes are mids; use 'equal' or 'vega'")
+    # The floor keeps a locked market from taking over the fit.
+    return np.asarray(1 / spreads.fillna(spreads.max()).clip(lower=spreads[spreads > 0].quantile(0.1)))
+
+
+def by_expiry(frame: pd.DataFrame) -> list[Target]:
+    """Group the selected quotes, keeping their order."""
+    return [
+        Target(float(part["maturity"].iloc[0]), part["log_strike"].to_numpy(), part["market_vol"].to_numpy())
+        for _, part in frame.groupby("maturity")
+    ]
