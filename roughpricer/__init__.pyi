@@ -12,8 +12,8 @@ from .schemes.choices import Exact as Exact
 from .schemes.choices import Hybrid as Hybrid
 
 __version__: str
-from .quotes.reading import read_quotes as read_quotes
-from .quotes.result import Quotes as Quotes
 from .calibration.fitting import calibrate as calibrate
 from .calibration.result import Fit as Fit
 from .calibration.result import load as load
+from .quotes.reading import read_quotes as read_quotes
+from .quotes.result import Quotes as Quotes

@@ -37,7 +37,9 @@ def writable(path: PathLike) -> Path:
     if not target.parent.is_dir():
         raise InputError(f"cannot write {shown(str(path))}: its folder does not exist; create it")
     if not os.access(target if target.exists() else target.parent, os.W_OK):
-        raise InputError(f"cannot write {shown(str(path))}: permission denied; choose another place")
+        raise InputError(
+            f"cannot write {shown(str(path))}: permission denied; choose another place"
+        )
     return target
 
 

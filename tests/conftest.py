@@ -51,7 +51,9 @@ def install_gpu(monkeypatch):
     selection._open.cache_clear()
 
 
-@pytest.fixture(params=["numpy", "numba", "cupy-on-host", pytest.param("cupy", marks=pytest.mark.gpu)])
+@pytest.fixture(
+    params=["numpy", "numba", "cupy-on-host", pytest.param("cupy", marks=pytest.mark.gpu)]
+)
 def backend_name(request):
     if request.param == "cupy-on-host":
         request.getfixturevalue("install_gpu")()

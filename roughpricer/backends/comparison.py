@@ -23,7 +23,9 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     loadings = np.array([0.25, 0.1])
     log_compensators = -np.outer(loadings**2, np.concatenate([[0.0], process.variances()]))
     cell_vols = np.outer([1.0, 2.0], np.linspace(0.03, 0.05, _STEPS))
-    plan = Plan(process, stream, conditional, -0.7, (1, 2, 8), loadings, log_compensators, cell_vols)
+    plan = Plan(
+        process, stream, conditional, -0.7, (1, 2, 8), loadings, log_compensators, cell_vols
+    )
     # Each cell is observed at its middle, by a bridge, and at its end.
     halves = np.concatenate([[0.0], np.tile([0.5, 0.0], _STEPS)])
     draws = np.maximum(np.arange(len(halves)) - 1, 0) // 2

@@ -187,7 +187,9 @@ class NumpyBackend:
             widths = list(_coarsened(cell_vols[None] ** 2, plan.strides))
             for side, factors in enumerate(_root_factors(plan, index, process)):
                 for level, stride in enumerate(plan.strides):
-                    held = np.ascontiguousarray(factors[:, :-1:stride]) if level else factors[:, :-1]
+                    held = (
+                        np.ascontiguousarray(factors[:, :-1:stride]) if level else factors[:, :-1]
+                    )
                     noise[index, level, side] = (1 - 2 * side) * np.vecdot(held, moves[level])
                     variance[index, level, side] = np.vecdot(held * held, widths[level])
         return Integrals(noise, variance, shocks.sum(axis=1) / np.sqrt(plan.steps))

@@ -91,7 +91,9 @@ def calibrate(
     Fit
     """
     started = time.perf_counter()
-    frame = select(check.instance("quotes", quotes, Quotes), min_maturity, max_maturity, min_delta, weights)
+    frame = select(
+        check.instance("quotes", quotes, Quotes), min_maturity, max_maturity, min_delta, weights
+    )
     targets, engine = by_expiry(frame), checked_engine(engine)
     if engine.vol_tolerance is not None or engine.extrapolate is False:
         name = "extrapolate = False" if engine.vol_tolerance is None else "vol_tolerance"
@@ -102,7 +104,9 @@ def calibrate(
     if isinstance(start, str | os.PathLike):
         start = load(start)
     if start is not None:
-        start = check.instance("start", start.model if isinstance(start, Fit) else start, RoughBergomi)
+        start = check.instance(
+            "start", start.model if isinstance(start, Fit) else start, RoughBergomi
+        )
     parameters = Parameters(targets, fixed, bounds, start)
     if len(frame) < parameters.free.sum():
         raise check.InputError(
@@ -127,7 +131,13 @@ def calibrate(
         )
     for message in messages:
         check.warn(message)
-    run = Run(sized.paths or 0, steps, runner.engine.seed, runner.backend_name, time.perf_counter() - started)
+    run = Run(
+        sized.paths or 0,
+        steps,
+        runner.engine.seed,
+        runner.backend_name,
+        time.perf_counter() - started,
+    )
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
     return Fit(model, quotes.market, quotes.date, search.converged, tuple(messages), run, rows)
 
@@ -146,7 +156,12 @@ class _Search:
     ) -> None:
         paths = min(max(_WORK // len(targets) // 4_096 * 4_096, _LEAST_PATHS), _MOST_PATHS)
         self._may_refine = engine.steps is None
-        self.engine = replace(engine, paths=engine.paths or paths, steps=engine.steps or _FIRST_STEPS, extrapolate=True)
+        self.engine = replace(
+            engine,
+            paths=engine.paths or paths,
+            steps=engine.steps or _FIRST_STEPS,
+            extrapolate=True,
+        )
         self.values = parameters.start
         self.converged = False
         self.faults: list[str] = []
@@ -165,12 +180,20 @@ class _Search:
                 break
             model = self._parameters.model(self.values)
             accurate = reprice(Runner(self.engine, self._bar), model, self._targets, _NODES)
-            before, error = self._surrogate.vols(self.values), self._size(accurate.vols - self._market)
+            before, error = (
+                self._surrogate.vols(self.values),
+                self._size(accurate.vols - self._market),
+            )
             solved = self._solve(accurate.vols - before)
-            steps, biased = self.engine.steps or 0, accurate.bias > max(_BIAS_AIM, _BIAS_SHARE * error)
+            steps, biased = (
+                self.engine.steps or 0,
+                accurate.bias > max(_BIAS_AIM, _BIAS_SHARE * error),
+            )
             if biased and self._may_refine and steps < _MOST_STEPS:
                 self.engine = replace(self.engine, steps=2 * steps)
-            elif self._size(self._surrogate.vols(self.values) - before) < max(_SETTLED, _SETTLED_SHARE * error):
+            elif self._size(self._surrogate.vols(self.values) - before) < max(
+                _SETTLED, _SETTLED_SHARE * error
+            ):
                 self.converged = solved
                 if biased:
                     self.faults.append(
@@ -202,11 +225,15 @@ class _Search:
             # In basis points, so that SciPy's absolute test of the gradient does not stop it early.
             return np.asarray(1e4 * misses * self._weights)
 
-        sizes = np.concatenate([[0.1, 1.0, 0.3], np.full(len(parameters.knots), np.median(self._market) ** 2)])
+        sizes = np.concatenate(
+            [[0.1, 1.0, 0.3], np.full(len(parameters.knots), np.median(self._market) ** 2)]
+        )
         result = least_squares(
             residuals,
             self.values[free],
-            lambda entries: 1e4 * self._weights[:, None] * self._surrogate.jacobian(filled(entries)),
+            lambda entries: (
+                1e4 * self._weights[:, None] * self._surrogate.jacobian(filled(entries))
+            ),
             bounds=(parameters.lower[free], parameters.upper[free]),
             x_scale=sizes[free],
             ftol=1e-3,

@@ -22,8 +22,12 @@ _LEAST_PIECE, _LEAST_SHARE = 0.6 / 365, 0.005
 
 def _by_name(name: str, given: Any) -> dict[str, Any]:
     if given is not None and not isinstance(given, Mapping):
-        raise check.InputTypeError(f"{name} must be a dict such as {{'hurst': ...}}, got {check.shown(given)}")
-    return {check.one_of(f"a key of {name}", key, _NAMES): value for key, value in (given or {}).items()}
+        raise check.InputTypeError(
+            f"{name} must be a dict such as {{'hurst': ...}}, got {check.shown(given)}"
+        )
+    return {
+        check.one_of(f"a key of {name}", key, _NAMES): value for key, value in (given or {}).items()
+    }
 
 
 def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:
@@ -46,25 +50,36 @@ def _first_curve(targets: list[Target], knots: Floats) -> Floats:
     """Read the curve from the at-the-money vols, which lie a little below a variance swap's."""
     levels = {t.maturity: 1.15 * np.interp(0, t.log_strikes, t.vols) ** 2 for t in targets}
     means = np.array([levels[knot] for knot in knots])
-    return np.clip(np.diff(means * knots, prepend=0) / np.diff(knots, prepend=0), means / 2, means * 2)
+    return np.clip(
+        np.diff(means * knots, prepend=0) / np.diff(knots, prepend=0), means / 2, means * 2
+    )
 
 
 class Parameters:
     """The vector's start and bounds, and which of its entries are free."""
 
-    def __init__(self, targets: list[Target], fixed: Any, bounds: Any, start: RoughBergomi | None) -> None:
+    def __init__(
+        self, targets: list[Target], fixed: Any, bounds: Any, start: RoughBergomi | None
+    ) -> None:
         fixed, given = _by_name("fixed", fixed), _by_name("bounds", bounds)
         if both := fixed.keys() & given.keys():
             raise check.InputError(f"{both.pop()} is both fixed and bounded; leave out one of them")
         if callable(fixed.get("xi")) and not isinstance(fixed["xi"], ForwardVariance):
-            raise check.InputTypeError("a fixed xi must be a number or a ForwardVariance, so that the fit can be saved")
+            raise check.InputTypeError(
+                "a fixed xi must be a number or a ForwardVariance, so that the fit can be saved"
+            )
         first = RoughBergomi(**(vars(start or _START) | fixed))
         self._fixed_curve = first.xi if "xi" in fixed else None
         self.knots = _knots(targets)
         if isinstance(self._fixed_curve, ForwardVariance):
             self.knots = np.array(self._fixed_curve.times)
-        pieces = _first_curve(targets, self.knots) if start is None and "xi" not in fixed else (
-            cell_variances(first.xi, np.concatenate([[0.0], self.knots])) / np.diff(self.knots, prepend=0)
+        pieces = (
+            _first_curve(targets, self.knots)
+            if start is None and "xi" not in fixed
+            else (
+                cell_variances(first.xi, np.concatenate([[0.0], self.knots]))
+                / np.diff(self.knots, prepend=0)
+            )
         )
         self._names = [*SHAPE_NAMES, *["xi"] * len(self.knots)]
         ranges = _BOUNDS | {name: _checked_bounds(name, pair) for name, pair in given.items()}
@@ -76,16 +91,24 @@ class Parameters:
     def model(self, values: Floats) -> RoughBergomi:
         """Return the model that a vector stands for."""
         hurst, eta, rho, *pieces = values.tolist()
-        return RoughBergomi(hurst, eta, rho, self._fixed_curve or ForwardVariance.piecewise(self.knots, pieces))
+        return RoughBergomi(
+            hurst, eta, rho, self._fixed_curve or ForwardVariance.piecewise(self.knots, pieces)
+        )
 
     def on_bounds(self, values: Floats) -> list[str]:
         """Say which free entries ended on a bound."""
-        margins = np.where(np.arange(len(values)) < len(SHAPE_NAMES), 1e-3 * (self.upper - self.lower), 0.1 * self.lower)
+        margins = np.where(
+            np.arange(len(values)) < len(SHAPE_NAMES),
+            1e-3 * (self.upper - self.lower),
+            0.1 * self.lower,
+        )
         messages = []
         for side, bounds in (("lower", self.lower), ("upper", self.upper)):
             hit = self.free & (np.abs(values - bounds) <= margins)
             messages += [
-                f"{name} is on its {side} bound, {bounds[at]:g}" for at, name in enumerate(SHAPE_NAMES) if hit[at]
+                f"{name} is on its {side} bound, {bounds[at]:g}"
+                for at, name in enumerate(SHAPE_NAMES)
+                if hit[at]
             ]
             if len(times := self.knots[hit[len(SHAPE_NAMES) :]]):
                 messages.append(

@@ -78,7 +78,9 @@ class Fit(ReadOnlyArrays):
         maturities = np.array([rows["maturity"][0] for rows in parts])
         return pd.DataFrame(
             {
-                "expiry": [f"{rows['expiry'][0]} {rows['settlement'][0]}".strip() for rows in parts],
+                "expiry": [
+                    f"{rows['expiry'][0]} {rows['settlement'][0]}".strip() for rows in parts
+                ],
                 "maturity": maturities,
                 "quotes": [len(rows) for rows in parts],
                 "rmse": [_rmse(rows) for rows in parts],
@@ -92,11 +94,20 @@ class Fit(ReadOnlyArrays):
         from roughpricer import plotting
 
         panels = [
-            (r["maturity"][0], r["log_strike"], r["bid_vol"], r["market_vol"], r["ask_vol"], r["model_vol"])
+            (
+                r["maturity"][0],
+                r["log_strike"],
+                r["bid_vol"],
+                r["market_vol"],
+                r["ask_vol"],
+                r["model_vol"],
+            )
             for r in self._expiries()
         ]
         xi = self.model.xi
-        times = np.array(xi.times) if isinstance(xi, ForwardVariance) else self._rows["maturity"][-1:]
+        times = (
+            np.array(xi.times) if isinstance(xi, ForwardVariance) else self._rows["maturity"][-1:]
+        )
         return plotting.fit(repr(self).strip("<>"), panels, times, variance_at(xi, times))
 
     def save(self, path: PathLike) -> None:
@@ -121,7 +132,9 @@ def _inside_spread(rows: NDArray[Any]) -> float | None:
 def fit_rows(frame: pd.DataFrame, vols: Floats, errors: Floats, resolved: Flags) -> NDArray[Any]:
     """Join the selected quotes and the model's vols."""
     status = np.where(resolved, OK, f"{UNRESOLVED}: too far out for the model; its vol is rough")
-    return np.asarray(frame.assign(model_vol=vols, vol_error=errors, status=status).to_records(index=False))
+    return np.asarray(
+        frame.assign(model_vol=vols, vol_error=errors, status=status).to_records(index=False)
+    )
 
 
 def load(path: PathLike) -> Fit:

@@ -23,7 +23,10 @@ _COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
     *("market_vol", "bid_vol", "ask_vol", "weight", "model_vol", "vol_error", "status"),
 )
-_TEXT, _MAY_BE_NULL = ("expiry", "settlement", "kind", "status"), ("bid_vol", "ask_vol", "vol_error")
+_TEXT, _MAY_BE_NULL = (
+    ("expiry", "settlement", "kind", "status"),
+    ("bid_vol", "ask_vol", "vol_error"),
+)
 
 
 def write(
@@ -41,7 +44,9 @@ def write(
         "format": FORMAT,
         "version": VERSION,
         "model": asdict(model),
-        "market": {name: getattr(market, name) for name in ("spot", "maturities", "forwards", "discounts")},
+        "market": {
+            name: getattr(market, name) for name in ("spot", "maturities", "forwards", "discounts")
+        },
         "date": date and date.isoformat(),
         "converged": converged,
         "messages": messages,
@@ -59,7 +64,9 @@ def read(path: PathLike) -> dict[str, Any]:
     try:
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
-        raise check.InputError(f"{name} is not JSON ({error}); name a file that calibrate saved") from error
+        raise check.InputError(
+            f"{name} is not JSON ({error}); name a file that calibrate saved"
+        ) from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise check.InputError(f"{name} is not a saved fit; name a file that calibrate saved")
     if (version := document.get("version")) != VERSION:
@@ -71,7 +78,9 @@ def read(path: PathLike) -> dict[str, Any]:
         return _fields(document)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-        raise check.InputError(f"{name} is damaged: {fault}; restore it, or calibrate again") from error
+        raise check.InputError(
+            f"{name} is damaged: {fault}; restore it, or calibrate again"
+        ) from error
 
 
 def _fields(document: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +92,9 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     columns = {name: _column(name, check.instance(name, quotes[name], list)) for name in _COLUMNS}
     return {
         "model": RoughBergomi(model["hurst"], model["eta"], model["rho"], curve),
-        "market": Market.from_forwards(*(market[key] for key in ("spot", "maturities", "forwards", "discounts"))),
+        "market": Market.from_forwards(
+            *(market[key] for key in ("spot", "maturities", "forwards", "discounts"))
+        ),
         "date": None if document["date"] is None else datetime.date.fromisoformat(document["date"]),
         "converged": check.instance("converged", document["converged"], bool),
         "messages": tuple(check.instance("a message", message, str) for message in messages),
@@ -103,4 +114,6 @@ def _column(name: str, values: list[Any]) -> Any:
         return [check.instance(name, value, str) for value in values]
     nulls = [value is None and name in _MAY_BE_NULL for value in values]
     filled = [0.0 if null else value for null, value in zip(nulls, values, strict=True)]
-    return np.where(nulls, np.nan, check.reals(name, filled, -np.inf if name == "log_strike" else 0, most=2**31))
+    return np.where(
+        nulls, np.nan, check.reals(name, filled, -np.inf if name == "log_strike" else 0, most=2**31)
+    )

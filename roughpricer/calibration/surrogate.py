@@ -38,14 +38,18 @@ class Surrogate:
         nodes = [target.nodes(_NODES, _REACH) for target in targets]
         self._nodes = np.array([np.pad(row, (0, _NODES - len(row)), "edge") for row in nodes])
         self._splines = [
-            target.interpolate(row, np.eye(len(row), _NODES)) for target, row in zip(targets, nodes, strict=True)
+            target.interpolate(row, np.eye(len(row), _NODES))
+            for target, row in zip(targets, nodes, strict=True)
         ]
         self._maturities = np.array([target.maturity for target in targets])
         starts = np.concatenate([[0.0], parameters.knots[:-1]])
         ends = np.concatenate([parameters.knots[:-1], [np.inf]])
         #: The time that each cell spends in each piece of the curve: (expiries, cells, pieces).
         self._overlaps = np.array(
-            [np.diff(np.clip(grid(time, _STEPS)[:, None], starts, ends), axis=0) for time in self._maturities]
+            [
+                np.diff(np.clip(grid(time, _STEPS)[:, None], starts, ends), axis=0)
+                for time in self._maturities
+            ]
         )
         self._latest: tuple[bytes, Floats] = (b"", np.zeros(0))
 
@@ -68,7 +72,9 @@ class Surrogate:
     def _curve_jacobian(self, values: Floats, base: Floats) -> Floats:
         """Bump each expiry's own copy of the curve by a level and a tilt, whatever the pieces."""
         shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, _STEPS), _CURVE_TERMS - 1)
-        responses = [(self._at_nodes(values, 1 + _BUMP * shape) - base) / _BUMP for shape in shapes.T]
+        responses = [
+            (self._at_nodes(values, 1 + _BUMP * shape) - base) / _BUMP for shape in shapes.T
+        ]
         cells = self._overlaps @ values[len(SHAPE_NAMES) :]
         gram = np.einsum("ec,ci,cj->eij", cells, shapes, shapes)
         terms = np.linalg.solve(gram, np.stack(responses, axis=1))
@@ -87,12 +93,18 @@ class Surrogate:
         plan = make_plan(hurst, rho, slices, self._runner.engine, levels.strides[:2])
         sums = option_sums(self._runner, plan, self._nodes, self._samples)
         prices = np.array([regress(row, plan.controls, 2).means[:-1] for row in sums])
-        by_level = implied_vols_in_bulk(prices, self._nodes[..., None], self._maturities[:, None, None])
+        by_level = implied_vols_in_bulk(
+            prices, self._nodes[..., None], self._maturities[:, None, None]
+        )
         vols = np.maximum(by_level @ levels.weights[:2], _LOWEST_VOL)
         # Far from the optimum a node may have no vol. Its neighbours' keep the search alive.
         for at in np.flatnonzero(np.isnan(vols).any(axis=1)):
             known, level = np.isfinite(vols[at]), np.sqrt(cells[at].sum() / self._maturities[at])
-            vols[at] = np.interp(self._nodes[at], self._nodes[at, known], vols[at, known]) if known.any() else level
+            vols[at] = (
+                np.interp(self._nodes[at], self._nodes[at, known], vols[at, known])
+                if known.any()
+                else level
+            )
         return np.asarray(vols)
 
     def _at_quotes(self, at_nodes: Floats) -> Floats:

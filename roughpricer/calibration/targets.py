@@ -38,7 +38,9 @@ class Target:
         inside = np.clip(self.log_strikes, nodes[0], nodes[-1])
         beyond = (self.log_strikes - inside).reshape(-1, *[1] * (vols.ndim - 1))
         below, above = ((vols[b] - vols[a]) / (nodes[b] - nodes[a]) for a, b in ((0, 1), (-2, -1)))
-        return np.asarray(CubicSpline(nodes, vols)(inside) + beyond * np.where(beyond < 0, below, above))
+        return np.asarray(
+            CubicSpline(nodes, vols)(inside) + beyond * np.where(beyond < 0, below, above)
+        )
 
 
 def select(
@@ -53,7 +55,9 @@ def select(
     frame["weight"] = _weights(weights, frame, black.vegas(*options))
     # Seven days on a 365.25-day clock, or to a morning's settlement, still count as seven days.
     timely = frame["maturity"].between(low - min(0.3 / 365, 0.05 * low), high + 1e-9)
-    frame = frame[timely & (ndtr(-np.abs(black.upper_d(*options))) >= min_delta) & (frame["weight"] > 0)]
+    frame = frame[
+        timely & (ndtr(-np.abs(black.upper_d(*options))) >= min_delta) & (frame["weight"] > 0)
+    ]
     if frame.empty:
         raise check.InputError(
             f"none of the {len(quotes):,} quotes passes min_maturity = {low:.4g}, max_maturity = "
@@ -76,14 +80,22 @@ def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:
         return vegas if weights == "vega" else np.ones(len(frame))
     spreads = frame["ask_vol"] - frame["bid_vol"]
     if not (spreads > 0).any():
-        raise check.InputError("weights = 'spread' needs bids and asks, and these quotes are mids; use 'equal' or 'vega'")
+        raise check.InputError(
+            "weights = 'spread' needs bids and asks, and these quotes are mids; use 'equal' or 'vega'"
+        )
     # The floor keeps a locked market from taking over the fit.
-    return np.asarray(1 / spreads.fillna(spreads.max()).clip(lower=spreads[spreads > 0].quantile(0.1)))
+    return np.asarray(
+        1 / spreads.fillna(spreads.max()).clip(lower=spreads[spreads > 0].quantile(0.1))
+    )
 
 
 def by_expiry(frame: pd.DataFrame) -> list[Target]:
     """Group the selected quotes, keeping their order."""
     return [
-        Target(float(part["maturity"].iloc[0]), part["log_strike"].to_numpy(), part["market_vol"].to_numpy())
+        Target(
+            float(part["maturity"].iloc[0]),
+            part["log_strike"].to_numpy(),
+            part["market_vol"].to_numpy(),
+        )
         for _, part in frame.groupby("maturity")
     ]

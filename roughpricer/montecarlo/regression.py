@@ -45,8 +45,10 @@ def regress(sums: Floats, controls: int, members: int) -> Estimate:
     first, second, third = np.split(
         sums / count, np.cumsum([len(upper[0]), groups * members * width])
     )
-    xx, yx, yy = np.empty((width, width)), second.reshape(groups, members, width), np.empty(
-        (groups, members, members)
+    xx, yx, yy = (
+        np.empty((width, width)),
+        second.reshape(groups, members, width),
+        np.empty((groups, members, members)),
     )
     xx[upper] = xx[upper[::-1]] = first
     yy[:, own[0], own[1]] = yy[:, own[1], own[0]] = third.reshape(groups, -1)

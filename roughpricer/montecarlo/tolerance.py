@@ -58,13 +58,17 @@ def needs(vols: Vols, tolerance: float) -> tuple[Floats, Floats]:
         # The remaining bias falls about as fast as 1 / steps.
         excess = _bias_bound(vols, noise_allowance=1.5) / (_BIAS_AIM * tolerance)
         factors = 2 ** np.ceil(np.log2(np.maximum(excess, 1)))
-        room = tolerance - np.minimum(_bias_bound(vols, noise_allowance=1.0) / factors, _BIAS_LIMIT * tolerance)
+        room = tolerance - np.minimum(
+            _bias_bound(vols, noise_allowance=1.0) / factors, _BIAS_LIMIT * tolerance
+        )
         growth = np.maximum(
             (_NOISE_QUANTILE * vols.errors / room) ** 2, 1.5 * LEAST_SUPPORT / vols.support
         )
     resolved = vols.status == OK
     # Paths have done their part, and the bias alone stands in the way.
-    factors[resolved & (_NOISE_QUANTILE * vols.errors <= (1 - _BIAS_LIMIT) * tolerance) & (factors == 1)] = 2
+    factors[
+        resolved & (_NOISE_QUANTILE * vols.errors <= (1 - _BIAS_LIMIT) * tolerance) & (factors == 1)
+    ] = 2
     growth = np.where(resolved, growth, np.maximum(growth, 2))
     short = ~(resolved & (error_reached(vols) <= tolerance)) & np.isfinite(factors * growth)
     return factors[short], (vols.samples * growth)[short]

@@ -83,7 +83,10 @@ def read_vols(
         (np.isnan(values), f"no vol gives the estimated price; {remedy}"),
         (prices[:, 0] < _LEAST_SIGNAL * price_errors, f"the price is lost in its noise; {remedy}"),
         (~(estimate.support[:, 0] >= LEAST_SUPPORT), f"too few paths reach this strike; {remedy}"),
-        (np.abs(prices[:, 0]) < _LEAST_PRICE, "the price is too small to compute; use a nearer strike"),
+        (
+            np.abs(prices[:, 0]) < _LEAST_PRICE,
+            "the price is too small to compute; use a nearer strike",
+        ),
     ):
         status[fault] = f"{UNRESOLVED}: {reason}"
     return Vols(
@@ -100,7 +103,9 @@ def read_vols(
     )
 
 
-def read_at_the_money(estimate: Estimate, maturity: float, levels: Levels, dtype: str) -> AtTheMoney:
+def read_at_the_money(
+    estimate: Estimate, maturity: float, levels: Levels, dtype: str
+) -> AtTheMoney:
     """Read the vol from a call at the forward, and the skew from a digital there.
 
     A digital is minus the call's slope in strike, so the skew needs no difference of strikes.

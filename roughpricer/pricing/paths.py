@@ -89,7 +89,10 @@ def simulate(
     spot, variance = np.empty((2, count, steps + 1))
 
     def fill(batch: range) -> None:
-        paths, rows = backend.trajectories(plan, observations, batch), slice(batch.start, batch.stop)
+        paths, rows = (
+            backend.trajectories(plan, observations, batch),
+            slice(batch.start, batch.stop),
+        )
         np.exp(paths.log_spot[:, 0].T, out=spot[rows], dtype=np.float64)
         spot[rows] *= forwards
         np.multiply(paths.variance[:, 0].T, levels, out=variance[rows])

@@ -114,7 +114,9 @@ def surface(
 
 def checked_layout(maturities: object, **ways: Any) -> tuple[list[float], str, list[Floats]]:
     """Return a surface's maturities, the way that its strikes are given, and their rows."""
-    times = check.reals("maturities", maturities, 0, MAX_MATURITY, low_open=True, most=MAX_MATURITIES)
+    times = check.reals(
+        "maturities", maturities, 0, MAX_MATURITY, low_open=True, most=MAX_MATURITIES
+    )
     checked_maturity(times.max(), f"maturities[{times.argmax()}]")
     way, values = strike_ways.chosen(**ways)
     rows = strike_ways.by_maturity(way, values, len(times)) if way else []
@@ -153,7 +155,9 @@ def _price(
             results = price_to_tolerance(runner, model, expiries, tolerance)
 
     seconds, smiles = time.perf_counter() - started, []
-    for at, (maturity, forward, priced) in enumerate(zip(maturities, forwards, results, strict=True)):
+    for at, (maturity, forward, priced) in enumerate(
+        zip(maturities, forwards, results, strict=True)
+    ):
         paths = priced.vols.samples * paths_per_sample(engine)
         run = Run(paths, priced.steps, engine.seed, runner.backend_name, seconds)
         strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])

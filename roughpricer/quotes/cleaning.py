@@ -26,7 +26,9 @@ def _drop(quotes: pd.DataFrame, faulty: Any, reason: str, account: Account) -> p
 
 def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFrame:
     """Drop what is wrong on its face."""
-    quotes = quotes.assign(paired=quotes.groupby(["maturity", "strike"])["kind"].transform("nunique") > 1)
+    quotes = quotes.assign(
+        paired=quotes.groupby(["maturity", "strike"])["kind"].transform("nunique") > 1
+    )
     faults = {
         "no strike": ~(quotes["strike"] > 0),
         "no expiry": ~(quotes["maturity"] <= MAX_MATURITY),
@@ -94,7 +96,9 @@ def _arbitrages(expiry: pd.DataFrame) -> Flags:
         if not (spreads.any() or flies.any()):
             break
         oddness = _oddness(strikes[alive], vols[alive])
-        legs = (np.flatnonzero(bad)[:, None] + np.arange(n) for bad, n in ((spreads, 2), (flies, 3)))
+        legs = (
+            np.flatnonzero(bad)[:, None] + np.arange(n) for bad, n in ((spreads, 2), (flies, 3))
+        )
         blamed = [leg[np.arange(len(leg)), oddness[leg].argmax(axis=1)] for leg in legs]
         alive = np.delete(alive, np.concatenate(blamed))
     return ~np.isin(np.arange(len(vols)), alive)

@@ -18,7 +18,9 @@ _DATE = re.compile(
     rf"|\b{_MONTH}{_GAP}{{0,2}}{_DAY}{_GAP}{{1,3}}{_YEAR})(?!\d)",
     re.IGNORECASE,
 )
-_TIME = re.compile(r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?[-+]\d\d:?\d\d)?", re.IGNORECASE)
+_TIME = re.compile(
+    r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?[-+]\d\d:?\d\d)?", re.IGNORECASE
+)
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2\d+")
 _EXCEL_EPOCH = datetime(1899, 12, 30)
 
@@ -48,7 +50,9 @@ def settle_day_first(cells: Iterable[Cell], day_first: bool | None) -> bool:
             "month; write all dates one way"
         )
     if not proofs and doubtful is not None:
-        raise InputError(f"the date {shown(doubtful)} may have the day or the month first; {remedy}")
+        raise InputError(
+            f"the date {shown(doubtful)} may have the day or the month first; {remedy}"
+        )
     return True in proofs
 
 

@@ -11,11 +11,11 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._tenors import DAYS_PER_YEAR
 from roughpricer.quotes.headers import meaning_of
-from roughpricer.quotes.table import TIME_ROLES
 from roughpricer.quotes.numbers import NumberReader, is_number
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.parity import Pairs, shows_early_exercise
 from roughpricer.quotes.sources import read_sheets
+from roughpricer.quotes.table import TIME_ROLES
 from roughpricer.quotes.timing import Calendar, as_cell
 
 #: Parity's rate is used where it is this sure and this plausible. Short expiries seldom are.
@@ -43,7 +43,9 @@ def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats
     calendar.account.require_complete()
     gaps = np.nan_to_num(np.abs(np.subtract.outer(expiries, times)), nan=np.inf)
     if (missing := (gaps.min(axis=1) > 0.75 / DAYS_PER_YEAR) & (expiries > 0)).any():
-        raise check.InputError(f"forwards has no value for the maturity {expiries[missing][0]:.4g}; add it")
+        raise check.InputError(
+            f"forwards has no value for the maturity {expiries[missing][0]:.4g}; add it"
+        )
     return np.asarray(forwards[gaps.argmin(axis=1)][position])
 
 
@@ -51,15 +53,22 @@ def _read_file(source: Any, options: Options) -> tuple[str, list[Any] | None, Fl
     sheet = read_sheets(source)[0]
     start = next((at for at, row in enumerate(sheet.rows) if is_number(row[-1])), len(sheet.rows))
     rows, header = sheet.rows[start:], sheet.rows[start - 1] if start else []
-    roles = {m.role: at for at, cell in reversed(list(enumerate(header))) if (m := meaning_of(cell))}
+    roles = {
+        m.role: at for at, cell in reversed(list(enumerate(header))) if (m := meaning_of(cell))
+    }
     width = max(map(len, rows), default=0)
     if len(header) == 1 and width == 2:  # one column, cut in two at its decimal commas
         rows, width = [[",".join(map(str, row))] for row in rows], 1
     if not rows or (width > 2 and "forward" not in roles) or any(len(row) < width for row in rows):
-        raise check.InputError("the forwards file must have a column of forwards, and may have one of expiries")
+        raise check.InputError(
+            "the forwards file must have a column of forwards, and may have one of expiries"
+        )
     cells = [row[roles.get("forward", -1)] for row in rows]
     reader = NumberReader(cells, options.decimal, prefers_point=sheet.prefers_point)
-    role = next((role for role in TIME_ROLES if role in roles), "expiry" if width == 2 and not header else "")
+    role = next(
+        (role for role in TIME_ROLES if role in roles),
+        "expiry" if width == 2 and not header else "",
+    )
     keys = [row[roles.get(role, 0)] for row in rows] if role else None
     return role, keys, reader.read("the forward", cells, sheet.lines[start:])
 
@@ -110,7 +119,11 @@ def term_structure(
             account.require_complete()
         spot = float((forwards * discounts)[known][0])
         account.assume("the spot is not given, so it is the first forward, discounted")
-    yields = curve["dividend"].to_numpy() if options.dividend is None else np.full(len(times), options.dividend)
+    yields = (
+        curve["dividend"].to_numpy()
+        if options.dividend is None
+        else np.full(len(times), options.dividend)
+    )
     carry = rates - np.nan_to_num(yields)
     sources[~known] = "spot and rates"
     if known.any() and np.isnan(yields).all():
@@ -129,7 +142,9 @@ def term_structure(
             f"the spot, {spot:g}, does not fit the first forward, {forwards[0]:g}; "
             "pass the right one as spot (--spot)"
         )
-    return pd.DataFrame({"forward": forwards, "discount": discounts, "source": sources}, times), spot
+    return pd.DataFrame(
+        {"forward": forwards, "discount": discounts, "source": sources}, times
+    ), spot
 
 
 def _carry(times: Floats, forwards: Floats, spot: float) -> Floats:

@@ -44,13 +44,25 @@ def _grid(sheet: Sheet, start: int, header: list[Cell]) -> Table | None:
     turned = all(map(_is_time, header[margin + 1 :]))
     if not turned and corner and corner.role == "strike":
         # Numbers on both axes: the strikes are the larger, whichever the corner names.
-        first = [str(row[margin]) for row in sheet.rows[start + 1 : start + 2] if len(row) > margin and is_number(row[margin])]
+        first = [
+            str(row[margin])
+            for row in sheet.rows[start + 1 : start + 2]
+            if len(row) > margin and is_number(row[margin])
+        ]
         turned = bool(first) and _digits(first[0]) > _digits(str(header[margin + 1]))
-    across = [at for at in range(margin + 1, len(header)) if _is_level(header[at]) or (turned and _is_time(header[at]))]
-    others = {at: meaning_of(header[at]) for at in range(margin + 1, len(header)) if at not in across}
+    across = [
+        at
+        for at in range(margin + 1, len(header))
+        if _is_level(header[at]) or (turned and _is_time(header[at]))
+    ]
+    others = {
+        at: meaning_of(header[at]) for at in range(margin + 1, len(header)) if at not in across
+    }
     if len(across) < max(2, len(others)):
         return None
-    side_roles = {meaning.role: at for at, meaning in others.items() if meaning and not meaning.side}
+    side_roles = {
+        meaning.role: at for at, meaning in others.items() if meaning and not meaning.side
+    }
     down = "strike" if turned else corner.role if corner and corner.role in TIME_ROLES else "term"
     side_roles.setdefault(down, margin)
 
@@ -61,9 +73,13 @@ def _grid(sheet: Sheet, start: int, header: list[Cell]) -> Table | None:
             text_rows += 1
             continue
         if len(row) > len(header):
-            raise InputError(f"line {line} has more cells than the grid's header; give every column a strike")
+            raise InputError(
+                f"line {line} has more cells than the grid's header; give every column a strike"
+            )
         fixed = {role: row[at] for role, at in side_roles.items()} | {"line": line}
-        records += [fixed | {"term" if turned else "strike": header[at], "value": row[at]} for at in across]
+        records += [
+            fixed | {"term" if turned else "strike": header[at], "value": row[at]} for at in across
+        ]
     if not records:
         return None
     headings = {role: shown(header[at]) for role, at in side_roles.items()}

@@ -50,7 +50,9 @@ _SYNONYMS = {
     "vol_or_volume": "vol",
 }
 _MEANINGS = {
-    word: (role, rank) for role, words in _SYNONYMS.items() for rank, word in enumerate(words.split())
+    word: (role, rank)
+    for role, words in _SYNONYMS.items()
+    for rank, word in enumerate(words.split())
 }
 QUOTE_ROLES = ("bid", "ask", "price", "last", "bid_vol", "ask_vol", "vol", "vol_or_volume")
 #: The roles that a row with a call and a put has twice.
@@ -75,7 +77,9 @@ def meaning_of(heading: Cell) -> Meaning | None:
     """Read a heading such as "[C_BID]", "Put IV (%)" or "Expiry (days)"."""
     text = _COPY_NUMBER.sub("", str(heading)[:100].lower())
     name = _letters(re.sub(r"(?<=.)[(\[].*?[)\]]", "", text))
-    if unit := re.fullmatch(r"(?:exp|mat|t|time|term|tenor)[a-z]*?(?:in)?(days|years|yrs)", _letters(text)):
+    if unit := re.fullmatch(
+        r"(?:exp|mat|t|time|term|tenor)[a-z]*?(?:in)?(days|years|yrs)", _letters(text)
+    ):
         return Meaning("days" if unit[1] == "days" else "years")
     if name in _MEANINGS:
         return Meaning(_MEANINGS[name][0], "", _MEANINGS[name][1])
@@ -92,12 +96,18 @@ def meaning_of(heading: Cell) -> Meaning | None:
 def checked_mapping(columns: object) -> dict[Meaning, str | int]:
     """Return a user's mapping from roles to headings or column numbers."""
     if not isinstance(columns, Mapping):
-        raise InputError(f"columns must map roles to headings, as in {{'strike': 'K'}}, got {shown(columns)}")
+        raise InputError(
+            f"columns must map roles to headings, as in {{'strike': 'K'}}, got {shown(columns)}"
+        )
     mapping = {}
     for name, column in columns.items():
         word, _, rest = str(name).partition("_")
         sided = word in ("call", "put") and rest in SIDED_ROLES
-        role = rest if sided else {"maturity": "expiry", "type": "kind", "mid": "price"}.get(name, name)
+        role = (
+            rest
+            if sided
+            else {"maturity": "expiry", "type": "kind", "mid": "price"}.get(name, name)
+        )
         if role not in _SYNONYMS:
             raise InputError(
                 f"columns has the unknown role {shown(name)}; use {', '.join(list(_SYNONYMS)[:-1])}, "

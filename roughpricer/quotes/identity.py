@@ -6,10 +6,10 @@ import pandas as pd
 
 from roughpricer._checks import InputError, shown
 from roughpricer.quotes.listings import kind_of
-from roughpricer.quotes.table import TIME_ROLES, Table
 from roughpricer.quotes.numbers import is_missing
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_symbol
+from roughpricer.quotes.table import TIME_ROLES, Table
 
 _NO_SYMBOL = Symbol("", "", "", float("nan"), coin=False)
 
@@ -48,17 +48,23 @@ def identify(table: Table, options: Options, account: Account) -> None:
     ]
     if options.kind is not None:
         if (records["kind"] == kind_of("put" if options.kind == "call" else "call")).any():
-            raise InputError(f"kind = {options.kind!r} contradicts the file's own types; leave it out")
+            raise InputError(
+                f"kind = {options.kind!r} contradicts the file's own types; leave it out"
+            )
         records["kind"] = kind_of(options.kind)
 
     named = [""] * len(records) if any(s.root for s in symbols) else _column(records, "underlying")
-    roots = [index_and_settlement(s.root or name.lstrip("^$.")) for s, name in zip(symbols, named, strict=True)]
+    roots = [
+        index_and_settlement(s.root or name.lstrip("^$."))
+        for s, name in zip(symbols, named, strict=True)
+    ]
     marks = _column(records, "settlement", "banner_settlement")
     settlements = {mark: _settlement(mark) for mark in set(marks)}
     # A column that names the index, not the root, says nothing of the settlement.
     telling = "symbol" in records or len({settles for _, settles in roots}) > 1
     records["settlement"] = [
-        settlements[mark] or (settles if telling else "") for mark, (_, settles) in zip(marks, roots, strict=True)
+        settlements[mark] or (settles if telling else "")
+        for mark, (_, settles) in zip(marks, roots, strict=True)
     ]
     records["american"] = [word.startswith("A") for word in _column(records, "style")]
     records["underlying"] = [name for name, _ in roots]
@@ -75,7 +81,9 @@ def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account)
         )
     if not names:
         return records
-    name = names[0] if wanted is None else index_and_settlement(str(wanted).upper().lstrip("^$."))[0]
+    name = (
+        names[0] if wanted is None else index_and_settlement(str(wanted).upper().lstrip("^$."))[0]
+    )
     if name not in names:
         raise InputError(f"underlying = {shown(wanted)} is not in the file, which has {listing}")
     account.facts["underlying"] = shown(name)

@@ -24,7 +24,9 @@ def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | Non
             meanings = _merged_from_above(sheet.rows[at - 1], row) | meanings
         roles = {meaning.role for meaning in meanings.values()}
         # In a header of two rows, the upper may say just "Calls, Strike, Puts".
-        below = sum(meaning_of(cell) is not None for lower in sheet.rows[at + 1 : at + 2] for cell in lower)
+        below = sum(
+            meaning_of(cell) is not None for lower in sheet.rows[at + 1 : at + 2] for cell in lower
+        )
         if roles & {*STRIKE_ROLES} and roles & {*QUOTE_ROLES} and below <= len(meanings):
             return _listed(sheet, at, meanings)
     return None
@@ -56,7 +58,11 @@ def _by_content(meaning: Meaning, cells: Iterable[Cell]) -> Meaning | None:
         few = len(set(filled)) <= max(len(filled) // 4, 1)
         return Meaning("underlying", "", 100 + meaning.rank) if few else None
     # Six digits are an OptionMetrics security number.
-    if meaning.role == "underlying" and mostly(is_number) and not re.fullmatch(r"\d{6}(\.0)?", str(filled[0])):
+    if (
+        meaning.role == "underlying"
+        and mostly(is_number)
+        and not re.fullmatch(r"\d{6}(\.0)?", str(filled[0]))
+    ):
         return Meaning("underlying_price", "", 100)
     if meaning.role in ("price", "moneyness", "spot", "forward", "rate", "dividend"):
         return meaning if mostly(is_number) else None
@@ -82,7 +88,11 @@ def _columns_by_side(
         group = best.setdefault((meaning.role, meaning.side), [])
         if not group or meanings[group[0]].rank == meaning.rank:
             group.append(at)
-    twice = {role: at for (role, side), at in best.items() if not side and role in SIDED_ROLES and len(at) == 2}
+    twice = {
+        role: at
+        for (role, side), at in best.items()
+        if not side and role in SIDED_ROLES and len(at) == 2
+    }
     shared = {role: at[0] for (role, side), at in best.items() if not side}
     if "kind" in shared:
         return {"": shared}, False
@@ -158,13 +168,16 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
     )
     around = pd.DataFrame(banners, dtype=object).assign(line=lines)
     parts = [
-        around.assign(**{role: pd.Series(cells[:, at], dtype=object) for role, at in columns.items()})
-        .assign(**({"kind": side} if side else {}))
+        around.assign(
+            **{role: pd.Series(cells[:, at], dtype=object) for role, at in columns.items()}
+        ).assign(**({"kind": side} if side else {}))
         for side, columns in sides.items()
     ]
     names = [*header, *[""] * width]
     headings = {
-        role: " and ".join(dict.fromkeys(shown(names[c[role]]) for c in sides.values() if role in c))
+        role: " and ".join(
+            dict.fromkeys(shown(names[c[role]]) for c in sides.values() if role in c)
+        )
         for columns in sides.values()
         for role in columns
     }

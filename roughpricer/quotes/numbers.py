@@ -14,7 +14,9 @@ _MISSING = re.compile(
     r"|[-\u2010-\u2015\u2212.?]+|#?n[./]?a\.?(?: .*)?|nan|nat|null|none|nil|<na>|\\n|#[a-z/0]+[!?]",
     re.IGNORECASE,
 )
-_DECORATION = re.compile(r"[\s'\u2019$\u20ac\u00a3\u00a5%]|\b(?:usd|eur|gbp|chf|jpy)\b", re.IGNORECASE)
+_DECORATION = re.compile(
+    r"[\s'\u2019$\u20ac\u00a3\u00a5%]|\b(?:usd|eur|gbp|chf|jpy)\b", re.IGNORECASE
+)
 #: The common case, which cannot be a number with a thousands point.
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.(?:\d{1,2}|\d{4,20}))?")
 _FORMS = {

@@ -25,7 +25,9 @@ class Pairs:
         values = quotes[["strike", "mid", "bid", "ask"]].to_numpy()
         calls = (quotes["kind"] == "C").to_numpy()
         return {
-            float(quotes["maturity"].iloc[rows[0]]): cls._of(values[rows][calls[rows]], values[rows][~calls[rows]])
+            float(quotes["maturity"].iloc[rows[0]]): cls._of(
+                values[rows][calls[rows]], values[rows][~calls[rows]]
+            )
             for rows in quotes.groupby("maturity").indices.values()
         }
 
@@ -66,7 +68,9 @@ class Pairs:
         x = x - np.average(x, weights=weights)
         slope = weights @ (x * y) / (weights @ x**2)
         residuals = y - np.average(y, weights=weights) - slope * x
-        return float(-slope), float(np.sqrt(weights @ residuals**2 / (len(x) - 2) / (weights @ x**2)))
+        return float(-slope), float(
+            np.sqrt(weights @ residuals**2 / (len(x) - 2) / (weights @ x**2))
+        )
 
     def forward(self, discount: float) -> float:
         """Return the forward that the pairs nearest the money agree on."""

@@ -11,15 +11,15 @@ from roughpricer._checks import InputError, shown
 from roughpricer.model.market import Market
 from roughpricer.quotes import cleaning
 from roughpricer.quotes.forwards import given_forwards, term_structure
+from roughpricer.quotes.grids import grid_table
 from roughpricer.quotes.headers import QUOTE_ROLES, checked_mapping
 from roughpricer.quotes.identity import identify
-from roughpricer.quotes.table import Table
-from roughpricer.quotes.grids import grid_table
 from roughpricer.quotes.listings import listed_table
 from roughpricer.quotes.numbers import NumberReader
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.result import COLUMNS, Quotes
 from roughpricer.quotes.sources import Sheet, read_sheets
+from roughpricer.quotes.table import Table
 from roughpricer.quotes.timing import add_maturities
 from roughpricer.quotes.units import Units
 
@@ -95,7 +95,11 @@ def read_quotes(
     options = Options(**{name: value for name, value in locals().items() if name != "source"})
     account = Account()
     found, table = _find(read_sheets(source), options)
-    numeric = [role for role in table.records if role in (*QUOTE_ROLES, "strike", "value", "forward", "spot")]
+    numeric = [
+        role
+        for role in table.records
+        if role in (*QUOTE_ROLES, "strike", "value", "forward", "spot")
+    ]
     sample = table.records[numeric].iloc[:: len(table.records) // 2_000 + 1].to_numpy().ravel()
     numbers = NumberReader(sample, decimal, prefers_point=found.prefers_point)
 
@@ -129,9 +133,13 @@ def read_quotes(
 def _find(sheets: list[Sheet], options: Options) -> tuple[Sheet, Table]:
     names = ", ".join(shown(sheet.name) for sheet in sheets[:10])
     if options.sheet is not None:
-        sheets = [sheet for sheet in sheets if sheet.name.casefold() == str(options.sheet).casefold()]
+        sheets = [
+            sheet for sheet in sheets if sheet.name.casefold() == str(options.sheet).casefold()
+        ]
         if not sheets:
-            raise InputError(f"sheet = {shown(options.sheet)} is not in the file, which has {names}")
+            raise InputError(
+                f"sheet = {shown(options.sheet)} is not in the file, which has {names}"
+            )
     mapping = {} if options.columns is None else checked_mapping(options.columns)
     tables = [
         (sheet, table)
@@ -140,7 +148,9 @@ def _find(sheets: list[Sheet], options: Options) -> tuple[Sheet, Table]:
     ]
     filled = [(sheet, table) for sheet, table in tables if len(table.records)]
     if len(filled) > 1:
-        raise InputError(f"several sheets hold quotes, among {names}; choose one with sheet (--sheet)")
+        raise InputError(
+            f"several sheets hold quotes, among {names}; choose one with sheet (--sheet)"
+        )
     if filled:
         return filled[0]
     rows = [row for sheet in sheets for row in sheet.rows[:20]]
@@ -167,7 +177,9 @@ def _require_level(units: Units, options: Options, account: Account) -> None:
         account.lack("the spot is not given, and no put-call pairs imply it", "spot", "<number>")
 
 
-def _clean(units: Units, options: Options, account: Account) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+def _clean(
+    units: Units, options: Options, account: Account
+) -> tuple[pd.DataFrame, pd.DataFrame, float]:
     def require_some(quotes: pd.DataFrame) -> pd.DataFrame:
         if quotes.empty:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in account.dropped.items())
@@ -176,13 +188,17 @@ def _clean(units: Units, options: Options, account: Account) -> tuple[pd.DataFra
 
     quotes = require_some(cleaning.drop_unusable(units.quotes, units.measure, account))
     if (count := quotes["maturity"].nunique()) > MAX_EXPIRIES:
-        raise InputError(f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; keep one date")
+        raise InputError(
+            f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; keep one date"
+        )
     if units.strike_base == "spot":
         quotes = quotes.assign(strike=quotes["strike"] * units.spot)
     # Parity needs absolute strikes.
     measure = "vols" if units.strike_base == "forward" else units.measure
     curve, spot = term_structure(quotes, measure, units.spot, options, account)
-    quotes = quotes.assign(**{name: quotes["maturity"].map(curve[name]) for name in ("forward", "discount")})
+    quotes = quotes.assign(
+        **{name: quotes["maturity"].map(curve[name]) for name in ("forward", "discount")}
+    )
     if units.strike_base == "forward":
         quotes = quotes.assign(strike=quotes["strike"] * quotes["forward"])
     ratios = quotes["strike"] / quotes["forward"]

@@ -89,7 +89,9 @@ class _MissingFileError(InputError, FileNotFoundError):
 
 def _limit(what: str, size: int, most: int) -> None:
     if size > most:
-        raise InputError(f"the table has {size:,} {what} or more, over the limit of {most:,}; {_REMEDY}")
+        raise InputError(
+            f"the table has {size:,} {what} or more, over the limit of {most:,}; {_REMEDY}"
+        )
 
 
 def _decoded(data: bytes) -> str:
@@ -116,7 +118,9 @@ def _from_text(text: str) -> Sheet:
     _limit("cells", text.count(delimiter) if delimiter != " " else 0, MAX_CELLS)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
-        return _sheet("", ((reader.line_num, row) for row in reader), prefers_point=delimiter != ";")
+        return _sheet(
+            "", ((reader.line_num, row) for row in reader), prefers_point=delimiter != ";"
+        )
     except csv.Error as error:
         raise InputError(
             f"line {reader.line_num} cannot be split into cells ({error}); look for an unclosed quote"
@@ -141,7 +145,9 @@ def _delimiter(text: str) -> str:
 
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
-        text = value if value.isascii() else unicodedata.normalize("NFKC", value.translate(_INVISIBLE))
+        text = (
+            value if value.isascii() else unicodedata.normalize("NFKC", value.translate(_INVISIBLE))
+        )
         return text[2:-1] if text[:2] == '="' else text.strip()  # Excel's way to keep text as text
     if pd.isna(value) is True:
         return ""
@@ -150,7 +156,9 @@ def _cell(value: Any) -> Cell:
     return value.isoformat() if isinstance(value, date) else str(value)
 
 
-def _sheet(name: str, rows: Iterable[tuple[int, Iterable[Any]]], *, prefers_point: bool = True) -> Sheet:
+def _sheet(
+    name: str, rows: Iterable[tuple[int, Iterable[Any]]], *, prefers_point: bool = True
+) -> Sheet:
     sheet, cells = Sheet(name, [], [], prefers_point), 0
     for line, values in rows:
         row = [_cell(value) for value in values]
@@ -180,12 +188,16 @@ def _from_workbook(data: bytes) -> list[Sheet]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     if data.startswith(_OLD_EXCEL):
-        raise InputError("the workbook is an old .xls or has a password; save it as plain xlsx or CSV")
+        raise InputError(
+            "the workbook is an old .xls or has a password; save it as plain xlsx or CSV"
+        )
     try:
         _check_workbook_size(data)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
         names = [s.name for s in workbook.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        tables = (workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names)
+        tables = (
+            workbook.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
+        )
         return [_sheet(name, enumerate(rows, 1)) for name, rows in zip(names, tables, strict=True)]
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise InputError(
@@ -196,9 +208,13 @@ def _from_workbook(data: bytes) -> list[Sheet]:
 def _check_workbook_size(data: bytes) -> None:
     """Bound the unpacked size, and each sheet's rectangle: the reader fills it in whole."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        _limit("unpacked bytes", sum(item.file_size for item in archive.infolist()), MAX_UNPACKED_BYTES)
+        _limit(
+            "unpacked bytes", sum(item.file_size for item in archive.infolist()), MAX_UNPACKED_BYTES
+        )
         if "xl/workbook.xml" not in archive.namelist():
-            raise InputError("the file is an archive but not xlsx; unpack it, or save it as xlsx or CSV")
+            raise InputError(
+                "the file is an archive but not xlsx; unpack it, or save it as xlsx or CSV"
+            )
         cells = 0
         for name in (name for name in archive.namelist() if "sheet" in name.lower()):
             rows, columns = 0, 0

@@ -17,7 +17,10 @@ _TERMINAL = re.compile(
 #: Cboe's cash-settled indices: each root's index, and when in the day it settles.
 _INDEX_ROOTS = {
     **{root: (root, "AM") for root in ("SPX", "NDX", "RUT", "DJX", "VIX")},
-    **{root: (root[:3], "PM") for root in ("SPXW", "SPXQ", "SPXPM", "NDXP", "RUTW", "XSP", "XND", "XEO")},
+    **{
+        root: (root[:3], "PM")
+        for root in ("SPXW", "SPXQ", "SPXPM", "NDXP", "RUTW", "XSP", "XND", "XEO")
+    },
     "VIXW": ("VIX", "AM"),
 }
 

@@ -28,9 +28,15 @@ class Table:
 
 
 def row_text(row: list[Cell]) -> str:
-    return " ".join(f"{cell:.12g}" if isinstance(cell, float) else cell for cell in row if cell != "")[:500]
+    return " ".join(
+        f"{cell:.12g}" if isinstance(cell, float) else cell for cell in row if cell != ""
+    )[:500]
 
 
 def header_candidates(sheet: Sheet) -> list[tuple[int, list[Cell]]]:
     """Return the rows near the top, with their positions."""
-    return [(at, row) for at, row in enumerate(sheet.rows[:_MOST_TITLE_ROWS]) if len(row) <= _MOST_COLUMNS]
+    return [
+        (at, row)
+        for at, row in enumerate(sheet.rows[:_MOST_TITLE_ROWS])
+        if len(row) <= _MOST_COLUMNS
+    ]

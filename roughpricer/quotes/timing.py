@@ -12,10 +12,10 @@ from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
 from roughpricer._tenors import DAYS_PER_YEAR, UNIT_YEARS, tenor_years
 from roughpricer.quotes.dates import find_date, parse_moment, settle_day_first
-from roughpricer.quotes.table import TIME_ROLES, Table
 from roughpricer.quotes.numbers import NumberReader, is_missing, is_number
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.sources import Cell
+from roughpricer.quotes.table import TIME_ROLES, Table
 
 _YEAR = timedelta(days=DAYS_PER_YEAR)
 #: From the opening at 9:30, when AM options settle, to the close at 16:00.
@@ -51,7 +51,9 @@ class Calendar:
     def holds_dates(self, cells: list[Cell]) -> bool:
         """Say whether a column is mostly dates."""
         filled = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)][:200]
-        return 2 * sum(parse_moment(cell, self.day_first) is not None for cell in filled) > len(filled)
+        return 2 * sum(parse_moment(cell, self.day_first) is not None for cell in filled) > len(
+            filled
+        )
 
     def years(self, role: str, cells: list[Cell], lines: list[int]) -> Floats:
         """Return the maturities in a column of dates, tenors or numbers."""
@@ -112,7 +114,9 @@ def _title_date(table: Table, *, banners_used: bool) -> str | None:
         before = title[: title.index(day)].lower()
         if re.search(label, before) and not re.search(r"expir|matur", before):
             return day
-    loose = [day for title, day in dated[: len(dated) - banners_used] if "expir" not in title.lower()]
+    loose = [
+        day for title, day in dated[: len(dated) - banners_used] if "expir" not in title.lower()
+    ]
     return loose[0] if loose else None
 
 
@@ -123,7 +127,9 @@ def add_maturities(
     records = table.records
     if options.expiry is not None:
         if any(role in records for role in (*TIME_ROLES, "symbol")):
-            raise InputError(f"expiry = {shown(options.expiry)} contradicts the file's own; leave it out")
+            raise InputError(
+                f"expiry = {shown(options.expiry)} contradicts the file's own; leave it out"
+            )
         records["expiry"] = as_cell(options.expiry)
     roles = [role for role in TIME_ROLES if role in records]
     banners_used = not roles and "banner_expiry" in records
@@ -134,7 +140,9 @@ def add_maturities(
     if banners_used and titled and set(records["expiry"]) == {titled}:
         roles = []  # the only date in sight is that of the quotes
 
-    spelled = [cell for role in (*roles, "date") if role in records for cell in records[role].unique()]
+    spelled = [
+        cell for role in (*roles, "date") if role in records for cell in records[role].unique()
+    ]
     day_first = settle_day_first([*spelled, titled or ""], options.day_first)
     calendar = Calendar(None, day_first, numbers, options, account)
     dated = [role for role in roles if calendar.holds_dates(records[role].tolist())]

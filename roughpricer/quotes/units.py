@@ -7,12 +7,20 @@ import pandas as pd
 
 from roughpricer._arrays import Floats
 from roughpricer._checks import InputError
-from roughpricer.quotes.table import Table
 from roughpricer.quotes.numbers import NumberReader, has_percent_signs
 from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.table import Table
 
 #: Sources of the quote as (bid, ask) or (mid,), best first. A last trade may be days old.
-_PRICES_FIRST = (("bid", "ask"), ("bid_vol", "ask_vol"), ("price",), ("vol",), ("value",), ("last",), ("vol_or_volume",))
+_PRICES_FIRST = (
+    ("bid", "ask"),
+    ("bid_vol", "ask_vol"),
+    ("price",),
+    ("vol",),
+    ("value",),
+    ("last",),
+    ("vol_or_volume",),
+)
 _VOLS_FIRST = (("bid_vol", "ask_vol"), ("vol",), *_PRICES_FIRST)
 _SPOT_IN_TITLE = re.compile(
     r"\b(?:last|spot|underlying|index level|close)(?: price| last)?\s*[:=]?\s*\$?(\d(?:[\d.,']| (?=\d{3}\b))*)(?<=\d)(?![\d/-])",
@@ -23,13 +31,25 @@ _SPOT_IN_TITLE = re.compile(
 class Units:
     """Adds numeric columns to a table's records, and decides what they measure."""
 
-    def __init__(self, table: Table, numbers: NumberReader, options: Options, account: Account) -> None:
+    def __init__(
+        self, table: Table, numbers: NumberReader, options: Options, account: Account
+    ) -> None:
         self._table, self._numbers, self._options, self._account = table, numbers, options, account
         self._raw = table.records
         self._parsed: dict[str, Floats] = {}
         kept = ["line", "maturity", "expiry", "settlement", "kind", "moment", "american"]
         self.quotes = self._raw[kept].copy()
-        self.used = {"kind", "symbol", "settlement", "style", "date", "expiry", "years", "days", "term"}
+        self.used = {
+            "kind",
+            "symbol",
+            "settlement",
+            "style",
+            "date",
+            "expiry",
+            "years",
+            "days",
+            "term",
+        }
         self.spot = options.spot
         #: "prices", "coin" or "vols".
         self.measure = ""
@@ -69,7 +89,9 @@ class Units:
             values = self._column(role)
             if np.isfinite(values).any():
                 percent = has_percent_signs(self._raw[role]) or np.nanmax(np.abs(values)) > 0.25
-                self._account.assume(f"the {role} column is in {'percent' if percent else 'decimals'}")
+                self._account.assume(
+                    f"the {role} column is in {'percent' if percent else 'decimals'}"
+                )
                 values = values / (100 if percent else 1)
             self.quotes[role] = values
         if self.spot is not None:
@@ -78,7 +100,9 @@ class Units:
         if (spots > 0).any():
             self.spot = float(np.median(spots[spots > 0]))
         elif match := next(filter(None, map(_SPOT_IN_TITLE.search, self._table.titles)), None):
-            self.spot = float(self._numbers.read("the spot in the title", [match[1]], [1])[0]) or None
+            self.spot = (
+                float(self._numbers.read("the spot in the title", [match[1]], [1])[0]) or None
+            )
             self._account.assume("the spot is the one in the title rows")
 
     def _level(self) -> Floats:
@@ -87,14 +111,22 @@ class Units:
 
     def _read_strikes(self) -> None:
         raw, unit = self._raw, self._options.strike_unit
-        role = next((r for r in ("strike", "symbol_strike", "moneyness", "log_strike") if r in raw), None)
+        role = next(
+            (r for r in ("strike", "symbol_strike", "moneyness", "log_strike") if r in raw), None
+        )
         if role is None:
-            raise InputError("no column gives the strike; name it with columns={'strike': ...} (--column)")
-        strikes = raw[role].to_numpy(dtype=np.float64) if role == "symbol_strike" else self._column(role)
+            raise InputError(
+                "no column gives the strike; name it with columns={'strike': ...} (--column)"
+            )
+        strikes = (
+            raw[role].to_numpy(dtype=np.float64) if role == "symbol_strike" else self._column(role)
+        )
         if role == "log_strike":
             strikes, self.strike_base = np.exp(np.clip(strikes, -50, 50)), unit or "forward"
         elif unit in ("spot", "forward") or (unit is None and self._is_moneyness(role, strikes)):
-            said_forward = re.search(r"(forward|fwd)[ -]*money|k ?/ ?f|atmf", " ".join(self._table.titles).lower())
+            said_forward = re.search(
+                r"(forward|fwd)[ -]*money|k ?/ ?f|atmf", " ".join(self._table.titles).lower()
+            )
             self.strike_base = unit or ("forward" if said_forward else "spot")
             strikes = strikes / (100 if np.nanmedian(strikes) > 10 else 1)
             if unit is None:
@@ -107,14 +139,24 @@ class Units:
         low, high = np.nanmin(strikes), np.nanmax(strikes)
         corner = self._table.titles[-1].lower() if "value" in self._raw else ""
         around = any(0 < low <= par <= high <= 5 * par for par in (1, 100))
-        if role == "moneyness" or has_percent_signs(self._raw[role].unique()) or "money" in corner or "delta" in corner:
+        if (
+            role == "moneyness"
+            or has_percent_signs(self._raw[role].unique())
+            or "money" in corner
+            or "delta" in corner
+        ):
             if not around or "delta" in corner:
                 raise InputError(
                     f"the levels from {low:g} to {high:g} are not a moneyness around 100%, and deltas "
                     "are not read; give strikes, or pass strike_unit='spot' or 'forward' (--strike-unit)"
                 )
             return True
-        if "value" not in self._raw or not around or "strike" in corner or self.spot in (None, 1, 100):
+        if (
+            "value" not in self._raw
+            or not around
+            or "strike" in corner
+            or self.spot in (None, 1, 100)
+        ):
             return False
         if self.spot is not None and low / 2 <= self.spot <= 2 * high:
             what = f"the grid's levels from {low:g} to {high:g} may be strikes or moneyness"
@@ -124,8 +166,14 @@ class Units:
     def _read_quotes(self) -> None:
         raw, quotes, wanted = self._raw, self.quotes, self._options.values
         typed = (quotes["kind"] != "").any()
-        order = _VOLS_FIRST if wanted == "vols" or not (typed or wanted or "bid" in raw) else _PRICES_FIRST
-        usable = (roles for roles in order if all(r in raw and (self._column(r) > 0).any() for r in roles))
+        order = (
+            _VOLS_FIRST
+            if wanted == "vols" or not (typed or wanted or "bid" in raw)
+            else _PRICES_FIRST
+        )
+        usable = (
+            roles for roles in order if all(r in raw and (self._column(r) > 0).any() for r in roles)
+        )
         before = set(self.used)
         if (roles := next(usable, None)) is None:
             raise InputError(
@@ -139,14 +187,18 @@ class Units:
         signs = has_percent_signs(raw[roles[0]])
         if "vol" in roles[0] and wanted in ("prices", "coin"):
             raise InputError(f"values = {wanted!r}, but the file has only vols; leave it out")
-        self.measure = wanted or ("vols" if "vol" in roles[0] or signs else self._guess_measure(roles[0]))
+        self.measure = wanted or (
+            "vols" if "vol" in roles[0] or signs else self._guess_measure(roles[0])
+        )
         self.used = before | set(roles)
         if roles == ("last",):
             self._account.assume("quotes are last trades, which may be stale", warn=True)
         if self.measure == "vols":
             quotes[["bid", "ask", "mid"]] /= self._vol_scale(signs)
         elif not typed:
-            self._account.lack("no column says whether these are calls or puts", "kind", "'call' or 'put'")
+            self._account.lack(
+                "no column says whether these are calls or puts", "kind", "'call' or 'put'"
+            )
 
     def _vol_scale(self, signs: bool) -> float:
         typical = self.quotes["mid"][self.quotes["mid"] > 0].median()
@@ -154,7 +206,9 @@ class Units:
             what = f"a typical vol of {typical:.3g} may be a decimal or a percentage"
             self._account.lack(what, "vol_unit", "'decimal' or 'percent'")
         unit = self._options.vol_unit or ("percent" if signs or typical > 3 else "decimal")
-        self._account.facts["units"] = f"implied vols, as {unit}{'ages' if unit == 'percent' else 's'}"
+        self._account.facts["units"] = (
+            f"implied vols, as {unit}{'ages' if unit == 'percent' else 's'}"
+        )
         return 100.0 if unit == "percent" else 1.0
 
     def _live(self) -> pd.DataFrame:
@@ -222,15 +276,21 @@ class Units:
     def _rescale_strikes(self) -> None:
         unit, live = self._options.strike_unit, self._live()
         if unit is None and not self.strike_base and len(live):
-            ratio = (live["strike"] / live["level"]).median() if live["level"].notna().any() else np.nan
+            ratio = (
+                (live["strike"] / live["level"]).median() if live["level"].notna().any() else np.nan
+            )
             if np.isnan(ratio) and self.measure == "prices":
                 # A call minus its put falls by about one for each unit of strike.
-                pairs = live.pivot_table("mid", ["maturity", "strike"], "kind").reindex(columns=["C", "P"])
+                pairs = live.pivot_table("mid", ["maturity", "strike"], "kind").reindex(
+                    columns=["C", "P"]
+                )
                 gaps = (pairs["P"] - pairs["C"]).dropna().rename("gap").reset_index()
                 steps = gaps.groupby("maturity")[["strike", "gap"]].diff().dropna()
                 ratio = (steps["strike"] / steps["gap"]).median() if len(steps) else np.nan
             if 300 < ratio < 3_000 and not (live["strike"] % 10).any():
                 unit = "thousandths"
-                self._account.assume("strikes are in thousandths, as they are 1,000 times too large")
+                self._account.assume(
+                    "strikes are in thousandths, as they are 1,000 times too large"
+                )
         if unit == "thousandths":
             self.quotes["strike"] /= 1_000

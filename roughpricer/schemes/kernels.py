@@ -175,7 +175,9 @@ class GammaKernel(Kernel):
     def _autocovariance(self, lag: float) -> float:
         order = self.alpha + 0.5
         scale = math.gamma(self.alpha + 1) / math.sqrt(math.pi)
-        return float(scale * (lag / (2 * self.decay)) ** order * special.kv(order, self.decay * lag))
+        return float(
+            scale * (lag / (2 * self.decay)) ** order * special.kv(order, self.decay * lag)
+        )
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,9 @@ def make_plan(steps, strides=(1, 2, 8), maturities=(0.7, 0.02), **settings):
 
 def assert_close(found, expected, dtype):
     assert found.shape == expected.shape
-    assert_allclose(found, expected, rtol=TOLERANCES[dtype], atol=TOLERANCES[dtype] / 10, equal_nan=False)
+    assert_allclose(
+        found, expected, rtol=TOLERANCES[dtype], atol=TOLERANCES[dtype] / 10, equal_nan=False
+    )
 
 
 @dtypes
@@ -69,14 +71,17 @@ def test_exact_stationary_filter(backend):
 @pytest.mark.parametrize("scheme", SCHEMES, ids=str)
 def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, scheme):
     plan, exact = (
-        make_plan(131, scheme=scheme, estimator=estimator, dtype=name) for name in (dtype, "float64")
+        make_plan(131, scheme=scheme, estimator=estimator, dtype=name)
+        for name in (dtype, "float64")
     )
     found, expected = backend.integrals(plan, SAMPLES), REFERENCE.integrals(exact, SAMPLES)
     for name in ("noise", "variance", "driver"):
         assert_close(getattr(found, name), getattr(expected, name), dtype)
 
     strikes = np.array([[-0.4, 0.0, 0.15], [-0.05, 0.01, 0.0]])
-    found, expected = (b.sums(p, strikes, SAMPLES, 32) for b, p in ((backend, plan), (REFERENCE, exact)))
+    found, expected = (
+        b.sums(p, strikes, SAMPLES, 32) for b, p in ((backend, plan), (REFERENCE, exact))
+    )
     assert_close(found / 32, expected / 32, dtype)
 
 
@@ -86,7 +91,9 @@ def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, sche
 def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps):
     plan = make_plan(steps, (1,), [0.7], estimator=estimator, dtype=dtype)
     times = np.array([0, 0.001, 0.1, 0.1001, 0.1002, 0.35, 0.69, 0.7])
-    observed = planning.make_observations(STEPPED, planning.grid(0.7, steps), times, with_variance=True)
+    observed = planning.make_observations(
+        STEPPED, planning.grid(0.7, steps), times, with_variance=True
+    )
     found, expected = (b.trajectories(plan, observed, SAMPLES) for b in (backend, REFERENCE))
     assert_close(found.log_spot, expected.log_spot, dtype)
     assert_close(found.variance, expected.variance, dtype)
@@ -115,7 +122,12 @@ def test_long_grids_keep_their_precision(backend, dtype):
 def test_public_results_agree_and_ignore_threads(backend_name, estimator):
     def engine(backend, threads):
         return rp.MonteCarlo(
-            paths=9_001, steps=17, extrapolate=True, estimator=estimator, backend=backend, threads=threads
+            paths=9_001,
+            steps=17,
+            extrapolate=True,
+            estimator=estimator,
+            backend=backend,
+            threads=threads,
         )
 
     one, three, reference = (

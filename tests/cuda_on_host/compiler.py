@@ -25,7 +25,9 @@ def kernels(source):
 def why_no_compiler():
     if not shutil.which("g++"):
         return "g++ is not installed"
-    probe = subprocess.run(["g++", "-std=c++20", "-fsyntax-only", "-xc++", SHIM], capture_output=True)
+    probe = subprocess.run(
+        ["g++", "-std=c++20", "-fsyntax-only", "-xc++", SHIM], capture_output=True
+    )
     return "g++ cannot compile C++20 barriers" if probe.returncode else None
 
 

@@ -152,7 +152,9 @@ class Gpu:
 
         def get_function(name):
             launch, parameters = getattr(library, f"launch_{name}"), signatures[name][0]
-            return lambda grid, block, args: self._launch(name, launch, types, parameters, grid, block, args)
+            return lambda grid, block, args: self._launch(
+                name, launch, types, parameters, grid, block, args
+            )
 
         return SimpleNamespace(get_function=get_function)
 
@@ -165,7 +167,10 @@ class Gpu:
         cells = []
         for at, (parameter, value) in enumerate(zip(parameters, args, strict=True)):
             pointer, dtype = parameter.endswith("*"), types[parameter.split()[-1].rstrip("*")]
-            if not isinstance(value, DeviceArray if pointer else np.generic) or value.dtype != dtype:
+            if (
+                not isinstance(value, DeviceArray if pointer else np.generic)
+                or value.dtype != dtype
+            ):
                 raise TypeError(f"argument {at} of {name} must be {parameter}, got {value!r}")
             if pointer and not self._read(value).flags.c_contiguous:
                 raise TypeError(f"argument {at} of {name} must be contiguous")

@@ -90,7 +90,9 @@ class CupyBackend:
         totals, ends, log_spot, variance = self._simulate(plan, observations, samples)
         return Trajectories(log_spot, variance, Integrals.from_totals(totals, ends))
 
-    def _simulate(self, plan: Plan, observations: Observations | None, samples: range) -> list[Reals]:
+    def _simulate(
+        self, plan: Plan, observations: Observations | None, samples: range
+    ) -> list[Reals]:
         def job(batch: int) -> list[Reals]:
             pipeline, parts = PlanPipeline(self._device, plan, batch), []
             euler = None if observations is None else EulerStage(pipeline, observations)

@@ -37,7 +37,9 @@ def draw_normals(
     none = device.cupy.empty((0,), stream.dtype)
     place = (rows.start, len(rows), int(component), first_step // 4, steps, out.shape[1])
     unused = (none, 0, 0, none, 0, 0)
-    device.launch(stream.dtype, "draw", out.size // 4, np.uint64(stream.seed), *place, *unused, out, none)
+    device.launch(
+        stream.dtype, "draw", out.size // 4, np.uint64(stream.seed), *place, *unused, out, none
+    )
     return out
 
 
@@ -69,7 +71,14 @@ class FilterPipeline:
             "draw",
             self.padded.size // 4,
             np.uint64(self.stream.seed),
-            *(first, batch, int(Component.DRIVER), -process.history // 4, process.cells, self.length),
+            *(
+                first,
+                batch,
+                int(Component.DRIVER),
+                -process.history // 4,
+                process.cells,
+                self.length,
+            ),
             *(self._near, *process.near.shape, scales, 0 if sigma is None else len(sigma)),
             *(process.outputs, self.padded, local),
         )
@@ -153,7 +162,9 @@ class EulerStage:
 class PayoffStage:
     """Writes the block sums of a pipeline's batches to `sums`."""
 
-    def __init__(self, pipeline: PlanPipeline, log_strikes: Floats, block: int, blocks: int) -> None:
+    def __init__(
+        self, pipeline: PlanPipeline, log_strikes: Floats, block: int, blocks: int
+    ) -> None:
         device, plan, self._pipeline, self._block = pipeline.device, pipeline.plan, pipeline, block
         pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
         self._pairs, self._tilts = device.upload(pairs, np.int64), device.upload(TILTS, np.float64)

@@ -31,7 +31,9 @@ def _scheme_arguments(plan: Plan) -> tuple[Any, ...]:
     fit, process, dtype = plan.exponentials, plan.process, plan.stream.dtype
     dense = np.zeros((round_up(len(process.dense), DENSE_ROWS), len(process.dense)), dtype)
     dense[: len(process.dense)] = process.dense
-    arrays = (np.array(part, dtype, order="C") for part in (fit.head, fit.decays, fit.gains, process.near))
+    arrays = (
+        np.array(part, dtype, order="C") for part in (fit.head, fit.decays, fit.gains, process.near)
+    )
     rows = LEAD + round_up(plan.steps, DENSE_ROWS) + 1
     return (plan.steps, *arrays, dense, _aligned((3, rows * LANES), dtype))
 

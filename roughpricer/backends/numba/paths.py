@@ -167,7 +167,9 @@ def trajectories(
             for row in loop(starts[step], starts[step + 1]):
                 wobble = bridge[draws[row]] * spreads[row]
                 for side, (position, end) in enumerate(zip(positions, ends, strict=True)):
-                    position.value = end + (position.value - end) * pulls[row] + signed[side] * wobble
+                    position.value = (
+                        end + (position.value - end) * pulls[row] + signed[side] * wobble
+                    )
                     log_spots[row, side].store(column, position.value)
             for position, end in zip(positions, ends, strict=True):
                 position.value = end

@@ -90,7 +90,10 @@ def sums(
             write(1, [ends.load(column) * ends.load(column) - 1])
         for level in loop(0, levels):
             paths = [
-                (totals[index, level, 0, side].load(column), totals[index, level, 1, side].load(column))
+                (
+                    totals[index, level, 0, side].load(column),
+                    totals[index, level, 1, side].load(column),
+                )
                 for side in range(sides)
             ]
             if conditional:

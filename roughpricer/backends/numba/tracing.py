@@ -78,7 +78,9 @@ class Value:
             return self
         blank = ir.VectorType(self.kind, LANES)(ir.Undefined)
         first = self.builder.insert_element(blank, self.raw, INT32(0))
-        return self.wrap(self.builder.shuffle_vector(first, blank, ir.VectorType(INT32, LANES)(None)))
+        return self.wrap(
+            self.builder.shuffle_vector(first, blank, ir.VectorType(INT32, LANES)(None))
+        )
 
     def lane_numbers(self) -> "Value":
         """Return this integer plus 0, 1, 2 and so on, across the lanes."""
@@ -107,7 +109,9 @@ class Value:
 
     def call(self, name: str) -> "Value":
         """Apply a one-argument LLVM intrinsic, such as sqrt, to floats."""
-        suffix = (f"v{LANES}" if self.is_vector else "") + ("f32" if self.kind == FLOAT32 else "f64")
+        suffix = (f"v{LANES}" if self.is_vector else "") + (
+            "f32" if self.kind == FLOAT32 else "f64"
+        )
         signature = ir.FunctionType(self.raw.type, [self.raw.type])
         function = cgutils.get_or_insert_function(
             self.builder.module, signature, f"llvm.{name}.{suffix}"
