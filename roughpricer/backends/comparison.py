@@ -21,7 +21,7 @@ _SAMPLES = range(2**32 - 20, 2**32 + 25)
 def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[str, Reals]]:
     process, stream = volterra_filter(0.1, Hybrid(2), _STEPS), Stream(2**40 + 7, dtype)
     loadings = np.array([0.25, 0.1])
-    log_compensators = -np.outer(loadings**2, np.concatenate([[0.0], process.variances()]))
+    log_compensators = -np.outer(loadings**2, np.concatenate([[0.0], process.variances]))
     cell_vols = np.outer([1.0, 2.0], np.linspace(0.03, 0.05, _STEPS))
     plan = Plan(
         process, stream, conditional, -0.7, (1, 2, 8), loadings, log_compensators, cell_vols

@@ -57,3 +57,13 @@ def product_sums(control_rows: Floats, payoffs: Floats, block: int) -> Floats:
         )
         sums.append(np.concatenate(parts, axis=None))
     return np.array(sums)
+
+
+def own_regression_sums(control_rows: Floats, values: Floats, sizes: Floats, block: int) -> Floats:
+    """Return block sums for a value with controls of its own, to be joined to others side by side.
+
+    `sizes` tells how many samples carry the value. The first column is the number of controls
+    times the number of samples, so that the total still says how to split the joined sums.
+    """
+    sums = product_sums(control_rows, np.array([[values], [sizes]]), block)
+    return np.column_stack([len(control_rows) * sums[:, 0], sums])

@@ -76,7 +76,8 @@ class Pieces(Sequence[range]):
 
 def batch_size(backend: Backend, cells: int) -> int:
     """Return how many whole paths to bring to the host at once: few enough for a CPU's cache."""
-    return max(power_of_two_below((2**24 if backend.on_device else 2**17) / cells), 32)
+    fitting = power_of_two_below((2**24 if backend.on_device else 2**17) / cells)
+    return max(fitting, min(32, power_of_two_below(2**22 / cells)))  # a full vector, if it fits
 
 
 def for_each_batch(

@@ -20,10 +20,6 @@ from roughpricer.schemes.filters import Filter
 _BATCH_CELLS = 2**18  # small enough for the cache, large enough to hide the interpreter
 
 
-def _batches(samples: range, cells: int) -> Pieces:
-    return Pieces(samples, max(1, _BATCH_CELLS // cells))
-
-
 def _processor() -> str:
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
@@ -135,12 +131,15 @@ class NumpyBackend:
         )
         return Trajectories(log_spot, variance, _joined(integrals))
 
+    def _batch_size(self, cells: int) -> int:
+        return max(1, _BATCH_CELLS // cells)
+
     def _batches_with_spectrum(
         self, process: Filter, stream: Stream, samples: range
     ) -> Iterator[tuple[range, Reals]]:
         length = 2 * fft.next_fast_len(-(-process.padded_length // 2), real=True)
         spectrum = fft.rfft(process.weights, length).astype(np.result_type(stream.dtype, 1j))
-        for batch in _batches(samples, process.cells):
+        for batch in Pieces(samples, self._batch_size(process.cells)):
             yield batch, spectrum
 
     def _filter(

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Ints, Reals
 from roughpricer.schemes.exponentials import Exponentials, fit_exponentials
 from roughpricer.schemes.filters import Filter
@@ -18,6 +19,18 @@ TILTS = (-0.5, -1.0, -2.0)
 CONTROLS_PER_LEVEL = 3 + len(TILTS)
 #: The GPU keeps every level's sums in registers.
 MAX_LEVELS = 3
+
+
+def checked_dtype(dtype: Any) -> str:
+    """Return "float32" or "float64", from that word or NumPy's type."""
+    if isinstance(dtype, np.dtype) or dtype is np.float32 or dtype is np.float64:
+        dtype = np.dtype(dtype).name
+    return check.one_of("dtype", dtype, ("float32", "float64"))
+
+
+def checked_seed(seed: object) -> int:
+    """Return a seed, if it fits the stream's key."""
+    return check.whole("seed", seed, 0, 2**64 - 1)
 
 
 @dataclass(frozen=True)
@@ -84,8 +97,10 @@ class Plan:
 
     @cached_property
     def mean_variances(self) -> Floats:
-        """The integral of xi for each slice, which is E[Q]."""
-        return np.asarray((self.cell_vols**2).sum(axis=1))
+        """E[Q] for each slice. It is the integral of xi, but for the Riemann sum's level error."""
+        excess = self.log_compensators[:, :-1].copy()
+        excess[:, 1:] += np.outer(self.loadings**2, self.process.variances[:-1])
+        return np.asarray((self.cell_vols**2 * np.exp(2 * excess)).sum(axis=1))
 
     @cached_property
     def exponentials(self) -> Exponentials:

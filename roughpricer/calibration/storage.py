@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from roughpricer import _checks as check
 from roughpricer._files import PathLike, json_text, write_atomically
+from roughpricer.backends.plan import checked_seed
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
@@ -101,7 +102,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "run": Run(
             check.whole("paths", run["paths"], 1, 2**63),
             check.whole("steps", run["steps"], 1, 2**63),
-            check.whole("seed", run["seed"], 0, 2**64 - 1),
+            checked_seed(run["seed"]),
             check.instance("backend", run["backend"], str),
             check.real("seconds", run["seconds"], 0),
         ),

@@ -57,10 +57,14 @@ def upper_d(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats
     return d1
 
 
+def density(d: Floats) -> Floats:
+    """Return the standard normal density."""
+    return np.asarray(np.exp(-0.5 * d**2) / ROOT_TWO_PI)
+
+
 def vegas(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
     """Return the derivative of the price in the vol."""
-    density = np.exp(-0.5 * upper_d(log_strikes, vols, maturity) ** 2) / ROOT_TWO_PI
-    vega: Floats = density * np.sqrt(maturity)
+    vega: Floats = density(upper_d(log_strikes, vols, maturity)) * np.sqrt(maturity)
     return vega
 
 

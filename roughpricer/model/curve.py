@@ -1,5 +1,6 @@
 """Forward variance curves."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -96,6 +97,12 @@ class ForwardVariance:
                 f"total variance must rise with maturity, so it must be above {floor:g}"
             )
         return cls.piecewise(times, variances)
+
+    def _with_variances(self, variances: Floats) -> Self:
+        """Return a bumped copy, without repeating the warnings that the user has had."""
+        bumped = copy.copy(self)
+        check.assign(bumped, variances=tuple(variances.tolist()))
+        return bumped
 
     def __call__(self, time: ArrayLike) -> Floats:
         """Return the forward variance at `time`, in years."""

@@ -31,6 +31,11 @@ def one_level() -> Levels:
     return Levels((1,), np.ones(1), np.full(1, np.nan))
 
 
+def unbiased_level() -> Levels:
+    """Return the one level of a simulation that has no time step."""
+    return Levels((1,), np.ones(1), np.zeros(1))
+
+
 def measured_levels(hurst: float) -> Levels:
     """Return the finest grid as it is, with a second that measures its bias."""
     gain = 1 / (2 ** weak_order(hurst) - 1)

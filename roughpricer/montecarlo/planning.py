@@ -56,7 +56,7 @@ def make_plan(
         # The paper's t**2H, which shows the Riemann sum's level error.
         variances = np.arange(1.0, steps + 1) ** (2 * hurst) / (2 * hurst)
     else:
-        variances = process.variances()  # the scheme's own, so that E[v] = xi exactly
+        variances = process.variances  # the scheme's own, so that E[v] = xi exactly
     scales = [s.eta * np.sqrt(2 * hurst) * (s.maturity / steps) ** hurst for s in slices]
     loadings = np.array(scales) / 2
     return Plan(

@@ -74,6 +74,22 @@ def regress(sums: Floats, controls: int, members: int) -> Estimate:
     return Estimate(means, covariances, support, round(count))
 
 
+def regress_each(joined: Floats) -> Estimate:
+    """Estimate each of the values whose `own_regression_sums` stand side by side."""
+    parts = []
+    while joined.size:
+        controls = round(joined[0] / joined[1])
+        end = 1 + (controls + 2) * (controls + 5) // 2
+        parts.append(regress(joined[1:end], controls, 1))
+        joined = joined[end:]
+    return Estimate(
+        np.array([part.means[0] for part in parts]),
+        np.array([part.covariances[0] for part in parts]),
+        np.array([part.support[1] for part in parts]),
+        parts[0].samples,
+    )
+
+
 def _ridge(variances: Floats, misses: Floats, count: float) -> Floats:
     variances = np.maximum(variances, 0) + _ABSOLUTE_RIDGE
     excess = np.maximum(count * misses**2 / variances / _MISS**2 - 1, 0)

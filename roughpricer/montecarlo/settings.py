@@ -4,9 +4,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from roughpricer import _checks as check
+from roughpricer.backends.plan import checked_dtype, checked_seed
 from roughpricer.backends.selection import checked_backend_name
 from roughpricer.schemes.choices import Hybrid, Scheme, checked_scheme, checked_steps
 
@@ -15,13 +14,6 @@ DEFAULT_STEPS = 500
 DEFAULT_TOLERANCE = 10e-4
 MAX_PATHS = 10**12
 MIN_EXTRAPOLATED_STEPS = 16
-
-
-def checked_dtype(dtype: Any) -> str:
-    """Return "float32" or "float64", from that word or NumPy's type."""
-    if isinstance(dtype, np.dtype) or dtype is np.float32 or dtype is np.float64:
-        dtype = np.dtype(dtype).name
-    return check.one_of("dtype", dtype, ("float32", "float64"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +77,7 @@ class MonteCarlo:
         check.one_of("estimator", self.estimator, ("controlled", "plain"))
         checked_backend_name(self.backend)
         check.assign(
-            self, dtype=checked_dtype(self.dtype), seed=check.whole("seed", self.seed, 0, 2**64 - 1)
+            self, dtype=checked_dtype(self.dtype), seed=checked_seed(self.seed)
         )
         if self.paths is not None:
             check.assign(self, paths=check.whole("paths", self.paths, 1, MAX_PATHS))
@@ -162,13 +154,14 @@ def tolerance_of(engine: MonteCarlo) -> float | None:
     return engine.vol_tolerance
 
 
-def refuse_tolerance(engine: MonteCarlo, task: str) -> None:
-    """Refuse a vol tolerance for a task that has no implied vol."""
-    if engine.vol_tolerance is not None:
-        raise check.InputError(
-            f"vol_tolerance = {engine.vol_tolerance:g} has no meaning for {task}, which gives no "
-            "implied vol; set paths and steps instead"
-        )
+def require_fixed_sizes(engine: MonteCarlo, task: str) -> None:
+    """Refuse a tolerance or extrapolation, which work on implied vols, for a task with none."""
+    for name in ("vol_tolerance", "extrapolate"):
+        if value := getattr(engine, name):
+            raise check.InputError(
+                f"{name} = {value} has no meaning for {task}, which gives no implied vol; "
+                "leave it out, and set paths and steps"
+            )
 
 
 def paths_per_sample(engine: MonteCarlo) -> int:

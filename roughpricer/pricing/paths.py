@@ -1,42 +1,26 @@
 """Simulated paths of the spot and the variance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats, ReadOnlyArrays
 from roughpricer._memory import require_room
 from roughpricer.backends.interface import for_each_batch
 from roughpricer.backends.selection import get_backend
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity
 from roughpricer.model.curve import variance_at
 from roughpricer.model.market import Market, checked_market
+from roughpricer.model.paths import Paths
 from roughpricer.montecarlo import planning
 from roughpricer.montecarlo.settings import (
     DEFAULT_STEPS,
     MonteCarlo,
     checked_engine,
-    refuse_tolerance,
+    require_fixed_sizes,
 )
 
 _DEFAULT_PATHS = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class Paths(ReadOnlyArrays):
-    """Paths of the model, each a row.
-
-    Attributes
-    ----------
-    times : ndarray of shape (times,)
-        Increasing, from 0 to the maturity.
-    spot, variance : ndarray of shape (paths, times)
-    """
-
-    times: Floats
-    spot: Floats
-    variance: Floats
 
 
 def simulate(
@@ -74,10 +58,9 @@ def simulate(
     check.instance("model", model, RoughBergomi)
     maturity, market = checked_maturity(maturity), checked_market(market)
     engine = checked_engine(engine)
-    refuse_tolerance(engine, "simulate")
-    if engine.extrapolate or engine.executor is not None:
-        name = "extrapolate" if engine.extrapolate else "executor"
-        raise check.InputError(f"{name} applies to prices, not to simulated paths; leave it out")
+    require_fixed_sizes(engine, "simulate")
+    if engine.executor is not None:
+        raise check.InputError("executor applies to prices, not to simulated paths; leave it out")
     count, steps = engine.paths or _DEFAULT_PATHS, engine.steps or DEFAULT_STEPS
     require_room(count, steps, arrays=2)
 

@@ -1,7 +1,7 @@
 """Every scheme as one linear filter from independent normals to the process on a grid."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -51,8 +51,9 @@ class Filter(ReadOnlyArrays):
         """The shortest circular convolution whose wrap-around spares the outputs."""
         return max(self.cells, self.outputs + len(self.weights) - 1)
 
+    @cached_property
     def variances(self) -> Floats:
-        """Return the variance of each output of a filter with no history."""
+        """The variance of each output of a filter with no history."""
         terms = self.weights**2
         near = (self.near**2).sum(axis=0)[: self.steps]
         terms[: len(near)] += near

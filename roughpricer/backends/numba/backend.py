@@ -17,6 +17,8 @@ from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Tra
 from roughpricer.model.black import otm_sign
 
 _CACHE_LINE = 64
+#: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
+_LONGEST_TILE = 2**17
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> Reals:
@@ -89,12 +91,17 @@ class NumbaBackend(NumpyBackend):
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Reals:
         """Return the stream's normals."""
+        if steps > _LONGEST_TILE:
+            return super().normals(stream, samples, component, steps, first_step)
         tiles, rows = -(-len(samples) // LANES), round_up(steps, 4)
         out = _aligned((tiles, rows * LANES), stream.dtype, np.empty)
         place = (int(component), first_step // 4, steps)
         paths.normals(np.uint64(stream.seed), samples.start, place, out)
         by_sample = out.reshape(tiles, rows, LANES).transpose(0, 2, 1).reshape(-1, rows)
         return by_sample[: len(samples), :steps]
+
+    def _batch_size(self, cells: int) -> int:
+        return round_up(super()._batch_size(cells), 1 if cells > _LONGEST_TILE else LANES)
 
     def integrals(self, plan: Plan, samples: range) -> Integrals:
         """Return I and Q of each path."""

@@ -1,0 +1,77 @@
+"""The user's sigma, as one value for each cell of a batch."""
+
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats, Reals
+from roughpricer.backends.interface import Backend
+from roughpricer.backends.plan import Stream
+from roughpricer.backends.stream import Component
+from roughpricer.schemes.filters import Filter
+
+
+class Volatility:
+    """An array or a function. The cells that matter are `lags` before time 0, then the steps."""
+
+    def __init__(self, sigma: Any, process: Filter, lags: int, dt: float, paths: int) -> None:
+        self._process, self._dt = process, dt
+        self._times = dt * np.arange(-lags, process.steps)
+        self._times.setflags(write=False)
+        self._function = sigma if callable(sigma) else None
+        if self._function is None:
+            self._array = self._checked("sigma", sigma, paths)
+
+    def for_batch(self, backend: Backend, stream: Stream, batch: range) -> Reals:
+        """Return sigma with shape (batch, the filter's cells)."""
+        process, cells = self._process, len(self._times)
+        if self._function is None:
+            values = self._array[batch.start : batch.stop]
+        else:
+            driver, other = (
+                backend.normals(stream, batch, part, process.cells, -process.history)[:, -cells:]
+                * np.sqrt(self._dt)
+                for part in (Component.DRIVER, Component.SPOT)
+            )
+            values = self._call(driver, other)
+            if batch.start == 0:
+                self._warn_of_foresight(values, driver, other)
+        padded = np.zeros((len(batch), process.cells), stream.dtype)
+        padded[:, -cells:] = values
+        return padded
+
+    def _call(self, driver: Floats, other: Floats) -> Floats:
+        assert self._function is not None
+        result = self._function(self._times, driver.copy(), other.copy())
+        return self._checked("sigma(times, dw, dw_perp)", result, len(driver))
+
+    def _warn_of_foresight(self, values: Floats, driver: Floats, other: Floats) -> None:
+        """No sigma may depend on the last increment, as an unshifted cumulative sum does."""
+        flipped = np.column_stack([driver[:, :-1], -driver[:, -1]])
+        if not np.allclose(self._call(flipped, other), values, rtol=1e-7, atol=0) and np.allclose(
+            self._call(driver, other), values, rtol=1e-7, atol=0
+        ):
+            check.warn(
+                "sigma[:, j] depends on dw[:, j], which lies ahead of it, and that gives the "
+                "process a drift; use dw[:, :j] only, as np.cumsum(dw, axis=1) - dw does"
+            )
+
+    def _checked(self, name: str, values: Any, paths: int) -> Floats:
+        cells = len(self._times)
+        try:
+            array = np.asarray(values, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise check.InputTypeError(
+                f"{name} must be a number or an array of numbers, got {check.shown(values)}"
+            ) from error
+        if array.shape not in [(), *((*r, cells + e) for r in ((), (1,), (paths,)) for e in (0, 1))]:
+            raise check.InputError(
+                f"{name} has shape {array.shape}; it needs a value for each cell from time "
+                f"{self._times[0]:g}, so shape ({cells},) or ({paths}, {cells})"
+            )
+        if not np.isfinite(array).all():
+            raise check.InputError(
+                f"{name} holds {array[~np.isfinite(array)].flat[0]}; it must be finite"
+            )
+        return np.broadcast_to(array[..., :cells] if array.ndim else array, (paths, cells))

@@ -1,0 +1,172 @@
+"""A model, perhaps bumped, laid out for a backend; and its paths as contracts read them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from roughpricer._arrays import Floats, Reals
+from roughpricer.backends import features
+from roughpricer.backends.plan import Integrals, Observations, Plan, Trajectories
+from roughpricer.contracts.base import Contract
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.curve import Curve, cell_variances, variance_at
+from roughpricer.model.market import Market
+from roughpricer.montecarlo import planning
+from roughpricer.montecarlo.settings import MonteCarlo
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A model's parameters. A bump may pass the bounds that users meet: the scheme is smooth."""
+
+    hurst: float
+    eta: float
+    rho: float
+    xi: Curve
+    #: Multiplies xi in each cell of the grid.
+    factors: Floats | float = 1.0
+
+    @classmethod
+    def of(cls, model: RoughBergomi) -> Self:
+        """Return the model as it is."""
+        return cls(model.hurst, model.eta, model.rho, model.xi)
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The grid to one maturity, and the times at which contracts read the spot."""
+
+    grid: Floats
+    times: Floats
+    with_variance: bool
+
+    @classmethod
+    def of(cls, contracts: Sequence[Contract], steps: int) -> Self:
+        """Return the times that serve all these contracts; none if I and Q are enough."""
+        grid = planning.grid(contracts[0].maturity, steps)
+        times = np.unique(np.concatenate([contract._times(grid) for contract in contracts]))
+        if times.size:
+            times = np.union1d(planning.snapped(times, grid[-1], steps), grid[[0, -1]])
+        return cls(grid, times, any(contract._reads_variance for contract in contracts))
+
+    def rows(self, times: Floats, among: Floats) -> Reals | slice:
+        """Return the last of `among` up to each time, allowing for rounding."""
+        if times is self.grid and len(times) == len(among):
+            return slice(None)
+        snapped = planning.snapped(times, self.grid[-1], len(self.grid) - 1)
+        return np.searchsorted(among, snapped, side="right") - 1
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One scenario's slice of a simulation. Its plan has its own rho, which I and Q ignore."""
+
+    number: int
+    plan: Plan
+    index: int
+    levels: Floats  # xi on the grid, if contracts read the variance
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """One call to a backend, and the scenarios that it serves."""
+
+    plan: Plan
+    observations: Observations | None
+    views: tuple[View, ...]
+
+
+def simulations(
+    scenarios: Sequence[Scenario], timeline: Timeline, engine: MonteCarlo
+) -> list[Simulation]:
+    """Serve the scenarios with as few simulations as the backends allow."""
+    grid, groups = timeline.grid, dict[object, list[int]]()
+    for number, scenario in enumerate(scenarios):
+        shared = (scenario.hurst, engine.estimator == "plain" and scenario.rho)
+        groups.setdefault(number if timeline.times.size else shared, []).append(number)
+
+    result = []
+    for numbers in groups.values():
+        members, observations, levels = [scenarios[n] for n in numbers], None, np.zeros(0)
+        keys = [(s.eta, id(s.xi), id(s.factors)) for s in members]
+        distinct, first = dict(zip(keys, members, strict=True)), members[0]
+        slices = [
+            planning.Slice(grid[-1], s.eta, cell_variances(s.xi, grid) * s.factors)
+            for s in distinct.values()
+        ]
+        plan = planning.make_plan(first.hurst, first.rho, slices, engine)
+        if timeline.times.size:
+            observations = planning.make_observations(
+                first.xi, grid, timeline.times, with_variance=timeline.with_variance
+            )
+        if timeline.with_variance:
+            factors = np.broadcast_to(first.factors, plan.steps)
+            levels = variance_at(first.xi, grid) * np.append(factors, factors[-1])
+        views = (
+            View(n, plan if s.rho == plan.rho else replace(plan, rho=s.rho), index, levels)
+            for n, s, index in zip(numbers, members, map(list(distinct).index, keys), strict=True)
+        )
+        result.append(Simulation(plan, observations, tuple(views)))
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedBatch:
+    """See `Batch`. The columns are all samples' first sides, then their second sides."""
+
+    view: View
+    timeline: Timeline
+    market: Market
+    spot: float
+    integrals: Integrals
+    paths: Trajectories | None
+    exponentials: Callable[[], Reals]
+
+    @property
+    def grid(self) -> Floats:
+        """The times of the Euler scheme."""
+        return self.timeline.grid
+
+    @property
+    def integrated_variance(self) -> Floats:
+        """The integral of the variance up to the maturity."""
+        return np.ravel(self.integrals.variance[self.view.index, 0])
+
+    @cached_property
+    def law(self) -> tuple[Floats, Floats]:
+        """The log forward and the deviation at maturity, given the variance's driver."""
+        noise, exposure = self.integrals.noise[self.view.index, 0].ravel(), self.view.plan.exposure
+        shift, deviation = features.conditional_law(noise, self.integrated_variance, exposure)
+        return shift + np.log(self.forwards(self.grid[-1:])), np.maximum(deviation, TINY_DEVIATION)
+
+    def forwards(self, times: Floats) -> Floats:
+        """Return today's forwards, which move in proportion to the spot."""
+        return np.asarray(self.market.forward(times) * (self.spot / self.market.spot))
+
+    def log_ratios(self, times: Floats) -> Reals:
+        """Return log(S / forward)."""
+        assert self.paths is not None
+        rows = self.timeline.rows(times, self.timeline.times)
+        return self.paths.log_spot[rows].reshape(len(times), -1)
+
+    def spots(self, times: Floats) -> Floats:
+        """Return S."""
+        ratios = np.exp(self.log_ratios(times), dtype=np.float64)
+        return np.asarray(ratios * self.forwards(times)[:, None])
+
+    def variances(self, times: Floats) -> Floats:
+        """Return v at the last grid point up to each time."""
+        assert self.paths is not None
+        rows = self.timeline.rows(times, self.grid)
+        factors = self.paths.variance[rows].reshape(len(times), -1)
+        return np.asarray(factors * self.view.levels[rows][:, None])
+
+    def cell_variances(self) -> Reals:
+        """Return the variance of log S over each cell of the grid."""
+        assert self.paths is not None
+        factors, means = self.paths.variance[:-1], self.view.plan.cell_vols[0] ** 2
+        return np.asarray(factors.reshape(len(means), -1) * means.astype(factors.dtype)[:, None])

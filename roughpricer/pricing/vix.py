@@ -1,0 +1,118 @@
+"""VIX futures, options and their smile."""
+
+import time
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats, round_up
+from roughpricer._progress import Progress
+from roughpricer.model.bergomi import RoughBergomi, checked_maturity
+from roughpricer.montecarlo import settings, tolerance
+from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo.extrapolation import unbiased_level
+from roughpricer.montecarlo.regression import regress_each
+from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.montecarlo.vix import Vix
+from roughpricer.montecarlo.vols import UNRESOLVED, Vols, read_vols
+from roughpricer.pricing import strikes as strike_ways
+from roughpricer.pricing.results import Run, Smile, make_smile
+
+_SAMPLE_COST = 256  # in time steps of a smile
+
+
+def vix_smile(
+    model: RoughBergomi,
+    maturity: float,
+    *,
+    strikes: ArrayLike | None = None,
+    log_strikes: ArrayLike | None = None,
+    window: float = 30 / 365,
+    engine: MonteCarlo | None = None,
+    progress: bool = False,
+) -> Smile:
+    """Price the VIX future and options on it, and give their Black implied vols.
+
+    This model's VIX smile is nearly flat, unlike the market's.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    maturity : float
+        In years.
+    strikes, log_strikes : array_like, optional
+        At most one of these: K as a decimal, 0.2 for a VIX of 20; or log(K / future). With
+        neither, 21 strikes that suit the maturity.
+    window : float
+        The years over which the VIX averages the forward variance, at most 1.
+    engine : MonteCarlo, optional
+        By default, a tolerance of 10 bp. There is no time step, so `steps`, `scheme` and
+        `extrapolate` change nothing, and `run.steps` is 0.
+    progress : bool
+        Show a bar for long work, if stderr is a terminal.
+
+    Returns
+    -------
+    Smile
+        `forward` is the future, as a decimal, and `forward_error` its standard error, which
+        `price_errors` include. Prices are not discounted.
+
+    Examples
+    --------
+    >>> model = RoughBergomi(hurst=0.1, eta=0.3, rho=-0.9, xi=0.235**2)
+    >>> round(vix_smile(model, 0.5, window=1 / 12).forward, 3)
+    0.235
+    """
+    started = time.perf_counter()
+    check.instance("model", model, RoughBergomi)
+    maturity, engine = checked_maturity(maturity), settings.checked_engine(engine)
+    vix = Vix.of(model, maturity, check.real("window (in years)", window, 1e-6, 1), engine)
+    way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes)
+    if way:
+        row = strike_ways.checked_strikes(way, values)
+    else:
+        row = strike_ways.even_log_strikes(max(vix.deviation, 0.01), shift=2)
+    if way == "strikes" and row.min() > 10 * vix.level:
+        check.warn(f"strikes are decimals, so a VIX of {row[0]:g} is {row[0] / 100:g}")
+
+    aim = settings.tolerance_of(engine) if model.eta else None
+    samples = tolerance.PILOT_SAMPLES if aim else settings.fixed_samples(engine)
+    with Progress(progress) as bar:
+        runner = Runner(engine, bar)
+        while True:
+            sums = runner.total(vix.future_sums, range(samples), 1, _SAMPLE_COST, "the future")
+            found = regress_each(sums)
+            future = vix.level * float(found.means[0, 0])
+            logs = np.log(row / future) if way == "strikes" else row
+            vols = _options(runner, vix, maturity, future, logs, samples)
+            if not aim or (wanted := _next_size(vols, aim)) is None:
+                break
+            samples = wanted
+
+    if aim:
+        vols = tolerance.with_misses_marked(vols, aim)
+    if not model.eta:
+        vols.status[:] = f"{UNRESOLVED}: eta = 0 makes the VIX certain, so it has no vol"
+    run = Run(samples * vix.sides, 0, engine.seed, runner.backend_name, time.perf_counter() - started)
+    absolute = row if way == "strikes" else future * np.exp(logs)
+    smile = make_smile(vols, maturity, future, 1.0, absolute, logs, run)
+    error = vix.level * float(found.errors(np.ones(1))[0])
+    return replace(smile, forward_error=error, price_errors=np.hypot(smile.price_errors, error))
+
+
+def _options(
+    runner: Runner, vix: Vix, maturity: float, future: float, log_strikes: Floats, samples: int
+) -> Vols:
+    work, cost = partial(vix.option_sums, future, log_strikes), _SAMPLE_COST + 20 * len(log_strikes)
+    sums = runner.total(work, range(samples), 1, cost, f"{samples * vix.sides:,} paths")
+    return read_vols(regress_each(sums), log_strikes, maturity, unbiased_level(), "float64")
+
+
+def _next_size(vols: Vols, aim: float) -> int | None:
+    """Return the samples that the strikes within reach of the budget need; None if none is."""
+    wanted = 1.3 * np.maximum(tolerance.needs(vols, aim)[1], vols.samples)
+    hopeful = wanted[wanted * _SAMPLE_COST <= tolerance.work_budget(aim) / 4]
+    return round_up(int(hopeful.max()), 4_096) if hopeful.size else None
