@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -34,7 +34,7 @@ def on_executor(
     function: Callable[[Task], Result],
     tasks: Iterable[Task],
     window: int = EXECUTOR_WINDOW,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield each task's result in order, with at most `window` of them pending."""
     pending: deque[Future[Result]] = deque()
     try:
@@ -51,7 +51,7 @@ def on_executor(
 
 def on_threads(
     function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield each task's result in order. Ctrl-C does not wait for running tasks."""
     if threads == 1 or len(tasks) == 1:
         yield from map(function, tasks)

@@ -101,6 +101,7 @@ def fit(title: str, panels: Sequence[Panel], times: Floats, variances: Floats) -
                 ax.plot(strikes, 100 * vols, ".", ms=3, color=colour, label=label)
         ax.plot(strikes, 100 * model, color="black", lw=1, label="model")
         ax.set_title(f"T = {maturity:.3g}", fontsize="small")
+        ax.xaxis.set_major_locator(MaxNLocator(4))
         ax.tick_params(labelsize="x-small")
     figure.axes[0].legend(fontsize="x-small")
     ax = figure.add_subplot(rows, columns, len(panels) + 1)

@@ -1,12 +1,12 @@
-"""From a path's I and Q to control variates and option values, in NumPy.
+"""From simulated paths to control variates and option values, in NumPy.
 
 Given the driver, log S(T) is Gaussian, so a European option's value on a path is Black's formula.
 """
 
 import numpy as np
 
-from roughpricer._arrays import Floats
-from roughpricer.backends.plan import TILTS, Integrals, Plan
+from roughpricer._arrays import Floats, Reals
+from roughpricer.backends.plan import LEAST_VARIANCE, TILTS, Integrals, Plan, Trajectories
 from roughpricer.model.black import black, digital, otm_sign
 
 
@@ -67,3 +67,11 @@ def own_regression_sums(control_rows: Floats, values: Floats, sizes: Floats, blo
     """
     sums = product_sums(control_rows, np.array([[values], [sizes]]), block)
     return np.column_stack([len(control_rows) * sums[:, 0], sums])
+
+
+def survival(paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
+    """See `Backend.survival`."""
+    dtype = paths.log_spot.dtype
+    room = np.maximum(sign * (paths.log_spot - levels.astype(dtype)[:, None, None]), 0)
+    variances = np.maximum(paths.variance[:-1] * means.astype(dtype)[:, None, None], LEAST_VARIANCE)
+    return np.asarray(np.prod(-np.expm1(-2 * room[:-1] * room[1:] / variances), axis=0))

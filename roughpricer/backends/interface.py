@@ -59,6 +59,13 @@ class Backend(Protocol):
     def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
         """Return paths by the Euler step."""
 
+    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
+        """Return the chance that each path stays above (sign 1) or below (sign -1) a barrier.
+
+        Paths and the barrier's log `levels` are on the grid, and `means` is the integral of xi over
+        each cell. Between grid points a path is a Brownian bridge. The shape is (sides, samples).
+        """
+
 
 class Pieces(Sequence[range]):
     """A range cut into pieces of `size`, made on demand. The last may be shorter."""
@@ -74,9 +81,9 @@ class Pieces(Sequence[range]):
         return self._samples[start : start + self._size]
 
 
-def batch_size(backend: Backend, cells: int) -> int:
-    """Return how many whole paths to bring to the host at once: few enough for a CPU's cache."""
-    fitting = power_of_two_below((2**24 if backend.on_device else 2**17) / cells)
+def batch_size(backend: Backend, cells: int, host_cells: int = 2**17) -> int:
+    """Return how many whole paths to bring to the host at once; by default, what a cache holds."""
+    fitting = power_of_two_below((2**24 if backend.on_device else host_cells) / cells)
     return max(fitting, min(32, power_of_two_below(2**22 / cells)))  # a full vector, if it fits
 
 

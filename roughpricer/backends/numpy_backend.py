@@ -11,7 +11,7 @@ from scipy import fft
 
 from roughpricer._arrays import Floats, Reals, round_up
 from roughpricer.backends import stream as random
-from roughpricer.backends.features import controls, option_values, product_sums
+from roughpricer.backends.features import controls, option_values, product_sums, survival
 from roughpricer.backends.interface import Pieces
 from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories
 from roughpricer.backends.stream import Component
@@ -130,6 +130,10 @@ class NumpyBackend:
             for parts in (log_spots, variances)
         )
         return Trajectories(log_spot, variance, _joined(integrals))
+
+    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
+        """Return each path's chance of missing a barrier."""
+        return survival(paths, means, levels, sign)
 
     def _batch_size(self, cells: int) -> int:
         return max(1, _BATCH_CELLS // cells)

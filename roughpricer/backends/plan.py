@@ -19,6 +19,8 @@ TILTS = (-0.5, -1.0, -2.0)
 CONTROLS_PER_LEVEL = 3 + len(TILTS)
 #: The GPU keeps every level's sums in registers.
 MAX_LEVELS = 3
+#: Stands in for the variance of a cell that has none.
+LEAST_VARIANCE = 1e-30
 
 
 def checked_dtype(dtype: Any) -> str:

@@ -92,7 +92,10 @@ def simulate(
     (3, 101)
     """
     check.instance("kernel", kernel, Kernel)  # type: ignore[type-abstract]
-    steps, paths = checked_steps(steps, checked_scheme(scheme)), check.whole("paths", paths, 1, 2**40)
+    steps, paths = (
+        checked_steps(steps, checked_scheme(scheme)),
+        check.whole("paths", paths, 1, 2**40),
+    )
     horizon = check.positive("horizon", horizon)
     dt, stream = horizon / steps, Stream(checked_seed(seed), checked_dtype(dtype))
     threads = threads if threads is None else check.whole("threads", threads, 1, 1024)

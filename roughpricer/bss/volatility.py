@@ -65,7 +65,10 @@ class Volatility:
             raise check.InputTypeError(
                 f"{name} must be a number or an array of numbers, got {check.shown(values)}"
             ) from error
-        if array.shape not in [(), *((*r, cells + e) for r in ((), (1,), (paths,)) for e in (0, 1))]:
+        if array.shape not in [
+            (),
+            *((*r, cells + e) for r in ((), (1,), (paths,)) for e in (0, 1)),
+        ]:
             raise check.InputError(
                 f"{name} has shape {array.shape}; it needs a value for each cell from time "
                 f"{self._times[0]:g}, so shape ({cells},) or ({paths}, {cells})"

@@ -81,6 +81,7 @@ class Parameters:
                 / np.diff(self.knots, prepend=0)
             )
         )
+        self._curve = ForwardVariance.piecewise(self.knots, np.ones(len(self.knots)))
         self._names = [*SHAPE_NAMES, *["xi"] * len(self.knots)]
         ranges = _BOUNDS | {name: _checked_bounds(name, pair) for name, pair in given.items()}
         self.free = np.array([name not in fixed for name in self._names])
@@ -92,7 +93,7 @@ class Parameters:
         """Return the model that a vector stands for."""
         hurst, eta, rho, *pieces = values.tolist()
         return RoughBergomi(
-            hurst, eta, rho, self._fixed_curve or ForwardVariance.piecewise(self.knots, pieces)
+            hurst, eta, rho, self._fixed_curve or self._curve._with_variances(np.array(pieces))
         )
 
     def on_bounds(self, values: Floats) -> list[str]:

@@ -17,7 +17,7 @@ from roughpricer.montecarlo.settings import MonteCarlo
 
 _STEPS, _NODES = 64, 7
 #: Nodes stay this near the money, in Black's d1, where a small sample still resolves them.
-_REACH = 2.8
+REACH = 2.8
 #: Samples times expiries in one evaluation, and the bounds on the samples.
 _WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**18, 2**12, 2**14
 #: Well above float32's noise, and small against the curvature.
@@ -35,7 +35,7 @@ class Surrogate:
         self._runner = Runner(replace(engine, executor=None, estimator="controlled"))
         self._targets, self._parameters = targets, parameters
         self._samples = range(min(max(_WORK // len(targets), _LEAST_SAMPLES), _MOST_SAMPLES))
-        nodes = [target.nodes(_NODES, _REACH) for target in targets]
+        nodes = [target.nodes(_NODES, REACH) for target in targets]
         self._nodes = np.array([np.pad(row, (0, _NODES - len(row)), "edge") for row in nodes])
         self._splines = [
             target.interpolate(row, np.eye(len(row), _NODES))

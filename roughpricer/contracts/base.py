@@ -1,7 +1,7 @@
 """What a contract must provide, and what it may read."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,13 +15,21 @@ MAX_FIXINGS = 10_000
 class Batch(Protocol):
     """Paths to one maturity. Arrays have time down the rows, and a column for each path."""
 
-    spot: float
-    #: The times of the Euler scheme.
-    grid: Floats
-    #: The integral of the variance up to the maturity.
-    integrated_variance: Floats
-    #: Given the variance's driver, the log of the forward at maturity and the deviation about it.
-    law: tuple[Floats, Floats]
+    @property
+    def spot(self) -> float:
+        """Today's spot."""
+
+    @property
+    def grid(self) -> Floats:
+        """The times of the Euler scheme."""
+
+    @property
+    def integrated_variance(self) -> Floats:
+        """The integral of the variance up to the maturity."""
+
+    @property
+    def law(self) -> tuple[Floats, Floats]:
+        """The log forward and the deviation of log S at maturity, given the variance's driver."""
 
     def forwards(self, times: Floats) -> Floats:
         """Return today's forwards to these times."""
@@ -38,6 +46,9 @@ class Batch(Protocol):
     def cell_variances(self) -> Reals:
         """Return the variance of log S over each cell of the grid."""
 
+    def survival(self, barrier: float, *, up: bool) -> Floats:
+        """Return the chance that the spot never reaches a barrier, given it on the grid."""
+
     def exponentials(self) -> Reals:
         """Return an independent standard exponential number for each cell of the grid."""
 
@@ -53,8 +64,10 @@ class Contract(ABC):
     """Pays at `maturity`. A new contract is a frozen dataclass with `_times` and `_payoff`."""
 
     maturity: float
-    #: Whether `_payoff` reads the variance along the grid.
-    _reads_variance: ClassVar[bool] = False
+
+    def _reads_variance(self) -> bool:
+        """Say whether `_payoff` needs the variance along the grid."""
+        return False
 
     def _times(self, grid: Floats) -> Floats:
         """Return the times at which `_payoff` reads the spot."""
@@ -77,7 +90,9 @@ def check_terms(contract: Any) -> None:
         check.one_of("kind", contract.kind, ("call", "put"))
     if getattr(contract, "fixings", None) is not None:
         # A schedule built by arithmetic may pass the maturity by a rounding error.
-        times = check.reals("fixings", contract.fixings, 0, maturity * (1 + 1e-12), most=MAX_FIXINGS)
+        times = check.reals(
+            "fixings", contract.fixings, 0, maturity * (1 + 1e-12), most=MAX_FIXINGS
+        )
         times = check.increasing("fixings", np.minimum(times, maturity))
         check.assign(contract, fixings=tuple(times.tolist()))
 

@@ -39,14 +39,15 @@ class Custom(Contract):
     _: KW_ONLY
     fixings: Any = None
 
-    _reads_variance = True
-
     def __post_init__(self) -> None:
         if not callable(self.payoff):
             raise check.InputTypeError(
                 f"payoff must be a function of a batch of Paths, got {check.shown(self.payoff)}"
             )
         check_terms(self)
+
+    def _reads_variance(self) -> bool:
+        return True
 
     def _times(self, grid: Floats) -> Floats:
         return np.union1d(grid[[0, -1]], schedule(self.fixings, grid))

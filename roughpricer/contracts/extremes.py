@@ -13,9 +13,6 @@ from roughpricer._arrays import Floats, Reals
 from roughpricer.contracts.base import Batch, Contract, Payoff, check_terms, exercised, schedule
 from roughpricer.contracts.terminal import European, vanilla_controls
 
-_LEAST_EXPONENT = -40.0  # further down, exp would spend its time on denormal numbers
-_LEAST_VARIANCE = 1e-30
-
 
 def _heights(batch: Batch, times: Floats, level: float, *, up: bool) -> Reals:
     """Return log(S / level), or its negative, as a new array."""
@@ -53,14 +50,15 @@ class Barrier(Contract):
     knock: str = "out"
     fixings: Any = None
 
-    _reads_variance = True
-
     def __post_init__(self) -> None:
         for name in ("strike", "barrier"):
             check.assign(self, **{name: check.positive(name, getattr(self, name))})
         check.one_of("direction", self.direction, ("up", "down"))
         check.one_of("knock", self.knock, ("out", "in"))
         check_terms(self)
+
+    def _reads_variance(self) -> bool:
+        return self.fixings is None
 
     def _times(self, grid: Floats) -> Floats:
         return schedule(self.fixings, grid)
@@ -71,15 +69,13 @@ class Barrier(Contract):
         return European(self.strike, self.maturity, self.kind) if self.knock == "in" else None
 
     def _payoff(self, batch: Batch) -> Payoff:
-        room = _heights(batch, self._times(batch.grid), self.barrier, up=self.direction == "down")
-        survival = (room.min(axis=0) > 0).astype(np.float64)
+        up = self.direction == "up"
         if self.fixings is None:
-            # Each cell's chance of a crossing between its ends. Averaging it beats drawing it.
-            chances = room[:-1] * room[1:]
-            chances /= np.maximum(batch.cell_variances(), _LEAST_VARIANCE)
-            chances *= -2
-            np.exp(np.clip(chances, _LEAST_EXPONENT, 0, out=chances), out=chances)
-            survival *= np.subtract(1, chances, out=chances).prod(axis=0)
+            survival = batch.survival(self.barrier, up=up)  # averaging the chance beats drawing it
+        else:
+            survival = 1.0 * (
+                _heights(batch, np.array(self.fixings), self.barrier, up=up).max(axis=0) < 0
+            )
         vanilla = exercised(batch.spots(batch.grid[-1:])[0], self.strike, self.kind)
         alive = survival if self.knock == "out" else 1 - survival
         return Payoff(vanilla * alive, vanilla_controls(batch, self.strike, self.kind))
@@ -108,12 +104,13 @@ class Lookback(Contract):
     _: KW_ONLY
     fixings: Any = None
 
-    _reads_variance = True
-
     def __post_init__(self) -> None:
         if self.strike is not None:
             check.assign(self, strike=check.positive("strike", self.strike))
         check_terms(self)
+
+    def _reads_variance(self) -> bool:
+        return self.fixings is None
 
     def _times(self, grid: Floats) -> Floats:
         return schedule(self.fixings, grid)
@@ -122,7 +119,9 @@ class Lookback(Contract):
         up = (self.kind == "call") == (self.strike is not None)
         heights = _heights(batch, self._times(batch.grid), batch.spot, up=up)
         if self.fixings is None:
-            spread = np.diff(heights, axis=0) ** 2 + 2 * batch.cell_variances() * batch.exponentials()
+            spread = (
+                np.diff(heights, axis=0) ** 2 + 2 * batch.cell_variances() * batch.exponentials()
+            )
             heights = (heights[:-1] + heights[1:] + np.sqrt(spread)) / 2
         extreme = batch.spot * np.exp((1 if up else -1) * heights.max(axis=0), dtype=np.float64)
         last = batch.spots(batch.grid[-1:])[0]

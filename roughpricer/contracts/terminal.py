@@ -71,7 +71,9 @@ class Digital(Terminal):
 
     def _payoff(self, batch: Batch) -> Payoff:
         log_forward, deviation = batch.law
-        return Payoff(black.digital(log_forward, np.log(self.strike), deviation, sign_of(self.kind)))
+        return Payoff(
+            black.digital(log_forward, np.log(self.strike), deviation, sign_of(self.kind))
+        )
 
     def _derivative(self, batch: Batch, order: int) -> Floats:
         deviation, upper = batch.law[1], self._upper_d(batch)

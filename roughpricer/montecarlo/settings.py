@@ -76,9 +76,7 @@ class MonteCarlo:
         checked_scheme(self.scheme)
         check.one_of("estimator", self.estimator, ("controlled", "plain"))
         checked_backend_name(self.backend)
-        check.assign(
-            self, dtype=checked_dtype(self.dtype), seed=checked_seed(self.seed)
-        )
+        check.assign(self, dtype=checked_dtype(self.dtype), seed=checked_seed(self.seed))
         if self.paths is not None:
             check.assign(self, paths=check.whole("paths", self.paths, 1, MAX_PATHS))
         if self.steps is not None:

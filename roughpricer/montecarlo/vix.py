@@ -67,8 +67,12 @@ class Vix:
         exponents = np.einsum("nf,fs->ns", self.loadings, np.array(normals.T, float, order="C"))
         scaled = self.weights * np.exp(-(self.loadings**2).sum(axis=1) / 2)
         powers, logs = np.exp(exponents), np.einsum("n,ns->s", self.weights / 2, exponents)
-        squares = [np.einsum("n,ns->s", scaled, side) for side in (powers, 1 / powers)[: self.sides]]
-        return np.sqrt(squares), np.exp(np.array([logs, -logs])[: self.sides] - self.deviation**2 / 2)
+        squares = [
+            np.einsum("n,ns->s", scaled, side) for side in (powers, 1 / powers)[: self.sides]
+        ]
+        return np.sqrt(squares), np.exp(
+            np.array([logs, -logs])[: self.sides] - self.deviation**2 / 2
+        )
 
     def _controls(self, vix: Floats, geometric: Floats) -> list[Floats]:
         if self.sides == 1:
@@ -106,6 +110,8 @@ class Vix:
                 own = [twins.mean(axis=0) - means[at], (twins > 0).mean(axis=0) - chances[at]]
                 controls = np.reshape(shared and shared + own, (-1, len(batch)))
                 payoff = payoffs.mean(axis=0)
-                columns.append(own_regression_sums(controls, payoff - deltas[at] * move, payoff, block))
+                columns.append(
+                    own_regression_sums(controls, payoff - deltas[at] * move, payoff, block)
+                )
             sums.append(np.hstack(columns))
         return np.vstack(sums)

@@ -7,15 +7,13 @@ controls, so a difference of payoffs meets the same difference of controls.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from roughpricer._arrays import Floats, Reals
+from roughpricer._arrays import Floats
 from roughpricer.backends import features
 from roughpricer.backends.interface import Backend, Pieces, batch_size
-from roughpricer.backends.stream import Component
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import Terminal
 from roughpricer.model.market import Market
@@ -23,9 +21,9 @@ from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.planning import step_cost
 from roughpricer.montecarlo.regression import Estimate, regress_each
 from roughpricer.montecarlo.settings import DEFAULT_STEPS, fixed_samples
+from roughpricer.pricing.batches import SimulatedBatch
 from roughpricer.pricing.scenarios import (
     Scenario,
-    SimulatedBatch,
     Simulation,
     Timeline,
     View,
@@ -69,7 +67,8 @@ class _Work:
 
     def __call__(self, backend: Backend, samples: range, block: int) -> Floats:
         rows = len(self.timeline.times) + len(self.timeline.grid) * self.timeline.with_variance
-        size = batch_size(backend, max(rows // 2, len(self.figures), 16))
+        # Batches larger than the cache pay, as threads queue for the interpreter between them.
+        size = batch_size(backend, max(rows, 2 * len(self.figures), 256), host_cells=2**21)
         sums = []
         for chunk in Pieces(samples, max(size, block)):
             parts = [self._read(backend, batch) for batch in Pieces(chunk, size)]
@@ -79,13 +78,7 @@ class _Work:
 
     def _read(self, backend: Backend, samples: range) -> dict[_Reading, Floats]:
         """Return each reading's value and then its controls, with a column for each sample."""
-        first, found = self.simulations[0].plan, {}
-
-        @cache
-        def exponentials() -> Reals:
-            normals = backend.normals(first.stream, samples, Component.EXTREME, 2 * first.steps)
-            return np.tile((normals[:, ::2] ** 2 + normals[:, 1::2] ** 2).T / 2, first.sides)
-
+        found = {}
         for simulation in self.simulations:
             plan, paths = simulation.plan, None
             if simulation.observations is not None:
@@ -95,7 +88,14 @@ class _Work:
                 shared = features.controls(view.plan, integrals, view.index)
                 for reading in self.readings[view.number]:
                     batch = SimulatedBatch(
-                        view, self.timeline, self.market, reading.spot, integrals, paths, exponentials
+                        view,
+                        self.timeline,
+                        self.market,
+                        reading.spot,
+                        integrals,
+                        paths,
+                        backend,
+                        samples,
                     )
                     found[reading] = np.vstack([self._own_rows(reading, view, batch), shared])
         return found
@@ -132,7 +132,10 @@ def estimate(runner: Runner, market: Market, figures: Sequence[Figure]) -> Estim
     scenarios = list(dict.fromkeys(term.scenario for f in figures for term in f.terms))
     numbered = [
         [
-            (t.weight, _Reading(places[id(f.contract)], scenarios.index(t.scenario), t.spot, t.order))
+            (
+                t.weight,
+                _Reading(places[id(f.contract)], scenarios.index(t.scenario), t.spot, t.order),
+            )
             for t in f.terms
         ]
         for f in figures

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+COLUMNS = (
+    *("maturity", "forward", "strike", "log_strike", "delta", "call", "put", "price_error"),
+    *("implied_vol", "vol_error", "vol_bias", "status"),
+)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -99,24 +104,19 @@ def _curve(smile: Smile) -> tuple[float, Floats, Floats, Floats]:
 
 def smile_columns(smiles: Sequence[Smile]) -> dict[str, NDArray[Any]]:
     """Return smiles as the columns of a long table."""
-    tables: list[dict[str, NDArray[Any]]] = [
-        {
-            "maturity": np.full(len(s.strikes), s.maturity),
-            "forward": np.full(len(s.strikes), s.forward),
-            "strike": s.strikes,
-            "log_strike": s.log_strikes,
-            "delta": ndtr(black.upper_d(s.log_strikes, s.implied_vols, s.maturity)),
-            "call": s.calls,
-            "put": s.puts,
-            "price_error": s.price_errors,
-            "implied_vol": s.implied_vols,
-            "vol_error": s.vol_errors,
-            "vol_bias": s.vol_bias,
-            "status": s.status,
-        }
+    parts = (
+        (
+            *(np.full(len(s.strikes), s.maturity), np.full(len(s.strikes), s.forward)),
+            *(
+                s.strikes,
+                s.log_strikes,
+                ndtr(black.upper_d(s.log_strikes, s.implied_vols, s.maturity)),
+            ),
+            *(s.calls, s.puts, s.price_errors, s.implied_vols, s.vol_errors, s.vol_bias, s.status),
+        )
         for s in smiles
-    ]
-    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    )
+    return dict(zip(COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
 
 
 def make_smile(

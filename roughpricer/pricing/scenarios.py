@@ -1,20 +1,16 @@
-"""A model, perhaps bumped, laid out for a backend; and its paths as contracts read them."""
+"""A model, perhaps bumped, laid out for a backend."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals
-from roughpricer.backends import features
-from roughpricer.backends.plan import Integrals, Observations, Plan, Trajectories
+from roughpricer.backends.plan import Observations, Plan
 from roughpricer.contracts.base import Contract
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.model.curve import Curve, cell_variances, variance_at
-from roughpricer.model.market import Market
 from roughpricer.montecarlo import planning
 from roughpricer.montecarlo.settings import MonteCarlo
 
@@ -51,7 +47,7 @@ class Timeline:
         times = np.unique(np.concatenate([contract._times(grid) for contract in contracts]))
         if times.size:
             times = np.union1d(planning.snapped(times, grid[-1], steps), grid[[0, -1]])
-        return cls(grid, times, any(contract._reads_variance for contract in contracts))
+        return cls(grid, times, any(contract._reads_variance() for contract in contracts))
 
     def rows(self, times: Floats, among: Floats) -> Reals | slice:
         """Return the last of `among` up to each time, allowing for rounding."""
@@ -112,61 +108,3 @@ def simulations(
         )
         result.append(Simulation(plan, observations, tuple(views)))
     return result
-
-
-@dataclass(frozen=True, eq=False)
-class SimulatedBatch:
-    """See `Batch`. The columns are all samples' first sides, then their second sides."""
-
-    view: View
-    timeline: Timeline
-    market: Market
-    spot: float
-    integrals: Integrals
-    paths: Trajectories | None
-    exponentials: Callable[[], Reals]
-
-    @property
-    def grid(self) -> Floats:
-        """The times of the Euler scheme."""
-        return self.timeline.grid
-
-    @property
-    def integrated_variance(self) -> Floats:
-        """The integral of the variance up to the maturity."""
-        return np.ravel(self.integrals.variance[self.view.index, 0])
-
-    @cached_property
-    def law(self) -> tuple[Floats, Floats]:
-        """The log forward and the deviation at maturity, given the variance's driver."""
-        noise, exposure = self.integrals.noise[self.view.index, 0].ravel(), self.view.plan.exposure
-        shift, deviation = features.conditional_law(noise, self.integrated_variance, exposure)
-        return shift + np.log(self.forwards(self.grid[-1:])), np.maximum(deviation, TINY_DEVIATION)
-
-    def forwards(self, times: Floats) -> Floats:
-        """Return today's forwards, which move in proportion to the spot."""
-        return np.asarray(self.market.forward(times) * (self.spot / self.market.spot))
-
-    def log_ratios(self, times: Floats) -> Reals:
-        """Return log(S / forward)."""
-        assert self.paths is not None
-        rows = self.timeline.rows(times, self.timeline.times)
-        return self.paths.log_spot[rows].reshape(len(times), -1)
-
-    def spots(self, times: Floats) -> Floats:
-        """Return S."""
-        ratios = np.exp(self.log_ratios(times), dtype=np.float64)
-        return np.asarray(ratios * self.forwards(times)[:, None])
-
-    def variances(self, times: Floats) -> Floats:
-        """Return v at the last grid point up to each time."""
-        assert self.paths is not None
-        rows = self.timeline.rows(times, self.grid)
-        factors = self.paths.variance[rows].reshape(len(times), -1)
-        return np.asarray(factors * self.view.levels[rows][:, None])
-
-    def cell_variances(self) -> Reals:
-        """Return the variance of log S over each cell of the grid."""
-        assert self.paths is not None
-        factors, means = self.paths.variance[:-1], self.view.plan.cell_vols[0] ** 2
-        return np.asarray(factors.reshape(len(means), -1) * means.astype(factors.dtype)[:, None])

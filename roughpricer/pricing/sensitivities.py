@@ -175,7 +175,10 @@ class _Bumps:
         return [[Term(1.0, base, self._spot)], *([anchor, *terms] for terms in figures)]
 
     def _derivative(
-        self, bumped: Callable[[float], Scenario], size: float, stencil: dict[int, float] = _CENTRAL[0]
+        self,
+        bumped: Callable[[float], Scenario],
+        size: float,
+        stencil: dict[int, float] = _CENTRAL[0],
     ) -> list[Term]:
         return [
             Term(weight / size, bumped(multiple * size) if multiple else self._base, self._spot)
@@ -202,7 +205,9 @@ class _Bumps:
             size = min(size, value / 10)
         if name == "rho" and abs(value) + size > 1:
             size, stencils = -np.copysign(size, value), _ONE_SIDED
-        return self._derivative(lambda h: replace(self._base, **{name: value + h}), size, stencils[0])
+        return self._derivative(
+            lambda h: replace(self._base, **{name: value + h}), size, stencils[0]
+        )
 
     def _bucket(self, piece: int) -> list[Term]:
         base, xi = self._base, self._base.xi

@@ -64,7 +64,7 @@ def vix_smile(
     --------
     >>> model = RoughBergomi(hurst=0.1, eta=0.3, rho=-0.9, xi=0.235**2)
     >>> round(vix_smile(model, 0.5, window=1 / 12).forward, 3)
-    0.235
+    0.234
     """
     started = time.perf_counter()
     check.instance("model", model, RoughBergomi)
@@ -96,7 +96,9 @@ def vix_smile(
         vols = tolerance.with_misses_marked(vols, aim)
     if not model.eta:
         vols.status[:] = f"{UNRESOLVED}: eta = 0 makes the VIX certain, so it has no vol"
-    run = Run(samples * vix.sides, 0, engine.seed, runner.backend_name, time.perf_counter() - started)
+    run = Run(
+        samples * vix.sides, 0, engine.seed, runner.backend_name, time.perf_counter() - started
+    )
     absolute = row if way == "strikes" else future * np.exp(logs)
     smile = make_smile(vols, maturity, future, 1.0, absolute, logs, run)
     error = vix.level * float(found.errors(np.ones(1))[0])

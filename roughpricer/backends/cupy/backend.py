@@ -16,6 +16,7 @@ from roughpricer.backends.cupy.pipeline import (
     PlanPipeline,
     draw_normals,
 )
+from roughpricer.backends.features import survival
 from roughpricer.backends.interface import Pieces
 from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories
 from roughpricer.schemes.filters import Filter
@@ -89,6 +90,10 @@ class CupyBackend:
         """Return paths by the Euler step."""
         totals, ends, log_spot, variance = self._simulate(plan, observations, samples)
         return Trajectories(log_spot, variance, Integrals.from_totals(totals, ends))
+
+    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
+        """Return each path's chance of missing a barrier. The paths are on the host by now."""
+        return survival(paths, means, levels, sign)
 
     def _simulate(
         self, plan: Plan, observations: Observations | None, samples: range

@@ -146,3 +146,20 @@ class NumbaBackend(NumpyBackend):
             with_variance=observations.with_variance,
         )
         return Trajectories(log_spot[..., :count], variance[..., :count], space.integrals(count))
+
+    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
+        """Return each path's chance of missing a barrier. NumPy's dozen passes take ten times as long."""
+        log_spot, variance = (
+            part.reshape(len(part), -1) for part in (paths.log_spot, paths.variance)
+        )
+        count, dtype = log_spot.shape[1], log_spot.dtype
+        if spare := -count % LANES:
+            log_spot, variance = (
+                np.pad(part, ((0, 0), (0, spare))) for part in (log_spot, variance)
+            )
+        terms, out = (
+            np.column_stack([levels, np.append(means, 0)]).astype(dtype),
+            np.ones(count + spare, dtype),
+        )
+        payoffs.survival(*map(np.ascontiguousarray, (log_spot, variance)), terms, sign, out)
+        return out[:count].reshape(paths.log_spot.shape[1:])

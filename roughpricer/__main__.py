@@ -1,0 +1,6 @@
+"""``python -m roughpricer``."""
+
+from roughpricer.cli import main
+
+if __name__ == "__main__":
+    main()

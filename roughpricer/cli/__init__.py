@@ -1,0 +1,101 @@
+"""The command line. Commands import the library only when they run, so that help is quick."""
+
+import logging
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Annotated, NoReturn
+
+import typer
+
+from roughpricer._checks import InputError
+from roughpricer._version import __version__
+from roughpricer.cli import bench, calibrate, info, price, quotes, smile, surface, sweep, vix
+from roughpricer.cli.options import with_option_groups
+from roughpricer.cli.output import tell
+
+_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _module in (smile, surface, quotes, calibrate, price, vix, sweep, info, bench):
+    app.command(_module.__name__.rpartition(".")[2])(with_option_groups(_module.command))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"roughpricer {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Price and calibrate options in the rough Bergomi model. Start with: roughpricer smile."""
+
+
+@contextmanager
+def _messages_on_stderr() -> Iterator[None]:
+    """Print each warning as one line, and say when a kernel is compiled."""
+    logger, handler = logging.getLogger("roughpricer"), logging.StreamHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        with warnings.catch_warnings(action="default", category=UserWarning):
+            warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+            yield
+    finally:
+        logger.removeHandler(handler)
+
+
+def _reason(error: Exception) -> str | None:
+    """Return what the user can mend, or None for a fault of ours, which keeps its traceback."""
+    from roughpricer.backends.interface import BackendUnavailableError
+
+    if hasattr(error, "format_message"):  # a usage error; Typer has moved their class about
+        return f"{error.format_message().rstrip('.')}; see --help"
+    if isinstance(error, OSError) and error.filename is not None:
+        return f"{error.filename!r}: {error.strerror}; check the path"
+    if isinstance(error, InputError | BackendUnavailableError | MemoryError | OSError):
+        return str(error)
+    return None
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command, and return its exit status."""
+    try:
+        with _messages_on_stderr():
+            status = app(list(arguments) or ["--help"], "roughpricer", standalone_mode=False)
+    except Exception as error:
+        if (reason := _reason(error)) is None:
+            raise
+        tell(f"error: {reason}")
+        return _BAD_INPUT
+    return int(status or 0)
+
+
+def _stop(*_: object) -> NoReturn:
+    """Leave at once: an exception would wait for threads, or be lost inside the compiler."""
+    os.write(2, b"\x1b[?25h\ninterrupted\n" if os.isatty(2) else b"interrupted\n")
+    os._exit(_INTERRUPTED)
+
+
+def main() -> NoReturn:
+    """Run the command on this process's arguments."""
+    signal.signal(signal.SIGINT, _stop)
+    status = run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os._exit(_BROKEN_PIPE)
+    sys.exit(status)

@@ -1,0 +1,95 @@
+"""``roughpricer calibrate``."""
+
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import roughpricer as rp
+from roughpricer.cli import parsing
+from roughpricer.cli.options import EngineOptions, curve, flag
+from roughpricer.cli.output import PlotOptions, Report, records, table, tell
+from roughpricer.cli.quotes import FileOptions, quotes_summary
+from roughpricer.cli.reports import model_line, run_line
+
+_FORMS = {"rmse": ".3%", "inside_spread": ".0%", "forward_vol": ".2%"}
+
+
+@dataclass
+class FitOptions:
+    """The keywords of `calibrate`."""
+
+    min_maturity: Annotated[str, flag("Fit", "Leave out shorter expiries.", metavar="TIME")] = "7d"
+    max_maturity: Annotated[str | None, flag("Fit", "Leave out longer ones.", metavar="TIME")] = (
+        None
+    )
+    min_delta: Annotated[float, flag("Fit", "Leave out options further out of the money.")] = 0.05
+    fixed: Annotated[
+        list[str] | None, flag("Fit", "Such as hurst=0.1. Repeatable.", metavar="NAME=VALUE")
+    ] = None
+    bounds: Annotated[
+        list[str] | None, flag("Fit", "Such as eta=1:3. Repeatable.", metavar="NAME=LOW:HIGH")
+    ] = None
+    weights: Annotated[str, flag("Fit", "equal, spread or vega.", metavar="NAME")] = "equal"
+    start: Annotated[Path | None, flag("Fit", "A saved fit to start from.")] = None
+    max_evaluations: Annotated[int, flag("Fit", "The optimiser's most trial points.")] = 100
+
+    def build(self) -> dict[str, Any]:
+        """Return the keywords for the library."""
+        fixed = dict(parsing.pair("--fixed", text, "hurst=0.1") for text in self.fixed or [])
+        bounds = dict(parsing.pair("--bounds", text, "eta=1:3") for text in self.bounds or [])
+        longest = self.max_maturity
+        return vars(self) | {
+            "min_maturity": parsing.years("--min-maturity", self.min_maturity),
+            "max_maturity": None if longest is None else parsing.years("--max-maturity", longest),
+            "fixed": {name: curve("--fixed", text) for name, text in fixed.items()},
+            "bounds": {
+                name: [parsing.number("--bounds", end) for end in text.split(":")]
+                for name, text in bounds.items()
+            },
+        }
+
+
+@dataclass
+class FitOutputOptions(PlotOptions):
+    """Here the file is the fit, and the report always goes to the screen."""
+
+    out: Annotated[Path | None, flag("Output", "Save the fit here, for --model.")] = None
+
+
+def command(
+    *,
+    file_options: FileOptions,
+    fit_options: FitOptions,
+    engine_options: EngineOptions,
+    output: FitOutputOptions,
+) -> None:
+    """Fit the model to a quote file."""
+    output.check(*file_options.sources)
+    keywords = fit_options.build()
+    with engine_options.opened() as engine:
+        quotes = file_options.read()
+        fit = rp.calibrate(quotes, engine=engine, progress=True, **keywords)
+    if output.out is not None:
+        fit.save(output.out)
+        tell(f"wrote {output.out}")
+    replace(output, out=None).emit(_report(quotes, fit))
+    output.draw(fit.plot)
+
+
+def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
+    rows, by_expiry = fit.to_frame(), fit.by_expiry()
+    inside = "" if fit.inside_spread is None else f", {fit.inside_spread:.0%} inside the spread"
+    lines = [
+        model_line(fit.model),
+        f"rmse {fit.rmse:.3%} on {len(rows):,} quotes{inside}",
+        f"{'converged' if fit.converged else 'NOT converged'}; checked with {run_line(fit.run)}",
+        *fit.messages,
+    ]
+    summary = {
+        "model": asdict(fit.model),
+        **quotes_summary(quotes),
+        **{name: getattr(fit, name) for name in ("rmse", "inside_spread", "converged", "messages")},
+        "run": asdict(fit.run),
+        "by_maturity": records(by_expiry),
+    }
+    return Report(f"{quotes}\n\n{table(by_expiry, _FORMS)}\n\n" + "\n".join(lines), summary, rows)

@@ -1,0 +1,13 @@
+"""``roughpricer info``."""
+
+from roughpricer.cli import machine
+from roughpricer.cli.output import OutputOptions, Report, columns_of
+
+
+def command(*, output: OutputOptions) -> None:
+    """List each backend with its device and versions, or why it is unavailable."""
+    output.check()
+    rows = machine.backends()
+    chosen = next(row["backend"] for row in rows if row["available"])
+    text = f"{machine.described(rows)}\nauto   uses {chosen}"
+    output.emit(Report(text, {"host": machine.host(), "auto": chosen}, columns_of(rows)))

@@ -1,0 +1,52 @@
+"""What this machine can run."""
+
+import platform
+from typing import Any
+
+from roughpricer._parallel import thread_count
+from roughpricer._version import __version__
+
+
+def host() -> dict[str, Any]:
+    """Describe the installation."""
+    return {
+        "roughpricer": __version__,
+        "python": platform.python_version(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "cores": thread_count(None),
+    }
+
+
+def backends() -> list[dict[str, Any]]:
+    """Describe each backend, or say why it is unavailable. A GPU runs its self-check."""
+    from roughpricer.backends.interface import BackendUnavailableError
+    from roughpricer.backends.selection import NAMES, get_backend
+
+    rows = []
+    for name in NAMES:
+        try:
+            facts, reason = get_backend(name).describe(), None
+        except BackendUnavailableError as error:
+            facts, reason = {}, str(error)
+        device = facts.pop("device", None)
+        row = {"backend": name, "available": reason is None, "device": device}
+        rows.append(row | {"versions": _listed(facts) or None, "reason": reason})
+    return rows
+
+
+def _listed(facts: dict[str, Any]) -> str:
+    return ", ".join(f"{name} {fact}" for name, fact in facts.items())
+
+
+def described(rows: list[dict[str, Any]]) -> str:
+    """Return the host and the backends as lines of text."""
+    lines = [
+        f"{row['backend']:<6} "
+        + (
+            f"{row['device']}; {row['versions']}"
+            if row["available"]
+            else f"unavailable: {row['reason']}"
+        )
+        for row in rows
+    ]
+    return "\n".join([_listed(host()), *lines])

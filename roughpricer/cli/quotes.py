@@ -1,0 +1,85 @@
+"""``roughpricer quotes``."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import roughpricer as rp
+from roughpricer.cli import parsing
+from roughpricer.cli.options import flag
+from roughpricer.cli.output import OutputOptions, Report
+
+
+def _flag(text: str, *names: str, metavar: str | None = "NAME") -> Any:
+    return flag("Reading, where the file leaves it open", text, *names, metavar=metavar)
+
+
+@dataclass
+class FileOptions:
+    """A quote file, and the keywords of `read_quotes`."""
+
+    file: Annotated[Path, typer.Argument(help="Quotes, as CSV, text or xlsx.", metavar="FILE")]
+    date: Annotated[str | None, _flag("Of the quotes: 2026-01-15.", metavar="DATE")] = None
+    spot: Annotated[float | None, _flag("The underlying's price.", metavar=None)] = None
+    forwards: Annotated[
+        str | None, _flag("A file; one for each expiry; or 3m=101,1y=103.", metavar="FILE|LIST")
+    ] = None
+    rate: Annotated[float | None, _flag("Continuous: 0.05 for 5%.", metavar=None)] = None
+    dividend: Annotated[float | None, _flag("Continuous yield.", metavar=None)] = None
+    underlying: Annotated[str | None, _flag("The one to read, of several.")] = None
+    expiry: Annotated[str | None, _flag("Of all quotes: a date or a tenor.", metavar="DATE")] = None
+    kind: Annotated[str | None, _flag("Of all quotes: call or put.")] = None
+    values: Annotated[str | None, _flag("prices, vols or coin.")] = None
+    expiry_unit: Annotated[str | None, _flag("days, weeks, months or years.")] = None
+    strike_unit: Annotated[str | None, _flag("absolute, thousandths, spot or forward.")] = None
+    vol_unit: Annotated[str | None, _flag("decimal or percent.")] = None
+    day_first: Annotated[
+        bool | None, _flag("How to read 01/02/2027.", "--day-first/--month-first", metavar=None)
+    ] = None
+    decimal: Annotated[str | None, _flag("The decimal mark: . or ,", metavar="MARK")] = None
+    column: Annotated[
+        list[str] | None, _flag("Such as strike=Px or bid=4. Repeatable.", metavar="ROLE=HEADING")
+    ] = None
+    sheet: Annotated[str | None, _flag("The workbook's sheet.")] = None
+
+    @property
+    def sources(self) -> list[Path]:
+        """The files that may be read."""
+        return [self.file, *([Path(self.forwards)] if self.forwards else [])]
+
+    def read(self) -> "rp.Quotes":
+        """Read the file."""
+        keywords = vars(self) | {"forwards": self._forwards()}
+        pairs = [
+            parsing.pair("--column", text, "strike=Px") for text in keywords.pop("column") or []
+        ]
+        columns = {role: int(name) if name.isdecimal() else name for role, name in pairs}
+        return rp.read_quotes(keywords.pop("file"), columns=columns or None, **keywords)
+
+    def _forwards(self) -> Any:
+        text = self.forwards
+        if text is None or Path(text[:255]).is_file():
+            return text
+        if "=" in text:
+            pairs = (parsing.pair("--forwards", item, "3m=101") for item in text.split(","))
+            return {key: parsing.number("--forwards", value) for key, value in pairs}
+        return text if any(map(str.isalpha, text)) else parsing.series("--forwards", text)
+
+
+def quotes_summary(quotes: "rp.Quotes") -> dict[str, Any]:
+    """Return what the reader understood, for programs."""
+    return {
+        "market": asdict(quotes.market),
+        "date": quotes.date and quotes.date.isoformat(),
+        "dropped": quotes.dropped,
+        "assumptions": quotes.assumptions,
+    }
+
+
+def command(*, file_options: FileOptions, output: OutputOptions) -> None:
+    """Read a quote file, and say what was understood. CSV and JSON hold the clean quotes."""
+    output.check(*file_options.sources)
+    quotes = file_options.read()
+    output.emit(Report(str(quotes), quotes_summary(quotes), quotes.to_frame()))

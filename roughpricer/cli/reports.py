@@ -1,0 +1,46 @@
+"""The parts that several commands' reports share."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+import roughpricer as rp
+from roughpricer.cli.output import Report, table
+
+if TYPE_CHECKING:
+    from roughpricer.pricing.results import Run
+
+VOL_FORMS = {"implied_vol": ".3%", "vol_error": ".3%", "vol_bias": "+.3%", "price_error": ".1e"}
+LEGEND = "Errors are one standard error; vol_bias is the estimated time-step bias. 0.010% is 1 bp."
+
+
+def model_line(model: "rp.RoughBergomi") -> str:
+    """Describe a model."""
+    xi = model.xi
+    curve = f"in {len(xi.times)} pieces" if isinstance(xi, rp.ForwardVariance) else f"{xi:.6g}"
+    return f"hurst {model.hurst:.4g}, eta {model.eta:.4g}, rho {model.rho:.4g}, xi {curve}"
+
+
+def run_line(run: "Run") -> str:
+    """Describe a run."""
+    steps = f" of {run.steps:,} steps" if run.steps else ""
+    return f"{run.paths:,} paths{steps}, seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
+
+
+def smile_table(smiles: Sequence["rp.Smile"]) -> tuple[str, dict[str, Any]]:
+    """Return smiles as a table for people, and all of their columns."""
+    from roughpricer.pricing.results import smile_columns
+
+    columns = smile_columns(smiles)
+    hidden = ("forward", "delta", *["maturity"] * (len(smiles) == 1))
+    return table({n: c for n, c in columns.items() if n not in hidden}, VOL_FORMS), columns
+
+
+def smile_report(smile: "rp.Smile", model: "rp.RoughBergomi", forward: str, **more: Any) -> Report:
+    """Report one smile; `more` goes into the summary."""
+    text, columns = smile_table([smile])
+    heading = (
+        f"{model_line(model)}; maturity {smile.maturity:.6g}, {forward}\n{run_line(smile.run)}"
+    )
+    summary = {"model": asdict(model), **more, "maturity": smile.maturity, "forward": smile.forward}
+    return Report(f"{heading}\n\n{text}\n\n{LEGEND}", summary | {"run": asdict(smile.run)}, columns)

@@ -1,0 +1,27 @@
+"""``roughpricer smile``."""
+
+from dataclasses import asdict
+
+import roughpricer as rp
+from roughpricer.cli import options, parsing
+from roughpricer.cli.output import PlotOptions
+from roughpricer.cli.reports import smile_report
+
+
+def command(
+    *,
+    maturity: options.Maturity = "1y",
+    model_options: options.ModelOptions,
+    market_options: options.MarketOptions,
+    strike_options: options.StrikeOrDeltaOptions,
+    engine_options: options.EngineOptions,
+    output: PlotOptions,
+) -> None:
+    """Price European options at one maturity; with no flags, the paper's smile to 10 bp."""
+    output.check(model_options.model)
+    time, strikes = parsing.years("--maturity", maturity), strike_options.build()
+    model, market = model_options.build(), market_options.build(model_options.fit)
+    with engine_options.opened() as engine:
+        smile = rp.smile(model, time, market=market, engine=engine, progress=True, **strikes)
+    output.emit(smile_report(smile, model, f"forward {smile.forward:.7g}", market=asdict(market)))
+    output.draw(smile.plot)

@@ -1,0 +1,47 @@
+"""``roughpricer surface``."""
+
+from dataclasses import asdict
+
+import roughpricer as rp
+from roughpricer.cli import options, parsing
+from roughpricer.cli.output import PlotOptions, Report, records, table
+from roughpricer.cli.reports import LEGEND, model_line, smile_table
+
+_FORMS = {"atm_vol": ".3%", "atm_vol_error": ".3%", "atm_skew": ".4f", "atm_skew_error": ".4f"}
+
+
+def command(
+    *,
+    maturities: options.Maturities = options.USUAL_MATURITIES,
+    model_options: options.ModelOptions,
+    market_options: options.MarketOptions,
+    strike_options: options.StrikeOrDeltaOptions,
+    engine_options: options.EngineOptions,
+    output: PlotOptions,
+) -> None:
+    """Price smiles at many maturities, with the at-the-money vol and skew of each."""
+    output.check(model_options.model)
+    times = parsing.series("--maturities", maturities, times=True) or []
+    model, market = model_options.build(), market_options.build(model_options.fit)
+    strikes = strike_options.build()
+    with engine_options.opened() as engine:
+        surface = rp.surface(model, times, market=market, engine=engine, progress=True, **strikes)
+
+    by_maturity = {
+        "maturity": surface.maturities,
+        "forward": [smile.forward for smile in surface],
+        **{name: getattr(surface, f"{name}s") for name in _FORMS},
+        "paths": [smile.run.paths for smile in surface],
+        "steps": [smile.run.steps for smile in surface],
+    }
+    (text, columns), run = smile_table(surface), surface[0].run
+    heading = f"{model_line(model)}\nseed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
+    summary = {
+        "model": asdict(model),
+        "market": asdict(market),
+        "run": asdict(run) | {size: max(by_maturity[size]) for size in ("paths", "steps")},
+        "by_maturity": records(by_maturity),
+    }
+    parts = (heading, text, table(by_maturity, _FORMS), LEGEND)
+    output.emit(Report("\n\n".join(parts), summary, columns))
+    output.draw(surface.plot)

@@ -1,0 +1,1 @@
+"""Pricing a surface for each row of a table of parameters."""

@@ -1,0 +1,133 @@
+"""Running a sweep."""
+
+from contextlib import closing
+from dataclasses import asdict, dataclass, replace
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from roughpricer import _checks as check
+from roughpricer._files import PathLike, write_atomically
+from roughpricer._parallel import as_executor, on_executor, on_threads, thread_count
+from roughpricer._progress import Progress
+from roughpricer.backends.interface import Pieces
+from roughpricer.model.market import Market, checked_market
+from roughpricer.montecarlo.settings import MonteCarlo, checked_engine, tolerance_of
+from roughpricer.pricing.results import COLUMNS, smile_columns
+from roughpricer.pricing.smiles import checked_layout, surface
+from roughpricer.sweeping.folder import FAILED, Sweep, open_folder, part_path, read_failures
+from roughpricer.sweeping.table import Row, digest, read_rows
+
+#: Parts are about this many, so that an interruption wastes little, and hold at most these rows.
+_PARTS, _MOST_ROWS = 256, 64
+
+
+@dataclass(frozen=True, eq=False)
+class _Pricer:
+    """Turns a row into lines of CSV. It travels to workers."""
+
+    maturities: list[float]
+    strikes: dict[str, Any]
+    market: Market
+    engine: MonteCarlo
+
+    def __call__(self, row: Row) -> str:
+        engine = self.engine if row.seed is None else replace(self.engine, seed=row.seed)
+        columns: dict[str, Any] = {"status": [FAILED + row.fault]}
+        if row.model is not None:
+            try:
+                found = surface(
+                    row.model, self.maturities, market=self.market, engine=engine, **self.strikes
+                )
+                columns = smile_columns(found)
+            except (ValueError, ArithmeticError) as error:
+                columns = {"status": [f"{FAILED}{error}"]}
+        frame = pd.DataFrame({"row": row.number, **row.values, **dict.fromkeys(COLUMNS), **columns})
+        return frame.to_csv(header=False, index=False, lineterminator="\n")
+
+
+def sweep(
+    table: Any,
+    maturities: ArrayLike,
+    out: PathLike,
+    *,
+    log_strikes: Any = None,
+    strikes: Any = None,
+    deltas: Any = None,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    progress: bool = False,
+) -> Sweep:
+    """Price a surface for each row of a table, and write the results to a folder in parts.
+
+    Run it again after an interruption, and it does only what is missing. It refuses a folder that
+    was started with other settings. A bad row is reported, with a warning, and does not stop it.
+
+    Parameters
+    ----------
+    table : DataFrame, path or open file
+        Columns `hurst`, `eta`, `rho`, and `xi` or pieces of a curve named by their ends, such as
+        `xi_3m` and `xi_1y`. An optional `seed` replaces the engine's.
+    maturities : array_like
+    out : path
+        A new or empty folder, or one to resume.
+    log_strikes, strikes, deltas, market, progress
+        As for `surface`.
+    engine : MonteCarlo, optional
+        With an executor, each row is one task. The backend, the threads and the executor may
+        change between runs.
+
+    Returns
+    -------
+    Sweep
+    """
+    market, engine = checked_market(market), checked_engine(engine)
+    times, way, by_maturity = checked_layout(
+        maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas
+    )
+    rows = read_rows(table)
+    parts = Pieces(range(len(rows)), min(max(len(rows) // _PARTS, 1), _MOST_ROWS))
+    settings = {"rows": len(rows), "table": digest(rows), "rows_per_part": len(parts[0])}
+    ways = dict.fromkeys(("log_strikes", "strikes", "deltas")) | ({way: by_maturity} if way else {})
+    folder = open_folder(
+        out, settings | {"maturities": times} | ways | asdict(market) | _result_settings(engine)
+    )
+    paths = [part_path(folder, index) for index in range(len(parts))]
+    missing = {path: part for path, part in zip(paths, parts, strict=True) if not path.exists()}
+    tasks = [rows[number] for part in missing.values() for number in part]
+
+    if engine.executor is None:
+        threads = thread_count(engine.threads)
+        pricer = _Pricer(times, ways, market, replace(engine, threads=-(-threads // len(rows))))
+        results = on_threads(pricer, tasks, threads)
+    else:
+        worker = replace(engine, executor=None, threads=engine.threads or 1)
+        results = on_executor(
+            as_executor(engine.executor), _Pricer(times, ways, market, worker), tasks
+        )
+    header = ",".join(["row", *rows[0].values, *COLUMNS]) + "\n"
+    with Progress(progress) as bar, closing(results):
+        bar.begin(f"{len(tasks):,} surfaces", len(tasks))
+        for path, part in missing.items():
+            write_atomically(path, header + "".join(islice(results, len(part))))
+            bar.advance(len(part))
+
+    failures = [found for pair in zip(paths, parts, strict=True) for found in read_failures(*pair)]
+    if failures:
+        check.warn(
+            f"{len(failures):,} of {len(rows):,} rows failed; the first is row {failures[0][0]}: "
+            f"{failures[0][1]}"
+        )
+    return Sweep(tuple(paths), len(rows), len(tasks), tuple(failures))
+
+
+def _result_settings(engine: MonteCarlo) -> dict[str, Any]:
+    """Return the settings that change results by more than rounding."""
+    names = ("paths", "steps", "estimator", "dtype", "seed")
+    return {name: getattr(engine, name) for name in names} | {
+        "vol_tolerance": tolerance_of(engine),
+        "extrapolate": bool(engine.extrapolate or tolerance_of(engine)),
+        "scheme": asdict(engine.scheme) or "exact",
+    }

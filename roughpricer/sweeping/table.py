@@ -1,0 +1,114 @@
+"""The table of parameters."""
+
+import hashlib
+import json
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._tenors import tenor_years
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import ForwardVariance
+from roughpricer.quotes.numbers import NumberReader, is_number
+from roughpricer.quotes.sources import Cell, Sheet, read_sheets
+
+_SHAPE = ("hurst", "eta", "rho")
+_ALIASES = {"h": "hurst", "xi0": "xi"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """One row's numbers by column, and its model; or why it has none."""
+
+    number: int
+    values: dict[str, float]
+    model: RoughBergomi | None
+    seed: int | None
+    fault: str
+
+
+def _names(cells: list[Cell]) -> list[str]:
+    words = [str(cell).strip().lower() for cell in cells]
+    return [_ALIASES.get(word, word) for word in words]
+
+
+def _piece_end(name: str) -> float | None:
+    """Return the time in a heading such as xi_3m or xi_0.5."""
+    prefix, _, end = name.partition("_")
+    if prefix != "xi":
+        return None
+    return float(end) if end.replace(".", "", 1).isdecimal() else tenor_years(end)
+
+
+def _header(source: Any) -> tuple[Sheet, int]:
+    sheets = read_sheets(source)
+    for sheet in sheets:
+        for at, cells in enumerate(sheet.rows[:50]):
+            if set(_SHAPE) <= set(_names(cells)):
+                return sheet, at
+    first = sheets[0].rows[0] if sheets and sheets[0].rows else []
+    raise check.InputError(
+        f"the table needs the columns hurst, eta, rho and xi, but starts with {check.shown(first)}"
+    )
+
+
+def _columns(names: list[str]) -> dict[str, int]:
+    pieces = {name: end for name in names if (end := _piece_end(name))}
+    if ("xi" in names) == bool(pieces):
+        raise check.InputError(
+            "the table needs either a column xi, or one for each piece of the curve, such as "
+            f"xi_3m and xi_1y; it has {check.shown(names)}"
+        )
+    curve = sorted(pieces, key=pieces.__getitem__) or ["xi"]
+    used = [*_SHAPE, *curve, *["seed"] * ("seed" in names)]
+    if repeated := [name for name in used if names.count(name) > 1]:
+        raise check.InputError(f"the table has two columns {repeated[0]}; remove one")
+    if others := [name for name in names if name and name not in used]:
+        check.warn(f"the table's columns {check.shown(others)} are not parameters, and are ignored")
+    return {name: names.index(name) for name in used}
+
+
+def _row(number: int, cells: dict[str, Cell], line: int, reader: NumberReader) -> Row:
+    values = dict.fromkeys(cells, np.nan)
+    try:
+        for name, cell in cells.items():
+            values[name] = float(reader.read(name, [cell], [line])[0])
+        ends = {name: end for name in values if (end := _piece_end(name))}
+        pieces = [check.positive(name, values[name]) for name in ends]
+        xi = ForwardVariance.piecewise(list(ends.values()), pieces) if ends else values["xi"]
+        model = RoughBergomi(values["hurst"], values["eta"], values["rho"], xi)
+        # A larger seed would not survive a spreadsheet's numbers.
+        seed = check.whole("seed", values["seed"], 0, 10**15) if "seed" in values else None
+    except check.InputError as error:
+        return Row(number, values, None, None, str(error))
+    return Row(number, values, model, seed, "")
+
+
+def read_rows(source: Any) -> list[Row]:
+    """Read a file or a DataFrame. A bad row keeps its place, with its fault."""
+    sheet, at = _header(source)
+    columns, body = _columns(_names(sheet.rows[at])), sheet.rows[at + 1 :]
+    if not body:
+        raise check.InputError("the table has its columns but no rows; add one for each model")
+    width = len(sheet.rows[at])
+    table = [{n: row[c] if c < len(row) else "" for n, c in columns.items()} for row in body]
+    sample = [cell for cells in table[:500] for cell in cells.values()]
+    reader = NumberReader(sample, None, prefers_point=sheet.prefers_point)
+    rows = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for number, (cells, line) in enumerate(zip(table, sheet.lines[at + 1 :], strict=True)):
+            rows.append(_row(number, cells, line, reader))
+            if any(map(is_number, body[number][width:])):
+                fault = f"line {line} has more numbers than there are columns; check its separators"
+                rows[-1] = Row(number, rows[-1].values, None, None, fault)
+    if caught:
+        check.warn(f"the table gave {len(caught):,} warnings, the first: {caught[0].message}")
+    return rows
+
+
+def digest(rows: list[Row]) -> str:
+    """Fingerprint the table's numbers, however the file spelled them."""
+    return hashlib.sha256(json.dumps([row.values for row in rows]).encode()).hexdigest()
