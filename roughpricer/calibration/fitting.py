@@ -35,7 +35,7 @@ def calibrate(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     weights: Any = "equal",
     start: Fit | RoughBergomi | str | os.PathLike[str] | None = None,
-    max_evaluations: int = 100,
+    max_evaluations: int = 200,
     engine: MonteCarlo | None = None,
     progress: bool = False,
 ) -> Fit:
@@ -64,7 +64,8 @@ def calibrate(
         What multiplies each vol's miss: 1, one over the bid-ask spread, the vega, or a number for
         each row of ``quotes.to_frame()``.
     start : Fit, RoughBergomi or path, optional
-        Where to start, such as yesterday's fit.
+        Where to start, such as yesterday's fit. If it proves far off, the default start is tried
+        too, and the better of the two goes on.
     max_evaluations : int
         The most trial points that the optimiser may take in all.
     engine : MonteCarlo, optional

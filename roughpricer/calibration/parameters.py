@@ -43,7 +43,8 @@ def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:
 def _knots(targets: list[Target]) -> Floats:
     """End a piece at each expiry, but for those that crowd the next."""
     times = np.array([target.maturity for target in targets])
-    return times[np.diff(times, append=np.inf) > np.maximum(_LEAST_PIECE, _LEAST_SHARE * times)]
+    least = np.maximum(_LEAST_PIECE, _LEAST_SHARE * times)
+    return np.compress(np.diff(times, append=np.inf) > least, times)
 
 
 def _first_curve(targets: list[Target], knots: Floats) -> Floats:
@@ -87,7 +88,12 @@ class Parameters:
         self.free = np.array([name not in fixed for name in self._names])
         self.lower, self.upper = np.array([ranges[name] for name in self._names]).T
         values = np.array([first.hurst, first.eta, first.rho, *pieces])
-        self.start = np.where(self.free, np.clip(values, self.lower, self.upper), values)
+        usual = [_START.hurst, _START.eta, _START.rho]
+        usual += list(pieces if "xi" in fixed else _first_curve(targets, self.knots))
+        self.start, self.usual_start = (
+            np.where(self.free, np.clip(entries, self.lower, self.upper), values)
+            for entries in (values, np.array(usual))
+        )
 
     def model(self, values: Floats) -> RoughBergomi:
         """Return the model that a vector stands for."""
@@ -113,7 +119,7 @@ class Parameters:
             ]
             if len(times := self.knots[hit[len(SHAPE_NAMES) :]]):
                 messages.append(
-                    f"xi is on its {side} bound, {bounds[-1]:g}, in {len(times)} of its pieces, the "
-                    f"first ending at {times[0]:.4g}; look for a calendar arbitrage there"
+                    f"xi is on its {side} bound, {bounds[-1]:g}, in {len(times)} of its pieces, "
+                    f"the first ending at {times[0]:.4g}; look for a calendar arbitrage there"
                 )
         return messages

@@ -27,6 +27,8 @@ _FIRST_STEPS, _MOST_STEPS, _NODES = 128, 2_048, 13
 #: A bias, or a correction's move, is negligible under this vol or this share of the fit's error.
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 2e-4, 0.1
 _MOST_CORRECTIONS = 8
+#: A start is poor if solving cuts its error by more than this factor.
+_POOR_START = 3.0
 #: Past this miss, a quote beyond the surrogate's reach counts linearly (Huber's loss).
 _FAR_MISS = 0.01
 
@@ -44,7 +46,7 @@ class Search:
         bar: Progress,
     ) -> None:
         paths = min(max(_WORK // len(targets) // 4_096 * 4_096, _LEAST_PATHS), _MOST_PATHS)
-        self._may_refine = engine.steps is None
+        self._may_refine, self._may_thin = engine.steps is None, engine.paths is None
         self.engine = replace(
             engine,
             paths=engine.paths or paths,
@@ -66,7 +68,7 @@ class Search:
         if not self._parameters.free.any():
             self.converged = True
             return
-        self._solve(np.zeros(len(self._market)))
+        self._first_solve()
         previous, tolerated = self.values, np.inf
         for _ in range(_MOST_CORRECTIONS):
             if self._left <= 0:
@@ -83,7 +85,7 @@ class Search:
             solved = self._solve(accurate.vols - before)
             moved = _size(self._weights * (self._surrogate.vols(self.values) - before))
             if accurate.bias > negligible and self._may_refine and steps < _MOST_STEPS:
-                self.engine = replace(self.engine, steps=2 * steps)
+                self._refine(spare_paths=_size(accurate.errors) < negligible)
             elif moved < negligible:
                 self.converged = solved
                 if accurate.bias > negligible:
@@ -97,6 +99,30 @@ class Search:
                 f"the optimiser did not converge in {self._allowed - self._left} evaluations; "
                 "start again from this fit, raise max_evaluations or paths, or fix a parameter"
             )
+
+    def _first_solve(self) -> None:
+        """Solve on the surrogate alone. A poor start may end in a local optimum, so it gets a rival."""
+        none, start, usual = np.zeros(len(self._market)), self.values, self._parameters.usual_start
+        self._solve(none)
+        found = self.values
+        if (
+            self._left > 0
+            and not np.array_equal(start, usual)
+            and self._error(start) > _POOR_START * self._error(found)
+        ):
+            self.values = usual
+            self._solve(none)
+            self.values = min(found, self.values, key=self._error)
+
+    def _refine(self, *, spare_paths: bool) -> None:
+        """Double the steps, and pay for them with paths if the noise leaves room."""
+        paths = self.engine.paths or 0
+        if spare_paths and self._may_thin:
+            paths = max(paths // 2, _LEAST_PATHS)
+        self.engine = replace(self.engine, paths=paths, steps=2 * (self.engine.steps or 0))
+
+    def _error(self, values: Floats) -> float:
+        return _size(self._residuals(self._surrogate.vols(values))[0])
 
     def _hold_hurst(self, values: Floats) -> None:
         """Undo a step that the surrogate liked and the accurate run did not.

@@ -68,7 +68,7 @@ def select(
             f"a fit takes at most {MAX_MATURITIES} expiries, got {count}; set max_maturity"
         )
     frame = frame.assign(weight=frame["weight"] / np.sqrt((frame["weight"] ** 2).mean()))
-    return frame.rename(columns={"vol": "market_vol"}).reset_index(drop=True)
+    return pd.DataFrame(frame.rename(columns={"vol": "market_vol"}).reset_index(drop=True))
 
 
 def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:
@@ -81,11 +81,11 @@ def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:
     spreads = frame["ask_vol"] - frame["bid_vol"]
     if not (spreads > 0).any():
         raise check.InputError(
-            "weights = 'spread' needs bids and asks, and these quotes are mids; use 'equal' or 'vega'"
+            "weights = 'spread' needs bids and asks, and these are mids; use 'equal' or 'vega'"
         )
     # The floor keeps a locked market from taking over the fit.
     return np.asarray(
-        1 / spreads.fillna(spreads.max()).clip(lower=spreads[spreads > 0].quantile(0.1))
+        1 / spreads.fillna(spreads.max()).clip(lower=float(spreads[spreads > 0].quantile(0.1)))
     )
 
 

@@ -11,7 +11,7 @@ from roughpricer.cli.measuring import measure
 from roughpricer.cli.options import flag
 from roughpricer.cli.output import OutputOptions, Report, columns_of, table
 
-_USUAL_PATHS = {"numpy": [1e4, 1e5], "numba": [1e5, 1e6], "cupy": [1e5, 1e6, 1e7]}
+_USUAL_PATHS = {"numpy": [10**4, 10**5], "numba": [10**5, 10**6], "cupy": [10**5, 10**6, 10**7]}
 _FORMS = {
     "paths": ",",
     "seconds": ".3f",
@@ -21,8 +21,8 @@ _FORMS = {
     "vol_gap_to_numpy": ".1e",
 }
 _LEGEND = (
-    "The paper's smile at 21 strikes: the best time after a warm-up, the memory of its arrays, and\n"
-    "the largest gap to NumPy's vols on the same 20,000 paths or fewer."
+    "The paper's smile at 21 strikes: the best time after a warm-up, the memory of its arrays,\n"
+    "and the largest gap to NumPy's vols on the same 20,000 paths or fewer."
 )
 
 

@@ -31,7 +31,7 @@ class FitOptions:
     ] = None
     weights: Annotated[str, flag("Fit", "equal, spread or vega.", metavar="NAME")] = "equal"
     start: Annotated[Path | None, flag("Fit", "A saved fit to start from.")] = None
-    max_evaluations: Annotated[int, flag("Fit", "The optimiser's most trial points.")] = 100
+    max_evaluations: Annotated[int, flag("Fit", "The optimiser's most trial points.")] = 200
 
     def build(self) -> dict[str, Any]:
         """Return the keywords for the library."""

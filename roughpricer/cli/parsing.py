@@ -42,7 +42,7 @@ def series(flag: str, text: str | None, *, times: bool = False) -> list[float] |
                 size = whole(f"the count in {flag}", number(flag, count), 1, 100_000)
                 ends = read(flag, low), read(flag, high)
                 spaced = np.linspace(*ends, size) if math.isfinite(sum(ends)) else np.array(ends)
-                values += spaced.round(14).tolist()
+                values += (spaced if times else spaced.round(14)).tolist()  # so that 0 is 0
             case _:
                 raise InputError(f"{flag} takes a,b,c or low:high:count, got {shown(item)}")
     return values

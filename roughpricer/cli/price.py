@@ -91,7 +91,11 @@ def command(
     values, errors = zip(*found.values(), strict=True)
     columns = {"quantity": list(found), "value": values, "error": errors}
     terms = {"type": contract_options.contract.lower()} | asdict(contract)
-    listed = ", ".join(f"{name} {check.shown(v)}" for name, v in options.given(**terms).items())
-    text = f"{model_line(model)}; spot {market.spot:.7g}\n{listed}\n\n{table(columns, {'error': '.1e'})}"
+    listed = ", ".join(
+        f"{len(term)} {name}" if name == "fixings" else f"{name} {term}"
+        for name, term in options.given(**terms).items()
+    )
+    heading = f"{model_line(model)}; spot {market.spot:.7g}\n{listed}"
+    parts = (heading, table(columns, {"error": ".1e"}), "Errors are one standard error.")
     summary = {"model": asdict(model), "market": asdict(market), "contract": terms}
-    output.emit(Report(f"{text}\n\nErrors are one standard error.", summary, columns))
+    output.emit(Report("\n\n".join(parts), summary, columns))

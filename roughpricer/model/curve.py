@@ -133,7 +133,7 @@ def cell_variances(xi: Curve, edges: Floats) -> Floats:
     if isinstance(xi, ForwardVariance):
         knots = np.array([0.0, *xi.times[:-1], max(xi.times[-1], edges[-1])])
         totals = np.concatenate([[0.0], np.cumsum(np.diff(knots) * xi.variances)])
-        return np.diff(np.interp(edges, knots, totals))
+        return np.asarray(np.diff(np.interp(edges, knots, totals)))
     if not callable(xi):
         return xi * widths
     values = variance_at(xi, edges[:-1, None] + widths[:, None] * (_NODES + 1) / 2)

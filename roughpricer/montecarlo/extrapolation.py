@@ -14,7 +14,7 @@ _REMAINDER = {2: 0.4, 4: 0.3}
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """Grids on the same paths, and the weights that turn their values into a result and its bias."""
+    """Grids on the same paths, and the weights that make a result and its bias from them."""
 
     strides: tuple[int, ...]
     weights: Floats

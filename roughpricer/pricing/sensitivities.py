@@ -219,7 +219,7 @@ class _Bumps:
         return self._derivative(lambda h: replace(base, xi=_shifted(xi, h * chosen)), size, stencil)
 
     def _spot_vol_hedge(self) -> list[Term]:
-        """A move dW takes xi(t) up by ``eta sqrt(2 H) t**alpha dW`` of itself."""
+        """Follow dW, which takes xi(t) up by ``eta sqrt(2 H) t**alpha dW`` of itself."""
         base, alpha = self._base, self._base.hurst - 0.5
         kernel = self._dt**alpha * cell_means(alpha, np.arange(1.0, len(self._cells) + 1))
         size = self._sizes["vol"] / np.sqrt(kernel.mean() * kernel.max())

@@ -12,9 +12,9 @@ _SYNONYMS = {
     "strike": "strike strikeprice strikes k exerciseprice strikepx strk basispreis",
     "moneyness": "moneyness relativestrike strikepct",
     "log_strike": "logstrike logmoneyness",
-    "expiry": "expirydatetime expirationdatetime expirydate expirationdate expiredate expdate exdate "
-    "maturitydate expiry expiration expires exp expirationtimestamp expireunix maturity expiries "
-    "maturities lasttradedateorcontractmonth verfall",
+    "expiry": "expirydatetime expirationdatetime expirydate expirationdate expiredate expdate "
+    "exdate maturitydate expiry expiration expires exp expirationtimestamp expireunix maturity "
+    "expiries maturities lasttradedateorcontractmonth verfall",
     "years": "texp years yearfraction yearfrac yearstoexpiry yearstomaturity",
     "days": "dte days daystoexpiry daystoexpiration daystomaturity daystoexp calendardays",
     "term": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t tenor term",
@@ -110,8 +110,8 @@ def checked_mapping(columns: object) -> dict[Meaning, str | int]:
         )
         if role not in _SYNONYMS:
             raise InputError(
-                f"columns has the unknown role {shown(name)}; use {', '.join(list(_SYNONYMS)[:-1])}, "
-                "or call_bid, put_ask and the like"
+                f"columns has the unknown role {shown(name)}; use "
+                f"{', '.join(list(_SYNONYMS)[:-1])}, or call_bid, put_ask and the like"
             )
         mapping[Meaning(role, _SIDES[word] if sided else "", -1)] = column
     return mapping

@@ -59,14 +59,14 @@ class Pairs:
         # Siegel's repeated median, by hand, as importing scipy.stats takes a second.
         others = ~np.eye(len(x), dtype=bool)
         slopes = (y[:, None] - y)[others] / (x[:, None] - x)[others]
-        slope = np.median(np.median(slopes.reshape(len(x), -1), axis=1))
+        slope = float(np.median(np.median(slopes.reshape(len(x), -1), axis=1)))
         intercept = np.median(y - slope * x)
         keep = _inliers((y - intercept - slope * x) / widths)
         if keep.sum() < 3:
             return np.nan, np.inf
         x, y, weights = x[keep], y[keep], widths[keep] ** -2
         x = x - np.average(x, weights=weights)
-        slope = weights @ (x * y) / (weights @ x**2)
+        slope = float(weights @ (x * y) / (weights @ x**2))
         residuals = y - np.average(y, weights=weights) - slope * x
         return float(-slope), float(
             np.sqrt(weights @ residuals**2 / (len(x) - 2) / (weights @ x**2))
@@ -79,7 +79,8 @@ class Pairs:
 
 
 def _inliers(residuals: Floats) -> Flags:
-    return np.abs(residuals) <= _OUTLIER * 1.4826 * np.median(np.abs(residuals)) + 1e-9
+    sizes = np.abs(residuals)
+    return np.asarray(sizes <= _OUTLIER * 1.4826 * np.median(sizes) + 1e-9)
 
 
 def shows_early_exercise(pairs: dict[float, Pairs]) -> bool:

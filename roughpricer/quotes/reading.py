@@ -191,7 +191,7 @@ def _clean(
         raise InputError(
             f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; keep one date"
         )
-    if units.strike_base == "spot":
+    if units.strike_base == "spot" and units.spot is not None:
         quotes = quotes.assign(strike=quotes["strike"] * units.spot)
     # Parity needs absolute strikes.
     measure = "vols" if units.strike_base == "forward" else units.measure

@@ -123,7 +123,8 @@ def _from_text(text: str) -> Sheet:
         )
     except csv.Error as error:
         raise InputError(
-            f"line {reader.line_num} cannot be split into cells ({error}); look for an unclosed quote"
+            f"line {reader.line_num} cannot be split into cells ({error}); "
+            "look for an unclosed quote"
         ) from error
 
 
@@ -201,7 +202,8 @@ def _from_workbook(data: bytes) -> list[Sheet]:
         return [_sheet(name, enumerate(rows, 1)) for name, rows in zip(names, tables, strict=True)]
     except (CalamineError, zipfile.BadZipFile, zlib.error, RuntimeError) as error:
         raise InputError(
-            f"the file is not a readable workbook ({shown(str(error))}); save it again as xlsx or CSV"
+            f"the file is not a readable workbook ({shown(str(error))}); "
+            "save it again as xlsx or CSV"
         ) from error
 
 

@@ -12,7 +12,8 @@ _COIN = re.compile(
     r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<kind>[CP])"
 )
 _TERMINAL = re.compile(
-    rf"{_ROOT} (?:[A-Z]{{2}} )?(?P<day>\d\d?/\d\d?/\d\d) (?P<kind>[CP])(?P<strike>\d+(?:\.\d+)?)(?: [A-Z]+)?"
+    rf"{_ROOT} (?:[A-Z]{{2}} )?(?P<day>\d\d?/\d\d?/\d\d) "
+    r"(?P<kind>[CP])(?P<strike>\d+(?:\.\d+)?)(?: [A-Z]+)?"
 )
 #: Cboe's cash-settled indices: each root's index, and when in the day it settles.
 _INDEX_ROOTS = {

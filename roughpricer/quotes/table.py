@@ -28,6 +28,7 @@ class Table:
 
 
 def row_text(row: list[Cell]) -> str:
+    """Return the start of a row as one line of text."""
     return " ".join(
         f"{cell:.12g}" if isinstance(cell, float) else cell for cell in row if cell != ""
     )[:500]

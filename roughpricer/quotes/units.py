@@ -23,7 +23,8 @@ _PRICES_FIRST = (
 )
 _VOLS_FIRST = (("bid_vol", "ask_vol"), ("vol",), *_PRICES_FIRST)
 _SPOT_IN_TITLE = re.compile(
-    r"\b(?:last|spot|underlying|index level|close)(?: price| last)?\s*[:=]?\s*\$?(\d(?:[\d.,']| (?=\d{3}\b))*)(?<=\d)(?![\d/-])",
+    r"\b(?:last|spot|underlying|index level|close)(?: price| last)?\s*[:=]?\s*\$?"
+    r"(\d(?:[\d.,']| (?=\d{3}\b))*)(?<=\d)(?![\d/-])",
     re.IGNORECASE,
 )
 
@@ -147,8 +148,9 @@ class Units:
         ):
             if not around or "delta" in corner:
                 raise InputError(
-                    f"the levels from {low:g} to {high:g} are not a moneyness around 100%, and deltas "
-                    "are not read; give strikes, or pass strike_unit='spot' or 'forward' (--strike-unit)"
+                    f"the levels from {low:g} to {high:g} are not a moneyness around 100%, and "
+                    "deltas are not read; give strikes, or pass strike_unit='spot' or 'forward' "
+                    "(--strike-unit)"
                 )
             return True
         if (
@@ -221,7 +223,7 @@ class Units:
         live = self._live()
         moves = live.groupby(["maturity", "kind"])["mid"].diff()
         moved = moves.notna() & (moves != 0)
-        return (moves[moved] > 0).groupby(live["kind"][moved]).mean()
+        return (moves[moved] > 0).astype(float).groupby(live["kind"][moved]).mean()
 
     def _guess_measure(self, role: str) -> str:
         live = self._live()

@@ -61,7 +61,7 @@ def cell_covariance(alpha: float, kappa: int, n: float) -> Floats:
     cross = primitive(near, far) - primitive(near - 1, far - 1)
     covariance[rows + 1, columns + 1] = covariance[columns + 1, rows + 1] = cross
     scales = n ** -np.concatenate([[0.5], np.full(kappa, alpha + 0.5)])
-    return covariance * np.outer(scales, scales)
+    return np.asarray(covariance * np.outer(scales, scales))
 
 
 def semidefinite_cholesky(covariance: Floats, scale: float) -> Floats:

@@ -91,9 +91,8 @@ def sweep(
     parts = Pieces(range(len(rows)), min(max(len(rows) // _PARTS, 1), _MOST_ROWS))
     settings = {"rows": len(rows), "table": digest(rows), "rows_per_part": len(parts[0])}
     ways = dict.fromkeys(("log_strikes", "strikes", "deltas")) | ({way: by_maturity} if way else {})
-    folder = open_folder(
-        out, settings | {"maturities": times} | ways | asdict(market) | _result_settings(engine)
-    )
+    settings |= {"maturities": times, **ways, "market": asdict(market), **_result_settings(engine)}
+    folder = open_folder(out, settings)
     paths = [part_path(folder, index) for index in range(len(parts))]
     missing = {path: part for path, part in zip(paths, parts, strict=True) if not path.exists()}
     tasks = [rows[number] for part in missing.values() for number in part]

@@ -74,7 +74,7 @@ def _columns(names: list[str]) -> dict[str, int]:
 def _row(number: int, cells: dict[str, Cell], line: int, reader: NumberReader) -> Row:
     values = dict.fromkeys(cells, np.nan)
     try:
-        for name, cell in cells.items():
+        for name, cell in sorted(cells.items(), key=lambda item: not is_number(item[1])):
             values[name] = float(reader.read(name, [cell], [line])[0])
         ends = {name: end for name in values if (end := _piece_end(name))}
         pieces = [check.positive(name, values[name]) for name in ends]

@@ -148,7 +148,7 @@ class NumbaBackend(NumpyBackend):
         return Trajectories(log_spot[..., :count], variance[..., :count], space.integrals(count))
 
     def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
-        """Return each path's chance of missing a barrier. NumPy's dozen passes take ten times as long."""
+        """Return each path's chance of missing a barrier, in one pass where NumPy takes ten."""
         log_spot, variance = (
             part.reshape(len(part), -1) for part in (paths.log_spot, paths.variance)
         )

@@ -67,7 +67,7 @@ def _odd_power(square: Floats) -> Floats:
 
 
 def _log_ratio(excess: Floats) -> Floats:
-    return -2 * np.log1p(excess) / excess
+    return np.asarray(-2 * np.log1p(excess) / excess)
 
 
 def _cosine(square: Floats) -> Floats:
@@ -115,7 +115,8 @@ def _minus_two_log(x: Value) -> Value:
     power = ((bits >> form.mantissa_bits) - form.bias).to(INT32).to(x.kind)
     excess = ((bits & (2**form.mantissa_bits - 1)) + low_bits).view(x.kind) - 1
     ratio = _polynomial(excess, _log_ratio, low - 1, 2 * low - 1, form.log)
-    return excess * ratio + power * (-2 / LOG2_E)
+    result: Value = excess * ratio + power * (-2 / LOG2_E)
+    return result
 
 
 def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
