@@ -147,3 +147,18 @@ def test_simulate_agrees(backend_name):
     )
     assert_close(found.spot, expected.spot, "float32")
     assert_close(found.variance, expected.variance, "float32")
+
+
+@dtypes
+@pytest.mark.parametrize("sign", [1, -1])
+def test_survival_is_the_product_of_bridge_chances(backend, dtype, sign):
+    plan, edges = make_plan(9, (1,), [0.7], dtype=dtype), planning.grid(0.7, 9)
+    observed = planning.make_observations(STEPPED, edges, edges, with_variance=True)
+    paths, means = backend.trajectories(plan, observed, SAMPLES), plan.cell_vols[0] ** 2
+    levels = -sign * np.linspace(0.15, 0.1, 10)
+    room, expected = sign * (paths.log_spot - levels[:, None, None]), 1.0
+    for step, mean in enumerate(means):
+        crossing = np.exp(-2 * np.abs(room[step] * room[step + 1]) / (mean * paths.variance[step]))
+        expected = expected * (1 - crossing) * (room[step + 1] > 0)
+    assert 0.1 < expected.mean() < 0.9
+    assert_close(backend.survival(paths, means, levels, sign), expected, dtype)
