@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 from roughpricer._arrays import Floats
 from roughpricer._progress import Progress
 from roughpricer.calibration.parameters import Parameters
-from roughpricer.calibration.repricing import reprice
+from roughpricer.calibration.repricing import Repriced, reprice
 from roughpricer.calibration.surrogate import REACH, Surrogate
 from roughpricer.calibration.targets import Target
 from roughpricer.model.black import upper_d
@@ -26,7 +26,7 @@ _WORK, _LEAST_PATHS, _MOST_PATHS = 2**22, 2**17, 2**19
 _FIRST_STEPS, _MOST_STEPS, _NODES = 128, 2_048, 13
 #: A bias, or a correction's move, is negligible under this vol or this share of the fit's error.
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 2e-4, 0.1
-_MOST_CORRECTIONS = 8
+_MOST_CORRECTIONS = 12
 #: A start is poor if solving cuts its error by more than this factor.
 _POOR_START = 3.0
 #: Past this miss, a quote beyond the surrogate's reach counts linearly (Huber's loss).
@@ -73,9 +73,8 @@ class Search:
         for _ in range(_MOST_CORRECTIONS):
             if self._left <= 0:
                 break
-            model, steps = self._parameters.model(self.values), self.engine.steps or 0
-            accurate = reprice(Runner(self.engine, self._bar), model, self._targets, _NODES)
-            error = _size(self._residuals(accurate.vols)[0])
+            accurate, steps = self._reprice(self.values), self.engine.steps or 0
+            error = self._error(accurate.vols)
             if error > tolerated and self._parameters.free[0]:
                 self._hold_hurst(previous)
                 continue
@@ -101,18 +100,19 @@ class Search:
             )
 
     def _first_solve(self) -> None:
-        """Solve on the surrogate alone. A poor start may end in a local optimum, so it gets a rival."""
+        """Solve on the surrogate. A poor start may end in a local optimum, so it has a rival."""
         none, start, usual = np.zeros(len(self._market)), self.values, self._parameters.usual_start
         self._solve(none)
         found = self.values
-        if (
-            self._left > 0
-            and not np.array_equal(start, usual)
-            and self._error(start) > _POOR_START * self._error(found)
-        ):
+        before, after = (self._error(self._surrogate.vols(values)) for values in (start, found))
+        if self._left > 0 and before > _POOR_START * after and not np.array_equal(start, usual):
             self.values = usual
             self._solve(none)
-            self.values = min(found, self.values, key=self._error)
+            self.values = min(found, self.values, key=lambda v: self._error(self._reprice(v).vols))
+
+    def _reprice(self, values: Floats) -> Repriced:
+        model = self._parameters.model(values)
+        return reprice(Runner(self.engine, self._bar), model, self._targets, _NODES)
 
     def _refine(self, *, spare_paths: bool) -> None:
         """Double the steps, and pay for them with paths if the noise leaves room."""
@@ -121,8 +121,8 @@ class Search:
             paths = max(paths // 2, _LEAST_PATHS)
         self.engine = replace(self.engine, paths=paths, steps=2 * (self.engine.steps or 0))
 
-    def _error(self, values: Floats) -> float:
-        return _size(self._residuals(self._surrogate.vols(values))[0])
+    def _error(self, vols: Floats) -> float:
+        return _size(self._residuals(vols)[0])
 
     def _hold_hurst(self, values: Floats) -> None:
         """Undo a step that the surrogate liked and the accurate run did not.

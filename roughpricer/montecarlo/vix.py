@@ -50,9 +50,13 @@ class Vix:
 
         lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
         kernel = np.sqrt(2 * model.hurst * widths) * (offsets[:, None] + lags) ** model.alpha
-        _, sizes, factors = np.linalg.svd(np.sqrt(weights)[:, None] * kernel, full_matrices=False)
-        loadings = kernel @ factors[sizes**2 > _NEGLIGIBLE * (sizes**2).sum()].T
-        loadings *= np.copysign(model.eta, loadings[0])  # the SVD's signs would jump with H
+        covariance, roots = np.vecdot(kernel[:, None], kernel), np.sqrt(weights)
+        sizes, factors = (
+            part[..., ::-1] for part in np.linalg.eigh(covariance * np.outer(roots, roots))
+        )
+        kept = sizes > _NEGLIGIBLE * sizes.sum()
+        loadings = (covariance * roots) @ factors[:, kept] / np.sqrt(sizes[kept])
+        loadings *= np.copysign(model.eta, loadings[0])  # eigenvectors' signs would jump with H
         stream = Stream(engine.seed, engine.dtype)
         return cls(float(masses.sum() ** 0.5), weights, loadings, stream, paths_per_sample(engine))
 

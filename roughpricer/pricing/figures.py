@@ -116,12 +116,9 @@ class _Work:
         total = np.sum([weight * found[reading] for weight, reading in terms], axis=0)
         controls = [found[terms[0][1]][1:]]
         if len(terms) > 1:
-            controls.append(total[1:] / max(abs(weight) for weight, _ in terms) / _TYPICAL_BUMP)
+            # Left small, so that the ridge drops a difference that is only rounding.
+            controls.append(total[1:] / max(abs(weight) for weight, _ in terms))
         return features.own_regression_sums(np.vstack(controls), total[0], np.abs(total[0]), block)
-
-
-#: Brings a difference of controls back to order 1, which the regression's ridge expects.
-_TYPICAL_BUMP = 1e-2
 
 
 def estimate(runner: Runner, market: Market, figures: Sequence[Figure]) -> Estimate:

@@ -49,7 +49,7 @@ def test_hybrid_mean_square_error_tends_to_the_main_theorem(alpha, kappa):
     """By Ito's isometry the error is an integral of the kernel less the scheme's version of it."""
     kernel, ratios = bss.GammaKernel(alpha, 1.0), []
     nodes, weights = np.polynomial.legendre.leggauss(10)
-    for n in (100, 20_000):
+    for n in (100, 200_000):
         steps = truncated_filter(kernel, Hybrid(kappa), n, 1 / n).weights * np.sqrt(n)
         values = kernel((np.arange(kappa, n)[:, None] + (nodes + 1) / 2) / n)
         mse = ((values - steps[kappa:, None]) ** 2 @ weights).sum() / 2 / n

@@ -91,8 +91,8 @@ def test_rough_prices_match_payoffs_on_simulated_paths():
             np.minimum(returns, 0.05).sum(axis=1), 0
         ),
         rp.VolatilitySwap(T, fixings=dates): np.sqrt((np.log1p(returns) ** 2).sum(axis=1) / T),
-        rp.Custom(lambda p: p.variance[:, 1] * (p.spot[:, 1] < 100), T, fixings=dates): (
-            paths.variance[:, 4] * (spots[:, 0] < 100)
+        rp.Custom(lambda p: p.variance[:, 1] ** 0.5 * (p.spot[:, 1] < 100), T, fixings=dates): (
+            paths.variance[:, 4] ** 0.5 * (spots[:, 0] < 100)
         ),
     }
     for found, values in zip(

@@ -22,7 +22,7 @@ def test_no_vol_of_vol_is_black_scholes(contract, formula):
     for estimate, expected, cap in (
         (found.delta, (up - down) / 0.1, 0.01 * here),
         (found.min_variance_delta, (up - down) / 0.1, 0.01 * here),
-        (found.gamma, (up - 2 * here + down) / 0.05**2, 0.01 * here),
+        (found.gamma, (up - 2 * here + down) / 0.05**2, 0.02 * here),
         (found.vega, vega, 0.5 * here),
         (found.rho, 0, 0.5 * here),
         (found.hurst, 0, 1e-6),

@@ -1,0 +1,99 @@
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+import roughpricer as rp
+from roughpricer.sweeping import running
+from tests.support import ROOT
+
+ENGINE = rp.MonteCarlo(paths=2_000, steps=16)
+TABLE = pd.DataFrame({"H": np.linspace(0.05, 0.4, 7), "eta": 1.5, "rho": -0.7, "xi": 0.04})
+
+
+def sweep(out, table=TABLE, maturities=(0.1, 0.5), **options):
+    return rp.sweep(
+        table, maturities, out, **{"log_strikes": [-0.05, 0], "engine": ENGINE} | options
+    )
+
+
+def test_each_row_is_its_surface(tmp_path):
+    table = TABLE.drop(columns="xi").assign(xi_1y=0.09, xi_3m=0.04, seed=range(7))
+    frame = sweep(tmp_path, table).to_frame()
+    model = rp.RoughBergomi(0.4, 1.5, -0.7, rp.ForwardVariance.piecewise([0.25, 1], [0.04, 0.09]))
+    expected = rp.surface(model, [0.1, 0.5], log_strikes=[-0.05, 0], engine=replace(ENGINE, seed=6))
+    assert frame["row"].tolist() == np.repeat(range(7), 4).tolist()
+    assert_array_equal(frame["implied_vol"][-4:], expected.implied_vols.ravel())
+
+
+def test_an_interrupted_sweep_resumes_with_nothing_lost_or_repeated(tmp_path, monkeypatch):
+    monkeypatch.setattr(running, "_PARTS", 3)
+    whole, priced = sweep(tmp_path / "whole").to_frame(), []
+
+    def interrupted(model, *arguments, **options):
+        if len(priced) == 5:
+            priced.append(None)
+            raise KeyboardInterrupt
+        priced.append(model.hurst)
+        return rp.surface(model, *arguments, **options)
+
+    monkeypatch.setattr(running, "surface", interrupted)
+    serial = replace(ENGINE, threads=1)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(tmp_path / "cut", engine=serial)
+    resumed = sweep(tmp_path / "cut", engine=serial)
+    assert resumed.priced == 3 and priced[6:] == TABLE["H"][4:].tolist()
+    pd.testing.assert_frame_equal(resumed.to_frame(), whole, check_exact=True)
+    assert sweep(tmp_path / "cut").priced == 0
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"table": TABLE.assign(eta=1.6)}, "table"),
+        ({"maturities": [0.1, 0.6]}, "maturities"),
+        ({"log_strikes": [0]}, "log_strikes"),
+        ({"market": rp.Market(2)}, "market"),
+        ({"engine": replace(ENGINE, seed=1)}, "seed"),
+        ({"engine": replace(ENGINE, scheme=rp.Hybrid(2))}, "scheme"),
+    ],
+)
+def test_other_settings_are_refused(tmp_path, change, name):
+    sweep(tmp_path)
+    with pytest.raises(ValueError, match=f"was started with {name} = "):
+        sweep(tmp_path, **change)
+
+
+def test_bad_rows_are_reported_and_the_rest_priced(tmp_path):
+    (tmp_path / "t.csv").write_text(
+        "Hurst;ETA;rho;xi\n0,1;1;-0,5;0,04\n0,7;1;0;1\n0,1;=cmd;0;1\n0,1;1;0\n0,2;1;0;0,1\n"
+    )
+    with pytest.warns(UserWarning, match="3 of 5 rows failed; the first is row 1: hurst"):
+        done = sweep(tmp_path / "out", tmp_path / "t.csv")
+    assert [row for row, _ in done.failures] == [1, 2, 3]
+    assert done.to_frame().query("status == 'ok'")["row"].unique().tolist() == [0, 4]
+
+
+def test_other_files_and_damaged_parts_are_left_alone(tmp_path):
+    done = sweep(tmp_path / "out")
+    with pytest.raises(ValueError, match="something other than a sweep"):
+        sweep(tmp_path)
+    done.parts[2].write_text("row,status\n")
+    with pytest.raises(ValueError, match=r"part-00002.* is damaged; delete it"):
+        sweep(tmp_path / "out")
+    with pytest.raises(ValueError, match="needs the columns hurst"):
+        sweep(tmp_path / "new", TABLE.drop(columns="rho"))
+
+
+def test_version_1_resumes(tmp_path):
+    data = ROOT / "tests" / "data"
+    folder = shutil.copytree(data / "sweep_v1", tmp_path / "out")
+    saved = pd.read_csv(folder / "part-00002.csv")
+    (folder / "part-00002.csv").unlink()
+    with pytest.warns(UserWarning, match="1 of 3 rows failed"):
+        done = sweep(folder, data / "sweep_v1_table.csv", [0.5], log_strikes=[0])
+    assert done.priced == 1
+    assert done.to_frame()["implied_vol"][2] == pytest.approx(saved["implied_vol"][0], abs=1e-5)
