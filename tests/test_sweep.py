@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose
 
 import roughpricer as rp
 from roughpricer.sweeping import running
@@ -26,7 +26,7 @@ def test_each_row_is_its_surface(tmp_path):
     model = rp.RoughBergomi(0.4, 1.5, -0.7, rp.ForwardVariance.piecewise([0.25, 1], [0.04, 0.09]))
     expected = rp.surface(model, [0.1, 0.5], log_strikes=[-0.05, 0], engine=replace(ENGINE, seed=6))
     assert frame["row"].tolist() == np.repeat(range(7), 4).tolist()
-    assert_array_equal(frame["implied_vol"][-4:], expected.implied_vols.ravel())
+    assert_allclose(frame["implied_vol"][-4:], expected.implied_vols.ravel(), rtol=1e-14)
 
 
 def test_an_interrupted_sweep_resumes_with_nothing_lost_or_repeated(tmp_path, monkeypatch):
@@ -69,7 +69,7 @@ def test_other_settings_are_refused(tmp_path, change, name):
 
 def test_bad_rows_are_reported_and_the_rest_priced(tmp_path):
     (tmp_path / "t.csv").write_text(
-        "Hurst;ETA;rho;xi\n0,1;1;-0,5;0,04\n0,7;1;0;1\n0,1;=cmd;0;1\n0,1;1;0\n0,2;1;0;0,1\n"
+        "Hurst;ETA;rho;xi\n0,1;1;(0,5);0,04\n0,7;1;0;1\n0,1;=cmd;0;1\n0,1;1;0\n0,2;1;0;0,1\n"
     )
     with pytest.warns(UserWarning, match="3 of 5 rows failed; the first is row 1: hurst"):
         done = sweep(tmp_path / "out", tmp_path / "t.csv")

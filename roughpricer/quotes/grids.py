@@ -1,6 +1,7 @@
 """Grids of vols, with expiries along one side and strikes or moneyness along the other."""
 
 import re
+from dataclasses import replace
 
 import pandas as pd
 
@@ -31,6 +32,14 @@ def grid_table(sheet: Sheet) -> Table | None:
     return next(filter(None, (_grid(sheet, *found) for found in header_candidates(sheet))), None)
 
 
+def _last_column_first(sheet: Sheet, start: int) -> Sheet:
+    header = sheet.rows[start]
+    first, last = next(at for at, cell in enumerate(header) if cell != ""), len(header) - 1
+    padded = (row + [""] * (len(header) - len(row)) for row in sheet.rows[start:])
+    moved = [[row[last], *row[first:last], *row[last + 1 :]] for row in padded]
+    return replace(sheet, rows=sheet.rows[:start] + moved)
+
+
 def _grid(sheet: Sheet, start: int, header: list[Cell]) -> Table | None:
     """Read a grid with expiries down and strikes across, or the other way round."""
     margin = next((at for at, cell in enumerate(header) if cell != ""), 0)
@@ -38,6 +47,10 @@ def _grid(sheet: Sheet, start: int, header: list[Cell]) -> Table | None:
         return None
     if _is_level(header[margin]) or _is_time(header[margin]):  # the corner is empty
         margin -= 1
+        if (last := meaning_of(header[-1])) and last.role in TIME_ROLES:
+            return _grid(
+                _last_column_first(sheet, start), start, [header[-1], *header[margin + 1 : -1]]
+            )
     if margin < 0:
         return None
     corner = meaning_of(header[margin])

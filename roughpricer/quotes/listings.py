@@ -73,7 +73,7 @@ def _by_content(meaning: Meaning, cells: Iterable[Cell]) -> Meaning | None:
 
 def kind_of(cell: Cell) -> str:
     """Return "C", "P", or "" for a cell that says neither."""
-    word = str(cell).lower().removesuffix(".0")
+    word = str(cell).lower().removesuffix(".0").rstrip(".")
     if word in ("c", "call", "calls", "ce", "call option", "1", "true"):
         return "C"
     return "P" if word in ("p", "put", "puts", "pe", "put option", "-1", "0", "false") else ""
@@ -128,14 +128,15 @@ def _banner(text: str) -> dict[str, Cell]:
     return found
 
 
-def _is_quote(row: list[Cell], keys: list[int]) -> bool:
+def _is_quote(row: list[Cell], keys: list[int], width: int) -> bool:
     """Tell a row of quotes from a banner, a comment or a footer."""
-    if str(row[0]).startswith("#") and not is_missing(row[0]):
+    if re.match(r"#|(grand |sub)?totals?\b", str(row[0]).lower()) and not is_missing(row[0]):
         return False
     filled = len(row) - row.count("")
     if any(is_number(row[at]) or parse_symbol(row[at]) for at in keys if at < len(row)):
         return filled > 2 or not find_date(row_text(row)) or parse_symbol(row[0]) is not None
-    return filled > 3 and sum(map(is_number, row)) >= filled / 2
+    # A quote whose strike is mistyped must raise its error, and not pass for text.
+    return filled > 3 and sum(map(is_number, row)) >= (2 if filled == width else filled / 2)
 
 
 def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
@@ -148,7 +149,7 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
         banner |= _banner(title)
     keys = [at for at, meaning in meanings.items() if meaning.role in STRIKE_ROLES]
     for line, row in zip(sheet.lines[start + 1 :], sheet.rows[start + 1 :], strict=True):
-        if not _is_quote(row, keys):
+        if not _is_quote(row, keys, width):
             if row != header:
                 banner, text_rows = banner | _banner(row_text(row)), text_rows + 1
             continue

@@ -17,6 +17,7 @@ _MISSING = re.compile(
 _DECORATION = re.compile(
     r"[\s'\u2019$\u20ac\u00a3\u00a5%]|\b(?:usd|eur|gbp|chf|jpy)\b", re.IGNORECASE
 )
+_ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")
 #: The common case, which cannot be a number with a thousands point.
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.(?:\d{1,2}|\d{4,20}))?")
 _FORMS = {
@@ -40,6 +41,8 @@ def _readings(cell: Cell) -> dict[str, float]:
     if _PLAIN.fullmatch(cell):
         return {".": float(cell)} if "." in cell else dict.fromkeys(_FORMS, float(cell))
     text = _DECORATION.sub("", cell[:80]).replace("\u2212", "-")
+    if negative := _ACCOUNTANTS_MINUS.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     return {
         point: float(text.replace("," if point == "." else ".", "").replace(",", "."))
         for point, form in _FORMS.items()

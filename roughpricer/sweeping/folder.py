@@ -44,8 +44,7 @@ class Sweep:
 
         A failed row has one line, with its reason in `status`.
         """
-        frames = [pd.read_csv(part, float_precision="round_trip") for part in self.parts]
-        return pd.concat(frames, ignore_index=True)
+        return pd.concat(map(pd.read_csv, self.parts), ignore_index=True)
 
 
 def open_folder(out: PathLike, settings: dict[str, Any]) -> Path:

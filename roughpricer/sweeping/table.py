@@ -31,7 +31,7 @@ class Row:
 
 
 def _names(cells: list[Cell]) -> list[str]:
-    words = [str(cell).strip().lower() for cell in cells]
+    words = ["_".join(str(cell).lower().split()) for cell in cells]
     return [_ALIASES.get(word, word) for word in words]
 
 

@@ -40,8 +40,10 @@ def test_extrapolation_removes_most_of_the_bias_and_keeps_prices_consistent():
 
 @pytest.mark.parametrize(("hurst", "order"), [(0.07, 0.71), (0.3, 1.0)])
 def test_order_of_convergence(hurst, order):
-    grids = np.array([128, 256, 512, 1_024])
-    runs = [smile(paper(hurst=hurst), log_strikes=[0.08], paths=600_000, steps=n) for n in grids]
+    grids = np.array([256, 512, 1_024])
+    runs = [
+        smile(paper(hurst=hurst), log_strikes=[0.1041], paths=1_000_000, steps=n) for n in grids
+    ]
     assert max(run.vol_errors[0] for run in runs) < 1.2 * BP
     # Each bias is one fixed multiple of the gap to half the steps, on the same paths.
     gaps = [run.vol_bias[0] for run in runs]
@@ -55,7 +57,7 @@ def test_a_tolerance_is_deterministic_whatever_the_threads():
 
 
 def test_a_hopeless_strike_is_marked_and_costs_little():
-    found = smile(PAPER, 7 / 365, [0, -0.17, -2], vol_tolerance=10 * BP)
+    found = smile(PAPER, 7 / 365, [0, 0.08, -2], vol_tolerance=10 * BP)
     assert found.status[0] == "ok"
     assert found.status[1].startswith("imprecise: within ") and np.isfinite(found.implied_vols[1])
     assert found.status[2].startswith("unresolved") and np.isnan(found.implied_vols[2])

@@ -9,7 +9,7 @@ from tests.quotes.chains import assert_true_market, chain
 def test_each_drop_is_counted_by_reason():
     table = chain()
     table.loc[9, "bid"] = 0
-    table.loc[10, ["bid", "ask"]] = table.loc[10, ["ask", "bid"]].to_numpy()
+    table.loc[10, "bid"] = table.loc[10, "ask"] + 1
     table.loc[27, ["bid", "ask"]] *= 1.5
     table = pd.concat([table, table[:3].assign(expiry="2026-01-02"), table[5:6]])
     quotes = rp.read_quotes(table)

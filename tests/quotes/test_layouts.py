@@ -150,6 +150,15 @@ def test_grids(down, across):
     assert_true_market(rp.read_quotes(grid, date=TODAY, **RATES))
 
 
+def test_a_grid_with_its_expiries_on_the_right():
+    grid = pd.DataFrame([true_vol(STRIKES)] * 2, columns=STRIKES).assign(Tenor=["64d", "337d"])
+    assert_true_market(read(csv(grid), **RATES))
+
+
+def test_a_totals_row_is_text():
+    assert_true_market(read(csv(chain()) + "Total,,158000,,9999.5,10001.5\n"))
+
+
 def test_a_grid_with_strikes_down_and_forwards_given(tmp_path):
     grid = pd.DataFrame({tenor: true_vol(STRIKES) for tenor in ("64d", "337d")}, index=STRIKES)
     forwards = SPOT * np.exp((RATE - DIVIDEND) * np.array([64, 337]) / 365)

@@ -1,0 +1,38 @@
+"""Count packed and scalar arithmetic in each Numba kernel's machine code, on x86-64."""
+
+import re
+from typing import Any
+from unittest import mock
+
+import roughpricer as rp
+from benchmarks.harness import MODEL, report
+from roughpricer.backends.numba import compiling
+
+ARITHMETIC = r"\bv(?:f\w*madd\w*?|f\w*msub\w*?|mul|add|sub|div|sqrt)"
+
+
+def main() -> None:
+    kernels, dispatcher = {}, compiling.dispatcher
+
+    def uncached(body: Any, options: dict[str, bool]) -> Any:  # cached code cannot be inspected
+        kernels[body.__name__] = dispatcher(body, options, cached=False)
+        return kernels[body.__name__]
+
+    engine = rp.MonteCarlo(paths=1_000, steps=16, backend="numba", threads=1)
+    with mock.patch.object(compiling, "dispatcher", uncached):
+        rp.smile(MODEL, 1, engine=engine)
+        rp.price(MODEL, rp.Barrier(1, 1, barrier=0.8, direction="down"), engine=engine)
+    for name, kernel in kernels.items():
+        code = kernel.inspect_asm(kernel.signatures[0])
+        packed, scalar = (len(re.findall(rf"{ARITHMETIC}{form}[sd]\b", code)) for form in "ps")
+        calls = re.findall(r"\b(?:exp|log|sin|cos|erfc?)f?\b", code)
+        width = 512 if "zmm" in code else 256 if "ymm" in code else 128
+        report(
+            f"{name}: {packed} packed at {width} bits, {scalar} scalar; calls to libm",
+            len(calls),
+            most=0,
+        )
+
+
+if __name__ == "__main__":
+    main()
