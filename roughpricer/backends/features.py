@@ -6,7 +6,14 @@ Given the driver, log S(T) is Gaussian, so a European option's value on a path i
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals
-from roughpricer.backends.plan import LEAST_VARIANCE, TILTS, Integrals, Plan, Trajectories
+from roughpricer.backends.plan import (
+    LEAST_VARIANCE,
+    TILTS,
+    Integrals,
+    Plan,
+    Trajectories,
+    upper_triangle,
+)
 from roughpricer.model.black import black, digital, otm_sign
 
 
@@ -45,7 +52,7 @@ def product_sums(control_rows: Floats, payoffs: Floats, block: int) -> Floats:
     """
     count = payoffs.shape[-1]
     regressors = np.vstack([np.ones(count), control_rows])
-    upper, own = np.triu_indices(len(regressors)), np.triu_indices(payoffs.shape[1])
+    upper, own = upper_triangle(len(regressors)), upper_triangle(payoffs.shape[1])
     sums = []
     for start in range(0, count, block):
         x, y = regressors[:, start : start + block], payoffs[..., start : start + block]

@@ -1,7 +1,7 @@
 """What a backend is asked to do: small float64 arrays, built on the CPU."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -110,6 +110,14 @@ class Plan:
         return fit_exponentials(self.process, self.stream.dtype)
 
 
+@lru_cache(maxsize=32)
+def upper_triangle(size: int) -> tuple[Ints, Ints]:
+    """Return the rows and columns of a square's upper triangle. NumPy's own takes 0.1 ms."""
+    rows, columns = np.triu_indices(size)
+    return rows, columns
+
+
+@lru_cache(maxsize=8)
 def products(controls: int, strikes: int, levels: int) -> Ints:
     """List the pairs of features whose products are summed, with shape (pairs, 2).
 
@@ -119,9 +127,9 @@ def products(controls: int, strikes: int, levels: int) -> Ints:
     """
     regressors = 1 + controls
     payoffs = regressors + np.arange(strikes * levels).reshape(strikes, levels)
-    upper, lower = np.triu_indices(levels)
+    upper, lower = upper_triangle(levels)
     groups = [
-        np.triu_indices(regressors),
+        upper_triangle(regressors),
         np.broadcast_arrays(payoffs[:, :, None], np.arange(regressors)),
         (payoffs[:, upper], payoffs[:, lower]),
     ]

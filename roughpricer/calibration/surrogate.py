@@ -1,6 +1,7 @@
 """A small, coarse simulation on common random numbers: the smooth function that SciPy sees."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,7 +20,7 @@ _STEPS, _NODES = 64, 7
 #: Nodes stay this near the money, in Black's d1, where a small sample still resolves them.
 REACH = 2.8
 #: Samples times expiries in one evaluation, and the bounds on the samples.
-_WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**18, 2**12, 2**14
+_WORK, _LEAST_SAMPLES, _MOST_SAMPLES = 2**17, 2**12, 2**14
 #: Well above float32's noise, and small against the curvature.
 _BUMP = 2e-3
 #: A smile's sensitivity to xi(t) is taken as a polynomial in t with this many terms.
@@ -51,23 +52,28 @@ class Surrogate:
                 for time in self._maturities
             ]
         )
-        self._latest: tuple[bytes, Floats] = (b"", np.zeros(0))
+        # SciPy returns to the point it has just tried, and a round starts where the last ended.
+        self._base = lru_cache(2)(lambda values: self._at_nodes(np.array(values)))
+        self._jacobian = lru_cache(1)(self._node_jacobian)
 
     def vols(self, values: Floats) -> Floats:
         """Return the vol at each quote."""
-        return self._at_quotes(self._base(values))
+        return self._at_quotes(self._base(tuple(values)))
 
     def jacobian(self, values: Floats) -> Floats:
         """Return the derivatives in the free parameters, with a row for each quote."""
-        parameters, base = self._parameters, self._base(values)
+        return self._at_quotes(self._jacobian(tuple(values), tuple(self._parameters.free)))
+
+    def _node_jacobian(self, point: tuple[float, ...], free: tuple[bool, ...]) -> Floats:
+        parameters, values, base = self._parameters, np.array(point), self._base(point)
         columns = []
-        for at in np.flatnonzero(parameters.free[: len(SHAPE_NAMES)]):
+        for at in np.flatnonzero(free[: len(SHAPE_NAMES)]):
             step = _BUMP if values[at] + _BUMP <= parameters.upper[at] else -_BUMP
             bumped = self._at_nodes(values + step * (np.arange(len(values)) == at))
             columns.append((bumped - base)[..., None] / step)
-        if parameters.free[-1]:
+        if free[-1]:
             columns.append(self._curve_jacobian(values, base))
-        return self._at_quotes(np.concatenate(columns, axis=-1))
+        return np.concatenate(columns, axis=-1)
 
     def _curve_jacobian(self, values: Floats, base: Floats) -> Floats:
         """Bump each expiry's own copy of the curve by a level and a tilt, whatever the pieces."""
@@ -79,11 +85,6 @@ class Surrogate:
         gram = np.einsum("ec,ci,cj->eij", cells, shapes, shapes)
         terms = np.linalg.solve(gram, np.stack(responses, axis=1))
         return np.asarray(terms.transpose(0, 2, 1) @ (shapes.T @ self._overlaps))
-
-    def _base(self, values: Floats) -> Floats:
-        if self._latest[0] != values.tobytes():
-            self._latest = values.tobytes(), self._at_nodes(values)
-        return self._latest[1]
 
     def _at_nodes(self, values: Floats, scales: Floats | float = 1.0) -> Floats:
         hurst, eta, rho = values[: len(SHAPE_NAMES)].tolist()

@@ -1,5 +1,6 @@
 """The command line. Commands import the library only when they run, so that help is quick."""
 
+import gc
 import logging
 import os
 import signal
@@ -93,7 +94,10 @@ def _stop(*_: object) -> NoReturn:
 def main() -> NoReturn:
     """Run the command on this process's arguments."""
     signal.signal(signal.SIGINT, _stop)
+    # Collecting the libraries' own objects, as they load and again at exit, takes half a second.
+    gc.set_threshold(200_000)
     status = run(sys.argv[1:])
+    gc.freeze()
     try:
         sys.stdout.flush()
     except BrokenPipeError:

@@ -16,7 +16,13 @@ from roughpricer.montecarlo.extrapolation import Levels
 from roughpricer.montecarlo.planning import make_plan, model_slice, step_cost
 from roughpricer.montecarlo.regression import Estimate, regress
 from roughpricer.montecarlo.settings import DEFAULT_STEPS, fixed_samples, has_small_scheme_error
-from roughpricer.montecarlo.vols import AtTheMoney, Vols, read_at_the_money, read_vols
+from roughpricer.montecarlo.vols import (
+    AtTheMoney,
+    Vols,
+    read_at_the_money,
+    read_vols,
+    vols_by_level,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,8 @@ class Expiry:
 
     maturity: float
     log_strikes: Floats
+    #: vollib would be half of a surface's overhead. The two inversions agree to rounding.
+    in_bulk: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +79,7 @@ class Tally:
         model, strides = self._model, self._levels.strides
         slices = [self._slices[expiry] for expiry in expiries]
         plan = make_plan(model.hurst, model.rho, slices, self._runner.engine, strides)
-        # The padding is k = 0, so the last option is always the one at the money.
+        # The padding is k = 0, so the option after the last strike is at the money.
         strikes = np.zeros((len(expiries), self._width))
         for row, expiry in zip(strikes, expiries, strict=True):
             row[: len(expiry.log_strikes)] = expiry.log_strikes
@@ -83,13 +91,18 @@ class Tally:
 
     def read(self, expiry: Expiry) -> Priced:
         """Return an expiry's result so far."""
-        estimate, strikes = self._estimates[expiry], expiry.log_strikes
-        context = (expiry.maturity, self._levels, self._runner.engine.dtype)
-        return Priced(
-            read_vols(estimate[: len(strikes)], strikes, *context),
-            read_at_the_money(estimate[-2:], *context),
-            self._steps,
+        estimate, maturity, count = (
+            self._estimates[expiry],
+            expiry.maturity,
+            len(expiry.log_strikes),
         )
+        options, strikes = estimate[: count + 1], np.append(expiry.log_strikes, 0.0)
+        by_level = vols_by_level(options.means, strikes, maturity, in_bulk=expiry.in_bulk)
+        vols = read_vols(
+            options, by_level, strikes, maturity, self._levels, self._runner.engine.dtype
+        )
+        centre = read_at_the_money(vols[-1:], by_level[-1], estimate[-1:], maturity, self._levels)
+        return Priced(vols[:-1], centre, self._steps)
 
 
 def price_at_fixed_sizes(

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from roughpricer._arrays import Floats
+from roughpricer.backends.plan import upper_triangle
 
 #: With fewer samples for each control, fitting them costs more than it gains.
 _SAMPLES_PER_CONTROL = 15
@@ -40,7 +41,7 @@ class Estimate:
 def regress(sums: Floats, controls: int, members: int) -> Estimate:
     """Estimate each payoff's mean, given that the controls' means are 0."""
     count, width = sums[0], controls + 1
-    upper, own = np.triu_indices(width), np.triu_indices(members)
+    upper, own = upper_triangle(width), upper_triangle(members)
     groups = (len(sums) - len(upper[0])) // (members * width + len(own[0]))
     first, second, third = np.split(
         sums / count, np.cumsum([len(upper[0]), groups * members * width])

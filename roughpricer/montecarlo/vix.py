@@ -78,11 +78,20 @@ class Vix:
             np.array([logs, -logs])[: self.sides] - self.deviation**2 / 2
         )
 
+    def _tilted_means(self, log_strikes: Floats, signs: Floats) -> Floats:
+        """Return the mean of VIX**2 over the geometric VIX, where that is beyond each strike.
+
+        The VIX is that ratio and the geometric VIX averaged, to first order in their gap.
+        """
+        shifts = self.loadings @ (self.weights @ self.loadings) / 2 - self.deviation**2
+        chances = black.digital(shifts, log_strikes[:, None], self.deviation, signs[:, None])
+        return np.asarray(chances @ (self.weights * np.exp(-shifts)))
+
     def _controls(self, vix: Floats, geometric: Floats) -> list[Floats]:
         if self.sides == 1:
             return []
-        squared = geometric**2 * np.exp(-(self.deviation**2))
-        return [rows.mean(axis=0) - 1 for rows in (geometric, squared, vix**2)]
+        ratio = vix**2 / geometric / self._tilted_means(np.array([-np.inf]), np.ones(1))
+        return [rows.mean(axis=0) - 1 for rows in (geometric, ratio)]
 
     def future_sums(self, backend: Backend, samples: range, block: int) -> Floats:
         """Return the sums that estimate the future, over `level`."""
@@ -101,21 +110,29 @@ class Vix:
         Each is hedged with the future, so that an error in that does not reach its implied vol.
         """
         signs, deviation = black.otm_sign(log_strikes), self.deviation
-        means = black.black(0.0, log_strikes, deviation, signs)
-        chances = black.digital(0.0, log_strikes, deviation, signs)
+        means = np.column_stack(
+            [
+                black.black(0.0, log_strikes, deviation, signs),
+                black.digital(0.0, log_strikes, deviation, signs),
+                self._tilted_means(log_strikes, signs),
+            ]
+        )
         deltas = signs * black.digital(deviation**2, log_strikes, deviation, signs)
         sums = []
         for batch in Pieces(samples, max(_BATCH, block)):
             vix, geometric = self.draw(backend, batch)
-            shared, vix = self._controls(vix, geometric), vix * (self.level / future)
+            shared, ratio = self._controls(vix, geometric), vix**2 / geometric
+            vix *= self.level / future
             move, columns = vix.mean(axis=0) - 1, []
-            for at, (strike, sign) in enumerate(zip(np.exp(log_strikes), signs, strict=True)):
+            for strike, sign, mean, delta in zip(
+                np.exp(log_strikes), signs, means, deltas, strict=True
+            ):
                 payoffs, twins = (np.maximum(sign * (x - strike), 0) for x in (vix, geometric))
-                own = [twins.mean(axis=0) - means[at], (twins > 0).mean(axis=0) - chances[at]]
-                controls = np.reshape(shared and shared + own, (-1, len(batch)))
-                payoff = payoffs.mean(axis=0)
-                columns.append(
-                    own_regression_sums(controls, payoff - deltas[at] * move, payoff, block)
+                own = np.mean([twins, twins > 0, (twins > 0) * ratio], axis=1) - mean[:, None]
+                controls, payoff = (
+                    np.vstack([*shared, own]) if shared else own[:0],
+                    payoffs.mean(axis=0),
                 )
+                columns.append(own_regression_sums(controls, payoff - delta * move, payoff, block))
             sums.append(np.hstack(columns))
         return np.vstack(sums)

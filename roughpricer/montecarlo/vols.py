@@ -1,10 +1,9 @@
 """From estimated prices to implied vols, with their errors and the reason for each gap."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from roughpricer._arrays import Floats
@@ -17,8 +16,6 @@ OK, UNRESOLVED = "ok", "unresolved"
 LEAST_SUPPORT = 20.0
 _LEAST_PRICE = 1e-25  # below this, float32 payoffs are cut off
 _LEAST_SIGNAL = 3.0  # standard errors
-
-Inversion = Callable[[Floats, Floats, ArrayLike], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +36,12 @@ class Vols:
     status: NDArray[np.object_]
     samples: int
 
+    def __getitem__(self, strikes: slice) -> "Vols":
+        arrays = {name: value for name, value in vars(self).items() if name != "samples"}
+        return Vols(
+            **{name: array[strikes] for name, array in arrays.items()}, samples=self.samples
+        )
+
 
 @dataclass(frozen=True)
 class AtTheMoney:
@@ -50,22 +53,26 @@ class AtTheMoney:
     skew_error: float
 
 
+def vols_by_level(
+    prices: Floats, log_strikes: Floats, maturity: float, *, in_bulk: bool = False
+) -> Floats:
+    """Invert prices of shape (strikes, levels). Unless `in_bulk`, vollib does the finest level."""
+    vols = black.implied_vols_in_bulk(prices, log_strikes[:, None], maturity)
+    if not in_bulk:
+        vols[:, 0] = black.implied_vols(prices[:, 0], log_strikes, maturity)
+    return vols
+
+
 def read_vols(
     estimate: Estimate,
+    by_level: Floats,
     log_strikes: Floats,
     maturity: float,
     levels: Levels,
     dtype: str,
-    invert: Inversion = black.implied_vols,
 ) -> Vols:
-    """Invert each level's prices, then combine the vols: combined prices overshoot in the wings."""
+    """Combine the levels' vols. Combining their prices would overshoot in the wings."""
     strikes, prices = log_strikes[:, None], estimate.means
-    by_level = np.column_stack(
-        [
-            invert(prices[:, 0], log_strikes, maturity),
-            black.implied_vols_in_bulk(prices[:, 1:], strikes, maturity),
-        ]
-    )
     used = levels.weights != 0
     with np.errstate(all="ignore"):
         slopes = 1 / black.vegas(strikes, by_level, maturity)
@@ -104,19 +111,16 @@ def read_vols(
 
 
 def read_at_the_money(
-    estimate: Estimate, maturity: float, levels: Levels, dtype: str
+    call: Vols, by_level: Floats, digital: Estimate, maturity: float, levels: Levels
 ) -> AtTheMoney:
     """Read the vol from a call at the forward, and the skew from a digital there.
 
     A digital is minus the call's slope in strike, so the skew needs no difference of strikes.
     """
-    call, digital = estimate[:1], estimate[1:]
-    vols = read_vols(call, np.zeros(1), maturity, levels, dtype, black.implied_vols_in_bulk)
-    if vols.status[0] != OK:
+    if call.status[0] != OK:
         return AtTheMoney(*[np.nan] * 4)
-    by_level = black.implied_vols_in_bulk(call.means[0], np.zeros(1), maturity)
     vegas = black.vegas(np.zeros(1), by_level, maturity)
     skews = (ndtr(-by_level * maturity**0.5 / 2) - digital.means[0]) / vegas
     # The vol's own error moves the skew by half of itself. Adding the two is an upper bound.
-    error = digital.errors(levels.weights / vegas)[0] + vols.errors[0] / 2
-    return AtTheMoney(*map(float, (vols.values[0], vols.errors[0], skews @ levels.weights, error)))
+    error = digital.errors(levels.weights / vegas)[0] + call.errors[0] / 2
+    return AtTheMoney(*map(float, (call.values[0], call.errors[0], skews @ levels.weights, error)))

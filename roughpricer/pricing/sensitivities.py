@@ -35,8 +35,9 @@ _CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
 _ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
 #: The spot's bump is in deviations of its log, the vol's is relative, and the others are absolute.
 _BUMPS = {"spot": 0.05, "vol": 0.02, "hurst": 0.005, "eta": 0.02, "rho": 0.01}
-#: A payoff that conditioning has smoothed takes smaller bumps with no more noise.
-_SMOOTH_SHARE, _SMOOTH_BUCKET_SHARE = 0.25, 0.025
+#: A payoff that conditioning has smoothed takes tiny bumps with no more noise. A bump to one side
+#: is then good to about 0.1%, and costs half as much.
+_SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
 _LEAST_FREE_VARIANCE = 1e-4  # of 1 - rho**2; below it the conditional law is almost a point
 
 
@@ -155,14 +156,12 @@ class _Bumps:
         self._cells = cell_variances(model.xi, grid(contract.maturity, steps))
         conditioned = engine.estimator == "controlled" and 1 - model.rho**2 > _LEAST_FREE_VARIANCE
         self._smooth = conditioned and isinstance(contract, Terminal)
-        share = _SMOOTH_SHARE if self._smooth else 1.0
-        self._sizes = {name: share * size for name, size in _BUMPS.items()}
 
     def all_terms(self, buckets: int) -> list[list[Term]]:
         """List the figures in the order of `Greeks`."""
         base, delta = self._base, self._in_spot(1)
         vols = np.sqrt(self._cells / self._dt)
-        shift = self._sizes["vol"] * max(vols.min(), 0.05 * vols.mean())
+        shift = _BUMPS["vol"] * max(vols.min(), 0.05 * vols.mean())
         figures = [
             delta,
             self._in_spot(2),
@@ -175,11 +174,11 @@ class _Bumps:
         return [[Term(1.0, base, self._spot)], *([anchor, *terms] for terms in figures)]
 
     def _derivative(
-        self,
-        bumped: Callable[[float], Scenario],
-        size: float,
-        stencil: dict[int, float] = _CENTRAL[0],
+        self, bumped: Callable[[float], Scenario], size: float, *, one_sided: bool = False
     ) -> list[Term]:
+        stencil = (_ONE_SIDED if one_sided else _CENTRAL)[0]
+        if self._smooth:
+            size, stencil = _SMOOTH_SHARE * size, _FORWARD
         return [
             Term(weight / size, bumped(multiple * size) if multiple else self._base, self._spot)
             for multiple, weight in stencil.items()
@@ -189,7 +188,7 @@ class _Bumps:
         spot, contract = self._spot, self._contract
         if self._smooth:
             return [Term(1.0, self._base, spot, order)]
-        size, stencils = spot * self._sizes["spot"] * min(self._cells.sum() ** 0.5, 1.0), _CENTRAL
+        size, stencils = spot * _BUMPS["spot"] * min(self._cells.sum() ** 0.5, 1.0), _CENTRAL
         # The value has a kink at a barrier, so bumps keep to this side of it.
         for blocked in (size, -size):
             if contract._given(spot + blocked) is not contract:
@@ -200,29 +199,26 @@ class _Bumps:
         ]
 
     def _in_parameter(self, name: str) -> list[Term]:
-        value, size, stencils = getattr(self._base, name), self._sizes[name], _CENTRAL
+        value, size = getattr(self._base, name), _BUMPS[name]
         if name == "hurst":
             size = min(size, value / 10)
-        if name == "rho" and abs(value) + size > 1:
-            size, stencils = -np.copysign(size, value), _ONE_SIDED
+        if at_edge := name == "rho" and abs(value) + size > 1:
+            size = -np.copysign(size, value)
         return self._derivative(
-            lambda h: replace(self._base, **{name: value + h}), size, stencils[0]
+            lambda h: replace(self._base, **{name: value + h}), size, one_sided=at_edge
         )
 
     def _bucket(self, piece: int) -> list[Term]:
         base, xi = self._base, self._base.xi
         assert isinstance(xi, ForwardVariance)
-        chosen = np.arange(len(xi.times)) == piece
-        size, stencil = _BUMPS["vol"] * xi.variances[piece] ** 0.5, _CENTRAL[0]
-        if self._smooth:  # a curve has many pieces, and this halves their cost
-            size, stencil = _SMOOTH_BUCKET_SHARE * size, {1: 1.0, 0: -1.0}
-        return self._derivative(lambda h: replace(base, xi=_shifted(xi, h * chosen)), size, stencil)
+        chosen, size = np.arange(len(xi.times)) == piece, _BUMPS["vol"] * xi.variances[piece] ** 0.5
+        return self._derivative(lambda h: replace(base, xi=_shifted(xi, h * chosen)), size)
 
     def _spot_vol_hedge(self) -> list[Term]:
         """Follow dW, which takes xi(t) up by ``eta sqrt(2 H) t**alpha dW`` of itself."""
         base, alpha = self._base, self._base.hurst - 0.5
         kernel = self._dt**alpha * cell_means(alpha, np.arange(1.0, len(self._cells) + 1))
-        size = self._sizes["vol"] / np.sqrt(kernel.mean() * kernel.max())
+        size = _BUMPS["vol"] / np.sqrt(kernel.mean() * kernel.max())
         spot_vol = self._spot * np.sqrt(check.positive("xi near time 0", self._cells[0] / self._dt))
         scale = base.rho * base.eta * np.sqrt(2 * base.hurst) / spot_vol
         terms = self._derivative(lambda h: replace(base, factors=np.exp(h * kernel)), size)

@@ -69,7 +69,8 @@ def smile(
     """
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
     rows = [strike_ways.checked_strikes(way, values)] if way else []
-    return _price(model, [checked_maturity(maturity)], way, rows, market, engine, progress)[0]
+    maturities = [checked_maturity(maturity)]
+    return _price(model, maturities, way, rows, market, engine, progress, in_bulk=False)[0]
 
 
 def surface(
@@ -109,7 +110,7 @@ def surface(
     (2, 3)
     """
     layout = checked_layout(maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas)
-    return _price(model, *layout, market, engine, progress)
+    return _price(model, *layout, market, engine, progress, in_bulk=True)
 
 
 def checked_layout(maturities: object, **ways: Any) -> tuple[list[float], str, list[Floats]]:
@@ -135,6 +136,8 @@ def _price(
     market: Market | None,
     engine: MonteCarlo | None,
     progress: bool,
+    *,
+    in_bulk: bool,
 ) -> Surface:
     started = time.perf_counter()
     check.instance("model", model, RoughBergomi)
@@ -148,7 +151,7 @@ def _price(
             logs = strike_ways.log_strikes_at_deltas(runner, model, maturities, rows)
         else:
             logs = rows or [strike_ways.default_log_strikes(model, time) for time in maturities]
-        expiries = list(map(Expiry, maturities, logs))
+        expiries = [Expiry(*pair, in_bulk) for pair in zip(maturities, logs, strict=True)]
         if (tolerance := tolerance_of(engine)) is None:
             results = price_at_fixed_sizes(runner, model, expiries)
         else:

@@ -17,7 +17,7 @@ from roughpricer.montecarlo.extrapolation import unbiased_level
 from roughpricer.montecarlo.regression import regress_each
 from roughpricer.montecarlo.settings import MonteCarlo
 from roughpricer.montecarlo.vix import Vix
-from roughpricer.montecarlo.vols import UNRESOLVED, Vols, read_vols
+from roughpricer.montecarlo.vols import UNRESOLVED, Vols, read_vols, vols_by_level
 from roughpricer.pricing import strikes as strike_ways
 from roughpricer.pricing.results import Run, Smile, make_smile
 
@@ -110,7 +110,9 @@ def _options(
 ) -> Vols:
     work, cost = partial(vix.option_sums, future, log_strikes), _SAMPLE_COST + 20 * len(log_strikes)
     sums = runner.total(work, range(samples), 1, cost, f"{samples * vix.sides:,} paths")
-    return read_vols(regress_each(sums), log_strikes, maturity, unbiased_level(), "float64")
+    found = regress_each(sums)
+    by_level = vols_by_level(found.means, log_strikes, maturity)
+    return read_vols(found, by_level, log_strikes, maturity, unbiased_level(), "float64")
 
 
 def _next_size(vols: Vols, aim: float) -> int | None:

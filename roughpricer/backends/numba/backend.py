@@ -81,7 +81,7 @@ class NumbaBackend(NumpyBackend):
     """See `Backend` for the methods. General filters use NumPy's FFT on this backend's normals."""
 
     name = "numba"
-    task_size = 2**23
+    task_size = 2**25
 
     def describe(self) -> dict[str, str]:
         """Return the processor and the versions."""
