@@ -1,4 +1,4 @@
-"""The paper's pricer as a research script would have it: NumPy, float64, one thread, plain payoffs."""
+"""The paper's pricer as a research script has it: NumPy, float64, one thread, plain means."""
 
 import numpy as np
 from numpy.typing import NDArray

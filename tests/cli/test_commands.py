@@ -44,8 +44,9 @@ def test_no_arguments_price_the_papers_smile(cli):
 
 def test_flags_reach_the_library_and_formats_agree(cli, tmp_path):
     line = (
-        "smile --maturity 18m --hurst 0.2 --eta 1 --rho -0.3 --xi 3m=0.04,1y=0.09 --spot 50 --rate 0.03 "
-        f"--dividend 0.01 --strikes 40:60:3,70 {SMALL} --kappa 2 --seed 5 --dtype float64 --extrapolate"
+        "smile --maturity 18m --hurst 0.2 --eta 1 --rho -0.3 --xi 3m=0.04,1y=0.09 --spot 50 "
+        f"--rate 0.03 --dividend 0.01 --strikes 40:60:3,70 {SMALL} --kappa 2 --seed 5 "
+        "--dtype float64 --extrapolate"
     )
     model = rp.RoughBergomi(0.2, 1, -0.3, rp.ForwardVariance.piecewise([0.25, 1], [0.04, 0.09]))
     engine = rp.MonteCarlo(

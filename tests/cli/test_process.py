@@ -31,7 +31,8 @@ def test_version_and_help_load_nothing_heavy():
 
 
 def test_it_runs_with_numba_and_cupy_absent():
-    hidden = "import sys; sys.modules.update(numba=None, cupy=None); from roughpricer.cli import main; main()"
+    hidden = "import sys; sys.modules.update(numba=None, cupy=None)\n"
+    hidden += "from roughpricer.cli import main; main()"
     printed = python("-c", hidden, *SMALL)
     assert json.loads(printed.stdout)["run"]["backend"] == "numpy" and not printed.stderr
     assert "pip install numba" in python("-c", hidden, "info").stdout
