@@ -1,7 +1,7 @@
 """What a contract must provide, and what it may read."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -64,6 +64,8 @@ class Contract(ABC):
     """Pays at `maturity`. A new contract is a frozen dataclass with `_times` and `_payoff`."""
 
     maturity: float
+    #: The power of the variance that the payoff grows like.
+    _variance_power: ClassVar[float] = 0.0
 
     def _reads_variance(self) -> bool:
         """Say whether `_payoff` needs the variance along the grid."""

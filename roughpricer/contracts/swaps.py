@@ -50,6 +50,8 @@ class VarianceSwap(_Swap):
         last fixing's time. By default it is the mean of v.
     """
 
+    _variance_power = 1.0
+
     def _payoff(self, batch: Batch) -> Payoff:
         return Payoff(self._realised_variance(batch) - self.strike)
 
@@ -67,6 +69,8 @@ class VolatilitySwap(_Swap):
     fixings : array_like, optional
         As for `VarianceSwap`.
     """
+
+    _variance_power = 0.5
 
     def _payoff(self, batch: Batch) -> Payoff:
         return Payoff(np.sqrt(self._realised_variance(batch)) - self.strike)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer.backends.plan import upper_triangle
 
@@ -89,6 +90,15 @@ def regress_each(joined: Floats) -> Estimate:
         np.array([part.support[1] for part in parts]),
         parts[0].samples,
     )
+
+
+def warn_if_tail_unseen(name: str, deviation: float, samples: int) -> None:
+    """Warn of a lognormal payoff whose mean lies further out than the sample's largest normal."""
+    if deviation > max(np.sqrt(2 * np.log(samples)) - 1, 2):
+        check.warn(
+            f"{name} takes much of its value from paths too rare for {samples:,} samples, so it "
+            "may be too low by more than its error; use more paths, or check eta"
+        )
 
 
 def _ridge(variances: Floats, misses: Floats, count: float) -> Floats:

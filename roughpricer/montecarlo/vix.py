@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer.backends.features import own_regression_sums
 from roughpricer.backends.interface import Backend, Pieces
@@ -46,7 +47,7 @@ class Vix:
         half = np.diff(edges)[:, None] / 2
         offsets = (edges[:-1, None] + half * (_NODES + 1)).ravel()
         masses = (half * _WEIGHTS).ravel() * variance_at(model.xi, maturity + offsets) / window
-        weights = masses / masses.sum()
+        weights = masses / check.positive("the mean of xi over the window", masses.sum())
 
         lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
         kernel = np.sqrt(2 * model.hurst * widths) * (offsets[:, None] + lags) ** model.alpha

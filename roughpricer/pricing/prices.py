@@ -13,7 +13,7 @@ from roughpricer.contracts.terminal import European
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.regression import Estimate
+from roughpricer.montecarlo.regression import Estimate, warn_if_tail_unseen
 from roughpricer.montecarlo.settings import MonteCarlo, checked_engine, require_fixed_sizes
 from roughpricer.montecarlo.vols import LEAST_SUPPORT, OK
 from roughpricer.pricing.figures import Figure, Term, estimate
@@ -52,13 +52,16 @@ def discounted(found: Estimate, discount: float) -> list[Price]:
     return [Price(discount * v, discount * e) for v, e in zip(values, errors, strict=True)]
 
 
-def warn_if_unresolved(contract: Contract, found: Estimate, at: int) -> None:
+def warn_if_unresolved(model: RoughBergomi, contract: Contract, found: Estimate, at: int) -> None:
     """Warn where a price rests on so few paths that its error is a guess."""
     if not found.support[at, 0] >= LEAST_SUPPORT:
         check.warn(
-            f"too few paths pay anything under {check.shown(contract)}, so its price and error "
+            f"too few paths carry the price of {check.shown(contract)}, so it and its error "
             "are unreliable; check its terms against the market's spot, or use more paths"
         )
+    else:
+        deviation = contract._variance_power * model.eta * contract.maturity**model.hurst
+        warn_if_tail_unseen(check.shown(contract), deviation, found.samples)
 
 
 @overload
@@ -144,7 +147,7 @@ def _at_fixed_sizes(
     with Progress(progress) as bar:
         found = estimate(Runner(engine, bar), market, [Figure(c, terms) for c in contracts])
     for at, contract in enumerate(contracts):
-        warn_if_unresolved(contract, found, at)
+        warn_if_unresolved(model, contract, found, at)
     return discounted(found, float(market.discount(contracts[0].maturity)))
 
 

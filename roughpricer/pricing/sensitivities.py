@@ -129,7 +129,7 @@ def greeks(
         figures = [Figure(left, terms) for terms in bumps.all_terms(live)]
         with Progress(progress) as bar:
             found = estimate(Runner(engine, bar), market, figures)
-        warn_if_unresolved(left, found, 0)
+        warn_if_unresolved(model, left, found, 0)
         prices = discounted(found, float(market.discount(left.maturity)))
     prices += [Price(0.0, 0.0)] * (8 + len(ends) - len(prices))
     return Greeks(*prices[:8], tuple(prices[8:]))  # type: ignore[call-arg, arg-type]

@@ -14,7 +14,7 @@ from roughpricer.model.bergomi import RoughBergomi, checked_maturity
 from roughpricer.montecarlo import settings, tolerance
 from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.extrapolation import unbiased_level
-from roughpricer.montecarlo.regression import regress_each
+from roughpricer.montecarlo.regression import regress_each, warn_if_tail_unseen
 from roughpricer.montecarlo.settings import MonteCarlo
 from roughpricer.montecarlo.vix import Vix
 from roughpricer.montecarlo.vols import UNRESOLVED, Vols, read_vols, vols_by_level
@@ -92,6 +92,7 @@ def vix_smile(
                 break
             samples = wanted
 
+    warn_if_tail_unseen("the VIX future", vix.deviation, samples)
     if aim:
         vols = tolerance.with_misses_marked(vols, aim)
     if not model.eta:

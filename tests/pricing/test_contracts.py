@@ -159,8 +159,10 @@ def test_memory_does_not_grow_with_paths():
 
 
 def test_a_price_that_few_paths_carry_warns():
-    with pytest.warns(UserWarning, match="too few paths pay"):
+    with pytest.warns(UserWarning, match="too few paths carry"):
         price(rp.Asian(400, T))
+    with pytest.warns(UserWarning, match="paths too rare"):
+        price(rp.VarianceSwap(T), paper(eta=9))
 
 
 @pytest.mark.parametrize(

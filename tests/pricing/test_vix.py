@@ -84,6 +84,11 @@ def test_no_vol_of_vol_gives_intrinsic_values_and_a_reason():
     assert "eta = 0" in found.status[0]
 
 
+def test_a_future_that_the_sample_cannot_see_warns():
+    with pytest.warns(UserWarning, match="paths too rare"):
+        rp.vix_smile(paper(hurst=0.4, eta=4.5), 10, engine=rp.MonteCarlo(paths=1_000))
+
+
 def test_slips_of_units():
     with pytest.raises(ValueError, match=r"window \(in years\) .* got 30"):
         rp.vix_smile(PAPER, 0.5, window=30)
