@@ -30,8 +30,8 @@ def baseline_calls(
         driver, extra, own = (generator.standard_normal((BATCH, steps)) for _ in range(3))
         rough = signal.fftconvolve(driver, kernel[None, :], axes=1)[:, : steps - 1]
         exponent = np.pad(rough + leftover * extra[:, 1:], ((0, 0), (1, 0)))
-        cell_variances = np.exp(log_means + exponent)
+        vols = np.exp((log_means + exponent) / 2)
         shocks = rho * driver + np.sqrt(1 - rho**2) * own
-        finals = np.exp(np.sum(np.sqrt(cell_variances) * shocks - cell_variances / 2, axis=1))
+        finals = np.exp(np.vecdot(vols, shocks) - np.vecdot(vols, vols) / 2)
         prices.append(np.clip(np.subtract.outer(finals, strikes), 0, None).mean(axis=0))
     return np.mean(prices, axis=0)
