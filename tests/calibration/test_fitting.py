@@ -46,10 +46,11 @@ def test_a_fit_is_reproducible_and_its_report_is_a_fresh_finer_run(quotes):
 
 
 def test_fixed_values_hold_and_a_bound_is_reported(quotes):
-    with pytest.warns(UserWarning, match="eta is on its upper bound, 1.2"):
+    with pytest.warns(UserWarning, match="on its .* bound"):
         fit = rp.calibrate(
             quotes, fixed={"hurst": 0.2, "xi": 0.03}, bounds={"eta": (0.5, 1.2)}, **QUICK
         )
+    assert "eta is on its upper bound, 1.2" in fit.messages
     assert (fit.model.hurst, fit.model.xi) == (0.2, 0.03)
     assert fit.model.eta == pytest.approx(1.2, abs=1e-3)
 

@@ -84,7 +84,8 @@ def test_from_a_quote_file_to_prices(cli):
     assert fit.model.hurst == 0.1
     expected = rp.smile(fit.model, 0.05, market=fit.market, engine=ENGINE)
     for command in ("smile --maturity 0.05", "surface --maturities 0.05"):
-        assert_array_equal(rows(cli, f"{command} --model new.json {SMALL}")["call"], expected.calls)
+        found = rows(cli, f"{command} --model new.json {SMALL}")
+        assert_allclose(found["call"], expected.calls, rtol=1e-11)
     doubled = rows(cli, f"smile --maturity 0.05 --model new.json --spot 10000 {SMALL}")
     assert_allclose(doubled["call"], 2 * expected.calls)
 

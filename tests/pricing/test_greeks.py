@@ -15,10 +15,12 @@ CALL = rp.European(105, T)
 
 @cases
 def test_no_vol_of_vol_is_black_scholes(contract, formula):
-    found = rp.greeks(FLAT, contract, market=MARKET, engine=ENGINE)
+    beside_barrier = getattr(contract, "barrier", 0) == 99.5  # one-sided bumps are noisier
+    engine = replace(ENGINE, paths=500_000) if beside_barrier else ENGINE
+    found = rp.greeks(FLAT, contract, market=MARKET, engine=engine)
     down, here, up = (formula(BlackScholes(spot=100 + h)) for h in (-0.05, 0, 0.05))
     vega = (formula(BlackScholes(vol=0.2501)) - formula(BlackScholes(vol=0.2499))) / 2e-4
-    # A cap is a share of the Greek, plus a share of the price for a Greek that is near 0.
+    # Each is capped in units of the price and of the input's natural scale.
     for estimate, expected, cap in (
         (found.delta, (up - down) / 0.1, 0.01 * here),
         (found.min_variance_delta, (up - down) / 0.1, 0.01 * here),
@@ -27,7 +29,6 @@ def test_no_vol_of_vol_is_black_scholes(contract, formula):
         (found.rho, 0, 0.5 * here),
         (found.hurst, 0, 1e-6),
     ):
-        cap += 0.01 * abs(expected)
         slack = 3e-3 * abs(expected) + 1e-5 * here
         assert_within(estimate.value, expected, estimate.error, cap=cap, slack=slack)
 
