@@ -40,7 +40,7 @@ def compile_for_host(source):
     ]
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "kernels.so"
-        flags = ["-std=c++20", "-O2", "-shared", "-fPIC", "-pthread", "-fno-strict-aliasing"]
+        flags = ["-std=c++20", "-O1", "-shared", "-fPIC", "-pthread", "-fno-strict-aliasing"]
         compiled = subprocess.run(
             ["g++", *flags, "-include", SHIM, "-xc++", "-", "-o", library],
             input="\n".join([source, *launchers]),

@@ -5,7 +5,7 @@ import zipfile
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from roughpricer.quotes import sources
@@ -23,7 +23,6 @@ DATES = [
 ]
 
 
-@settings(max_examples=60)
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     delimiter=st.sampled_from(",;\t|"),
