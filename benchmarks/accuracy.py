@@ -4,6 +4,7 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import FixedLocator
 
 import roughpricer as rp
 from benchmarks.harness import BP, MODEL, report, warm_seconds, yardstick
@@ -65,6 +66,9 @@ def picture() -> None:
     ax.set(xlabel="seconds, all on the same backend", ylabel="largest miss of three vols, bp")
     ax.set_title("Error against the continuous-time model, T = 0.25")
     ax.grid(alpha=0.3, which="both")
+    ax.yaxis.set_major_locator(FixedLocator([1, 2, 5, 10, 20, 50]))
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:g}")
     ax.legend()
     plt.savefig("docs/images/error_against_time.png", dpi=110)
 

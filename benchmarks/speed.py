@@ -26,7 +26,7 @@ def backends() -> None:
     for name in (row["backend"] for row in machine.backends() if row["available"]):
         for dtype in ("float32", "float64"):
             engine = rp.MonteCarlo(paths=1_000_000, steps=500, backend=name, dtype=dtype)
-            seconds = measure(engine, repeats=1 if name == "numpy" else 7)["seconds"]
+            seconds = measure(engine, repeats=2 if name == "numpy" else 7)["seconds"]
             target = TARGETS.get(name) if dtype == "float32" else None
             report(
                 f"{name} {dtype}, {seconds:.2f} s: times the baseline",

@@ -17,7 +17,7 @@ from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Tra
 from roughpricer.backends.stream import Component
 from roughpricer.schemes.filters import Filter
 
-_BATCH_CELLS = 2**18  # small enough for the cache, large enough to hide the interpreter
+_BATCH_CELLS = 2**19  # smaller batches suit the cache, but threads then queue for the interpreter
 
 
 def _processor() -> str:
