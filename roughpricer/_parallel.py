@@ -6,11 +6,18 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from roughpricer import _checks as check
+
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 #: Tasks handed to an executor at once: enough for a large cluster, and a bound on memory.
 EXECUTOR_WINDOW = 1_024
+
+
+def checked_threads(threads: object) -> int | None:
+    """Return a user's number of threads, or None for the default."""
+    return None if threads is None else check.whole("threads", threads, 1, 1024)
 
 
 def thread_count(threads: int | None) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, ReadOnlyArrays
 from roughpricer._memory import require_room
+from roughpricer._parallel import checked_threads
 from roughpricer.backends.interface import for_each_batch
 from roughpricer.backends.plan import Stream, checked_dtype, checked_seed
 from roughpricer.backends.selection import checked_backend_name, get_backend
@@ -98,7 +99,7 @@ def simulate(
     )
     horizon = check.positive("horizon", horizon)
     dt, stream = horizon / steps, Stream(checked_seed(seed), checked_dtype(dtype))
-    threads = threads if threads is None else check.whole("threads", threads, 1, 1024)
+    threads = checked_threads(threads)
     require_room(paths, steps, arrays=1)
     if stationary is None:
         stationary = not isinstance(kernel, PowerKernel)

@@ -91,12 +91,9 @@ class Tally:
 
     def read(self, expiry: Expiry) -> Priced:
         """Return an expiry's result so far."""
-        estimate, maturity, count = (
-            self._estimates[expiry],
-            expiry.maturity,
-            len(expiry.log_strikes),
-        )
-        options, strikes = estimate[: count + 1], np.append(expiry.log_strikes, 0.0)
+        estimate, maturity = self._estimates[expiry], expiry.maturity
+        strikes = np.append(expiry.log_strikes, 0.0)
+        options = estimate[: len(strikes)]
         by_level = vols_by_level(options.means, strikes, maturity, in_bulk=expiry.in_bulk)
         vols = read_vols(
             options, by_level, strikes, maturity, self._levels, self._runner.engine.dtype

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from roughpricer import _checks as check
+from roughpricer._parallel import checked_threads
 from roughpricer.backends.plan import checked_dtype, checked_seed
 from roughpricer.backends.selection import checked_backend_name
 from roughpricer.schemes.choices import Hybrid, Scheme, checked_scheme, checked_steps
@@ -81,8 +82,7 @@ class MonteCarlo:
             check.assign(self, paths=check.whole("paths", self.paths, 1, MAX_PATHS))
         if self.steps is not None:
             check.assign(self, steps=checked_steps(self.steps, self.scheme))
-        if self.threads is not None:
-            check.assign(self, threads=check.whole("threads", self.threads, 1, 1024))
+        check.assign(self, threads=checked_threads(self.threads))
         if self.extrapolate is not None:
             check.instance("extrapolate", self.extrapolate, bool)
         if not (

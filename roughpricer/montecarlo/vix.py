@@ -130,10 +130,8 @@ class Vix:
             ):
                 payoffs, twins = (np.maximum(sign * (x - strike), 0) for x in (vix, geometric))
                 own = np.mean([twins, twins > 0, (twins > 0) * ratio], axis=1) - mean[:, None]
-                controls, payoff = (
-                    np.vstack([*shared, own]) if shared else own[:0],
-                    payoffs.mean(axis=0),
-                )
+                controls = np.vstack([*shared, own]) if shared else own[:0]
+                payoff = payoffs.mean(axis=0)
                 columns.append(own_regression_sums(controls, payoff - delta * move, payoff, block))
             sums.append(np.hstack(columns))
         return np.vstack(sums)

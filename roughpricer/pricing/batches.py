@@ -77,20 +77,14 @@ class SimulatedBatch:
         """Return the chance that the spot never reaches a barrier, given it on the grid."""
         assert self.paths is not None
         rows = self.timeline.rows(self.grid, self.timeline.times)
-        paths, means = (
-            replace(self.paths, log_spot=self.paths.log_spot[rows]),
-            self.view.plan.cell_vols[0] ** 2,
-        )
-        levels = np.log(barrier / self.forwards(self.grid))
-        return (
-            self.backend.survival(paths, means, levels, -1 if up else 1).ravel().astype(np.float64)
-        )
+        paths = replace(self.paths, log_spot=self.paths.log_spot[rows])
+        means, levels = self.view.plan.cell_vols[0] ** 2, np.log(barrier / self.forwards(self.grid))
+        chances = self.backend.survival(paths, means, levels, -1 if up else 1)
+        return chances.ravel().astype(np.float64)
 
     def exponentials(self) -> Reals:
         """Return a standard exponential number for each cell, from two normals."""
         plan = self.view.plan
-        squares = (
-            self.backend.normals(plan.stream, self.samples, Component.EXTREME, 2 * plan.steps).T
-            ** 2
-        )
+        normals = self.backend.normals(plan.stream, self.samples, Component.EXTREME, 2 * plan.steps)
+        squares = normals.T**2
         return np.tile((squares[::2] + squares[1::2]) / 2, plan.sides)

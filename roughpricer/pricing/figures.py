@@ -22,13 +22,7 @@ from roughpricer.montecarlo.planning import step_cost
 from roughpricer.montecarlo.regression import Estimate, regress_each
 from roughpricer.montecarlo.settings import DEFAULT_STEPS, fixed_samples
 from roughpricer.pricing.batches import SimulatedBatch
-from roughpricer.pricing.scenarios import (
-    Scenario,
-    Simulation,
-    Timeline,
-    View,
-    simulations,
-)
+from roughpricer.pricing.scenarios import Scenario, Simulation, Timeline, simulations
 
 
 class Term(NamedTuple):
@@ -97,17 +91,17 @@ class _Work:
                         backend,
                         samples,
                     )
-                    found[reading] = np.vstack([self._own_rows(reading, view, batch), shared])
+                    found[reading] = np.vstack([self._own_rows(reading, batch), shared])
         return found
 
-    def _own_rows(self, reading: _Reading, view: View, batch: SimulatedBatch) -> Floats:
-        contract = self.contracts[reading.contract]
+    def _own_rows(self, reading: _Reading, batch: SimulatedBatch) -> Floats:
+        contract, plan = self.contracts[reading.contract], batch.view.plan
         if reading.order and isinstance(contract, Terminal):
             rows = [contract._derivative(batch, reading.order)]
         else:
             values, controls = contract._payoff(batch)
-            rows = [values, *controls] if view.plan.conditional else [values]
-        return np.asarray(np.reshape(rows, (len(rows), view.plan.sides, -1)).mean(axis=1))
+            rows = [values, *controls] if plan.conditional else [values]
+        return np.asarray(np.reshape(rows, (len(rows), plan.sides, -1)).mean(axis=1))
 
     @staticmethod
     def _sums(
