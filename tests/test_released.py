@@ -1,0 +1,88 @@
+"""Seeded results of release 0.1.0, which every later release must give again."""
+
+import pytest
+from numpy.testing import assert_allclose
+
+import roughpricer as rp
+from tests.support import PAPER
+
+MARKET, FIXINGS, STRIKES = rp.Market(100, 0.03, 0.01), [0.1, 0.25, 0.5], [-0.2, 0, 0.1]
+
+
+def engine(**settings):
+    return rp.MonteCarlo(paths=20_000, steps=48, seed=3, dtype="float64", **settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "vols"),
+    [
+        ({}, [0.2747107967, 0.2018826141, 0.1692462382]),
+        ({"extrapolate": True}, [0.2776081749, 0.2030908094, 0.1653593465]),
+        ({"estimator": "plain"}, [0.2725165374, 0.2028679717, 0.1701178013]),
+        ({"scheme": rp.Exact()}, [0.2747549735, 0.2017903202, 0.1691178981]),
+        ({"scheme": rp.Hybrid(0, "forward")}, [0.2057841191, 0.1369460164, 0.0983122901]),
+    ],
+)
+def test_smiles_at_fixed_sizes(settings, vols):
+    found = rp.smile(PAPER, 0.5, log_strikes=STRIKES, engine=engine(**settings))
+    assert_allclose(found.implied_vols, vols, atol=1e-8)
+
+
+def test_the_hybrid_scheme_to_a_tolerance():
+    chosen = rp.MonteCarlo(scheme=rp.Hybrid(), dtype="float64", seed=3)
+    found = rp.smile(PAPER, 0.5, log_strikes=STRIKES, engine=chosen)
+    assert_allclose(found.implied_vols, [0.2774612675, 0.2029965194, 0.1652117058], atol=1e-8)
+    assert (found.run.paths, found.run.steps) == (81_920, 256)
+
+
+@pytest.mark.parametrize(
+    ("contract", "expected"),
+    [
+        (rp.European(105, 0.5), (3.6296242715, 0.0098676898)),
+        (rp.Digital(95, 0.5, "put"), (0.2756472671, 0.0007551126)),
+        (rp.Asian(100, 0.5), (3.6503918701, 0.0133255381)),
+        (rp.Asian(100, 0.5, fixings=FIXINGS), (3.9617883799, 0.0131326597)),
+        (rp.Barrier(100, 0.5, barrier=85, direction="down"), (5.9384776281, 0.0130904278)),
+        (
+            rp.Barrier(100, 0.5, barrier=110, direction="up", fixings=FIXINGS),
+            (1.4531793747, 0.0179546595),
+        ),
+        (rp.Lookback(None, 0.5), (13.1965318, 0.0301324096)),
+        (rp.ForwardStart(1, 0.5, start=0.2), (4.4421700267, 0.023366756)),
+        (rp.Cliquet(FIXINGS, local_cap=0.02, global_floor=0), (0.0153075038, 0.000108578)),
+        (rp.VarianceSwap(0.5, fixings=FIXINGS), (0.0582763008, 0.0007056262)),
+        (rp.VolatilitySwap(0.5), (0.2105963657, 0.0001597419)),
+        (
+            rp.Custom(lambda paths: paths.variance[:, 1] * paths.spot[:, -1], 0.5, fixings=FIXINGS),
+            (5.0186519433, 0.0924620352),
+        ),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_prices_at_fixed_sizes(contract, expected):
+    value, error = rp.price(PAPER, contract, market=MARKET, engine=engine())
+    assert_allclose([value, error], expected, rtol=1e-6)
+
+
+def test_greeks_at_fixed_sizes():
+    found = rp.greeks(PAPER, rp.European(105, 0.5), market=MARKET, engine=engine())
+    expected = {
+        "delta": 0.5041009974,
+        "gamma": 0.036089012,
+        "min_variance_delta": 0.3131376627,
+        "vega": 22.9516171919,
+        "hurst": -7.8713664027,
+        "eta": -0.8471068332,
+        "rho": 1.0729780197,
+    }
+    assert {name: getattr(found, name).value for name in expected} == pytest.approx(expected, 1e-5)
+
+
+def test_paths_and_the_vix():
+    assert rp.simulate(PAPER, 0.5, engine=engine()).spot[7, -1] == pytest.approx(0.9813308852)
+    assert rp.vix_smile(PAPER, 0.25, engine=engine()).forward == pytest.approx(0.2133220132)
+
+
+def test_the_default_engine_still_shows_the_hybrid_scheme():
+    assert rp.MonteCarlo().scheme == rp.Hybrid(1, "optimal")
+    assert rp.MonteCarlo(paths=10).scheme.kappa == 1
