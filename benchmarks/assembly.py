@@ -6,24 +6,30 @@ from unittest import mock
 
 import roughpricer as rp
 from benchmarks.harness import MODEL, report
-from roughpricer.backends.numba import compiling
+from roughpricer.backends.numba import cache, compiling
 
 ARITHMETIC = r"\bv(?:f\w*madd\w*?|f\w*msub\w*?|mul|add|sub|div|sqrt)"
 
 
 def main() -> None:
-    kernels, dispatcher = {}, compiling.dispatcher
+    kernels, compiled = {}, compiling.compiled
 
-    def uncached(body: Any, options: dict[str, bool]) -> Any:  # cached code cannot be inspected
-        kernels[body.__name__] = dispatcher(body, options, cached=False)
-        return kernels[body.__name__]
+    def keep(body: Any, *arguments: Any) -> Any:
+        kernels[f"{body.__module__.rpartition('.')[2]}.{body.__name__}"] = library = compiled(
+            body, *arguments
+        )
+        return library
 
     engine = rp.MonteCarlo(paths=1_000, steps=16, backend="numba", threads=1)
-    with mock.patch.object(compiling, "dispatcher", uncached):
+    with (
+        mock.patch.object(compiling, "compiled", keep),
+        mock.patch.object(cache, "load", return_value=None),
+    ):
         rp.smile(MODEL, 1, engine=engine)
+        rp.smile(MODEL, 1, engine=rp.MonteCarlo(backend="numba"))
         rp.price(MODEL, rp.Barrier(1, 1, barrier=0.8, direction="down"), engine=engine)
-    for name, kernel in kernels.items():
-        code = kernel.inspect_asm(kernel.signatures[0])
+    for name, library in kernels.items():
+        code = library.get_asm_str()
         packed, scalar = (len(re.findall(rf"{ARITHMETIC}{form}[sd]\b", code)) for form in "ps")
         calls = re.findall(r"\b(?:exp|log|sin|cos|erfc?)f?\b", code)
         width = 512 if "zmm" in code else 256 if "ymm" in code else 128

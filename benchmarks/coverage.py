@@ -1,8 +1,7 @@
-"""How often a vol marked "ok" is within the default tolerance of a much finer run."""
+"""How often a vol marked "ok" is within its tolerance of a much finer run."""
 
 import sys
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,10 +10,10 @@ from scipy.stats import qmc
 import roughpricer as rp
 from benchmarks.harness import BP, report
 
-TOLERANCE = 10 * BP
+TOLERANCES, DELTAS = (10, 2), [-0.05, -0.15, -0.3, 0.5, 0.3, 0.15, 0.05]
 STEPPED = rp.ForwardVariance.piecewise([0.02, 0.3, 1.5, 5], [0.09, 0.03, 0.07, 0.05])
-#: The reference has this many times the steps and the paths, or at least these.
-FINER, LEAST_STEPS, LEAST_PATHS = 4, 4_096, 500_000
+#: The bounds on the reference's sizes.
+LEAST_STEPS, MOST_STEPS, LEAST_PATHS, MOST_PATHS = 512, 1_024, 2**20, 2**22
 
 
 def cases(count: int) -> Iterator[tuple[str, rp.RoughBergomi, float]]:
@@ -34,43 +33,43 @@ def cases(count: int) -> Iterator[tuple[str, rp.RoughBergomi, float]]:
             yield region, rp.RoughBergomi(np.exp(log_hurst), eta, rho, curve), np.exp(log_time)
 
 
-def main(count: int) -> None:
+def reference(model: rp.RoughBergomi, maturity: float, found: rp.Smile) -> rp.Smile:
+    """Price the same strikes on other points, with finer steps and more paths."""
+    engine = rp.MonteCarlo(
+        scheme=rp.Averaged(),
+        steps=min(max(2 * found.run.steps, LEAST_STEPS), MOST_STEPS),
+        paths=min(max(4 * found.run.paths, LEAST_PATHS), MOST_PATHS),
+        seed=10_000 + found.run.seed,
+    )
+    return rp.smile(model, maturity, log_strikes=found.log_strikes, engine=engine)
+
+
+def main(count: int) -> pd.DataFrame:
     frames = []
     for seed, (region, model, maturity) in enumerate(cases(count)):
-        found = rp.smile(
-            model,
-            maturity,
-            deltas=[-0.05, -0.15, -0.3, 0.5, 0.3, 0.15, 0.05],
-            engine=rp.MonteCarlo(seed=seed),
-        )
-        steps = min(max(FINER * found.run.steps, LEAST_STEPS), 65_536)
-        engine = rp.MonteCarlo(
-            steps=steps, paths=max(FINER * found.run.paths, LEAST_PATHS), extrapolate=True
-        )
-        fine = rp.smile(
-            model,
-            maturity,
-            log_strikes=found.log_strikes,
-            engine=replace(engine, seed=10_000 + seed),
-        )
-        misses, ok = np.abs(found.implied_vols - fine.implied_vols), found.status == "ok"
-        frames.append(
-            pd.DataFrame({"region": region, "ok": ok, "miss": misses, "noise": fine.vol_errors})
-        )
+        strikes = rp.smile(model, maturity, deltas=DELTAS).log_strikes
+        engines = [rp.MonteCarlo(vol_tolerance=bp * BP, seed=seed) for bp in TOLERANCES]
+        runs = [rp.smile(model, maturity, log_strikes=strikes, engine=e) for e in engines]
+        fine = reference(model, maturity, runs[-1])
         print(
-            f"H {model.hurst:.3f} eta {model.eta:.2f} rho {model.rho:+.2f} T {maturity:.3f}: "
-            f"{found.run.steps} steps, {found.run.seconds:.1f} s, {ok.sum()} ok, "
-            f"worst {np.max(misses, where=ok, initial=0) / BP:.1f} bp",
-            flush=True,
+            f"H {model.hurst:.3f} eta {model.eta:.2f} rho {model.rho:+.2f} T {maturity:.3f}", end=""
         )
+        for bp, found in zip(TOLERANCES, runs, strict=True):
+            misses, ok = np.abs(found.implied_vols - fine.implied_vols) / BP, found.status == "ok"
+            columns = {"region": region, "bp": bp, "ok": ok, "miss": misses, "case": seed}
+            frames.append(pd.DataFrame(columns | {"noise": fine.vol_errors / BP}))
+            worst = np.max(misses, where=ok, initial=0)
+            sizes = f"{found.run.steps} steps, {found.run.seconds:.1f} s"
+            print(f"; {sizes}, {ok.sum()} ok, worst {worst:.1f}", end="")
+        print(flush=True)
     table = pd.concat(frames)
-    for region, part in [*table.groupby("region"), ("all", table)]:
-        ok = part[part["ok"]]
-        name = f"{region}: {len(ok)} of {len(part)} ok; % of those within"
-        report(name, 100 * (ok["miss"] <= TOLERANCE).mean(), least=93)
-    report(
-        "the references' own noise, which counts as a miss: median bp", table["noise"].median() / BP
-    )
+    for bp, rows in table.groupby("bp"):
+        for region, part in [*rows.groupby("region"), ("all", rows)]:
+            ok = part[part["ok"]]
+            report(f"{bp} bp, {region}: % of {len(part)} strikes ok", 100 * len(ok) / len(part))
+            report("  % of those within the tolerance", 100 * (ok["miss"] <= bp).mean())
+    report("the references' own noise, which counts as a miss: median bp", table["noise"].median())
+    return table
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ from .pricing.smiles import surface as surface
 from .pricing.vix import vix_smile as vix_smile
 from .quotes.reading import read_quotes as read_quotes
 from .quotes.result import Quotes as Quotes
+from .schemes.choices import Averaged as Averaged
 from .schemes.choices import Exact as Exact
 from .schemes.choices import Hybrid as Hybrid
 from .sweeping.folder import Sweep as Sweep

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 #: Float32 or float64, as the engine's ``dtype`` says.
 Reals = NDArray[Any]
+#: An array of any library that follows the array API standard. It may be on a device.
+Array = Any
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 

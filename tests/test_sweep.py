@@ -97,3 +97,17 @@ def test_version_1_resumes(tmp_path):
         done = sweep(folder, data / "sweep_v1_table.csv", [0.5], log_strikes=[0])
     assert done.priced == 1
     assert done.to_frame()["implied_vol"][2] == pytest.approx(saved["implied_vol"][0], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:1 of 3 rows failed")
+def test_a_sweep_to_a_tolerance_resumes_on_the_scheme_that_it_began_with(tmp_path):
+    data, options = ROOT / "tests" / "data", {"log_strikes": [0], "engine": None}
+    folder = shutil.copytree(data / "sweep_v1_to_tolerance", tmp_path / "old")
+    saved = pd.read_csv(folder / "part-00002.csv")["implied_vol"][0]
+    (folder / "part-00002.csv").unlink()
+    old, new = (
+        sweep(out, data / "sweep_v1_table.csv", [0.5], **options).to_frame()["implied_vol"][2]
+        for out in (folder, tmp_path / "new")
+    )
+    assert old == pytest.approx(saved, abs=1e-6) and 2e-6 < abs(new - saved) < 1e-3
+    assert '"scheme": "averaged"' in (tmp_path / "new" / "sweep.json").read_text()

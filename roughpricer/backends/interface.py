@@ -5,7 +5,9 @@ from typing import Any, Protocol
 
 from roughpricer._arrays import Floats, Reals, power_of_two_below
 from roughpricer._parallel import on_threads, thread_count
-from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories
+from roughpricer.backends.averaged_plan import AveragedPlan
+from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
+from roughpricer.backends.stream import Stream
 from roughpricer.schemes.filters import Filter
 
 
@@ -45,10 +47,10 @@ class Backend(Protocol):
         `sigma`, of shape (samples, cells), multiplies the normals of each cell.
         """
 
-    def integrals(self, plan: Plan, samples: range) -> Integrals:
+    def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
         """Return I and Q of each path."""
 
-    def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
+    def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
         """Return the sums of `products` over each block of samples.
 
         `log_strikes` has shape (slices, strikes), and the result (blocks, slices, products).
@@ -56,7 +58,18 @@ class Backend(Protocol):
         which gives the skew.
         """
 
-    def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
+    def averaged_moments(
+        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+    ) -> Floats:
+        """Return the flat `Moments` of each block, with shape (blocks, scenarios, moments).
+
+        The payoffs are those of `sums`, by strike and within that by level. The samples are whole
+        Sobol points, and a block is a multiple of 256 of them.
+        """
+
+    def trajectories(
+        self, plan: EulerPlan, observations: Observations, samples: range
+    ) -> Trajectories:
         """Return paths by the Euler step."""
 
     def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:

@@ -10,11 +10,14 @@ import scipy
 from scipy import fft
 
 from roughpricer._arrays import Floats, Reals, round_up
+from roughpricer.backends import averaged
 from roughpricer.backends import stream as random
-from roughpricer.backends.features import controls, option_values, product_sums, survival
+from roughpricer.backends.arrays import host_arrays
+from roughpricer.backends.averaged_plan import AveragedPlan
+from roughpricer.backends.euler_payoffs import controls, option_values, product_sums, survival
+from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.backends.interface import Pieces
-from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories
-from roughpricer.backends.stream import Component
+from roughpricer.backends.stream import Component, Stream
 from roughpricer.schemes.filters import Filter
 
 _BATCH_CELLS = 2**19  # smaller batches suit the cache, but threads then queue for the interpreter
@@ -27,7 +30,7 @@ def _processor() -> str:
     return platform.processor() or platform.machine()
 
 
-def _root_factors(plan: Plan, index: int, process: Reals) -> Iterator[Reals]:
+def _root_factors(plan: EulerPlan, index: int, process: Reals) -> Iterator[Reals]:
     """Yield sqrt(v / xi) on the grid, for each side of the samples."""
     exponent = process * float(plan.loadings[index])
     offsets = plan.log_compensators[index].astype(process.dtype)
@@ -92,11 +95,11 @@ class NumpyBackend:
             parts.append(self._filter(process, spectrum, stream, batch, scales)[1].copy())
         return np.concatenate(parts)
 
-    def integrals(self, plan: Plan, samples: range) -> Integrals:
+    def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
         """Return I and Q of each path."""
         return _joined([self._integrate(plan, *drawn) for drawn in self._draw(plan, samples)])
 
-    def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
+    def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
         """Return the sums of products of features over each block."""
         sums = []
         for part in Pieces(samples, block):
@@ -108,7 +111,19 @@ class NumpyBackend:
             sums.append([product_sums(*pair, block)[0] for pair in features])
         return np.array(sums)
 
-    def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
+    def averaged_moments(
+        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+    ) -> Floats:
+        """Return the moments of each block. One block at a time, BLAS adds in one order."""
+        parts = (
+            averaged.option_moments(host_arrays(), plan, log_strikes, part, block)
+            for part in Pieces(samples, block)
+        )
+        return np.concatenate(list(parts))
+
+    def trajectories(
+        self, plan: EulerPlan, observations: Observations, samples: range
+    ) -> Trajectories:
         """Return paths by the Euler step."""
         dtype = plan.stream.dtype
         log_spots, variances, integrals = [], [], []
@@ -172,17 +187,17 @@ class NumpyBackend:
             result += extra @ process.dense.T
         return driver, result
 
-    def _draw(self, plan: Plan, samples: range) -> Iterator[tuple[range, Reals, Reals]]:
+    def _draw(self, plan: EulerPlan, samples: range) -> Iterator[tuple[range, Reals, Reals]]:
         """Yield batches with their driver, and their Gaussian process on the grid from time 0."""
         for batch, spectrum in self._batches_with_spectrum(plan.process, plan.stream, samples):
             driver, outputs = self._filter(plan.process, spectrum, plan.stream, batch, None)
             yield batch, driver, np.pad(outputs, ((0, 0), (1, 0)))
 
-    def _spot_noise(self, plan: Plan, batch: range, driver: Reals) -> Reals:
+    def _spot_noise(self, plan: EulerPlan, batch: range, driver: Reals) -> Reals:
         shared, own = plan.mix
         return shared * driver + own * self.normals(plan.stream, batch, Component.SPOT, plan.steps)
 
-    def _integrate(self, plan: Plan, batch: range, driver: Reals, process: Reals) -> Integrals:
+    def _integrate(self, plan: EulerPlan, batch: range, driver: Reals, process: Reals) -> Integrals:
         shocks = driver if plan.conditional else self._spot_noise(plan, batch, driver)
         noise, variance = np.empty((2, plan.slices, len(plan.strides), plan.sides, len(batch)))
         for index, cell_vols in enumerate(plan.cell_vols.astype(plan.stream.dtype)):

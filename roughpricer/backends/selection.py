@@ -3,6 +3,7 @@
 import re
 import threading
 from functools import cache
+from importlib.util import find_spec
 
 from roughpricer import _checks as check
 from roughpricer.backends.interface import Backend, BackendUnavailableError
@@ -44,15 +45,16 @@ def _open(name: str) -> Backend:
 
 def _open_numba() -> Backend:
     try:
-        import numba
-
+        if find_spec("numba") is None:
+            raise ImportError("it is not installed")
         from roughpricer.backends.numba.backend import NumbaBackend
-    except (ImportError, OSError) as error:
+        from roughpricer.backends.numba.compiling import require_compiler
+
+        require_compiler()
+    except (ImportError, OSError, RuntimeError) as error:
         raise BackendUnavailableError(
-            f"backend 'numba' cannot import Numba ({error}); run: pip install numba"
+            f"backend 'numba' cannot use Numba ({error}); run: pip install numba"
         ) from error
-    if numba.config.DISABLE_JIT:
-        raise BackendUnavailableError("backend 'numba' needs the JIT; unset NUMBA_DISABLE_JIT")
     return NumbaBackend()
 
 

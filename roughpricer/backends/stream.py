@@ -8,11 +8,13 @@ words into the normals of four steps. Threefry only adds, rotates and xors, so i
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Reals
 
 ROUNDS = 13
@@ -21,6 +23,26 @@ KEY_PARITY = 0x1BD11BDA
 WORD = 0xFFFFFFFF
 #: The radius uses 31 bits and the angle a signed word: signed conversions are the fast ones.
 UNIT = 2.0**-31
+
+
+def checked_dtype(dtype: Any) -> str:
+    """Return "float32" or "float64", from that word or NumPy's type."""
+    if isinstance(dtype, np.dtype) or dtype is np.float32 or dtype is np.float64:
+        dtype = np.dtype(dtype).name
+    return check.one_of("dtype", dtype, ("float32", "float64"))
+
+
+def checked_seed(seed: object) -> int:
+    """Return a seed, if it fits the stream's key."""
+    return check.whole("seed", seed, 0, 2**64 - 1)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A seed, and the precision that paths are computed in."""
+
+    seed: int
+    dtype: str
 
 
 class Component(IntEnum):

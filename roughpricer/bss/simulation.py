@@ -11,10 +11,16 @@ from roughpricer._arrays import Floats, ReadOnlyArrays
 from roughpricer._memory import require_room
 from roughpricer._parallel import checked_threads
 from roughpricer.backends.interface import for_each_batch
-from roughpricer.backends.plan import Stream, checked_dtype, checked_seed
 from roughpricer.backends.selection import checked_backend_name, get_backend
+from roughpricer.backends.stream import Stream, checked_dtype, checked_seed
 from roughpricer.bss.volatility import Volatility
-from roughpricer.schemes.choices import Exact, Hybrid, Scheme, checked_scheme, checked_steps
+from roughpricer.schemes.choices import (
+    Exact,
+    Hybrid,
+    PathScheme,
+    checked_path_scheme,
+    checked_steps,
+)
 from roughpricer.schemes.filters import stationary_filter, truncated_filter
 from roughpricer.schemes.kernels import Kernel, PowerKernel
 
@@ -43,7 +49,7 @@ def simulate(
     horizon: float = 1.0,
     steps: int,
     paths: int = 1,
-    scheme: Scheme = Hybrid(),
+    scheme: PathScheme = Hybrid(),
     seed: int = 0,
     stationary: bool | None = None,
     truncation: int | None = None,
@@ -94,7 +100,7 @@ def simulate(
     """
     check.instance("kernel", kernel, Kernel)  # type: ignore[type-abstract]
     steps, paths = (
-        checked_steps(steps, checked_scheme(scheme)),
+        checked_steps(steps, checked_path_scheme(scheme)),
         check.whole("paths", paths, 1, 2**40),
     )
     horizon = check.positive("horizon", horizon)
@@ -127,7 +133,12 @@ def simulate(
 
 
 def _lags(
-    kernel: Kernel, scheme: Scheme, stationary: bool, truncation: Any, steps: int, horizon: float
+    kernel: Kernel,
+    scheme: PathScheme,
+    stationary: bool,
+    truncation: Any,
+    steps: int,
+    horizon: float,
 ) -> int:
     """Return how many cells before time 0 are simulated."""
     if stationary and math.isinf(kernel.variance()):

@@ -7,8 +7,7 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Reals
 from roughpricer.backends.interface import Backend
-from roughpricer.backends.plan import Stream
-from roughpricer.backends.stream import Component
+from roughpricer.backends.stream import Component, Stream
 from roughpricer.schemes.filters import Filter
 
 

@@ -43,7 +43,7 @@ def reprice(runner: Runner, model: RoughBergomi, targets: list[Target], nodes: i
             vols.append(np.full(len(target.vols), level))
         errors.append(np.interp(target.log_strikes, strikes, np.where(ok, found.errors, np.nan)))
         resolved.append(np.interp(target.log_strikes, strikes, ~ok) == 0)
-        squares.append((found.bias**2 - found.bias_errors**2)[ok & np.isfinite(found.bias)])
+        squares.append((found.bias**2 - found.bias_errors[:, 0] ** 2)[ok & np.isfinite(found.bias)])
     excess = np.concatenate(squares)
     bias = float(np.sqrt(max(excess.mean(), 0))) if excess.size else 0.0
     return Repriced(np.concatenate(vols), np.concatenate(errors), np.concatenate(resolved), bias)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from roughpricer import _checks as check
 from roughpricer._files import PathLike, json_text, write_atomically
-from roughpricer.backends.plan import checked_seed
+from roughpricer.backends.stream import checked_seed
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
@@ -51,7 +51,7 @@ def write(
         "date": date and date.isoformat(),
         "converged": converged,
         "messages": messages,
-        "run": asdict(run),
+        "run": {name: value for name, value in asdict(run).items() if value != "hybrid"},
         "quotes": {name: _rows[name] for name in _COLUMNS},
     }
     write_atomically(path, json_text(document))
@@ -105,6 +105,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
             checked_seed(run["seed"]),
             check.instance("backend", run["backend"], str),
             check.real("seconds", run["seconds"], 0),
+            check.instance("scheme", run.get("scheme", "hybrid"), str),
         ),
         "_rows": np.asarray(pd.DataFrame(columns).to_records(index=False)),
     }

@@ -8,13 +8,14 @@ import numpy as np
 from roughpricer._arrays import Floats
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.targets import Target
-from roughpricer.model.black import implied_vols_in_bulk
+from roughpricer.model.black import implied_vols
 from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.european import option_sums
+from roughpricer.montecarlo.euler_planning import grid
 from roughpricer.montecarlo.extrapolation import extrapolated_levels
-from roughpricer.montecarlo.planning import Slice, grid, make_plan
-from roughpricer.montecarlo.regression import regress
+from roughpricer.montecarlo.options import OptionTally
+from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.schemes.kernels import volterra_kernel
 
 _STEPS, _NODES = 64, 7
 #: Nodes stay this near the money, in Black's d1, where a small sample still resolves them.
@@ -89,14 +90,15 @@ class Surrogate:
     def _at_nodes(self, values: Floats, scales: Floats | float = 1.0) -> Floats:
         hurst, eta, rho = values[: len(SHAPE_NAMES)].tolist()
         cells = self._overlaps @ values[len(SHAPE_NAMES) :] * scales
-        slices = [Slice(time, eta, row) for time, row in zip(self._maturities, cells, strict=True)]
-        levels = extrapolated_levels(hurst)
-        plan = make_plan(hurst, rho, slices, self._runner.engine, levels.strides[:2])
-        sums = option_sums(self._runner, plan, self._nodes, self._samples)
-        prices = np.array([regress(row, plan.controls, 2).means[:-1] for row in sums])
-        by_level = implied_vols_in_bulk(
-            prices, self._nodes[..., None], self._maturities[:, None, None]
+        kernel, levels = volterra_kernel(hurst), extrapolated_levels(hurst)
+        scenarios = [
+            Scenario(kernel, eta, rho, *pair) for pair in zip(self._maturities, cells, strict=True)
+        ]
+        tally = OptionTally(self._runner, scenarios, self._nodes, replace(levels, strides=(1, 2)))
+        prices = np.array(
+            [found.means[:-1] for found in tally.extend(scenarios, len(self._samples))]
         )
+        by_level = implied_vols(prices, self._nodes[..., None], self._maturities[:, None, None])
         vols = np.maximum(by_level @ levels.weights[:2], _LOWEST_VOL)
         # Far from the optimum a node may have no vol. Its neighbours' keep the search alive.
         for at in np.flatnonzero(np.isnan(vols).any(axis=1)):

@@ -166,7 +166,14 @@ class EngineOptions:
         None
     )
     extrapolate: Annotated[bool | None, flag("Engine", "Remove the leading time-step bias.")] = None
-    scheme: Annotated[str, flag("Engine", "hybrid or exact.", metavar="NAME")] = "hybrid"
+    scheme: Annotated[
+        str | None,
+        flag(
+            "Engine",
+            "averaged, hybrid or exact. Default: averaged to a tolerance, else hybrid.",
+            metavar="NAME",
+        ),
+    ] = None
     kappa: Annotated[int | None, flag("Engine", "Exact cells of the hybrid. Default: 1.")] = None
     points: Annotated[str | None, flag("Engine", "optimal or forward.", metavar="NAME")] = None
     estimator: Annotated[str, flag("Engine", "controlled or plain.", metavar="NAME")] = "controlled"
@@ -185,16 +192,22 @@ class EngineOptions:
         """Yield the engine, connected to its scheduler if it has one."""
         settings = vars(self).copy()
         hybrid = given(kappa=settings.pop("kappa"), points=settings.pop("points"))
-        exact = check.one_of("scheme", self.scheme, ("hybrid", "exact")) == "exact"
-        if exact and hybrid:
-            raise check.InputError(f"--{next(iter(hybrid))} is for --scheme hybrid; leave it out")
-        settings["scheme"] = rp.Exact() if exact else rp.Hybrid(**hybrid)
+        if (name := settings.pop("scheme")) is not None or hybrid:
+            settings["scheme"] = _scheme("hybrid" if name is None else name, hybrid)
         address = settings.pop("scheduler")
         engine = rp.MonteCarlo(**settings)
         with ExitStack() as stack:
             if address is not None:
                 engine = replace(engine, executor=stack.enter_context(_client(address)))
             yield engine
+
+
+def _scheme(name: str, hybrid: dict[str, Any]) -> "rp.Averaged | rp.Hybrid | rp.Exact":
+    if check.one_of("scheme", name, ("averaged", "hybrid", "exact")) == "hybrid":
+        return rp.Hybrid(**hybrid)
+    if hybrid:
+        raise check.InputError(f"--{next(iter(hybrid))} is for --scheme hybrid; leave it out")
+    return rp.Exact() if name == "exact" else rp.Averaged()
 
 
 def _client(address: str) -> Any:

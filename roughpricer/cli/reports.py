@@ -24,7 +24,8 @@ def model_line(model: "rp.RoughBergomi") -> str:
 def run_line(run: "Run") -> str:
     """Describe a run."""
     steps = f" of {run.steps:,} steps" if run.steps else ""
-    return f"{run.paths:,} paths{steps}, seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
+    place = f"seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
+    return f"{run.scheme} scheme, {run.paths:,} paths{steps}, {place}"
 
 
 def smile_table(smiles: Sequence["rp.Smile"]) -> tuple[str, dict[str, Any]]:

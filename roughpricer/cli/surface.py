@@ -35,7 +35,8 @@ def command(
         "steps": [smile.run.steps for smile in surface],
     }
     (text, columns), run = smile_table(surface), surface[0].run
-    heading = f"{model_line(model)}\nseed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
+    place = f"seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
+    heading = f"{model_line(model)}\n{run.scheme} scheme, {place}"
     summary = {
         "model": asdict(model),
         "market": asdict(market),

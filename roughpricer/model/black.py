@@ -15,7 +15,6 @@ from roughpricer._arrays import Floats
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 #: Stands in for a deviation of 0, where the formula would divide by it.
 TINY_DEVIATION = 1e-15
-_MOST_FOR_VOLLIB = 32
 
 
 def otm_sign(log_strikes: ArrayLike) -> Floats:
@@ -71,29 +70,8 @@ def vegas(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
 def implied_vols(prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Floats:
     """Invert out-of-the-money prices; NaN where no vol gives the price.
 
-    vollib takes about 90 microseconds a value, so past the size of a smile the work goes to
-    `implied_vols_in_bulk`, which is tested against it.
+    It is tested against vollib, which takes one value at a time and is slow to import.
     """
-    if prices.size > _MOST_FOR_VOLLIB:
-        return implied_vols_in_bulk(prices, log_strikes, maturity)
-    from vollib.black.implied_volatility import implied_volatility
-    from vollib.lets_be_rational.exceptions import VolatilityValueException
-
-    def invert(price: float, log_strike: float, time: float) -> float:
-        if not 1e-300 < price < min(1.0, math.exp(log_strike)):
-            return math.nan
-        flag = "p" if log_strike < 0 else "c"
-        try:
-            return float(implied_volatility(price, 1.0, math.exp(log_strike), 0.0, time, flag))
-        except VolatilityValueException:
-            return math.nan
-
-    cases = np.broadcast(prices, log_strikes, maturity)
-    return np.array([invert(*map(float, case)) for case in cases]).reshape(cases.shape)
-
-
-def implied_vols_in_bulk(prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Floats:
-    """Invert many out-of-the-money prices at once; NaN where no vol gives the price."""
     prices, log_strikes = np.broadcast_arrays(prices, log_strikes)
     valid = (prices > 1e-300) & (prices < np.exp(np.minimum(log_strikes, 0)) * (1 - 1e-12))
     distance = np.abs(log_strikes[valid])

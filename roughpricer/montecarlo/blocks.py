@@ -1,7 +1,7 @@
 """Summing over blocks of samples, with the same bits however the work is shared out.
 
-A block's size depends on the steps alone. Blocks are added along one fixed binary tree, and a task
-is always a whole subtree, so neither threads nor workers change the order of the additions.
+A block's size depends on the scheme and steps alone. Blocks are added along one fixed binary tree,
+and a task is always a whole subtree, so neither threads nor workers change the order of additions.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -18,13 +18,15 @@ from roughpricer.montecarlo.settings import MonteCarlo
 #: It travels to an executor's workers, so it must pickle.
 Work = Callable[[Backend, range, int], Floats]
 
+#: The samples in a block of the averaged scheme.
+SOBOL_BLOCK = 1_024
 _BLOCK_CELLS = 2**20
 #: An executor's tasks are about this many, within these bounds on their cost.
 _EXECUTOR_TASKS, _LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 32, 2**22, 2**31
 
 
 def block_size(steps: int) -> int:
-    """Return the number of samples in a block."""
+    """Return the number of samples in a block of a scheme that takes the Euler step."""
     return min(max(power_of_two_below(_BLOCK_CELLS / steps), 32), 2_048)
 
 
@@ -76,13 +78,13 @@ class Runner:
         """The backend that ran, or several joined by "+" if workers chose differently."""
         return "+".join(sorted(self._backends))
 
-    def total(self, work: Work, samples: range, steps: int, cost: float, label: str) -> Floats:
+    def total(self, work: Work, samples: range, block: int, cost: float, label: str) -> Floats:
         """Return the sum of `work` over samples that each cost `cost` time steps of one smile."""
         self.progress.begin(label, len(samples))
         parts = self._local if self.engine.executor is None else self._remote
 
         def counted() -> Iterator[Floats]:
-            for count, sums in parts(work, samples, block_size(steps), cost):
+            for count, sums in parts(work, samples, block, cost):
                 self.progress.advance(count)
                 yield sums
 

@@ -1,28 +1,24 @@
 """Implied vols of European options, for many maturities from one simulation."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from roughpricer._arrays import Floats
-from roughpricer.backends.interface import Backend
-from roughpricer.backends.plan import Plan
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.montecarlo import extrapolation
 from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.extrapolation import Levels
-from roughpricer.montecarlo.planning import make_plan, model_slice, step_cost
-from roughpricer.montecarlo.regression import Estimate, regress
-from roughpricer.montecarlo.settings import DEFAULT_STEPS, fixed_samples, has_small_scheme_error
-from roughpricer.montecarlo.vols import (
-    AtTheMoney,
-    Vols,
-    read_at_the_money,
-    read_vols,
-    vols_by_level,
-)
+from roughpricer.montecarlo.options import OptionTally
+from roughpricer.montecarlo.regression import Estimate
+from roughpricer.montecarlo.scenario import Scenario
+from roughpricer.montecarlo.settings import DEFAULT_TOLERANCE, fixed_samples, fixed_steps
+from roughpricer.montecarlo.sizing import fixed_levels, sample_cost, tolerance_levels
+from roughpricer.montecarlo.tolerance import Policy, policy_of
+from roughpricer.montecarlo.vols import AtTheMoney, Vols, read_at_the_money, read_vols
+from roughpricer.schemes.grids import even_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +27,6 @@ class Expiry:
 
     maturity: float
     log_strikes: Floats
-    #: vollib would be half of a surface's overhead. The two inversions agree to rounding.
-    in_bulk: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,20 +38,8 @@ class Priced:
     steps: int
 
 
-def _work(plan: Plan, log_strikes: Floats, backend: Backend, samples: range, block: int) -> Floats:
-    return backend.sums(plan, log_strikes, samples, block)
-
-
-def option_sums(runner: Runner, plan: Plan, log_strikes: Floats, samples: range) -> Floats:
-    """Return each slice's sums over the samples."""
-    payoffs = log_strikes.size * len(plan.strides)
-    cost = plan.steps * (step_cost(runner.engine.scheme, plan.steps) + plan.slices / 3) + payoffs
-    label = f"{samples.stop * plan.sides:,} paths of {plan.steps:,} steps"
-    return runner.total(partial(_work, plan, log_strikes), samples, plan.steps, cost, label)
-
-
-class Tally:
-    """Running sums for some expiries, on one grid."""
+class _Smiles:
+    """Smiles on one grid, whose samples can grow."""
 
     def __init__(
         self,
@@ -67,38 +49,28 @@ class Tally:
         steps: int,
         levels: Levels,
     ) -> None:
-        self.samples = 0
-        self._runner, self._model, self._steps, self._levels = runner, model, steps, levels
-        self._width = 1 + max(len(expiry.log_strikes) for expiry in expiries)
-        self._slices = {expiry: model_slice(model, expiry.maturity, steps) for expiry in expiries}
-        self._sums: dict[Expiry, Floats] = {}
-        self._estimates: dict[Expiry, Estimate] = {}
-
-    def extend(self, expiries: Sequence[Expiry], samples: int) -> None:
-        """Bring these expiries up to `samples`. The others can never be extended again."""
-        model, strides = self._model, self._levels.strides
-        slices = [self._slices[expiry] for expiry in expiries]
-        plan = make_plan(model.hurst, model.rho, slices, self._runner.engine, strides)
+        self._dtype, self._steps, self._levels = runner.engine.dtype, steps, levels
+        self._scenarios = {e: Scenario.of(model, e.maturity, even_grid(steps)) for e in expiries}
         # The padding is k = 0, so the option after the last strike is at the money.
-        strikes = np.zeros((len(expiries), self._width))
+        strikes = np.zeros((len(expiries), 1 + max(len(e.log_strikes) for e in expiries)))
         for row, expiry in zip(strikes, expiries, strict=True):
             row[: len(expiry.log_strikes)] = expiry.log_strikes
-        added = option_sums(self._runner, plan, strikes, range(self.samples, samples))
-        for expiry, sums in zip(expiries, added, strict=True):
-            self._sums[expiry] = self._sums.get(expiry, 0.0) + sums
-            self._estimates[expiry] = regress(self._sums[expiry], plan.controls, len(strides))
-        self.samples = samples
+        self._tally = OptionTally(runner, list(self._scenarios.values()), strikes, levels)
 
-    def read(self, expiry: Expiry) -> Priced:
-        """Return an expiry's result so far."""
-        estimate, maturity = self._estimates[expiry], expiry.maturity
-        strikes = np.append(expiry.log_strikes, 0.0)
-        options = estimate[: len(strikes)]
-        by_level = vols_by_level(options.means, strikes, maturity, in_bulk=expiry.in_bulk)
-        vols = read_vols(
-            options, by_level, strikes, maturity, self._levels, self._runner.engine.dtype
+    def extend(self, expiries: Sequence[Expiry], samples: int) -> list[Priced]:
+        """Bring these expiries up to `samples`. The others can never be extended again."""
+        estimates = self._tally.extend([self._scenarios[expiry] for expiry in expiries], samples)
+        return list(map(self._read, expiries, estimates))
+
+    def _read(self, expiry: Expiry, estimate: Estimate) -> Priced:
+        strikes, maturity, levels = (
+            np.append(expiry.log_strikes, 0.0),
+            expiry.maturity,
+            self._levels,
         )
-        centre = read_at_the_money(vols[-1:], by_level[-1], estimate[-1:], maturity, self._levels)
+        options = estimate[: len(strikes)]
+        vols = read_vols(options, strikes, maturity, levels, self._dtype)
+        centre = read_at_the_money(vols[-1:], options[-1:], estimate[-1:], maturity, levels)
         return Priced(vols[:-1], centre, self._steps)
 
 
@@ -107,13 +79,51 @@ def price_at_fixed_sizes(
 ) -> list[Priced]:
     """Run the engine's paths and steps."""
     engine = runner.engine
-    steps = engine.steps or DEFAULT_STEPS
-    if engine.extrapolate:
-        levels = extrapolation.extrapolated_levels(model.hurst)
-    elif has_small_scheme_error(engine.scheme) and steps > 1:
-        levels = extrapolation.measured_levels(model.hurst)
-    else:
-        levels = extrapolation.one_level()
-    tally = Tally(runner, model, expiries, steps, levels)
-    tally.extend(expiries, fixed_samples(engine))
-    return [tally.read(expiry) for expiry in expiries]
+    smiles = _Smiles(
+        runner, model, expiries, fixed_steps(engine), fixed_levels(engine, model.hurst)
+    )
+    return smiles.extend(expiries, fixed_samples(engine))
+
+
+def price_to_tolerance(
+    runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], tolerance: float
+) -> list[Priced]:
+    """Refine each maturity until every strike that its budget can reach is within tolerance.
+
+    Maturities on the same grid share a simulation.
+    """
+    engine, policy = runner.engine, policy_of(runner.engine.scheme)
+    cost, looseness = partial(sample_cost, engine), tolerance / DEFAULT_TOLERANCE
+    budgets = dict.fromkeys(expiries, policy.budget(looseness))
+    waiting = defaultdict(list, {policy.first_steps(looseness): list(expiries)})
+    results: dict[Expiry, Priced] = {}
+    while waiting:
+        steps = min(waiting)
+        group, done, samples = waiting.pop(steps), 0, policy.first_samples
+        smiles = _Smiles(runner, model, group, steps, tolerance_levels(engine, model.hurst, steps))
+        while group:
+            wishes = {}
+            for expiry, priced in zip(group, smiles.extend(group, samples), strict=True):
+                results[expiry] = priced
+                budgets[expiry] -= (samples - done) * float(cost(steps))
+                sizes = policy.next_sizes(priced.vols, tolerance, steps, cost, budgets[expiry])
+                if sizes and sizes.steps > steps:
+                    waiting[sizes.steps].append(expiry)
+                elif sizes:
+                    wishes[expiry] = sizes.samples
+            group, done, samples = list(wishes), samples, min(wishes.values(), default=0)
+    return [
+        replace(results[expiry], vols=with_misses_marked(results[expiry].vols, tolerance, policy))
+        for expiry in expiries
+    ]
+
+
+def with_misses_marked(vols: Vols, tolerance: float, policy: Policy) -> Vols:
+    """Say in `status` which vols fall short of the tolerance, and by how much."""
+    reached, status = policy.error_reached(vols), vols.status.copy()
+    for at in np.flatnonzero(policy.misses(vols, tolerance)):
+        status[at] = (
+            f"imprecise: within {reached[at] * 1e4:.3g} bp, as {tolerance * 1e4:g} bp is beyond "
+            "the work budget; set paths and steps to spend more"
+        )
+    return replace(vols, status=status)

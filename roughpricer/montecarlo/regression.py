@@ -6,13 +6,17 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer.backends.plan import upper_triangle
+from roughpricer.backends.averaged_plan import Moments
+from roughpricer.backends.euler_plan import upper_triangle
+from roughpricer.backends.sobol import SCRAMBLINGS
 
 #: With fewer samples for each control, fitting them costs more than it gains.
 _SAMPLES_PER_CONTROL = 15
 #: Controls are of order 1. They coincide or vanish at rho = 0 and eta = 0. A ridge deals with that
 #: as dropping small singular values would, but keeps prices smooth in the parameters.
 _RELATIVE_RIDGE, _ABSOLUTE_RIDGE = 1e-8, 1e-10
+#: The averaged scheme may sum its products in float32, and the ridge must outweigh that rounding.
+_FLOAT32_RIDGE = 1e-6
 #: A control whose sample mean is this many standard errors from 0 has a tail that the sample has
 #: not seen. It is faded out.
 _MISS = 5.0
@@ -76,6 +80,33 @@ def regress(sums: Floats, controls: int, members: int) -> Estimate:
     return Estimate(means, covariances, support, round(count))
 
 
+def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
+    """Estimate the payoffs of each row of `moments`, with errors from the scramblings' spread.
+
+    The slopes come from all samples together. Sobol points are not independent, so the samples'
+    own variance would overstate the error.
+    """
+    count, regressors = moments.squares[0, 0], moments.products.shape[-1]
+    by_scrambling = moments.by_scrambling * (SCRAMBLINGS / count)
+    means, payoffs = by_scrambling.mean(axis=-1), by_scrambling[:, regressors:]
+    support = count**2 * means**2 / np.maximum(moments.squares, 1e-300)
+    if count >= _SAMPLES_PER_CONTROL * regressors:
+        misses = means[:, None, 1:regressors]
+        covariances = moments.products[:, 1:, 1:] / count - means[:, 1:, None] * misses
+        spread, crossed = np.split(covariances, [regressors - 1], axis=1)
+        ridge = _ridge(np.einsum("sii->si", spread), misses[:, 0], count, _FLOAT32_RIDGE)
+        spread = spread + ridge[:, :, None] * np.eye(regressors - 1)
+        spread[~np.isfinite(spread).all(axis=(1, 2))] = np.eye(regressors - 1)
+        payoffs = payoffs - crossed @ np.linalg.solve(spread, by_scrambling[:, 1:regressors])
+
+    payoffs = payoffs.reshape(len(payoffs), -1, members, SCRAMBLINGS)
+    means = payoffs.mean(axis=-1)
+    deviations = payoffs - means[..., None]
+    covariances = deviations @ deviations.mT / (SCRAMBLINGS * (SCRAMBLINGS - 1))
+    rows = zip(means, covariances, support[:, regressors:].reshape(means.shape), strict=True)
+    return [Estimate(*row, round(count)) for row in rows]
+
+
 def regress_each(joined: Floats) -> Estimate:
     """Estimate each of the values whose `own_regression_sums` stand side by side."""
     parts = []
@@ -101,7 +132,9 @@ def warn_if_tail_unseen(name: str, deviation: float, samples: int) -> None:
         )
 
 
-def _ridge(variances: Floats, misses: Floats, count: float) -> Floats:
+def _ridge(
+    variances: Floats, misses: Floats, count: float, relative: float = _RELATIVE_RIDGE
+) -> Floats:
     variances = np.maximum(variances, 0) + _ABSOLUTE_RIDGE
     excess = np.maximum(count * misses**2 / variances / _MISS**2 - 1, 0)
-    return np.asarray(_ABSOLUTE_RIDGE + variances * (_RELATIVE_RIDGE + excess**2))
+    return np.asarray(_ABSOLUTE_RIDGE + variances * (relative + excess**2))

@@ -1,17 +1,26 @@
 """The engine's settings."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from roughpricer import _checks as check
+from roughpricer._arrays import round_up
 from roughpricer._parallel import checked_threads
-from roughpricer.backends.plan import checked_dtype, checked_seed
 from roughpricer.backends.selection import checked_backend_name
-from roughpricer.schemes.choices import Hybrid, Scheme, checked_scheme, checked_steps
+from roughpricer.backends.sobol import MAX_SAMPLES, SCRAMBLINGS
+from roughpricer.backends.stream import checked_dtype, checked_seed
+from roughpricer.schemes.choices import (
+    Averaged,
+    Hybrid,
+    Scheme,
+    Unchosen,
+    checked_scheme,
+    checked_steps,
+)
 
 DEFAULT_PATHS = 200_000
-DEFAULT_STEPS = 500
+DEFAULT_STEPS, DEFAULT_AVERAGED_STEPS = 500, 128
 DEFAULT_TOLERANCE = 10e-4
 MAX_PATHS = 10**12
 MIN_EXTRAPOLATED_STEPS = 16
@@ -22,23 +31,27 @@ class MonteCarlo:
     """Settings of the Monte Carlo engine. All are optional.
 
     Give either a `vol_tolerance` or sizes. With neither, smiles and surfaces run to 10 bp. With
-    `paths` and `steps`, the engine runs exactly the paper's scheme, unless `extrapolate` is true.
+    `paths` and `steps`, the engine runs exactly the paper's scheme, unless `extrapolate` is true
+    or you name another.
 
     Parameters
     ----------
     paths : int, optional
         The number of paths, antithetic ones counted; those come in pairs, so an odd number is
-        rounded up. The default at fixed sizes is 200,000 (10,000 for `simulate`).
+        rounded up, and `Averaged` rounds up to a multiple of 64. The default at fixed sizes is
+        200,000 (10,000 for `simulate`).
     steps : int, optional
-        Time steps to each maturity, at most 65,536. The default at fixed sizes is 500.
+        Time steps to each maturity, at most 65,536. The default at fixed sizes is 500, or 128
+        for `Averaged`.
     vol_tolerance : float, optional
         Choose paths and steps so that each implied vol is within this of the continuous-time
         model's about 95% of the time, noise and bias together: 5e-4 for 5 bp.
     extrapolate : bool, optional
-        Remove the leading time-step bias with coarser grids on the same paths. It is off at fixed
-        sizes and on under a tolerance.
-    scheme : Hybrid or Exact
-        How the variance is simulated.
+        Remove the leading time-step bias with coarser grids on the same paths. By default it is on
+        under a tolerance and for `Averaged`, and otherwise off.
+    scheme : Hybrid, Exact or Averaged, optional
+        How the variance is simulated. By default it is ``Averaged()`` under a tolerance, and
+        ``Hybrid()`` at fixed sizes or with the plain estimator.
     estimator : {"controlled", "plain"}
         Conditional Monte Carlo with antithetic pairs and control variates, or the paper's mean of
         payoffs.
@@ -65,7 +78,7 @@ class MonteCarlo:
     steps: int | None = None
     vol_tolerance: float | None = None
     extrapolate: bool | None = None
-    scheme: Scheme = field(default_factory=Hybrid)
+    scheme: Scheme = field(default_factory=Unchosen)
     estimator: str = "controlled"
     backend: str = "auto"
     dtype: str = "float32"
@@ -94,6 +107,8 @@ class MonteCarlo:
                 "executor must be a concurrent.futures.Executor or a Dask Client, "
                 f"got {check.shown(self.executor)}"
             )
+        if isinstance(self.scheme, Averaged):
+            self._check_averaged()
         if self.vol_tolerance is not None:
             self._check_tolerance()
         if self.extrapolate or self.vol_tolerance is not None:
@@ -101,6 +116,14 @@ class MonteCarlo:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}
+
+    def _check_averaged(self) -> None:
+        if self.estimator == "plain":
+            raise check.InputError(
+                "the averaged scheme gives no paths for estimator = 'plain' to take the mean of; "
+                "leave out one of them"
+            )
+        check.whole("paths of the Averaged scheme", self.paths or 1, 1, 2 * MAX_SAMPLES)
 
     def _check_tolerance(self) -> None:
         name = "vol_tolerance (a decimal: 5 bp is 5e-4)"
@@ -152,6 +175,14 @@ def tolerance_of(engine: MonteCarlo) -> float | None:
     return engine.vol_tolerance
 
 
+def with_scheme_chosen(engine: MonteCarlo, *, to_tolerance: bool) -> MonteCarlo:
+    """Return the engine with the scheme that will run, if the user named none."""
+    if not isinstance(engine.scheme, Unchosen):
+        return engine
+    averaged = to_tolerance and engine.estimator == "controlled"
+    return replace(engine, scheme=Averaged() if averaged else Hybrid())
+
+
 def require_fixed_sizes(engine: MonteCarlo, task: str) -> None:
     """Refuse a tolerance or extrapolation, which work on implied vols, for a task with none."""
     for name in ("vol_tolerance", "extrapolate"):
@@ -169,4 +200,11 @@ def paths_per_sample(engine: MonteCarlo) -> int:
 
 def fixed_samples(engine: MonteCarlo) -> int:
     """Return the number of samples in a run at fixed sizes."""
-    return -(-(engine.paths or DEFAULT_PATHS) // paths_per_sample(engine))
+    samples = -(-(engine.paths or DEFAULT_PATHS) // paths_per_sample(engine))
+    return round_up(samples, SCRAMBLINGS if isinstance(engine.scheme, Averaged) else 1)
+
+
+def fixed_steps(engine: MonteCarlo) -> int:
+    """Return the number of steps in a run at fixed sizes."""
+    averaged = isinstance(engine.scheme, Averaged)
+    return engine.steps or (DEFAULT_AVERAGED_STEPS if averaged else DEFAULT_STEPS)

@@ -1,130 +1,153 @@
 """Choosing steps and paths so that noise and bias together stay within a tolerance.
 
-Each maturity starts on a coarse grid with a pilot sample. It moves to a finer grid while its bias
-is too large, and then takes more samples while its noise is. Maturities on the same grid share a
-simulation. No choice depends on timing, so a seed gives one result.
+A run starts on a coarse grid with a pilot sample. It moves to a finer grid while its bias is too
+large, and then takes more samples while its noise is. No choice depends on timing or on the
+backend, so a seed gives one result.
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from roughpricer._arrays import Floats, round_up
-from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.european import Expiry, Priced, Tally
-from roughpricer.montecarlo.extrapolation import extrapolated_levels
-from roughpricer.montecarlo.planning import step_cost
-from roughpricer.montecarlo.settings import DEFAULT_TOLERANCE, paths_per_sample
-from roughpricer.montecarlo.vols import LEAST_SUPPORT, OK, Vols
-from roughpricer.schemes.choices import most_steps
+from roughpricer._arrays import Flags, Floats, power_of_two_below, round_up
+from roughpricer.montecarlo.extrapolation import Extrapolated
+from roughpricer.montecarlo.vols import LEAST_SUPPORT, OK, TOO_COARSE
+from roughpricer.schemes.choices import Averaged, Scheme
 
-PILOT_SAMPLES = 2**14
-_FIRST_STEPS = 256
-#: Path-steps for a maturity at the default tolerance, and the most at any tolerance.
-_BUDGET, _LARGEST_BUDGET = 4e9, 4e11
-_NOISE_QUANTILE = 1.96
-#: The bias estimate is good to about this factor.
-_BIAS_MARGIN = 1.5
-#: It can also pass through zero by chance, so this share of the correction is never trusted.
-_CORRECTION_DOUBT = 0.02
 #: Shares of the tolerance: the bias that a grid aims for, and the most that more paths make up for.
 _BIAS_AIM, _BIAS_LIMIT = 0.45, 0.65
-_LEAST_GROWTH, _MOST_GROWTH = 1.2, 8.0
+_LEAST_GROWTH = 1.2
+#: A tighter tolerance has a larger budget, up to this many times the default's.
+_MOST_BUDGETS = 100
 
 
-def work_budget(tolerance: float) -> float:
-    """Return the path-steps that one maturity may take."""
-    return min(_BUDGET * max(DEFAULT_TOLERANCE / tolerance, 1) ** 2, _LARGEST_BUDGET)
+class Sizes(NamedTuple):
+    """The steps and the samples of a run."""
+
+    steps: int
+    samples: int
 
 
-def _bias_bound(vols: Vols, noise_allowance: float = 0.0) -> Floats:
-    bias = np.maximum(np.abs(vols.bias) - noise_allowance * vols.bias_errors, 0)
-    # Where the coarsest grid gives no vol, nothing vouches for the correction.
-    bias = np.where(np.isnan(bias), np.abs(vols.correction), bias)
-    return np.asarray(_BIAS_MARGIN * bias + _CORRECTION_DOUBT * np.abs(vols.correction))
+@dataclass(frozen=True)
+class Policy:
+    """How a scheme is run to a tolerance."""
 
+    #: The first grid's steps, by the tolerance as a multiple of the default.
+    first_steps: Callable[[float], int]
+    first_samples: int
+    #: The cost that one maturity may take at the default tolerance, in time steps of a sample.
+    default_budget: float
+    #: Standard errors in a 95% bound.
+    noise_quantile: float
+    #: The bias estimate is good to about this factor.
+    bias_margin: float
+    #: It can also pass through zero by chance, so this share of the correction is never trusted.
+    correction_doubt: float
+    #: Standard errors of the bias estimate that are put down to noise, and not to bias.
+    bias_noise: float
+    #: The most that a sample grows by in one stage.
+    most_growth: float
+    #: Rounds a number of samples up.
+    rounded: Callable[[int], int]
 
-def error_reached(vols: Vols) -> Floats:
-    """Return the 95% bound on each vol's distance from the continuous-time model's."""
-    return _bias_bound(vols) + _NOISE_QUANTILE * vols.errors
+    def budget(self, looseness: float) -> float:
+        """Return the cost allowed at `looseness` times the default tolerance."""
+        return self.default_budget * min(max(1 / looseness, 1) ** 2, _MOST_BUDGETS)
 
+    def error_reached(self, found: Extrapolated) -> Floats:
+        """Return the 95% bound on each value's distance from the continuous-time model's."""
+        return self._bias_bound(found, self.bias_noise) + self.noise_quantile * found.errors
 
-def needs(vols: Vols, tolerance: float) -> tuple[Floats, Floats]:
-    """Return the factor on the steps, and the samples, that each strike short of the mark needs."""
-    with np.errstate(all="ignore"):
-        # The remaining bias falls about as fast as 1 / steps.
-        excess = _bias_bound(vols, noise_allowance=1.5) / (_BIAS_AIM * tolerance)
-        factors = 2 ** np.ceil(np.log2(np.maximum(excess, 1)))
-        room = tolerance - np.minimum(
-            _bias_bound(vols, noise_allowance=1.0) / factors, _BIAS_LIMIT * tolerance
+    def misses(self, found: Extrapolated, tolerance: Floats | float) -> Flags:
+        """Say which values are resolved, but not within the tolerance."""
+        return np.asarray((found.status == OK) & ~(self.error_reached(found) <= tolerance))
+
+    def needs(self, found: Extrapolated, tolerance: Floats | float) -> tuple[Floats, Floats]:
+        """Return the factor on the steps, and the samples, for each value short of the mark."""
+        noise, resolved = self.noise_quantile * found.errors, found.status == OK
+        with np.errstate(all="ignore"):
+            # The remaining bias falls about as fast as 1 / steps.
+            excess = self._bias_bound(found, self.bias_noise + 1.5) / (_BIAS_AIM * tolerance)
+            factors = 2 ** np.ceil(np.log2(np.maximum(excess, 1)))
+            bias = self._bias_bound(found, max(self.bias_noise, 1.0)) / factors
+            room = tolerance - np.minimum(bias, _BIAS_LIMIT * tolerance)
+            growth = np.maximum((noise / room) ** 2, 1.5 * LEAST_SUPPORT / found.support)
+        # Paths have done their part, and the bias alone stands in the way.
+        factors[resolved & (noise <= (1 - _BIAS_LIMIT) * tolerance) & (factors == 1)] = 2
+        growth = np.where(resolved, growth, np.maximum(growth, 2))
+        too_coarse = found.status == TOO_COARSE
+        factors[too_coarse], growth[too_coarse] = 2, 1
+        short = (~resolved | self.misses(found, tolerance)) & np.isfinite(factors * growth)
+        return factors[short], (found.samples * growth)[short]
+
+    def next_sizes(
+        self,
+        found: Extrapolated,
+        tolerance: Floats | float,
+        steps: int,
+        sample_cost: Callable[[Floats], Floats],
+        budget: float,
+    ) -> Sizes | None:
+        """Return the sizes to go on with, or None if the budget can bring no more within reach.
+
+        `sample_cost` is by the number of steps, and infinite where the scheme takes no more.
+        """
+        factors, wanted = self.needs(found, tolerance)
+        stay, done = factors == 1, found.samples
+        more = np.where(
+            stay,
+            np.maximum(1.1 * wanted, _LEAST_GROWTH * done) - done,
+            np.maximum(1.1 * wanted, self.first_samples),
         )
-        growth = np.maximum(
-            (_NOISE_QUANTILE * vols.errors / room) ** 2, 1.5 * LEAST_SUPPORT / vols.support
+        hopeful = more * sample_cost(steps * factors) <= budget
+        if (hopeful & ~stay).any():
+            return Sizes(steps * min(int(factors[hopeful].max()), 4), self.first_samples)
+        if not hopeful.any():
+            return None
+        # The sample grows in stages, as a small one's estimate of what it needs is rough.
+        growth = min(max(1.1 * wanted[hopeful].max() / done, _LEAST_GROWTH), self.most_growth)
+        return Sizes(steps, self.rounded(int(done * growth)))
+
+    def _bias_bound(self, found: Extrapolated, noise_allowance: float) -> Floats:
+        bias = np.maximum(np.abs(found.biases) - noise_allowance * found.bias_errors, 0).max(axis=1)
+        # Where the coarsest grid gives no vol, nothing vouches for the correction.
+        bias = np.where(np.isnan(bias), np.abs(found.correction), bias)
+        return np.asarray(
+            self.bias_margin * bias + self.correction_doubt * np.abs(found.correction)
         )
-    resolved = vols.status == OK
-    # Paths have done their part, and the bias alone stands in the way.
-    factors[
-        resolved & (_NOISE_QUANTILE * vols.errors <= (1 - _BIAS_LIMIT) * tolerance) & (factors == 1)
-    ] = 2
-    growth = np.where(resolved, growth, np.maximum(growth, 2))
-    short = ~(resolved & (error_reached(vols) <= tolerance)) & np.isfinite(factors * growth)
-    return factors[short], (vols.samples * growth)[short]
 
 
-def next_sample_count(done: int, wanted: float) -> int:
-    """Grow the sample in stages, as a small sample's estimate of what it needs is rough."""
-    growth = min(max(1.1 * wanted / done, _LEAST_GROWTH), _MOST_GROWTH)
-    return round_up(int(done * growth), 4_096)
+def _round_for_sobol(samples: int) -> int:
+    """Sobol points are best spread in blocks whose size is a large power of two."""
+    return round_up(samples, power_of_two_below(samples) // 4)
 
 
-def with_misses_marked(vols: Vols, tolerance: float) -> Vols:
-    """Say in `status` which vols fall short of the tolerance, and by how much."""
-    reached, status = error_reached(vols), vols.status.copy()
-    for at in np.flatnonzero((status == OK) & ~(reached <= tolerance)):
-        status[at] = (
-            f"imprecise: within {reached[at] * 1e4:.3g} bp, as {tolerance * 1e4:g} bp is beyond "
-            "the work budget; set paths and steps to spend more"
-        )
-    return replace(vols, status=status)
+EULER = Policy(
+    first_steps=lambda looseness: 256,
+    first_samples=2**14,
+    default_budget=4e9,
+    noise_quantile=1.96,
+    bias_margin=1.5,
+    correction_doubt=0.02,
+    bias_noise=0.0,
+    most_growth=8.0,
+    rounded=lambda samples: round_up(samples, 4_096),
+)
+AVERAGED = Policy(
+    first_steps=lambda looseness: 64 if looseness > 1.5 else 128 if looseness > 0.3 else 256,
+    first_samples=2**13,
+    default_budget=1.2e8,
+    noise_quantile=2.04,  # Student's, as 32 scramblings give the error
+    bias_margin=1.5,
+    correction_doubt=0.02,
+    bias_noise=1.5,
+    most_growth=3.0,
+    rounded=_round_for_sobol,
+)
 
 
-def price_to_tolerance(
-    runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], tolerance: float
-) -> list[Priced]:
-    """Refine each maturity until every strike that its budget can reach is within tolerance."""
-    scheme, sides = runner.engine.scheme, paths_per_sample(runner.engine)
-    budgets = dict.fromkeys(expiries, work_budget(tolerance) / sides)
-    waiting: dict[int, list[Expiry]] = defaultdict(list, {_FIRST_STEPS: list(expiries)})
-    results: dict[Expiry, Priced] = {}
-    while waiting:
-        steps = min(waiting)
-        group, samples = waiting.pop(steps), PILOT_SAMPLES
-        tally = Tally(runner, model, group, steps, extrapolated_levels(model.hurst, ratio=4))
-        while group:
-            spent = (samples - tally.samples) * steps * step_cost(scheme, steps)
-            tally.extend(group, samples)
-            wishes = {}
-            for expiry in group:
-                budgets[expiry] -= spent
-                results[expiry] = tally.read(expiry)
-                factors, wanted = needs(results[expiry].vols, tolerance)
-                grids, stay = steps * factors, factors == 1
-                more = np.where(
-                    stay,
-                    np.maximum(1.1 * wanted, _LEAST_GROWTH * samples) - samples,
-                    np.maximum(1.1 * wanted, PILOT_SAMPLES),
-                )
-                cost = more * grids * step_cost(scheme, grids)
-                hopeful = (cost <= budgets[expiry]) & (grids <= most_steps(scheme))
-                if (hopeful & ~stay).any():
-                    waiting[steps * min(int(factors[hopeful].max()), 4)].append(expiry)
-                elif hopeful.any():
-                    wishes[expiry] = next_sample_count(samples, wanted[hopeful].max())
-            group, samples = list(wishes), min(wishes.values(), default=0)
-    return [
-        replace(results[expiry], vols=with_misses_marked(results[expiry].vols, tolerance))
-        for expiry in expiries
-    ]
+def policy_of(scheme: Scheme) -> Policy:
+    """Return how a scheme is run to a tolerance."""
+    return AVERAGED if isinstance(scheme, Averaged) else EULER

@@ -11,10 +11,9 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer.backends.features import own_regression_sums
+from roughpricer.backends.euler_payoffs import own_regression_sums
 from roughpricer.backends.interface import Backend, Pieces
-from roughpricer.backends.plan import Stream
-from roughpricer.backends.stream import Component
+from roughpricer.backends.stream import Component, Stream
 from roughpricer.model import black
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, variance_at

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from roughpricer._arrays import Floats
 from roughpricer.model import black
-from roughpricer.montecarlo.extrapolation import Levels
+from roughpricer.montecarlo.extrapolation import Extrapolated, Levels
 from roughpricer.montecarlo.regression import Estimate
 
 OK, UNRESOLVED = "ok", "unresolved"
+TOO_COARSE = f"{UNRESOLVED}: the grid is too coarse, and gives a negative price; use more steps"
 #: With fewer samples carrying a price, its standard error is itself a guess.
 LEAST_SUPPORT = 20.0
 _LEAST_PRICE = 1e-25  # below this, float32 payoffs are cut off
@@ -19,28 +19,11 @@ _LEAST_SIGNAL = 3.0  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
-class Vols:
-    """One maturity's options on a unit forward.
+class Vols(Extrapolated):
+    """One maturity's implied vols, and the out-of-the-money prices on a unit forward."""
 
-    Numbers are kept even where `status` distrusts them, as they tell how much more work is needed.
-    """
-
-    prices: Floats  # out of the money, on the finest grid
+    prices: Floats
     price_errors: Floats
-    values: Floats
-    errors: Floats
-    bias: Floats
-    bias_errors: Floats
-    correction: Floats  # what extrapolation changed
-    support: Floats
-    status: NDArray[np.object_]
-    samples: int
-
-    def __getitem__(self, strikes: slice) -> "Vols":
-        arrays = {name: value for name, value in vars(self).items() if name != "samples"}
-        return Vols(
-            **{name: array[strikes] for name, array in arrays.items()}, samples=self.samples
-        )
 
 
 @dataclass(frozen=True)
@@ -54,73 +37,79 @@ class AtTheMoney:
 
 
 def vols_by_level(
-    prices: Floats, log_strikes: Floats, maturity: float, *, in_bulk: bool = False
-) -> Floats:
-    """Invert prices of shape (strikes, levels). Unless `in_bulk`, vollib does the finest level."""
-    vols = black.implied_vols_in_bulk(prices, log_strikes[:, None], maturity)
-    if not in_bulk:
-        vols[:, 0] = black.implied_vols(prices[:, 0], log_strikes, maturity)
-    return vols
+    prices: Floats, log_strikes: Floats, maturity: float, levels: Levels
+) -> tuple[Floats, Floats]:
+    """Return the vols of prices of shape (strikes, levels), and their slopes in those prices.
+
+    Where prices are to be combined, the vols lie on the tangent at the combined price. Their
+    combination is then that price's vol, even if a coarse level's price has none.
+    """
+    strikes = log_strikes[:, None]
+    points = prices @ levels.weights[:, None] if levels.of_prices else prices
+    vols = black.implied_vols(points, strikes, maturity)
+    with np.errstate(all="ignore"):
+        slopes = np.broadcast_to(1 / black.vegas(strikes, vols, maturity), prices.shape)
+        return vols + np.where(prices == points, 0, (prices - points) * slopes), slopes
 
 
 def read_vols(
     estimate: Estimate,
-    by_level: Floats,
     log_strikes: Floats,
     maturity: float,
     levels: Levels,
     dtype: str,
 ) -> Vols:
-    """Combine the levels' vols. Combining their prices would overshoot in the wings."""
-    strikes, prices = log_strikes[:, None], estimate.means
+    """Combine the levels. The Euler step's prices would overshoot in the wings, so its vols are."""
+    by_level, slopes = vols_by_level(estimate.means, log_strikes, maturity, levels)
     used = levels.weights != 0
+    price_weights = levels.weights if levels.of_prices else np.eye(len(used))[0]
+    prices, price_errors = estimate.means @ price_weights, estimate.errors(price_weights)
     with np.errstate(all="ignore"):
-        slopes = 1 / black.vegas(strikes, by_level, maturity)
         values = by_level[:, used] @ levels.weights[used]
         # Black's formula is a difference, which loses digits when the deviation is small.
-        rounding = 4 * np.finfo(dtype).eps * prices[:, 0] * slopes[:, 0] / (values * maturity**0.5)
+        rounding = 4 * np.finfo(dtype).eps * prices * slopes[:, 0] / (values * maturity**0.5)
         errors = np.hypot(estimate.errors(np.where(used, levels.weights * slopes, 0)), rounding)
-        bias_errors = estimate.errors(levels.bias_weights * slopes)
-    price_errors = estimate.errors(np.eye(len(used))[0])
+        bias_errors = np.column_stack(
+            [estimate.errors(row * slopes) for row in levels.bias_weights]
+        )
+        biases, correction = by_level @ levels.bias_weights.T, values - by_level[:, 0]
 
     status = np.full(len(values), OK, dtype=object)
     remedy = "use more paths or a nearer strike"
     for fault, reason in (
         (~(values > _LEAST_SIGNAL * errors), f"the vol is lost in its noise; {remedy}"),
         (np.isnan(values), f"no vol gives the estimated price; {remedy}"),
-        (prices[:, 0] < _LEAST_SIGNAL * price_errors, f"the price is lost in its noise; {remedy}"),
+        (prices < _LEAST_SIGNAL * price_errors, f"the price is lost in its noise; {remedy}"),
         (~(estimate.support[:, 0] >= LEAST_SUPPORT), f"too few paths reach this strike; {remedy}"),
-        (
-            np.abs(prices[:, 0]) < _LEAST_PRICE,
-            "the price is too small to compute; use a nearer strike",
-        ),
+        (np.abs(prices) < _LEAST_PRICE, "the price is too small to compute; use a nearer strike"),
     ):
         status[fault] = f"{UNRESOLVED}: {reason}"
+    status[prices < -np.maximum(_LEAST_SIGNAL * price_errors, _LEAST_PRICE)] = TOO_COARSE
     return Vols(
-        prices=prices[:, 0],
-        price_errors=price_errors,
         values=values,
         errors=errors,
-        bias=by_level @ levels.bias_weights,
+        biases=biases,
         bias_errors=bias_errors,
-        correction=values - by_level[:, 0],
+        correction=correction,
         support=estimate.support[:, 0],
         status=status,
         samples=estimate.samples,
+        prices=prices,
+        price_errors=price_errors,
     )
 
 
 def read_at_the_money(
-    call: Vols, by_level: Floats, digital: Estimate, maturity: float, levels: Levels
+    vols: Vols, call: Estimate, digital: Estimate, maturity: float, levels: Levels
 ) -> AtTheMoney:
     """Read the vol from a call at the forward, and the skew from a digital there.
 
     A digital is minus the call's slope in strike, so the skew needs no difference of strikes.
     """
-    if call.status[0] != OK:
+    if vols.status[0] != OK:
         return AtTheMoney(*[np.nan] * 4)
-    vegas = black.vegas(np.zeros(1), by_level, maturity)
-    skews = (ndtr(-by_level * maturity**0.5 / 2) - digital.means[0]) / vegas
+    (by_level,), (slopes,) = vols_by_level(call.means, np.zeros(1), maturity, levels)
+    skews = (ndtr(-by_level * maturity**0.5 / 2) - digital.means[0]) * slopes
     # The vol's own error moves the skew by half of itself. Adding the two is an upper bound.
-    error = digital.errors(levels.weights / vegas)[0] + call.errors[0] / 2
-    return AtTheMoney(*map(float, (call.values[0], call.errors[0], skews @ levels.weights, error)))
+    error = digital.errors(levels.weights * slopes)[0] + vols.errors[0] / 2
+    return AtTheMoney(*map(float, (vols.values[0], vols.errors[0], skews @ levels.weights, error)))

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals
-from roughpricer.backends import features
+from roughpricer.backends import euler_payoffs
+from roughpricer.backends.euler_plan import Integrals, Trajectories
 from roughpricer.backends.interface import Backend
-from roughpricer.backends.plan import Integrals, Trajectories
 from roughpricer.backends.stream import Component
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.model.market import Market
@@ -42,7 +42,7 @@ class SimulatedBatch:
     def law(self) -> tuple[Floats, Floats]:
         """The log forward and the deviation at maturity, given the variance's driver."""
         noise, exposure = self.integrals.noise[self.view.index, 0].ravel(), self.view.plan.exposure
-        shift, deviation = features.conditional_law(noise, self.integrated_variance, exposure)
+        shift, deviation = euler_payoffs.conditional_law(noise, self.integrated_variance, exposure)
         return shift + np.log(self.forwards(self.grid[-1:])), np.maximum(deviation, TINY_DEVIATION)
 
     def forwards(self, times: Floats) -> Floats:

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from roughpricer._arrays import Floats
-from roughpricer.backends import features
+from roughpricer.backends import euler_payoffs
 from roughpricer.backends.interface import Backend, Pieces, batch_size
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import Terminal
 from roughpricer.model.market import Market
-from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.planning import step_cost
+from roughpricer.montecarlo.blocks import Runner, block_size
 from roughpricer.montecarlo.regression import Estimate, regress_each
 from roughpricer.montecarlo.settings import DEFAULT_STEPS, fixed_samples
+from roughpricer.montecarlo.sizing import step_cost
 from roughpricer.pricing.batches import SimulatedBatch
 from roughpricer.pricing.scenarios import Scenario, Simulation, Timeline, simulations
 
@@ -79,7 +79,7 @@ class _Work:
                 paths = backend.trajectories(plan, simulation.observations, samples)
             integrals = paths.integrals if paths else backend.integrals(plan, samples)
             for view in simulation.views:
-                shared = features.controls(view.plan, integrals, view.index)
+                shared = euler_payoffs.controls(view.plan, integrals, view.index)
                 for reading in self.readings[view.number]:
                     batch = SimulatedBatch(
                         view,
@@ -112,7 +112,9 @@ class _Work:
         if len(terms) > 1:
             # Left small, so that the ridge drops a difference that is only rounding.
             controls.append(total[1:] / max(abs(weight) for weight, _ in terms))
-        return features.own_regression_sums(np.vstack(controls), total[0], np.abs(total[0]), block)
+        return euler_payoffs.own_regression_sums(
+            np.vstack(controls), total[0], np.abs(total[0]), block
+        )
 
 
 def estimate(runner: Runner, market: Market, figures: Sequence[Figure]) -> Estimate:
@@ -141,4 +143,6 @@ def estimate(runner: Runner, market: Market, figures: Sequence[Figure]) -> Estim
     cost = steps * (len(runs) * step_cost(engine.scheme, steps) + len(scenarios) / 3)
     cost += sum(map(len, readings.values())) * (len(timeline.times) + 30)
     label = f"pricing to {timeline.grid[-1]:.4g} years"
-    return regress_each(runner.total(work, range(fixed_samples(engine)), steps, cost, label))
+    return regress_each(
+        runner.total(work, range(fixed_samples(engine)), block_size(steps), cost, label)
+    )

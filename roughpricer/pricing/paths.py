@@ -12,13 +12,15 @@ from roughpricer.model.bergomi import RoughBergomi, checked_maturity
 from roughpricer.model.curve import variance_at
 from roughpricer.model.market import Market, checked_market
 from roughpricer.model.paths import Paths
-from roughpricer.montecarlo import planning
+from roughpricer.montecarlo import euler_planning
+from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.montecarlo.settings import (
     DEFAULT_STEPS,
     MonteCarlo,
     checked_engine,
     require_fixed_sizes,
 )
+from roughpricer.schemes.grids import even_grid
 
 _DEFAULT_PATHS = 10_000
 
@@ -64,9 +66,12 @@ def simulate(
     count, steps = engine.paths or _DEFAULT_PATHS, engine.steps or DEFAULT_STEPS
     require_room(count, steps, arrays=2)
 
-    times, slices = planning.grid(maturity, steps), [planning.model_slice(model, maturity, steps)]
-    plan = planning.make_plan(model.hurst, model.rho, slices, replace(engine, estimator="plain"))
-    observations = planning.make_observations(model.xi, times, times, with_variance=True)
+    times, scenario = (
+        euler_planning.grid(maturity, steps),
+        Scenario.of(model, maturity, even_grid(steps)),
+    )
+    plan = euler_planning.euler_plan([scenario], replace(engine, estimator="plain"))
+    observations = euler_planning.make_observations(model.xi, times, times, with_variance=True)
     forwards, levels = market.forward(times), variance_at(model.xi, times)
     backend = get_backend(engine.backend)
     spot, variance = np.empty((2, count, steps + 1))

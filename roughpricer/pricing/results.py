@@ -35,6 +35,8 @@ class Run:
     backend : str
     seconds : float
         Wall time of the whole call.
+    scheme : str
+        "averaged", "hybrid" or "exact".
     """
 
     paths: int
@@ -42,6 +44,7 @@ class Run:
     seed: int
     backend: str
     seconds: float
+    scheme: str = "hybrid"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +69,7 @@ class Smile(ReadOnlyArrays):
         "ok"; or "unresolved: ..." with the reason for a NaN; or "imprecise: ..." with the error
         reached, for a vol that missed the tolerance.
     run : Run
-        Has `paths`, `steps`, `seed`, `backend` and `seconds`.
+        Has `paths`, `steps`, `seed`, `backend`, `seconds` and `scheme`.
     forward_error : float
         The standard error of `forward`, which is 0 unless that is a VIX future.
     """

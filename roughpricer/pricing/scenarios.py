@@ -7,12 +7,14 @@ from typing import Self
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals
-from roughpricer.backends.plan import Observations, Plan
+from roughpricer.backends.euler_plan import EulerPlan, Observations
 from roughpricer.contracts.base import Contract
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import Curve, cell_variances, variance_at
-from roughpricer.montecarlo import planning
+from roughpricer.montecarlo import euler_planning
+from roughpricer.montecarlo.scenario import Scenario as Planned
 from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.schemes.kernels import volterra_kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +45,17 @@ class Timeline:
     @classmethod
     def of(cls, contracts: Sequence[Contract], steps: int) -> Self:
         """Return the times that serve all these contracts; none if I and Q are enough."""
-        grid = planning.grid(contracts[0].maturity, steps)
+        grid = euler_planning.grid(contracts[0].maturity, steps)
         times = np.unique(np.concatenate([contract._times(grid) for contract in contracts]))
         if times.size:
-            times = np.union1d(planning.snapped(times, grid[-1], steps), grid[[0, -1]])
+            times = np.union1d(euler_planning.snapped(times, grid[-1], steps), grid[[0, -1]])
         return cls(grid, times, any(contract._reads_variance() for contract in contracts))
 
     def rows(self, times: Floats, among: Floats) -> Reals | slice:
         """Return the last of `among` up to each time, allowing for rounding."""
         if times is self.grid and len(times) == len(among):
             return slice(None)
-        snapped = planning.snapped(times, self.grid[-1], len(self.grid) - 1)
+        snapped = euler_planning.snapped(times, self.grid[-1], len(self.grid) - 1)
         return np.searchsorted(among, snapped, side="right") - 1
 
 
@@ -62,7 +64,7 @@ class View:
     """One scenario's slice of a simulation. Its plan has its own rho, which I and Q ignore."""
 
     number: int
-    plan: Plan
+    plan: EulerPlan
     index: int
     levels: Floats  # xi on the grid, if contracts read the variance
 
@@ -71,7 +73,7 @@ class View:
 class Simulation:
     """One call to a backend, and the scenarios that it serves."""
 
-    plan: Plan
+    plan: EulerPlan
     observations: Observations | None
     views: tuple[View, ...]
 
@@ -91,12 +93,19 @@ def simulations(
         keys = [(s.eta, id(s.xi), id(s.factors)) for s in members]
         distinct, first = dict(zip(keys, members, strict=True)), members[0]
         slices = [
-            planning.Slice(grid[-1], s.eta, cell_variances(s.xi, grid) * s.factors)
+            Planned(
+                volterra_kernel(s.hurst),
+                s.eta,
+                s.rho,
+                grid[-1],
+                cell_variances(s.xi, grid) * s.factors,
+            )
             for s in distinct.values()
         ]
-        plan = planning.make_plan(first.hurst, first.rho, slices, engine)
+        plan = euler_planning.euler_plan(slices, engine)
+        plan = replace(plan, rho=first.rho)
         if timeline.times.size:
-            observations = planning.make_observations(
+            observations = euler_planning.make_observations(
                 first.xi, grid, timeline.times, with_variance=timeline.with_variance
             )
         if timeline.with_variance:

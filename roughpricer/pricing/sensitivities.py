@@ -15,7 +15,7 @@ from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import Curve, ForwardVariance, cell_variances, variance_at
 from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.planning import grid
+from roughpricer.montecarlo.euler_planning import grid
 from roughpricer.montecarlo.settings import (
     DEFAULT_STEPS,
     MonteCarlo,

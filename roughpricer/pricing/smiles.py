@@ -13,16 +13,17 @@ from roughpricer._progress import Progress
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity
 from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes
+from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes, price_to_tolerance
 from roughpricer.montecarlo.settings import (
     MonteCarlo,
     checked_engine,
     paths_per_sample,
     tolerance_of,
+    with_scheme_chosen,
 )
-from roughpricer.montecarlo.tolerance import price_to_tolerance
 from roughpricer.pricing import strikes as strike_ways
 from roughpricer.pricing.results import Run, Smile, Surface, make_smile
+from roughpricer.schemes.choices import scheme_name
 
 MAX_MATURITIES = 256
 MAX_OPTIONS = 50_000
@@ -70,7 +71,7 @@ def smile(
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
     rows = [strike_ways.checked_strikes(way, values)] if way else []
     maturities = [checked_maturity(maturity)]
-    return _price(model, maturities, way, rows, market, engine, progress, in_bulk=False)[0]
+    return _price(model, maturities, way, rows, market, engine, progress)[0]
 
 
 def surface(
@@ -110,7 +111,7 @@ def surface(
     (2, 3)
     """
     layout = checked_layout(maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas)
-    return _price(model, *layout, market, engine, progress, in_bulk=True)
+    return _price(model, *layout, market, engine, progress)
 
 
 def checked_layout(maturities: object, **ways: Any) -> tuple[list[float], str, list[Floats]]:
@@ -136,13 +137,12 @@ def _price(
     market: Market | None,
     engine: MonteCarlo | None,
     progress: bool,
-    *,
-    in_bulk: bool,
 ) -> Surface:
     started = time.perf_counter()
     check.instance("model", model, RoughBergomi)
     market, engine = checked_market(market), checked_engine(engine)
-    forwards = market.forward(maturities).tolist()
+    tolerance, forwards = tolerance_of(engine), market.forward(maturities).tolist()
+    engine = with_scheme_chosen(engine, to_tolerance=tolerance is not None)
     with Progress(progress) as bar:
         runner = Runner(engine, bar)
         if way == "strikes":
@@ -151,8 +151,8 @@ def _price(
             logs = strike_ways.log_strikes_at_deltas(runner, model, maturities, rows)
         else:
             logs = rows or [strike_ways.default_log_strikes(model, time) for time in maturities]
-        expiries = [Expiry(*pair, in_bulk) for pair in zip(maturities, logs, strict=True)]
-        if (tolerance := tolerance_of(engine)) is None:
+        expiries = [Expiry(*pair) for pair in zip(maturities, logs, strict=True)]
+        if tolerance is None:
             results = price_at_fixed_sizes(runner, model, expiries)
         else:
             results = price_to_tolerance(runner, model, expiries, tolerance)
@@ -162,7 +162,14 @@ def _price(
         zip(maturities, forwards, results, strict=True)
     ):
         paths = priced.vols.samples * paths_per_sample(engine)
-        run = Run(paths, priced.steps, engine.seed, runner.backend_name, seconds)
+        run = Run(
+            paths,
+            priced.steps,
+            engine.seed,
+            runner.backend_name,
+            seconds,
+            scheme_name(engine.scheme),
+        )
         strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])
         discount = market.discount(maturity)
         smiles.append(make_smile(priced.vols, maturity, forward, discount, strikes, logs[at], run))

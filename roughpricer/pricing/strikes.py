@@ -14,7 +14,7 @@ from roughpricer.model.curve import total_variance
 from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes
 from roughpricer.montecarlo.vols import OK
-from roughpricer.schemes.choices import Hybrid
+from roughpricer.schemes.choices import Averaged, Hybrid
 
 MAX_STRIKES = 2_000
 MAX_LOG_STRIKE = 30.0
@@ -90,13 +90,15 @@ def log_strikes_at_deltas(
     """Find where a pilot smile has these forward deltas; negative ones are puts'."""
     from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
 
+    averaged = isinstance(runner.engine.scheme, Averaged)
+    paths, steps, scheme = (2**15, 64, runner.engine.scheme) if averaged else (2**17, 256, Hybrid())
     pilot = replace(
         runner.engine,
-        paths=2**17,
-        steps=256,
+        paths=paths,
+        steps=steps,
         vol_tolerance=None,
         extrapolate=True,
-        scheme=Hybrid(),
+        scheme=scheme,
         estimator="controlled",
     )
     nodes = (total_variance(model.xi, time) ** 0.5 * _PILOT_NODES for time in maturities)

@@ -11,15 +11,18 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats, round_up
 from roughpricer._progress import Progress
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity
-from roughpricer.montecarlo import settings, tolerance
-from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo import settings
+from roughpricer.montecarlo.blocks import Runner, block_size
+from roughpricer.montecarlo.european import with_misses_marked
 from roughpricer.montecarlo.extrapolation import unbiased_level
 from roughpricer.montecarlo.regression import regress_each, warn_if_tail_unseen
 from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.montecarlo.tolerance import EULER
 from roughpricer.montecarlo.vix import Vix
-from roughpricer.montecarlo.vols import UNRESOLVED, Vols, read_vols, vols_by_level
+from roughpricer.montecarlo.vols import UNRESOLVED, Vols, read_vols
 from roughpricer.pricing import strikes as strike_ways
 from roughpricer.pricing.results import Run, Smile, make_smile
+from roughpricer.schemes.choices import Hybrid
 
 _SAMPLE_COST = 256  # in time steps of a smile
 
@@ -79,11 +82,15 @@ def vix_smile(
         check.warn(f"strikes are decimals, so a VIX of {row[0]:g} is {row[0] / 100:g}")
 
     aim = settings.tolerance_of(engine) if model.eta else None
-    samples = tolerance.PILOT_SAMPLES if aim else settings.fixed_samples(engine)
+    samples = (
+        EULER.first_samples if aim else settings.fixed_samples(replace(engine, scheme=Hybrid()))
+    )
     with Progress(progress) as bar:
         runner = Runner(engine, bar)
         while True:
-            sums = runner.total(vix.future_sums, range(samples), 1, _SAMPLE_COST, "the future")
+            sums = runner.total(
+                vix.future_sums, range(samples), block_size(1), _SAMPLE_COST, "the future"
+            )
             found = regress_each(sums)
             future = vix.level * float(found.means[0, 0])
             logs = np.log(row / future) if way == "strikes" else row
@@ -94,11 +101,16 @@ def vix_smile(
 
     warn_if_tail_unseen("the VIX future", vix.deviation, samples)
     if aim:
-        vols = tolerance.with_misses_marked(vols, aim)
+        vols = with_misses_marked(vols, aim, EULER)
     if not model.eta:
         vols.status[:] = f"{UNRESOLVED}: eta = 0 makes the VIX certain, so it has no vol"
     run = Run(
-        samples * vix.sides, 0, engine.seed, runner.backend_name, time.perf_counter() - started
+        samples * vix.sides,
+        0,
+        engine.seed,
+        runner.backend_name,
+        time.perf_counter() - started,
+        "exact",
     )
     absolute = row if way == "strikes" else future * np.exp(logs)
     smile = make_smile(vols, maturity, future, 1.0, absolute, logs, run)
@@ -110,14 +122,13 @@ def _options(
     runner: Runner, vix: Vix, maturity: float, future: float, log_strikes: Floats, samples: int
 ) -> Vols:
     work, cost = partial(vix.option_sums, future, log_strikes), _SAMPLE_COST + 20 * len(log_strikes)
-    sums = runner.total(work, range(samples), 1, cost, f"{samples * vix.sides:,} paths")
+    sums = runner.total(work, range(samples), block_size(1), cost, f"{samples * vix.sides:,} paths")
     found = regress_each(sums)
-    by_level = vols_by_level(found.means, log_strikes, maturity)
-    return read_vols(found, by_level, log_strikes, maturity, unbiased_level(), "float64")
+    return read_vols(found, log_strikes, maturity, unbiased_level(), "float64")
 
 
 def _next_size(vols: Vols, aim: float) -> int | None:
     """Return the samples that the strikes within reach of the budget need; None if none is."""
-    wanted = 1.3 * np.maximum(tolerance.needs(vols, aim)[1], vols.samples)
-    hopeful = wanted[wanted * _SAMPLE_COST <= tolerance.work_budget(aim) / 4]
+    wanted = 1.3 * np.maximum(EULER.needs(vols, aim)[1], vols.samples)
+    hopeful = wanted[wanted * _SAMPLE_COST <= EULER.budget(aim / settings.DEFAULT_TOLERANCE) / 4]
     return round_up(int(hopeful.max()), 4_096) if hopeful.size else None

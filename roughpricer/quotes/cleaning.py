@@ -68,7 +68,7 @@ def with_vols(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFr
     for column, name in (("mid", "vol"), ("bid", "bid_vol"), ("ask", "ask_vol")):
         values = quotes[column].to_numpy()
         if measure != "vols":
-            values = black.implied_vols_in_bulk(values / unit - intrinsic, strikes, times)
+            values = black.implied_vols(values / unit - intrinsic, strikes, times)
         quotes = quotes.assign(**{name: values})
     sane = quotes["vol"].between(1e-3, _HIGHEST_VOL) & (np.abs(strikes) < _FURTHEST_LOG_STRIKE)
     quotes = _drop(quotes, ~sane, "arbitrage", account)

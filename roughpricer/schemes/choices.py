@@ -7,6 +7,7 @@ from roughpricer import _checks as check
 MAX_KAPPA = 32
 MAX_STEPS = 65_536
 MAX_EXACT_STEPS = 4_096
+MIN_AVERAGED_STEPS, MAX_AVERAGED_STEPS = 8, 2_048
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class Hybrid:
     """The hybrid scheme of Bennedsen, Lunde and Pakkanen [1]_.
 
     The `kappa` cells nearest the kernel's singularity are Wiener integrals of a power function,
-    drawn exactly. The rest is a Riemann sum. The default is the right choice for pricing.
+    drawn exactly. The rest is a Riemann sum. It gives true paths, at sizes that you fix.
 
     Parameters
     ----------
@@ -47,22 +48,61 @@ class Exact:
     """
 
 
-Scheme = Hybrid | Exact
+@dataclass(frozen=True)
+class Averaged:
+    """The averaged scheme, roughpricer's own, for prices of the continuous-time model.
+
+    It drops what happens inside a cell, and puts its effect on the low moments back by formula.
+    It needs tens of steps where `Hybrid` needs thousands, and takes from 8 to 2,048. It runs on
+    scrambled Sobol points, and gives no paths. Runs to a tolerance use it by default.
+    """
+
+
+class Unchosen(Hybrid):
+    """The default of `MonteCarlo.scheme`: `Hybrid` at fixed sizes, `Averaged` under a tolerance."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Hybrid) and vars(self) == vars(other)
+
+    __hash__ = Hybrid.__hash__
+
+
+#: The schemes that simulate the process itself on a grid.
+PathScheme = Hybrid | Exact
+Scheme = PathScheme | Averaged
+
+
+def scheme_name(scheme: Scheme) -> str:
+    """Return the word for a scheme, as the command line spells it."""
+    return "hybrid" if isinstance(scheme, Hybrid) else type(scheme).__name__.lower()
 
 
 def checked_scheme(scheme: object) -> Scheme:
     """Return `scheme`, if it is one."""
-    if isinstance(scheme, Hybrid | Exact):
+    if isinstance(scheme, Scheme):
         return scheme
-    raise check.InputTypeError(f"scheme must be Hybrid(...) or Exact(), got {check.shown(scheme)}")
+    raise check.InputTypeError(
+        f"scheme must be Hybrid(...), Exact() or Averaged(), got {check.shown(scheme)}"
+    )
+
+
+def checked_path_scheme(scheme: object) -> PathScheme:
+    """Return `scheme`, if it is one that gives paths."""
+    if isinstance(scheme, PathScheme):
+        return scheme
+    raise check.InputTypeError(
+        f"scheme must be Hybrid(...) or Exact(), which give paths, got {check.shown(scheme)}"
+    )
 
 
 def most_steps(scheme: Scheme) -> int:
     """Return the largest number of steps that a scheme takes."""
-    return MAX_EXACT_STEPS if isinstance(scheme, Exact) else MAX_STEPS
+    limits = {"hybrid": MAX_STEPS, "exact": MAX_EXACT_STEPS, "averaged": MAX_AVERAGED_STEPS}
+    return limits[scheme_name(scheme)]
 
 
 def checked_steps(steps: object, scheme: Scheme) -> int:
     """Return `steps`, if the scheme can take that many."""
-    name = "steps of the Exact scheme" if isinstance(scheme, Exact) else "steps"
-    return check.whole(name, steps, 1, most_steps(scheme))
+    name = "steps" if isinstance(scheme, Hybrid) else f"steps of the {type(scheme).__name__} scheme"
+    least = MIN_AVERAGED_STEPS if isinstance(scheme, Averaged) else 1
+    return check.whole(name, steps, least, most_steps(scheme))

@@ -8,13 +8,13 @@ from scipy.special import exprel, zeta
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer.schemes.choices import Exact, Hybrid, Scheme, checked_scheme
+from roughpricer.schemes.choices import Exact, Hybrid, PathScheme, checked_path_scheme
 
 _SUMMED_CELLS = 2_000  # with the tail below, J is good to about 1e-9
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-def _reduced_mse(alpha: float, scheme: Scheme) -> float:
+def _reduced_mse(alpha: float, scheme: PathScheme) -> float:
     """Return J / alpha**2, which has a limit at alpha = 0 and needs no difference of powers."""
     if isinstance(scheme, Exact):
         return 0.0
@@ -32,13 +32,13 @@ def _reduced_mse(alpha: float, scheme: Scheme) -> float:
     return float(total + share * zeta(2 - 2 * alpha, _SUMMED_CELLS + centre))
 
 
-def _reduced_mses(alpha: ArrayLike, scheme: Scheme) -> Floats:
+def _reduced_mses(alpha: ArrayLike, scheme: PathScheme) -> Floats:
     alphas = check.reals("alpha", np.ravel(alpha), -0.5, 0.5, low_open=True, high_open=True)
-    checked_scheme(scheme)
+    checked_path_scheme(scheme)
     return np.reshape([_reduced_mse(value, scheme) for value in alphas], np.shape(alpha))
 
 
-def asymptotic_mse(alpha: ArrayLike, scheme: Scheme = Hybrid()) -> Any:
+def asymptotic_mse(alpha: ArrayLike, scheme: PathScheme = Hybrid()) -> Any:
     """Return J(alpha, kappa, b), the constant in the scheme's mean square error.
 
     With n cells per unit of time, that error tends to
@@ -62,7 +62,7 @@ def asymptotic_mse(alpha: ArrayLike, scheme: Scheme = Hybrid()) -> Any:
     return (_reduced_mses(alpha, scheme) * np.square(alpha))[()]
 
 
-def rmse_reduction(alpha: ArrayLike, scheme: Scheme = Hybrid()) -> Any:
+def rmse_reduction(alpha: ArrayLike, scheme: PathScheme = Hybrid()) -> Any:
     """Return the share of the forward Riemann sum's asymptotic RMSE that a scheme removes.
 
     Parameters

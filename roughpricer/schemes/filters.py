@@ -4,12 +4,11 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.linalg import toeplitz
 
 from roughpricer._arrays import Floats, ReadOnlyArrays, round_up
-from roughpricer.schemes.choices import Exact, Hybrid, Scheme
+from roughpricer.schemes.choices import Exact, Hybrid, PathScheme
 from roughpricer.schemes.covariance import cell_means, residual_factor, semidefinite_cholesky
-from roughpricer.schemes.kernels import Kernel, PowerKernel, graded_rule
+from roughpricer.schemes.kernels import Kernel, VolterraKernel, graded_rule
 
 _CELL_NODES, _CELL_WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -103,7 +102,7 @@ def _exact_terms(kernel: Kernel, steps: int, dt: float) -> tuple[Floats, Floats]
     )
 
 
-def truncated_filter(kernel: Kernel, scheme: Scheme, steps: int, dt: float) -> Filter:
+def truncated_filter(kernel: Kernel, scheme: PathScheme, steps: int, dt: float) -> Filter:
     """Return the filter of the process that starts at 0."""
     if isinstance(scheme, Exact):
         weights, dense = _exact_terms(kernel, steps, dt)
@@ -111,10 +110,13 @@ def truncated_filter(kernel: Kernel, scheme: Scheme, steps: int, dt: float) -> F
     return Filter(steps, *_hybrid_terms(kernel, scheme, steps, dt))
 
 
-def stationary_filter(kernel: Kernel, scheme: Scheme, steps: int, dt: float, lags: int) -> Filter:
+def stationary_filter(
+    kernel: Kernel, scheme: PathScheme, steps: int, dt: float, lags: int
+) -> Filter:
     """Return the filter of the stationary process; the hybrid scheme looks back `lags` cells."""
     if isinstance(scheme, Exact):
-        covariance = toeplitz(kernel.autocovariance(dt * np.arange(steps + 1)))
+        points = np.arange(steps + 1)
+        covariance = kernel.autocovariance(dt * points)[np.abs(points[:, None] - points)]
         dense = semidefinite_cholesky(covariance, kernel.variance())
         return Filter(steps, np.zeros(1), dense=dense, history=4)
     # The stream yields four cells at a time.
@@ -122,9 +124,9 @@ def stationary_filter(kernel: Kernel, scheme: Scheme, steps: int, dt: float, lag
 
 
 @lru_cache(maxsize=3)  # a base case and a bump to each side
-def volterra_filter(hurst: float, scheme: Scheme, steps: int) -> Filter:
+def volterra_filter(kernel: VolterraKernel, scheme: PathScheme, steps: int) -> Filter:
     """Return the filter of rough Bergomi's kernel on cells of length 1.
 
     The process is self-similar, so this one filter serves every maturity.
     """
-    return truncated_filter(PowerKernel(max(hurst, 1e-12) - 0.5), scheme, steps, 1.0)
+    return truncated_filter(kernel, scheme, steps, 1.0)

@@ -134,7 +134,13 @@ class PowerKernel(Kernel):
         return np.ones_like(x)
 
     def _variance(self, time: float) -> float:
-        return float(time ** (2 * self.alpha + 1) / (2 * self.alpha + 1))
+        return float(self._variances(np.asarray(time)))
+
+    def _variances(self, times: Floats) -> Floats:
+        return times ** (2 * self.alpha + 1) / (2 * self.alpha + 1)
+
+    def _integral(self, times: Floats) -> Floats:
+        return times ** (self.alpha + 1) / (self.alpha + 1)
 
     def _variogram(self, lag: float) -> float:
         alpha = self.alpha
@@ -169,8 +175,13 @@ class GammaKernel(Kernel):
         return np.exp(-self.decay * x)
 
     def _variance(self, time: float) -> float:
-        shape, rate = 2 * self.alpha + 1, 2 * self.decay
-        return float(math.gamma(shape) * special.gammainc(shape, rate * time) / rate**shape)
+        return float(self._variances(np.asarray(time)))
+
+    def _variances(self, times: Floats) -> Floats:
+        return _lower_gamma(2 * self.alpha + 1, 2 * self.decay, times)
+
+    def _integral(self, times: Floats) -> Floats:
+        return _lower_gamma(self.alpha + 1, self.decay, times)
 
     def _autocovariance(self, lag: float) -> float:
         order = self.alpha + 0.5
@@ -178,6 +189,21 @@ class GammaKernel(Kernel):
         return float(
             scale * (lag / (2 * self.decay)) ** order * special.kv(order, self.decay * lag)
         )
+
+
+def _lower_gamma(shape: float, rate: float, times: Floats) -> Floats:
+    """Return the integral of ``x**(shape - 1) exp(-rate x)`` from 0 to each time."""
+    return np.asarray(math.gamma(shape) * special.gammainc(shape, rate * times) / rate**shape)
+
+
+#: The kernels of the pricing model. Their L is an exponential, and their moments take arrays.
+VolterraKernel = PowerKernel | GammaKernel
+
+
+def volterra_kernel(hurst: float, decay: float = 0.0) -> VolterraKernel:
+    """Return the model's kernel, less its factor sqrt(2 H)."""
+    alpha = max(hurst, 1e-12) - 0.5
+    return GammaKernel(alpha, decay) if decay else PowerKernel(alpha)
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,20 @@ class Sweep:
         return pd.concat(map(pd.read_csv, self.parts), ignore_index=True)
 
 
+def saved_settings(out: PathLike) -> dict[str, Any] | None:
+    """Return the settings that a folder was started with, or None if it is new."""
+    file = Path(out) / _SETTINGS
+    if not file.is_file():
+        return None
+    try:
+        return check.instance("it", json.loads(file.read_bytes()), dict)
+    except (ValueError, RecursionError) as error:
+        raise check.InputError(
+            f"{_SETTINGS} in {check.shown(str(out))} is damaged ({error}); restore it, or name a "
+            "new folder"
+        ) from error
+
+
 def open_folder(out: PathLike, settings: dict[str, Any]) -> Path:
     """Start a folder with these settings, or check that it was started with them."""
     folder, name = Path(out), check.shown(str(out))
@@ -56,12 +70,7 @@ def open_folder(out: PathLike, settings: dict[str, Any]) -> Path:
             raise check.InputError(f"{name} holds something other than a sweep; name a new folder")
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / _SETTINGS, text)
-    try:
-        saved = check.instance("it", json.loads((folder / _SETTINGS).read_bytes()), dict)
-    except ValueError as error:
-        raise check.InputError(
-            f"{_SETTINGS} in {name} is damaged ({error}); restore it, or name a new folder"
-        ) from error
+    saved = saved_settings(out) or {}
     for key, value in json.loads(text).items():
         if saved.get(key) != value:
             raise check.InputError(

@@ -14,10 +14,23 @@ from roughpricer._parallel import as_executor, on_executor, on_threads, thread_c
 from roughpricer._progress import Progress
 from roughpricer.backends.interface import Pieces
 from roughpricer.model.market import Market, checked_market
-from roughpricer.montecarlo.settings import MonteCarlo, checked_engine, tolerance_of
+from roughpricer.montecarlo.settings import (
+    MonteCarlo,
+    checked_engine,
+    tolerance_of,
+    with_scheme_chosen,
+)
 from roughpricer.pricing.results import COLUMNS, smile_columns
 from roughpricer.pricing.smiles import checked_layout, surface
-from roughpricer.sweeping.folder import FAILED, Sweep, open_folder, part_path, read_failures
+from roughpricer.schemes.choices import Averaged, Hybrid, scheme_name
+from roughpricer.sweeping.folder import (
+    FAILED,
+    Sweep,
+    open_folder,
+    part_path,
+    read_failures,
+    saved_settings,
+)
 from roughpricer.sweeping.table import Row, digest, read_rows
 
 #: Parts are about this many, so that an interruption wastes little, and hold at most these rows.
@@ -88,6 +101,10 @@ def sweep(
         maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
     rows = read_rows(table)
+    # A sweep that was begun on the hybrid scheme stays on it, unless another is named.
+    begun_on_hybrid = (saved_settings(out) or {}).get("scheme") == asdict(Hybrid())
+    to_tolerance = tolerance_of(engine) is not None
+    engine = with_scheme_chosen(engine, to_tolerance=to_tolerance and not begun_on_hybrid)
     parts = Pieces(range(len(rows)), min(max(len(rows) // _PARTS, 1), _MOST_ROWS))
     settings = {"rows": len(rows), "table": digest(rows), "rows_per_part": len(parts[0])}
     ways = dict.fromkeys(("log_strikes", "strikes", "deltas")) | ({way: by_maturity} if way else {})
@@ -125,8 +142,9 @@ def sweep(
 def _result_settings(engine: MonteCarlo) -> dict[str, Any]:
     """Return the settings that change results by more than rounding."""
     names = ("paths", "steps", "estimator", "dtype", "seed")
+    by_default = isinstance(engine.scheme, Averaged) or tolerance_of(engine) is not None
     return {name: getattr(engine, name) for name in names} | {
         "vol_tolerance": tolerance_of(engine),
-        "extrapolate": bool(engine.extrapolate or tolerance_of(engine)),
-        "scheme": asdict(engine.scheme) or "exact",
+        "extrapolate": by_default if engine.extrapolate is None else engine.extrapolate,
+        "scheme": asdict(engine.scheme) or scheme_name(engine.scheme),
     }

@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import roughpricer as rp
 from roughpricer.backends.numpy_backend import NumpyBackend
-from roughpricer.backends.plan import Stream
-from roughpricer.backends.stream import Component, normals
-from roughpricer.montecarlo import planning
+from roughpricer.backends.stream import Component, Stream, normals
+from roughpricer.montecarlo import euler_planning
+from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.schemes.filters import stationary_filter, truncated_filter
+from roughpricer.schemes.grids import even_grid
 from roughpricer.schemes.kernels import GammaKernel
 from tests.support import BP, STEPPED, paper
 
@@ -23,9 +24,8 @@ estimators = pytest.mark.parametrize("estimator", ["controlled", "plain"])
 
 
 def make_plan(steps, strides=(1, 2, 8), maturities=(0.7, 0.02), **settings):
-    slices = [planning.model_slice(MODEL, maturity, steps) for maturity in maturities]
-    engine = rp.MonteCarlo(seed=2**63 + 5, **settings)
-    return planning.make_plan(MODEL.hurst, MODEL.rho, slices, engine, strides)
+    scenarios = [Scenario.of(MODEL, maturity, even_grid(steps)) for maturity in maturities]
+    return euler_planning.euler_plan(scenarios, rp.MonteCarlo(seed=2**63 + 5, **settings), strides)
 
 
 def assert_close(found, expected, dtype):
@@ -91,8 +91,8 @@ def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, sche
 def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps):
     plan = make_plan(steps, (1,), [0.7], estimator=estimator, dtype=dtype)
     times = np.array([0, 0.001, 0.1, 0.1001, 0.1002, 0.35, 0.69, 0.7])
-    observed = planning.make_observations(
-        STEPPED, planning.grid(0.7, steps), times, with_variance=True
+    observed = euler_planning.make_observations(
+        STEPPED, euler_planning.grid(0.7, steps), times, with_variance=True
     )
     found, expected = (b.trajectories(plan, observed, SAMPLES) for b in (backend, REFERENCE))
     assert_close(found.log_spot, expected.log_spot, dtype)
@@ -102,8 +102,8 @@ def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps)
 
 def test_a_coarse_level_is_the_euler_scheme_on_every_fourth_point(backend):
     plan = make_plan(22, (1, 4), [0.7], dtype="float64")
-    edges = planning.grid(0.7, 22)
-    observed = planning.make_observations(STEPPED, edges, edges, with_variance=True)
+    edges = euler_planning.grid(0.7, 22)
+    observed = euler_planning.make_observations(STEPPED, edges, edges, with_variance=True)
     paths = backend.trajectories(plan, observed, SAMPLES)
     vols = np.sqrt(paths.variance[np.arange(22) // 4 * 4, 0].T) * plan.cell_vols[0]
     driver = normals(plan.stream.seed, SAMPLES, Component.DRIVER, 22, "float64")
@@ -152,8 +152,8 @@ def test_simulate_agrees(backend_name):
 @dtypes
 @pytest.mark.parametrize("sign", [1, -1])
 def test_survival_is_the_product_of_bridge_chances(backend, dtype, sign):
-    plan, edges = make_plan(9, (1,), [0.7], dtype=dtype), planning.grid(0.7, 9)
-    observed = planning.make_observations(STEPPED, edges, edges, with_variance=True)
+    plan, edges = make_plan(9, (1,), [0.7], dtype=dtype), euler_planning.grid(0.7, 9)
+    observed = euler_planning.make_observations(STEPPED, edges, edges, with_variance=True)
     paths, means = backend.trajectories(plan, observed, SAMPLES), plan.cell_vols[0] ** 2
     levels = -sign * np.linspace(0.15, 0.1, 10)
     room, expected = sign * (paths.log_spot - levels[:, None, None]), 1.0

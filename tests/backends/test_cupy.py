@@ -1,6 +1,7 @@
 """The GPU backend without a GPU: compiling, memory, synchronisation and the self-check."""
 
 import inspect
+import re
 import sys
 import warnings
 from importlib import import_module
@@ -17,7 +18,8 @@ from roughpricer.backends.interface import BackendUnavailableError
 from tests.backends.test_contract import make_plan
 from tests.cuda_on_host.compiler import kernels
 from tests.cuda_on_host.standin import Gpu
-from tests.support import PAPER, skip_outside_ci
+from tests.strict_arrays import ndtr
+from tests.support import PAPER, ROOT, skip_outside_ci
 
 STRIKES = np.array([[-0.1, 0.1], [0.0, 0.02]])
 
@@ -70,6 +72,7 @@ def test_the_stand_in_has_only_names_that_cupy_has():
     gpu, cupy, fft = Gpu(), real_cupy(), real_cupy("cupyx.scipy.fft")
     compare(gpu.cupy, cupy)
     compare(gpu.fft, fft)
+    compare(gpu.modules()["cupyx.scipy.special"], real_cupy("cupyx.scipy.special"))
     compare(gpu.cupy.get_default_memory_pool(), cupy.cuda.MemoryPool)
     compare(gpu.cupy.fft.config.get_plan_cache(), import_module("cupy.fft._cache").PlanCache)
     inspect.signature(fft.irfft).bind("x", "n", norm="forward", overwrite_x=True)
@@ -82,8 +85,7 @@ def test_the_stand_in_refuses_what_a_gpu_would_garble(install_gpu):
     with cupy.cuda.Device(0):
         gather = cupy.RawModule(code=cuda_source("float32"), options=OPTIONS).get_function("gather")
         sizes = tuple(np.int64(size) for size in (2, 4, 4, 4))
-        good, strided = cupy.empty((2, 4), "float32"), cupy.empty((2, 4), "float32")
-        strided._values = strided._values.T
+        good, strided = cupy.empty((2, 4), "float32"), cupy.empty((4, 2), "float32").T
         for bad in (
             (*sizes, good),
             (*sizes, good, np.zeros((2, 4), "float32")),
@@ -93,7 +95,7 @@ def test_the_stand_in_refuses_what_a_gpu_would_garble(install_gpu):
         ):
             with pytest.raises(TypeError):
                 gather((1,), (256,), bad)
-        with pytest.raises(TypeError):
+        with pytest.raises(RuntimeError):
             np.asarray(good)
 
 
@@ -175,3 +177,17 @@ def test_with_no_gpu_auto_is_quiet_and_cupy_raises(install_gpu, monkeypatch, cau
         assert tiny_smile("auto").run.backend == "numba"
     with pytest.raises(BackendUnavailableError, match=f"{cause}.*pip install"):
         tiny_smile("cupy")
+
+
+def test_the_array_code_uses_only_names_that_cupy_has():
+    xp = real_cupy("array_api_compat.cupy")
+    sources = "".join(path.read_text() for path in (ROOT / "roughpricer").rglob("*.py"))
+    names = set(re.findall(r"\bxp\.(\w+)", sources))
+    assert len(names) > 10 and not [name for name in names if not hasattr(xp, name)]
+
+
+def test_wrong_array_code_fails_the_self_check(install_gpu):
+    install_gpu()
+    sys.modules["cupyx.scipy.special"].ndtr = lambda x: ndtr(x * 1.01)
+    with pytest.raises(BackendUnavailableError, match="averaged scheme differs"):
+        selection.get_backend("cupy")

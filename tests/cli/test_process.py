@@ -53,7 +53,7 @@ def test_the_first_compile_is_announced_and_cached_outside_a_read_only_install(t
         for _ in range(2)
     )
     assert "compiling" in first.stderr and not second.stderr
-    assert list((tmp_path / "cache").rglob("*.nbc"))
+    assert list((tmp_path / "cache").rglob("*.kernel"))
 
 
 def test_a_terminal_shows_progress_and_ctrl_c_stops_the_work():

@@ -3,34 +3,41 @@
 import ctypes
 import math
 import weakref
-from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
 from scipy import fft
 
 from tests.cuda_on_host.compiler import compile_for_host, kernels
+from tests.strict_arrays import DEVICE, memory_of, ndtr, ndtri, on_device, xp
 
 GUARD_BYTES = 4096
 POISON = 0xFF  # a NaN in both precisions, so that stray reads show up in results
 
 
-class DeviceArray:
-    """Memory between two guard zones. Like a CuPy array, it never converts to NumPy by itself."""
+class Allocation:
+    """Memory between two guard zones."""
 
-    def __init__(self, gpu, shape, dtype):
-        self.shape, self.dtype, self.size = tuple(shape), np.dtype(dtype), math.prod(shape)
-        size = self.size * self.dtype.itemsize
-        gpu.reserve(self, size)
-        self._device = gpu.current_device()
-        memory = np.full(size + 2 * GUARD_BYTES + 256, POISON, np.uint8)
+    def __init__(self, shape, dtype, device):
+        self.size, self.device = math.prod(shape) * np.dtype(dtype).itemsize, device
+        memory = np.full(self.size + 2 * GUARD_BYTES + 256, POISON, np.uint8)
         start = GUARD_BYTES + -memory.ctypes.data % 256
-        self._guards = memory[:start], memory[start + size :]
-        self._values = memory[start : start + size].view(self.dtype).reshape(shape)
-        self._address = memory.ctypes.data + start
+        self.guards = memory[:start], memory[start + self.size :]
+        self.values = memory[start : start + self.size].view(dtype).reshape(shape)
 
-    def __array__(self, *args, **kwargs):
-        raise TypeError("implicit conversion of a device array to NumPy")
+
+class Context(type(DEVICE)):
+    """As CuPy's `Device` is, this is both a context and an array's `device`."""
+
+    def __init__(self, gpu, index):
+        super().__init__("device1")
+        self._gpu, self._index = gpu, index
+
+    def __enter__(self):
+        self._gpu.enter(self._index)
+
+    def __exit__(self, *_):
+        self._gpu.leave()
 
 
 class Gpu:
@@ -40,6 +47,7 @@ class Gpu:
         self.capacity = self.claimed_capacity = capacity
         self.limit = self.used = self.peak = self.planning_failures = 0
         self.log, self.plans, self.devices_used = [], set(), set()
+        self._allocations = {}
         self._devices, self._entered, self._edit = devices, [], edit
         pool = SimpleNamespace(
             free_bytes=lambda: 0,
@@ -59,10 +67,10 @@ class Gpu:
         plan_cache = SimpleNamespace(clear=self.plans.clear)
         self.cupy = SimpleNamespace(
             __version__="stand-in",
-            cuda=SimpleNamespace(runtime=runtime, Device=self._device),
+            cuda=SimpleNamespace(runtime=runtime, Device=lambda index: Context(self, index)),
             fft=SimpleNamespace(config=SimpleNamespace(get_plan_cache=lambda: plan_cache)),
             get_default_memory_pool=lambda: pool,
-            empty=lambda shape, dtype: DeviceArray(self, shape, dtype),
+            empty=self._empty,
             asarray=self._upload,
             asnumpy=self._download,
             matmul=lambda x1, x2: self._holding(self._read(x1) @ self._read(x2)),
@@ -71,46 +79,56 @@ class Gpu:
         self.fft = SimpleNamespace(rfft=self._rfft, irfft=self._irfft)
 
     def modules(self):
-        return {"cupy": self.cupy, "cupyx.scipy.fft": self.fft}
+        return {
+            "cupy": self.cupy,
+            "cupyx.scipy.fft": self.fft,
+            "cupyx.scipy.special": SimpleNamespace(ndtr=ndtr, ndtri=ndtri),
+            "array_api_compat.cupy": xp,
+        }
 
     def current_device(self):
         assert self._entered, "device memory was touched outside a Device context"
         return self._entered[-1]
 
-    def reserve(self, array, size):
-        if self.used + size > min(self.capacity, self.limit or math.inf):
-            raise MemoryError(f"Out of memory allocating {size:,} bytes")
-        self.used += size
+    def _empty(self, shape, dtype):
+        allocation = Allocation(tuple(shape), dtype, self.current_device())
+        if self.used + allocation.size > min(self.capacity, self.limit or math.inf):
+            raise MemoryError(f"Out of memory allocating {allocation.size:,} bytes")
+        self.used += allocation.size
         self.peak = max(self.peak, self.used)
-        weakref.finalize(array, self._release, size)
+        array = on_device(allocation.values)
+        self._allocations[id(array)] = allocation
+        weakref.finalize(array, self._release, id(array))
+        return array
 
-    def _release(self, size):
-        self.used -= size
+    def _release(self, key):
+        self.used -= self._allocations.pop(key).size
 
     def _device_count(self):
         if not self._devices:
             raise RuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
         return self._devices
 
-    @contextmanager
-    def _device(self, device):
+    def enter(self, device):
         assert 0 <= device < self._devices
         self._entered.append(device)
         self.devices_used.add(device)
-        try:
-            yield
-        finally:
-            self._entered.pop()
+
+    def leave(self):
+        self._entered.pop()
 
     def _read(self, array):
-        if not isinstance(array, DeviceArray):
-            raise TypeError(f"expected a device array, got {type(array).__name__}")
-        assert array._device == self.current_device(), "the array is on another device"
-        return array._values
+        values, allocation, device = (
+            memory_of(array),
+            self._allocations.get(id(array)),
+            self.current_device(),
+        )
+        assert not allocation or allocation.device == device, "the array is on another device"
+        return values
 
     def _holding(self, values):
-        array = DeviceArray(self, values.shape, values.dtype)
-        array._values[...] = values
+        array = self._empty(values.shape, values.dtype)
+        memory_of(array)[...] = values
         return array
 
     def _upload(self, a):
@@ -131,15 +149,15 @@ class Gpu:
         self.plans.add(key)
 
     def _rfft(self, x):
-        self._plan("rfft", x.shape, x.dtype)
+        self._plan("rfft", x.shape, memory_of(x).dtype)
         return self._holding(fft.rfft(self._read(x)))
 
     def _irfft(self, x, n, *, norm, overwrite_x):
         assert n // 2 + 1 == x.shape[-1], "padding would copy the input"
-        self._plan("irfft", x.shape, x.dtype)
+        self._plan("irfft", x.shape, memory_of(x).dtype)
         result = self._holding(fft.irfft(self._read(x), n, norm=norm))
         if overwrite_x:
-            x._values.fill(np.nan)
+            memory_of(x).fill(np.nan)
         return result
 
     def _module(self, *, code, options):
@@ -167,16 +185,15 @@ class Gpu:
         cells = []
         for at, (parameter, value) in enumerate(zip(parameters, args, strict=True)):
             pointer, dtype = parameter.endswith("*"), types[parameter.split()[-1].rstrip("*")]
-            if (
-                not isinstance(value, DeviceArray if pointer else np.generic)
-                or value.dtype != dtype
-            ):
+            host = self._read(value) if pointer else value
+            if not (pointer or isinstance(value, np.generic)) or host.dtype != dtype:
                 raise TypeError(f"argument {at} of {name} must be {parameter}, got {value!r}")
-            if pointer and not self._read(value).flags.c_contiguous:
+            if not host.flags.c_contiguous:
                 raise TypeError(f"argument {at} of {name} must be contiguous")
-            cells.append(np.array(value._address, np.uintp) if pointer else np.array(value))
+            cells.append(np.array(host.ctypes.data, np.uintp) if pointer else np.array(value))
         self.log.append(name)
         launch(blocks, threads, (ctypes.c_void_p * len(cells))(*(c.ctypes.data for c in cells)))
         for at, value in enumerate(args):
-            if isinstance(value, DeviceArray) and any((g != POISON).any() for g in value._guards):
+            allocation = self._allocations.get(id(value))
+            if allocation and any((guard != POISON).any() for guard in allocation.guards):
                 raise IndexError(f"{name} wrote outside argument {at}")

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from vollib.black.implied_volatility import implied_volatility
 
 import roughpricer as rp
 from roughpricer._tenors import tenor_years
@@ -12,18 +13,20 @@ from tests.support import STEPPED, black_price
 
 
 @given(st.floats(-6, 6), st.floats(0.02, 2), st.floats(0.003, 10))
-def test_both_inversions_undo_blacks_formula(depth, vol, maturity):
+def test_the_inversion_undoes_blacks_formula_as_vollib_does(depth, vol, maturity):
     strike = np.array([depth * vol * maturity**0.5])
     price = black_price(1, np.exp(strike), vol**2 * maturity, black.otm_sign(strike))
     assert_allclose(black.otm_prices(strike, vol, maturity), price, rtol=1e-7)
-    for invert in (black.implied_vols, black.implied_vols_in_bulk):
-        assert_allclose(invert(price, strike, maturity), vol, rtol=1e-6)
+    found, flag = black.implied_vols(price, strike, maturity), "p" if strike[0] < 0 else "c"
+    assert_allclose(found, vol, rtol=1e-6)
+    assert_allclose(
+        found, implied_volatility(price[0], 1, np.exp(strike[0]), 0, maturity, flag), rtol=1e-6
+    )
 
 
-@pytest.mark.parametrize("invert", [black.implied_vols, black.implied_vols_in_bulk])
-def test_an_impossible_price_has_no_vol(invert):
+def test_an_impossible_price_has_no_vol():
     prices, strikes = np.array([0, -0.1, 1.0, 0.7, np.nan]), np.array([0, 0, 0.1, -0.5, 0])
-    assert np.isnan(invert(prices, strikes, 0.5)).all()
+    assert np.isnan(black.implied_vols(prices, strikes, 0.5)).all()
 
 
 def test_a_piece_holds_up_to_its_time_and_the_last_for_ever():

@@ -36,3 +36,27 @@ SMILES = {
         ),
     },
 }
+
+#: The continuous-time model, from a separate NumPy implementation of the averaged scheme with 128
+#: and 256 steps. Each is (hurst, eta, rho, xi, decay), the maturity, log-strikes and vols. Their
+#: standard errors are at most 0.6 bp, and they moved by at most 0.8 bp from half the steps.
+PRECISE_SMILES = {
+    "one year": (
+        (0.07, 1.9, -0.9, 0.055225, 0.0),
+        1.0,
+        [-0.5, -0.25, 0, 0.1, 0.2, 0.3],
+        [0.327091, 0.266097, 0.198230, 0.170544, 0.149119, 0.140030],
+    ),
+    "three months": (
+        (0.07, 1.9, -0.9, 0.055225, 0.0),
+        0.25,
+        [-0.35, -0.1787, 0, 0.05, 0.1041, 0.16],
+        [0.372709, 0.296637, 0.206249, 0.179430, 0.154775, 0.141759],
+    ),
+    "decay": (
+        (0.29, 2.2, -0.74, 0.04, 1.0),
+        2.0,
+        [-0.6, -0.3, 0, 0.15, 0.3],
+        [0.278670, 0.222686, 0.160530, 0.131882, 0.120113],
+    ),
+}

@@ -9,6 +9,7 @@ import roughpricer as rp
 from roughpricer.schemes.covariance import residual_factor
 from roughpricer.schemes.exponentials import fit_exponentials
 from roughpricer.schemes.filters import optimal_points, volterra_filter
+from roughpricer.schemes.kernels import volterra_kernel
 
 
 def cell_integral(alpha, j, k, n):
@@ -44,7 +45,7 @@ def test_optimal_points_are_the_papers(alpha):
 
 @pytest.mark.parametrize("hurst", [0.001, 0.07, 0.3])
 def test_the_exact_filter_has_the_volterra_covariance(hurst):
-    process, alpha = volterra_filter(hurst, rp.Exact(), 12), hurst - 0.5
+    process, alpha = volterra_filter(volterra_kernel(hurst), rp.Exact(), 12), hurst - 0.5
     assert_allclose(process.variances, np.arange(1, 13) ** (2 * hurst) / (2 * hurst), rtol=1e-9)
     found = process.weights[:4] @ process.weights[7:11] + process.dense[3] @ process.dense[10]
     expected = quad(lambda s: (11 - s) ** alpha, 0, 4, weight="alg", wvar=(0, alpha))[0]
@@ -55,7 +56,7 @@ def test_the_exact_filter_has_the_volterra_covariance(hurst):
 @pytest.mark.parametrize("steps", [3, 500, 2_048, 65_536])
 @pytest.mark.parametrize("hurst", [0.001, 0.07, 0.5])
 def test_exponentials_reproduce_the_weights(dtype, bound, steps, hurst):
-    process = volterra_filter(hurst, rp.Hybrid(), steps)
+    process = volterra_filter(volterra_kernel(hurst), rp.Hybrid(), steps)
     fit = fit_exponentials(process, dtype)
     tail = fit.decays ** np.arange(steps - len(fit.head))[:, None] @ fit.gains
     miss = np.concatenate([fit.head, tail]) - process.weights

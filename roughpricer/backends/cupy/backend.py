@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals
+from roughpricer.backends import averaged
+from roughpricer.backends.averaged_plan import AveragedPlan
 from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.pipeline import (
     EulerStage,
@@ -16,9 +18,10 @@ from roughpricer.backends.cupy.pipeline import (
     PlanPipeline,
     draw_normals,
 )
-from roughpricer.backends.features import survival
+from roughpricer.backends.euler_payoffs import survival
+from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.backends.interface import Pieces
-from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories
+from roughpricer.backends.stream import Stream
 from roughpricer.schemes.filters import Filter
 
 
@@ -67,11 +70,11 @@ class CupyBackend:
 
         return self._device.batched(job, len(samples), FilterPipeline.sample_bytes(process, stream))
 
-    def integrals(self, plan: Plan, samples: range) -> Integrals:
+    def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
         """Return I and Q of each path."""
         return Integrals.from_totals(*self._simulate(plan, None, samples))
 
-    def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
+    def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
         """Return the sums of products of features over each block."""
 
         def job(batch: int) -> Floats:
@@ -86,7 +89,24 @@ class CupyBackend:
         sample_bytes = PlanPipeline.sample_bytes(plan) + 8 * features
         return self._device.batched(job, len(samples), sample_bytes, least=block)
 
-    def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
+    def averaged_moments(
+        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+    ) -> Floats:
+        """Return the moments of each block, by the array code."""
+
+        def job(batch: int) -> Floats:
+            parts = (
+                averaged.option_moments(self._device.arrays, plan, log_strikes, part, block)
+                for part in Pieces(samples, batch)
+            )
+            return np.concatenate(list(parts))
+
+        sample_bytes = 8 * averaged.values_per_sample(plan, log_strikes.shape[1])
+        return self._device.batched(job, len(samples), sample_bytes, least=block)
+
+    def trajectories(
+        self, plan: EulerPlan, observations: Observations, samples: range
+    ) -> Trajectories:
         """Return paths by the Euler step."""
         totals, ends, log_spot, variance = self._simulate(plan, observations, samples)
         return Trajectories(log_spot, variance, Integrals.from_totals(totals, ends))
@@ -96,7 +116,7 @@ class CupyBackend:
         return survival(paths, means, levels, sign)
 
     def _simulate(
-        self, plan: Plan, observations: Observations | None, samples: range
+        self, plan: EulerPlan, observations: Observations | None, samples: range
     ) -> list[Reals]:
         def job(batch: int) -> list[Reals]:
             pipeline, parts = PlanPipeline(self._device, plan, batch), []

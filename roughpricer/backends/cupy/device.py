@@ -2,15 +2,18 @@
 
 import threading
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any, TypeVar
 
 import numpy as np
 
 from roughpricer._arrays import power_of_two_below
+from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.cupy.source import OPTIONS, THREADS, cuda_source
 
 Result = TypeVar("Result")
 
+_MODULES = ("cupy", "cupyx.scipy.fft", "cupyx.scipy.special", "array_api_compat.cupy")
 #: Of the free memory. The rest is for cuFFT's own needs and for the pool's fragments.
 _MEMORY_SHARE = 0.6
 #: Enough to fill any GPU. It also keeps a batch of transforms far below cuFFT's 2**31 values.
@@ -20,8 +23,11 @@ _MOST_BATCH_BYTES = 2**31
 class Device:
     """Hides CuPy's device context, launch syntax and out-of-memory errors."""
 
-    def __init__(self, cupy: Any, fft: Any, index: int) -> None:
-        self.cupy, self.fft, self.index = cupy, fft, index
+    def __init__(self, index: int) -> None:
+        self.index = index
+        self.cupy, self.fft, special, xp = map(import_module, _MODULES)
+        device = self.cupy.cuda.Device(index)
+        self.arrays = ArrayLibrary(xp, device, special.ndtr, special.ndtri, self.cupy.asnumpy)
         self._modules: dict[str, Any] = {}
         self._lock = threading.RLock()
         self._batch_bytes = _MOST_BATCH_BYTES

@@ -45,7 +45,7 @@ def open_device(name: str) -> Backend:
     from roughpricer.backends.cupy.device import Device
 
     try:
-        backend = CupyBackend(name, Device(cupy, import_module("cupyx.scipy.fft"), index))
+        backend = CupyBackend(name, Device(index))
         require_agreement(backend)
     except Exception as error:
         raise DeviceFailedError(

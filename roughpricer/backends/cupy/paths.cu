@@ -1,4 +1,4 @@
-// The kernels that walk along time, with a thread for each sample. See Plan for the mathematics.
+// The kernels that walk along time, with a thread for each sample. See EulerPlan for the mathematics.
 // driver and process are [steps, batch]; process[j] is the value at the end of cell j.
 
 // Steps summed in working precision before they are added in float64.

@@ -1,4 +1,4 @@
-// From each path's I and Q to option values and their sums, as in backends/features.py.
+// From each path's I and Q to option values and their sums, as in backends/euler_payoffs.py.
 
 __device__ __forceinline__ real normal_cdf(real d) {
     return MATH(erfc)(d * (real)-0.70710678118654752) / 2;

@@ -12,8 +12,8 @@ from scipy import fft
 from roughpricer._arrays import Floats, Reals, round_up
 from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.source import THREADS, TILE
-from roughpricer.backends.plan import TILTS, Observations, Plan, Stream, products
-from roughpricer.backends.stream import Component
+from roughpricer.backends.euler_plan import TILTS, EulerPlan, Observations, products
+from roughpricer.backends.stream import Component, Stream
 from roughpricer.schemes.filters import Filter
 
 
@@ -101,7 +101,7 @@ class FilterPipeline:
 class PlanPipeline:
     """Simulates batches of a plan. `totals` and `ends` hold the last batch's `Integrals`."""
 
-    def __init__(self, device: Device, plan: Plan, batch: int) -> None:
+    def __init__(self, device: Device, plan: EulerPlan, batch: int) -> None:
         self.device, self.plan, self.batch = device, plan, batch
         self._filter = FilterPipeline(device, plan.process, plan.stream, batch)
         dtype, empty, self.launch = plan.stream.dtype, device.cupy.empty, self._filter.launch
@@ -117,7 +117,7 @@ class PlanPipeline:
         )
 
     @staticmethod
-    def sample_bytes(plan: Plan) -> int:
+    def sample_bytes(plan: EulerPlan) -> int:
         """Count the filter's buffers and the integrals."""
         integrals = 8 * (1 + 2 * plan.slices * len(plan.strides) * plan.sides)
         return FilterPipeline.sample_bytes(plan.process, plan.stream) + integrals

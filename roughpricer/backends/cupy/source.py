@@ -3,7 +3,7 @@
 from importlib.resources import files
 
 from roughpricer.backends import stream
-from roughpricer.backends.plan import CONTROLS_PER_LEVEL, MAX_LEVELS
+from roughpricer.backends.euler_plan import CONTROLS_PER_LEVEL, MAX_LEVELS
 from roughpricer.model.black import TINY_DEVIATION
 
 OPTIONS = ("--std=c++17",)

@@ -1,35 +1,33 @@
 """The Numba backend: lays out a plan's arrays and calls the kernels."""
 
-import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals, round_up
+from roughpricer.backends.averaged_plan import AveragedPlan
+from roughpricer.backends.euler_plan import (
+    EulerPlan,
+    Integrals,
+    Observations,
+    Trajectories,
+    products,
+)
 from roughpricer.backends.interface import Pieces
-from roughpricer.backends.numba import paths, payoffs
+from roughpricer.backends.numba import averaged_layout, paths, payoffs
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD
+from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.backends.numpy_backend import NumpyBackend
-from roughpricer.backends.plan import Integrals, Observations, Plan, Stream, Trajectories, products
+from roughpricer.backends.stream import Stream
 from roughpricer.model.black import otm_sign
 
-_CACHE_LINE = 64
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
 _LONGEST_TILE = 2**17
 
 
-def _aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> Reals:
-    """Allocate on a cache line: a vector that straddles two costs two loads."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = allocate(size + _CACHE_LINE, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-    return np.asarray(memory[start : start + size].view(dtype).reshape(shape))
-
-
-def _scheme_arguments(plan: Plan) -> tuple[Any, ...]:
+def _scheme_arguments(plan: EulerPlan) -> tuple[Any, ...]:
     fit, process, dtype = plan.exponentials, plan.process, plan.stream.dtype
     dense = np.zeros((round_up(len(process.dense), DENSE_ROWS), len(process.dense)), dtype)
     dense[: len(process.dense)] = process.dense
@@ -37,10 +35,10 @@ def _scheme_arguments(plan: Plan) -> tuple[Any, ...]:
         np.array(part, dtype, order="C") for part in (fit.head, fit.decays, fit.gains, process.near)
     )
     rows = LEAD + round_up(plan.steps, DENSE_ROWS) + 1
-    return (plan.steps, *arrays, dense, _aligned((3, rows * LANES), dtype))
+    return (plan.steps, *arrays, dense, aligned((3, rows * LANES), dtype))
 
 
-def _slice_arguments(plan: Plan) -> tuple[Any, ...]:
+def _slice_arguments(plan: EulerPlan) -> tuple[Any, ...]:
     dtype = plan.stream.dtype
     cell_variances = np.zeros((plan.slices, len(plan.strides), plan.steps), dtype)
     for level, stride in enumerate(plan.strides):
@@ -53,20 +51,20 @@ def _slice_arguments(plan: Plan) -> tuple[Any, ...]:
         np.exp(plan.log_compensators).astype(dtype),
         plan.cell_vols.astype(dtype),
         cell_variances,
-        _aligned((3, (paths.CHUNK + 1) * LANES), dtype),
+        aligned((3, (paths.CHUNK + 1) * LANES), dtype),
     )
 
 
 class _Workspace:
     """A plan's kernel arguments, with room for the I and Q of `capacity` samples."""
 
-    def __init__(self, plan: Plan, capacity: int) -> None:
+    def __init__(self, plan: EulerPlan, capacity: int) -> None:
         self._seed = np.uint64(plan.stream.seed)
         self._inputs = (_scheme_arguments(plan), _slice_arguments(plan))
         # The odd tile keeps rows a power of two apart from fighting over cache sets.
         self.columns = round_up(capacity, payoffs.GROUP) + LANES
         shape = (plan.slices, len(plan.strides), 2, plan.sides, self.columns)
-        self.outputs = (_aligned(shape, np.float64, np.empty), _aligned(shape[-1:], np.float64))
+        self.outputs = (aligned(shape, np.float64, np.empty), aligned(shape[-1:], np.float64))
 
     def arguments(self, samples: range) -> tuple[Any, ...]:
         self.outputs[0].fill(0)
@@ -85,6 +83,8 @@ class NumbaBackend(NumpyBackend):
 
     def describe(self) -> dict[str, str]:
         """Return the processor and the versions."""
+        import numba
+
         return super().describe() | {"numba": numba.__version__}
 
     def normals(
@@ -94,7 +94,7 @@ class NumbaBackend(NumpyBackend):
         if steps > _LONGEST_TILE:
             return super().normals(stream, samples, component, steps, first_step)
         tiles, rows = -(-len(samples) // LANES), round_up(steps, 4)
-        out = _aligned((tiles, rows * LANES), stream.dtype, np.empty)
+        out = aligned((tiles, rows * LANES), stream.dtype, np.empty)
         place = (int(component), first_step // 4, steps)
         paths.normals(np.uint64(stream.seed), samples.start, place, out)
         by_sample = out.reshape(tiles, rows, LANES).transpose(0, 2, 1).reshape(-1, rows)
@@ -103,21 +103,21 @@ class NumbaBackend(NumpyBackend):
     def _batch_size(self, cells: int) -> int:
         return round_up(super()._batch_size(cells), 1 if cells > _LONGEST_TILE else LANES)
 
-    def integrals(self, plan: Plan, samples: range) -> Integrals:
+    def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
         """Return I and Q of each path."""
         space = _Workspace(plan, len(samples))
         paths.integrals(*space.arguments(samples), conditional=plan.conditional)
         return space.integrals(len(samples))
 
-    def sums(self, plan: Plan, log_strikes: Floats, samples: range, block: int) -> Floats:
+    def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
         """Return the sums of products of features over each block."""
         space = _Workspace(plan, block)
         pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
         strikes = np.stack([log_strikes, np.exp(log_strikes), otm_sign(log_strikes)], axis=-1)
         inputs = (plan.exposure, np.sqrt(plan.mean_variances), strikes.astype(plan.stream.dtype))
         buffers = (
-            _aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
-            _aligned((len(pairs) * LANES,), np.float64, np.empty),
+            aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
+            aligned((len(pairs) * LANES,), np.float64, np.empty),
         )
         blocks = Pieces(samples, block)
         sums = np.empty((len(blocks), plan.slices, len(pairs)))
@@ -128,14 +128,22 @@ class NumbaBackend(NumpyBackend):
             )
         return sums
 
-    def trajectories(self, plan: Plan, observations: Observations, samples: range) -> Trajectories:
+    def averaged_moments(
+        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+    ) -> Floats:
+        """Return the moments of each block."""
+        return averaged_layout.option_moments(plan, log_strikes, samples, block)
+
+    def trajectories(
+        self, plan: EulerPlan, observations: Observations, samples: range
+    ) -> Trajectories:
         """Return paths by the Euler step."""
         space, count, dtype = _Workspace(plan, len(samples)), len(samples), plan.stream.dtype
         draws = observations.bridge_draws
-        bridge = _aligned((round_up(draws + 1, 4) * LANES,), dtype)
+        bridge = aligned((round_up(draws + 1, 4) * LANES,), dtype)
         weights = (observations.pulls.astype(dtype), observations.spreads.astype(dtype))
         log_spot, variance = (
-            _aligned((rows, plan.sides, round_up(count, LANES)), dtype, np.empty)
+            aligned((rows, plan.sides, round_up(count, LANES)), dtype, np.empty)
             for rows in (observations.rows, observations.variance_rows)
         )
         paths.trajectories(

@@ -1,83 +1,139 @@
-"""Compiling traced kernels with Numba, and caching the machine code."""
+"""Compiling traced kernels with Numba's code generator, and calling them.
 
-import hashlib
+A kernel's arguments are numbers, C-contiguous arrays, and named tuples of them. They travel as one
+row of 64-bit words: a number is one word, and an array is its address and then its shape.
+"""
+
+import ctypes
 import logging
+import struct
 import threading
-from collections.abc import Callable
-from functools import cache, wraps
-from pathlib import Path
-from types import FunctionType
+from collections.abc import Callable, Iterator
+from functools import wraps
+from itertools import count
 from typing import Any
 
-import numba
-from numba.core import cgutils, types
-from numba.extending import intrinsic
+import numpy as np
+from llvmlite import binding, ir
 
-from roughpricer.backends.numba.tracing import LANES, Array, Value
+from roughpricer.backends.numba import cache
+from roughpricer.backends.numba.tracing import FLOAT32, FLOAT64, INT32, INT64, Array, Value
+
+Body = Callable[..., None]
 
 _logger = logging.getLogger("roughpricer")
-_traced: Any = None  # each kernel's copy of `_entry` sees its own
+_lock = threading.Lock()  # LLVM serves one thread at a time
+_ENTRY = "roughpricer_kernel"
+_KINDS = {"f4": FLOAT32, "f8": FLOAT64, "u4": INT32, "i8": INT64}
 
 
-def _entry(arguments: tuple[Any, ...]) -> None:
-    _traced(arguments)
+def _flatten(argument: Any, words: list[int]) -> Any:
+    """Append an argument's words, and return its type: all that the machine code depends on."""
+    if isinstance(argument, np.ndarray):
+        if not argument.flags.c_contiguous:
+            raise TypeError(f"kernels take C-contiguous arrays, got strides {argument.strides}")
+        words += (argument.ctypes.data, *argument.shape)
+        return argument.dtype.str, argument.ndim
+    if isinstance(argument, tuple):
+        return tuple([_flatten(member, words) for member in argument])
+    if isinstance(argument, float):
+        words += struct.unpack("Q", struct.pack("d", argument))
+        return "float"
+    words.append(int(argument) % 2**64)
+    return "int"
 
 
-@cache
-def _source_digest() -> str:
-    """Fingerprint the sources of the kernels. Numba's cache would watch this file alone."""
-    here = Path(__file__).parent
-    package = here.parent.parent
-    shared = ("backends/stream.py", "backends/plan.py", "schemes/exponentials.py", "model/black.py")
-    files = [*sorted(here.glob("*.py")), *(package / name for name in shared)]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:12]
+def _lift(argument: Any, words: Iterator[Value]) -> Any:
+    """Return what a kernel sees in place of an argument."""
+    if isinstance(argument, tuple):
+        members = [_lift(member, words) for member in argument]
+        return argument._make(members) if hasattr(argument, "_make") else members
+    word = next(words)
+    if isinstance(argument, np.ndarray):
+        kind = _KINDS[argument.dtype.str[1:]]
+        pointer = word.wrap(word.builder.inttoptr(word.raw, kind.as_pointer()))
+        return Array(pointer, kind, [next(words) for _ in argument.shape])
+    return word.view(FLOAT64) if isinstance(argument, float) else word
 
 
-def _lift(context: Any, builder: Any, kind: Any, raw: Any) -> Any:
-    """Wrap a Numba argument for tracing: a number, an array, or a tuple of them."""
-    if isinstance(kind, types.BaseTuple):
-        members = cgutils.unpack_tuple(builder, raw, len(kind))
-        return [_lift(context, builder, *member) for member in zip(kind, members, strict=True)]
-    if not isinstance(kind, types.Array):
-        return Value(builder, raw)
-    if kind.layout != "C":
-        raise TypeError(f"kernels take C-contiguous arrays, got {kind}")
-    array = context.make_array(kind)(context, builder, raw)
-    shape = [Value(builder, size) for size in cgutils.unpack_tuple(builder, array.shape)]
-    return Array(Value(builder, array.data), context.get_data_type(kind.dtype), shape)
+def compiled(body: Body, arguments: tuple[Any, ...], options: dict[str, bool]) -> Any:
+    """Trace a kernel for arguments like these, and return Numba's library of its code."""
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.registry import cpu_target
+
+    library = cpu_target.target_context.codegen().create_library(body.__name__)
+    module = library.create_ir_module(body.__name__)
+    signature = ir.FunctionType(ir.VoidType(), [INT64.as_pointer()])
+    function = ir.Function(module, signature, _ENTRY)
+    builder = ir.IRBuilder(function.append_basic_block())
+    words = (
+        Value(builder, builder.load(builder.gep(function.args[0], [INT64(at)]))) for at in count()
+    )
+    body(*_lift(arguments, words), **options)
+    builder.ret_void()
+    library.enable_object_caching()
+    with global_compiler_lock:
+        library.add_ir_module(module)
+        library.finalize()
+    return library
 
 
-def dispatcher(body: Callable[..., None], options: dict[str, bool], *, cached: bool = True) -> Any:
-    """Return the Numba function that runs `body` on a tuple of arguments, without the GIL."""
+class _Linked:
+    """Machine code in memory. Calling it through ctypes releases the interpreter's lock."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        _logger.info("compiling the %s kernel for this processor; this happens once", body.__name__)
-        body(*_lift(context, builder, signature.args[0], values[0]), **options)
-        return context.get_dummy_value()
-
-    def signature(_: Any, arguments: Any) -> Any:
-        return types.none(arguments), generate
-
-    entry = FunctionType(_entry.__code__, {"__name__": __name__, "_traced": intrinsic(signature)})
-    chosen = [name for name, wanted in options.items() if wanted]
-    entry.__qualname__ = "_".join([body.__name__, *chosen, str(LANES), _source_digest()])
-    try:
-        return numba.njit(entry, nogil=True, cache=cached)
-    except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(entry, nogil=True)
+    def __init__(self, code: bytes) -> None:
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
+        self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        address = self._engine.get_function_address(_ENTRY)
+        self.call = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)
 
 
-def kernel(body: Callable[..., None]) -> Callable[..., None]:
+def _machine_code(
+    body: Body, arguments: tuple[Any, ...], options: dict[str, bool], variant: str
+) -> bytes:
+    name = f"{body.__module__.rpartition('.')[2]}.{body.__name__}"
+    code = cache.load(name, variant)
+    if code is None:
+        if not body.__name__.startswith("_"):
+            _logger.info(
+                "compiling the %s kernel for this processor; this happens once", body.__name__
+            )
+        _, _, (code, _) = compiled(body, arguments, options).serialize_using_object_code()
+        cache.save(name, variant, code)
+    return bytes(code)
+
+
+def kernel(body: Body) -> Body:
     """Make a traced function callable on NumPy arrays. Keywords are compile-time switches."""
-    variants: dict[tuple[tuple[str, bool], ...], Any] = {}
-    lock = threading.Lock()
+    variants: dict[Any, _Linked] = {}
 
     @wraps(body)
     def run(*arguments: Any, **options: bool) -> None:
-        key = tuple(options.items())
-        with lock:
-            if key not in variants:
-                variants[key] = dispatcher(body, options)
-        variants[key](arguments)
+        words: list[int] = []
+        variant = _flatten(arguments, words), tuple(options.items())
+        if variant not in variants:
+            with _lock:
+                if variant not in variants:
+                    variants[variant] = _Linked(
+                        _machine_code(body, arguments, options, repr(variant))
+                    )
+        variants[variant].call(struct.pack(f"{len(words)}Q", *words))
 
     return run
+
+
+@kernel
+def _square(value: Value, out: Array) -> None:
+    out[0] = value * value
+
+
+def require_compiler() -> None:
+    """Raise if kernels cannot be made and run here."""
+    out = np.zeros(1)
+    _square(3.0, out)
+    if out[0] != 9:
+        raise RuntimeError(f"a kernel that squares 3 gave {out[0]}")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
+from scipy.special import erfcx, exprel, ndtri
 
 from roughpricer._arrays import Floats
 from roughpricer.backends.numba.tracing import FLOAT32, INT32, INT64, Value
@@ -16,6 +16,9 @@ from roughpricer.backends.stream import UNIT
 
 LOG2_E = 1 / math.log(2)
 _TAIL_SCALE = 0.3  # the normal tail is a polynomial in 1 / (1 + 0.3 |d|)
+_ROOT_OFFSET = 8.0
+_ROOT_ENDS = math.sqrt(_ROOT_OFFSET), math.sqrt(_ROOT_OFFSET + 62 * math.log(2))
+_ROOT_CENTRE, _ROOT_RADIUS = sum(_ROOT_ENDS) / 2, (_ROOT_ENDS[1] - _ROOT_ENDS[0]) / 2
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,18 @@ class _Format:
     cos: int
     sin: int
     tail: int
+    quantile: int
+    exprel: int
 
 
 def _format(x: Value) -> _Format:
     if x.kind == FLOAT32:
-        return _Format(INT32, 23, 127, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9)
-    return _Format(INT64, 52, 1023, cosh=5, sinh=5, log=18, cos=10, sin=10, tail=22)
+        return _Format(
+            INT32, 23, 127, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9, quantile=14, exprel=6
+        )
+    return _Format(
+        INT64, 52, 1023, cosh=5, sinh=5, log=18, cos=10, sin=10, tail=22, quantile=28, exprel=11
+    )
 
 
 @cache
@@ -106,6 +115,12 @@ def exp(x: Value) -> Value:
     return (x.constant(24 - _format(x).bias) < powers).select(exp2_pair(powers)[0], 0)
 
 
+def expm1(x: Value) -> Value:
+    """Return e**x - 1, with its relative precision near 0."""
+    small = x * _polynomial(x, exprel, -0.5, 0.5, _format(x).exprel)
+    return (x.call("fabs") < 0.5).select(small, exp(x) - 1)
+
+
 def _minus_two_log(x: Value) -> Value:
     form = _format(x)
     low = math.sqrt(0.5)
@@ -127,6 +142,26 @@ def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
     cosine = _polynomial(square, _cosine, 0, 1, form.cos)
     sine = _polynomial(square, _sine_ratio, 0, 1, form.sin) * half_turns
     return radius * cosine, radius * sine
+
+
+def _quantile_ratio(centred: Floats) -> Floats:
+    product = np.exp(((centred * _ROOT_RADIUS + _ROOT_CENTRE) ** 2 - _ROOT_OFFSET) / -2)
+    distance = np.sqrt(1 - product)
+    return np.asarray(-ndtri(product / (2 + 2 * distance)) / distance)
+
+
+def inverse_normal(words: Value, kind: Any) -> Value:
+    """Turn 32-bit fractions into standard normals, as `sobol.normals` does.
+
+    With p the nearer tail, the normal over 1 - 2 p is smooth in log(4 p (1 - p)) (Giles, GPU
+    Computing Gems, 2011). Its root, offset, lets one polynomial serve the centre and the tails.
+    """
+    upper = words < 0
+    twice_tail = upper.select(words ^ -1, words).to(kind) * UNIT + UNIT / 2
+    root = (_minus_two_log(twice_tail * (2 - twice_tail)) + _ROOT_OFFSET).call("sqrt")
+    centred = root * (1 / _ROOT_RADIUS) - _ROOT_CENTRE / _ROOT_RADIUS
+    ratio = _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
+    return ratio * upper.select(1 - twice_tail, twice_tail - 1)
 
 
 def scaled_tail(d: Value) -> Value:

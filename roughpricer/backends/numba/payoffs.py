@@ -1,9 +1,9 @@
 """Kernels that turn simulated paths into option values and sums."""
 
+from roughpricer.backends.euler_plan import CONTROLS_PER_LEVEL, LEAST_VARIANCE, TILTS
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp, scaled_tail
 from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, loop
-from roughpricer.backends.plan import CONTROLS_PER_LEVEL, LEAST_VARIANCE, TILTS
 from roughpricer.model.black import TINY_DEVIATION
 
 #: Samples whose features are held at once: few enough to stay in the first-level cache.

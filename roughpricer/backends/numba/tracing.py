@@ -13,13 +13,19 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from llvmlite import ir
-from numba.core import cgutils
-from numba.core.codegen import get_host_cpu_features
+
+from roughpricer.backends.numba.cache import processor
 
 #: Samples in a vector: two registers' worth, so that two chains of instructions overlap.
-LANES = 32 if "+avx512f" in get_host_cpu_features() else 16
+LANES = 32 if "+avx512f" in processor()[1] else 16
 FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def _emitters() -> Any:
+    from numba.core import cgutils  # only when compiling, as Numba is slow to import
+
+    return cgutils
 
 
 def _operator(on_floats: str, on_ints: str, *, swap: bool = False) -> Callable[..., "Value"]:
@@ -47,6 +53,7 @@ class Value:
     __mul__ = __rmul__ = _operator("fmul", "mul")
     __truediv__ = _operator("fdiv", "")
     __rtruediv__ = _operator("fdiv", "", swap=True)
+    __floordiv__ = _operator("", "udiv")
     __and__ = _operator("", "and_")
     __or__ = _operator("", "or_")
     __xor__ = _operator("", "xor")
@@ -113,10 +120,19 @@ class Value:
             "f32" if self.kind == FLOAT32 else "f64"
         )
         signature = ir.FunctionType(self.raw.type, [self.raw.type])
-        function = cgutils.get_or_insert_function(
+        function = _emitters().get_or_insert_function(
             self.builder.module, signature, f"llvm.{name}.{suffix}"
         )
         return self.wrap(self.builder.call(function, [self.raw]))
+
+    def total(self) -> "Value":
+        """Return the sum of the lanes, by halving."""
+        raw, width = self.raw, LANES
+        while width > 1:
+            width //= 2
+            halves = (ir.VectorType(INT32, width)(list(range(at, at + width))) for at in (0, width))
+            raw = self.builder.fadd(*(self.builder.shuffle_vector(raw, raw, at) for at in halves))
+        return self.wrap(self.builder.extract_element(raw, INT32(0)))
 
     def select(self, if_true: "Value", if_false: "Value | float") -> "Value":
         """Choose by this condition, lane by lane."""
@@ -143,7 +159,7 @@ class Variable:
 
     def __init__(self, initial: Value) -> None:
         self._builder = initial.builder
-        self._slot = cgutils.alloca_once(self._builder, initial.raw.type)
+        self._slot = _emitters().alloca_once(self._builder, initial.raw.type)
         self.value = initial
 
     @property
@@ -159,8 +175,13 @@ class Variable:
 def loop(start: Index, stop: Value, step: Index = 1) -> Iterator[Value]:
     """Emit a counted loop around the body of a ``for`` statement. Do not break out of it."""
     first, increment = stop.paired(start)[1], stop.paired(step)[1]
-    with cgutils.for_range_slice(stop.builder, first, stop.raw, increment) as (index, _):
+    with _emitters().for_range_slice(stop.builder, first, stop.raw, increment) as (index, _):
         yield stop.wrap(index)
+
+
+def when(condition: Value) -> Any:
+    """Emit a branch around the body of a ``with`` statement, for a scalar condition."""
+    return condition.builder.if_then(condition.raw)
 
 
 class Array:

@@ -6,11 +6,11 @@ Given the driver, log S(T) is Gaussian, so a European option's value on a path i
 import numpy as np
 
 from roughpricer._arrays import Floats, Reals
-from roughpricer.backends.plan import (
+from roughpricer.backends.euler_plan import (
     LEAST_VARIANCE,
     TILTS,
+    EulerPlan,
     Integrals,
-    Plan,
     Trajectories,
     upper_triangle,
 )
@@ -22,7 +22,7 @@ def conditional_law(noise: Floats, variance: Floats, exposure: float) -> tuple[F
     return exposure * noise - exposure**2 / 2 * variance, np.sqrt((1 - exposure**2) * variance)
 
 
-def controls(plan: Plan, integrals: Integrals, index: int) -> Floats:
+def controls(plan: EulerPlan, integrals: Integrals, index: int) -> Floats:
     """Return one slice's control variates, with shape (controls, samples). Each has mean 0."""
     if not plan.conditional:
         return np.zeros((0, len(integrals.driver)))
@@ -37,7 +37,7 @@ def controls(plan: Plan, integrals: Integrals, index: int) -> Floats:
     return np.array(rows)
 
 
-def option_values(plan: Plan, integrals: Integrals, index: int, log_strikes: Floats) -> Floats:
+def option_values(plan: EulerPlan, integrals: Integrals, index: int, log_strikes: Floats) -> Floats:
     """Return one slice's payoffs for `Backend.sums`, with shape (strikes + 1, levels, samples)."""
     law = conditional_law(integrals.noise[index], integrals.variance[index], plan.exposure)
     strikes = log_strikes[:, None, None, None]

@@ -1,30 +1,20 @@
-"""From a model and settings to the small arrays that a backend needs."""
+"""From scenarios and settings to the plan of a scheme that takes the Euler step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from roughpricer._arrays import Floats
-from roughpricer.backends.plan import Observations, Plan, Stream
-from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.backends.euler_plan import EulerPlan, Observations
+from roughpricer.backends.stream import Stream
 from roughpricer.model.curve import Curve, cell_variances
+from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.montecarlo.settings import MonteCarlo
-from roughpricer.schemes.choices import Exact, Hybrid, Scheme
+from roughpricer.schemes.choices import Hybrid, checked_path_scheme
 from roughpricer.schemes.filters import volterra_filter
 
 #: A time this close to a grid point, as a share of a cell, is that point up to rounding.
 _ON_GRID = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Slice:
-    """What may differ between the maturities or scenarios that share a simulation."""
-
-    maturity: float
-    eta: float
-    cell_variances: Floats
 
 
 def grid(maturity: float, steps: int) -> Floats:
@@ -32,42 +22,31 @@ def grid(maturity: float, steps: int) -> Floats:
     return np.linspace(0, maturity, steps + 1)
 
 
-def step_cost(scheme: Scheme, steps: Any) -> Any:
-    """Return the rough cost of one time step, relative to the default scheme's."""
-    return 1 + steps / 200 if isinstance(scheme, Exact) else 1 + max(scheme.kappa - 1, 0) / 3
-
-
-def model_slice(model: RoughBergomi, maturity: float, steps: int) -> Slice:
-    """Return one maturity of a model."""
-    return Slice(maturity, model.eta, cell_variances(model.xi, grid(maturity, steps)))
-
-
-def make_plan(
-    hurst: float,
-    rho: float,
-    slices: Sequence[Slice],
-    engine: MonteCarlo,
-    strides: tuple[int, ...] = (1,),
-) -> Plan:
-    """Return the plan that serves all slices from one simulation."""
-    steps = len(slices[0].cell_variances)
-    process = volterra_filter(hurst, engine.scheme, steps)
+def euler_plan(
+    scenarios: Sequence[Scenario], engine: MonteCarlo, strides: tuple[int, ...] = (1,)
+) -> EulerPlan:
+    """Return the plan for scenarios that share a convolution, with the first one's rho."""
+    first, steps = scenarios[0], len(scenarios[0].cell_variances)
+    hurst, process = (
+        first.hurst,
+        volterra_filter(first.kernel, checked_path_scheme(engine.scheme), steps),
+    )
     if isinstance(engine.scheme, Hybrid) and engine.scheme.kappa == 0:
         # The paper's t**2H, which shows the Riemann sum's level error.
         variances = np.arange(1.0, steps + 1) ** (2 * hurst) / (2 * hurst)
     else:
         variances = process.variances  # the scheme's own, so that E[v] = xi exactly
-    scales = [s.eta * np.sqrt(2 * hurst) * (s.maturity / steps) ** hurst for s in slices]
+    scales = [s.eta * np.sqrt(2 * hurst) * (s.maturity / steps) ** hurst for s in scenarios]
     loadings = np.array(scales) / 2
-    return Plan(
+    return EulerPlan(
         process=process,
         stream=Stream(engine.seed, engine.dtype),
         conditional=engine.estimator == "controlled",
-        rho=rho,
+        rho=first.rho,
         strides=strides,
         loadings=loadings,
         log_compensators=-np.outer(loadings**2, np.concatenate([[0.0], variances])),
-        cell_vols=np.sqrt([s.cell_variances for s in slices]),
+        cell_vols=np.sqrt([s.cell_variances for s in scenarios]),
     )
 
 

@@ -1,13 +1,13 @@
-"""What a backend is asked to do: small float64 arrays, built on the CPU."""
+"""What a backend needs to run the hybrid or the exact scheme, which both take the Euler step."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Ints, Reals
+from roughpricer.backends.stream import Stream
 from roughpricer.schemes.exponentials import Exponentials, fit_exponentials
 from roughpricer.schemes.filters import Filter
 
@@ -23,28 +23,8 @@ MAX_LEVELS = 3
 LEAST_VARIANCE = 1e-30
 
 
-def checked_dtype(dtype: Any) -> str:
-    """Return "float32" or "float64", from that word or NumPy's type."""
-    if isinstance(dtype, np.dtype) or dtype is np.float32 or dtype is np.float64:
-        dtype = np.dtype(dtype).name
-    return check.one_of("dtype", dtype, ("float32", "float64"))
-
-
-def checked_seed(seed: object) -> int:
-    """Return a seed, if it fits the stream's key."""
-    return check.whole("seed", seed, 0, 2**64 - 1)
-
-
-@dataclass(frozen=True)
-class Stream:
-    """A seed, and the precision that paths are computed in."""
-
-    seed: int
-    dtype: str
-
-
 @dataclass(frozen=True, eq=False)
-class Plan:
+class EulerPlan:
     """One batch of normals, and the *slices* (maturities or scenarios) that it serves.
 
     With y the filter's output delayed by one cell, so that y[0] = 0, a slice's volatility in cell j

@@ -1,0 +1,157 @@
+"""The averaged scheme as array code: the reference, the NumPy backend and the GPU backend.
+
+Equation numbers are those of docs/averaged.md. Cells run down the rows, and each column is a
+sample. An axis of length 2 ahead of those holds a path and its mirror image.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats
+from roughpricer.backends import sobol
+from roughpricer.backends.arrays import ArrayLibrary
+from roughpricer.backends.averaged_plan import AveragedPlan, CellCoefficients
+from roughpricer.backends.euler_plan import TILTS
+from roughpricer.model.black import ROOT_TWO_PI, TINY_DEVIATION, otm_sign
+
+
+class PathSums(NamedTuple):
+    """The sums of equation (9), which are all that the spot's law needs of a path."""
+
+    noise: Array  # I
+    shared_variance: Array  # Qc, the variance of I given the volatility
+    own_variance: Array  # s**2, the variance of log S given the driver
+    variance_correction: Array
+    skew_correction: Array
+
+
+def path_sums(
+    arrays: ArrayLibrary, coefficients: CellCoefficients, exponent: Array, increments: Array
+) -> PathSums:
+    """Return equation (9), with shape (2, periods, samples).
+
+    The coefficients are on the device. All but `scale`, a column, have a row for each period.
+    """
+    xp = arrays.xp
+    vols = coefficients.scale * xp.exp(xp.stack([exponent, -exponent]))  # f, of equation (8)
+    moves = vols * xp.stack([increments, -increments])
+    squares = vols * vols
+    cubes = squares * vols
+    return PathSums(
+        coefficients.noise @ moves,
+        coefficients.shared_variance @ squares,
+        coefficients.own_variance @ squares,
+        coefficients.feedback @ (vols * moves) - coefficients.leverage @ cubes,
+        coefficients.skew @ cubes,
+    )
+
+
+def _by_scenario(
+    arrays: ArrayLibrary, plan: AveragedPlan, normals: Array
+) -> Iterator[list[PathSums]]:
+    """Yield each scenario's sums over the whole path, for each level."""
+    dtype = plan.stream.dtype
+    increments = [
+        arrays.upload(level.grid.bridge_matrix, dtype) @ normals[: level.grid.cells, :]
+        for level in plan.levels
+    ]
+    for scenario, convolution in enumerate(plan.convolutions):
+        if scenario == 0 or convolution != plan.convolutions[scenario - 1]:
+            processes = [
+                arrays.upload(level.weights[convolution], dtype) @ z
+                for level, z in zip(plan.levels, increments, strict=True)
+            ]
+        by_level = []
+        for level, z, process in zip(plan.levels, increments, processes, strict=True):
+            rows = arrays.upload([part[scenario] for part in level.coefficients], dtype)
+            scale, others = rows[0, :, None], (rows[at, None, :] for at in range(1, rows.shape[0]))
+            exponent = process * float(plan.vol_of_vols[scenario])
+            by_level.append(path_sums(arrays, CellCoefficients(scale, *others), exponent, z))
+        yield by_level
+
+
+def controls(arrays: ArrayLibrary, sums: PathSums, rho: float, mean_variance: float) -> Array:
+    """Return the control variates (11) of whole paths, with shape (2, controls, samples)."""
+    xp, deviation = arrays.xp, mean_variance**0.5
+    noise, variance = sums.noise / deviation, sums.shared_variance / mean_variance
+    # The forward is close to 1 at short maturities, so its excess needs expm1.
+    excess = xp.expm1(rho * sums.noise - rho**2 / 2 * sums.shared_variance)
+    rows = [
+        sums.own_variance / mean_variance + rho**2 * variance - 1,
+        noise,
+        excess / deviation,
+        (1 + excess) * (sums.variance_correction + sums.skew_correction) / mean_variance,
+        *(xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in TILTS),
+    ]
+    return xp.concat(rows, axis=1)
+
+
+def option_values(arrays: ArrayLibrary, sums: PathSums, rho: float, log_strikes: Floats) -> Array:
+    """Return equation (10) for out-of-the-money options, then for a digital call at the forward.
+
+    The shape is (2, strikes + 1, samples).
+    """
+    xp = arrays.xp
+    log_forward = rho * sums.noise - rho**2 / 2 * sums.shared_variance
+    deviation = xp.sqrt(sums.own_variance + TINY_DEVIATION**2)
+    variance_term, skew_term = sums.variance_correction, sums.skew_correction
+    logs, strikes, signs = (
+        arrays.upload_like(values[:, None], deviation)
+        for values in (log_strikes, np.exp(log_strikes), otm_sign(log_strikes))
+    )
+
+    lower = (log_forward - logs) / deviation - deviation / 2  # Black's d2
+    delta = signs * xp.exp(log_forward) * arrays.ndtr(signs * (lower + deviation))
+    gamma = strikes * xp.exp(lower * lower / -2) / (ROOT_TWO_PI * deviation)
+    black = delta - signs * strikes * arrays.ndtr(signs * lower)
+    options = black + (delta + gamma) * (variance_term + skew_term)
+    options = options - gamma * lower * (skew_term / deviation)
+
+    lower = log_forward / deviation - deviation / 2
+    slope = xp.exp(lower * lower / -2) / (ROOT_TWO_PI * deviation) / deviation
+    digital = arrays.ndtr(lower) - slope * lower * variance_term
+    digital = digital + slope * (lower * lower - 1) * (skew_term / deviation)
+    return xp.concat([options, digital], axis=1)
+
+
+def block_moments(arrays: ArrayLibrary, variates: Array, regressors: int, block: int) -> Array:
+    """Return the flat `Moments` of each block of samples, from variates (variates, samples)."""
+    xp, (rows, count) = arrays.xp, variates.shape
+    if spare := -count % block:
+        padding = xp.zeros((rows, spare), dtype=variates.dtype, device=arrays.device)
+        variates = xp.concat([variates, padding], axis=1)
+    blocks = xp.permute_dims(xp.reshape(arrays.widened(variates), (rows, -1, block)), (1, 0, 2))
+    parts = (
+        xp.sum(xp.reshape(blocks, (blocks.shape[0], rows, -1, sobol.SCRAMBLINGS)), axis=2),
+        xp.sum(blocks * blocks, axis=2),
+        blocks @ blocks[:, :regressors, :].mT,
+    )
+    return xp.concat([xp.reshape(part, (blocks.shape[0], -1)) for part in parts], axis=1)
+
+
+def option_moments(
+    arrays: ArrayLibrary, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+) -> Floats:
+    """See `Backend.averaged_moments`. Only the moments leave the device."""
+    xp = arrays.xp
+    normals = sobol.normals(arrays, plan.stream, plan.steps, samples)
+    end_control = normals[:1, :] ** 2 - 1  # the bridge's first normal is W(1)
+    moments = []
+    for scenario, by_level in enumerate(_by_scenario(arrays, plan, normals)):
+        rho, mean_variance = float(plan.rhos[scenario]), float(plan.mean_variances[scenario])
+        rows = [xp.mean(controls(arrays, sums, rho, mean_variance), axis=0) for sums in by_level]
+        payoffs = [
+            xp.mean(option_values(arrays, sums, rho, log_strikes[scenario]), axis=0)
+            for sums in by_level
+        ]
+        by_strike = xp.reshape(xp.stack(payoffs, axis=1), (-1, len(samples)))
+        variates = xp.concat([xp.ones_like(end_control), end_control, *rows, by_strike])
+        moments.append(block_moments(arrays, variates, plan.regressors, block))
+    return arrays.download(xp.stack(moments, axis=1))
+
+
+def values_per_sample(plan: AveragedPlan, strikes: int) -> int:
+    """Return about how many numbers `option_moments` holds at once for each sample."""
+    return 20 * plan.steps + 16 * strikes + 8 * (plan.regressors + strikes * len(plan.levels))

@@ -1,0 +1,99 @@
+"""What a backend needs to run the averaged scheme: small float64 arrays, built on the CPU."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from roughpricer._arrays import Floats, Ints
+from roughpricer.backends.euler_plan import TILTS
+from roughpricer.backends.sobol import SCRAMBLINGS
+from roughpricer.backends.stream import Stream
+from roughpricer.schemes.grids import Grid
+
+#: Q, I, the forward, the forward times the corrections, and the tilted martingales.
+CONTROLS_PER_LEVEL = 4 + len(TILTS)
+
+
+class CellCoefficients(NamedTuple):
+    """What multiplies a cell's powers of f and z in the sums of equation (9), docs/averaged.md.
+
+    Each has shape (scenarios, cells). With y the grid's process, ``f = scale * exp(a y / 2)``.
+    """
+
+    scale: Floats
+    noise: Floats  # of f z, in I
+    shared_variance: Floats  # of f**2, in Qc
+    own_variance: Floats  # of f**2, in s**2
+    feedback: Floats  # of f**2 z, in the variance correction
+    leverage: Floats  # of f**3, taken from the variance correction
+    skew: Floats  # of f**3, in the skew correction
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The scheme on one of the nested grids."""
+
+    stride: int  # the finest grid's cells in one of these
+    grid: Grid
+    weights: Floats  # (convolutions, cells, cells), below the diagonal
+    coefficients: CellCoefficients
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedPlan:
+    """Scenarios (maturities or bumps) that share Sobol points, on nested grids from fine to coarse.
+
+    A sample is an antithetic pair of paths. Scenarios with the same weights share a convolution.
+    """
+
+    stream: Stream
+    levels: tuple[Level, ...]
+    convolutions: Ints  # (scenarios,): which weights each takes
+    vol_of_vols: Floats  # (scenarios,): a / 2
+    rhos: Floats  # (scenarios,)
+    mean_variances: Floats  # (scenarios,): E[Q]
+
+    @property
+    def steps(self) -> int:
+        """The number of cells in the finest grid."""
+        return self.levels[0].grid.cells
+
+    @property
+    def scenarios(self) -> int:
+        """The number of scenarios."""
+        return len(self.rhos)
+
+    @property
+    def regressors(self) -> int:
+        """The number of regressors: the constant 1, W(T)**2 - T, and a set for each level."""
+        return 2 + CONTROLS_PER_LEVEL * len(self.levels)
+
+
+class Moments(NamedTuple):
+    """Sums over samples of the *variates*: 1, the control variates, then the payoffs.
+
+    They travel as one flat array, in this order, so that blocks of samples can simply be added.
+    """
+
+    by_scrambling: Floats  # (..., variates, scramblings)
+    squares: Floats  # (..., variates)
+    products: Floats  # with 1 and each control: (..., variates, regressors)
+
+    @staticmethod
+    def size(variates: int, regressors: int) -> int:
+        """Return the length of the flat array."""
+        return variates * (SCRAMBLINGS + 1 + regressors)
+
+    @classmethod
+    def of(cls, flat: Floats, regressors: int) -> Self:
+        """View the last axis of `flat` as the three arrays."""
+        variates, leading = flat.shape[-1] // cls.size(1, regressors), flat.shape[:-1]
+        first, squares, products = np.split(
+            flat, [variates * SCRAMBLINGS, variates * (SCRAMBLINGS + 1)], axis=-1
+        )
+        return cls(
+            first.reshape(*leading, variates, SCRAMBLINGS),
+            squares,
+            products.reshape(*leading, variates, regressors),
+        )

@@ -1,0 +1,264 @@
+"""The averaged scheme's kernels: the twin of backends/averaged.py, which is the readable one.
+
+A vector's lanes hold one Sobol point under different scramblings. A *group* of samples is drawn
+once, and then serves every scenario while it is still in the cache.
+"""
+
+from typing import NamedTuple
+
+from roughpricer.backends.averaged_plan import CONTROLS_PER_LEVEL
+from roughpricer.backends.euler_plan import TILTS
+from roughpricer.backends.numba.compiling import kernel
+from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal, scaled_tail
+from roughpricer.backends.numba.tracing import (
+    FLOAT64,
+    LANES,
+    Array,
+    Rows,
+    Value,
+    Variable,
+    loop,
+    when,
+)
+from roughpricer.backends.sobol import SCRAMBLINGS
+from roughpricer.model.black import ROOT_TWO_PI, TINY_DEVIATION
+
+GROUP = 256
+#: Rows of the convolution that are summed at once, in registers. Each level is padded to fit.
+ROWS = 4
+#: Variates and controls whose products are summed at once. Both are padded to fit.
+PRODUCT_ROWS, PRODUCT_COLUMNS = 2, 3
+
+
+class Driver(NamedTuple):
+    """Sobol points, and the bridge from them to every level's increments."""
+
+    words: Array  # the next point: (dimensions, scramblings)
+    carries: Array  # what to XOR in when the index carries up to a bit: (bits, dimensions, ...)
+    carry_bits: Array  # that bit, after each point
+    places: Array  # each normal's target and two neighbours
+    weights: Array
+    cell_edges: Array  # each cell's first and last edge on the finest grid, for all levels
+    cell_scales: Array  # one over the root of its width
+    path: Array  # room for W
+
+    def draw(self, sample: Value, increments: Rows) -> None:
+        """Write the increments of a vector of samples, and move their words to the next point."""
+        lane, path = sample & (SCRAMBLINGS - 1), Rows(self.path)
+        carries = self.carries[self.carry_bits[sample // SCRAMBLINGS]]
+        normals = increments  # until the bridge is built
+        for dimension in loop(0, self.words.shape[0]):
+            words = self.words[dimension].load(lane)
+            self.words[dimension].store(lane, words ^ carries[dimension].load(lane))
+            normals[dimension] = inverse_normal(words, self.path.kind)
+        for dimension in loop(0, self.places.shape[0]):
+            target, left, right = (self.places[dimension, at] for at in range(3))
+            weights = self.weights[dimension]
+            known = path[left] * weights[0] + normals[dimension] * weights[2]
+            path[target] = known + path[right] * weights[1]
+        for cell in loop(0, self.cell_edges.shape[0]):
+            first, last = self.cell_edges[cell, 0], self.cell_edges[cell, 1]
+            increments[cell] = (path[last] - path[first]) * self.cell_scales[cell]
+
+    @property
+    def end(self) -> Value:
+        """W(1) of the last vector drawn."""
+        return Rows(self.path)[self.places[0, 0]]
+
+
+class Scenarios(NamedTuple):
+    """A plan's arrays, with the cells of all levels in one row."""
+
+    level_starts: Array  # (levels + 1,)
+    weights: Array  # (convolutions, cells, cells of the finest level)
+    convolutions: Array  # each scenario's, and whether it differs from the one before
+    coefficients: Array  # (scenarios, cells, CellCoefficients)
+    constants: Array  # a / 2 in base 2, rho, and one over the root of E[Q]
+
+    def convolve(self, scenario: Value, increments: Rows, process: Rows) -> None:
+        """Apply equation (1) on every level."""
+        weights = self.weights[self.convolutions[scenario, 0]]
+        for level in loop(0, self.level_starts.shape[0] - 1):
+            start = self.level_starts[level]
+            for first in loop(start, self.level_starts[level + 1], ROWS):
+                totals = [Variable(weights.zeros()) for _ in range(ROWS)]
+                rows = [weights[first + row] for row in range(ROWS)]
+                for column in loop(0, first - start + (ROWS - 1)):
+                    increment = increments[start + column]
+                    for row, total in zip(rows, totals, strict=True):
+                        total.value += increment * row[column]
+                for at, total in enumerate(totals):
+                    process[first + at] = total.value
+
+    def path_sums(
+        self,
+        scenario: Value,
+        first: Value,
+        stop: Value,
+        increments: Rows,
+        process: Rows,
+        room: Rows,
+    ) -> list[list[Value]]:
+        """Return the five `PathSums` over some cells, for a path and for its mirror image."""
+        coefficients, vol_of_vol = self.coefficients[scenario], self.constants[scenario, 0]
+        # Three short loops keep their values in registers, where one long loop would not.
+        for cell in loop(first, stop):
+            for mirror, power in enumerate(exp2_pair(process[cell] * vol_of_vol)):
+                room[(cell - first) * 2 + mirror] = power * coefficients[cell, 0]
+        pair = []
+        for mirror in range(2):
+            sums = [Variable(coefficients.zeros()) for _ in range(5)]
+            noise, shared, own, variance_term, skew_term = sums
+            for cell in loop(first, stop):
+                vol, increment = room[(cell - first) * 2 + mirror], increments[cell]
+                of = [coefficients[cell, at] for at in range(7)]
+                square, move = vol * vol, vol * increment
+                feedback, leverage = increment * of[4], vol * of[5]
+                noise.value += move * of[1]
+                shared.value += square * of[2]
+                own.value += square * of[3]
+                variance_term.value += square * (
+                    feedback + leverage if mirror else feedback - leverage
+                )
+                skew_term.value += square * vol * of[6]
+            values = [total.value for total in sums]
+            for odd in (
+                (0, 3) if mirror else ()
+            ):  # the mirror image's increments have the other sign
+                values[odd] = -values[odd]
+            pair.append(values)
+        return pair
+
+
+class _Law:
+    """The law of S(T) on a path, with the controls and options of equations (10) and (11)."""
+
+    def __init__(self, sums: list[Value], rho: Value) -> None:
+        self._noise, self._shared, self._own, self._variance_term, self._skew_term = sums
+        self._rho = rho
+        self._log_forward = self._noise * rho - self._shared * (rho * rho * 0.5)
+        self._forward = exp(self._log_forward)
+        self._deviation = (self._own + TINY_DEVIATION**2).call("sqrt")
+        self._precision = 1 / self._deviation
+        self._both_terms = self._variance_term + self._skew_term
+        self._skew_ratio = self._skew_term * self._precision
+
+    def controls(self, scale: Value) -> list[Value]:
+        square = scale * scale
+        noise, variance = self._noise * scale, self._shared * square
+        return [
+            self._own * square + variance * (self._rho * self._rho) - 1,
+            noise,
+            expm1(self._log_forward) * scale,
+            self._forward * self._both_terms * square,
+            *(exp(noise * tilt - variance * (tilt * tilt / 2)) - 1 for tilt in TILTS),
+        ]
+
+    def option(self, log_strike: Value, strike: Value, sign: Value) -> Value:
+        lower = (self._log_forward - log_strike) * self._precision - self._deviation * 0.5
+        # F n(d1) = K n(d2), so one exponential serves both tails.
+        density = exp(lower * lower * -0.5) * strike
+        legs = []
+        for d, amount in ((lower + self._deviation, self._forward), (lower, strike)):
+            tail = scaled_tail(d) * density
+            legs.append((d * sign < 0).select(tail, amount - tail))
+        gamma = density * self._precision * (1 / ROOT_TWO_PI)
+        black_and_delta = (legs[0] - legs[1] + legs[0] * self._both_terms) * sign
+        return black_and_delta + gamma * self._both_terms - gamma * lower * self._skew_ratio
+
+    def digital(self) -> Value:
+        lower = self._log_forward * self._precision - self._deviation * 0.5
+        density = exp(lower * lower * -0.5)
+        tail = scaled_tail(lower) * density
+        slope = density * self._precision * (1 / ROOT_TWO_PI) * self._precision
+        chance = (lower < 0).select(tail, 1 - tail) - slope * lower * self._variance_term
+        return chance + slope * (lower * lower - 1) * self._skew_ratio
+
+
+class Buffers(NamedTuple):
+    """Room for one group. The first axis is its vectors."""
+
+    increments: Array
+    processes: Array
+    variates: Array  # (variates, GROUP)
+    vols: Array
+
+
+def _add_moments(variates: Array, count: Value, sizes: list[Value], out: Array) -> None:
+    """Add a group's variates to the flat `Moments` in `out`."""
+    rows, regressors = sizes
+    for row in loop(0, rows):
+        squares = Variable(out.zeros())
+        for column in loop(0, count, LANES):
+            value = variates[row].load(column).to(FLOAT64)
+            place = row * SCRAMBLINGS + (column & (SCRAMBLINGS - 1))
+            out.store(place, out.load(place) + value)
+            squares.value += value * value
+        out[rows * SCRAMBLINGS + row] += squares.value.total()
+
+    for row in loop(0, rows, PRODUCT_ROWS):
+        for control in loop(0, regressors, PRODUCT_COLUMNS):
+            pairs = [(i, j) for i in range(PRODUCT_ROWS) for j in range(PRODUCT_COLUMNS)]
+            totals = [Variable(variates.zeros()) for _ in pairs]
+            for column in loop(0, count, LANES):
+                for (i, j), total in zip(pairs, totals, strict=True):
+                    total.value += variates[row + i].load(column) * variates[control + j].load(
+                        column
+                    )
+            for (i, j), total in zip(pairs, totals, strict=True):
+                with when((row + i < rows) & (control + j < regressors)):
+                    place = rows * (SCRAMBLINGS + 1) + (row + i) * regressors + control + j
+                    out[place] += total.value.total().to(FLOAT64)
+
+
+@kernel
+def option_moments(
+    count: Value,
+    block: Value,
+    driver_arrays: list[Array],
+    scenario_arrays: list[Array],
+    strikes: Array,
+    buffer_arrays: list[Array],
+    out: Array,
+) -> None:
+    """Add the `Moments` of `count` samples to `out[block, scenario]`.
+
+    `strikes[scenario, strike]` holds the log-strike, the strike and the payoff's sign.
+    """
+    driver, scenarios = Driver(*driver_arrays), Scenarios(*scenario_arrays)
+    buffers, levels = Buffers(*buffer_arrays), scenarios.level_starts.shape[0] - 1
+    variates, regressors = buffers.variates, levels * CONTROLS_PER_LEVEL + 2
+
+    def write_variates(scenario: Value, column: Value) -> None:
+        increments, process = (Rows(part[column // LANES]) for part in buffers[:2])
+        with when(scenario.constant(0) < scenarios.convolutions[scenario, 1]):
+            scenarios.convolve(scenario, increments, process)
+
+        def write(row: Value, pair: list[Value]) -> None:
+            variates[row].store(column, (pair[0] + pair[1]) * 0.5)
+
+        rho, scale = scenarios.constants[scenario, 1], scenarios.constants[scenario, 2]
+        for level in loop(0, levels):
+            first, stop = scenarios.level_starts[level], scenarios.level_starts[level + 1]
+            pair = scenarios.path_sums(
+                scenario, first, stop, increments, process, Rows(buffers.vols)
+            )
+            laws = [_Law(sums, rho) for sums in pair]
+            for at, both in enumerate(zip(*(law.controls(scale) for law in laws), strict=True)):
+                write(level * CONTROLS_PER_LEVEL + (2 + at), list(both))
+            for strike in loop(0, strikes.shape[1]):
+                terms = [strikes[scenario, strike, at] for at in range(3)]
+                write(regressors + strike * levels + level, [law.option(*terms) for law in laws])
+            write(regressors + strikes.shape[1] * levels + level, [law.digital() for law in laws])
+
+    for group in loop(0, count, GROUP):
+        size = (count - group).at_most(GROUP)
+        for column in loop(0, size, LANES):
+            driver.draw(group + column, Rows(buffers.increments[column // LANES]))
+            variates[0].store(column, variates.zeros() + 1)
+            variates[1].store(column, driver.end * driver.end - 1)
+        for scenario in loop(0, strikes.shape[0]):
+            for column in loop(0, size, LANES):
+                write_variates(scenario, column)
+            sizes = [regressors + (strikes.shape[1] + 1) * levels, regressors]
+            _add_moments(variates, size, sizes, out[group // block, scenario])
