@@ -32,7 +32,7 @@ from .quotes.result import Quotes as Quotes
 from .schemes.choices import Averaged as Averaged
 from .schemes.choices import Exact as Exact
 from .schemes.choices import Hybrid as Hybrid
-from .sweeping.folder import Sweep as Sweep
+from .sweeping.result import Sweep as Sweep
 from .sweeping.running import sweep as sweep
 
 __version__: str

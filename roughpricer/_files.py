@@ -11,6 +11,7 @@ from roughpricer._checks import InputError, shown
 
 PathLike = str | os.PathLike[str]
 UNFINISHED = ".unfinished"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _plain(value: Any) -> Any:
@@ -27,6 +28,11 @@ def json_text(document: dict[str, Any]) -> str:
     """Return strict JSON with a line for each top-level key. Arrays are lists, and NaN is null."""
     lines = (f"  {json.dumps(key)}: {json.dumps(_plain(value))}" for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def inert(value: Any) -> Any:
+    """Return a cell of a CSV file, marked as text if a spreadsheet would run it as a formula."""
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 
 def writable(path: PathLike) -> Path:

@@ -111,3 +111,36 @@ def test_a_sweep_to_a_tolerance_resumes_on_the_scheme_that_it_began_with(tmp_pat
     )
     assert old == pytest.approx(saved, abs=1e-6) and 2e-6 < abs(new - saved) < 1e-3
     assert '"scheme": "averaged"' in (tmp_path / "new" / "sweep.json").read_text()
+
+
+def test_the_result_has_an_array_labels_counts_and_a_short_print(tmp_path):
+    table = TABLE.assign(desk=list("abcdefg"), decay=2.0).set_axis(
+        pd.Index(range(10, 17), name="id")
+    )
+    table.loc[12, "eta"] = -1
+    with pytest.warns(UserWarning, match="1 of 7 rows failed"):
+        done = sweep(tmp_path, table, log_strikes=[[0, 0.02, 3], [0]])
+    vols, filled, frame = done.to_array(), done.to_array("filled_vol"), done.to_frame()
+    model = rp.RoughBergomi(0.4, 1.5, -0.7, 0.04, decay=2.0)
+    expected = rp.surface(model, [0.1, 0.5], log_strikes=[[0, 0.02, 3], [0]], engine=ENGINE)
+    assert vols.shape == (7, 2, 3) and np.isnan(vols[2]).all() and np.isfinite(filled[6, 0]).all()
+    assert_allclose(vols[6], expected.implied_vols)
+    assert_allclose(filled[6], expected.filled_vols)
+    assert frame.query("row == 6")[["id", "desk"]].drop_duplicates().to_numpy().tolist() == [
+        [16, "g"]
+    ]
+    assert (done.unresolved, done.imprecise) == (6, 0) and len(repr(done)) < 120
+    assert pd.read_csv(tmp_path / "labels.csv")["desk"].tolist() == list("abcdefg")
+
+
+def test_version_2_resumes(tmp_path):
+    data = ROOT / "tests" / "data"
+    folder = shutil.copytree(data / "sweep_v2", tmp_path / "out")
+    saved = pd.read_csv(folder / "part-00001.csv")
+    (folder / "part-00001.csv").unlink()
+    frame = sweep(
+        folder, data / "sweep_v2_table.csv", [0.5], log_strikes=[0], engine=None
+    ).to_frame()
+    assert '"version": 2' in (folder / "sweep.json").read_text()
+    assert frame["id"].tolist() == ["007", "008"] and frame["decay"].tolist() == [0, 1.5]
+    assert frame["implied_vol"][1] == pytest.approx(saved["implied_vol"][0], abs=1e-3)

@@ -3,26 +3,25 @@
 import os
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
-from roughpricer.calibration.parameters import Parameters
-from roughpricer.calibration.repricing import reprice
+from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.result import Fit, fit_rows, load
-from roughpricer.calibration.search import Search
+from roughpricer.calibration.stages import Stages
 from roughpricer.calibration.targets import by_expiry, select
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.montecarlo.blocks import Runner
+from roughpricer.model.curve import swap_vol
 from roughpricer.montecarlo.settings import MonteCarlo, checked_engine
 from roughpricer.pricing.results import Run
 from roughpricer.quotes.result import Quotes
-from roughpricer.schemes.choices import most_steps
+from roughpricer.schemes.choices import scheme_name
 
-_REPORT_NODES = 21
+#: A variance swap is far from the strip if it differs by this vol, and by this share.
+_SWAP_GAP, _SWAP_SHARE = 0.03, 0.15
 
 
 def calibrate(
@@ -31,6 +30,7 @@ def calibrate(
     min_maturity: float = 7 / 365,
     max_maturity: float | None = None,
     min_delta: float = 0.05,
+    fit_decay: bool = False,
     fixed: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     weights: Any = "equal",
@@ -39,13 +39,14 @@ def calibrate(
     engine: MonteCarlo | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Fit hurst, eta, rho and a piecewise forward variance curve to implied vols.
+    """Fit hurst, eta, rho, a piecewise forward variance curve and, if asked, the decay.
 
     It minimises the sum of squared, weighted misses. A quote with a delta under 0.25% counts only
     linearly past a miss of one vol point, so that it cannot derail the fit.
 
     The result depends only on the arguments. It warns if the optimiser did not converge, if a
-    parameter ended on a bound, or if a quote is too far out for the model to resolve.
+    parameter ended on a bound, if a quote is too far out for the model to resolve, if the model's
+    variance swaps are far from the quotes' own, or if decay would fit much better.
 
     Parameters
     ----------
@@ -55,11 +56,13 @@ def calibrate(
         Leave out expiries beyond these, in years.
     min_delta : float
         Leave out options whose delta, out of the money, is below this.
+    fit_decay : bool
+        Fit the kernel's `decay` too, as bounds for it also do. Otherwise it is 0, or as `fixed`.
     fixed : dict, optional
         Values to hold, by name: ``{"hurst": 0.1}``. "xi" is a number or a `ForwardVariance`.
     bounds : dict, optional
         (low, high) by name. By default hurst is in (0.01, 0.5), eta in (0.01, 8), rho in
-        (-0.999, 0), and each piece of xi in (1e-4, 25).
+        (-0.999, 0), decay in (0, 20), and each piece of xi in (1e-4, 25).
     weights : {"equal", "spread", "vega"} or array_like
         What multiplies each vol's miss: 1, one over the bid-ask spread, the vega, or a number for
         each row of ``quotes.to_frame()``.
@@ -69,8 +72,9 @@ def calibrate(
     max_evaluations : int
         The most trial points that the optimiser may take in all.
     engine : MonteCarlo, optional
-        The seed, the backend and the like. `paths` and `steps` size the accurate runs, which are
-        always extrapolated; by default the fit chooses them.
+        The seed, the backend and the like. The search always runs on `Averaged`. The final check
+        runs on the engine's scheme with twice its steps, extrapolated; as for a smile, `steps`
+        with no scheme named mean `Hybrid`. By default the fit chooses the sizes.
     progress : bool
         Show a bar, if stderr is a terminal.
 
@@ -95,7 +99,9 @@ def calibrate(
         start = check.instance(
             "start", start.model if isinstance(start, Fit) else start, RoughBergomi
         )
-    parameters = Parameters(targets, fixed, bounds, start)
+    parameters = Parameters(
+        targets, fixed, bounds, start, check.instance("fit_decay", fit_decay, bool)
+    )
     if len(frame) < parameters.free.sum():
         raise check.InputError(
             f"{len(frame)} quotes cannot determine {parameters.free.sum()} parameters; "
@@ -104,14 +110,14 @@ def calibrate(
     allowed = check.whole("max_evaluations", max_evaluations, 1, 100_000)
 
     with Progress(progress) as bar:
-        search = Search(frame, targets, parameters, engine, allowed, bar)
-        search.run()
-        model, sized = parameters.model(search.values), search.engine
-        steps = min(2 * (sized.steps or 0), most_steps(engine.scheme))
-        runner = Runner(replace(sized, steps=steps, seed=(engine.seed + 1) % 2**64), bar)
-        report = reprice(runner, model, targets, _REPORT_NODES)
+        stages = Stages(frame, targets, parameters, engine, allowed, bar)
+        runner, report = stages.run()
 
-    messages = search.faults + parameters.on_bounds(search.values)
+    model, all_strips = parameters.model(stages.search.values), quotes._strip_vols()
+    strips = {target.maturity: all_strips[target.maturity] for target in targets}
+    messages = stages.faults + parameters.on_bounds(stages.search.values) + _swap_gap(model, strips)
+    if not (parameters.free[SHAPE_NAMES.index("decay")] or "decay" in (fixed or {})):
+        messages += stages.decay_advice(report)
     if far := np.count_nonzero(~report.resolved):
         messages.append(
             f"{far} of the quotes are too far out for the model to resolve; they stay in the fit "
@@ -119,12 +125,25 @@ def calibrate(
         )
     for message in messages:
         check.warn(message)
-    run = Run(
-        sized.paths or 0,
-        steps,
-        runner.engine.seed,
-        runner.backend_name,
-        time.perf_counter() - started,
-    )
+    checked, seconds = runner.engine, time.perf_counter() - started
+    sizes = checked.paths or 0, checked.steps or 0
+    run = Run(*sizes, checked.seed, runner.backend_name, seconds, scheme_name(checked.scheme))
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
-    return Fit(model, quotes.market, quotes.date, search.converged, tuple(messages), run, rows)
+    found = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
+    return Fit(*found, quotes._underlying, tuple(strips.values()))
+
+
+def _swap_gap(model: RoughBergomi, strips: dict[float, float]) -> list[str]:
+    """Say where the model's variance swaps are far from those that the quotes replicate."""
+    gaps = {maturity: abs(swap_vol(model.xi, maturity) - vol) for maturity, vol in strips.items()}
+    far = [time for time, gap in gaps.items() if gap > max(_SWAP_GAP, _SWAP_SHARE * strips[time])]
+    if not far:
+        return []
+    worst = max(far, key=gaps.__getitem__)
+    remedy = "" if model.decay else "fit the decay, or "
+    return [
+        f"at {len(far)} of {len(strips)} expiries the model's variance swap is far from the "
+        f"quotes' own strip: at {worst:.3g} years, {swap_vol(model.xi, worst):.1%} against "
+        f"{strips[worst]:.1%}; unless the quoted strikes are too narrow for a strip, {remedy}fix "
+        "xi at quotes.forward_variance() (--fixed xi=strip)"
+    ]

@@ -1,4 +1,4 @@
-"""The fit's unknowns as one vector: hurst, eta, rho, then the curve's pieces."""
+"""The fit's unknowns as one vector: hurst, eta, rho, decay, then the curve's pieces."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +8,26 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer.calibration.targets import Target
-from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.bergomi import MAX_DECAY, RoughBergomi
 from roughpricer.model.curve import ForwardVariance, cell_variances
 
-SHAPE_NAMES = ("hurst", "eta", "rho")
+SHAPE_NAMES = ("hurst", "eta", "rho", "decay")
 _NAMES = (*SHAPE_NAMES, "xi")
-_START = RoughBergomi(hurst=0.15, eta=1.8, rho=-0.7, xi=0.04)
-_BOUNDS = {"hurst": (0.01, 0.5), "eta": (0.01, 8.0), "rho": (-0.999, 0.0), "xi": (1e-4, 25.0)}
-_LIMITS = {"hurst": (1e-4, 0.5), "eta": (0.0, 50.0), "rho": (-1.0, 1.0), "xi": (1e-10, 1e3)}
+_START = RoughBergomi(hurst=0.15, eta=1.8, rho=-0.7, xi=0.04, decay=0.5)
+_BOUNDS = {
+    "hurst": (0.01, 0.5),
+    "eta": (0.01, 8.0),
+    "rho": (-0.999, 0.0),
+    "decay": (0.0, 20.0),
+    "xi": (1e-4, 25.0),
+}
+_LIMITS = {
+    "hurst": (1e-4, 0.5),
+    "eta": (0.0, 50.0),
+    "rho": (-1.0, 1.0),
+    "decay": (0.0, MAX_DECAY),
+    "xi": (1e-10, 1e3),
+}
 #: A piece of the curve that is shorter than this, or than this share of its end, is not identified.
 _LEAST_PIECE, _LEAST_SHARE = 0.6 / 365, 0.005
 
@@ -60,11 +72,25 @@ class Parameters:
     """The vector's start and bounds, and which of its entries are free."""
 
     def __init__(
-        self, targets: list[Target], fixed: Any, bounds: Any, start: RoughBergomi | None
+        self,
+        targets: list[Target],
+        fixed: Any,
+        bounds: Any,
+        start: RoughBergomi | None,
+        fit_decay: bool,
     ) -> None:
         fixed, given = _by_name("fixed", fixed), _by_name("bounds", bounds)
         if both := fixed.keys() & given.keys():
             raise check.InputError(f"{both.pop()} is both fixed and bounded; leave out one of them")
+        if fit_decay and "decay" in fixed:
+            raise check.InputError("decay is fixed, and fit_decay frees it; leave out one of them")
+        if not (fit_decay or "decay" in given or "decay" in fixed):
+            fixed["decay"] = 0.0
+            if start is not None and start.decay:
+                check.warn(
+                    f"the start has decay = {start.decay:.3g}, but this fit has none; pass "
+                    "fit_decay (--fit-decay) to go on fitting it"
+                )
         if callable(fixed.get("xi")) and not isinstance(fixed["xi"], ForwardVariance):
             raise check.InputTypeError(
                 "a fixed xi must be a number or a ForwardVariance, so that the fit can be saved"
@@ -87,19 +113,25 @@ class Parameters:
         ranges = _BOUNDS | {name: _checked_bounds(name, pair) for name, pair in given.items()}
         self.free = np.array([name not in fixed for name in self._names])
         self.lower, self.upper = np.array([ranges[name] for name in self._names]).T
-        values = np.array([first.hurst, first.eta, first.rho, *pieces])
-        usual = [_START.hurst, _START.eta, _START.rho]
+        values = np.array([first.hurst, first.eta, first.rho, first.decay, *pieces])
+        usual = [getattr(_START, name) for name in SHAPE_NAMES]
         usual += list(pieces if "xi" in fixed else _first_curve(targets, self.knots))
         self.start, self.usual_start = (
             np.where(self.free, np.clip(entries, self.lower, self.upper), values)
             for entries in (values, np.array(usual))
         )
+        #: A change in each entry that moves the vols by about as much as the others'.
+        self.scales = np.concatenate([[0.1, 1.0, 0.3, 1.0], self.usual_start[len(SHAPE_NAMES) :]])
 
     def model(self, values: Floats) -> RoughBergomi:
         """Return the model that a vector stands for."""
-        hurst, eta, rho, *pieces = values.tolist()
+        hurst, eta, rho, decay, *pieces = values.tolist()
         return RoughBergomi(
-            hurst, eta, rho, self._fixed_curve or self._curve._with_variances(np.array(pieces))
+            hurst,
+            eta,
+            rho,
+            self._fixed_curve or self._curve._with_variances(np.array(pieces)),
+            decay,
         )
 
     def on_bounds(self, values: Floats) -> list[str]:
@@ -109,9 +141,13 @@ class Parameters:
             1e-3 * (self.upper - self.lower),
             0.1 * self.lower,
         )
+        margins[SHAPE_NAMES.index("decay")] = 1e-3
         messages = []
         for side, bounds in (("lower", self.lower), ("upper", self.upper)):
             hit = self.free & (np.abs(values - bounds) <= margins)
+            hit[SHAPE_NAMES.index("decay")] &= (
+                bounds[SHAPE_NAMES.index("decay")] > 0
+            )  # 0 is the plain model
             messages += [
                 f"{name} is on its {side} bound, {bounds[at]:g}"
                 for at, name in enumerate(SHAPE_NAMES)

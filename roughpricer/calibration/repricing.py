@@ -1,4 +1,4 @@
-"""Pricing the quotes accurately: to correct the surrogate, and to report the fit."""
+"""Pricing the quotes afresh, to check and to report a fit."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,16 @@ import numpy as np
 from roughpricer._arrays import Flags, Floats
 from roughpricer.calibration.targets import Target
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import total_variance
+from roughpricer.model.black import upper_d
+from roughpricer.model.curve import swap_vol
 from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes
 from roughpricer.montecarlo.vols import OK
 
 #: An unresolved node still beats an extrapolation, if its error is under this share of its vol.
 _USABLE_ERROR = 0.1
+#: Where many expiries make strikes dear, they are this far apart in Black's d1.
+_NODE_SPACING, _LEAST_NODES, _MOST_NODES, _MANY_EXPIRIES = 0.33, 9, 21, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +30,11 @@ class Repriced:
     bias: float
 
 
-def reprice(runner: Runner, model: RoughBergomi, targets: list[Target], nodes: int) -> Repriced:
-    """Price up to `nodes` strikes an expiry at the engine's sizes, and interpolate."""
+def reprice(runner: Runner, model: RoughBergomi, targets: list[Target]) -> Repriced:
+    """Price a few strikes of each expiry at the engine's sizes, and interpolate."""
+    widest = max(np.ptp(upper_d(t.log_strikes, t.vols, t.maturity)) for t in targets)
+    nodes = min(round(widest / _NODE_SPACING) + 1, _MOST_NODES)
+    nodes = max(nodes, _MOST_NODES if len(targets) < _MANY_EXPIRIES else _LEAST_NODES)
     expiries = [Expiry(target.maturity, target.nodes(nodes)) for target in targets]
     results = [priced.vols for priced in price_at_fixed_sizes(runner, model, expiries)]
     vols, errors, resolved, squares = [], [], [], []
@@ -39,8 +45,7 @@ def reprice(runner: Runner, model: RoughBergomi, targets: list[Target], nodes: i
             smile = target.interpolate(strikes[usable], found.values[usable])
             vols.append(np.maximum(smile, found.values[usable].min() / 2))
         else:
-            level = np.sqrt(total_variance(model.xi, target.maturity) / target.maturity)
-            vols.append(np.full(len(target.vols), level))
+            vols.append(np.full(len(target.vols), swap_vol(model.xi, target.maturity)))
         errors.append(np.interp(target.log_strikes, strikes, np.where(ok, found.errors, np.nan)))
         resolved.append(np.interp(target.log_strikes, strikes, ~ok) == 0)
         squares.append((found.bias**2 - found.bias_errors[:, 0] ** 2)[ok & np.isfinite(found.bias)])

@@ -1,5 +1,6 @@
 """A fit as a result."""
 
+import copy
 import datetime
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -8,14 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Flags, Floats, ReadOnlyArrays
 from roughpricer._files import PathLike
 from roughpricer.calibration import storage
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import ForwardVariance, variance_at
+from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
 from roughpricer.model.market import Market
 from roughpricer.montecarlo.vols import OK, UNRESOLVED
 from roughpricer.pricing.results import Run
+from roughpricer.quotes.result import by_expiry, strip_vols
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,9 +36,10 @@ class Fit(ReadOnlyArrays):
         The date of the quotes.
     converged : bool
     messages : tuple of str
-        What deserves a look: no convergence, a parameter on a bound, unresolved quotes.
+        What deserves a look: no convergence, a parameter on a bound, unresolved quotes, variance
+        swaps far from the market's, or a miss that decay would mend.
     run : Run
-        The `paths`, `steps`, `seed` and `backend` of that fresh run, and the fit's `seconds`.
+        The `paths`, `steps`, `seed`, `backend` and `scheme` of that run, and the fit's `seconds`.
     """
 
     model: RoughBergomi
@@ -45,6 +49,16 @@ class Fit(ReadOnlyArrays):
     messages: tuple[str, ...]
     run: Run
     _rows: NDArray[Any]
+    _underlying: str = ""
+    #: Each expiry's variance swap vol from all its quotes, fitted or not. Old files have none.
+    _strip_vols: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.model.xi, ForwardVariance):
+            model = copy.copy(self.model)
+            check.assign(model, xi=self.model.xi._fitted_up_to(float(self._rows["maturity"][-1])))
+            check.assign(self, model=model)
 
     @property
     def rmse(self) -> float:
@@ -58,9 +72,10 @@ class Fit(ReadOnlyArrays):
 
     def __repr__(self) -> str:
         model = self.model
+        decay = f"decay {model.decay:.3f}, " if model.decay else ""
         return (
             f"<Fit: hurst {model.hurst:.4f}, eta {model.eta:.3f}, rho {model.rho:.3f}, "
-            f"rmse {self.rmse:.3%} on {len(self._rows):,} quotes>"
+            f"{decay}rmse {self.rmse:.3%} on {len(self._rows):,} quotes>"
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -73,8 +88,14 @@ class Fit(ReadOnlyArrays):
         return pd.DataFrame(self._rows.copy())
 
     def by_expiry(self) -> pd.DataFrame:
-        """Return each expiry's `maturity`, `quotes`, `rmse`, `inside_spread` and `forward_vol`."""
-        parts = self._expiries()
+        """Return a row for each expiry, which shows where the model is wrong.
+
+        It has `maturity`, `quotes`, `rmse`, `inside_spread` and `forward_vol`. `atm_miss` is the
+        model's vol less the market's at the forward, or NaN if all quotes lie to one side of that.
+        `swap_vol` is the model's variance swap as a vol, and `strip_vol` the one that the quoted
+        options replicate.
+        """
+        parts = by_expiry(self._rows)
         maturities = np.array([rows["maturity"][0] for rows in parts])
         return pd.DataFrame(
             {
@@ -86,40 +107,36 @@ class Fit(ReadOnlyArrays):
                 "rmse": [_rmse(rows) for rows in parts],
                 "inside_spread": np.array([_inside_spread(rows) for rows in parts], dtype=float),
                 "forward_vol": np.sqrt(variance_at(self.model.xi, maturities)),
+                "atm_miss": [_atm_miss(rows) for rows in parts],
+                "swap_vol": [swap_vol(self.model.xi, maturity) for maturity in maturities],
+                "strip_vol": self._strip_vols
+                or list(strip_vols(self._rows, "market_vol").values()),
             }
         )
 
     def plot(self) -> "Figure":
-        """Draw the market's bids and asks against the model by expiry, and the curve."""
-        from roughpricer import plotting
+        """Draw the residuals, the curve and the swaps, then each expiry against the model."""
+        from roughpricer.plotting import fits
 
-        panels = [
-            (
-                r["maturity"][0],
-                r["log_strike"],
-                r["bid_vol"],
-                r["market_vol"],
-                r["ask_vol"],
-                r["model_vol"],
-            )
-            for r in self._expiries()
-        ]
-        xi = self.model.xi
-        times = (
-            np.array(xi.times) if isinstance(xi, ForwardVariance) else self._rows["maturity"][-1:]
-        )
-        return plotting.fit(repr(self).strip("<>"), panels, times, variance_at(xi, times))
+        panels = [fits.Panel.of(rows, "market_vol", "model_vol") for rows in by_expiry(self._rows)]
+        xi, last = self.model.xi, panels[-1].maturity
+        knots = np.array(xi.times if isinstance(xi, ForwardVariance) else [last])
+        title = fits.heading(self._underlying, self.date, repr(self).removeprefix("<Fit: ")[:-1])
+        swaps = self.by_expiry()[["swap_vol", "strip_vol"]].to_numpy().T
+        return fits.fit(title, panels, knots, variance_at(xi, knots), *swaps)
 
     def save(self, path: PathLike) -> None:
         """Write the fit as versioned JSON, atomically. `load` reads it back."""
         storage.write(path, **vars(self))
 
-    def _expiries(self) -> list[NDArray[Any]]:
-        return np.split(self._rows, np.flatnonzero(np.diff(self._rows["maturity"])) + 1)
-
 
 def _rmse(rows: NDArray[Any]) -> float:
     return float(np.sqrt(np.mean((rows["model_vol"] - rows["market_vol"]) ** 2)))
+
+
+def _atm_miss(rows: NDArray[Any]) -> float:
+    misses = rows["model_vol"] - rows["market_vol"]
+    return float(np.interp(0, rows["log_strike"], misses, left=np.nan, right=np.nan))
 
 
 def _inside_spread(rows: NDArray[Any]) -> float | None:

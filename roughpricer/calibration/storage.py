@@ -18,7 +18,8 @@ from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
 from roughpricer.pricing.results import Run
 
-FORMAT, VERSION = "roughpricer.fit", 1
+#: Version 2 adds the decay. A fit with none is still version 1, which older releases can read.
+FORMAT, VERSIONS = "roughpricer.fit", (1, 2)
 _MAX_BYTES = 500 * 10**6
 _COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
@@ -39,12 +40,14 @@ def write(
     messages: tuple[str, ...],
     run: Run,
     _rows: NDArray[Any],
+    _underlying: str,
+    _strip_vols: tuple[float, ...],
 ) -> None:
     """Write a fit's fields."""
-    document = {
+    document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
-        "model": asdict(model),
+        "version": 2 if model.decay else 1,
+        "model": {name: value for name, value in asdict(model).items() if name != "decay" or value},
         "market": {
             name: getattr(market, name) for name in ("spot", "maturities", "forwards", "discounts")
         },
@@ -54,6 +57,8 @@ def write(
         "run": {name: value for name, value in asdict(run).items() if value != "hybrid"},
         "quotes": {name: _rows[name] for name in _COLUMNS},
     }
+    optional = {"underlying": _underlying, "strip_vols": _strip_vols}
+    document |= {name: value for name, value in optional.items() if value}
     write_atomically(path, json_text(document))
 
 
@@ -70,10 +75,10 @@ def read(path: PathLike) -> dict[str, Any]:
         ) from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise check.InputError(f"{name} is not a saved fit; name a file that calibrate saved")
-    if (version := document.get("version")) != VERSION:
+    if (version := document.get("version")) not in VERSIONS:
         raise check.InputError(
             f"{name} has format version {check.shown(version)}, and this release reads "
-            f"{VERSION}; upgrade roughpricer"
+            f"up to {VERSIONS[-1]}; upgrade roughpricer"
         )
     try:
         return _fields(document)
@@ -91,8 +96,15 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     xi, messages = model["xi"], check.instance("messages", document["messages"], list)
     curve = ForwardVariance.piecewise(xi["times"], xi["variances"]) if isinstance(xi, dict) else xi
     columns = {name: _column(name, check.instance(name, quotes[name], list)) for name in _COLUMNS}
+    decay, strips = model["decay"] if document["version"] > 1 else 0.0, ()
+    if "strip_vols" in document:
+        vols = check.reals("strip_vols", document["strip_vols"], 0)
+        check.same_length("strip_vols", vols, "the expiries", np.unique(columns["maturity"]))
+        strips = tuple(vols.tolist())
     return {
-        "model": RoughBergomi(model["hurst"], model["eta"], model["rho"], curve),
+        "_underlying": check.instance("underlying", document.get("underlying", ""), str),
+        "_strip_vols": strips,
+        "model": RoughBergomi(model["hurst"], model["eta"], model["rho"], curve, decay),
         "market": Market.from_forwards(
             *(market[key] for key in ("spot", "maturities", "forwards", "discounts"))
         ),

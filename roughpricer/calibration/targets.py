@@ -26,17 +26,22 @@ class Target:
     def nodes(self, count: int, reach: float = np.inf) -> Floats:
         """Return at most `count` log-strikes, even in Black's d1 and within `reach` of 0 in it."""
         depths = np.maximum.accumulate(-black.upper_d(self.log_strikes, self.vols, self.maturity))
-        low, high = np.clip(depths[[0, -1]], -reach, reach)
-        if len(depths) <= count and (low, high) == (depths[0], depths[-1]):
-            return self.log_strikes
-        return np.unique(np.interp(np.linspace(low, high, count), depths, self.log_strikes))
+        near = np.abs(depths) <= max(reach, np.abs(depths).min())
+        depths, strikes = depths[near], self.log_strikes[near]
+        if len(strikes) <= count:
+            return strikes
+        return np.unique(np.interp(np.linspace(depths[0], depths[-1], count), depths, strikes))
 
     def interpolate(self, nodes: Floats, vols: Floats) -> Floats:
         """Return vols at the quotes from those at the nodes, or columns of them. It is linear."""
         if len(nodes) == 1:
             return np.repeat(vols, len(self.log_strikes), axis=0)
         inside = np.clip(self.log_strikes, nodes[0], nodes[-1])
-        beyond = (self.log_strikes - inside).reshape(-1, *[1] * (vols.ndim - 1))
+        # A wing goes on straight for a while only, or one stray quote would have great leverage.
+        reach = (nodes[-1] - nodes[0]) / 4
+        beyond = np.clip(self.log_strikes - inside, -reach, reach).reshape(
+            -1, *[1] * (vols.ndim - 1)
+        )
         below, above = ((vols[b] - vols[a]) / (nodes[b] - nodes[a]) for a, b in ((0, 1), (-2, -1)))
         return np.asarray(
             CubicSpline(nodes, vols)(inside) + beyond * np.where(beyond < 0, below, above)

@@ -11,7 +11,8 @@ from roughpricer.cli.output import PlotOptions, Report, records, table, tell
 from roughpricer.cli.quotes import FileOptions, quotes_summary
 from roughpricer.cli.reports import model_line, run_line
 
-_FORMS = {"rmse": ".3%", "inside_spread": ".0%", "forward_vol": ".2%"}
+_FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%"}
+_FORMS |= dict.fromkeys(("forward_vol", "swap_vol", "strip_vol"), ".2%")
 
 
 @dataclass
@@ -23,8 +24,14 @@ class FitOptions:
         None
     )
     min_delta: Annotated[float, flag("Fit", "Leave out options further out of the money.")] = 0.05
+    fit_decay: Annotated[bool, flag("Fit", "Fit the kernel's decay too.", "--fit-decay")] = False
     fixed: Annotated[
-        list[str] | None, flag("Fit", "Such as hurst=0.1. Repeatable.", metavar="NAME=VALUE")
+        list[str] | None,
+        flag(
+            "Fit",
+            "Such as hurst=0.1, or xi=strip for the quotes' own curve. Repeatable.",
+            metavar="NAME=VALUE",
+        ),
     ] = None
     bounds: Annotated[
         list[str] | None, flag("Fit", "Such as eta=1:3. Repeatable.", metavar="NAME=LOW:HIGH")
@@ -41,7 +48,10 @@ class FitOptions:
         return vars(self) | {
             "min_maturity": parsing.years("--min-maturity", self.min_maturity),
             "max_maturity": None if longest is None else parsing.years("--max-maturity", longest),
-            "fixed": {name: curve("--fixed", text) for name, text in fixed.items()},
+            "fixed": {
+                name: text if (name, text) == ("xi", "strip") else curve("--fixed", text)
+                for name, text in fixed.items()
+            },
             "bounds": {
                 name: [parsing.number("--bounds", end) for end in text.split(":")]
                 for name, text in bounds.items()
@@ -68,6 +78,8 @@ def command(
     keywords = fit_options.build()
     with engine_options.opened() as engine:
         quotes = file_options.read()
+        if keywords["fixed"].get("xi") == "strip":
+            keywords["fixed"]["xi"] = quotes.forward_variance()
         fit = rp.calibrate(quotes, engine=engine, progress=True, **keywords)
     if output.out is not None:
         fit.save(output.out)

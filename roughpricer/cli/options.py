@@ -83,6 +83,10 @@ class ModelOptions:
         ),
     ] = None
 
+    decay: Annotated[float | None, flag("Model", "The kernel's decay, per year. Default: 0.")] = (
+        None
+    )
+
     @cached_property
     def fit(self) -> "rp.Fit | None":
         """The saved fit, if one was named."""
@@ -91,7 +95,7 @@ class ModelOptions:
     def build(self) -> "rp.RoughBergomi":
         """Return the model."""
         xi = None if self.xi is None else curve("--xi", self.xi)
-        changes = given(hurst=self.hurst, eta=self.eta, rho=self.rho, xi=xi)
+        changes = given(hurst=self.hurst, eta=self.eta, rho=self.rho, xi=xi, decay=self.decay)
         return rp.RoughBergomi(**((vars(self.fit.model) if self.fit else PAPER) | changes))
 
 

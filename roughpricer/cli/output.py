@@ -12,7 +12,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._files import json_text, writable, write_atomically
+from roughpricer._files import inert, json_text, writable, write_atomically
 from roughpricer.cli.options import flag
 
 #: A mapping from names to columns, or a DataFrame.
@@ -69,9 +69,7 @@ def columns_of(rows: Sequence[Mapping[str, Any]]) -> Columns:
 
 
 def _csv_cell(value: Any) -> Any:
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return f"'{value}"  # or a spreadsheet would run it as a formula
-    return "" if isinstance(value, float) and math.isnan(value) else value
+    return "" if isinstance(value, float) and math.isnan(value) else inert(value)
 
 
 @dataclass(frozen=True)

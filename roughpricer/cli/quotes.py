@@ -9,7 +9,7 @@ import typer
 import roughpricer as rp
 from roughpricer.cli import parsing
 from roughpricer.cli.options import flag
-from roughpricer.cli.output import OutputOptions, Report
+from roughpricer.cli.output import PlotOptions, Report
 
 
 def _flag(text: str, *names: str, metavar: str | None = "NAME") -> Any:
@@ -78,8 +78,9 @@ def quotes_summary(quotes: "rp.Quotes") -> dict[str, Any]:
     }
 
 
-def command(*, file_options: FileOptions, output: OutputOptions) -> None:
+def command(*, file_options: FileOptions, output: PlotOptions) -> None:
     """Read a quote file, and say what was understood. CSV and JSON hold the clean quotes."""
     output.check(*file_options.sources)
     quotes = file_options.read()
     output.emit(Report(str(quotes), quotes_summary(quotes), quotes.to_frame()))
+    output.draw(quotes.plot)

@@ -18,7 +18,8 @@ def model_line(model: "rp.RoughBergomi") -> str:
     """Describe a model."""
     xi = model.xi
     curve = f"in {len(xi.times)} pieces" if isinstance(xi, rp.ForwardVariance) else f"{xi:.6g}"
-    return f"hurst {model.hurst:.4g}, eta {model.eta:.4g}, rho {model.rho:.4g}, xi {curve}"
+    decay = f", decay {model.decay:.4g}" if model.decay else ""
+    return f"hurst {model.hurst:.4g}, eta {model.eta:.4g}, rho {model.rho:.4g}{decay}, xi {curve}"
 
 
 def run_line(run: "Run") -> str:

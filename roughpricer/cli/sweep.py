@@ -33,9 +33,11 @@ def command(
     }
     text = (
         f"{done.rows:,} rows are in {len(done.parts):,} parts under {out}: {done.priced:,} done "
-        f"now, {done.rows - done.priced:,} before; {len(done.failures):,} failed"
+        f"now, {done.rows - done.priced:,} before; {len(done.failures):,} failed\n"
+        f"{done.unresolved:,} vols are unresolved, and {done.imprecise:,} are imprecise"
     )
     summary = {"out": str(out), "table_rows": done.rows, "priced": done.priced}
+    summary |= {"unresolved": done.unresolved, "imprecise": done.imprecise}
     output.emit(
         Report(f"{text}\n\n{table(failures)}" if done.failures else text, summary, failures)
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from roughpricer import _checks as check
 from roughpricer.model.curve import Curve, warn_if_percent
 
-MAX_MATURITY = 100.0
+MAX_MATURITY, MAX_DECAY = 100.0, 1_000.0
 _SUSPECT_ETA = 10.0
 
 
@@ -14,8 +14,8 @@ class RoughBergomi:
     """The rough Bergomi model of Bayer, Friz and Gatheral.
 
     The spot follows ``dS/S = sqrt(v) dZ`` about its forward, with
-    ``v(t) = xi(t) exp(eta Y(t) - eta**2 t**(2 H) / 2)``, where ``Y(t)`` is ``sqrt(2 H)`` times
-    the integral of ``(t - s)**(H - 1/2) dW(s)`` from 0 to t.
+    ``v(t) = xi(t) exp(eta Y(t) - eta**2 Var[Y(t)] / 2)``. Here ``Y(t)`` is the integral of
+    ``K(t - s) dW(s)`` from 0 to t, and ``K(t) = sqrt(2 H) t**(H - 1/2) exp(-decay t)``.
 
     Parameters
     ----------
@@ -27,6 +27,9 @@ class RoughBergomi:
         The correlation of Z and W, in [-1, 1]. Above 0 the spot is not a martingale [1]_.
     xi : float, ForwardVariance or callable
         The forward variance: a level such as ``0.235**2``, a curve, or a function of time.
+    decay : float
+        The rate, per year, at which the variance forgets a shock. At 0, the default, it never
+        does. With ``hurst=0.5`` this is the one-factor Bergomi model's mean reversion.
 
     References
     ----------
@@ -42,6 +45,7 @@ class RoughBergomi:
     eta: float
     rho: float
     xi: Curve
+    decay: float = 0.0
 
     def __post_init__(self) -> None:
         check.assign(
@@ -49,6 +53,7 @@ class RoughBergomi:
             hurst=check.positive("hurst", self.hurst, 0.5),
             eta=check.real("eta", self.eta, 0),
             rho=check.real("rho", self.rho, -1, 1),
+            decay=check.real("decay", self.decay, 0, MAX_DECAY),
         )
         if not callable(self.xi):
             check.assign(self, xi=check.positive("xi", self.xi))

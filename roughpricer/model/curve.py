@@ -1,6 +1,7 @@
 """Forward variance curves."""
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
@@ -46,6 +47,8 @@ class ForwardVariance:
 
     times: tuple[float, ...]
     variances: tuple[float, ...]
+    #: For a fitted curve, the last expiry that was quoted. It is no part of the curve's value.
+    _quoted_to = math.inf
 
     def __post_init__(self) -> None:
         times = check.increasing("times", check.reals("times", self.times, 0, low_open=True))
@@ -104,6 +107,12 @@ class ForwardVariance:
         check.assign(bumped, variances=tuple(variances.tolist()))
         return bumped
 
+    def _fitted_up_to(self, expiry: float) -> Self:
+        """Return a copy that knows where its quotes ended."""
+        fitted = copy.copy(self)
+        check.assign(fitted, _quoted_to=expiry)
+        return fitted
+
     def __call__(self, time: ArrayLike) -> Floats:
         """Return the forward variance at `time`, in years."""
         piece = np.searchsorted(self.times[:-1], np.asarray(time, dtype=np.float64))
@@ -111,6 +120,15 @@ class ForwardVariance:
 
 
 Curve = float | ForwardVariance | Callable[[Any], Any]
+
+
+def warn_if_past_quotes(xi: Curve, maturity: float) -> None:
+    """Warn where a fitted model is used beyond its quotes, by more than a few days in a year."""
+    if isinstance(xi, ForwardVariance) and maturity > 1.02 * xi._quoted_to:
+        check.warn(
+            f"maturity {maturity:.4g} is past the fit's last expiry, {xi._quoted_to:.4g}; no quote "
+            f"supports the forward vol of {xi.variances[-1] ** 0.5:.1%} that is carried on there"
+        )
 
 
 def variance_at(xi: Curve, times: Floats) -> Floats:
@@ -146,3 +164,14 @@ def cell_variances(xi: Curve, edges: Floats) -> Floats:
 def total_variance(xi: Curve, maturity: float) -> float:
     """Return the integral of xi from 0 to `maturity`."""
     return float(cell_variances(xi, np.linspace(0, maturity, 129)).sum())
+
+
+def swap_vol(xi: Curve, maturity: float) -> float:
+    """Return the root of the mean of xi up to `maturity`, which is a variance swap's fair vol."""
+    return math.sqrt(total_variance(xi, maturity) / maturity)
+
+
+def piece_overlaps(knots: ArrayLike, edges: Floats) -> Floats:
+    """Return the time that each cell spends in each piece of a curve: (cells, pieces)."""
+    inner = np.asarray(knots)[:-1]
+    return np.diff(np.clip(edges[:, None], np.append(0.0, inner), np.append(inner, np.inf)), axis=0)

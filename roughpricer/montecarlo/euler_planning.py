@@ -12,6 +12,7 @@ from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.montecarlo.settings import MonteCarlo
 from roughpricer.schemes.choices import Hybrid, checked_path_scheme
 from roughpricer.schemes.filters import volterra_filter
+from roughpricer.schemes.kernels import volterra_kernel
 
 #: A time this close to a grid point, as a share of a cell, is that point up to rounding.
 _ON_GRID = 1e-9
@@ -27,13 +28,12 @@ def euler_plan(
 ) -> EulerPlan:
     """Return the plan for scenarios that share a convolution, with the first one's rho."""
     first, steps = scenarios[0], len(scenarios[0].cell_variances)
-    hurst, process = (
-        first.hurst,
-        volterra_filter(first.kernel, checked_path_scheme(engine.scheme), steps),
-    )
+    # On cells of length 1, a kernel with no decay is the same for every maturity.
+    hurst, kernel = first.hurst, volterra_kernel(first.hurst, first.decay * first.maturity / steps)
+    process = volterra_filter(kernel, checked_path_scheme(engine.scheme), steps)
     if isinstance(engine.scheme, Hybrid) and engine.scheme.kappa == 0:
-        # The paper's t**2H, which shows the Riemann sum's level error.
-        variances = np.arange(1.0, steps + 1) ** (2 * hurst) / (2 * hurst)
+        # The model's own, as in the paper, which shows the Riemann sum's level error.
+        variances = kernel._variances(np.arange(1.0, steps + 1))
     else:
         variances = process.variances  # the scheme's own, so that E[v] = xi exactly
     scales = [s.eta * np.sqrt(2 * hurst) * (s.maturity / steps) ** hurst for s in scenarios]

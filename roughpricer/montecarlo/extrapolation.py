@@ -99,3 +99,9 @@ def averaged_levels(steps: int, *, extrapolate: bool = True) -> Levels:
         return Levels(AVERAGED_STRIDES, alone[0], alone[:1] - extrapolated[:1], of_prices=True)
     remainders = np.array(_AVERAGED_REMAINDERS)[:, None] * np.diff(extrapolated, axis=0)
     return Levels(AVERAGED_STRIDES, extrapolated[0], remainders, of_prices=True)
+
+
+def averaged_pair(steps: int) -> Levels:
+    """Return only the two grids that make the averaged scheme's result, and no bias."""
+    weights = averaged_levels(steps).weights[:2]
+    return Levels(AVERAGED_STRIDES[:2], weights, np.full((1, 2), np.nan), of_prices=True)

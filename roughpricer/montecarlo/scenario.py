@@ -24,7 +24,7 @@ class Scenario:
     def of(cls, model: RoughBergomi, maturity: float, grid: Grid) -> Self:
         """Return a model as it is."""
         kernel, variances = (
-            volterra_kernel(model.hurst),
+            volterra_kernel(model.hurst, model.decay),
             cell_variances(model.xi, maturity * grid.edges),
         )
         return cls(kernel, model.eta, model.rho, maturity, variances)
@@ -33,6 +33,16 @@ class Scenario:
     def hurst(self) -> float:
         """The Hurst exponent."""
         return self.kernel.alpha + 0.5
+
+    @property
+    def decay(self) -> float:
+        """The kernel's rate of decay, per year."""
+        return 0.0 if isinstance(self.kernel, PowerKernel) else self.kernel.decay
+
+    @property
+    def mean_vol(self) -> float:
+        """The root of the mean of xi, which is a variance swap's fair vol."""
+        return float((self.cell_variances.sum() / self.maturity) ** 0.5)
 
     @property
     def vol_of_vol(self) -> float:

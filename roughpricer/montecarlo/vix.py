@@ -18,7 +18,7 @@ from roughpricer.model import black
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, variance_at
 from roughpricer.montecarlo.settings import MonteCarlo, paths_per_sample
-from roughpricer.schemes.kernels import graded_rule
+from roughpricer.schemes.kernels import graded_rule, volterra_kernel
 
 #: Panels shrink towards the window's start, where the kernel is singular.
 _EDGES = np.concatenate([[0.0], 4.0 ** np.arange(-7, 0), [0.6, 1.0]])
@@ -49,7 +49,8 @@ class Vix:
         weights = masses / check.positive("the mean of xi over the window", masses.sum())
 
         lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
-        kernel = np.sqrt(2 * model.hurst * widths) * (offsets[:, None] + lags) ** model.alpha
+        kernel = volterra_kernel(model.hurst, model.decay)(offsets[:, None] + lags)
+        kernel *= np.sqrt(2 * model.hurst * widths)
         covariance, roots = np.vecdot(kernel[:, None], kernel), np.sqrt(weights)
         sizes, factors = (
             part[..., ::-1] for part in np.linalg.eigh(covariance * np.outer(roots, roots))

@@ -9,7 +9,7 @@ from roughpricer._memory import require_room
 from roughpricer.backends.interface import for_each_batch
 from roughpricer.backends.selection import get_backend
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity
-from roughpricer.model.curve import variance_at
+from roughpricer.model.curve import variance_at, warn_if_past_quotes
 from roughpricer.model.market import Market, checked_market
 from roughpricer.model.paths import Paths
 from roughpricer.montecarlo import euler_planning
@@ -20,6 +20,7 @@ from roughpricer.montecarlo.settings import (
     checked_engine,
     require_fixed_sizes,
 )
+from roughpricer.schemes.choices import checked_path_scheme
 from roughpricer.schemes.grids import even_grid
 
 _DEFAULT_PATHS = 10_000
@@ -60,7 +61,9 @@ def simulate(
     check.instance("model", model, RoughBergomi)
     maturity, market = checked_maturity(maturity), checked_market(market)
     engine = checked_engine(engine)
+    warn_if_past_quotes(model.xi, maturity)
     require_fixed_sizes(engine, "simulate")
+    checked_path_scheme(engine.scheme)
     if engine.executor is not None:
         raise check.InputError("executor applies to prices, not to simulated paths; leave it out")
     count, steps = engine.paths or _DEFAULT_PATHS, engine.steps or DEFAULT_STEPS

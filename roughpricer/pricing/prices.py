@@ -11,6 +11,7 @@ from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import European
 from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import warn_if_past_quotes
 from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.regression import Estimate, warn_if_tail_unseen
@@ -128,6 +129,7 @@ def price(
     for other in (c for c in contracts if not isinstance(c, European)):
         require_fixed_sizes(engine, type(other).__name__)
 
+    warn_if_past_quotes(model.xi, max((c.maturity for c in contracts), default=0))
     by_maturity: dict[float, dict[int, Any]] = defaultdict(dict)
     for at, item in enumerate(contracts):
         if (left := item._given(market.spot)) is not None:

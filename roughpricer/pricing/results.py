@@ -1,7 +1,7 @@
 """Smiles and surfaces as results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from roughpricer._arrays import Floats, ReadOnlyArrays
-from roughpricer.model import black
+from roughpricer.model import black, wings
 from roughpricer.montecarlo.vols import UNRESOLVED, Vols
 
 if TYPE_CHECKING:
@@ -72,6 +72,9 @@ class Smile(ReadOnlyArrays):
         Has `paths`, `steps`, `seed`, `backend`, `seconds` and `scheme`.
     forward_error : float
         The standard error of `forward`, which is 0 unless that is a VIX future.
+    filled_vols : ndarray
+        `implied_vols` with no NaN, for an optimiser or a training set. An unresolved strike gets a
+        rough vol from the straight line through its resolved neighbours; `status` still marks it.
     """
 
     maturity: float
@@ -87,6 +90,13 @@ class Smile(ReadOnlyArrays):
     status: NDArray[np.object_]
     run: Run
     forward_error: float = 0.0
+    #: Stands in for every vol if none is resolved.
+    _vol_level: float = field(default=np.nan, repr=False)
+
+    @property
+    def filled_vols(self) -> Floats:
+        """The implied vols, with rough ones in place of any NaN."""
+        return wings.filled(self.log_strikes, self.implied_vols, self._vol_level)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a table with a row for each strike; `delta` is the call's, on the forward."""
@@ -96,7 +106,7 @@ class Smile(ReadOnlyArrays):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the vols with a band of two standard errors, on `ax` or a new figure."""
-        from roughpricer import plotting
+        from roughpricer.plotting import smiles as plotting
 
         return plotting.smiles(ax, [_curve(self)])
 
@@ -130,6 +140,7 @@ def make_smile(
     strikes: Floats,
     log_strikes: Floats,
     run: Run,
+    vol_level: float,
 ) -> Smile:
     """Put vols in the market's units, and blank those that the sample did not resolve."""
     resolved = np.array([not status.startswith(UNRESOLVED) for status in vols.status])
@@ -156,6 +167,7 @@ def make_smile(
         vol_bias=bias,
         status=vols.status,
         run=run,
+        _vol_level=vol_level,
     )
 
 
@@ -174,6 +186,10 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
     atm_skews, atm_skew_errors : ndarray
         The slope of the implied vol in k there, and its standard error. All four are NaN if the
         sample is too small to resolve k = 0.
+    jacobian : ndarray of shape (maturities, strikes, parameters), or None
+        If it was asked for, the derivatives of `filled_vols` in the model's parameters.
+    parameters : tuple of str
+        Those parameters: "hurst", "eta", "rho", then "xi" or each of its pieces, then "decay".
     """
 
     smiles: tuple[Smile, ...]
@@ -181,6 +197,8 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
     atm_vol_errors: Floats
     atm_skews: Floats
     atm_skew_errors: Floats
+    jacobian: Floats | None = None
+    parameters: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.smiles)
@@ -208,6 +226,11 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
         return self._grid("implied_vols")
 
     @property
+    def filled_vols(self) -> Floats:
+        """The implied vols with rough ones at unresolved strikes, by maturity and strike."""
+        return self._grid("filled_vols")
+
+    @property
     def vol_errors(self) -> Floats:
         """The standard errors of the vols, by maturity and strike."""
         return self._grid("vol_errors")
@@ -225,7 +248,7 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
 
     def plot(self) -> "Figure":
         """Draw the smiles, the surface, and the at-the-money skew on log-log axes."""
-        from roughpricer import plotting
+        from roughpricer.plotting import smiles as plotting
 
         return plotting.surface(list(map(_curve, self)), self.atm_skews, self.atm_skew_errors)
 

@@ -25,13 +25,14 @@ class Scenario:
     eta: float
     rho: float
     xi: Curve
+    decay: float
     #: Multiplies xi in each cell of the grid.
     factors: Floats | float = 1.0
 
     @classmethod
     def of(cls, model: RoughBergomi) -> Self:
         """Return the model as it is."""
-        return cls(model.hurst, model.eta, model.rho, model.xi)
+        return cls(model.hurst, model.eta, model.rho, model.xi, model.decay)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,7 @@ def simulations(
         distinct, first = dict(zip(keys, members, strict=True)), members[0]
         slices = [
             Planned(
-                volterra_kernel(s.hurst),
+                volterra_kernel(s.hurst, s.decay),
                 s.eta,
                 s.rho,
                 grid[-1],

@@ -1,7 +1,7 @@
 """Pricing smiles and surfaces."""
 
 import time
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._progress import Progress
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity
+from roughpricer.model.curve import swap_vol, warn_if_past_quotes
 from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes, price_to_tolerance
+from roughpricer.montecarlo.extrapolation import Levels
 from roughpricer.montecarlo.settings import (
     MonteCarlo,
     checked_engine,
@@ -21,7 +23,9 @@ from roughpricer.montecarlo.settings import (
     tolerance_of,
     with_scheme_chosen,
 )
+from roughpricer.montecarlo.sizing import fixed_levels, tolerance_levels
 from roughpricer.pricing import strikes as strike_ways
+from roughpricer.pricing.jacobian import parameter_names, vol_jacobian
 from roughpricer.pricing.results import Run, Smile, Surface, make_smile
 from roughpricer.schemes.choices import scheme_name
 
@@ -62,6 +66,12 @@ def smile(
     -------
     Smile
 
+    Notes
+    -----
+    Do not let an optimiser take differences of these vols with its default step. In float32 that
+    measures rounding, and `scipy.optimize.least_squares` then reports success at a wrong answer.
+    Give it ``surface(..., jacobian=True).jacobian``, or set ``diff_step=1e-3``.
+
     Examples
     --------
     >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
@@ -83,6 +93,7 @@ def surface(
     deltas: Any = None,
     market: Market | None = None,
     engine: MonteCarlo | None = None,
+    jacobian: bool = False,
     progress: bool = False,
 ) -> Surface:
     """Price smiles at many maturities from one simulation, each with its full number of steps.
@@ -99,10 +110,20 @@ def surface(
         length.
     market, engine, progress
         As for `smile`.
+    jacobian : bool
+        Also give the vols' derivatives in the model's parameters, at fixed strikes and on the same
+        random numbers. A function `xi` is shifted in parallel. Each parameter costs up to two
+        surfaces.
 
     Returns
     -------
     Surface
+
+    Notes
+    -----
+    Do not let an optimiser take differences of these vols with its default step. In float32 that
+    measures rounding, and `scipy.optimize.least_squares` then reports success at a wrong answer.
+    Give it ``surface(..., jacobian=True).jacobian``, or set ``diff_step=1e-3``.
 
     Examples
     --------
@@ -111,7 +132,9 @@ def surface(
     (2, 3)
     """
     layout = checked_layout(maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas)
-    return _price(model, *layout, market, engine, progress)
+    return _price(
+        model, *layout, market, engine, progress, check.instance("jacobian", jacobian, bool)
+    )
 
 
 def checked_layout(maturities: object, **ways: Any) -> tuple[list[float], str, list[Floats]]:
@@ -137,10 +160,12 @@ def _price(
     market: Market | None,
     engine: MonteCarlo | None,
     progress: bool,
+    jacobian: bool = False,
 ) -> Surface:
     started = time.perf_counter()
     check.instance("model", model, RoughBergomi)
     market, engine = checked_market(market), checked_engine(engine)
+    warn_if_past_quotes(model.xi, max(maturities))
     tolerance, forwards = tolerance_of(engine), market.forward(maturities).tolist()
     engine = with_scheme_chosen(engine, to_tolerance=tolerance is not None)
     with Progress(progress) as bar:
@@ -172,5 +197,19 @@ def _price(
         )
         strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])
         discount = market.discount(maturity)
-        smiles.append(make_smile(priced.vols, maturity, forward, discount, strikes, logs[at], run))
-    return Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
+        level = swap_vol(model.xi, maturity)
+        smiles.append(
+            make_smile(priced.vols, maturity, forward, discount, strikes, logs[at], run, level)
+        )
+    found = Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
+    if not jacobian:
+        return found
+
+    def levels_at(steps: int, hurst: float) -> Levels:
+        if tolerance is None:
+            return fixed_levels(engine, hurst)
+        return tolerance_levels(engine, hurst, steps)
+
+    with Progress(progress) as bar:
+        derivatives = vol_jacobian(Runner(engine, bar), model, smiles, levels_at)
+    return replace(found, jacobian=derivatives, parameters=parameter_names(model))

@@ -16,7 +16,7 @@ from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes
 from roughpricer.montecarlo.vols import OK
 from roughpricer.schemes.choices import Averaged, Hybrid
 
-MAX_STRIKES = 2_000
+DEFAULT_STRIKES, MAX_STRIKES = 21, 2_000
 MAX_LOG_STRIKE = 30.0
 _SUSPECT_LOG_STRIKE = 3.0
 #: A pilot smile finds the strikes of deltas. Its nodes, in deviations, crowd near the money.
@@ -76,7 +76,7 @@ def to_log_strikes(strikes: Floats, forward: float) -> Floats:
 def even_log_strikes(deviation: float, shift: int) -> Floats:
     """Return 21 round log-strikes over about 3.4 deviations, `shift` of them off centre."""
     spacing = min(float(f"{0.17 * deviation:.2g}"), 1.0)
-    return np.round((np.arange(-10, 11) + shift) * spacing, 14)
+    return np.round((np.arange(DEFAULT_STRIKES) - DEFAULT_STRIKES // 2 + shift) * spacing, 14)
 
 
 def default_log_strikes(model: RoughBergomi, maturity: float) -> Floats:

@@ -11,6 +11,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats, round_up
 from roughpricer._progress import Progress
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity
+from roughpricer.model.curve import warn_if_past_quotes
 from roughpricer.montecarlo import settings
 from roughpricer.montecarlo.blocks import Runner, block_size
 from roughpricer.montecarlo.european import with_misses_marked
@@ -73,6 +74,7 @@ def vix_smile(
     check.instance("model", model, RoughBergomi)
     maturity, engine = checked_maturity(maturity), settings.checked_engine(engine)
     vix = Vix.of(model, maturity, check.real("window (in years)", window, 1e-6, 1), engine)
+    warn_if_past_quotes(model.xi, maturity + window)
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes)
     if way:
         row = strike_ways.checked_strikes(way, values)
@@ -113,7 +115,9 @@ def vix_smile(
         "exact",
     )
     absolute = row if way == "strikes" else future * np.exp(logs)
-    smile = make_smile(vols, maturity, future, 1.0, absolute, logs, run)
+    smile = make_smile(
+        vols, maturity, future, 1.0, absolute, logs, run, vix.deviation / maturity**0.5
+    )
     error = vix.level * float(found.errors(np.ones(1))[0])
     return replace(smile, forward_error=error, price_errors=np.hypot(smile.price_errors, error))
 

@@ -2,13 +2,19 @@
 
 import datetime
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from roughpricer._arrays import ReadOnlyArrays
+from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
+from roughpricer.quotes.strip import strip_curve, strip_vol
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount"),
@@ -78,3 +84,41 @@ class Quotes(ReadOnlyArrays):
         `forward`, `discount` and `log_strike`.
         """
         return pd.DataFrame(self._rows.copy())
+
+    def forward_variance(self) -> ForwardVariance:
+        """Return the curve of the variance swaps that these options replicate, with no model.
+
+        Pass it to `calibrate` as ``fixed={"xi": quotes.forward_variance()}``. Past the last quoted
+        strikes the vol is held flat, so the swaps come out low where the strikes are narrow.
+        Neighbouring expiries whose total variance would fall are pooled into one piece.
+        """
+        swaps = self._strip_vols()
+        return strip_curve(np.array(list(swaps)), np.array(list(swaps.values())))
+
+    def plot(self) -> "Figure":
+        """Draw each expiry's bids and asks, and the at-the-money and variance swap vols."""
+        from roughpricer.plotting import fits
+
+        title = fits.heading(self._underlying, self.date, f"{len(self):,} quotes")
+        panels = [fits.Panel.of(rows, "vol") for rows in by_expiry(self._rows)]
+        return fits.quotes(title, panels, np.array(list(self._strip_vols().values())))
+
+    @property
+    def _underlying(self) -> str:
+        return dict(self._facts).get("underlying", "").strip("'")
+
+    def _strip_vols(self) -> dict[float, float]:
+        return strip_vols(self._rows, "vol")
+
+
+def by_expiry(rows: NDArray[Any]) -> list[NDArray[Any]]:
+    """Split rows that are sorted by maturity."""
+    return np.split(rows, np.flatnonzero(np.diff(rows["maturity"])) + 1)
+
+
+def strip_vols(rows: NDArray[Any], column: str) -> dict[float, float]:
+    """Return the variance swap vol at each maturity, from a column of vols."""
+    return {
+        float(part["maturity"][0]): strip_vol(part["log_strike"], part[column], part["maturity"][0])
+        for part in by_expiry(rows)
+    }

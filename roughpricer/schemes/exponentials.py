@@ -9,6 +9,8 @@ from roughpricer.schemes.filters import Filter
 
 #: The recursions run this many at a time, with their states in registers.
 TERMS_PER_PASS = 6
+#: A weight that has decayed by this exponent is too small to matter.
+_FORGOTTEN = 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +39,13 @@ def fit_exponentials(process: Filter, dtype: str) -> Exponentials:
         return Exponentials(head, np.zeros(0), np.zeros(0))
     terms = _terms(process.steps, dtype)
     fastest = min(5.0, 1.35 * terms / np.log(process.steps))
-    decays = np.exp(-np.geomspace(0.2 / process.steps, fastest, terms)).astype(dtype).astype(float)
-    lags = np.unique(np.geomspace(1, len(tail), 300).round().astype(int)) - 1
-    emphasis = (lags + 1) ** 0.25  # between absolute and relative error
+    rates = np.geomspace(0.2 / process.steps, fastest, terms)
+    # The filter's own decay is a factor of every term, so the fit is to what is left without it.
+    fading = min(process.decay, _FORGOTTEN)
+    decays = np.exp(-rates - fading).astype(dtype).astype(float)
+    reach = min(len(tail), _FORGOTTEN / fading) if fading else len(tail)
+    lags = np.unique(np.geomspace(1, reach, 300).round().astype(int)) - 1
+    emphasis = (lags + 1) ** 0.25 * np.exp(fading * lags)  # between absolute and relative error
     design = decays ** lags[:, None] * emphasis[:, None]
     cutoff = 1e-8 if dtype == "float32" else 1e-14
     gains = np.linalg.lstsq(design, tail[lags] * emphasis, rcond=cutoff)[0]

@@ -1,6 +1,6 @@
 """Every scheme as one linear filter from independent normals to the process on a grid."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from roughpricer._arrays import Floats, ReadOnlyArrays, round_up
 from roughpricer.schemes.choices import Exact, Hybrid, PathScheme
 from roughpricer.schemes.covariance import cell_means, residual_factor, semidefinite_cholesky
-from roughpricer.schemes.kernels import Kernel, VolterraKernel, graded_rule
+from roughpricer.schemes.kernels import Kernel, PowerKernel, VolterraKernel, graded_rule
 
 _CELL_NODES, _CELL_WEIGHTS = np.polynomial.legendre.leggauss(16)
 
@@ -34,6 +34,8 @@ class Filter(ReadOnlyArrays):
     near: Floats = field(default_factory=_nothing)
     dense: Floats = field(default_factory=_nothing)
     history: int = 0
+    #: The weights are close to a power of the lag, times ``exp(-decay * lag)``.
+    decay: float = 0.0
 
     @property
     def cells(self) -> int:
@@ -125,8 +127,17 @@ def stationary_filter(
 
 @lru_cache(maxsize=3)  # a base case and a bump to each side
 def volterra_filter(kernel: VolterraKernel, scheme: PathScheme, steps: int) -> Filter:
-    """Return the filter of rough Bergomi's kernel on cells of length 1.
-
-    The process is self-similar, so this one filter serves every maturity.
-    """
-    return truncated_filter(kernel, scheme, steps, 1.0)
+    """Return the filter of the pricing model's kernel, on cells of length 1."""
+    process = truncated_filter(kernel, scheme, steps, 1.0)
+    if isinstance(kernel, PowerKernel):
+        return process
+    if isinstance(scheme, Exact) or scheme.points == "forward":
+        return replace(process, decay=kernel.decay)
+    # The paper reads the exponential at one point of each cell. That errs by decay * dt, which
+    # coarser grids on the same paths cannot see. So each cell gets its true mean and variance.
+    later = kernel(np.arange(1.0, steps)[:, None] + (_CELL_NODES + 1) / 2) @ _CELL_WEIGHTS / 2
+    weights, exact = np.append(kernel._integral(np.ones(1)), later), process.near.shape[1]
+    wanted = np.diff(kernel._variances(np.arange(exact + 1.0))) - weights[:exact] ** 2
+    near = residual_factor(kernel.alpha, exact)
+    scales = np.sqrt(np.maximum(wanted, 0) / np.maximum((near**2).sum(axis=0), 1e-15))
+    return Filter(steps, weights, near * scales, decay=kernel.decay)

@@ -203,7 +203,7 @@ VolterraKernel = PowerKernel | GammaKernel
 def volterra_kernel(hurst: float, decay: float = 0.0) -> VolterraKernel:
     """Return the model's kernel, less its factor sqrt(2 H)."""
     alpha = max(hurst, 1e-12) - 0.5
-    return GammaKernel(alpha, decay) if decay else PowerKernel(alpha)
+    return GammaKernel(alpha, decay) if decay > 1e-12 else PowerKernel(alpha)
 
 
 @dataclass(frozen=True)

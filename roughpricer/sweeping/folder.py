@@ -4,47 +4,18 @@ A part holds fixed rows and appears whole or not at all, so the parts present ar
 """
 
 import json
-from dataclasses import dataclass
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from roughpricer import _checks as check
-from roughpricer._files import UNFINISHED, PathLike, json_text, write_atomically
+from roughpricer._files import UNFINISHED, PathLike, inert, json_text, write_atomically
 
-FORMAT, VERSION = "roughpricer.sweep", 1
+FORMAT = "roughpricer.sweep"
 FAILED = "failed: "
 _SETTINGS = "sweep.json"
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """A finished sweep.
-
-    Attributes
-    ----------
-    parts : tuple of pathlib.Path
-        The CSV files, in the table's order.
-    rows : int
-        The number of rows in the table.
-    priced : int
-        How many of them this call worked on; the rest were there already.
-    failures : tuple of (int, str)
-        Each row that has no surface, numbered from 0, and the reason.
-    """
-
-    parts: tuple[Path, ...]
-    rows: int
-    priced: int
-    failures: tuple[tuple[int, str], ...]
-
-    def to_frame(self) -> pd.DataFrame:
-        """Read all parts: `row`, the parameters, then the columns of `Surface.to_frame`.
-
-        A failed row has one line, with its reason in `status`.
-        """
-        return pd.concat(map(pd.read_csv, self.parts), ignore_index=True)
 
 
 def saved_settings(out: PathLike) -> dict[str, Any] | None:
@@ -61,10 +32,11 @@ def saved_settings(out: PathLike) -> dict[str, Any] | None:
         ) from error
 
 
-def open_folder(out: PathLike, settings: dict[str, Any]) -> Path:
+def open_folder(out: PathLike, settings: dict[str, Any], *, with_decay: bool) -> Path:
     """Start a folder with these settings, or check that it was started with them."""
     folder, name = Path(out), check.shown(str(out))
-    text = json_text({"format": FORMAT, "version": VERSION, **settings})
+    # Version 2 adds the decay. A sweep with none is still version 1, which older releases resume.
+    text = json_text({"format": FORMAT, "version": 2 if with_decay else 1, **settings})
     if not (folder / _SETTINGS).is_file():
         if folder.is_file() or any(path.suffix != UNFINISHED for path in folder.glob("*")):
             raise check.InputError(f"{name} holds something other than a sweep; name a new folder")
@@ -85,8 +57,17 @@ def part_path(folder: Path, index: int) -> Path:
     return folder / f"part-{index:05d}.csv"
 
 
-def read_failures(part: Path, rows: range) -> list[tuple[int, str]]:
-    """Return a part's failed rows, after checking that it has all its rows."""
+def write_labels(folder: Path, labels: pd.DataFrame) -> None:
+    """Keep the table's other columns beside the parts, for readers who have only the folder."""
+    if len(labels.columns):
+        text = (
+            labels.map(inert).rename(columns=inert).to_csv(index_label="row", lineterminator="\n")
+        )
+        write_atomically(folder / "labels.csv", text)
+
+
+def read_statuses(part: Path, rows: range) -> tuple[list[tuple[int, str]], Counter[str]]:
+    """Return a part's failed rows and its count of each status, if it has all its rows."""
     try:
         frame = pd.read_csv(part, usecols=["row", "status"])
         whole = frame["row"].unique().tolist() == list(rows) and frame["status"].notna().all()
@@ -95,4 +76,5 @@ def read_failures(part: Path, rows: range) -> list[tuple[int, str]]:
     if not whole:
         raise check.InputError(f"{str(part)!r} is damaged; delete it, and run the sweep again")
     failed = frame[frame["status"].str.startswith(FAILED)]
-    return list(zip(failed["row"], failed["status"].str.removeprefix(FAILED), strict=True))
+    failures = list(zip(failed["row"], failed["status"].str.removeprefix(FAILED), strict=True))
+    return failures, Counter(status.partition(":")[0] for status in frame["status"])

@@ -22,15 +22,17 @@ from roughpricer.montecarlo.settings import (
 )
 from roughpricer.pricing.results import COLUMNS, smile_columns
 from roughpricer.pricing.smiles import checked_layout, surface
+from roughpricer.pricing.strikes import DEFAULT_STRIKES
 from roughpricer.schemes.choices import Averaged, Hybrid, scheme_name
 from roughpricer.sweeping.folder import (
     FAILED,
-    Sweep,
     open_folder,
     part_path,
-    read_failures,
+    read_statuses,
     saved_settings,
+    write_labels,
 )
+from roughpricer.sweeping.result import Sweep
 from roughpricer.sweeping.table import Row, digest, read_rows
 
 #: Parts are about this many, so that an interruption wastes little, and hold at most these rows.
@@ -82,7 +84,8 @@ def sweep(
     ----------
     table : DataFrame, path or open file
         Columns `hurst`, `eta`, `rho`, and `xi` or pieces of a curve named by their ends, such as
-        `xi_3m` and `xi_1y`. An optional `seed` replaces the engine's.
+        `xi_3m` and `xi_1y`. `decay` is optional, and so is `seed`, which replaces the engine's.
+        Other columns, and a DataFrame's index, are carried through to the result.
     maturities : array_like
     out : path
         A new or empty folder, or one to resume.
@@ -100,16 +103,18 @@ def sweep(
     times, way, by_maturity = checked_layout(
         maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
-    rows = read_rows(table)
+    saved = saved_settings(out) or {}
+    rows, labels = read_rows(table, with_decay=saved.get("version") != 1)
     # A sweep that was begun on the hybrid scheme stays on it, unless another is named.
-    begun_on_hybrid = (saved_settings(out) or {}).get("scheme") == asdict(Hybrid())
+    begun_on_hybrid = saved.get("scheme") == asdict(Hybrid())
     to_tolerance = tolerance_of(engine) is not None
     engine = with_scheme_chosen(engine, to_tolerance=to_tolerance and not begun_on_hybrid)
     parts = Pieces(range(len(rows)), min(max(len(rows) // _PARTS, 1), _MOST_ROWS))
     settings = {"rows": len(rows), "table": digest(rows), "rows_per_part": len(parts[0])}
     ways = dict.fromkeys(("log_strikes", "strikes", "deltas")) | ({way: by_maturity} if way else {})
     settings |= {"maturities": times, **ways, "market": asdict(market), **_result_settings(engine)}
-    folder = open_folder(out, settings)
+    folder = open_folder(out, settings, with_decay="decay" in rows[0].values)
+    write_labels(folder, labels)
     paths = [part_path(folder, index) for index in range(len(parts))]
     missing = {path: part for path, part in zip(paths, parts, strict=True) if not path.exists()}
     tasks = [rows[number] for part in missing.values() for number in part]
@@ -130,13 +135,24 @@ def sweep(
             write_atomically(path, header + "".join(islice(results, len(part))))
             bar.advance(len(part))
 
-    failures = [found for pair in zip(paths, parts, strict=True) for found in read_failures(*pair)]
+    statuses = list(map(read_statuses, paths, parts))
+    failures = [failure for failed, _ in statuses for failure in failed]
     if failures:
         check.warn(
             f"{len(failures):,} of {len(rows):,} rows failed; the first is row {failures[0][0]}: "
             f"{failures[0][1]}"
         )
-    return Sweep(tuple(paths), len(rows), len(tasks), tuple(failures))
+    return Sweep(
+        tuple(paths),
+        len(rows),
+        len(tasks),
+        tuple(failures),
+        unresolved=sum(counts["unresolved"] for _, counts in statuses),
+        imprecise=sum(counts["imprecise"] for _, counts in statuses),
+        _labels=labels,
+        _curves=tuple(row.model.xi if row.model else 0.0 for row in rows),
+        _strike_counts=tuple(map(len, by_maturity)) or (DEFAULT_STRIKES,) * len(times),
+    )
 
 
 def _result_settings(engine: MonteCarlo) -> dict[str, Any]:

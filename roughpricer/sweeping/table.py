@@ -1,5 +1,6 @@
 """The table of parameters."""
 
+import difflib
 import hashlib
 import json
 import warnings
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from roughpricer import _checks as check
 from roughpricer._tenors import tenor_years
@@ -55,7 +57,7 @@ def _header(source: Any) -> tuple[Sheet, int]:
     )
 
 
-def _columns(names: list[str]) -> dict[str, int]:
+def _columns(names: list[str], optional: tuple[str, ...]) -> dict[str, int]:
     pieces = {name: end for name in names if (end := _piece_end(name))}
     if ("xi" in names) == bool(pieces):
         raise check.InputError(
@@ -63,11 +65,18 @@ def _columns(names: list[str]) -> dict[str, int]:
             f"xi_3m and xi_1y; it has {check.shown(names)}"
         )
     curve = sorted(pieces, key=pieces.__getitem__) or ["xi"]
-    used = [*_SHAPE, *curve, *["seed"] * ("seed" in names)]
+    used = [*_SHAPE, *curve, *(name for name in optional if name in names)]
     if repeated := [name for name in used if names.count(name) > 1]:
         raise check.InputError(f"the table has two columns {repeated[0]}; remove one")
-    if others := [name for name in names if name and name not in used]:
-        check.warn(f"the table's columns {check.shown(others)} are not parameters, and are ignored")
+    for name in (name for name in names if name not in used):
+        if name == "decay":
+            check.warn(
+                "this sweep was begun by a release with no decay, so that column is not used"
+            )
+        elif near := difflib.get_close_matches(name, optional, 1, 0.75):
+            check.warn(
+                f"the column {check.shown(name)} is not a parameter; did you mean {near[0]}?"
+            )
     return {name: names.index(name) for name in used}
 
 
@@ -79,7 +88,9 @@ def _row(number: int, cells: dict[str, Cell], line: int, reader: NumberReader) -
         ends = {name: end for name in values if (end := _piece_end(name))}
         pieces = [check.positive(name, values[name]) for name in ends]
         xi = ForwardVariance.piecewise(list(ends.values()), pieces) if ends else values["xi"]
-        model = RoughBergomi(values["hurst"], values["eta"], values["rho"], xi)
+        model = RoughBergomi(
+            values["hurst"], values["eta"], values["rho"], xi, values.get("decay", 0.0)
+        )
         # A larger seed would not survive a spreadsheet's numbers.
         seed = check.whole("seed", values["seed"], 0, 10**15) if "seed" in values else None
     except check.InputError as error:
@@ -87,10 +98,14 @@ def _row(number: int, cells: dict[str, Cell], line: int, reader: NumberReader) -
     return Row(number, values, model, seed, "")
 
 
-def read_rows(source: Any) -> list[Row]:
-    """Read a file or a DataFrame. A bad row keeps its place, with its fault."""
+def read_rows(source: Any, *, with_decay: bool) -> tuple[list[Row], pd.DataFrame]:
+    """Read a file or a DataFrame, and return its rows and its columns that are not parameters.
+
+    A bad row keeps its place, with its fault.
+    """
     sheet, at = _header(source)
-    columns, body = _columns(_names(sheet.rows[at])), sheet.rows[at + 1 :]
+    optional = ("decay", "seed") if with_decay else ("seed",)
+    columns, body = _columns(_names(sheet.rows[at]), optional), sheet.rows[at + 1 :]
     if not body:
         raise check.InputError("the table has its columns but no rows; add one for each model")
     width = len(sheet.rows[at])
@@ -106,7 +121,21 @@ def read_rows(source: Any) -> list[Row]:
                 rows[-1] = Row(number, rows[-1].values, None, None, fault)
     if caught:
         check.warn(f"the table gave {len(caught):,} warnings, the first: {caught[0].message}")
-    return rows
+    return rows, _labels(source, sheet, at, set(columns))
+
+
+def _labels(source: Any, sheet: Sheet, at: int, parameters: set[str]) -> pd.DataFrame:
+    """Return the other columns. A DataFrame's keep their types, and its index joins them."""
+    if isinstance(source, pd.DataFrame):
+        numbered = source.index.equals(pd.RangeIndex(len(source))) and not source.index.name
+        frame = source.reset_index(drop=numbered, allow_duplicates=True)
+        frame = frame.iloc[np.array(sheet.lines[at + 1 :]) - 2].reset_index(drop=True)
+    else:
+        header = sheet.rows[at]
+        frame = pd.DataFrame(sheet.rows[at + 1 :]).reindex(columns=range(len(header)))
+        frame = frame.set_axis(header, axis=1)
+    others = [bool(name) and name not in parameters for name in _names(list(frame.columns))]
+    return pd.DataFrame(frame.loc[:, np.array(others) & ~frame.columns.duplicated()])
 
 
 def digest(rows: list[Row]) -> str:

@@ -7,7 +7,9 @@ from tests.support import BP, ROOT
 CHAIN = ROOT / "examples" / "synthetic_chain.csv"
 TRUTH = {"hurst": 0.1, "eta": 1.8, "rho": -0.8}
 QUICK = {"max_maturity": 0.3, "engine": rp.MonteCarlo(paths=40_000, steps=64)}
-pytestmark = pytest.mark.filterwarnings("ignore:a time-step bias")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:a time-step bias", "ignore:the quotes' skew", "ignore:.*own strip"
+)
 
 
 @pytest.fixture(scope="module")
@@ -42,7 +44,7 @@ def test_a_fit_is_reproducible_and_its_report_is_a_fresh_finer_run(quotes):
     assert np.average(by_expiry["rmse"] ** 2, weights=by_expiry["quotes"]) == pytest.approx(
         fit.rmse**2
     )
-    assert len(fit.plot().axes) == 4
+    assert len(fit.plot().axes) == 3 + 1 + 3  # the summaries, a colour bar and the expiries
 
 
 def test_fixed_values_hold_and_a_bound_is_reported(quotes):
@@ -101,6 +103,8 @@ def test_a_far_strike_neither_derails_nor_leaves_the_fit(quotes):
         ({"fixed": {"hurst": 0.7}}, "hurst .* got 0.7"),
         ({"bounds": {"eta": (2, 1)}}, "low < high"),
         ({"fixed": {"eta": 1}, "bounds": {"eta": (1, 2)}}, "both fixed and bounded"),
+        ({"fixed": {"decay": 1}, "fit_decay": True}, "decay is fixed"),
+        ({"bounds": {"decay": (-1, 2)}}, "bounds of decay"),
         ({"weights": [1, 2]}, "same length"),
         ({"engine": rp.MonteCarlo(vol_tolerance=1e-3)}, "does not apply to a fit"),
     ],

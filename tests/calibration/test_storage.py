@@ -19,10 +19,26 @@ def test_version_1_opens_whole(tmp_path):
     assert json.loads((tmp_path / "again.json").read_text()) == document
 
 
+def test_version_2_opens_whole(tmp_path):
+    path = VERSION_1.with_name("fit_v2.json")
+    document, fit = json.loads(path.read_text()), rp.load(path)
+    assert (document["version"], fit.run.scheme) == (2, "averaged")
+    assert fit.model.decay == document["model"]["decay"] > 0
+    assert fit.by_expiry()["strip_vol"].tolist() == document["strip_vols"]
+    fit.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == document
+
+
+def test_a_version_1_fit_gets_its_strip_from_its_own_quotes():
+    table = rp.load(VERSION_1).by_expiry()
+    assert table["strip_vol"].to_numpy() == pytest.approx(table["swap_vol"], rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(version=2), "version 2.*upgrade"),
+        (lambda d: d.update(version=3), "version 3.*upgrade"),
+        (lambda d: d.update(version=2), "has no 'decay'"),
         (lambda d: d.update(format="other"), "not a saved fit"),
         (lambda d: d.pop("market"), "has no 'market'"),
         (lambda d: d["model"].update(hurst=0.9), "hurst .* got 0.9"),

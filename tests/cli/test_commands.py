@@ -115,6 +115,7 @@ def test_price_builds_each_contract(cli, line, contract):
     assert (found["value"][0], found["error"][0]) == rp.price(PAPER, contract, engine=ENGINE)
 
 
+@pytest.mark.filterwarnings("default:.*past the fit's last expiry")
 def test_greeks_and_vix_from_a_saved_model(cli):
     fit = rp.load("fit.json")
     expected = rp.greeks(fit.model, rp.European(5000, 0.1), market=fit.market, engine=ENGINE)

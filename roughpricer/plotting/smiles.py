@@ -1,4 +1,4 @@
-"""Pictures of plain arrays. Matplotlib is slow to import, so this is imported on demand."""
+"""Pictures of smiles and surfaces."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,12 +13,9 @@ from roughpricer._arrays import Floats
 
 #: A maturity, with its log-strikes, vols and standard errors.
 Curve = tuple[float, Floats, Floats, Floats]
-#: A maturity, with its log-strikes and the market's bid, mid and ask vols, and the model's.
-Panel = tuple[float, Floats, Floats, Floats, Floats, Floats]
 
-_STRIKE_LABEL, _VOL_LABEL, _TIME_LABEL = "log(K / F)", "implied vol, %", "maturity, years"
+STRIKE_LABEL, VOL_LABEL, TIME_LABEL = "log(K / F)", "implied vol, %", "maturity, years"
 _MOST_IN_LEGEND = 8
-_MOST_PANELS = 47
 
 
 def smiles(ax: Axes | None, curves: Sequence[Curve]) -> Axes:
@@ -34,7 +31,7 @@ def smiles(ax: Axes | None, curves: Sequence[Curve]) -> Axes:
         (line,) = ax.plot(strikes, 100 * vols, ".-", markersize=4, lw=1, label=label, **style)
         low, high = 100 * (vols - 2 * errors), 100 * (vols + 2 * errors)
         ax.fill_between(strikes, low, high, color=line.get_color(), alpha=0.3, lw=0)
-    ax.set(xlabel=_STRIKE_LABEL, ylabel=_VOL_LABEL)
+    ax.set(xlabel=STRIKE_LABEL, ylabel=VOL_LABEL)
     ax.legend(title="band: 2 standard errors", fontsize="small", title_fontsize="small")
     ax.grid(alpha=0.3)
     return ax
@@ -51,7 +48,7 @@ def surface(curves: Sequence[Curve], skews: Floats, skew_errors: Floats) -> Figu
     ax = figure.add_subplot(1, 3, 3)
     maturities = [curve[0] for curve in curves]
     ax.errorbar(maturities, np.abs(skews[order]), 2 * skew_errors[order], fmt="o-", ms=4, lw=1)
-    ax.set(xscale="log", yscale="log", xlabel=_TIME_LABEL, ylabel="|d vol / dk| at k = 0")
+    ax.set(xscale="log", yscale="log", xlabel=TIME_LABEL, ylabel="|d vol / dk| at k = 0")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter(FormatStrFormatter("%g"))
@@ -76,39 +73,6 @@ def _mesh(ax: Any, curves: Sequence[Curve]) -> None:
         ax.plot_surface(*grid, cmap="viridis", edgecolor="white", lw=0.2)
     elif rows:
         ax.plot(*rows[0])
-    ax.set(xlabel=_STRIKE_LABEL, ylabel=_TIME_LABEL, zlabel=_VOL_LABEL, title="Surface")
+    ax.set(xlabel=STRIKE_LABEL, ylabel=TIME_LABEL, zlabel=VOL_LABEL, title="Surface")
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.set_box_aspect(None, zoom=0.9)
-
-
-def fit(title: str, panels: Sequence[Panel], times: Floats, variances: Floats) -> Figure:
-    """Draw the market against the model for each expiry, then the forward variance curve."""
-    if len(panels) > _MOST_PANELS:
-        title += f"; {_MOST_PANELS} of {len(panels)} expiries shown"
-        panels = [panels[round(at)] for at in np.linspace(0, len(panels) - 1, _MOST_PANELS)]
-    columns = min(int(np.ceil(np.sqrt(1.3 * (len(panels) + 1)))), 8)
-    rows = -(-(len(panels) + 1) // columns)
-    figure = plt.figure(figsize=(max(2.3 * columns, 8), 1.9 * rows + 0.9), layout="constrained")
-    for at, (maturity, strikes, bids, mids, asks, model) in enumerate(panels, 1):
-        ax = figure.add_subplot(rows, columns, at)
-        quoted = np.isfinite(bids) & np.isfinite(asks)
-        for vols, colour, label in (
-            (bids, "tab:blue", "bid"),
-            (asks, "tab:red", "ask"),
-            (np.where(quoted, np.nan, mids), "tab:orange", "mid"),
-        ):
-            if np.isfinite(vols).any():
-                ax.plot(strikes, 100 * vols, ".", ms=3, color=colour, label=label)
-        ax.plot(strikes, 100 * model, color="black", lw=1, label="model")
-        ax.set_title(f"T = {maturity:.3g}", fontsize="small")
-        ax.xaxis.set_major_locator(MaxNLocator(4))
-        ax.tick_params(labelsize="x-small")
-    figure.axes[0].legend(fontsize="x-small")
-    ax = figure.add_subplot(rows, columns, len(panels) + 1)
-    ax.stairs(100 * np.sqrt(variances), np.concatenate([[0], times]), baseline=None, color="black")
-    ax.set_title("forward vol, %, by years", fontsize="small")
-    ax.tick_params(labelsize="x-small")
-    figure.suptitle(title)
-    figure.supxlabel(_STRIKE_LABEL)
-    figure.supylabel(_VOL_LABEL)
-    return figure

@@ -1,0 +1,112 @@
+"""The model's vols at the quotes, on common random numbers: the smooth function that is fitted."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Flags, Floats
+from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.targets import Target
+from roughpricer.model import wings
+from roughpricer.model.curve import piece_overlaps
+from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo.bumped_vols import bumped, scenario_vols
+from roughpricer.montecarlo.extrapolation import averaged_pair
+from roughpricer.montecarlo.scenario import Scenario
+from roughpricer.schemes.kernels import volterra_kernel
+
+#: Well above float32's noise, and small against the curvature.
+_BUMP = 2e-3
+#: A smile's sensitivity to xi(t) is taken as a polynomial in t with this many terms.
+_CURVE_TERMS = 2
+
+
+class Resolution(NamedTuple):
+    """The sizes of one evaluation."""
+
+    steps: int
+    samples: int
+    nodes: int  # the strikes that are priced at each expiry; splines join them
+    reach: float  # how far out the nodes go, in Black's d1
+
+
+class ModelVols:
+    """Prices all expiries in one simulation of the averaged scheme."""
+
+    def __init__(
+        self, runner: Runner, targets: list[Target], parameters: Parameters, sizes: Resolution
+    ) -> None:
+        self._runner, self._parameters, self.sizes = runner, parameters, sizes
+        self._levels = averaged_pair(sizes.steps)
+        nodes = [target.nodes(sizes.nodes, sizes.reach) for target in targets]
+        self._nodes = np.array([np.pad(row, (0, sizes.nodes - len(row)), "edge") for row in nodes])
+        self._splines = [
+            target.interpolate(row, np.eye(len(row), sizes.nodes))
+            for target, row in zip(targets, nodes, strict=True)
+        ]
+        self._maturities = [target.maturity for target in targets]
+        edges = np.outer(self._maturities, np.linspace(0, 1, sizes.steps + 1))
+        self._overlaps = np.array([piece_overlaps(parameters.knots, row) for row in edges])
+
+    def vols(self, values: Floats) -> Floats:
+        """Return the vol at each quote."""
+        return self._at_quotes(self._at_nodes([self._scenarios(values)])[0])
+
+    def jacobian(self, values: Floats, wanted: Flags) -> Floats:
+        """Return the derivatives in the wanted entries, with a row for each quote.
+
+        Whatever its pieces, the curve costs two bumps: a level and a tilt, for each expiry apart.
+        """
+        base, shapes = self._scenarios(values), len(SHAPE_NAMES)
+        steps = {
+            name: _BUMP if value + _BUMP <= upper else -_BUMP
+            for name, value, upper, chosen in zip(
+                SHAPE_NAMES, values, self._parameters.upper, wanted, strict=False
+            )
+            if chosen
+        }
+        surfaces = [
+            [bumped(s, name, getattr(s, name) + step) for s in base] for name, step in steps.items()
+        ]
+        tilts = np.polynomial.legendre.legvander(
+            np.linspace(-1, 1, self.sizes.steps), _CURVE_TERMS - 1
+        )
+        for tilt in tilts.T if wanted[-1] else ():
+            surfaces.append(
+                [replace(s, cell_variances=s.cell_variances * (1 + _BUMP * tilt)) for s in base]
+            )
+        unbumped, *others = self._at_nodes([base, *surfaces])
+        changes = np.stack(others, axis=-1) - unbumped[..., None]
+        columns = [changes[..., : len(steps)] / list(steps.values())]
+        if wanted[-1]:
+            gram = np.einsum("ec,ci,cj->eij", self._overlaps @ values[shapes:], tilts, tilts)
+            terms = np.linalg.solve(gram, changes[..., len(steps) :].mT / _BUMP)
+            columns.append(terms.mT @ (tilts.T @ self._overlaps))
+        return self._at_quotes(np.concatenate(columns, axis=-1))
+
+    def _scenarios(self, values: Floats) -> list[Scenario]:
+        hurst, eta, rho, decay = values[: len(SHAPE_NAMES)].tolist()
+        kernel, cells = volterra_kernel(hurst, decay), self._overlaps @ values[len(SHAPE_NAMES) :]
+        return [
+            Scenario(kernel, eta, rho, *pair) for pair in zip(self._maturities, cells, strict=True)
+        ]
+
+    def _at_nodes(self, surfaces: list[list[Scenario]]) -> Floats:
+        """Return vols with shape (surfaces, expiries, nodes)."""
+        scenarios = [scenario for surface in surfaces for scenario in surface]
+        strikes = np.tile(self._nodes, (len(surfaces), 1))
+        vols = scenario_vols(
+            self._runner, scenarios, strikes, lambda _: self._levels, self.sizes.samples
+        )
+        # Far from the optimum a node may have no vol. Its neighbours' keep the search alive.
+        missing = np.tile(
+            np.isnan(vols).reshape(-1, *self._nodes.shape).any(axis=0), (len(surfaces), 1)
+        )
+        vols[missing] = np.nan
+        for at in np.flatnonzero(missing.any(axis=1)):
+            vols[at] = wings.filled(strikes[at], vols[at], scenarios[at].mean_vol)
+        return vols.reshape(-1, *self._nodes.shape)
+
+    def _at_quotes(self, at_nodes: Floats) -> Floats:
+        return np.concatenate([s @ row for s, row in zip(self._splines, at_nodes, strict=True)])

@@ -1,0 +1,148 @@
+"""The stages of a fit: a rough search, an accurate one, and a check on other random numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from roughpricer._arrays import Floats, power_of_two_below, round_up
+from roughpricer._progress import Progress
+from roughpricer.backends.sobol import SCRAMBLINGS
+from roughpricer.calibration.model_vols import ModelVols, Resolution
+from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.repricing import Repriced, reprice
+from roughpricer.calibration.search import Precision, Search
+from roughpricer.calibration.targets import Target
+from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo.settings import MonteCarlo, with_scheme_chosen
+from roughpricer.schemes.choices import Averaged, most_steps
+
+_ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06)
+_FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
+#: Samples times expiries in an evaluation, and the least and the most samples.
+_SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**17)
+#: A bias is negligible under this vol, or this share of the fit's error.
+_NEGLIGIBLE, _NEGLIGIBLE_SHARE = 2e-4, 0.1
+#: A start is poor if solving cuts its error by more than this factor.
+_POOR_START = 3.0
+#: Decay is suggested if it promises to cut the error by this share, and by this vol.
+_DECAY_SHARE, _DECAY_GAIN = 0.1, 2e-4
+
+
+def _samples(expiries: int, work: int, least: int, most: int) -> int:
+    return min(max(power_of_two_below(work / expiries), least), most)
+
+
+class Stages:
+    """Runs a fit. `search.values` then holds the result, and `faults` what went wrong."""
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        targets: list[Target],
+        parameters: Parameters,
+        engine: MonteCarlo,
+        evaluations: int,
+        bar: Progress,
+    ) -> None:
+        self._targets, self._parameters, self._bar = targets, parameters, bar
+        self._given, self._allowed = engine, evaluations
+        # As for a smile, steps with no scheme named are the hybrid scheme's.
+        self._engine = with_scheme_chosen(engine, to_tolerance=engine.steps is None)
+        self._searching = replace(
+            engine, scheme=Averaged(), estimator="controlled", paths=None, steps=None
+        )
+        sizes = Resolution(32, _samples(len(targets), *_SKETCH_SAMPLES), nodes=7, reach=2.6)
+        # The sketch is too small to be worth sending to a cluster.
+        local = Runner(replace(self._searching, executor=None))
+        self._sketch = ModelVols(local, targets, parameters, sizes)
+        self.search = Search(frame, parameters, self._sketch, evaluations, bar)
+        self.converged = True
+        self.faults: list[str] = []
+
+    def run(self) -> tuple[Runner, Repriced]:
+        """Search, on finer grids while the check finds a bias. Return that check and its runner."""
+        search, averaged = self.search, isinstance(self._engine.scheme, Averaged)
+        samples = _samples(len(self._targets), *_ACCURATE_SAMPLES)
+        if self._given.paths is not None:
+            samples = round_up(-(-self._given.paths // 2), SCRAMBLINGS)
+        steps = (self._given.steps if averaged else None) or _FIRST_STEPS
+        if searching := self._parameters.free.any():
+            self._rough_search()
+        while True:
+            if searching:
+                sizes = Resolution(steps, samples, nodes=9, reach=3.3)
+                model = ModelVols(Runner(self._searching), self._targets, self._parameters, sizes)
+                self.converged = search.solve(model, _ACCURATE, finish=True)
+            runner = self._checker(
+                steps if averaged else self._given.steps or _EULER_STEPS, samples
+            )
+            checked = reprice(runner, self._parameters.model(search.values), self._targets)
+            negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_SHARE * search.error(checked.vols))
+            may_refine = averaged and self._given.steps is None and steps < _MOST_STEPS
+            if checked.bias <= negligible or not (may_refine and self.converged):
+                break
+            steps *= 2
+
+        if checked.bias > negligible:
+            self.faults.append(
+                f"a time-step bias of about {checked.bias * 1e4:.0f} bp remains at "
+                f"{runner.engine.steps:,} steps; set more steps in the engine"
+            )
+        if not self.converged:
+            self.faults.append(
+                f"the optimiser did not converge in {self._allowed} evaluations; start again "
+                "from this fit, raise max_evaluations or paths, or fix a parameter"
+            )
+        return runner, checked
+
+    def decay_advice(self, checked: Repriced) -> list[str]:
+        """Suggest decay, if one linear step with it free promises a much better fit."""
+        search, decay = (
+            self.search,
+            np.arange(len(self.search.values)) == SHAPE_NAMES.index("decay"),
+        )
+        error, free = search.error(checked.vols), self._parameters.free
+        if not free.any() or _DECAY_SHARE * error < _DECAY_GAIN / 2:
+            return []
+        jacobian = np.insert(
+            search.last_jacobian,
+            [int(free[: decay.argmax()].sum())],
+            self._sketch.jacobian(search.values, decay),
+            axis=1,
+        )
+        promised = search.step(checked.vols, jacobian, free | decay)[1]
+        if error - promised < max(_DECAY_SHARE * error, _DECAY_GAIN):
+            return []
+        return [
+            "the quotes' skew fades with maturity faster than this model's can, which a decaying "
+            "kernel mends; try fit_decay=True (--fit-decay)"
+        ]
+
+    def _rough_search(self) -> None:
+        """Solve on the sketch, unless the start is so near that its noise would only mislead.
+
+        A poor start may end in a local optimum, so it gets a rival.
+        """
+        search, parameters = self.search, self._parameters
+
+        def error(values: Floats) -> float:
+            return search.error(self._sketch.vols(values))
+
+        search.solve(self._sketch, _ROUGH)
+        found = search.values
+        if found is parameters.start or np.array_equal(parameters.start, parameters.usual_start):
+            return
+        if search.evaluations_left > 0 and error(parameters.start) > _POOR_START * error(found):
+            search.values = parameters.usual_start
+            search.solve(self._sketch, _ROUGH)
+            search.values = min(found, search.values, key=error)
+
+    def _checker(self, steps: int, samples: int) -> Runner:
+        """Return a runner with twice the steps, and another seed."""
+        engine = self._engine
+        paths = engine.paths or 2 * samples * (1 if isinstance(engine.scheme, Averaged) else 4)
+        steps, seed = min(2 * steps, most_steps(engine.scheme)), (engine.seed + 1) % 2**64
+        return Runner(
+            replace(engine, paths=paths, steps=steps, seed=seed, extrapolate=True), self._bar
+        )

@@ -1,0 +1,32 @@
+"""Variance swaps replicated from the quotes' own strip of options, with no model."""
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import ndtri
+
+from roughpricer._arrays import Floats
+from roughpricer.model.black import upper_d
+from roughpricer.model.curve import ForwardVariance
+
+_QUANTILES = ndtri((np.arange(2_000) + 0.5) / 2_000)
+#: The curve's least forward variance, as a share of the lowest swap's variance.
+_FLOOR = 0.2
+
+
+def strip_vol(log_strikes: Floats, vols: Floats, maturity: float) -> float:
+    """Return the fair vol of a variance swap, from one expiry's vols in order of strike.
+
+    The log contract's price is the mean of the implied variance over a standard normal d2
+    (Gatheral, The Volatility Surface, chapter 11). Past the last quotes the vol is held flat.
+    """
+    depths = vols * maturity**0.5 - upper_d(log_strikes, vols, maturity)
+    return float(np.interp(_QUANTILES, np.maximum.accumulate(depths), vols**2).mean() ** 0.5)
+
+
+def strip_curve(maturities: Floats, swap_vols: Floats) -> ForwardVariance:
+    """Return the curve that reprices the swaps. Expiries whose total variance falls are pooled."""
+    floor = _FLOOR * swap_vols.min() ** 2
+    pooled = isotonic_regression((swap_vols**2 - floor) * maturities)
+    times = np.add.reduceat(maturities, pooled.blocks[:-1]) / np.diff(pooled.blocks)
+    totals = pooled.x[pooled.blocks[:-1]] + floor * times
+    return ForwardVariance.piecewise(times, np.diff(totals, prepend=0) / np.diff(times, prepend=0))
