@@ -13,7 +13,7 @@ from scipy.optimize import lsq_linear
 from roughpricer._arrays import Flags, Floats
 from roughpricer._progress import Progress
 from roughpricer.calibration.model_vols import ModelVols
-from roughpricer.calibration.parameters import Parameters
+from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.model.black import upper_d
 
 #: Past this miss, a quote that is this far out in Black's d1 counts linearly (Huber's loss).
@@ -22,6 +22,7 @@ _FAR_MISS, _FAR_DEPTH = 0.01, 2.8
 _LEAST_DAMPING, _FIRST_DAMPING = 1e-5, 3e-4
 #: A last step is taken unchecked if no entry moves by more than this many of its scale.
 _SHORT_STEP = 0.15
+_LARGE_GAIN, _MOST_FAILURES = 0.92, 3
 
 
 class Precision(NamedTuple):
@@ -59,7 +60,7 @@ class Search:
         With `finish`, a last step that is too small to be worth checking is still taken.
         """
         free, damping = self._parameters.free, _FIRST_DAMPING
-        vols = self._evaluate(model, self.values)
+        vols, failures = self._evaluate(model, self.values), 0
         while True:
             error, jacobian = self.error(vols), self._jacobian()
             trial, predicted, move = self.step(vols, jacobian, free, damping)
@@ -79,7 +80,11 @@ class Search:
             if gain > 0.7:
                 damping = max(damping / 3, _LEAST_DAMPING)
             elif gain < 0.25:
-                damping = max(3 * damping, error / 5)
+                damping = max(2.5 * damping, error / 10)
+                failures += predicted < _LARGE_GAIN * error
+            # The sketch keeps promising gains that do not come, so its Jacobian is too rough here.
+            if failures >= _MOST_FAILURES and self._sketch is not model:
+                self._sketch, self._linearised, damping = model, None, _FIRST_DAMPING
 
     def step(
         self, vols: Floats, jacobian: Floats, free: Flags, damping: float = _FIRST_DAMPING
@@ -94,11 +99,17 @@ class Search:
         ).T
         target = np.linalg.solve(root.T, -residuals @ scaled / len(vols))
         room = [(bound[free] - values) / scales for bound in (parameters.lower, parameters.upper)]
-        step = lsq_linear(1e4 * root, 1e4 * target, room, method="bvls").x
-        trial = self.values.copy()
-        trial[free] = np.clip(
-            values + step * scales, parameters.lower[free], parameters.upper[free]
+        solved = lsq_linear(1e4 * root, 1e4 * target, room, method="bvls")
+        step, change = solved.x, solved.x * scales
+        # The error's valleys follow power laws in hurst, eta and rho, so those move in proportion.
+        curved = (
+            (np.flatnonzero(free) < SHAPE_NAMES.index("decay"))
+            & (solved.active_mask == 0)
+            & (np.abs(change) < np.abs(values))
         )
+        change[curved] = values[curved] * np.expm1(change[curved] / values[curved])
+        trial = self.values.copy()
+        trial[free] = np.clip(values + change, parameters.lower[free], parameters.upper[free])
         return trial, _size(residuals + scaled @ step), _size(scaled @ step)
 
     @property

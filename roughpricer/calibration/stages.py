@@ -20,7 +20,7 @@ from roughpricer.schemes.choices import Averaged, most_steps
 _ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06)
 _FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
 #: Samples times expiries in an evaluation, and the least and the most samples.
-_SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**17)
+_SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**16)
 #: A bias is negligible under this vol, or this share of the fit's error.
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 2e-4, 0.1
 #: A start is poor if solving cuts its error by more than this factor.
@@ -68,12 +68,12 @@ class Stages:
             samples = round_up(-(-self._given.paths // 2), SCRAMBLINGS)
         steps = (self._given.steps if averaged else None) or _FIRST_STEPS
         if searching := self._parameters.free.any():
-            self._rough_search()
+            self._rough_search(self._accurate(steps, samples))
         while True:
             if searching:
-                sizes = Resolution(steps, samples, nodes=9, reach=3.3)
-                model = ModelVols(Runner(self._searching), self._targets, self._parameters, sizes)
-                self.converged = search.solve(model, _ACCURATE, finish=True)
+                self.converged = search.solve(
+                    self._accurate(steps, samples), _ACCURATE, finish=True
+                )
             runner = self._checker(
                 steps if averaged else self._given.steps or _EULER_STEPS, samples
             )
@@ -119,7 +119,11 @@ class Stages:
             "kernel mends; try fit_decay=True (--fit-decay)"
         ]
 
-    def _rough_search(self) -> None:
+    def _accurate(self, steps: int, samples: int) -> ModelVols:
+        sizes = Resolution(steps, samples, nodes=9, reach=3.3)
+        return ModelVols(Runner(self._searching), self._targets, self._parameters, sizes)
+
+    def _rough_search(self, judge: ModelVols) -> None:
         """Solve on the sketch, unless the start is so near that its noise would only mislead.
 
         A poor start may end in a local optimum, so it gets a rival.
@@ -136,7 +140,9 @@ class Stages:
         if search.evaluations_left > 0 and error(parameters.start) > _POOR_START * error(found):
             search.values = parameters.usual_start
             search.solve(self._sketch, _ROUGH)
-            search.values = min(found, search.values, key=error)
+            search.values = min(
+                found, search.values, key=lambda values: search.error(judge.vols(values))
+            )
 
     def _checker(self, steps: int, samples: int) -> Runner:
         """Return a runner with twice the steps, and another seed."""
