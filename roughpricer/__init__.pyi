@@ -3,11 +3,14 @@ from .calibration.fitting import calibrate as calibrate
 from .calibration.result import Fit as Fit
 from .calibration.result import load as load
 from .contracts.asian import Asian as Asian
+from .contracts.autocallable import Autocallable as Autocallable
+from .contracts.bermudan import Bermudan as Bermudan
 from .contracts.custom import Custom as Custom
 from .contracts.extremes import Barrier as Barrier
 from .contracts.extremes import Lookback as Lookback
 from .contracts.resets import Cliquet as Cliquet
 from .contracts.resets import ForwardStart as ForwardStart
+from .contracts.schedules import schedule as schedule
 from .contracts.swaps import VarianceSwap as VarianceSwap
 from .contracts.swaps import VolatilitySwap as VolatilitySwap
 from .contracts.terminal import Digital as Digital
@@ -17,8 +20,8 @@ from .model.curve import ForwardVariance as ForwardVariance
 from .model.market import Market as Market
 from .model.paths import Paths as Paths
 from .montecarlo.settings import MonteCarlo as MonteCarlo
+from .pricing.estimates import Price as Price
 from .pricing.paths import simulate as simulate
-from .pricing.prices import Price as Price
 from .pricing.prices import price as price
 from .pricing.results import Smile as Smile
 from .pricing.results import Surface as Surface

@@ -4,17 +4,20 @@ Equation numbers are those of docs/averaged.md. Cells run down the rows, and eac
 sample. An axis of length 2 ahead of those holds a path and its mirror image.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from roughpricer._arrays import Array, Floats
+from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.backends import sobol
 from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.averaged_plan import AveragedPlan, CellCoefficients
 from roughpricer.backends.euler_plan import TILTS
+from roughpricer.backends.moments import block_moments
+from roughpricer.backends.stream import Stream
 from roughpricer.model.black import ROOT_TWO_PI, TINY_DEVIATION, otm_sign
+from roughpricer.schemes.grids import Grid
 
 
 class PathSums(NamedTuple):
@@ -49,11 +52,15 @@ def path_sums(
 
 
 def _by_scenario(
-    arrays: ArrayLibrary, plan: AveragedPlan, normals: Array
+    arrays: ArrayLibrary, plan: AveragedPlan, normals: Array, periods: Sequence[Ints]
 ) -> Iterator[list[PathSums]]:
-    """Yield each scenario's sums over the whole path, for each level."""
+    """Yield each scenario's sums for each level, over the periods between the given edges."""
     dtype = plan.stream.dtype
-    increments = [
+    members = [
+        arrays.upload(np.repeat(np.eye(len(edges) - 1), np.diff(edges), axis=1), dtype)
+        for edges in periods
+    ]
+    drivers = [
         arrays.upload(level.grid.bridge_matrix, dtype) @ normals[: level.grid.cells, :]
         for level in plan.levels
     ]
@@ -61,15 +68,36 @@ def _by_scenario(
         if scenario == 0 or convolution != plan.convolutions[scenario - 1]:
             processes = [
                 arrays.upload(level.weights[convolution], dtype) @ z
-                for level, z in zip(plan.levels, increments, strict=True)
+                for level, z in zip(plan.levels, drivers, strict=True)
             ]
         by_level = []
-        for level, z, process in zip(plan.levels, increments, processes, strict=True):
+        for level, z, process, member in zip(plan.levels, drivers, processes, members, strict=True):
             rows = arrays.upload([part[scenario] for part in level.coefficients], dtype)
-            scale, others = rows[0, :, None], (rows[at, None, :] for at in range(1, rows.shape[0]))
+            scale, others = (
+                rows[0, :, None],
+                (rows[at, None, :] * member for at in range(1, rows.shape[0])),
+            )
             exponent = process * float(plan.vol_of_vols[scenario])
             by_level.append(path_sums(arrays, CellCoefficients(scale, *others), exponent, z))
         yield by_level
+
+
+def period_sums(
+    arrays: ArrayLibrary, plan: AveragedPlan, periods: Sequence[Ints], samples: range
+) -> list[Array]:
+    """See `Backend.period_sums`."""
+    xp, normals = arrays.xp, sobol.normals(arrays, plan.stream, plan.coordinates, samples)
+    by_level = zip(*_by_scenario(arrays, plan, normals, periods), strict=True)
+    stacks = (xp.stack([xp.stack(list(sums)) for sums in level]) for level in by_level)
+    return [xp.permute_dims(stack, (0, 1, 3, 2, 4)) for stack in stacks]
+
+
+def increments(
+    arrays: ArrayLibrary, stream: Stream, grid: Grid, coordinates: Ints, samples: range
+) -> Array:
+    """See `Backend.increments`."""
+    normals = sobol.normals(arrays, stream, coordinates, samples)
+    return arrays.upload(grid.bridge_matrix, stream.dtype) @ normals
 
 
 def controls(arrays: ArrayLibrary, sums: PathSums, rho: float, mean_variance: float) -> Array:
@@ -116,30 +144,15 @@ def option_values(arrays: ArrayLibrary, sums: PathSums, rho: float, log_strikes:
     return xp.concat([options, digital], axis=1)
 
 
-def block_moments(arrays: ArrayLibrary, variates: Array, regressors: int, block: int) -> Array:
-    """Return the flat `Moments` of each block of samples, from variates (variates, samples)."""
-    xp, (rows, count) = arrays.xp, variates.shape
-    if spare := -count % block:
-        padding = xp.zeros((rows, spare), dtype=variates.dtype, device=arrays.device)
-        variates = xp.concat([variates, padding], axis=1)
-    blocks = xp.permute_dims(xp.reshape(arrays.widened(variates), (rows, -1, block)), (1, 0, 2))
-    parts = (
-        xp.sum(xp.reshape(blocks, (blocks.shape[0], rows, -1, sobol.SCRAMBLINGS)), axis=2),
-        xp.sum(blocks * blocks, axis=2),
-        blocks @ blocks[:, :regressors, :].mT,
-    )
-    return xp.concat([xp.reshape(part, (blocks.shape[0], -1)) for part in parts], axis=1)
-
-
 def option_moments(
     arrays: ArrayLibrary, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
 ) -> Floats:
     """See `Backend.averaged_moments`. Only the moments leave the device."""
     xp = arrays.xp
-    normals = sobol.normals(arrays, plan.stream, plan.steps, samples)
+    normals = sobol.normals(arrays, plan.stream, plan.coordinates, samples)
     end_control = normals[:1, :] ** 2 - 1  # the bridge's first normal is W(1)
-    moments = []
-    for scenario, by_level in enumerate(_by_scenario(arrays, plan, normals)):
+    moments, whole = [], [np.array([0, level.grid.cells]) for level in plan.levels]
+    for scenario, by_level in enumerate(_by_scenario(arrays, plan, normals, whole)):
         rho, mean_variance = float(plan.rhos[scenario]), float(plan.mean_variances[scenario])
         rows = [xp.mean(controls(arrays, sums, rho, mean_variance), axis=0) for sums in by_level]
         payoffs = [
@@ -148,7 +161,7 @@ def option_moments(
         ]
         by_strike = xp.reshape(xp.stack(payoffs, axis=1), (-1, len(samples)))
         variates = xp.concat([xp.ones_like(end_control), end_control, *rows, by_strike])
-        moments.append(block_moments(arrays, variates, plan.regressors, block))
+        moments.append(block_moments(arrays, variates[None, ...], plan.regressors, block)[:, 0, :])
     return arrays.download(xp.stack(moments, axis=1))
 
 

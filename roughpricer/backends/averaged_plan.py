@@ -1,13 +1,10 @@
 """What a backend needs to run the averaged scheme: small float64 arrays, built on the CPU."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
-
-import numpy as np
+from typing import NamedTuple
 
 from roughpricer._arrays import Floats, Ints
 from roughpricer.backends.euler_plan import TILTS
-from roughpricer.backends.sobol import SCRAMBLINGS
 from roughpricer.backends.stream import Stream
 from roughpricer.schemes.grids import Grid
 
@@ -53,6 +50,7 @@ class AveragedPlan:
     vol_of_vols: Floats  # (scenarios,): a / 2
     rhos: Floats  # (scenarios,)
     mean_variances: Floats  # (scenarios,): E[Q]
+    coordinates: Ints  # (cells,): which of a Sobol point's feed the driver's bridge
 
     @property
     def steps(self) -> int:
@@ -68,32 +66,3 @@ class AveragedPlan:
     def regressors(self) -> int:
         """The number of regressors: the constant 1, W(T)**2 - T, and a set for each level."""
         return 2 + CONTROLS_PER_LEVEL * len(self.levels)
-
-
-class Moments(NamedTuple):
-    """Sums over samples of the *variates*: 1, the control variates, then the payoffs.
-
-    They travel as one flat array, in this order, so that blocks of samples can simply be added.
-    """
-
-    by_scrambling: Floats  # (..., variates, scramblings)
-    squares: Floats  # (..., variates)
-    products: Floats  # with 1 and each control: (..., variates, regressors)
-
-    @staticmethod
-    def size(variates: int, regressors: int) -> int:
-        """Return the length of the flat array."""
-        return variates * (SCRAMBLINGS + 1 + regressors)
-
-    @classmethod
-    def of(cls, flat: Floats, regressors: int) -> Self:
-        """View the last axis of `flat` as the three arrays."""
-        variates, leading = flat.shape[-1] // cls.size(1, regressors), flat.shape[:-1]
-        first, squares, products = np.split(
-            flat, [variates * SCRAMBLINGS, variates * (SCRAMBLINGS + 1)], axis=-1
-        )
-        return cls(
-            first.reshape(*leading, variates, SCRAMBLINGS),
-            squares,
-            products.reshape(*leading, variates, regressors),
-        )

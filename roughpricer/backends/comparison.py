@@ -1,18 +1,20 @@
 """Comparing a backend with the NumPy reference, path by path, on a tiny batch."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 
-from roughpricer._arrays import Reals
+from roughpricer._arrays import Array, Reals
 from roughpricer.backends.averaged_plan import AveragedPlan, CellCoefficients, Level
-from roughpricer.backends.euler_plan import EulerPlan, Observations
+from roughpricer.backends.bridges import Bridges
+from roughpricer.backends.euler_plan import EulerPlan, Observations, Trajectories
 from roughpricer.backends.interface import Backend
 from roughpricer.backends.numpy_backend import NumpyBackend
 from roughpricer.backends.stream import Stream
 from roughpricer.schemes.averaged import convolution_weights
-from roughpricer.schemes.choices import Hybrid
+from roughpricer.schemes.choices import Exact, Hybrid
 from roughpricer.schemes.filters import volterra_filter
 from roughpricer.schemes.grids import even_grid
 from roughpricer.schemes.kernels import volterra_kernel
@@ -25,10 +27,8 @@ _SAMPLES = range(2**32 - 20, 2**32 + 25)
 
 
 def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[str, Reals]]:
-    process, stream = (
-        volterra_filter(volterra_kernel(0.1), Hybrid(2), _STEPS),
-        Stream(2**40 + 7, dtype),
-    )
+    kernel, stream = volterra_kernel(0.1), Stream(2**40 + 7, dtype)
+    process = volterra_filter(kernel, Hybrid(2), _STEPS)
     loadings = np.array([0.25, 0.1])
     log_compensators = -np.outer(loadings**2, np.concatenate([[0.0], process.variances]))
     cell_vols = np.outer([1.0, 2.0], np.linspace(0.03, 0.05, _STEPS))
@@ -38,13 +38,28 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     # Each cell is observed at its middle, by a bridge, and at its end.
     halves = np.concatenate([[0.0], np.tile([0.5, 0.0], _STEPS)])
     draws = np.maximum(np.arange(len(halves)) - 1, 0) // 2
-    observations = Observations(np.arange(1, len(halves) + 1, 2), halves, halves, draws, True)
+    observations = Observations(np.arange(1, len(halves) + 1, 2), halves, halves, draws, True, True)
+
+    def on_host(job: Callable[[], Array]) -> Reals:
+        return backend.in_batches(lambda _: backend.arrays.download(job()), range(1), 1, 1)
+
+    def paths() -> Trajectories:
+        return backend.trajectories(replace(plan, strides=(1, 2)), observations, _SAMPLES)
+
+    def bridges() -> Bridges:
+        found, xp = paths(), backend.arrays.xp
+        logs = xp.reshape(found.log_spot[::2, ...], (_STEPS + 1, -1))
+        factors = xp.reshape(found.variance[:-1, ...], (_STEPS, -1))
+        return Bridges(logs, factors, cell_vols[0] ** 2, np.full(_STEPS + 1, -0.2), 1)
 
     yield "Gaussian process", backend.filtered(process, stream, _SAMPLES)
-    paths = backend.trajectories(plan, observations, _SAMPLES)
-    yield "variance", paths.variance
-    yield "spot", paths.log_spot
-    yield "integrals", np.array([paths.integrals.noise, paths.integrals.variance])
+    # The exact scheme is the only one of these that needs a matrix product in the pipeline.
+    yield "exact scheme", backend.filtered(volterra_filter(kernel, Exact(), 9), stream, _SAMPLES)
+    yield "variance", on_host(lambda: paths().variance)
+    yield "spot", on_host(lambda: paths().log_spot)
+    yield "integrals", on_host(lambda: paths().running)
+    yield "barrier", on_host(lambda: backend.survival(bridges()))
+    yield "lookback", on_host(lambda: backend.highest(bridges(), stream, _SAMPLES))
     yield "sums", backend.sums(plan, _STRIKES, _SAMPLES, 32)
     if conditional:
         moments = backend.averaged_moments(_averaged_plan(stream), _STRIKES, range(96, 416), 256)
@@ -63,7 +78,13 @@ def _averaged_plan(stream: Stream) -> AveragedPlan:
         levels.append(Level(stride, grid, weights, CellCoefficients(*rows)))
     vol_of_vols, rhos, mean_variances = np.array([[0.5, 0.3], [-0.7, -0.2], [0.06, 0.04]])
     return AveragedPlan(
-        stream, tuple(levels), np.zeros(2, np.int64), vol_of_vols, rhos, mean_variances
+        stream,
+        tuple(levels),
+        np.zeros(2, np.int64),
+        vol_of_vols,
+        rhos,
+        mean_variances,
+        np.arange(_STEPS),
     )
 
 

@@ -3,43 +3,47 @@
 Given the driver, log S(T) is Gaussian, so a European option's value on a path is Black's formula.
 """
 
+from typing import Any
+
 import numpy as np
 
-from roughpricer._arrays import Floats, Reals
+from roughpricer._arrays import Array, Floats
 from roughpricer.backends.euler_plan import (
-    LEAST_VARIANCE,
     TILTS,
     EulerPlan,
     Integrals,
-    Trajectories,
     upper_triangle,
 )
-from roughpricer.model.black import black, digital, otm_sign
+from roughpricer.model.black import TINY_DEVIATION, black, digital, otm_sign
 
 
-def conditional_law(noise: Floats, variance: Floats, exposure: float) -> tuple[Floats, Floats]:
+def conditional_law(xp: Any, noise: Array, variance: Array, exposure: float) -> tuple[Array, Array]:
     """Return the log forward and the deviation of log S(T), given I and Q."""
-    return exposure * noise - exposure**2 / 2 * variance, np.sqrt((1 - exposure**2) * variance)
+    deviation = xp.sqrt((1 - exposure**2) * variance + TINY_DEVIATION**2)
+    return exposure * noise - exposure**2 / 2 * variance, deviation
 
 
-def controls(plan: EulerPlan, integrals: Integrals, index: int) -> Floats:
-    """Return one slice's control variates, with shape (controls, samples). Each has mean 0."""
+def controls(xp: Any, plan: EulerPlan, integrals: Integrals, index: int, level: int) -> list[Array]:
+    """Return the control variates of one slice and level, each a row of samples with mean 0."""
+    deviation = float(np.sqrt(plan.mean_variances[index]))
+    noise = integrals.noise[index, level, ...] / deviation
+    variance = integrals.variance[index, level, ...] / deviation**2
+    tilts = (plan.rho * deviation, *TILTS)
+    martingales = (xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in tilts)
+    return [(pair[:1, :] + pair[1:, :]) / 2 for pair in (variance - 1, noise, *martingales)]
+
+
+def all_controls(plan: EulerPlan, integrals: Integrals, index: int) -> Floats:
+    """Return a slice's control variates on every level, with shape (controls, samples)."""
     if not plan.conditional:
         return np.zeros((0, len(integrals.driver)))
-    deviation = np.sqrt(plan.mean_variances[index])
-    rows = [integrals.driver**2 - 1]
-    for level in range(len(plan.strides)):
-        noise = integrals.noise[index, level] / deviation
-        variance = integrals.variance[index, level] / deviation**2
-        tilts = (plan.rho * deviation, *TILTS)
-        martingales = (np.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in tilts)
-        rows += [(pair[0] + pair[1]) / 2 for pair in (variance - 1, noise, *martingales)]
-    return np.array(rows)
+    by_level = (controls(np, plan, integrals, index, level) for level in range(len(plan.strides)))
+    return np.vstack([integrals.driver**2 - 1, *(row for rows in by_level for row in rows)])
 
 
 def option_values(plan: EulerPlan, integrals: Integrals, index: int, log_strikes: Floats) -> Floats:
     """Return one slice's payoffs for `Backend.sums`, with shape (strikes + 1, levels, samples)."""
-    law = conditional_law(integrals.noise[index], integrals.variance[index], plan.exposure)
+    law = conditional_law(np, integrals.noise[index], integrals.variance[index], plan.exposure)
     strikes = log_strikes[:, None, None, None]
     options = black(law[0], strikes, law[1], otm_sign(strikes))
     return np.asarray(np.concatenate([options, [digital(law[0], 0.0, law[1], 1.0)]]).mean(axis=2))
@@ -64,21 +68,3 @@ def product_sums(control_rows: Floats, payoffs: Floats, block: int) -> Floats:
         )
         sums.append(np.concatenate(parts, axis=None))
     return np.array(sums)
-
-
-def own_regression_sums(control_rows: Floats, values: Floats, sizes: Floats, block: int) -> Floats:
-    """Return block sums for a value with controls of its own, to be joined to others side by side.
-
-    `sizes` tells how many samples carry the value. The first column is the number of controls
-    times the number of samples, so that the total still says how to split the joined sums.
-    """
-    sums = product_sums(control_rows, np.array([[values], [sizes]]), block)
-    return np.column_stack([len(control_rows) * sums[:, 0], sums])
-
-
-def survival(paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
-    """See `Backend.survival`."""
-    dtype = paths.log_spot.dtype
-    room = np.maximum(sign * (paths.log_spot - levels.astype(dtype)[:, None, None]), 0)
-    variances = np.maximum(paths.variance[:-1] * means.astype(dtype)[:, None, None], LEAST_VARIANCE)
-    return np.asarray(np.prod(-np.expm1(-2 * room[:-1] * room[1:] / variances), axis=0))

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from roughpricer._arrays import Floats, Ints, Reals
+from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.backends.stream import Stream
 from roughpricer.schemes.exponentials import Exponentials, fit_exponentials
 from roughpricer.schemes.filters import Filter
@@ -19,8 +19,6 @@ TILTS = (-0.5, -1.0, -2.0)
 CONTROLS_PER_LEVEL = 3 + len(TILTS)
 #: The GPU keeps every level's sums in registers.
 MAX_LEVELS = 3
-#: Stands in for the variance of a cell that has none.
-LEAST_VARIANCE = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,6 +129,7 @@ class Observations:
     spreads: Floats  # (rows,)
     draws: Ints  # (rows,)
     with_variance: bool
+    with_integrals: bool = False
 
     @property
     def rows(self) -> int:
@@ -143,6 +142,11 @@ class Observations:
         return len(self.starts) if self.with_variance else 0
 
     @property
+    def integral_rows(self) -> int:
+        """The number of times at which I and Q so far are reported."""
+        return self.rows if self.with_integrals else 0
+
+    @property
     def bridge_draws(self) -> int:
         """The number of bridge normals in a sample."""
         return int(np.count_nonzero(self.spreads))
@@ -152,20 +156,21 @@ class Observations:
 class Integrals:
     """All that a European option needs of each path."""
 
-    noise: Floats  # I: (slices, levels, sides, samples)
-    variance: Floats  # Q: (slices, levels, sides, samples)
-    driver: Floats  # the driver's end point, scaled to unit variance: (samples,)
+    noise: Array  # I: (slices, levels, sides, samples)
+    variance: Array  # Q: (slices, levels, sides, samples)
+    driver: Array  # the driver's end point, scaled to unit variance: (samples,)
 
     @classmethod
-    def from_totals(cls, totals: Floats, driver: Floats) -> Self:
+    def from_totals(cls, totals: Array, driver: Array) -> Self:
         """Read the layout that kernels write: (slices, levels, I or Q, sides, samples)."""
-        return cls(totals[:, :, 0], totals[:, :, 1], driver)
+        return cls(totals[:, :, 0, ...], totals[:, :, 1, ...], driver)
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """The paths of a plan with one slice. Time runs down the rows, so NumPy vectorises on paths."""
+    """The paths of a plan with one slice, on its coarsest level. Time runs down the rows."""
 
-    log_spot: Reals  # log(S / forward): (rows, sides, samples)
-    variance: Reals  # v / xi on the grid: (steps + 1, sides, samples), or no rows if not wanted
+    log_spot: Array  # log(S / forward): (rows, sides, samples)
+    variance: Array  # v / xi on the grid: (steps + 1, sides, samples), or no rows if not wanted
+    running: Array  # I and Q up to each row: (2, rows, sides, samples), or no rows if not wanted
     integrals: Integrals

@@ -3,12 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-from roughpricer._arrays import Floats, Reals, power_of_two_below
+from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
 from roughpricer._parallel import on_threads, thread_count
+from roughpricer.backends.arrays import ArrayLibrary
+from roughpricer.backends.averaged import PathSums
 from roughpricer.backends.averaged_plan import AveragedPlan
+from roughpricer.backends.averaged_spot import SpotPaths
+from roughpricer.backends.bridges import Bridges
 from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.backends.stream import Stream
 from roughpricer.schemes.filters import Filter
+from roughpricer.schemes.grids import Grid
 
 
 class BackendUnavailableError(RuntimeError):
@@ -16,9 +21,10 @@ class BackendUnavailableError(RuntimeError):
 
 
 class Backend(Protocol):
-    """Computes on a range of samples. Results are on the host, and depend only on the arguments.
+    """Computes on a range of samples. Results depend only on the arguments.
 
-    Methods may be called from several threads at once.
+    Methods may be called from several threads at once. Results of the type `Array`, or that hold
+    it, stay on the device, and may be used only inside `in_batches`. The others are on the host.
     """
 
     #: As a user would ask for it.
@@ -28,15 +34,24 @@ class Backend(Protocol):
     #: The sample-steps that one task should hold: enough to hide overhead, few enough to interrupt.
     task_size: int
 
+    @property
+    def arrays(self) -> ArrayLibrary:
+        """The library that array code runs on."""
+
     def describe(self) -> dict[str, str]:
         """Return the device and the versions of what runs on it."""
 
     def device_bytes(self) -> int:
         """Return the most device memory held so far."""
 
+    def in_batches(
+        self, job: Callable[[range], Reals], samples: range, block: int, sample_bytes: int
+    ) -> Reals:
+        """Run array code on batches of whole blocks that fit, and join its results by row."""
+
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
-    ) -> Reals:
+    ) -> Array:
         """Return the stream's normals, with shape (samples, steps)."""
 
     def filtered(
@@ -67,17 +82,32 @@ class Backend(Protocol):
         Sobol points, and a block is a multiple of 256 of them.
         """
 
+    def period_sums(
+        self, plan: AveragedPlan, periods: Sequence[Ints], samples: range
+    ) -> list[Array]:
+        """Return each level's `PathSums`, over the periods between the edges listed for it.
+
+        Each has shape (scenarios, sums, periods, 2, samples).
+        """
+
+    def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
+        """Return a Brownian motion's increments from Sobol points: (cells, samples), variance 1."""
+
+    def spot_paths(
+        self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
+    ) -> SpotPaths:
+        """Return the averaged scheme's spot at the fixings, from arrays of shape (periods, paths)."""
+
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         """Return paths by the Euler step."""
 
-    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
-        """Return the chance that each path stays above (sign 1) or below (sign -1) a barrier.
+    def survival(self, paths: Bridges) -> Array:
+        """Return the chance that each path's height stays above 0, as one row."""
 
-        Paths and the barrier's log `levels` are on the grid, and `means` is the integral of xi over
-        each cell. Between grid points a path is a Brownian bridge. The shape is (sides, samples).
-        """
+    def highest(self, paths: Bridges, stream: Stream, samples: range) -> Array:
+        """Return a draw of each path's greatest height, as one row."""
 
 
 class Pieces(Sequence[range]):
@@ -98,6 +128,24 @@ def batch_size(backend: Backend, cells: int, host_cells: int = 2**17) -> int:
     """Return how many whole paths to bring to the host at once; by default, what a cache holds."""
     fitting = power_of_two_below((2**24 if backend.on_device else host_cells) / cells)
     return max(fitting, min(32, power_of_two_below(2**22 / cells)))  # a full vector, if it fits
+
+
+def host_normals(
+    backend: Backend,
+    stream: Stream,
+    samples: range,
+    component: int,
+    steps: int,
+    first_step: int = 0,
+) -> Reals:
+    """Return `Backend.normals` on the host."""
+
+    def job(batch: range) -> Reals:
+        return backend.arrays.download(backend.normals(stream, batch, component, steps, first_step))
+
+    return backend.in_batches(
+        job, samples, 1 if backend.on_device else len(samples), 16 * (steps + 4)
+    )
 
 
 def for_each_batch(

@@ -1,7 +1,7 @@
 """The reference backend: plain NumPy, with the convolution by FFT."""
 
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,11 +10,11 @@ import scipy
 from scipy import fft
 
 from roughpricer._arrays import Floats, Reals, round_up
-from roughpricer.backends import averaged
+from roughpricer._parallel import one_blas_thread
 from roughpricer.backends import stream as random
-from roughpricer.backends.arrays import host_arrays
-from roughpricer.backends.averaged_plan import AveragedPlan
-from roughpricer.backends.euler_payoffs import controls, option_values, product_sums, survival
+from roughpricer.backends.array_backend import ArrayBackend
+from roughpricer.backends.arrays import ArrayLibrary, host_arrays
+from roughpricer.backends.euler_payoffs import all_controls, option_values, product_sums
 from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.backends.interface import Pieces
 from roughpricer.backends.stream import Component, Stream
@@ -58,7 +58,7 @@ def _joined(parts: list[Integrals]) -> Integrals:
     )
 
 
-class NumpyBackend:
+class NumpyBackend(ArrayBackend):
     """See `Backend` for the methods."""
 
     name = "numpy"
@@ -77,6 +77,18 @@ class NumpyBackend:
     def device_bytes(self) -> int:
         """Return 0, as there is no device."""
         return 0
+
+    @property
+    def arrays(self) -> ArrayLibrary:
+        """NumPy."""
+        return host_arrays()
+
+    def in_batches(
+        self, job: Callable[[range], Reals], samples: range, block: int, sample_bytes: int
+    ) -> Reals:
+        """Run one block at a time, so that BLAS adds in one order however the work is shared."""
+        with one_blas_thread:
+            return np.concatenate([job(part) for part in Pieces(samples, block)])
 
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
@@ -105,34 +117,28 @@ class NumpyBackend:
         for part in Pieces(samples, block):
             integrals = self.integrals(plan, part)
             features = (
-                (controls(plan, integrals, index), option_values(plan, integrals, index, strikes))
+                (
+                    all_controls(plan, integrals, index),
+                    option_values(plan, integrals, index, strikes),
+                )
                 for index, strikes in enumerate(log_strikes)
             )
             sums.append([product_sums(*pair, block)[0] for pair in features])
         return np.array(sums)
-
-    def averaged_moments(
-        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
-    ) -> Floats:
-        """Return the moments of each block. One block at a time, BLAS adds in one order."""
-        parts = (
-            averaged.option_moments(host_arrays(), plan, log_strikes, part, block)
-            for part in Pieces(samples, block)
-        )
-        return np.concatenate(list(parts))
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         """Return paths by the Euler step."""
         dtype = plan.stream.dtype
-        log_spots, variances, integrals = [], [], []
+        log_spots, variances, running, integrals = [], [], [], []
+        held = np.arange(plan.steps + 1) // plan.strides[-1] * plan.strides[-1]
         for batch, driver, process in self._draw(plan, samples):
             shocks = self._spot_noise(plan, batch, driver)
             bridge = self.normals(
                 plan.stream, batch, Component.BRIDGE, max(observations.bridge_draws, 1)
             )
-            factors = np.array(list(_root_factors(plan, 0, process)))
+            factors = np.array(list(_root_factors(plan, 0, process)))[..., held]
             vols = factors[..., :-1] * plan.cell_vols[0].astype(dtype)
             signs = np.array([1, -1], dtype)[: plan.sides, None, None]
             grid = np.zeros_like(factors)
@@ -140,15 +146,19 @@ class NumpyBackend:
             log_spots.append(_observe(observations, grid, vols, signs * bridge))
             variances.append(factors**2 if observations.with_variance else factors[..., :0])
             integrals.append(self._integrate(plan, batch, driver, process))
+            so_far = np.zeros((2, *grid.shape[:2], 0), dtype)
+            if observations.with_integrals:
+                moves = [vols * signs * (driver if plan.conditional else shocks), vols * vols]
+                so_far = np.pad(np.cumsum(moves, axis=-1), [(0, 0)] * 3 + [(1, 0)])
+                so_far = _observe(observations, so_far, vols, 0 * bridge)
+            running.append(so_far.transpose(0, 3, 1, 2))
         log_spot, variance = (
             np.ascontiguousarray(np.concatenate(parts, axis=1).transpose(2, 0, 1))
             for parts in (log_spots, variances)
         )
-        return Trajectories(log_spot, variance, _joined(integrals))
-
-    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
-        """Return each path's chance of missing a barrier."""
-        return survival(paths, means, levels, sign)
+        return Trajectories(
+            log_spot, variance, np.concatenate(running, axis=-1), _joined(integrals)
+        )
 
     def _batch_size(self, cells: int) -> int:
         return max(1, _BATCH_CELLS // cells)

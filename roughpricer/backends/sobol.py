@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from roughpricer._arrays import Array
+from roughpricer._arrays import Array, Ints
 from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.stream import WORD, Stream, threefry
 
@@ -40,13 +40,15 @@ class Sobol:
         return np.asarray(self.shifts ^ np.bitwise_xor.reduce(self.directions[bits], axis=0))
 
 
-def sobol_for(seed: int, dimensions: int, samples: range) -> Sobol:
-    """Return the leading dimensions, with enough bits to index these samples."""
+def sobol_for(seed: int, coordinates: Ints, samples: range) -> Sobol:
+    """Return some coordinates of the points, with enough bits to index these samples."""
     bits = (samples.stop // SCRAMBLINGS).bit_length()
     # Rounding the sizes up lets a run that grows find them in the cache.
-    sizes = 1 << max(dimensions - 1, 63).bit_length(), 16 if bits <= 16 else DIGITS
+    sizes = 1 << max(int(coordinates.max()), 63).bit_length(), 16 if bits <= 16 else DIGITS
     whole = _scrambled(seed, *sizes)
-    return Sobol(whole.shifts[:dimensions], whole.directions[: max(bits, 1), :dimensions])
+    return Sobol(
+        whole.shifts[coordinates], whole.directions[: max(bits, 1)].take(coordinates, axis=1)
+    )
 
 
 @lru_cache(maxsize=1)
@@ -99,9 +101,9 @@ def _xor_table(arrays: ArrayLibrary, directions: Array, indexes: NDArray[np.int6
     return table
 
 
-def normals(arrays: ArrayLibrary, stream: Stream, dimensions: int, samples: range) -> Array:
-    """Return standard normals with shape (dimensions, samples), for whole points."""
-    xp, sobol = arrays.xp, sobol_for(stream.seed, dimensions, samples)
+def normals(arrays: ArrayLibrary, stream: Stream, coordinates: Ints, samples: range) -> Array:
+    """Return standard normals with shape (coordinates, samples), for whole points."""
+    xp, sobol = arrays.xp, sobol_for(stream.seed, coordinates, samples)
     first, stop = samples.start // SCRAMBLINGS, samples.stop // SCRAMBLINGS
     skipped = first % _LOW_POINTS
     directions, shifts = (
@@ -111,7 +113,7 @@ def normals(arrays: ArrayLibrary, stream: Stream, dimensions: int, samples: rang
     high = _xor_table(arrays, directions, np.arange(first - skipped, stop, _LOW_POINTS))
     words = (high ^ shifts[:, None, :])[:, :, None, :] ^ low[:, None, :, :]
     start = skipped * SCRAMBLINGS
-    words = xp.reshape(words, (dimensions, -1))[:, start : start + len(samples)]
+    words = xp.reshape(words, (len(coordinates), -1))[:, start : start + len(samples)]
 
     # The distance to the nearer end keeps its precision in float32; the fraction would not.
     real = getattr(xp, stream.dtype)

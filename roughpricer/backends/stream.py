@@ -53,6 +53,7 @@ class Component(IntEnum):
     BRIDGE = 2  # the spot at times off the grid
     EXTREME = 3  # the spot's extremes between times
     RESIDUAL = 4  # and upwards: what the driver's increments leave open in the scheme
+    BUMP = 1_000  # the signs of random bumps
 
 
 def threefry(counter: Sequence[Any], key: Sequence[Any], rounds: int = ROUNDS) -> list[Any]:

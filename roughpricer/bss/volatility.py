@@ -6,7 +6,7 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Reals
-from roughpricer.backends.interface import Backend
+from roughpricer.backends.interface import Backend, host_normals
 from roughpricer.backends.stream import Component, Stream
 from roughpricer.schemes.filters import Filter
 
@@ -29,7 +29,9 @@ class Volatility:
             values = self._array[batch.start : batch.stop]
         else:
             driver, other = (
-                backend.normals(stream, batch, part, process.cells, -process.history)[:, -cells:]
+                host_normals(backend, stream, batch, part, process.cells, -process.history)[
+                    :, -cells:
+                ]
                 * np.sqrt(self._dt)
                 for part in (Component.DRIVER, Component.SPOT)
             )

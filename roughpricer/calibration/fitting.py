@@ -87,8 +87,8 @@ def calibrate(
         check.instance("quotes", quotes, Quotes), min_maturity, max_maturity, min_delta, weights
     )
     targets, engine = by_expiry(frame), checked_engine(engine)
-    if engine.vol_tolerance is not None or engine.extrapolate is False:
-        name = "extrapolate = False" if engine.vol_tolerance is None else "vol_tolerance"
+    if engine.vol_tolerance or engine.price_tolerance or engine.extrapolate is False:
+        name = "extrapolate = False" if engine.extrapolate is False else "a tolerance"
         raise check.InputError(
             f"{name} does not apply to a fit, which extrapolates at fixed sizes to stay smooth; "
             "leave it out, and set paths and steps if the defaults do not suit"

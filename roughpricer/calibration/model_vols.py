@@ -12,7 +12,7 @@ from roughpricer.model import wings
 from roughpricer.model.curve import piece_overlaps
 from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.bumped_vols import bumped, scenario_vols
-from roughpricer.montecarlo.extrapolation import averaged_pair
+from roughpricer.montecarlo.extrapolation import averaged_levels
 from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.schemes.kernels import volterra_kernel
 
@@ -38,7 +38,7 @@ class ModelVols:
         self, runner: Runner, targets: list[Target], parameters: Parameters, sizes: Resolution
     ) -> None:
         self._runner, self._parameters, self.sizes = runner, parameters, sizes
-        self._levels = averaged_pair(sizes.steps)
+        self._levels = averaged_levels(sizes.steps, count=2)
         nodes = [target.nodes(sizes.nodes, sizes.reach) for target in targets]
         self._nodes = np.array([np.pad(row, (0, sizes.nodes - len(row)), "edge") for row in nodes])
         self._splines = [

@@ -36,7 +36,7 @@ def reprice(runner: Runner, model: RoughBergomi, targets: list[Target]) -> Repri
     nodes = min(round(widest / _NODE_SPACING) + 1, _MOST_NODES)
     nodes = max(nodes, _MOST_NODES if len(targets) < _MANY_EXPIRIES else _LEAST_NODES)
     expiries = [Expiry(target.maturity, target.nodes(nodes)) for target in targets]
-    results = [priced.vols for priced in price_at_fixed_sizes(runner, model, expiries)]
+    results = [priced.found for priced in price_at_fixed_sizes(runner, model, expiries)]
     vols, errors, resolved, squares = [], [], [], []
     for target, expiry, found in zip(targets, expiries, results, strict=True):
         strikes, ok = expiry.log_strikes, found.status == OK

@@ -163,6 +163,10 @@ class EngineOptions:
         float | None,
         flag("Engine", "Bound on noise and bias: 5e-4 for 5 bp. Smiles default to 10 bp."),
     ] = None
+    price_tolerance: Annotated[
+        float | None,
+        flag("Engine", "The same for a price, in its own units. Default: 2 bp of its size."),
+    ] = None
     paths: Annotated[float | None, flag("Engine", "A fixed number, such as 1e6.", metavar="N")] = (
         None
     )

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from roughpricer._checks import InputError, shown, whole
-from roughpricer._tenors import tenor_years
+from roughpricer._times import tenor_years
 
 
 def number(flag: str, text: str) -> float:

@@ -10,6 +10,7 @@ from roughpricer import _checks as check
 from roughpricer.cli import options, parsing
 from roughpricer.cli.output import OutputOptions, Report, table
 from roughpricer.cli.reports import model_line
+from roughpricer.model.market import market_fields
 
 _CONTRACTS = (
     *("european", "digital", "asian", "barrier", "lookback", "forward-start", "cliquet"),
@@ -76,7 +77,7 @@ def command(
     output: OutputOptions,
 ) -> None:
     """Price a contract, by default with 200,000 paths of 500 steps."""
-    from roughpricer.pricing.sensitivities import named_prices
+    from roughpricer.pricing.sensitivities import greek_columns, price_columns
 
     output.check(model_options.model)
     model, market = model_options.build(), market_options.build(model_options.fit)
@@ -84,12 +85,10 @@ def command(
     with engine_options.opened() as engine:
         keywords: dict[str, Any] = {"market": market, "engine": engine, "progress": True}
         if greeks:
-            found = named_prices(rp.greeks(model, contract, **keywords))
+            columns = greek_columns(rp.greeks(model, contract, **keywords))
         else:
-            found = {"price": rp.price(model, contract, **keywords)}
+            columns = price_columns({"price": rp.price(model, contract, **keywords)})
 
-    values, errors = zip(*found.values(), strict=True)
-    columns = {"quantity": list(found), "value": values, "error": errors}
     terms = {"type": contract_options.contract.lower()} | asdict(contract)
     listed = ", ".join(
         f"{len(term)} {name}" if name == "fixings" else f"{name} {term}"
@@ -97,5 +96,5 @@ def command(
     )
     heading = f"{model_line(model)}; spot {market.spot:.7g}\n{listed}"
     parts = (heading, table(columns, {"error": ".1e"}), "Errors are one standard error.")
-    summary = {"model": asdict(model), "market": asdict(market), "contract": terms}
+    summary = {"model": asdict(model), "market": market_fields(market), "contract": terms}
     output.emit(Report("\n\n".join(parts), summary, columns))

@@ -1,6 +1,6 @@
 """``roughpricer quotes``."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +10,7 @@ import roughpricer as rp
 from roughpricer.cli import parsing
 from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report
+from roughpricer.model.market import market_fields
 
 
 def _flag(text: str, *names: str, metavar: str | None = "NAME") -> Any:
@@ -71,7 +72,7 @@ class FileOptions:
 def quotes_summary(quotes: "rp.Quotes") -> dict[str, Any]:
     """Return what the reader understood, for programs."""
     return {
-        "market": asdict(quotes.market),
+        "market": market_fields(quotes.market),
         "date": quotes.date and quotes.date.isoformat(),
         "dropped": quotes.dropped,
         "assumptions": quotes.assumptions,

@@ -1,11 +1,10 @@
 """``roughpricer smile``."""
 
-from dataclasses import asdict
-
 import roughpricer as rp
 from roughpricer.cli import options, parsing
 from roughpricer.cli.output import PlotOptions
 from roughpricer.cli.reports import smile_report
+from roughpricer.model.market import market_fields
 
 
 def command(
@@ -23,5 +22,7 @@ def command(
     model, market = model_options.build(), market_options.build(model_options.fit)
     with engine_options.opened() as engine:
         smile = rp.smile(model, time, market=market, engine=engine, progress=True, **strikes)
-    output.emit(smile_report(smile, model, f"forward {smile.forward:.7g}", market=asdict(market)))
+    output.emit(
+        smile_report(smile, model, f"forward {smile.forward:.7g}", market=market_fields(market))
+    )
     output.draw(smile.plot)

@@ -6,6 +6,7 @@ import roughpricer as rp
 from roughpricer.cli import options, parsing
 from roughpricer.cli.output import PlotOptions, Report, records, table
 from roughpricer.cli.reports import LEGEND, model_line, smile_table
+from roughpricer.model.market import market_fields
 
 _FORMS = {"atm_vol": ".3%", "atm_vol_error": ".3%", "atm_skew": ".4f", "atm_skew_error": ".4f"}
 
@@ -39,7 +40,7 @@ def command(
     heading = f"{model_line(model)}\n{run.scheme} scheme, {place}"
     summary = {
         "model": asdict(model),
-        "market": asdict(market),
+        "market": market_fields(market),
         "run": asdict(run) | {size: max(by_maturity[size]) for size in ("paths", "steps")},
         "by_maturity": records(by_maturity),
     }

@@ -1,64 +1,101 @@
 """Options on an average."""
 
+import copy
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats, Reals
-from roughpricer.contracts.base import Batch, Contract, Payoff, check_terms, exercised, schedule
-from roughpricer.contracts.terminal import vanilla_controls
+from roughpricer._arrays import Array, Floats
+from roughpricer.contracts.base import (
+    Monitored,
+    Needs,
+    Payoff,
+    Sampler,
+    check_terms,
+    constant_row,
+    exercised,
+    sign_of,
+)
+from roughpricer.contracts.batch import Batch
 
-
-def _weighted(weights: Floats, rows: Reals) -> Floats:
-    # A matrix product would start BLAS's threads, which fight ours.
-    return np.asarray(np.einsum("t,tp->p", weights.astype(rows.dtype), rows), dtype=np.float64)
+#: The trapezoid rule then misses 1 / (4 * 48**2) of the average's variance: about 0.03 bp of price.
+_PERIODS = 48
 
 
 @dataclass(frozen=True)
-class Asian(Contract):
+class Asian(Monitored):
     """A call or a put on the average of the spot.
 
     Parameters
     ----------
     strike : float
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     kind : {"call", "put"}
     fixings : array_like, optional
-        Increasing times from 0 to the maturity, equally weighted. By default the average is
-        continuous, by the trapezoid rule on the engine's grid.
+        Increasing times up to the maturity, equally weighted. By default the average is
+        continuous, by the trapezoid rule: on the engine's grid, or on 48 periods if that is not fixed.
     average : {"arithmetic", "geometric"}
+    start : date, optional
+        For a continuous contract that has begun, the first day that counts.
     """
 
     strike: float
-    maturity: float
+    maturity: Any
     kind: str = "call"
     _: KW_ONLY
     fixings: Any = None
     average: str = "arithmetic"
+    start: Any = None
+    _nodes = None
 
     def __post_init__(self) -> None:
         check.assign(self, strike=check.positive("strike", self.strike))
         check.one_of("average", self.average, ("arithmetic", "geometric"))
         check_terms(self)
+        self._check_start()
 
-    def _times(self, grid: Floats) -> Floats:
-        return schedule(self.fixings, grid)
+    def _trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
+        if self.fixings is not None or not any_grid:
+            return self
+        sampled = copy.copy(self)
+        check.assign(sampled, _nodes=tuple(np.linspace(0, self.maturity, _PERIODS + 1).tolist()))
+        return sampled
+
+    def _needs(self, *, conditioned: bool) -> Needs:
+        return Needs(self._nodes) if self._nodes else super()._needs(conditioned=conditioned)
+
+    def _times(self, batch: Batch) -> Floats:
+        return np.array(self._nodes) if self._nodes else super()._times(batch)
+
+    def _weights(self, times: Floats) -> Floats:
+        """Return the weight of each past close, then of each of `times`."""
+        times = np.concatenate([self._past.times, times])
+        if self.fixings is not None:
+            return np.full(len(times), 1 / len(times))
+        halves = np.diff(times) / (2 * (times[-1] - times[0]))
+        return np.asarray(np.append(halves, 0) + np.append(0, halves))
 
     def _payoff(self, batch: Batch) -> Payoff:
-        times = self._times(batch.grid)
-        weights = np.ones(len(times))
-        if self.fixings is None:
-            weights[[0, -1]] = 0.5
-        weights /= weights.sum()
-        forwards, logs = batch.forwards(times), batch.log_ratios(times)
-        mean = weights @ forwards
-        ratio = _weighted(weights * forwards / mean, np.exp(logs))
-        if self.average == "arithmetic":
-            level = mean * ratio
-        else:
-            level = np.exp(weights @ np.log(forwards) + _weighted(weights, logs))
-        controls = (ratio - 1, *vanilla_controls(batch, self.strike, self.kind))
-        return Payoff(exercised(level, self.strike, self.kind), controls)
+        arrays, times, closes = batch.arrays, self._times(batch), self._past.closes
+        past_weights, weights = np.split(self._weights(times), [len(closes)])
+        geometric = self.average == "geometric"
+        level = constant_row(batch, past_weights @ (np.log(closes) if geometric else closes))
+        controls = batch.vanilla_controls(self.strike, sign_of(self.kind))
+        if len(times):
+            forwards, logs = batch.forwards(times), batch.log_ratios(times)
+
+            def weighted(shares: Floats, rows: Array) -> Array:
+                return arrays.widened(arrays.upload_like(shares[None], rows) @ rows)
+
+            mean = float(weights @ forwards)
+            ratio = weighted(weights * forwards / mean, arrays.xp.exp(logs))
+            if geometric:
+                level = level + float(weights @ np.log(forwards)) + weighted(weights, logs)
+            else:
+                level = level + mean * ratio
+            controls = (ratio - 1, *controls)
+        level = arrays.xp.exp(level) if geometric else level
+        return Payoff(exercised(batch, level, self.strike, self.kind), controls)

@@ -1,102 +1,174 @@
-"""What a contract must provide, and what it may read."""
+"""What a contract must provide, and how its times are read."""
 
+import copy
+import datetime
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Protocol
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats, Reals
-from roughpricer.model.bergomi import checked_maturity
+from roughpricer._arrays import Array, Floats
+from roughpricer._times import in_years, listed, years_or_date
+from roughpricer.contracts.batch import Batch
+from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
+from roughpricer.model.history import NO_PAST, History, Past
 
 MAX_FIXINGS = 10_000
+#: A level that is this many times the spot, or this small a part of it, is probably a slip.
+_SUSPECT_RATIO = 5.0
+_SCHEDULES = ("fixings", "exercises", "knock_in_fixings")
 
-
-class Batch(Protocol):
-    """Paths to one maturity. Arrays have time down the rows, and a column for each path."""
-
-    @property
-    def spot(self) -> float:
-        """Today's spot."""
-
-    @property
-    def grid(self) -> Floats:
-        """The times of the Euler scheme."""
-
-    @property
-    def integrated_variance(self) -> Floats:
-        """The integral of the variance up to the maturity."""
-
-    @property
-    def law(self) -> tuple[Floats, Floats]:
-        """The log forward and the deviation of log S at maturity, given the variance's driver."""
-
-    def forwards(self, times: Floats) -> Floats:
-        """Return today's forwards to these times."""
-
-    def log_ratios(self, times: Floats) -> Reals:
-        """Return log(S / forward), in the engine's precision. It must not be written to."""
-
-    def spots(self, times: Floats) -> Floats:
-        """Return S."""
-
-    def variances(self, times: Floats) -> Floats:
-        """Return v at the last grid point up to each time."""
-
-    def cell_variances(self) -> Reals:
-        """Return the variance of log S over each cell of the grid."""
-
-    def survival(self, barrier: float, *, up: bool) -> Floats:
-        """Return the chance that the spot never reaches a barrier, given it on the grid."""
-
-    def exponentials(self) -> Reals:
-        """Return an independent standard exponential number for each cell of the grid."""
+#: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.
+Sampler = Callable[["Contract", int, Callable[[Batch], Array]], Floats]
 
 
 class Payoff(NamedTuple):
-    """What each path pays at maturity, and control variates of order 1 whose mean is 0."""
+    """One row of what each path is worth at the maturity, and rows that go with it."""
 
-    values: Floats
-    controls: tuple[Floats, ...] = ()
+    values: Array
+    #: Control variates: rows of order 1 whose mean is 0.
+    controls: tuple[Array, ...] = ()
+    #: Rows whose means `Contract._details` reports.
+    extras: tuple[Array, ...] = ()
+
+
+class Needs(NamedTuple):
+    """What a payoff reads, beyond the law of the last spot. Only that much is simulated."""
+
+    times: tuple[float, ...] = ()
+    grid: bool = False  # the spot at every grid point
+    variance: bool = False  # v on the grid
+    integrals: bool = False  # the variance integrated up to each time
+
+
+class Ended(Exception):
+    """A trade has nothing left to pay. The message says why."""
 
 
 class Contract(ABC):
-    """Pays at `maturity`. A new contract is a frozen dataclass with `_times` and `_payoff`."""
+    """A frozen dataclass of terms. Users' times may be dates, which `_live` turns into years."""
 
-    maturity: float
+    maturity: Any
+    _past: Past = NO_PAST
+    #: Whether the payoff is continuous array code, once conditioned, and so has a pathwise slope.
+    _differentiable: ClassVar[bool] = True
     #: The power of the variance that the payoff grows like.
     _variance_power: ClassVar[float] = 0.0
 
-    def _reads_variance(self) -> bool:
-        """Say whether `_payoff` needs the variance along the grid."""
-        return False
-
-    def _times(self, grid: Floats) -> Floats:
-        """Return the times at which `_payoff` reads the spot."""
-        return np.zeros(0)
+    def _needs(self, *, conditioned: bool) -> Needs:
+        """Say what `_payoff` reads, with or without `Batch.own_noise`."""
+        return Needs()
 
     @abstractmethod
     def _payoff(self, batch: Batch) -> Payoff:
-        """Return what is paid on each path."""
+        """Return what each path is worth at the maturity."""
+
+    def _size(self, spot: float, swap_vol: float) -> float:
+        """Return the amount that the default tolerance is 2 bp of."""
+        return spot
+
+    def _live(self, history: History) -> "Contract":
+        """Return the contract with its times in years from today, and the closes that it needs."""
+        live = copy.copy(self)
+        for name in ("maturity", "start"):
+            if (time := getattr(self, name, None)) is not None:
+                check.assign(live, **{name: in_years(name, time, history.today)})
+        if live.maturity <= 0:
+            raise Ended(f"expired: its maturity was {self.maturity}")
+        check.real("maturity, in years", live.maturity, 0, MAX_MATURITY)
+        for name in _SCHEDULES:
+            if (times := getattr(self, name, None)) is not None:
+                years = [in_years(name, time, history.today) for time in times]
+                if years[-1] > live.maturity * (1 + 1e-12):
+                    raise check.InputError(
+                        f"{name} must end by the maturity, {self.maturity}, got {times[-1]}"
+                    )
+                check.assign(live, **{name: _checked_schedule(name, years, -np.inf, live.maturity)})
+        check.assign(live, _past=live._closes(history))
+        return live
+
+    def _closes(self, history: History) -> Past:
+        """Return the past closes that the payoff depends on."""
+        return NO_PAST
 
     def _given(self, spot: float) -> "Contract | None":
-        """Return what is left of the contract at this spot today; None if nothing is."""
+        """Return what is left of a live contract at this spot today; None if nothing is."""
         return self
+
+    def _trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
+        """Return the contract with whatever must be learnt from paths.
+
+        With `any_grid`, it will not be priced on the user's own grid of the Euler step.
+        """
+        return self
+
+    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
+        """Return what is reported beside the price, from the means of the payoff's rows."""
+        return {}
+
+    def _levels(self) -> dict[str, float | None]:
+        """Return the terms that are levels of the spot."""
+        return {name: getattr(self, name, None) for name in ("strike", "barrier")}
+
+    def _slips(self, spot: float, swap_vol: float) -> Iterator[str]:
+        """Say which terms look wrong for this spot and this variance swap vol."""
+        for name, level in self._levels().items():
+            if level is None or 1 / _SUSPECT_RATIO < level / spot < _SUSPECT_RATIO:
+                continue
+            remedy = "check its units"
+            if spot == 1:
+                remedy = "if the spot is not 1, pass market (--spot or --model)"
+            elif 0.2 < level < 3 or 20 < level < 300:
+                share = level if level < 3 else level / 100
+                remedy = f"it is a level, so {share:.0%} of the spot is {share * spot:.6g}"
+            yield f"{name} = {level:g} is far from the spot, {spot:g}; {remedy}"
+
+
+def _checked_schedule(name: str, times: Any, earliest: float, maturity: float) -> tuple[float, ...]:
+    # A schedule built by arithmetic may pass the maturity by a rounding error.
+    years = check.reals(name, times, earliest, maturity * (1 + 1e-12), most=MAX_FIXINGS)
+    return tuple(check.increasing(name, np.minimum(years, maturity)).tolist())
+
+
+def read_schedule(name: str, times: Any, maturity: float = np.inf) -> tuple[Any, ...]:
+    """Return a schedule as years and dates. Dates are checked once the valuation date is known."""
+    if (items := listed(times)) is not None:
+        times = [years_or_date(name, item) for item in items]
+        if any(isinstance(time, datetime.date) for time in times):
+            check.whole(f"the number of {name}", len(times), 1, MAX_FIXINGS)
+            return tuple(
+                t if isinstance(t, datetime.date) else check.real(name, t, 0) for t in times
+            )
+    return _checked_schedule(name, times, 0, maturity)
 
 
 def check_terms(contract: Any) -> None:
-    """Check whichever of `maturity`, `kind` and `fixings` a contract has."""
-    maturity = checked_maturity(contract.maturity)
+    """Check whichever of `maturity`, `kind`, `start` and the schedules a contract has."""
+    maturity, last = years_or_date("maturity", contract.maturity), np.inf
+    if not isinstance(maturity, datetime.date):
+        maturity = last = checked_maturity(contract.maturity)
     check.assign(contract, maturity=maturity)
     if hasattr(contract, "kind"):
         check.one_of("kind", contract.kind, ("call", "put"))
-    if getattr(contract, "fixings", None) is not None:
-        # A schedule built by arithmetic may pass the maturity by a rounding error.
-        times = check.reals(
-            "fixings", contract.fixings, 0, maturity * (1 + 1e-12), most=MAX_FIXINGS
-        )
-        times = check.increasing("fixings", np.minimum(times, maturity))
-        check.assign(contract, fixings=tuple(times.tolist()))
+    if (start := getattr(contract, "start", None)) is not None:
+        if not isinstance(start := years_or_date("start", start), datetime.date):
+            start = check.real("start", start, 0, last, high_open=True)
+        check.assign(contract, start=start)
+    for name in _SCHEDULES:
+        if (times := getattr(contract, name, None)) is not None:
+            check.assign(contract, **{name: read_schedule(name, times, last)})
+
+
+def past_of(times: tuple[float, ...]) -> Floats:
+    """Return the times that are before today."""
+    return np.array([time for time in times if time < 0])
+
+
+def future_of(times: tuple[float, ...]) -> Floats:
+    """Return the times from today on."""
+    return np.array([time for time in times if time >= 0])
 
 
 def sign_of(kind: str) -> int:
@@ -104,11 +176,42 @@ def sign_of(kind: str) -> int:
     return 1 if kind == "call" else -1
 
 
-def exercised(level: Any, strike: Any, kind: str) -> Floats:
+def exercised(batch: Batch, level: Array, strike: Array | float, kind: str) -> Array:
     """Return the payoff of a call or a put."""
-    return np.asarray(np.maximum(sign_of(kind) * (level - strike), 0), dtype=np.float64)
+    return batch.arrays.xp.maximum(level - strike if kind == "call" else strike - level, 0.0)
 
 
-def schedule(fixings: tuple[float, ...] | None, grid: Floats) -> Floats:
-    """Return the fixings, or the grid for a contract that is monitored continuously."""
-    return grid if fixings is None else np.array(fixings)
+def constant_row(batch: Batch, value: Any) -> Array:
+    """Return the same number on every path."""
+    return 0.0 * batch.law.deviation + float(value)
+
+
+class Monitored(Contract):
+    """A contract that watches the spot at its fixings, or else continuously from its start."""
+
+    fixings: Any
+    start: Any
+
+    def _check_start(self) -> None:
+        if self.start is not None and self.fixings is not None:
+            raise check.InputError(
+                "start is for a contract that is watched continuously; with fixings, leave it out"
+            )
+
+    def _closes(self, history: History) -> Past:
+        if self.fixings is not None:
+            return history.at(past_of(self.fixings))
+        if self.start is not None and self.start > 0:
+            raise check.InputError(
+                f"start lies {self.start:.3g} years ahead, but continuous watching begins today or "
+                "has begun; give fixings from that time on"
+            )
+        return history.since(self.start)
+
+    def _times(self, batch: Batch) -> Floats:
+        return batch.grid if self.fixings is None else future_of(self.fixings)
+
+    def _needs(self, *, conditioned: bool) -> Needs:
+        if self.fixings is None:
+            return Needs(grid=True)
+        return Needs((*future_of(self.fixings), self.maturity))

@@ -1,33 +1,72 @@
 """The user's own payoff."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
-from roughpricer.contracts.base import Batch, Contract, Payoff, check_terms, schedule
-from roughpricer.contracts.terminal import vanilla_controls
+from roughpricer._arrays import Array, Floats
+from roughpricer.contracts.base import (
+    Contract,
+    Needs,
+    Payoff,
+    Sampler,
+    check_terms,
+    future_of,
+    past_of,
+)
+from roughpricer.contracts.batch import Batch
+from roughpricer.model.history import History, Past
 from roughpricer.model.paths import Paths
+
+_USUAL_STEPS, _TRIAL_SAMPLES = 500, 512
+
+
+class _LazyPaths(Paths):
+    """Paths whose variance is fetched only if the payoff reads it."""
+
+    def __init__(self, times: Floats, spot: Floats, fetch: Callable[[], Floats]) -> None:
+        check.assign(self, times=times, spot=spot, _fetch=fetch)
+        self.__post_init__()
+
+    def __getattr__(self, name: str) -> Any:
+        if name != "variance":
+            raise AttributeError(f"Paths has no attribute {name!r}")
+        check.assign(self, variance=vars(self)["_fetch"]())
+        self.__post_init__()
+        return self.variance
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Paths, (self.times, self.spot, self.variance)
 
 
 @dataclass(frozen=True)
 class Custom(Contract):
-    """Pays a function of the path at the maturity.
+    """Pays a function of the path.
+
+    Under a tolerance the function is first tried on a few paths. If it reads their variance, it is
+    priced by the hybrid scheme, which has the true one; otherwise by the faster averaged scheme.
 
     Parameters
     ----------
     payoff : callable
         Takes a batch of `Paths` and returns one finite number for each path. It may be called from
         several threads at once.
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     fixings : array_like, optional
         Increasing times. The paths then hold time 0, these and the maturity, with the variance
-        from the last grid point up to each. By default they hold the engine's grid.
+        from the last grid point up to each. By default they hold the engine's grid, which
+        under a tolerance is that of 500 steps. Past fixings come first, at negative times, with
+        their closes and a variance of NaN.
+    pays_early : bool
+        If true, `payoff` returns what is paid at each time, in the shape of ``paths.spot``. Each
+        payment is discounted from its own time, and those before today are left out. Otherwise
+        all is paid at the maturity.
 
     Examples
     --------
@@ -35,35 +74,101 @@ class Custom(Contract):
     """
 
     payoff: Callable[[Paths], ArrayLike]
-    maturity: float
+    maturity: Any
     _: KW_ONLY
     fixings: Any = None
+    pays_early: bool = False
+    _differentiable = False
+    _reads_variance = True
+    _root_mean_square = 0.0
 
     def __post_init__(self) -> None:
         if not callable(self.payoff):
             raise check.InputTypeError(
                 f"payoff must be a function of a batch of Paths, got {check.shown(self.payoff)}"
             )
+        check.instance("pays_early", self.pays_early, bool)
         check_terms(self)
 
-    def _reads_variance(self) -> bool:
-        return True
+    def _closes(self, history: History) -> Past:
+        return history.at(past_of(self.fixings or ()))
 
-    def _times(self, grid: Floats) -> Floats:
-        return np.union1d(grid[[0, -1]], schedule(self.fixings, grid))
+    def _needs(self, *, conditioned: bool) -> Needs:
+        if self.fixings is None:
+            return Needs(grid=True, variance=self._reads_variance)
+        return Needs((*future_of(self.fixings), self.maturity), variance=self._reads_variance)
+
+    def _trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
+        if not any_grid:
+            return self
+        tried, reads = copy.copy(self), []
+        if self.fixings is None:  # the payoff must not see the grid change
+            check.assign(
+                tried, fixings=tuple(np.linspace(0, self.maturity, _USUAL_STEPS + 1).tolist())
+            )
+
+        def values(batch: Batch) -> Array:
+            paths = tried._paths(batch)
+            found = tried._values(batch, paths)
+            reads.append("variance" in vars(paths))
+            return found
+
+        size = float(np.sqrt(np.mean(sampler(tried, _TRIAL_SAMPLES, values) ** 2)))
+        check.assign(tried, _root_mean_square=size, _reads_variance=any(reads))
+        return tried
+
+    def _size(self, spot: float, swap_vol: float) -> float:
+        """Return the spot or 1, whichever the payoff is more like; or its own size, if larger."""
+        # An option at the money pays about a fifth of the spot.
+        like = max(5 * self._root_mean_square, 1e-300)
+        return max(
+            min(spot, 1.0, key=lambda size: abs(np.log(like / size))), self._root_mean_square
+        )
 
     def _payoff(self, batch: Batch) -> Payoff:
-        times = self._times(batch.grid)
-        paths = Paths(times, batch.spots(times).T, batch.variances(times).T)
+        return Payoff(
+            self._values(batch, self._paths(batch)), batch.vanilla_controls(batch.spot, -1)
+        )
+
+    def _values(self, batch: Batch, paths: Paths) -> Array:
+        past = len(self._past.times)
         values, count = np.asarray(self.payoff(paths)), len(paths.spot)
-        if values.shape != (count,) or values.dtype.kind not in "biuf":
+        shape, example = (
+            (paths.spot.shape, "paths.spot") if self.pays_early else ((count,), "paths.spot[:, -1]")
+        )
+        if values.shape != shape or values.dtype.kind not in "biuf":
             raise check.InputError(
                 f"payoff returned {values.dtype} of shape {values.shape} for {count} paths; it "
-                f"must return one number a path, shape ({count},), as paths.spot[:, -1] does"
+                f"must return one number a path{' and time' * self.pays_early}, shape {shape}, "
+                f"as {example} does"
             )
+        if self.pays_early:
+            values = values[:, past:] @ batch.growths(paths.times[past:])
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             raise check.InputError(
                 f"payoff returned {values[bad[0]]} on a path that ends at a spot of "
                 f"{paths.spot[bad[0], -1]:g}; it must be finite on every path"
             )
-        return Payoff(values.astype(np.float64), vanilla_controls(batch, batch.spot, "put"))
+        return batch.arrays.upload(values[None], "float64")
+
+    def _paths(self, batch: Batch) -> Paths:
+        past = self._past
+        if self.fixings is None:
+            times = batch.grid
+        else:
+            times = np.union1d([0.0, self.maturity], future_of(self.fixings))
+        spots = batch.arrays.download(batch.spots(times))
+        closes = np.repeat(past.closes[:, None], spots.shape[1], axis=1)
+
+        def after(earlier: Floats, rows: Floats) -> Floats:
+            return (np.vstack([earlier, rows]) if len(earlier) else rows).T
+
+        def variances() -> Floats:
+            if not self._reads_variance:
+                raise check.InputError(
+                    "payoff read paths.variance, which it had not done when it was first tried; "
+                    "read it on every call, or fix the engine's paths and steps"
+                )
+            return after(np.nan * closes, batch.arrays.download(batch.variances(times)))
+
+        return _LazyPaths(np.append(past.times, times), after(closes, spots), variances)

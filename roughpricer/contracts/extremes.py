@@ -1,7 +1,4 @@
-"""Contracts on the highest or lowest spot.
-
-Within a cell the Euler scheme's log spot is a Brownian bridge, whose extreme has a known law.
-"""
+"""Contracts on the highest or lowest spot."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -9,29 +6,37 @@ from typing import Any
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats, Reals
-from roughpricer.contracts.base import Batch, Contract, Payoff, check_terms, exercised, schedule
-from roughpricer.contracts.terminal import European, vanilla_controls
+from roughpricer._arrays import Array
+from roughpricer.contracts.base import (
+    Contract,
+    Monitored,
+    Needs,
+    Payoff,
+    check_terms,
+    constant_row,
+    exercised,
+    sign_of,
+)
+from roughpricer.contracts.batch import Batch, OwnNoise
+from roughpricer.contracts.terminal import European
 
-
-def _heights(batch: Batch, times: Floats, level: float, *, up: bool) -> Reals:
-    """Return log(S / level), or its negative, as a new array."""
-    logs = batch.log_ratios(times)
-    levels = np.log(level / batch.forwards(times)).astype(logs.dtype)[:, None]
-    return np.asarray(logs - levels if up else levels - logs)
+#: Normals are cut off here, where their tails hold 6e-16.
+_FAR = 8.0
+_TINY = 1e-20
 
 
 @dataclass(frozen=True)
-class Barrier(Contract):
+class Barrier(Monitored):
     """A call or a put that a barrier knocks in or out. There is no rebate.
 
-    A spot that is at or past the barrier today has crossed it, whatever the fixings.
+    A spot at or past the barrier has crossed it. Today's spot counts if the barrier is watched
+    continuously, or if today is one of the fixings.
 
     Parameters
     ----------
     strike : float
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     kind : {"call", "put"}
     barrier : float
     direction : {"up", "down"}
@@ -39,16 +44,19 @@ class Barrier(Contract):
     knock : {"out", "in"}
     fixings : array_like, optional
         Increasing times at which the barrier is watched. By default it is watched continuously.
+    start : date, optional
+        For a continuous contract that has begun, the first day that counts.
     """
 
     strike: float
-    maturity: float
+    maturity: Any
     kind: str = "call"
     _: KW_ONLY
     barrier: float
     direction: str
     knock: str = "out"
     fixings: Any = None
+    start: Any = None
 
     def __post_init__(self) -> None:
         for name in ("strike", "barrier"):
@@ -56,33 +64,69 @@ class Barrier(Contract):
         check.one_of("direction", self.direction, ("up", "down"))
         check.one_of("knock", self.knock, ("out", "in"))
         check_terms(self)
+        self._check_start()
 
-    def _reads_variance(self) -> bool:
-        return self.fixings is None
-
-    def _times(self, grid: Floats) -> Floats:
-        return schedule(self.fixings, grid)
+    def _needs(self, *, conditioned: bool) -> Needs:
+        needs = super()._needs(conditioned=conditioned)
+        return needs._replace(variance=needs.grid, integrals=conditioned and not needs.grid)
 
     def _given(self, spot: float) -> Contract | None:
-        if spot < self.barrier if self.direction == "up" else spot > self.barrier:
+        today = self.fixings is None or 0 in self.fixings
+        seen = np.append(self._past.closes, [spot] * today) - self.barrier
+        crossed = bool((seen >= 0 if self.direction == "up" else seen <= 0).any())
+        if not crossed and (self.fixings is None or self.fixings[-1] >= 0):
             return self
-        return European(self.strike, self.maturity, self.kind) if self.knock == "in" else None
+        vanilla = European(self.strike, self.maturity, self.kind)
+        return vanilla if crossed == (self.knock == "in") else None
 
     def _payoff(self, batch: Batch) -> Payoff:
-        up = self.direction == "up"
+        xp, up, end = batch.arrays.xp, self.direction == "up", np.array([self.maturity])
+        controls, last = batch.vanilla_controls(self.strike, sign_of(self.kind)), batch.spots(end)
         if self.fixings is None:
             survival = batch.survival(self.barrier, up=up)  # averaging the chance beats drawing it
         else:
-            survival = 1.0 * (
-                _heights(batch, np.array(self.fixings), self.barrier, up=up).max(axis=0) < 0
-            )
-        vanilla = exercised(batch.spots(batch.grid[-1:])[0], self.strike, self.kind)
+            times = self._times(batch)
+            heights = batch.log_moneyness(times, self.barrier)
+            room = -heights if up else heights
+            noise, at_end = batch.own_noise(times), batch.own_noise(end)
+            if noise and at_end:
+                chance, lift = self._conditioned(batch, room, noise, at_end)
+                return Payoff(
+                    chance * exercised(batch, last * lift, self.strike, self.kind), controls
+                )
+            survival = xp.astype(xp.min(room, axis=0, keepdims=True) > 0, xp.float64)
         alive = survival if self.knock == "out" else 1 - survival
-        return Payoff(vanilla * alive, vanilla_controls(batch, self.strike, self.kind))
+        return Payoff(alive * exercised(batch, last, self.strike, self.kind), controls)
+
+    def _conditioned(
+        self, batch: Batch, room: Array, noise: OwnNoise, at_end: OwnNoise
+    ) -> tuple[Array, Array]:
+        """Return the chance that the option pays, and the factor on the last spot where it does.
+
+        The barrier is crossed exactly when one normal passes a limit. That normal is drawn again
+        on the paying side of the limit, which makes the payoff continuous.
+        """
+        arrays, xp = batch.arrays, batch.arrays.xp
+        towards, side = (
+            1 if wanted else -1 for wanted in (self.direction == "up", self.knock == "out")
+        )
+        speeds = noise.slopes
+        if noise.curvatures is not None:
+            squares = speeds * speeds + (4 * towards) * noise.curvatures * room
+            speeds = (speeds + xp.sqrt(xp.maximum(squares, _TINY))) / 2
+        spare = arrays.widened(xp.min(room / xp.maximum(speeds, _TINY), axis=0, keepdims=True))
+        normal = towards * noise.normal
+        chance = arrays.ndtr(xp.minimum(xp.maximum(side * (normal + spare), -_FAR), _FAR))
+        drawn = side * arrays.ndtri(xp.maximum(arrays.ndtr(side * normal), _TINY) * chance)
+        move = towards * (drawn - normal)
+        slope = arrays.widened(at_end.slopes)
+        if at_end.curvatures is not None:
+            slope = slope + arrays.widened(at_end.curvatures) * move
+        return chance, xp.exp(slope * move)
 
 
 @dataclass(frozen=True)
-class Lookback(Contract):
+class Lookback(Monitored):
     """An option on the highest or lowest spot.
 
     Parameters
@@ -90,41 +134,47 @@ class Lookback(Contract):
     strike : float or None
         With a strike, a call pays on the highest spot and a put on the lowest. With None the
         strike floats: a call buys at the lowest spot, and a put sells at the highest.
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     kind : {"call", "put"}
     fixings : array_like, optional
         Increasing times at which the spot counts; include 0 for today's. By default it counts
         continuously, from today.
+    start : date, optional
+        For a continuous contract that has begun, the first day that counts.
     """
 
     strike: float | None
-    maturity: float
+    maturity: Any
     kind: str = "call"
     _: KW_ONLY
     fixings: Any = None
+    start: Any = None
 
     def __post_init__(self) -> None:
         if self.strike is not None:
             check.assign(self, strike=check.positive("strike", self.strike))
         check_terms(self)
+        self._check_start()
 
-    def _reads_variance(self) -> bool:
-        return self.fixings is None
-
-    def _times(self, grid: Floats) -> Floats:
-        return schedule(self.fixings, grid)
+    def _needs(self, *, conditioned: bool) -> Needs:
+        return super()._needs(conditioned=conditioned)._replace(variance=self.fixings is None)
 
     def _payoff(self, batch: Batch) -> Payoff:
-        up = (self.kind == "call") == (self.strike is not None)
-        heights = _heights(batch, self._times(batch.grid), batch.spot, up=up)
+        xp, up = batch.arrays.xp, (self.kind == "call") == (self.strike is not None)
+        closes = self._past.closes
+        so_far = float(closes.max(initial=0.0) if up else closes.min(initial=np.inf))
         if self.fixings is None:
-            spread = (
-                np.diff(heights, axis=0) ** 2 + 2 * batch.cell_variances() * batch.exponentials()
+            extreme = batch.extreme(up=up)
+        elif len(times := self._times(batch)):
+            logs = (xp.max if up else xp.min)(
+                batch.log_moneyness(times, batch.spot), axis=0, keepdims=True
             )
-            heights = (heights[:-1] + heights[1:] + np.sqrt(spread)) / 2
-        extreme = batch.spot * np.exp((1 if up else -1) * heights.max(axis=0), dtype=np.float64)
-        last = batch.spots(batch.grid[-1:])[0]
+            extreme = batch.spot * xp.exp(batch.arrays.widened(logs))
+        else:
+            extreme = constant_row(batch, so_far)
+        extreme = xp.maximum(extreme, so_far) if up else xp.minimum(extreme, so_far)
+        last = batch.spots(np.array([self.maturity]))
         level, strike = (last, extreme) if self.strike is None else (extreme, self.strike)
-        controls = vanilla_controls(batch, self.strike or batch.spot, self.kind)
-        return Payoff(exercised(level, strike, self.kind), controls)
+        controls = batch.vanilla_controls(self.strike or batch.spot, sign_of(self.kind))
+        return Payoff(exercised(batch, level, strike, self.kind), controls)

@@ -6,8 +6,21 @@ from typing import Any
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
-from roughpricer.contracts.base import Batch, Contract, Payoff, check_terms, exercised
+from roughpricer._arrays import Array
+from roughpricer.contracts.base import (
+    Contract,
+    Needs,
+    Payoff,
+    check_terms,
+    constant_row,
+    exercised,
+    past_of,
+    read_schedule,
+)
+from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.periods import Periodic
+from roughpricer.contracts.terminal import European
+from roughpricer.model.history import History, Past
 
 
 @dataclass(frozen=True)
@@ -18,49 +31,67 @@ class ForwardStart(Contract):
     ----------
     strike : float
         A share of the spot at the start: 1 is at the money.
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     kind : {"call", "put"}
-    start : float
-        From 0 to before the maturity.
+    start : time
+        When the strike is set, before the maturity. A past date needs its close in the history.
     """
 
     strike: float
-    maturity: float
+    maturity: Any
     kind: str = "call"
     _: KW_ONLY
-    start: float
+    start: Any
 
     def __post_init__(self) -> None:
         check_terms(self)
         check.assign(
             self,
             strike=check.positive("strike (a share of the spot at the start)", self.strike, 10),
-            start=check.real("start", self.start, 0, self.maturity, high_open=True),
         )
+        if self.start is None:
+            raise check.InputTypeError("start must be the time when the strike is set, got None")
 
-    def _times(self, grid: Floats) -> Floats:
-        return np.array([self.start, self.maturity])
+    def _closes(self, history: History) -> Past:
+        check.real("start, in years", self.start, high=self.maturity, high_open=True)
+        return history.at(past_of((self.start,)))
+
+    def _given(self, spot: float) -> Contract:
+        if self.start >= 0:
+            return self
+        return European(self.strike * float(self._past.closes[0]), self.maturity, self.kind)
+
+    def _levels(self) -> dict[str, float | None]:
+        return {}
+
+    def _needs(self, *, conditioned: bool) -> Needs:
+        return Needs((self.start, self.maturity))
 
     def _payoff(self, batch: Batch) -> Payoff:
-        times = self._times(batch.grid)
+        times = np.array([self.start, self.maturity])
         spots = batch.spots(times)
-        controls = tuple(spots / batch.forwards(times)[:, None] - 1)
-        return Payoff(exercised(spots[1], self.strike * spots[0], self.kind), controls)
+        surprises = spots / batch.arrays.column(batch.forwards(times), spots) - 1
+        return Payoff(
+            exercised(batch, spots[1:, :], self.strike * spots[:1, :], self.kind), (surprises,)
+        )
 
 
 @dataclass(frozen=True)
-class Cliquet(Contract):
+class Cliquet(Periodic):
     """Pays the sum of the returns between fixings at the last one, on a notional of 1.
 
     Parameters
     ----------
     fixings : array_like
-        The increasing ends of the periods. The first period starts today.
+        The increasing ends of the periods. The first period starts today, unless `start` is given
+        or the first fixing is already past; that fixing is then the start.
     local_floor, local_cap : float, optional
         Bounds on each return: 0.05 for 5%.
     global_floor, global_cap : float, optional
         Bounds on the sum.
+    start : time, optional
+        When the first period starts.
     """
 
     fixings: Any
@@ -69,29 +100,41 @@ class Cliquet(Contract):
     local_cap: float | None = None
     global_floor: float | None = None
     global_cap: float | None = None
-    maturity: float = field(init=False)
+    start: Any = None
+    maturity: Any = field(init=False)
 
     def __post_init__(self) -> None:
-        check.assign(self, maturity=check.reals("fixings", self.fixings, 0).max())
+        check.assign(self, maturity=read_schedule("fixings", self.fixings)[-1])
         check_terms(self)
         for scope in ("local", "global"):
             floor, cap = getattr(self, f"{scope}_floor"), getattr(self, f"{scope}_cap")
             lowest = -np.inf if floor is None else check.real(f"{scope}_floor", floor)
             if cap is not None:
                 check.real(f"{scope}_cap", cap, lowest)
+        for name in ("local_floor", "local_cap", "global_floor", "global_cap"):
+            bound = getattr(self, name) or 0
+            if bound <= -2 or bound >= (1 if name == "local_cap" else 2):
+                check.warn(
+                    f"{name} = {bound:g} is a return of {bound:.0%}; {bound:g}% is {bound / 100:g}"
+                )
 
-    def _times(self, grid: Floats) -> Floats:
-        return np.union1d([0.0], self.fixings)
+    def _size(self, spot: float, swap_vol: float) -> float:
+        return 1.0
 
     def _payoff(self, batch: Batch) -> Payoff:
-        times = self._times(batch.grid)
-        forwards = batch.forwards(times)
-        surprises = np.exp(np.diff(batch.log_ratios(times), axis=0), dtype=np.float64)
-        returns = surprises * (forwards[1:] / forwards[:-1])[:, None] - 1
-        total = _bounded(returns, self.local_floor, self.local_cap).sum(axis=0)
-        controls = ((surprises - 1).sum(axis=0),)
-        return Payoff(_bounded(total, self.global_floor, self.global_cap), controls)
+        arrays, (locked, surprises, drifts) = batch.arrays, self._returns(batch)
+        xp, bounds = arrays.xp, (self.local_floor, self.local_cap)
+        total, controls = constant_row(batch, _bounded(np, np.expm1(locked), *bounds).sum()), []
+        if surprises is not None:
+            moves = xp.exp(surprises) - 1
+            returns = moves * arrays.column(np.exp(drifts), moves) + arrays.column(
+                np.expm1(drifts), moves
+            )
+            total = total + arrays.widened(arrays.total(_bounded(xp, returns, *bounds)))
+            controls.append(arrays.total(moves))
+        return Payoff(_bounded(xp, total, self.global_floor, self.global_cap), tuple(controls))
 
 
-def _bounded(values: Floats, floor: float | None, cap: float | None) -> Floats:
-    return np.clip(values, -np.inf if floor is None else floor, np.inf if cap is None else cap)
+def _bounded(xp: Any, values: Array, floor: float | None, cap: float | None) -> Array:
+    values = values if floor is None else xp.maximum(values, float(floor))
+    return values if cap is None else xp.minimum(values, float(cap))

@@ -1,76 +1,156 @@
 """Swaps on realised variance and volatility."""
 
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
-from roughpricer.contracts.base import Batch, Contract, Payoff, check_terms
+from roughpricer._arrays import Array, Floats
+from roughpricer.contracts.base import (
+    Needs,
+    Payoff,
+    check_terms,
+    constant_row,
+)
+from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.periods import Periodic
+from roughpricer.model.history import History, Past
+
+_SUSPECT_VOL = 2.0
 
 
 @dataclass(frozen=True)
-class _Swap(Contract):
-    maturity: float
+class _Swap(Periodic):
+    maturity: Any
     _: KW_ONLY
     strike: float = 0.0
     fixings: Any = None
+    start: Any = None
+    days_per_year: float | None = None
 
     def __post_init__(self) -> None:
         check.assign(self, strike=check.real("strike", self.strike, 0))
         check_terms(self)
         if self.fixings == (0.0,):
             raise check.InputError("fixings = [0] holds no return; add a later time")
+        if self.days_per_year is not None:
+            check.assign(
+                self, days_per_year=check.real("days_per_year", self.days_per_year, 1, 366)
+            )
+            if self.fixings is None:
+                raise check.InputError(
+                    "days_per_year counts returns, so it needs fixings; give them"
+                )
 
-    def _times(self, grid: Floats) -> Floats:
-        return np.zeros(0) if self.fixings is None else np.union1d([0.0], self.fixings)
+    def _levels(self) -> dict[str, float | None]:
+        return {}
 
-    def _realised_variance(self, batch: Batch) -> Floats:
+    def _closes(self, history: History) -> Past:
+        if self.fixings is not None:
+            return super()._closes(history)
+        check.real("start, in years", self.start or 0, high=self.maturity, high_open=True)
+        return history.since(self.start)
+
+    def _needs(self, *, conditioned: bool) -> Needs:
+        if self.fixings is not None:
+            return super()._needs(conditioned=conditioned)
+        return Needs((self.start,), integrals=True) if (self.start or 0) > 0 else Needs()
+
+    def _realised_variance(self, batch: Batch) -> tuple[Array, tuple[Array, ...]]:
+        """Return the annualised variance, and its control variates."""
+        arrays, past = batch.arrays, self._past
         if self.fixings is None:
-            return batch.integrated_variance / self.maturity
-        times = self._times(batch.grid)
-        drifts = np.diff(np.log(batch.forwards(times)))[:, None]
-        returns = np.diff(batch.log_ratios(times), axis=0) + drifts
-        return np.asarray((returns**2).sum(axis=0) / times[-1])
+            start = float(past.times[0]) if len(past.times) else self.start or 0.0
+            locked = np.diff(np.log(np.append(past.closes, batch.spot)))
+            total = batch.integrated_variance(max(start, 0.0)) + float(locked @ locked)
+            return total / (self.maturity - start), ()
+        (locked, surprises, drifts), resets = self._returns(batch), self._resets
+        total = constant_row(batch, locked @ locked)
+        if surprises is not None:
+            returns = surprises + arrays.column(drifts, surprises)
+            total = total + arrays.widened(arrays.total(returns * returns))
+        years = resets[-1] - resets[0]
+        if self.days_per_year is not None:
+            years = (len(resets) - 1) / self.days_per_year
+        return total / years, batch.square_controls()
 
 
 @dataclass(frozen=True)
 class VarianceSwap(_Swap):
     """Pays the annualised realised variance less the strike, on a notional of 1.
 
+    Its price's ``details["fair_vol"]`` is the fair strike, as a vol.
+
     Parameters
     ----------
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     strike : float
         A variance, such as ``0.2**2``. At 0 the price is the discounted fair strike.
     fixings : array_like, optional
-        Increasing times. The variance is then the sum of squared log returns from today, over the
-        last fixing's time. By default it is the mean of v.
+        Increasing times. The variance is then the sum of the squared log returns, over the years
+        from the start to the last fixing. By default it is the mean of v.
+    start : time, optional
+        When the first return starts. By default today, or the first fixing if that is past.
+    days_per_year : float, optional
+        Annualise by the number of returns, with this many in a year, such as 252.
     """
 
     _variance_power = 1.0
 
     def _payoff(self, batch: Batch) -> Payoff:
-        return Payoff(self._realised_variance(batch) - self.strike)
+        variance, controls = self._realised_variance(batch)
+        return Payoff(variance - self.strike, controls)
+
+    def _size(self, spot: float, swap_vol: float) -> float:
+        return 2 * swap_vol  # so that the tolerance is in the fair vol
+
+    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
+        return {"fair_vol": max(value + self.strike, 0.0) ** 0.5}
+
+    def _slips(self, spot: float, swap_vol: float) -> Iterator[str]:
+        strike = self.strike
+        # Read as a vol, it would be nearer to the model's than it is as a variance.
+        if strike > _SUSPECT_VOL**2 or (
+            strike > max(2.5 * swap_vol**2, swap_vol ** (4 / 3)) and swap_vol < 1
+        ):
+            vol = strike if strike < _SUSPECT_VOL else strike / 100
+            yield (
+                f"strike = {strike:g} is a variance, so a vol of {strike**0.5:.0%}, and the model's "
+                f"is {swap_vol:.0%}; a vol of {vol:.0%} is a strike of {vol**2:.4g}"
+            )
 
 
 @dataclass(frozen=True)
 class VolatilitySwap(_Swap):
     """Pays the square root of the annualised realised variance less the strike.
 
+    Its price's ``details["fair_vol"]`` is the fair strike.
+
     Parameters
     ----------
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     strike : float
         A vol, such as 0.2. At 0 the price is the discounted fair strike.
-    fixings : array_like, optional
+    fixings, start, days_per_year
         As for `VarianceSwap`.
     """
 
     _variance_power = 0.5
 
     def _payoff(self, batch: Batch) -> Payoff:
-        return Payoff(np.sqrt(self._realised_variance(batch)) - self.strike)
+        xp, (variance, controls) = batch.arrays.xp, self._realised_variance(batch)
+        return Payoff(xp.sqrt(xp.maximum(variance, 1e-30)) - self.strike, controls)
+
+    def _size(self, spot: float, swap_vol: float) -> float:
+        return 1.0
+
+    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
+        return {"fair_vol": value + self.strike}
+
+    def _slips(self, spot: float, swap_vol: float) -> Iterator[str]:
+        if self.strike > max(_SUSPECT_VOL, 3 * swap_vol):
+            yield f"strike = {self.strike:g} is a vol of {self.strike:.0%}; {self.strike:g}% is {self.strike / 100:g}"

@@ -1,15 +1,17 @@
 """Contracts on the last spot alone. Their value given the variance's driver is a formula."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
-
-import numpy as np
-from scipy.special import ndtr
+from typing import Any, ClassVar
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
-from roughpricer.contracts.base import Batch, Contract, Payoff, check_terms, exercised, sign_of
-from roughpricer.model import black
+from roughpricer._arrays import Array
+from roughpricer.contracts.base import (
+    Contract,
+    Payoff,
+    check_terms,
+    sign_of,
+)
+from roughpricer.contracts.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -17,20 +19,24 @@ class Terminal(Contract):
     """A contract that also gives its derivatives in the spot, path by path."""
 
     strike: float
-    maturity: float
+    maturity: Any
     kind: str = "call"
+    _digital: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check.assign(self, strike=check.positive("strike", self.strike))
         check_terms(self)
 
-    @abstractmethod
-    def _derivative(self, batch: Batch, order: int) -> Floats:
-        """Return the first or second derivative of `_payoff` in today's spot."""
+    def _payoff(self, batch: Batch) -> Payoff:
+        return Payoff(self._value(batch, 0))
 
-    def _upper_d(self, batch: Batch) -> Floats:
-        log_forward, deviation = batch.law
-        return np.asarray((log_forward - np.log(self.strike)) / deviation + deviation / 2)
+    def _derivative(self, batch: Batch, order: int) -> Array:
+        """Return the first or second derivative of `_payoff` in today's spot."""
+        slope = self._value(batch, 1)
+        return slope / batch.spot if order == 1 else (self._value(batch, 2) - slope) / batch.spot**2
+
+    def _value(self, batch: Batch, order: int) -> Array:
+        return batch.law.option(self.strike, sign_of(self.kind), digital=self._digital, order=order)
 
 
 @dataclass(frozen=True)
@@ -40,21 +46,10 @@ class European(Terminal):
     Parameters
     ----------
     strike : float
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     kind : {"call", "put"}
     """
-
-    def _payoff(self, batch: Batch) -> Payoff:
-        log_forward, deviation = batch.law
-        return Payoff(black.black(log_forward, np.log(self.strike), deviation, sign_of(self.kind)))
-
-    def _derivative(self, batch: Batch, order: int) -> Floats:
-        (log_forward, deviation), sign = batch.law, sign_of(self.kind)
-        growth, upper = np.exp(log_forward) / batch.spot, self._upper_d(batch)
-        if order == 1:
-            return np.asarray(growth * sign * ndtr(sign * upper))
-        return np.asarray(growth * black.density(upper) / (batch.spot * deviation))
 
 
 @dataclass(frozen=True)
@@ -64,27 +59,12 @@ class Digital(Terminal):
     Parameters
     ----------
     strike : float
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     kind : {"call", "put"}
     """
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        log_forward, deviation = batch.law
-        return Payoff(
-            black.digital(log_forward, np.log(self.strike), deviation, sign_of(self.kind))
-        )
+    _digital = True
 
-    def _derivative(self, batch: Batch, order: int) -> Floats:
-        deviation, upper = batch.law[1], self._upper_d(batch)
-        scale = batch.spot * deviation
-        delta = sign_of(self.kind) * black.density(upper - deviation) / scale
-        return np.asarray(delta if order == 1 else -delta * upper / scale)
-
-
-def vanilla_controls(batch: Batch, strike: float, kind: str) -> tuple[Floats, Floats]:
-    """Return the last spot, and a vanilla's payoff less its value given the driver."""
-    end = batch.grid[-1:]
-    last, forward = batch.spots(end)[0], batch.forwards(end)[0]
-    expected = black.black(batch.law[0], np.log(strike), batch.law[1], sign_of(kind))
-    return last / forward - 1, (exercised(last, strike, kind) - expected) / forward
+    def _size(self, spot: float, swap_vol: float) -> float:
+        return 1.0

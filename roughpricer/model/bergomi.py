@@ -1,8 +1,11 @@
 """The rough Bergomi model."""
 
+import datetime
 from dataclasses import dataclass
+from numbers import Real
 
 from roughpricer import _checks as check
+from roughpricer._times import Time, as_date, in_years
 from roughpricer.model.curve import Curve, warn_if_percent
 
 MAX_MATURITY, MAX_DECAY = 100.0, 1_000.0
@@ -72,9 +75,14 @@ class RoughBergomi:
         return self.hurst - 0.5
 
 
-def checked_maturity(value: object, name: str = "maturity") -> float:
+def checked_maturity(
+    value: Time, name: str = "maturity", today: datetime.date | None = None
+) -> float:
     """Return a maturity in years, with a warning if it looks like a count of days."""
-    maturity = check.positive(name, value, MAX_MATURITY)
-    if maturity >= 30:
+    years, date = in_years(name, value, today), as_date(value)
+    if date is not None and years <= 0:
+        raise check.InputError(f"{name} = {date} must be after the valuation date, {today}")
+    maturity = check.positive(name, years, MAX_MATURITY)
+    if maturity >= 30 and isinstance(value, Real):
         check.warn(f"{name} = {maturity:g} is in years; {maturity:g} days is {maturity:g}/365")
     return maturity

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
+from roughpricer._times import all_in_years, checked_date
 
 _SUSPECT_VARIANCE = 4.0  # a vol of 200%
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -23,6 +24,10 @@ def warn_if_percent(name: str, variance: float) -> None:
             f"{name} = {variance:g} is a vol of {variance**0.5:.0%}; it is a variance as a "
             f"decimal, so a vol of 23.5% is 0.235**2 = 0.055225"
         )
+
+
+def _years(name: str, times: Any, date: Any) -> Any:
+    return all_in_years(name, times, None if date is None else checked_date("date", date))
 
 
 @dataclass(frozen=True)
@@ -58,38 +63,42 @@ class ForwardVariance:
         check.assign(self, times=tuple(times.tolist()), variances=tuple(variances.tolist()))
 
     @classmethod
-    def piecewise(cls, times: ArrayLike, variances: ArrayLike) -> Self:
+    def piecewise(cls, times: Any, variances: ArrayLike, *, date: Any = None) -> Self:
         """Build a curve from its pieces.
 
         Parameters
         ----------
         times : array_like
-            Increasing, positive times in years.
+            Increasing times after today: years, tenors or dates.
         variances : array_like
             Positive variances; ``variances[i]`` holds up to ``times[i]``.
+        date : date, optional
+            The valuation date, if the times are dates.
 
         Returns
         -------
         ForwardVariance
         """
-        return cls(times, variances)  # type: ignore[arg-type]
+        return cls(_years("times", times, date), variances)  # type: ignore[arg-type]
 
     @classmethod
-    def from_variance_swaps(cls, maturities: ArrayLike, vols: ArrayLike) -> Self:
+    def from_variance_swaps(cls, maturities: Any, vols: ArrayLike, *, date: Any = None) -> Self:
         """Build the curve that reprices variance swaps.
 
         Parameters
         ----------
         maturities : array_like
-            Increasing, positive maturities in years.
+            Increasing times after today: years, tenors or dates.
         vols : array_like
             The swaps' fair strikes as vols: 0.2 for 20%.
+        date : date, optional
+            The valuation date, if the maturities are dates.
 
         Returns
         -------
         ForwardVariance
         """
-        times = check.reals("maturities", maturities, 0, low_open=True)
+        times = check.reals("maturities", _years("maturities", maturities, date), 0, low_open=True)
         strikes = check.reals("vols", vols, 0, low_open=True)
         check.same_length("maturities", check.increasing("maturities", times), "vols", strikes)
         variances = np.diff(strikes**2 * times, prepend=0) / np.diff(times, prepend=0)
@@ -100,6 +109,31 @@ class ForwardVariance:
                 f"total variance must rise with maturity, so it must be above {floor:g}"
             )
         return cls.piecewise(times, variances)
+
+    def shifted(self, vol: ArrayLike) -> Self:
+        """Return the curve with its forward vol, ``sqrt(xi(t))``, moved.
+
+        Parameters
+        ----------
+        vol : float or array_like
+            Added to every piece, or one for each: 0.01 for one vol point.
+
+        Returns
+        -------
+        ForwardVariance
+        """
+        shifts, vols = (
+            check.reals("vol (a decimal: one point is 0.01)", vol, -1, 1),
+            np.sqrt(self.variances),
+        )
+        if len(shifts) > 1:
+            check.same_length("vol", shifts, "the curve", vols)
+        if (vols + shifts).min() <= 0:
+            raise check.InputError(
+                f"a shift of {shifts.min():g} takes the forward vol of {vols.min():.3g} to 0 or "
+                "below; use a smaller one"
+            )
+        return self._with_variances((vols + shifts) ** 2)
 
     def _with_variances(self, variances: Floats) -> Self:
         """Return a bumped copy, without repeating the warnings that the user has had."""
@@ -113,9 +147,9 @@ class ForwardVariance:
         check.assign(fitted, _quoted_to=expiry)
         return fitted
 
-    def __call__(self, time: ArrayLike) -> Floats:
-        """Return the forward variance at `time`, in years."""
-        piece = np.searchsorted(self.times[:-1], np.asarray(time, dtype=np.float64))
+    def __call__(self, time: Any) -> Floats:
+        """Return the forward variance at `time`, in years or as a tenor."""
+        piece = np.searchsorted(self.times[:-1], np.asarray(_years("time", time, None), np.float64))
         return np.asarray(self.variances)[piece]
 
 
@@ -164,6 +198,15 @@ def cell_variances(xi: Curve, edges: Floats) -> Floats:
 def total_variance(xi: Curve, maturity: float) -> float:
     """Return the integral of xi from 0 to `maturity`."""
     return float(cell_variances(xi, np.linspace(0, maturity, 129)).sum())
+
+
+def shifted_vol(xi: Curve, shift: float) -> Curve:
+    """Add to the forward vol of any curve."""
+    if isinstance(xi, ForwardVariance):
+        return xi._with_variances((np.sqrt(xi.variances) + shift) ** 2)
+    if callable(xi):
+        return lambda times: (np.sqrt(variance_at(xi, times)) + shift) ** 2
+    return float((np.sqrt(xi) + shift) ** 2)
 
 
 def swap_vol(xi: Curve, maturity: float) -> float:

@@ -45,7 +45,13 @@ def averaged_plan(
         coefficients = _coefficients(_joined(level_terms), level, totals, vol_of_vols, rhos)
         levels.append(Level(stride, level, np.concatenate(level_weights), coefficients))
     return AveragedPlan(
-        stream, tuple(levels), np.array(convolutions), vol_of_vols / 2, rhos, variances.sum(axis=1)
+        stream,
+        tuple(levels),
+        np.array(convolutions),
+        vol_of_vols / 2,
+        rhos,
+        variances.sum(axis=1),
+        np.arange(grid.cells),
     )
 
 

@@ -73,6 +73,12 @@ class Runner:
         self.progress = progress or Progress(wanted=False)
         self._backends: set[str] = set()
 
+    def using(self, engine: MonteCarlo) -> "Runner":
+        """Return a runner for another engine, which shares this one's progress and its record."""
+        other = Runner(engine, self.progress)
+        other._backends = self._backends
+        return other
+
     @property
     def backend_name(self) -> str:
         """The backend that ran, or several joined by "+" if workers chose differently."""

@@ -1,7 +1,6 @@
 """Implied vols of European options, for many maturities from one simulation."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,7 +15,7 @@ from roughpricer.montecarlo.regression import Estimate
 from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.montecarlo.settings import DEFAULT_TOLERANCE, fixed_samples, fixed_steps
 from roughpricer.montecarlo.sizing import fixed_levels, sample_cost, tolerance_levels
-from roughpricer.montecarlo.tolerance import Policy, policy_of
+from roughpricer.montecarlo.tolerance import Goal, Policy, policy_of, run_to_tolerance
 from roughpricer.montecarlo.vols import AtTheMoney, Vols, read_at_the_money, read_vols
 from roughpricer.schemes.grids import even_grid
 
@@ -33,7 +32,7 @@ class Expiry:
 class Priced:
     """What a run found at one maturity."""
 
-    vols: Vols
+    found: Vols
     at_the_money: AtTheMoney
     steps: int
 
@@ -88,33 +87,27 @@ def price_at_fixed_sizes(
 def price_to_tolerance(
     runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], tolerance: float
 ) -> list[Priced]:
-    """Refine each maturity until every strike that its budget can reach is within tolerance.
+    """Refine each maturity until every strike that its budget can reach is within tolerance."""
+    engine, policy, looseness = (
+        runner.engine,
+        policy_of(runner.engine.scheme),
+        tolerance / DEFAULT_TOLERANCE,
+    )
 
-    Maturities on the same grid share a simulation.
-    """
-    engine, policy = runner.engine, policy_of(runner.engine.scheme)
-    cost, looseness = partial(sample_cost, engine), tolerance / DEFAULT_TOLERANCE
-    budgets = dict.fromkeys(expiries, policy.budget(looseness))
-    waiting = defaultdict(list, {policy.first_steps(looseness): list(expiries)})
-    results: dict[Expiry, Priced] = {}
-    while waiting:
-        steps = min(waiting)
-        group, done, samples = waiting.pop(steps), 0, policy.first_samples
-        smiles = _Smiles(runner, model, group, steps, tolerance_levels(engine, model.hurst, steps))
-        while group:
-            wishes = {}
-            for expiry, priced in zip(group, smiles.extend(group, samples), strict=True):
-                results[expiry] = priced
-                budgets[expiry] -= (samples - done) * float(cost(steps))
-                sizes = policy.next_sizes(priced.vols, tolerance, steps, cost, budgets[expiry])
-                if sizes and sizes.steps > steps:
-                    waiting[sizes.steps].append(expiry)
-                elif sizes:
-                    wishes[expiry] = sizes.samples
-            group, done, samples = list(wishes), samples, min(wishes.values(), default=0)
+    def start(
+        group: Sequence[Expiry], steps: int
+    ) -> Callable[[Sequence[Expiry], int], list[Priced]]:
+        return _Smiles(
+            runner, model, group, steps, tolerance_levels(engine, model.hurst, steps)
+        ).extend
+
+    goal = Goal(tolerance, policy.budget(looseness), partial(sample_cost, engine))
+    results = run_to_tolerance(
+        dict.fromkeys(expiries, goal), policy, policy.first_steps(looseness), start
+    )
     return [
-        replace(results[expiry], vols=with_misses_marked(results[expiry].vols, tolerance, policy))
-        for expiry in expiries
+        replace(priced, found=with_misses_marked(priced.found, tolerance, policy))
+        for priced in results
     ]
 
 

@@ -15,6 +15,8 @@ from roughpricer.schemes.grids import even_grid
 _EULER_REMAINDER = {2: 0.4, 4: 0.3}
 #: The same for the averaged scheme, as shares of the last gap and of the one before it.
 _AVERAGED_REMAINDERS = (0.6, 0.13)
+#: With only two grids, this share of their gap is not trusted.
+_LONE_GAP_SHARE = 0.7
 AVERAGED_STRIDES = (1, 2, 4, 8)
 
 
@@ -27,6 +29,8 @@ class Levels:
     #: A row for each estimate of the bias. The first is the best. Later ones come from coarser
     #: grids, and catch the cases in which the finer ones agree by accident.
     bias_weights: Floats
+    #: The bias is taken to fall like steps**-order.
+    order: float = 1.0
     #: Whether options' prices are combined. If not, their implied vols are.
     of_prices: bool = False
 
@@ -72,10 +76,11 @@ def unbiased_level() -> Levels:
     return Levels((1,), np.ones(1), np.zeros((1, 1)))
 
 
-def measured_levels(hurst: float) -> Levels:
-    """Return the Euler step's finest grid as it is, with a second that measures its bias."""
+def measured_levels(hurst: float, count: int = 2) -> Levels:
+    """Return the Euler step's finest grid as it is, with coarser ones that measure its bias."""
     gain = 1 / (2 ** weak_order(hurst) - 1)
-    return Levels((1, 2), np.array([1.0, 0.0]), np.array([[-gain, gain]]))
+    alone = np.eye(count)
+    return Levels((1, 2, 4)[:count], alone[0], gain * (alone[1:2] - alone[:1]), weak_order(hurst))
 
 
 def extrapolated_levels(hurst: float, ratio: int = 2) -> Levels:
@@ -86,22 +91,19 @@ def extrapolated_levels(hurst: float, ratio: int = 2) -> Levels:
     """
     near, far = (1 / (gap ** weak_order(hurst) - 1) for gap in (ratio, 4))
     fine, coarse = np.array([1 + near, -near, 0.0]), np.array([0.0, 1 + far, -far])
-    return Levels((1, ratio, 4 * ratio), fine, _EULER_REMAINDER[ratio] * (coarse - fine)[None])
+    remainder = _EULER_REMAINDER[ratio] * (coarse - fine)
+    return Levels((1, ratio, 4 * ratio), fine, remainder[None], weak_order(hurst))
 
 
-def averaged_levels(steps: int, *, extrapolate: bool = True) -> Levels:
-    """Return the averaged scheme's four grids. Its bias is in proportion to the cells' width."""
-    grids = (even_grid(steps).coarsened(stride) for stride in AVERAGED_STRIDES)
+def averaged_levels(steps: int, count: int = 4, *, extrapolate: bool = True) -> Levels:
+    """Return two to four of the averaged scheme's grids, whose bias is in proportion to a cell."""
+    strides, alone = AVERAGED_STRIDES[:count], np.eye(count)
+    grids = (even_grid(steps).coarsened(stride) for stride in strides)
     widths = np.array([grid.widths @ grid.widths for grid in grids])  # the last cell may be short
-    alone, gains = np.eye(len(widths)), (widths[:-1] / np.diff(widths))[:, None]
-    extrapolated = alone[:-1] - gains * np.diff(alone, axis=0)
+    extrapolated = alone[:-1] - (widths[:-1] / np.diff(widths))[:, None] * np.diff(alone, axis=0)
     if not extrapolate:
-        return Levels(AVERAGED_STRIDES, alone[0], alone[:1] - extrapolated[:1], of_prices=True)
-    remainders = np.array(_AVERAGED_REMAINDERS)[:, None] * np.diff(extrapolated, axis=0)
-    return Levels(AVERAGED_STRIDES, extrapolated[0], remainders, of_prices=True)
-
-
-def averaged_pair(steps: int) -> Levels:
-    """Return only the two grids that make the averaged scheme's result, and no bias."""
-    weights = averaged_levels(steps).weights[:2]
-    return Levels(AVERAGED_STRIDES[:2], weights, np.full((1, 2), np.nan), of_prices=True)
+        return Levels(strides, alone[0], alone[:1] - extrapolated[:1], of_prices=True)
+    remainders = np.array(_AVERAGED_REMAINDERS)[: count - 2, None] * np.diff(extrapolated, axis=0)
+    if count == 2:
+        remainders = _LONE_GAP_SHARE * np.diff(alone, axis=0)
+    return Levels(strides, extrapolated[0], remainders, of_prices=True)

@@ -9,9 +9,10 @@ from typing import Protocol
 import numpy as np
 
 from roughpricer._arrays import Floats
-from roughpricer.backends.averaged_plan import AveragedPlan, Moments
+from roughpricer.backends.averaged_plan import AveragedPlan
 from roughpricer.backends.euler_plan import EulerPlan
 from roughpricer.backends.interface import Backend
+from roughpricer.backends.moments import Moments
 from roughpricer.backends.stream import Stream
 from roughpricer.montecarlo.averaged_planning import averaged_plan
 from roughpricer.montecarlo.blocks import SOBOL_BLOCK, Runner, block_size

@@ -1,13 +1,15 @@
 """Control variates: means and their covariances, from sums of products."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer.backends.averaged_plan import Moments
 from roughpricer.backends.euler_plan import upper_triangle
+from roughpricer.backends.moments import Moments
 from roughpricer.backends.sobol import SCRAMBLINGS
 
 #: With fewer samples for each control, fitting them costs more than it gains.
@@ -30,6 +32,9 @@ class Estimate:
     covariances: Floats  # of the means: (groups, members, members)
     support: Floats  # the number of samples that in effect carry each mean: (groups, members)
     samples: int
+    #: The means of each scrambling alone: (groups, members, scramblings). They give the error of a
+    #: sum of estimates that share their random numbers.
+    replicates: Floats | None = None
 
     def __getitem__(self, groups: slice) -> "Estimate":
         return Estimate(
@@ -87,10 +92,10 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
     own variance would overstate the error.
     """
     count, regressors = moments.squares[0, 0], moments.products.shape[-1]
-    by_scrambling = moments.by_scrambling * (SCRAMBLINGS / count)
+    by_scrambling = moments.by_scrambling / np.maximum(moments.by_scrambling[:, :1], 1)
     means, payoffs = by_scrambling.mean(axis=-1), by_scrambling[:, regressors:]
     support = count**2 * means**2 / np.maximum(moments.squares, 1e-300)
-    if count >= _SAMPLES_PER_CONTROL * regressors:
+    if regressors > 1 and count >= _SAMPLES_PER_CONTROL * regressors:
         misses = means[:, None, 1:regressors]
         covariances = moments.products[:, 1:, 1:] / count - means[:, 1:, None] * misses
         spread, crossed = np.split(covariances, [regressors - 1], axis=1)
@@ -103,24 +108,31 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
     means = payoffs.mean(axis=-1)
     deviations = payoffs - means[..., None]
     covariances = deviations @ deviations.mT / (SCRAMBLINGS * (SCRAMBLINGS - 1))
-    rows = zip(means, covariances, support[:, regressors:].reshape(means.shape), strict=True)
-    return [Estimate(*row, round(count)) for row in rows]
+    support = support[:, regressors:].reshape(means.shape)
+    return [
+        Estimate(means[at], covariances[at], support[at], round(count), payoffs[at])
+        for at in range(len(means))
+    ]
 
 
-def regress_each(joined: Floats) -> Estimate:
-    """Estimate each of the values whose `own_regression_sums` stand side by side."""
-    parts = []
-    while joined.size:
-        controls = round(joined[0] / joined[1])
-        end = 1 + (controls + 2) * (controls + 5) // 2
-        parts.append(regress(joined[1:end], controls, 1))
-        joined = joined[end:]
-    return Estimate(
-        np.array([part.means[0] for part in parts]),
-        np.array([part.covariances[0] for part in parts]),
-        np.array([part.support[1] for part in parts]),
-        parts[0].samples,
-    )
+def regress_samples(moments: Moments) -> list[Estimate]:
+    """Estimate each payoff of each row of `moments` alone, with errors from independent samples."""
+    regressors, found = moments.products.shape[-1], []
+    rows = zip(moments.products, moments.squares, regress_scramblings(moments, 1), strict=True)
+    for products, squares, scrambled in rows:
+        sums = (products[upper_triangle(regressors)], products[regressors:], squares[regressors:])
+        estimate = regress(np.concatenate(sums, axis=None), regressors - 1, 1)
+        found.append(replace(estimate, replicates=scrambled.replicates))
+    return found
+
+
+def stacked(estimates: Sequence[Estimate]) -> Estimate:
+    """Return the groups of several estimates from the same samples as one."""
+    names = [name for name, value in vars(estimates[0]).items() if isinstance(value, np.ndarray)]
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in estimates]) for name in names
+    }
+    return replace(estimates[0], **joined)
 
 
 def warn_if_tail_unseen(name: str, deviation: float, samples: int) -> None:

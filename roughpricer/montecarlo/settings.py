@@ -22,6 +22,8 @@ from roughpricer.schemes.choices import (
 DEFAULT_PATHS = 200_000
 DEFAULT_STEPS, DEFAULT_AVERAGED_STEPS = 500, 128
 DEFAULT_TOLERANCE = 10e-4
+#: As a share of a contract's natural size.
+DEFAULT_PRICE_TOLERANCE = 2e-4
 MAX_PATHS = 10**12
 MIN_EXTRAPOLATED_STEPS = 16
 
@@ -30,9 +32,9 @@ MIN_EXTRAPOLATED_STEPS = 16
 class MonteCarlo:
     """Settings of the Monte Carlo engine. All are optional.
 
-    Give either a `vol_tolerance` or sizes. With neither, smiles and surfaces run to 10 bp. With
-    `paths` and `steps`, the engine runs exactly the paper's scheme, unless `extrapolate` is true
-    or you name another.
+    Give either a tolerance or sizes. With neither, smiles run to 10 bp of vol, and prices to 2 bp
+    of the contract's size. With `paths` and `steps`, the engine runs exactly the paper's scheme,
+    unless `extrapolate` is true or you name another.
 
     Parameters
     ----------
@@ -46,6 +48,8 @@ class MonteCarlo:
     vol_tolerance : float, optional
         Choose paths and steps so that each implied vol is within this of the continuous-time
         model's about 95% of the time, noise and bias together: 5e-4 for 5 bp.
+    price_tolerance : float, optional
+        The same for `price` and `greeks`, in the price's own units.
     extrapolate : bool, optional
         Remove the leading time-step bias with coarser grids on the same paths. By default it is on
         under a tolerance and for `Averaged`, and otherwise off.
@@ -77,6 +81,7 @@ class MonteCarlo:
     paths: int | None = None
     steps: int | None = None
     vol_tolerance: float | None = None
+    price_tolerance: float | None = None
     extrapolate: bool | None = None
     scheme: Scheme = field(default_factory=Unchosen)
     estimator: str = "controlled"
@@ -110,9 +115,16 @@ class MonteCarlo:
         if isinstance(self.scheme, Averaged):
             self._check_averaged()
         if self.vol_tolerance is not None:
-            self._check_tolerance()
-        if self.extrapolate or self.vol_tolerance is not None:
-            self._check_extrapolation()
+            name = "vol_tolerance (a decimal: 5 bp is 5e-4)"
+            check.assign(self, vol_tolerance=check.real(name, self.vol_tolerance, 1e-5, 0.1))
+            self._check_tolerance("vol_tolerance")
+        if self.price_tolerance is not None:
+            check.assign(
+                self, price_tolerance=check.positive("price_tolerance", self.price_tolerance)
+            )
+            self._check_tolerance("price_tolerance")
+        if self.extrapolate:
+            self._check_extrapolation("extrapolate")
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}
@@ -125,23 +137,22 @@ class MonteCarlo:
             )
         check.whole("paths of the Averaged scheme", self.paths or 1, 1, 2 * MAX_SAMPLES)
 
-    def _check_tolerance(self) -> None:
-        name = "vol_tolerance (a decimal: 5 bp is 5e-4)"
-        check.assign(self, vol_tolerance=check.real(name, self.vol_tolerance, 1e-5, 0.1))
+    def _check_tolerance(self, name: str) -> None:
+        wish = f"{name} = {getattr(self, name):g}"
         for size in ("paths", "steps"):
             if (value := getattr(self, size)) is not None:
                 raise check.InputError(
-                    f"vol_tolerance = {self.vol_tolerance:g} chooses paths and steps itself, "
-                    f"so it contradicts {size} = {value:,}; leave out one of them"
+                    f"{wish} chooses paths and steps itself, so it contradicts {size} = "
+                    f"{value:,}; leave out one of them"
                 )
         if self.extrapolate is False:
             raise check.InputError(
-                f"vol_tolerance = {self.vol_tolerance:g} relies on extrapolation, so it "
-                "contradicts extrapolate = False; leave out one of them"
+                f"{wish} relies on extrapolation, so it contradicts extrapolate = False; leave "
+                "out one of them"
             )
+        self._check_extrapolation(name)
 
-    def _check_extrapolation(self) -> None:
-        wish = "extrapolate" if self.extrapolate else "vol_tolerance"
+    def _check_extrapolation(self, wish: str) -> None:
         if not has_small_scheme_error(self.scheme):
             raise check.InputError(
                 f"{wish} cannot see the bias of scheme = {self.scheme}; use kappa >= 1 with "
@@ -167,12 +178,20 @@ def checked_engine(engine: object) -> MonteCarlo:
     return MonteCarlo() if engine is None else check.instance("engine", engine, MonteCarlo)
 
 
+def is_unsized(engine: MonteCarlo) -> bool:
+    """Say whether the engine leaves the sizes to a tolerance."""
+    unsized = engine.paths is None and engine.steps is None and engine.extrapolate is not False
+    return unsized and has_small_scheme_error(engine.scheme)
+
+
 def tolerance_of(engine: MonteCarlo) -> float | None:
     """Return the tolerance that a smile runs to, or None if it runs at fixed sizes."""
-    unsized = engine.paths is None and engine.steps is None and engine.extrapolate is not False
-    if engine.vol_tolerance is None and unsized and has_small_scheme_error(engine.scheme):
-        return DEFAULT_TOLERANCE
-    return engine.vol_tolerance
+    if engine.price_tolerance is not None and engine.vol_tolerance is None:
+        raise check.InputError(
+            f"price_tolerance = {engine.price_tolerance:g} is for prices and Greeks; for implied "
+            "vols give vol_tolerance"
+        )
+    return (engine.vol_tolerance or DEFAULT_TOLERANCE) if is_unsized(engine) else None
 
 
 def with_scheme_chosen(engine: MonteCarlo, *, to_tolerance: bool) -> MonteCarlo:
@@ -184,11 +203,11 @@ def with_scheme_chosen(engine: MonteCarlo, *, to_tolerance: bool) -> MonteCarlo:
 
 
 def require_fixed_sizes(engine: MonteCarlo, task: str) -> None:
-    """Refuse a tolerance or extrapolation, which work on implied vols, for a task with none."""
-    for name in ("vol_tolerance", "extrapolate"):
+    """Refuse a tolerance or extrapolation, for a task that estimates nothing."""
+    for name in ("vol_tolerance", "price_tolerance", "extrapolate"):
         if value := getattr(engine, name):
             raise check.InputError(
-                f"{name} = {value} has no meaning for {task}, which gives no implied vol; "
+                f"{name} = {value} has no meaning for {task}, which estimates no price; "
                 "leave it out, and set paths and steps"
             )
 

@@ -5,9 +5,10 @@ large, and then takes more samples while its noise is. No choice depends on timi
 backend, so a seed gives one result.
 """
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -16,11 +17,14 @@ from roughpricer.montecarlo.extrapolation import Extrapolated
 from roughpricer.montecarlo.vols import LEAST_SUPPORT, OK, TOO_COARSE
 from roughpricer.schemes.choices import Averaged, Scheme
 
+Job = TypeVar("Job", bound=Hashable)
+Result = TypeVar("Result", bound="Reached")
+
 #: Shares of the tolerance: the bias that a grid aims for, and the most that more paths make up for.
 _BIAS_AIM, _BIAS_LIMIT = 0.45, 0.65
 _LEAST_GROWTH = 1.2
 #: A tighter tolerance has a larger budget, up to this many times the default's.
-_MOST_BUDGETS = 100
+MOST_BUDGETS = 100
 
 
 class Sizes(NamedTuple):
@@ -51,10 +55,12 @@ class Policy:
     most_growth: float
     #: Rounds a number of samples up.
     rounded: Callable[[int], int]
+    #: Whether a value that is out of reach still gets the budget, to come as near as it can.
+    persists: bool = False
 
     def budget(self, looseness: float) -> float:
         """Return the cost allowed at `looseness` times the default tolerance."""
-        return self.default_budget * min(max(1 / looseness, 1) ** 2, _MOST_BUDGETS)
+        return self.default_budget * min(max(1 / looseness, 1) ** 2, MOST_BUDGETS)
 
     def error_reached(self, found: Extrapolated) -> Floats:
         """Return the 95% bound on each value's distance from the continuous-time model's."""
@@ -105,10 +111,32 @@ class Policy:
         if (hopeful & ~stay).any():
             return Sizes(steps * min(int(factors[hopeful].max()), 4), self.first_samples)
         if not hopeful.any():
-            return None
+            return (
+                self._best_effort(found, steps, sample_cost, budget)
+                if self.persists and len(stay)
+                else None
+            )
         # The sample grows in stages, as a small one's estimate of what it needs is rough.
         growth = min(max(1.1 * wanted[hopeful].max() / done, _LEAST_GROWTH), self.most_growth)
         return Sizes(steps, self.rounded(int(done * growth)))
+
+    def _best_effort(
+        self,
+        found: Extrapolated,
+        steps: int,
+        sample_cost: Callable[[Floats], Floats],
+        budget: float,
+    ) -> Sizes | None:
+        """Attack the larger of the bias and the noise, while that is affordable."""
+        costs = sample_cost(np.array([steps, 2 * steps]))
+        if (
+            self._bias_bound(found, self.bias_noise).max()
+            > self.noise_quantile * found.errors.max()
+        ):
+            affordable = self.first_samples * costs[1] <= budget
+            return Sizes(2 * steps, self.first_samples) if affordable else None
+        samples = min(found.samples + budget / costs[0], self.most_growth * found.samples)
+        return Sizes(steps, self.rounded(int(samples))) if samples > 1.5 * found.samples else None
 
     def _bias_bound(self, found: Extrapolated, noise_allowance: float) -> Floats:
         bias = np.maximum(np.abs(found.biases) - noise_allowance * found.bias_errors, 0).max(axis=1)
@@ -151,3 +179,50 @@ AVERAGED = Policy(
 def policy_of(scheme: Scheme) -> Policy:
     """Return how a scheme is run to a tolerance."""
     return AVERAGED if isinstance(scheme, Averaged) else EULER
+
+
+class Reached(Protocol):
+    """What a job has found so far."""
+
+    @property
+    def found(self) -> Extrapolated:
+        """Its values."""
+
+
+class Goal(NamedTuple):
+    """What a job is run to, and what that may cost."""
+
+    tolerance: float
+    budget: float
+    sample_cost: Callable[[Floats], Floats]  # by the number of steps
+
+
+def run_to_tolerance(
+    goals: Mapping[Job, Goal],
+    policy: Policy,
+    first_steps: int,
+    start: Callable[[Sequence[Job], int], Callable[[Sequence[Job], int], Sequence[Result]]],
+) -> list[Result]:
+    """Refine each job until all that its budget can reach is within its tolerance.
+
+    Jobs on the same grid share a simulation. `start` takes them and the steps. It returns the
+    function that brings some of them up to a number of samples, and gives their results.
+    """
+    budgets = {job: goal.budget for job, goal in goals.items()}
+    waiting, results = defaultdict(list, {first_steps: list(goals)}), dict[Job, Result]()
+    while waiting:
+        steps = min(waiting)
+        group, done, samples = waiting.pop(steps), 0, policy.first_samples
+        extend = start(group, steps)
+        while group:
+            wishes = {}
+            for job, result in zip(group, extend(group, samples), strict=True):
+                results[job], (tolerance, _, cost) = result, goals[job]
+                budgets[job] -= (samples - done) * float(cost(np.array(steps)))
+                sizes = policy.next_sizes(result.found, tolerance, steps, cost, budgets[job])
+                if sizes and sizes.steps > steps:
+                    waiting[sizes.steps].append(job)
+                elif sizes:
+                    wishes[job] = sizes.samples
+            group, done, samples = list(wishes), samples, min(wishes.values(), default=0)
+    return [results[job] for job in goals]

@@ -4,19 +4,20 @@ The forward variances over the window are jointly lognormal, so there is no time
 the root of their mean, which a quadrature takes. Their geometric mean is lognormal itself.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
-from roughpricer.backends.euler_payoffs import own_regression_sums
-from roughpricer.backends.interface import Backend, Pieces
+from roughpricer._arrays import Array, Floats
+from roughpricer.backends.interface import Backend
+from roughpricer.backends.moments import Regression, joined_moments, split_moments
 from roughpricer.backends.stream import Component, Stream
 from roughpricer.model import black
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, variance_at
+from roughpricer.montecarlo.regression import Estimate, regress_samples, stacked
 from roughpricer.montecarlo.settings import MonteCarlo, paths_per_sample
 from roughpricer.schemes.kernels import graded_rule, volterra_kernel
 
@@ -25,7 +26,6 @@ _EDGES = np.concatenate([[0.0], 4.0 ** np.arange(-7, 0), [0.6, 1.0]])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 #: Factors that carry less than this share of the variance are left out.
 _NEGLIGIBLE = 1e-8
-_BATCH = 2**13
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,17 +66,17 @@ class Vix:
         """The deviation of the log of the geometric VIX, which is close to the VIX's."""
         return float(np.linalg.norm(self.weights @ self.loadings)) / 2
 
-    def draw(self, backend: Backend, samples: range) -> tuple[Floats, Floats]:
+    def _draw(self, backend: Backend, samples: range) -> tuple[Array, Array]:
         """Return VIX / level and the geometric VIX over its mean, with shape (sides, samples)."""
+        arrays, xp = backend.arrays, backend.arrays.xp
         normals = backend.normals(self.stream, samples, Component.DRIVER, self.loadings.shape[1])
-        exponents = np.einsum("nf,fs->ns", self.loadings, np.array(normals.T, float, order="C"))
+        exponents = arrays.upload(self.loadings, "float64") @ arrays.widened(normals.mT)
         scaled = self.weights * np.exp(-(self.loadings**2).sum(axis=1) / 2)
-        powers, logs = np.exp(exponents), np.einsum("n,ns->s", self.weights / 2, exponents)
-        squares = [
-            np.einsum("n,ns->s", scaled, side) for side in (powers, 1 / powers)[: self.sides]
-        ]
-        return np.sqrt(squares), np.exp(
-            np.array([logs, -logs])[: self.sides] - self.deviation**2 / 2
+        means, halves = (arrays.upload(row[None], "float64") for row in (scaled, self.weights / 2))
+        powers, logs = xp.exp(exponents), halves @ exponents
+        squares = xp.concat([means @ side for side in (powers, 1 / powers)[: self.sides]])
+        return xp.sqrt(squares), xp.exp(
+            xp.concat([logs, -logs][: self.sides]) - self.deviation**2 / 2
         )
 
     def _tilted_means(self, log_strikes: Floats, signs: Floats) -> Floats:
@@ -88,20 +88,23 @@ class Vix:
         chances = black.digital(shifts, log_strikes[:, None], self.deviation, signs[:, None])
         return np.asarray(chances @ (self.weights * np.exp(-shifts)))
 
-    def _controls(self, vix: Floats, geometric: Floats) -> list[Floats]:
+    def _controls(self, xp: Any, vix: Array, geometric: Array) -> list[Array]:
         if self.sides == 1:
             return []
-        ratio = vix**2 / geometric / self._tilted_means(np.array([-np.inf]), np.ones(1))
-        return [rows.mean(axis=0) - 1 for rows in (geometric, ratio)]
+        ratio = vix**2 / geometric / float(self._tilted_means(np.array([-np.inf]), np.ones(1))[0])
+        return [_by_sample(xp, rows) - 1 for rows in (geometric, ratio)]
 
     def future_sums(self, backend: Backend, samples: range, block: int) -> Floats:
-        """Return the sums that estimate the future, over `level`."""
-        sums = []
-        for batch in Pieces(samples, max(_BATCH, block)):
-            vix, geometric = self.draw(backend, batch)
-            controls = np.reshape(self._controls(vix, geometric), (-1, len(batch)))
-            sums.append(own_regression_sums(controls, vix.mean(axis=0), vix[0], block))
-        return np.vstack(sums)
+        """Return the moments that estimate the future, over `level`."""
+
+        def job(batch: range) -> Floats:
+            xp, (vix, geometric) = backend.arrays.xp, self._draw(backend, batch)
+            regression = Regression(
+                self._controls(xp, vix, geometric), [_by_sample(xp, vix), vix[:1, :]]
+            )
+            return joined_moments(backend.arrays, [regression], block)
+
+        return backend.in_batches(job, samples, block, 40 * len(self.weights))
 
     def option_sums(
         self, future: float, log_strikes: Floats, backend: Backend, samples: range, block: int
@@ -119,19 +122,39 @@ class Vix:
             ]
         )
         deltas = signs * black.digital(deviation**2, log_strikes, deviation, signs)
-        sums = []
-        for batch in Pieces(samples, max(_BATCH, block)):
-            vix, geometric = self.draw(backend, batch)
-            shared, ratio = self._controls(vix, geometric), vix**2 / geometric
-            vix *= self.level / future
-            move, columns = vix.mean(axis=0) - 1, []
-            for strike, sign, mean, delta in zip(
-                np.exp(log_strikes), signs, means, deltas, strict=True
-            ):
-                payoffs, twins = (np.maximum(sign * (x - strike), 0) for x in (vix, geometric))
-                own = np.mean([twins, twins > 0, (twins > 0) * ratio], axis=1) - mean[:, None]
-                controls = np.vstack([*shared, own]) if shared else own[:0]
-                payoff = payoffs.mean(axis=0)
-                columns.append(own_regression_sums(controls, payoff - delta * move, payoff, block))
-            sums.append(np.hstack(columns))
-        return np.vstack(sums)
+
+        def job(batch: range) -> Floats:
+            arrays, (vix, geometric) = backend.arrays, self._draw(backend, batch)
+            xp, shared = arrays.xp, self._controls(arrays.xp, vix, geometric)
+            ratio, vix = vix**2 / geometric, vix * (self.level / future)
+            # Strikes run along the first axis.
+            strike, sign, delta = (
+                arrays.upload(row[:, None, None], "float64")
+                for row in (np.exp(log_strikes), signs, deltas)
+            )
+            payoffs, twins = (
+                xp.maximum(sign * (level - strike), 0.0) for level in (vix, geometric)
+            )
+            payoff, controls = _by_sample(xp, payoffs), []
+            if shared:
+                beyond = xp.astype(twins > 0, xp.float64)
+                own = xp.concat(
+                    [_by_sample(xp, rows) for rows in (twins, beyond, beyond * ratio)], axis=1
+                )
+                controls = [xp.broadcast_to(row, payoff.shape) for row in shared]
+                controls.append(own - arrays.upload(means[:, :, None], "float64"))
+            hedged = payoff - delta * (_by_sample(xp, vix) - 1)
+            return joined_moments(arrays, [Regression(controls, [hedged, payoff])], block)
+
+        return backend.in_batches(job, samples, block, 40 * len(self.weights) + 300 * len(signs))
+
+
+def _by_sample(xp: Any, values: Array) -> Array:
+    return xp.mean(values, axis=-2, keepdims=True)
+
+
+def read_sums(sums: Floats) -> Estimate:
+    """Estimate the future or the options. Each comes with the row that tells what carries it."""
+    (moments,) = split_moments(sums)
+    both = stacked(regress_samples(moments))
+    return replace(both[::2], support=both.support[1::2])

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from roughpricer import _checks as check
+from roughpricer._arrays import Reals
 from roughpricer._memory import require_room
+from roughpricer._times import Time
 from roughpricer.backends.interface import for_each_batch
 from roughpricer.backends.selection import get_backend
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity
@@ -28,7 +30,7 @@ _DEFAULT_PATHS = 10_000
 
 def simulate(
     model: RoughBergomi,
-    maturity: float,
+    maturity: Time,
     *,
     market: Market | None = None,
     engine: MonteCarlo | None = None,
@@ -40,8 +42,8 @@ def simulate(
     Parameters
     ----------
     model : RoughBergomi
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     market : Market, optional
         By default, spot 1 and no rates.
     engine : MonteCarlo, optional
@@ -59,7 +61,8 @@ def simulate(
     (3, 101)
     """
     check.instance("model", model, RoughBergomi)
-    maturity, market = checked_maturity(maturity), checked_market(market)
+    market = checked_market(market)
+    maturity = checked_maturity(maturity, today=market.date)
     engine = checked_engine(engine)
     warn_if_past_quotes(model.xi, maturity)
     require_fixed_sizes(engine, "simulate")
@@ -79,14 +82,17 @@ def simulate(
     backend = get_backend(engine.backend)
     spot, variance = np.empty((2, count, steps + 1))
 
+    def simulated(batch: range) -> Reals:
+        paths, arrays = backend.trajectories(plan, observations, batch), backend.arrays
+        both = arrays.xp.stack([paths.log_spot[:, 0, :], paths.variance[:, 0, :]])
+        return arrays.download(both).transpose(2, 0, 1)
+
     def fill(batch: range) -> None:
-        paths, rows = (
-            backend.trajectories(plan, observations, batch),
-            slice(batch.start, batch.stop),
-        )
-        np.exp(paths.log_spot[:, 0].T, out=spot[rows], dtype=np.float64)
+        block, rows = 1 if backend.on_device else len(batch), slice(batch.start, batch.stop)
+        paths = backend.in_batches(simulated, batch, block, 100 * (steps + 4))
+        np.exp(paths[:, 0], out=spot[rows], dtype=np.float64)
         spot[rows] *= forwards
-        np.multiply(paths.variance[:, 0].T, levels, out=variance[rows])
+        np.multiply(paths[:, 1], levels, out=variance[rows])
 
     for_each_batch(fill, backend, count, steps, engine.threads)
     return Paths(times, spot, variance)

@@ -1,68 +1,21 @@
 """Prices of contracts."""
 
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import Any, NamedTuple, overload
-
-import numpy as np
+from collections.abc import Iterable, Sequence
+from typing import Any, overload
 
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import European
+from roughpricer.model import black
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import warn_if_past_quotes
-from roughpricer.model.market import Market, checked_market
-from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.regression import Estimate, warn_if_tail_unseen
-from roughpricer.montecarlo.settings import MonteCarlo, checked_engine, require_fixed_sizes
-from roughpricer.montecarlo.vols import LEAST_SUPPORT, OK
-from roughpricer.pricing.figures import Figure, Term, estimate
-from roughpricer.pricing.scenarios import Scenario
+from roughpricer.model.market import Market
+from roughpricer.montecarlo.settings import MonteCarlo, is_unsized
+from roughpricer.montecarlo.vols import OK
+from roughpricer.pricing.estimates import Price
+from roughpricer.pricing.session import Session, Trade, checked_contracts, ended_price
 from roughpricer.pricing.smiles import smile
-from roughpricer.pricing.strikes import MAX_STRIKES
-
-
-class Price(NamedTuple):
-    """An estimate.
-
-    Attributes
-    ----------
-    value : float
-    error : float
-        One standard error. It does not cover the time-step bias.
-    """
-
-    value: float
-    error: float
-
-
-def checked_contract(contract: object) -> Contract:
-    """Return `contract`, if it is one."""
-    if isinstance(contract, Contract):
-        return contract
-    raise check.InputTypeError(
-        f"contract must be one such as European(strike, maturity), got {check.shown(contract)}; "
-        "for a payoff function use Custom(payoff, maturity)"
-    )
-
-
-def discounted(found: Estimate, discount: float) -> list[Price]:
-    """Return each figure's present value."""
-    values, errors = found.means[:, 0].tolist(), found.errors(np.ones(1)).tolist()
-    return [Price(discount * v, discount * e) for v, e in zip(values, errors, strict=True)]
-
-
-def warn_if_unresolved(model: RoughBergomi, contract: Contract, found: Estimate, at: int) -> None:
-    """Warn where a price rests on so few paths that its error is a guess."""
-    if not found.support[at, 0] >= LEAST_SUPPORT:
-        check.warn(
-            f"too few paths carry the price of {check.shown(contract)}, so it and its error "
-            "are unreliable; check its terms against the market's spot, or use more paths"
-        )
-    else:
-        deviation = contract._variance_power * model.eta * contract.maturity**model.hurst
-        warn_if_tail_unseen(check.shown(contract), deviation, found.samples)
 
 
 @overload
@@ -72,6 +25,7 @@ def price(
     *,
     market: Market | None = ...,
     engine: MonteCarlo | None = ...,
+    history: Any = ...,
     progress: bool = ...,
 ) -> Price: ...
 @overload
@@ -81,6 +35,7 @@ def price(
     *,
     market: Market | None = ...,
     engine: MonteCarlo | None = ...,
+    history: Any = ...,
     progress: bool = ...,
 ) -> list[Price]: ...
 def price(
@@ -89,12 +44,15 @@ def price(
     *,
     market: Market | None = None,
     engine: MonteCarlo | None = None,
+    history: Any = None,
     progress: bool = False,
 ) -> Price | list[Price]:
-    """Price a contract, or a list of them on the same paths.
+    """Price a contract, or a list of them on the same random numbers.
 
-    Each maturity has the engine's full number of steps, on the same random numbers. A fixing off
-    that grid is simulated at its own time, by a Brownian bridge.
+    With no sizes given, the price is within a tolerance of the continuous-time model's about 95%
+    of the time, noise and bias together. That is 2 bp of the spot for options on it; of 1 for
+    digitals, cliquets and autocallables; and of vol for swaps. What a bounded budget cannot reach
+    comes back with its `status` and a warning.
 
     Parameters
     ----------
@@ -102,17 +60,18 @@ def price(
     contract : contract or list of contracts
         At most 2,000.
     market : Market, optional
-        By default, spot 1 and no rates.
+        By default, spot 1 and no rates. Contracts with dates need its `date`.
     engine : MonteCarlo, optional
-        By default, 200,000 paths of 500 steps. A tolerance and extrapolation work on implied vols,
-        so they are refused unless all contracts are `European`.
+        Give `price_tolerance`, or sizes. `vol_tolerance` is for lists of `European` alone.
+    history : Series, mapping, DataFrame or path, optional
+        Closes by date, for contracts that have already begun.
     progress : bool
         Show a bar for long work, if stderr is a terminal.
 
     Returns
     -------
     Price or list of Price
-        Discounted from the maturity.
+        Each payment is discounted from its own date.
 
     Examples
     --------
@@ -120,48 +79,62 @@ def price(
     >>> round(price(model, European(strike=1.0, maturity=1.0)).value, 3)
     0.079
     """
-    check.instance("model", model, RoughBergomi)
-    market, engine = checked_market(market), checked_engine(engine)
-    listed = isinstance(contract, Iterable) and not isinstance(contract, str)
-    given: Any = contract if listed else [contract]
-    contracts = list(map(checked_contract, given))
-    check.whole("the number of contracts", len(contracts), 0, MAX_STRIKES)
-    for other in (c for c in contracts if not isinstance(c, European)):
-        require_fixed_sizes(engine, type(other).__name__)
-
-    warn_if_past_quotes(model.xi, max((c.maturity for c in contracts), default=0))
-    by_maturity: dict[float, dict[int, Any]] = defaultdict(dict)
-    for at, item in enumerate(contracts):
-        if (left := item._given(market.spot)) is not None:
-            by_maturity[left.maturity][at] = left
-    prices = dict.fromkeys(range(len(contracts)), Price(0.0, 0.0))
-    route = _through_vols if engine.vol_tolerance or engine.extrapolate else _at_fixed_sizes
-    for group in by_maturity.values():
-        found = route(model, list(group.values()), market, engine, progress)
-        prices.update(zip(group, found, strict=True))
-    return list(prices.values()) if listed else prices[0]
-
-
-def _at_fixed_sizes(
-    model: RoughBergomi, contracts: list[Any], market: Market, engine: MonteCarlo, progress: bool
-) -> list[Price]:
-    terms = [Term(1.0, Scenario.of(model), market.spot)]
     with Progress(progress) as bar:
-        found = estimate(Runner(engine, bar), market, [Figure(c, terms) for c in contracts])
-    for at, contract in enumerate(contracts):
-        warn_if_unresolved(model, contract, found, at)
-    return discounted(found, float(market.discount(contracts[0].maturity)))
+        session = Session(model, market, engine, history, bar)
+        contracts, listed = checked_contracts(contract)
+        trades = list(map(session.trade, contracts))
+        live = [trade for trade in trades if trade.live is not None]
+        if _goes_through_vols(session.engine, contracts):
+            prices = _through_vols(session, live, progress)
+        else:
+            quantities = dict(zip(live, map(session.price_quantity, live), strict=True))
+            found = session.estimate(list(quantities.values()))
+            prices = {trade: session.price(trade, q, found[q]) for trade, q in quantities.items()}
+    results = [prices[trade] if trade in prices else ended_price(trade) for trade in trades]
+    return results if listed else results[0]
 
 
-def _through_vols(
-    model: RoughBergomi, options: list[Any], market: Market, engine: MonteCarlo, progress: bool
-) -> list[Price]:
-    strikes, maturity = [option.strike for option in options], options[0].maturity
-    found = smile(model, maturity, strikes=strikes, market=market, engine=engine, progress=progress)
-    prices = []
-    for at, option in enumerate(options):
-        if found.status[at] != OK:
-            check.warn(f"the vol of {option} is {found.status[at]}")
-        values = found.calls if option.kind == "call" else found.puts
-        prices.append(Price(float(values[at]), float(found.price_errors[at])))
+def require_price_tolerance(engine: MonteCarlo, task: str) -> None:
+    """Refuse a tolerance that is only in vol, for a task that gives no implied vol."""
+    if engine.vol_tolerance is not None and engine.price_tolerance is None:
+        raise check.InputError(
+            f"vol_tolerance = {engine.vol_tolerance:g} has no meaning for {task}, which gives no "
+            "implied vol; give price_tolerance"
+        )
+
+
+def _goes_through_vols(engine: MonteCarlo, contracts: Sequence[Contract]) -> bool:
+    """Say whether the options are read off a smile, where the Euler step extrapolates best."""
+    for other in (c for c in contracts if not isinstance(c, European)):
+        require_price_tolerance(engine, type(other).__name__)
+        return False
+    if is_unsized(engine):
+        return engine.vol_tolerance is not None and engine.price_tolerance is None
+    return bool(engine.extrapolate)
+
+
+def _through_vols(session: Session, trades: Sequence[Trade], progress: bool) -> dict[Trade, Price]:
+    by_maturity: dict[float, dict[Trade, Any]] = defaultdict(dict)
+    for trade in trades:
+        assert trade.live is not None
+        by_maturity[trade.live.maturity][trade] = trade.live
+    market, prices = session.market, {}
+    for maturity, options in by_maturity.items():
+        strikes = [option.strike for option in options.values()]
+        found = smile(
+            session.model,
+            maturity,
+            strikes=strikes,
+            market=market,
+            engine=session.engine,
+            progress=progress,
+        )
+        vegas = black.vegas(found.log_strikes, found.implied_vols, maturity)
+        biases = found.vol_bias * vegas * found.forward * market.discount(maturity)
+        for at, (trade, option) in enumerate(options.items()):
+            if found.status[at] != OK:
+                check.warn(f"the vol of {trade.given} is {found.status[at]}")
+            values = found.calls if option.kind == "call" else found.puts
+            value, error, bias = map(float, (values[at], found.price_errors[at], biases[at]))
+            prices[trade] = Price(value, error, bias, found.status[at], found.run)
     return prices

@@ -1,51 +1,43 @@
-"""Greeks, by formula where conditioning gives one, and else by bumps on common random numbers."""
+"""Greeks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
 from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract
-from roughpricer.contracts.terminal import Terminal
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import Curve, ForwardVariance, cell_variances, variance_at
-from roughpricer.model.market import Market, checked_market
-from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.euler_planning import grid
-from roughpricer.montecarlo.settings import (
-    DEFAULT_STEPS,
-    MonteCarlo,
-    checked_engine,
-    require_fixed_sizes,
-)
-from roughpricer.pricing.figures import Figure, Term, estimate
-from roughpricer.pricing.prices import Price, checked_contract, discounted, warn_if_unresolved
-from roughpricer.pricing.scenarios import Scenario
-from roughpricer.schemes.covariance import cell_means
+from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.market import Market
+from roughpricer.montecarlo.settings import DEFAULT_STEPS, MonteCarlo
+from roughpricer.montecarlo.vols import UNRESOLVED
+from roughpricer.pricing.estimates import Price
+from roughpricer.pricing.prices import require_price_tolerance
+from roughpricer.pricing.session import Session, Trade, checked_contracts, ended_price
+from roughpricer.schemes.choices import Averaged
+from roughpricer.valuation.estimating import can_condition, engine_for
+from roughpricer.valuation.greeks import NAMES, GreekQuantities
+from roughpricer.valuation.quantities import Quantity
+from roughpricer.valuation.tallies import Estimated
 
 if TYPE_CHECKING:
     import pandas as pd
 
-#: Weights by multiple of the bump, for first and second derivatives. All are of second order.
-_CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
-_ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
-#: The spot's bump is in deviations of its log, the vol's is relative, and the others are absolute.
-_BUMPS = {"spot": 0.05, "vol": 0.02, "hurst": 0.005, "eta": 0.02, "rho": 0.01}
-#: A payoff that conditioning has smoothed takes tiny bumps with no more noise. A bump to one side
-#: is then good to about 0.1%, and costs half as much.
-_SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
-_LEAST_FREE_VARIANCE = 1e-4  # of 1 - rho**2; below it the conditional law is almost a point
+_BUCKETS = "bucket_vegas"
+_LOST = f"{UNRESOLVED}: it is lost in its noise"
+#: An error under this share of a Greek's tolerance is too small to mention, whatever the value.
+_NEGLIGIBLE = 0.1
 
 
 @dataclass(frozen=True)
 class Greeks:
-    """A price and its sensitivities, each a `Price`: a value with its standard error.
+    """A price and its sensitivities, each a `Price`, or None if it was not asked for.
 
-    All are plain derivatives, per unit of the input: divide `vega` by 100 for one vol point.
+    All are plain derivatives, per unit of the input: divide `vega` by 100 for one vol point, and
+    `theta` by 365 for one day.
 
     Attributes
     ----------
@@ -57,10 +49,17 @@ class Greeks:
         of the variance curve that comes with a move of the spot.
     vega : Price
         In a parallel shift of the forward vol, ``sqrt(xi(t))``.
-    hurst, eta, rho : Price
-        In each of the model's parameters.
+    hurst, eta, rho, decay : Price
+        In each of the model's parameters, so `rho` is in the correlation. `decay` is None for a
+        model that has none, unless it is asked for.
+    theta : Price
+        As time passes, in years, with the spot and each date's forward variance and rates held.
+    interest_rate, dividend_yield : Price
+        In a parallel shift of each, with the spot held.
     bucket_vegas : tuple of Price
         In the forward vol of each piece of a `ForwardVariance`; empty for other curves.
+    bucket_times : tuple of (float, float)
+        When each of those pieces begins and ends, in years. The last holds for ever.
     """
 
     price: Price
@@ -72,43 +71,92 @@ class Greeks:
     eta: Price
     rho: Price
     bucket_vegas: tuple[Price, ...]
+    decay: Price | None = None
+    theta: Price | None = None
+    interest_rate: Price | None = None
+    dividend_yield: Price | None = None
+    bucket_times: tuple[tuple[float, float], ...] = ()
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return a table of `quantity`, `value` and `error`."""
+        """Return a table of `quantity`, `value`, `error`, `bias` and `status`.
+
+        Bucket vegas come last, and their `start` and `end` are in two more columns.
+        """
         import pandas as pd
 
-        rows = [(name, *found) for name, found in named_prices(self).items()]
-        return pd.DataFrame(rows, columns=["quantity", *Price._fields])
+        return pd.DataFrame(greek_columns(self))
 
 
-def named_prices(result: Greeks) -> dict[str, Price]:
-    """Return every number of a result by name."""
+def price_columns(named: dict[str, Price]) -> dict[str, list[Any]]:
+    """Return named prices as the columns of a table."""
+    parts = {
+        part: [getattr(price, part) for price in named.values()]
+        for part in ("value", "error", "bias", "status")
+    }
+    return {"quantity": list(named), **parts}
+
+
+def greek_columns(result: Greeks) -> dict[str, list[Any]]:
+    """Return every number of a result as the columns of a table."""
     named = {name: value for name, value in vars(result).items() if isinstance(value, Price)}
-    return named | {f"bucket_vegas[{at}]": vega for at, vega in enumerate(result.bucket_vegas)}
+    times = [(np.nan, np.nan)] * len(named) + list(result.bucket_times)
+    columns = price_columns(
+        named | {f"{_BUCKETS}[{at}]": vega for at, vega in enumerate(result.bucket_vegas)}
+    )
+    if result.bucket_times:
+        columns |= {"start": [start for start, _ in times], "end": [end for _, end in times]}
+    return columns
 
 
+@overload
 def greeks(
     model: RoughBergomi,
     contract: Contract,
     *,
+    which: str | Iterable[str] | None = ...,
+    market: Market | None = ...,
+    engine: MonteCarlo | None = ...,
+    history: Any = ...,
+    progress: bool = ...,
+) -> Greeks: ...
+@overload
+def greeks(
+    model: RoughBergomi,
+    contract: Iterable[Contract],
+    *,
+    which: str | Iterable[str] | None = ...,
+    market: Market | None = ...,
+    engine: MonteCarlo | None = ...,
+    history: Any = ...,
+    progress: bool = ...,
+) -> list[Greeks]: ...
+def greeks(
+    model: RoughBergomi,
+    contract: Contract | Iterable[Contract],
+    *,
+    which: str | Iterable[str] | None = None,
     market: Market | None = None,
     engine: MonteCarlo | None = None,
+    history: Any = None,
     progress: bool = False,
-) -> Greeks:
-    """Price a contract and give its sensitivities.
+) -> Greeks | list[Greeks]:
+    """Price a contract, or a list of them, and give the sensitivities.
+
+    With no sizes given, each Greek is run until its error, over a usual move of its input, is
+    within the price's tolerance. It warns of those that are lost in their noise.
 
     Parameters
     ----------
     model : RoughBergomi
-    contract : contract
-    market, progress
+    contract : contract or list of contracts
+    which : str or sequence of str, optional
+        The attributes of `Greeks` to compute, such as ``["delta", "vega"]``. By default, all.
+    market, engine, history, progress
         As for `price`.
-    engine : MonteCarlo, optional
-        By default, 200,000 paths of 500 steps. A tolerance and extrapolation are refused.
 
     Returns
     -------
-    Greeks
+    Greeks or list of Greeks
 
     Examples
     --------
@@ -118,108 +166,92 @@ def greeks(
     >>> found.min_variance_delta.value < found.delta.value
     True
     """
-    check.instance("model", model, RoughBergomi)
-    market, engine = checked_market(market), checked_engine(engine)
-    require_fixed_sizes(engine, "greeks")
-    ends = model.xi.times if isinstance(model.xi, ForwardVariance) else ()
-    prices, left = [], checked_contract(contract)._given(market.spot)
-    if left is not None:
-        bumps = _Bumps(model, left, market.spot, engine)
-        live = sum(start < left.maturity for start in (0.0, *ends)[:-1])
-        figures = [Figure(left, terms) for terms in bumps.all_terms(live)]
-        with Progress(progress) as bar:
-            found = estimate(Runner(engine, bar), market, figures)
-        warn_if_unresolved(model, left, found, 0)
-        prices = discounted(found, float(market.discount(left.maturity)))
-    prices += [Price(0.0, 0.0)] * (8 + len(ends) - len(prices))
-    return Greeks(*prices[:8], tuple(prices[8:]))  # type: ignore[call-arg, arg-type]
+    with Progress(progress) as bar:
+        session = Session(model, market, engine, history, bar)
+        require_price_tolerance(session.engine, "greeks")
+        (contracts, listed), names = checked_contracts(contract), chosen_names(which, session.model)
+        trades = list(map(session.trade, contracts))
+        wanted = [greek_quantities(session, trade, names) for trade in trades]
+        found = session.estimate([quantity for named in wanted for quantity in named.values()])
+    results = [
+        read_greeks(session, *pair, names, found) for pair in zip(trades, wanted, strict=True)
+    ]
+    return results if listed else results[0]
 
 
-def _shifted(xi: Curve, shifts: Floats | float) -> Curve:
-    """Add to the forward vol: one number, or one for each piece."""
-    if isinstance(xi, ForwardVariance):
-        return xi._with_variances((np.sqrt(xi.variances) + shifts) ** 2)
-    if callable(xi):
-        return lambda times: (np.sqrt(variance_at(xi, times)) + shifts) ** 2
-    return float((np.sqrt(xi) + shifts) ** 2)
+def chosen_names(which: str | Iterable[str] | None, model: RoughBergomi) -> list[str]:
+    """Return the names of the Greeks to compute."""
+    if which is None:
+        which = [name for name in NAMES if name != "decay" or model.decay]
+    given = [which] if isinstance(which, str) or not np.iterable(which) else list(which)
+    names = [check.one_of("a Greek in which", name, ("price", *NAMES)) for name in given]
+    with_pieces = isinstance(model.xi, ForwardVariance)
+    return [name for name in NAMES if name in names and (name != _BUCKETS or with_pieces)]
 
 
-class _Bumps:
-    """The terms of each Greek."""
+def greek_quantities(session: Session, trade: Trade, names: Sequence[str]) -> dict[str, Quantity]:
+    """Return the quantities of a trade's price and Greeks; none if it has ended."""
+    if trade.live is None:
+        return {}
+    price, engine = session.price_quantity(trade), engine_for(trade.live, session.engine)
+    maker = GreekQuantities(
+        price,
+        engine.steps or DEFAULT_STEPS,
+        can_condition=can_condition(engine, session.model.rho),
+        bridged=not isinstance(engine.scheme, Averaged),
+    )
+    return {"price": price} | {name: maker.quantity(name) for name in names}
 
-    def __init__(
-        self, model: RoughBergomi, contract: Contract, spot: float, engine: MonteCarlo
-    ) -> None:
-        self._base, self._contract, self._spot = Scenario.of(model), contract, spot
-        steps = engine.steps or DEFAULT_STEPS
-        self._dt = contract.maturity / steps
-        self._cells = cell_variances(model.xi, grid(contract.maturity, steps))
-        conditioned = engine.estimator == "controlled" and 1 - model.rho**2 > _LEAST_FREE_VARIANCE
-        self._smooth = conditioned and isinstance(contract, Terminal)
 
-    def all_terms(self, buckets: int) -> list[list[Term]]:
-        """List the figures in the order of `Greeks`."""
-        base, delta = self._base, self._in_spot(1)
-        vols = np.sqrt(self._cells / self._dt)
-        shift = _BUMPS["vol"] * max(vols.min(), 0.05 * vols.mean())
-        figures = [
-            delta,
-            self._in_spot(2),
-            delta + self._spot_vol_hedge(),
-            self._derivative(lambda h: replace(base, xi=_shifted(base.xi, h)), shift),
-            *map(self._in_parameter, ("hurst", "eta", "rho")),
-            *map(self._bucket, range(buckets)),
+def read_greeks(
+    session: Session,
+    trade: Trade,
+    quantities: dict[str, Quantity],
+    names: Sequence[str],
+    found: dict[Quantity, Estimated],
+) -> Greeks:
+    """Return a trade's Greeks, and warn of those that fall short."""
+    zero, xi = Price(0.0, 0.0, status=trade.status), session.model.xi
+    rows = {name: [zero] for name in names}
+    if quantities:
+        price = session.price(trade, quantities["price"], found[quantities["price"]])
+        for name in names:
+            quantity = quantities[name]
+            rows[name] = [
+                _judged(row, quantity.tolerance)
+                for row in session.prices(quantity, found[quantity])
+            ]
+        _warn_of_shortfalls(trade, rows)
+    else:
+        price = ended_price(trade)
+    vegas, times = rows.pop(_BUCKETS, []), []
+    if vegas and isinstance(xi, ForwardVariance):
+        vegas += [zero] * (len(xi.times) - len(vegas))
+        times = list(zip((0.0, *xi.times), xi.times, strict=False))
+    single: dict[str, Any] = {name: rows.get(name, [None])[0] for name in NAMES if name != _BUCKETS}
+    return Greeks(price, bucket_vegas=tuple(vegas), bucket_times=tuple(times), **single)
+
+
+def _judged(greek: Price, tolerance: float) -> Price:
+    if 2 * greek.error > max(abs(greek.value), 2 * _NEGLIGIBLE * tolerance):
+        return Price(*greek, greek.bias, _LOST, greek.run)
+    return greek
+
+
+def _warn_of_shortfalls(trade: Trade, rows: dict[str, list[Price]]) -> None:
+    for fault, remedy in (
+        (UNRESOLVED, "lost in the noise; use more paths, or a smaller price_tolerance"),
+        ("imprecise", "less precise than was asked; their status has the bound reached"),
+    ):
+        counts = {
+            name: sum(g.status.startswith(fault) for g in found) for name, found in rows.items()
+        }
+        short = [
+            f"{count} {name}" if name == _BUCKETS else name
+            for name, count in counts.items()
+            if count
         ]
-        anchor = Term(0.0, base, self._spot)
-        return [[Term(1.0, base, self._spot)], *([anchor, *terms] for terms in figures)]
-
-    def _derivative(
-        self, bumped: Callable[[float], Scenario], size: float, *, one_sided: bool = False
-    ) -> list[Term]:
-        stencil = (_ONE_SIDED if one_sided else _CENTRAL)[0]
-        if self._smooth:
-            size, stencil = _SMOOTH_SHARE * size, _FORWARD
-        return [
-            Term(weight / size, bumped(multiple * size) if multiple else self._base, self._spot)
-            for multiple, weight in stencil.items()
-        ]
-
-    def _in_spot(self, order: int) -> list[Term]:
-        spot, contract = self._spot, self._contract
-        if self._smooth:
-            return [Term(1.0, self._base, spot, order)]
-        size, stencils = spot * _BUMPS["spot"] * min(self._cells.sum() ** 0.5, 1.0), _CENTRAL
-        # The value has a kink at a barrier, so bumps keep to this side of it.
-        for blocked in (size, -size):
-            if contract._given(spot + blocked) is not contract:
-                size, stencils = -blocked, _ONE_SIDED
-        return [
-            Term(weight / size**order, self._base, spot + multiple * size)
-            for multiple, weight in stencils[order - 1].items()
-        ]
-
-    def _in_parameter(self, name: str) -> list[Term]:
-        value, size = getattr(self._base, name), _BUMPS[name]
-        if name == "hurst":
-            size = min(size, value / 10)
-        if at_edge := name == "rho" and abs(value) + size > 1:
-            size = -np.copysign(size, value)
-        return self._derivative(
-            lambda h: replace(self._base, **{name: value + h}), size, one_sided=at_edge
-        )
-
-    def _bucket(self, piece: int) -> list[Term]:
-        base, xi = self._base, self._base.xi
-        assert isinstance(xi, ForwardVariance)
-        chosen, size = np.arange(len(xi.times)) == piece, _BUMPS["vol"] * xi.variances[piece] ** 0.5
-        return self._derivative(lambda h: replace(base, xi=_shifted(xi, h * chosen)), size)
-
-    def _spot_vol_hedge(self) -> list[Term]:
-        """Follow dW, which takes xi(t) up by ``eta sqrt(2 H) t**alpha dW`` of itself."""
-        base, alpha = self._base, self._base.hurst - 0.5
-        kernel = self._dt**alpha * cell_means(alpha, np.arange(1.0, len(self._cells) + 1))
-        size = _BUMPS["vol"] / np.sqrt(kernel.mean() * kernel.max())
-        spot_vol = self._spot * np.sqrt(check.positive("xi near time 0", self._cells[0] / self._dt))
-        scale = base.rho * base.eta * np.sqrt(2 * base.hurst) / spot_vol
-        terms = self._derivative(lambda h: replace(base, factors=np.exp(h * kernel)), size)
-        return [term._replace(weight=scale * term.weight) for term in terms if scale]
+        if short:
+            check.warn(
+                f"of the Greeks of {check.shown(trade.given)}, these are {remedy}: {', '.join(short)}"
+            )

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._progress import Progress
+from roughpricer._times import Time, all_in_years
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity
 from roughpricer.model.curve import swap_vol, warn_if_past_quotes
 from roughpricer.model.market import Market, checked_market
@@ -35,7 +36,7 @@ MAX_OPTIONS = 50_000
 
 def smile(
     model: RoughBergomi,
-    maturity: float,
+    maturity: Time,
     *,
     log_strikes: ArrayLike | None = None,
     strikes: ArrayLike | None = None,
@@ -49,8 +50,8 @@ def smile(
     Parameters
     ----------
     model : RoughBergomi
-    maturity : float
-        In years, at most 100.
+    maturity : time
+        Years, at most 100; a tenor such as "3m"; a time difference; or a date, if the market has one.
     log_strikes, strikes, deltas : array_like, optional
         At most one of these, with up to 2,000 values: log(K / F); K; or forward deltas, 0.25 for a
         call and -0.25 for a put, whose strikes a pilot run finds. With none, 21 strikes that suit
@@ -80,13 +81,13 @@ def smile(
     """
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
     rows = [strike_ways.checked_strikes(way, values)] if way else []
-    maturities = [checked_maturity(maturity)]
+    maturities = [checked_maturity(maturity, today=checked_market(market).date)]
     return _price(model, maturities, way, rows, market, engine, progress)[0]
 
 
 def surface(
     model: RoughBergomi,
-    maturities: ArrayLike,
+    maturities: Any,
     *,
     log_strikes: Any = None,
     strikes: Any = None,
@@ -104,7 +105,7 @@ def surface(
     ----------
     model : RoughBergomi
     maturities : array_like
-        Up to 256 maturities in years, in any order.
+        Up to 256 times, in any order.
     log_strikes, strikes, deltas : array_like, optional
         As for `smile`: one flat list for all maturities, or a row for each. Rows may differ in
         length.
@@ -131,16 +132,25 @@ def surface(
     >>> surface(model, [0.25, 1.0], deltas=[-0.25, 0.5, 0.25]).implied_vols.shape
     (2, 3)
     """
-    layout = checked_layout(maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas)
+    layout = checked_layout(
+        maturities, checked_market(market), log_strikes=log_strikes, strikes=strikes, deltas=deltas
+    )
     return _price(
         model, *layout, market, engine, progress, check.instance("jacobian", jacobian, bool)
     )
 
 
-def checked_layout(maturities: object, **ways: Any) -> tuple[list[float], str, list[Floats]]:
+def checked_layout(
+    maturities: object, market: Market, **ways: Any
+) -> tuple[list[float], str, list[Floats]]:
     """Return a surface's maturities, the way that its strikes are given, and their rows."""
     times = check.reals(
-        "maturities", maturities, 0, MAX_MATURITY, low_open=True, most=MAX_MATURITIES
+        "maturities",
+        all_in_years("maturities", maturities, market.date),
+        0,
+        MAX_MATURITY,
+        low_open=True,
+        most=MAX_MATURITIES,
     )
     checked_maturity(times.max(), f"maturities[{times.argmax()}]")
     way, values = strike_ways.chosen(**ways)
@@ -186,7 +196,7 @@ def _price(
     for at, (maturity, forward, priced) in enumerate(
         zip(maturities, forwards, results, strict=True)
     ):
-        paths = priced.vols.samples * paths_per_sample(engine)
+        paths = priced.found.samples * paths_per_sample(engine)
         run = Run(
             paths,
             priced.steps,
@@ -199,7 +209,7 @@ def _price(
         discount = market.discount(maturity)
         level = swap_vol(model.xi, maturity)
         smiles.append(
-            make_smile(priced.vols, maturity, forward, discount, strikes, logs[at], run, level)
+            make_smile(priced.found, maturity, forward, discount, strikes, logs[at], run, level)
         )
     found = Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
     if not jacobian:

@@ -10,31 +10,35 @@ from numpy.typing import ArrayLike
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, round_up
 from roughpricer._progress import Progress
+from roughpricer._times import Time, years_or_date
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity
 from roughpricer.model.curve import warn_if_past_quotes
+from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo import settings
-from roughpricer.montecarlo.blocks import Runner, block_size
+from roughpricer.montecarlo.blocks import Runner
 from roughpricer.montecarlo.european import with_misses_marked
 from roughpricer.montecarlo.extrapolation import unbiased_level
-from roughpricer.montecarlo.regression import regress_each, warn_if_tail_unseen
+from roughpricer.montecarlo.regression import warn_if_tail_unseen
 from roughpricer.montecarlo.settings import MonteCarlo
 from roughpricer.montecarlo.tolerance import EULER
-from roughpricer.montecarlo.vix import Vix
+from roughpricer.montecarlo.vix import Vix, read_sums
 from roughpricer.montecarlo.vols import UNRESOLVED, Vols, read_vols
 from roughpricer.pricing import strikes as strike_ways
 from roughpricer.pricing.results import Run, Smile, make_smile
 from roughpricer.schemes.choices import Hybrid
 
+_BLOCK = 2_048
 _SAMPLE_COST = 256  # in time steps of a smile
 
 
 def vix_smile(
     model: RoughBergomi,
-    maturity: float,
+    maturity: Time,
     *,
     strikes: ArrayLike | None = None,
     log_strikes: ArrayLike | None = None,
-    window: float = 30 / 365,
+    window: Time = 30 / 365,
+    market: Market | None = None,
     engine: MonteCarlo | None = None,
     progress: bool = False,
 ) -> Smile:
@@ -45,13 +49,15 @@ def vix_smile(
     Parameters
     ----------
     model : RoughBergomi
-    maturity : float
-        In years.
+    maturity : time
+        Years, a tenor, a time difference or a date.
     strikes, log_strikes : array_like, optional
         At most one of these: K as a decimal, 0.2 for a VIX of 20; or log(K / future). With
         neither, 21 strikes that suit the maturity.
-    window : float
-        The years over which the VIX averages the forward variance, at most 1.
+    window : time
+        The span over which the VIX averages the forward variance, at most a year.
+    market : Market, optional
+        Only its valuation date is used.
     engine : MonteCarlo, optional
         By default, a tolerance of 10 bp. There is no time step, so `steps`, `scheme` and
         `extrapolate` change nothing, and `run.steps` is 0.
@@ -72,8 +78,9 @@ def vix_smile(
     """
     started = time.perf_counter()
     check.instance("model", model, RoughBergomi)
-    maturity, engine = checked_maturity(maturity), settings.checked_engine(engine)
-    vix = Vix.of(model, maturity, check.real("window (in years)", window, 1e-6, 1), engine)
+    maturity = checked_maturity(maturity, today=checked_market(market).date)
+    window = check.real("window (in years)", years_or_date("window", window), 1e-6, 1)
+    vix = Vix.of(model, maturity, window, engine := settings.checked_engine(engine))
     warn_if_past_quotes(model.xi, maturity + window)
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes)
     if way:
@@ -90,10 +97,8 @@ def vix_smile(
     with Progress(progress) as bar:
         runner = Runner(engine, bar)
         while True:
-            sums = runner.total(
-                vix.future_sums, range(samples), block_size(1), _SAMPLE_COST, "the future"
-            )
-            found = regress_each(sums)
+            sums = runner.total(vix.future_sums, range(samples), _BLOCK, _SAMPLE_COST, "the future")
+            found = read_sums(sums)
             future = vix.level * float(found.means[0, 0])
             logs = np.log(row / future) if way == "strikes" else row
             vols = _options(runner, vix, maturity, future, logs, samples)
@@ -126,8 +131,8 @@ def _options(
     runner: Runner, vix: Vix, maturity: float, future: float, log_strikes: Floats, samples: int
 ) -> Vols:
     work, cost = partial(vix.option_sums, future, log_strikes), _SAMPLE_COST + 20 * len(log_strikes)
-    sums = runner.total(work, range(samples), block_size(1), cost, f"{samples * vix.sides:,} paths")
-    found = regress_each(sums)
+    sums = runner.total(work, range(samples), _BLOCK, cost, f"{samples * vix.sides:,} paths")
+    found = read_sums(sums)
     return read_vols(found, log_strikes, maturity, unbiased_level(), "float64")
 
 

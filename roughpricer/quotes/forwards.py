@@ -9,7 +9,7 @@ import pandas as pd
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer._tenors import DAYS_PER_YEAR
+from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.quotes.headers import meaning_of
 from roughpricer.quotes.numbers import NumberReader, is_number
 from roughpricer.quotes.options import Account, Options

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 
 from roughpricer._checks import InputError, shown
-from roughpricer._tenors import tenor_years
+from roughpricer._times import tenor_years
 from roughpricer.quotes.dates import find_date
 from roughpricer.quotes.headers import meaning_of
 from roughpricer.quotes.numbers import is_missing, is_number

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from roughpricer import _checks as check
-from roughpricer._tenors import UNIT_YEARS
+from roughpricer._times import UNIT_YEARS
 
 _CHOICES = {
     "kind": ("call", "put"),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
-from roughpricer._tenors import DAYS_PER_YEAR, UNIT_YEARS, tenor_years
+from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS, tenor_years
 from roughpricer.quotes.dates import find_date, parse_moment, settle_day_first
 from roughpricer.quotes.numbers import NumberReader, is_missing, is_number
 from roughpricer.quotes.options import Account, Options

@@ -6,14 +6,13 @@ from itertools import islice
 from typing import Any
 
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._files import PathLike, write_atomically
 from roughpricer._parallel import as_executor, on_executor, on_threads, thread_count
 from roughpricer._progress import Progress
 from roughpricer.backends.interface import Pieces
-from roughpricer.model.market import Market, checked_market
+from roughpricer.model.market import Market, checked_market, market_fields
 from roughpricer.montecarlo.settings import (
     MonteCarlo,
     checked_engine,
@@ -65,7 +64,7 @@ class _Pricer:
 
 def sweep(
     table: Any,
-    maturities: ArrayLike,
+    maturities: Any,
     out: PathLike,
     *,
     log_strikes: Any = None,
@@ -101,7 +100,7 @@ def sweep(
     """
     market, engine = checked_market(market), checked_engine(engine)
     times, way, by_maturity = checked_layout(
-        maturities, log_strikes=log_strikes, strikes=strikes, deltas=deltas
+        maturities, market, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
     saved = saved_settings(out) or {}
     rows, labels = read_rows(table, with_decay=saved.get("version") != 1)
@@ -112,7 +111,12 @@ def sweep(
     parts = Pieces(range(len(rows)), min(max(len(rows) // _PARTS, 1), _MOST_ROWS))
     settings = {"rows": len(rows), "table": digest(rows), "rows_per_part": len(parts[0])}
     ways = dict.fromkeys(("log_strikes", "strikes", "deltas")) | ({way: by_maturity} if way else {})
-    settings |= {"maturities": times, **ways, "market": asdict(market), **_result_settings(engine)}
+    settings |= {
+        "maturities": times,
+        **ways,
+        "market": market_fields(replace(market, date=None)),
+        **_result_settings(engine),
+    }
     folder = open_folder(out, settings, with_decay="decay" in rows[0].values)
     write_labels(folder, labels)
     paths = [part_path(folder, index) for index in range(len(parts))]

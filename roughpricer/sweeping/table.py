@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from roughpricer import _checks as check
-from roughpricer._tenors import tenor_years
+from roughpricer._times import tenor_years
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.quotes.numbers import NumberReader, is_number

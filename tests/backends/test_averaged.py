@@ -38,14 +38,16 @@ def test_direction_numbers_give_scipys_points():
 
 
 def test_each_scrambling_has_one_point_in_each_stratum():
-    normals = sobol.normals(host_arrays(), Stream(3, "float64"), 70, range(64 * 32, 128 * 32))
+    normals = sobol.normals(
+        host_arrays(), Stream(3, "float64"), np.arange(70), range(64 * 32, 128 * 32)
+    )
     strata = np.sort((64 * ndtr(normals)).astype(int).reshape(70, 64, 32), axis=1)
     assert (strata == np.arange(64)[:, None]).all()
 
 
 def test_a_point_depends_only_on_the_seed_and_its_index():
     def draw(seed, dimensions, samples):
-        return sobol.normals(host_arrays(), Stream(seed, "float64"), dimensions, samples)
+        return sobol.normals(host_arrays(), Stream(seed, "float64"), np.arange(dimensions), samples)
 
     whole = draw(1, 200, range(2**21 - 4_096, 2**21 + 64))
     assert_array_equal(draw(1, 5, range(2**21 - 96, 2**21 - 32)), whole[:5, 4_000:4_064])

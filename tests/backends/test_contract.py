@@ -1,10 +1,14 @@
 """What every backend must do. The reference is NumPy in float64, itself checked by a plain loop."""
 
+from dataclasses import is_dataclass, replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import roughpricer as rp
+from roughpricer.backends.bridges import Bridges
+from roughpricer.backends.interface import host_normals
 from roughpricer.backends.numpy_backend import NumpyBackend
 from roughpricer.backends.stream import Component, Stream, normals
 from roughpricer.montecarlo import euler_planning
@@ -28,6 +32,23 @@ def make_plan(steps, strides=(1, 2, 8), maturities=(0.7, 0.02), **settings):
     return euler_planning.euler_plan(scenarios, rp.MonteCarlo(seed=2**63 + 5, **settings), strides)
 
 
+def on_host(backend, compute):
+    """Compute on a backend, and bring back the array or the record of arrays that results."""
+
+    def downloaded(value):
+        if is_dataclass(value):
+            return replace(value, **{name: downloaded(part) for name, part in vars(value).items()})
+        return backend.arrays.download(value)
+
+    def job(_):
+        results.append(downloaded(compute()))
+        return np.zeros(1)
+
+    results = []
+    backend.in_batches(job, range(1), 1, 1)
+    return results[0]
+
+
 def assert_close(found, expected, dtype):
     assert found.shape == expected.shape
     assert_allclose(
@@ -38,7 +59,7 @@ def assert_close(found, expected, dtype):
 @dtypes
 @pytest.mark.parametrize(("steps", "first_step"), [(1, 0), (23, -8)])
 def test_normals_are_the_shared_stream(backend, dtype, steps, first_step):
-    found = backend.normals(Stream(2**64 - 1, dtype), SAMPLES, 3, steps, first_step)
+    found = host_normals(backend, Stream(2**64 - 1, dtype), SAMPLES, 3, steps, first_step)
     assert found.dtype == dtype
     assert_close(found, normals(2**64 - 1, SAMPLES, 3, steps, "float64", first_step), dtype)
 
@@ -74,7 +95,10 @@ def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, sche
         make_plan(131, scheme=scheme, estimator=estimator, dtype=name)
         for name in (dtype, "float64")
     )
-    found, expected = backend.integrals(plan, SAMPLES), REFERENCE.integrals(exact, SAMPLES)
+    found, expected = (
+        on_host(backend, lambda: backend.integrals(plan, SAMPLES)),
+        REFERENCE.integrals(exact, SAMPLES),
+    )
     for name in ("noise", "variance", "driver"):
         assert_close(getattr(found, name), getattr(expected, name), dtype)
 
@@ -87,14 +111,18 @@ def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, sche
 
 @dtypes
 @estimators
-@pytest.mark.parametrize("steps", [1, 2, 65])
-def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps):
-    plan = make_plan(steps, (1,), [0.7], estimator=estimator, dtype=dtype)
+@pytest.mark.parametrize(("steps", "strides"), [(1, (1,)), (2, (1, 2)), (65, (1,)), (65, (1, 4))])
+def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps, strides):
+    plan = make_plan(steps, strides, [0.7], estimator=estimator, dtype=dtype)
     times = np.array([0, 0.001, 0.1, 0.1001, 0.1002, 0.35, 0.69, 0.7])
     observed = euler_planning.make_observations(
         STEPPED, euler_planning.grid(0.7, steps), times, with_variance=True
     )
-    found, expected = (b.trajectories(plan, observed, SAMPLES) for b in (backend, REFERENCE))
+    observed = replace(observed, with_integrals=True)
+    found = on_host(backend, lambda: backend.trajectories(plan, observed, SAMPLES))
+    expected = REFERENCE.trajectories(plan, observed, SAMPLES)
+    assert_close(found.running, expected.running, dtype)
+    assert_close(found.running[1, -1], expected.integrals.variance[0, -1], dtype)
     assert_close(found.log_spot, expected.log_spot, dtype)
     assert_close(found.variance, expected.variance, dtype)
     assert_close(found.integrals.noise, expected.integrals.noise, dtype)
@@ -104,7 +132,7 @@ def test_a_coarse_level_is_the_euler_scheme_on_every_fourth_point(backend):
     plan = make_plan(22, (1, 4), [0.7], dtype="float64")
     edges = euler_planning.grid(0.7, 22)
     observed = euler_planning.make_observations(STEPPED, edges, edges, with_variance=True)
-    paths = backend.trajectories(plan, observed, SAMPLES)
+    paths = on_host(backend, lambda: backend.trajectories(plan, observed, SAMPLES))
     vols = np.sqrt(paths.variance[np.arange(22) // 4 * 4, 0].T) * plan.cell_vols[0]
     driver = normals(plan.stream.seed, SAMPLES, Component.DRIVER, 22, "float64")
     assert_allclose(paths.integrals.noise[0, 1, 0], (vols * driver).sum(axis=1), atol=1e-10)
@@ -114,7 +142,10 @@ def test_a_coarse_level_is_the_euler_scheme_on_every_fourth_point(backend):
 @dtypes
 def test_long_grids_keep_their_precision(backend, dtype):
     plan, exact = (make_plan(4_099, maturities=[3.0], dtype=name) for name in (dtype, "float64"))
-    found, expected = backend.integrals(plan, range(9)), REFERENCE.integrals(exact, range(9))
+    found, expected = (
+        on_host(backend, lambda: backend.integrals(plan, range(9))),
+        REFERENCE.integrals(exact, range(9)),
+    )
     assert_close(found.variance, expected.variance, dtype)
 
 
@@ -151,14 +182,28 @@ def test_simulate_agrees(backend_name):
 
 @dtypes
 @pytest.mark.parametrize("sign", [1, -1])
-def test_survival_is_the_product_of_bridge_chances(backend, dtype, sign):
-    plan, edges = make_plan(9, (1,), [0.7], dtype=dtype), euler_planning.grid(0.7, 9)
-    observed = euler_planning.make_observations(STEPPED, edges, edges, with_variance=True)
-    paths, means = backend.trajectories(plan, observed, SAMPLES), plan.cell_vols[0] ** 2
+@pytest.mark.parametrize(
+    "samples", [SAMPLES, range(2**32 - 32, 2**32 + 32)], ids=["ragged", "whole"]
+)
+def test_survival_and_extremes_follow_the_bridges_laws(backend, dtype, sign, samples):
+    rng, stream = np.random.default_rng(0), Stream(5, dtype)
+    logs = np.cumsum(rng.normal(0, 0.04, (10, 2 * len(samples))), axis=0)
+    factors, means = rng.lognormal(0, 1, (9, logs.shape[1])), np.linspace(1e-3, 2e-3, 9)
     levels = -sign * np.linspace(0.15, 0.1, 10)
-    room, expected = sign * (paths.log_spot - levels[:, None, None]), 1.0
-    for step, mean in enumerate(means):
-        crossing = np.exp(-2 * np.abs(room[step] * room[step + 1]) / (mean * paths.variance[step]))
-        expected = expected * (1 - crossing) * (room[step + 1] > 0)
-    assert 0.1 < expected.mean() < 0.9
-    assert_close(backend.survival(paths, means, levels, sign), expected, dtype)
+    heights, variances = sign * (logs - levels[:, None]), factors * means[:, None]
+    crossings = np.exp(-2 * np.abs(heights[:-1] * heights[1:]) / variances)
+    survival = np.prod(1 - crossings, axis=0) * (heights > 0).all(axis=0)
+    squares = normals(5, samples, Component.EXTREME, 18, "float64").T ** 2
+    spreads = np.diff(heights, axis=0) ** 2 + variances * np.tile(squares[::2] + squares[1::2], 2)
+    highest = (heights[:-1] + heights[1:] + np.sqrt(spreads)).max(axis=0) / 2
+
+    def bridges():
+        return Bridges(
+            *(backend.arrays.upload(x, dtype) for x in (logs, factors)), means, levels, sign
+        )
+
+    assert 0.1 < survival.mean() < 0.9
+    assert_close(on_host(backend, lambda: backend.survival(bridges()))[0], survival, dtype)
+    assert_close(
+        on_host(backend, lambda: backend.highest(bridges(), stream, samples))[0], highest, dtype
+    )

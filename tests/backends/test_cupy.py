@@ -108,8 +108,9 @@ def test_guard_zones_catch_a_write_out_of_bounds(install_gpu):
 def test_ragged_batches_share_a_plan_and_only_sums_return(install_gpu):
     install_gpu()
     expected = sums()
-    gpu = install_gpu(capacity=250_000)
+    gpu = install_gpu()
     selection.get_backend("cupy")
+    gpu.capacity = gpu.claimed_capacity = 250_000
     gpu.log.clear()
     gpu.plans.clear()
     assert_array_equal(sums(), expected)

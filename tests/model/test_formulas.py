@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from vollib.black.implied_volatility import implied_volatility
 
 import roughpricer as rp
-from roughpricer._tenors import tenor_years
+from roughpricer._times import tenor_years
 from roughpricer.model import black
 from roughpricer.model.curve import cell_variances, total_variance
 from tests.support import STEPPED, black_price
@@ -55,6 +55,6 @@ def test_market_interpolates_logs_and_continues_the_average_rates():
     assert_allclose(market.discount([0.5, 2, 4]), [0.97**0.5, 0.9, 0.81])
 
 
-def test_tenors():
+def test_times():
     found = [tenor_years(text) for text in ("1w", "3M", "2y", "1y6m", "30 days", "soon", "3")]
     assert found == [7 / 365, 0.25, 2, 1.5, 30 / 365, None, None]

@@ -120,9 +120,16 @@ def test_the_variance_swap_is_the_mean_of_xi(estimator, cap):
 
 
 def test_a_crossed_barrier_is_priced_as_such():
-    crossed = rp.Barrier(100, T, barrier=100, direction="down", fixings=[0.5])
-    assert price(crossed) == (0, 0)
-    assert price(replace(crossed, knock="in")) == price(rp.European(100, T))
+    for fixings in (None, [0, 0.5]):
+        crossed = rp.Barrier(100, T, barrier=100, direction="down", fixings=fixings)
+        assert price(crossed) == (0, 0)
+        assert price(replace(crossed, knock="in")) == price(rp.European(100, T))
+
+
+def test_today_counts_only_if_it_is_a_fixing():
+    found = price(rp.Barrier(100, T, barrier=105, direction="down", fixings=[T]), FLAT)
+    expected = BlackScholes().european(105) + 5 * BlackScholes().digital(105)
+    assert_within(found.value, expected, found.error, cap=0.03)
 
 
 def test_a_list_keeps_its_order_and_each_maturity_its_grid():
@@ -179,8 +186,10 @@ def test_a_price_that_few_paths_carry_warns():
         (lambda: price(lambda paths: 1), r"Custom\(payoff, maturity\)"),
         (lambda: price(rp.Custom(lambda paths: paths.spot, 1)), "one number a path"),
         (lambda: price(rp.Custom(lambda p: p.spot[:, -1] * np.nan, 1)), "returned nan"),
-        (lambda: price(rp.Asian(1, 1), paths=None, steps=None, vol_tolerance=1e-3), "for Asian"),
-        (lambda: price(rp.Digital(1, 1), extrapolate=True), "extrapolate = True has no meaning"),
+        (lambda: price(rp.Asian(100, 1), paths=None, steps=None, vol_tolerance=1e-3), "for Asian"),
+        (lambda: price(rp.Lookback(100, 1), scheme=rp.Averaged()), "use Hybrid"),
+        (lambda: rp.MonteCarlo(price_tolerance=0.01, paths=10), "contradicts paths"),
+        (lambda: rp.smile(PAPER, 1, engine=rp.MonteCarlo(price_tolerance=1)), "give vol_tolerance"),
     ],
 )
 def test_bad_input_is_named(make, message):

@@ -27,7 +27,7 @@ def test_published_future_and_call():
 @pytest.mark.parametrize(("maturity", "mean"), [(0.05, 0.06), (0.42, 0.051), (3, 0.06)])
 def test_the_mean_square_is_the_curves_mean_over_the_window(maturity, mean):
     vix = Vix.of(paper(eta=1.5, xi=STEPPED), maturity, 0.1, rp.MonteCarlo())
-    squares = (vix.level * vix.draw(get_backend("auto"), range(200_000))[0]) ** 2
+    squares = (vix.level * vix._draw(get_backend("auto"), range(200_000))[0]) ** 2
     assert_mean(squares.mean(axis=0), mean, cap=2e-4)
 
 

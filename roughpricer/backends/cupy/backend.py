@@ -3,13 +3,13 @@
 A ragged last batch is computed at full size and cut, so that one cuFFT plan serves a whole call.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
-from roughpricer._arrays import Floats, Reals
-from roughpricer.backends import averaged
-from roughpricer.backends.averaged_plan import AveragedPlan
+from roughpricer._arrays import Array, Floats, Reals, power_of_two_below
+from roughpricer.backends.array_backend import ArrayBackend
+from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.pipeline import (
     EulerStage,
@@ -18,14 +18,13 @@ from roughpricer.backends.cupy.pipeline import (
     PlanPipeline,
     draw_normals,
 )
-from roughpricer.backends.euler_payoffs import survival
 from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.backends.interface import Pieces
 from roughpricer.backends.stream import Stream
 from roughpricer.schemes.filters import Filter
 
 
-class CupyBackend:
+class CupyBackend(ArrayBackend):
     """See `Backend` for the methods."""
 
     on_device = True
@@ -42,19 +41,26 @@ class CupyBackend:
         """Return the most device memory held so far."""
         return self._device.held_bytes()
 
+    @property
+    def arrays(self) -> ArrayLibrary:
+        """CuPy, on this device."""
+        return self._device.arrays
+
+    def in_batches(
+        self, job: Callable[[range], Reals], samples: range, block: int, sample_bytes: int
+    ) -> Reals:
+        """Run array code on the device, in the largest batches that fit."""
+
+        def run(batch: int) -> Reals:
+            return np.concatenate([job(part) for part in Pieces(samples, batch)])
+
+        return self._device.batched(run, len(samples), sample_bytes, least=block)
+
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
-    ) -> Reals:
+    ) -> Array:
         """Return the stream's normals."""
-
-        def job(batch: int) -> Reals:
-            parts = (
-                draw_normals(self._device, stream, part, component, steps, first_step)
-                for part in Pieces(samples, batch)
-            )
-            return np.concatenate([self._host(part)[:, :steps] for part in parts])
-
-        return self._device.batched(job, len(samples), 16 * (steps + 4))
+        return draw_normals(self._device, stream, samples, component, steps, first_step)[:, :steps]
 
     def filtered(
         self, process: Filter, stream: Stream, samples: range, sigma: Reals | None = None
@@ -89,50 +95,25 @@ class CupyBackend:
         sample_bytes = PlanPipeline.sample_bytes(plan) + 8 * features
         return self._device.batched(job, len(samples), sample_bytes, least=block)
 
-    def averaged_moments(
-        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
-    ) -> Floats:
-        """Return the moments of each block, by the array code."""
-
-        def job(batch: int) -> Floats:
-            parts = (
-                averaged.option_moments(self._device.arrays, plan, log_strikes, part, block)
-                for part in Pieces(samples, batch)
-            )
-            return np.concatenate(list(parts))
-
-        sample_bytes = 8 * averaged.values_per_sample(plan, log_strikes.shape[1])
-        return self._device.batched(job, len(samples), sample_bytes, least=block)
-
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         """Return paths by the Euler step."""
-        totals, ends, log_spot, variance = self._simulate(plan, observations, samples)
-        return Trajectories(log_spot, variance, Integrals.from_totals(totals, ends))
-
-    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
-        """Return each path's chance of missing a barrier. The paths are on the host by now."""
-        return survival(paths, means, levels, sign)
+        totals, ends, log_spot, variance, running = self._simulate(plan, observations, samples)
+        return Trajectories(log_spot, variance, running, Integrals.from_totals(totals, ends))
 
     def _simulate(
         self, plan: EulerPlan, observations: Observations | None, samples: range
-    ) -> list[Reals]:
-        def job(batch: int) -> list[Reals]:
-            pipeline, parts = PlanPipeline(self._device, plan, batch), []
-            euler = None if observations is None else EulerStage(pipeline, observations)
-            for first in samples[::batch]:
-                pipeline.simulate(first)
-                arrays = [pipeline.totals, pipeline.ends]
-                if euler is not None:
-                    euler.run(first)
-                    arrays += [euler.log_spots, euler.variances]
-                parts.append([self._host(array) for array in arrays])
-            joined = (np.concatenate(column, axis=-1) for column in zip(*parts, strict=True))
-            return [array[..., : len(samples)] for array in joined]
+    ) -> list[Array]:
+        """Simulate one batch, whose size is a power of two so that a run needs few cuFFT plans."""
+        pipeline = PlanPipeline(self._device, plan, power_of_two_below(2 * len(samples) - 1))
+        pipeline.simulate(samples.start)
+        arrays = [pipeline.totals, pipeline.ends]
+        if observations is not None:
+            euler = EulerStage(pipeline, observations)
+            euler.run(samples.start)
+            arrays += [euler.log_spots, euler.variances, euler.running]
+        return [array[..., : len(samples)] for array in arrays]
 
-        rows = 0 if observations is None else observations.rows + observations.variance_rows
-        return self._device.batched(job, len(samples), PlanPipeline.sample_bytes(plan) + 16 * rows)
-
-    def _host(self, array: Any) -> Reals:
-        return np.asarray(self._device.cupy.asnumpy(array))
+    def _host(self, array: Array) -> Reals:
+        return np.asarray(self.arrays.download(array))

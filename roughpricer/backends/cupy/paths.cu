@@ -67,13 +67,14 @@ extern "C" __global__ void integrate(
     if (slice == 0) ends[row] = end / sqrt((double)steps);
 }
 
-// The Euler step for the first slice. Writes log_spots[rows, side, batch] as Observations says,
-// and variances[steps + 1, side, batch] if they are wanted.
+// The Euler step for the first slice, with the volatility's factor held for `stride` cells. Writes
+// log_spots[rows, side, batch] as Observations says. If they are wanted, it also writes
+// variances[steps + 1, side, batch], and I and Q so far to running[2, integral_rows, side, batch].
 extern "C" __global__ void euler(
     uint64 seed, int64 first, int64 batch, int64 steps, int64 sides, real shared, real own,
     const real* loadings, const real* log_compensators, const real* cell_vols, const real* driver,
-    const real* process, const int64* starts, const real* pulls, const real* spreads,
-    int64 with_variance, real* log_spots, real* variances) {
+    const real* process, const int64* starts, const real* pulls, const real* spreads, int64 stride,
+    int64 with_variance, int64 integral_rows, real* log_spots, real* variances, real* running) {
     const int64 row = thread_index();
     if (row >= batch) return;
     const auto write = [&](real* out, int64 line, real path, real mirror) {
@@ -81,29 +82,40 @@ extern "C" __global__ void euler(
         if (sides == 2) out[(line * 2 + 1) * batch + row] = mirror;
     };
     Normals spot = {seed, first + row, SPOT, 0, {}}, bridge = {seed, first + row, BRIDGE, 0, {}};
-    real positions[2] = {};
-    write(log_spots, 0, 0, 0);
+    real tracks[3][2] = {}, factors[2] = {};  // the log spot, I and Q, each for both sides
+    const auto report = [&](int64 line) {
+        write(log_spots, line, tracks[0][0], tracks[0][1]);
+        if (integral_rows == 0) return;
+        write(running, line, tracks[1][0], tracks[1][1]);
+        write(running, integral_rows + line, tracks[2][0], tracks[2][1]);
+    };
+    report(0);
     for (int64 step = 0;; ++step) {
-        real factors[2], moves[2], ends[2];
-        root_factors(process, batch, row, step, loadings[0], log_compensators, factors);
+        if ((step & (stride - 1)) == 0)
+            root_factors(process, batch, row, step, loadings[0], log_compensators, factors);
         if (with_variance) write(variances, step, factors[0] * factors[0], factors[1] * factors[1]);
         if (step == steps) return;
-        const real shock = shared * driver[step * batch + row] + own * spot.next();
+        const real normal = driver[step * batch + row], shock = shared * normal + own * spot.next();
+        real moves[2], ends[3][2];
 #pragma unroll
         for (int side = 0; side < 2; ++side) {
             const real vol = factors[side] * cell_vols[step];
             moves[side] = side ? -vol : vol;
-            ends[side] = positions[side] + (moves[side] * shock - vol * vol / 2);
+            ends[0][side] = tracks[0][side] + (moves[side] * shock - vol * vol / 2);
+            ends[1][side] = tracks[1][side] + moves[side] * (sides == 2 ? normal : shock);
+            ends[2][side] = tracks[2][side] + vol * vol;
         }
         for (int64 line = starts[step]; line < starts[step + 1]; ++line) {
             const real wobble = spreads[line] > 0 ? spreads[line] * bridge.next() : 0;
 #pragma unroll
-            for (int side = 0; side < 2; ++side)
-                positions[side] =
-                    ends[side] + pulls[line] * (positions[side] - ends[side]) + moves[side] * wobble;
-            write(log_spots, line, positions[0], positions[1]);
+            for (int at = 0; at < 6; ++at) {
+                real& track = tracks[at / 2][at % 2];
+                const real end = ends[at / 2][at % 2];
+                track = end + pulls[line] * (track - end) + (at < 2 ? moves[at % 2] * wobble : 0);
+            }
+            report(line);
         }
-        positions[0] = ends[0];
-        positions[1] = ends[1];
+#pragma unroll
+        for (int at = 0; at < 6; ++at) tracks[at / 2][at % 2] = ends[at / 2][at % 2];
     }
 }

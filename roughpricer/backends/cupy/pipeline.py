@@ -139,7 +139,7 @@ class PlanPipeline:
 
 
 class EulerStage:
-    """Writes the paths of a pipeline's last batch to `log_spots` and `variances`."""
+    """Writes the paths of a pipeline's last batch to `log_spots`, `variances` and `running`."""
 
     def __init__(self, pipeline: PlanPipeline, observations: Observations) -> None:
         device, plan, self._pipeline = pipeline.device, pipeline.plan, pipeline
@@ -147,11 +147,14 @@ class EulerStage:
             device.cupy.empty((rows, plan.sides, pipeline.batch), plan.stream.dtype)
             for rows in (observations.rows, observations.variance_rows)
         )
+        shape = (2, observations.integral_rows, plan.sides, pipeline.batch)
+        self.running = device.cupy.empty(shape, plan.stream.dtype)
         self._arguments = (
             device.upload(observations.starts, np.int64),
             device.upload(observations.pulls, plan.stream.dtype),
             device.upload(observations.spreads, plan.stream.dtype),
-            *(int(observations.with_variance), self.log_spots, self.variances),
+            *(plan.strides[-1], int(observations.with_variance), observations.integral_rows),
+            *(self.log_spots, self.variances, self.running),
         )
 
     def run(self, first: int) -> None:

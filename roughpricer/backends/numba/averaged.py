@@ -215,18 +215,17 @@ def _add_moments(variates: Array, count: Value, sizes: list[Value], out: Array) 
 def option_moments(
     count: Value,
     block: Value,
-    driver_arrays: list[Array],
-    scenario_arrays: list[Array],
+    driver: Driver,
+    scenarios: Scenarios,
     strikes: Array,
-    buffer_arrays: list[Array],
+    buffers: Buffers,
     out: Array,
 ) -> None:
     """Add the `Moments` of `count` samples to `out[block, scenario]`.
 
     `strikes[scenario, strike]` holds the log-strike, the strike and the payoff's sign.
     """
-    driver, scenarios = Driver(*driver_arrays), Scenarios(*scenario_arrays)
-    buffers, levels = Buffers(*buffer_arrays), scenarios.level_starts.shape[0] - 1
+    levels = scenarios.level_starts.shape[0] - 1
     variates, regressors = buffers.variates, levels * CONTROLS_PER_LEVEL + 2
 
     def write_variates(scenario: Value, column: Value) -> None:
@@ -262,3 +261,33 @@ def option_moments(
                 write_variates(scenario, column)
             sizes = [regressors + (strikes.shape[1] + 1) * levels, regressors]
             _add_moments(variates, size, sizes, out[group // block, scenario])
+
+
+@kernel
+def period_sums(
+    driver: Driver, scenarios: Scenarios, periods: Array, buffers: Buffers, out: Array
+) -> None:
+    """Write `out[scenario, sum, period, mirror]`. Each period is its first and its stopping cell."""
+    increments, process = Rows(buffers.increments[0]), Rows(buffers.processes[0])
+    for column in loop(0, out.shape[4], LANES):
+        driver.draw(column, increments)
+        for scenario in loop(0, out.shape[0]):
+            with when(scenario.constant(0) < scenarios.convolutions[scenario, 1]):
+                scenarios.convolve(scenario, increments, process)
+            for period in loop(0, periods.shape[0]):
+                cells = periods[period, 0], periods[period, 1]
+                pair = scenarios.path_sums(
+                    scenario, *cells, increments, process, Rows(buffers.vols)
+                )
+                for mirror, sums in enumerate(pair):
+                    for at, value in enumerate(sums):
+                        out[scenario, at, period, mirror].store(column, value)
+
+
+@kernel
+def increments(driver: Driver, room: Array, out: Array) -> None:
+    """Write each cell's increment to `out[cell]`."""
+    for column in loop(0, out.shape[1], LANES):
+        driver.draw(column, Rows(room))
+        for cell in loop(0, out.shape[0]):
+            out[cell].store(column, Rows(room)[cell])

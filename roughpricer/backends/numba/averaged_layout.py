@@ -1,84 +1,133 @@
 """Lays out an averaged plan's arrays for the kernels, and calls them."""
 
-from functools import lru_cache
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from roughpricer._arrays import Floats, Ints, round_up
-from roughpricer.backends.averaged_plan import AveragedPlan, CellCoefficients, Moments
+from roughpricer._arrays import Floats, Ints, Reals, round_up
+from roughpricer.backends.averaged import PathSums
+from roughpricer.backends.averaged_plan import AveragedPlan, CellCoefficients
+from roughpricer.backends.moments import Moments
 from roughpricer.backends.numba import averaged
-from roughpricer.backends.numba.averaged import GROUP, PRODUCT_COLUMNS, ROWS
+from roughpricer.backends.numba.averaged import (
+    GROUP,
+    PRODUCT_COLUMNS,
+    ROWS,
+    Buffers,
+    Driver,
+    Scenarios,
+)
+from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.backends.sobol import SCRAMBLINGS, sobol_for
+from roughpricer.backends.stream import Stream
 from roughpricer.model.black import otm_sign
+from roughpricer.schemes.grids import Grid
+
+#: A run calls once for each of its tasks, so a plan's layout is kept while the plan lives.
+_layouts: WeakKeyDictionary[AveragedPlan, Scenarios] = WeakKeyDictionary()
 
 
 def _level_starts(plan: AveragedPlan) -> Ints:
+    """Return where each level's cells start, in the one row that holds them all."""
     return np.cumsum([0, *(round_up(level.grid.cells, ROWS) for level in plan.levels)])
 
 
-@lru_cache(maxsize=2)  # a run calls once for each of its tasks
-def _plan_arrays(plan: AveragedPlan) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """Return the arrays of `Driver` and of `Scenarios` that the kernels only read."""
-    dtype, starts, finest = plan.stream.dtype, _level_starts(plan), plan.levels[0]
-    cell_edges, cell_scales = np.zeros((starts[-1], 2), np.int64), np.zeros(starts[-1], dtype)
+def _scenarios(plan: AveragedPlan) -> Scenarios:
+    if plan in _layouts:
+        return _layouts[plan]
+    dtype, starts = plan.stream.dtype, _level_starts(plan)
     # One more column keeps rows a power of two apart from fighting over cache sets.
-    weights = np.zeros((len(finest.weights), starts[-1], starts[1] + 1), dtype)
+    weights = np.zeros((len(plan.levels[0].weights), starts[-1], starts[1] + 1), dtype)
     coefficients = np.zeros((plan.scenarios, starts[-1], len(CellCoefficients._fields)), dtype)
     for start, level in zip(starts, plan.levels, strict=False):
-        cells, edges = slice(start, start + level.grid.cells), finest.grid.kept_edges(level.stride)
-        cell_edges[cells] = np.column_stack([edges[:-1], edges[1:]])
-        cell_scales[cells] = level.grid.widths**-0.5
+        cells = slice(start, start + level.grid.cells)
         weights[:, cells, : level.grid.cells] = level.weights
         coefficients[:, cells] = np.stack(level.coefficients, axis=-1)
-
-    bridge = finest.grid.bridge
-    places = np.column_stack([bridge.targets, bridge.neighbours])
-    convolutions = np.column_stack([plan.convolutions, np.diff(plan.convolutions, prepend=-1) != 0])
+    changes = np.diff(plan.convolutions, prepend=-1) != 0
     constants = np.column_stack([plan.vol_of_vols * LOG2_E, plan.rhos, plan.mean_variances**-0.5])
-    return (
-        (places, bridge.weights.astype(dtype), cell_edges, cell_scales),
-        (starts, weights, convolutions, coefficients, constants.astype(dtype)),
+    _layouts[plan] = record(
+        Scenarios,
+        level_starts=starts,
+        weights=weights,
+        convolutions=np.column_stack([plan.convolutions, changes]),
+        coefficients=coefficients,
+        constants=constants.astype(dtype),
     )
+    return _layouts[plan]
 
 
-def _driver_arrays(plan: AveragedPlan, dimensions: int, samples: range) -> tuple[Any, ...]:
-    sobol = sobol_for(plan.stream.seed, dimensions, samples)
+def _driver(
+    stream: Stream, grid: Grid, strides: Sequence[int], coordinates: Ints, samples: range
+) -> Driver:
+    sobol, bridge = sobol_for(stream.seed, coordinates, samples), grid.bridge
     points = np.arange(samples.start // SCRAMBLINGS, samples.stop // SCRAMBLINGS)
     # Adding 1 to an index flips its bits up to the lowest 0.
     carry_bits = np.minimum(np.bitwise_count(points ^ (points + 1)), len(sobol.directions)) - 1
-    return (
-        sobol.first_point(int(points[0])),
-        np.bitwise_xor.accumulate(sobol.directions, axis=0),
-        carry_bits.astype(np.int64),
-        *_plan_arrays(plan)[0],
-        aligned(((plan.steps + 1) * LANES,), plan.stream.dtype),
+    kept = [grid.kept_edges(stride) for stride in strides]
+    padded = [np.append(edges, np.full(-(len(edges) - 1) % ROWS, grid.cells)) for edges in kept]
+    cell_edges = np.concatenate([np.column_stack([edges[:-1], edges[1:]]) for edges in padded])
+    widths = np.diff(grid.edges[cell_edges])[:, 0]
+    return record(
+        Driver,
+        words=sobol.first_point(int(points[0])),
+        carries=np.bitwise_xor.accumulate(sobol.directions, axis=0),
+        carry_bits=carry_bits.astype(np.int64),
+        places=np.column_stack([bridge.targets, bridge.neighbours]),
+        weights=bridge.weights.astype(stream.dtype),
+        cell_edges=cell_edges,
+        cell_scales=(np.where(widths > 0, widths, 1) ** -0.5).astype(stream.dtype),
+        path=aligned(((grid.cells + 1) * LANES,), stream.dtype),
+    )
+
+
+def _inputs(plan: AveragedPlan, samples: range) -> tuple[Any, ...]:
+    strides = [level.stride for level in plan.levels]
+    driver = _driver(plan.stream, plan.levels[0].grid, strides, plan.coordinates, samples)
+    return driver, _scenarios(plan)
+
+
+def _buffers(plan: AveragedPlan, vectors: int, variates: int) -> Buffers:
+    dtype, cells = plan.stream.dtype, int(_level_starts(plan)[-1])
+    return record(
+        Buffers,
+        increments=aligned((vectors, cells * LANES), dtype, np.empty),
+        processes=aligned((vectors, cells * LANES), dtype, np.empty),
+        variates=aligned((variates + PRODUCT_COLUMNS, GROUP + LANES), dtype),
+        vols=aligned((2 * cells * LANES,), dtype, np.empty),
     )
 
 
 def option_moments(plan: AveragedPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
     """See `Backend.averaged_moments`."""
-    dtype, cells = plan.stream.dtype, int(_level_starts(plan)[-1])
     variates = plan.regressors + (log_strikes.shape[1] + 1) * len(plan.levels)
-    buffers = (
-        aligned((GROUP // LANES, cells * LANES), dtype, np.empty),
-        aligned((GROUP // LANES, cells * LANES), dtype, np.empty),
-        aligned((variates + PRODUCT_COLUMNS, GROUP + LANES), dtype),
-        aligned((2 * cells * LANES,), dtype, np.empty),
-    )
     strikes = np.stack([log_strikes, np.exp(log_strikes), otm_sign(log_strikes)], axis=-1)
+    strikes, buffers = strikes.astype(plan.stream.dtype), _buffers(plan, GROUP // LANES, variates)
     blocks = -(-len(samples) // block)
     out = np.zeros((blocks, plan.scenarios, Moments.size(variates, plan.regressors)))
-    averaged.option_moments(
-        len(samples),
-        block,
-        _driver_arrays(plan, plan.steps, samples),
-        _plan_arrays(plan)[1],
-        strikes.astype(dtype),
-        buffers,
-        out,
-    )
+    averaged.option_moments(len(samples), block, *_inputs(plan, samples), strikes, buffers, out)
+    return out
+
+
+def period_sums(plan: AveragedPlan, periods: Sequence[Ints], samples: range) -> list[Reals]:
+    """See `Backend.period_sums`."""
+    by_level = [edges + start for edges, start in zip(periods, _level_starts(plan), strict=False)]
+    cells = np.concatenate([np.column_stack([edges[:-1], edges[1:]]) for edges in by_level])
+    shape = (plan.scenarios, len(PathSums._fields), len(cells), 2, len(samples))
+    out = aligned(shape, plan.stream.dtype, np.empty)
+    averaged.period_sums(*_inputs(plan, samples), cells, _buffers(plan, 1, 0), out)
+    ends = np.cumsum([0, *(len(edges) - 1 for edges in periods)])
+    return [out[:, :, first:stop] for first, stop in pairwise(ends)]
+
+
+def increments(stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Reals:
+    """See `Backend.increments`."""
+    out = aligned((grid.cells, len(samples)), stream.dtype, np.empty)
+    room = aligned((round_up(grid.cells, ROWS) * LANES,), stream.dtype, np.empty)
+    averaged.increments(_driver(stream, grid, [1], coordinates, samples), room, out)
     return out

@@ -1,11 +1,15 @@
 """The Numba backend: lays out a plan's arrays and calls the kernels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from roughpricer._arrays import Floats, Reals, round_up
+from roughpricer._arrays import Array, Floats, Ints, Reals, round_up
+from roughpricer.backends.averaged import PathSums
 from roughpricer.backends.averaged_plan import AveragedPlan
+from roughpricer.backends.averaged_spot import SpotPaths
+from roughpricer.backends.bridges import Bridges
 from roughpricer.backends.euler_plan import (
     EulerPlan,
     Integrals,
@@ -14,14 +18,15 @@ from roughpricer.backends.euler_plan import (
     products,
 )
 from roughpricer.backends.interface import Pieces
-from roughpricer.backends.numba import averaged_layout, paths, payoffs
+from roughpricer.backends.numba import averaged_layout, averaged_spot, bridges, paths, payoffs
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD
 from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.backends.numpy_backend import NumpyBackend
 from roughpricer.backends.stream import Stream
-from roughpricer.model.black import otm_sign
+from roughpricer.model.black import TINY_DEVIATION, otm_sign
+from roughpricer.schemes.grids import Grid
 
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
 _LONGEST_TILE = 2**17
@@ -134,6 +139,37 @@ class NumbaBackend(NumpyBackend):
         """Return the moments of each block."""
         return averaged_layout.option_moments(plan, log_strikes, samples, block)
 
+    def period_sums(
+        self, plan: AveragedPlan, periods: Sequence[Ints], samples: range
+    ) -> list[Array]:
+        """Return each level's sums over each period."""
+        return averaged_layout.period_sums(plan, periods, samples)
+
+    def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
+        """Return a Brownian motion's increments."""
+        return averaged_layout.increments(stream, grid, coordinates, samples)
+
+    def spot_paths(
+        self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
+    ) -> SpotPaths:
+        """Return the spot at the fixings."""
+        (periods, count), dtype = normals.shape, normals.dtype
+        heights = (periods + 1, *[1 + periods * with_slopes] * 2, 1, 1)
+        out = SpotPaths(*(aligned((rows, count), dtype, np.empty) for rows in heights))
+        for rows in out:
+            rows[0] = 0
+        inputs = (
+            PathSums(*map(np.ascontiguousarray, sums)),
+            np.ascontiguousarray(normals),
+            float(rho),
+        )
+        averaged_spot.spot_paths(*inputs, out, with_slopes=with_slopes)
+        if with_slopes:
+            variance = sums.own_variance.sum(axis=0) + periods * TINY_DEVIATION**2
+            np.multiply(out.slopes, 1 / np.sqrt(variance), out=out.slopes)
+            np.multiply(out.curvatures, 1 / variance, out=out.curvatures)
+        return out
+
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
@@ -146,28 +182,36 @@ class NumbaBackend(NumpyBackend):
             aligned((rows, plan.sides, round_up(count, LANES)), dtype, np.empty)
             for rows in (observations.rows, observations.variance_rows)
         )
+        running = aligned((2, observations.integral_rows, *log_spot.shape[1:]), dtype, np.empty)
         paths.trajectories(
             *space.arguments(samples),
             (observations.starts, *weights, observations.draws, draws, bridge),
-            (log_spot, variance),
+            (log_spot, variance, running),
             conditional=plan.conditional,
             with_variance=observations.with_variance,
+            with_integrals=observations.with_integrals,
         )
-        return Trajectories(log_spot[..., :count], variance[..., :count], space.integrals(count))
+        outputs = log_spot[..., :count], variance[..., :count], running[..., :count]
+        return Trajectories(*outputs, space.integrals(count))
 
-    def survival(self, paths: Trajectories, means: Floats, levels: Floats, sign: int) -> Reals:
-        """Return each path's chance of missing a barrier, in one pass where NumPy takes ten."""
-        log_spot, variance = (
-            part.reshape(len(part), -1) for part in (paths.log_spot, paths.variance)
-        )
-        count, dtype = log_spot.shape[1], log_spot.dtype
-        if spare := -count % LANES:
-            log_spot, variance = (
-                np.pad(part, ((0, 0), (0, spare))) for part in (log_spot, variance)
-            )
-        terms, out = (
-            np.column_stack([levels, np.append(means, 0)]).astype(dtype),
-            np.ones(count + spare, dtype),
-        )
-        payoffs.survival(*map(np.ascontiguousarray, (log_spot, variance)), terms, sign, out)
-        return out[:count].reshape(paths.log_spot.shape[1:])
+    def survival(self, paths: Bridges) -> Array:
+        """Return each path's chance of missing a barrier."""
+        count, dtype = paths.factors.shape[1], paths.factors.dtype
+        if count % LANES:
+            return super().survival(paths)
+        out = np.ones(count, dtype)
+        bridges.survival(_laid_out(paths), out)
+        return out[None]
+
+    def highest(self, paths: Bridges, stream: Stream, samples: range) -> Array:
+        """Return each path's greatest height."""
+        if len(samples) % LANES:
+            return super().highest(paths, stream, samples)
+        out = np.full(paths.factors.shape[1], -np.inf, stream.dtype)
+        bridges.highest(_laid_out(paths), stream.seed, samples.start, len(samples), out)
+        return out[None]
+
+
+def _laid_out(paths: Bridges) -> Bridges:
+    arrays: list[Any] = [np.ascontiguousarray(part, paths.factors.dtype) for part in paths[:-1]]
+    return Bridges._make([*arrays, paths.sign])

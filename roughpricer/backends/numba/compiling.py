@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterator
 from functools import wraps
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from llvmlite import binding, ir
@@ -20,6 +20,7 @@ from roughpricer.backends.numba import cache
 from roughpricer.backends.numba.tracing import FLOAT32, FLOAT64, INT32, INT64, Array, Value
 
 Body = Callable[..., None]
+Record = TypeVar("Record")
 
 _logger = logging.getLogger("roughpricer")
 _lock = threading.Lock()  # LLVM serves one thread at a time
@@ -105,6 +106,11 @@ def _machine_code(
         _, _, (code, _) = compiled(body, arguments, options).serialize_using_object_code()
         cache.save(name, variant, code)
     return bytes(code)
+
+
+def record(kind: Callable[..., Record], **members: Any) -> Record:
+    """Fill a kernel's named tuple with the NumPy arrays and numbers that it will see traced."""
+    return kind(**members)
 
 
 def kernel(body: Body) -> Body:

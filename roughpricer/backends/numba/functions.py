@@ -121,7 +121,8 @@ def expm1(x: Value) -> Value:
     return (x.call("fabs") < 0.5).select(small, exp(x) - 1)
 
 
-def _minus_two_log(x: Value) -> Value:
+def minus_two_log(x: Value) -> Value:
+    """Return -2 log(x), for x > 0."""
     form = _format(x)
     low = math.sqrt(0.5)
     low_bits = x.constant(low).view(form.integer)
@@ -134,9 +135,14 @@ def _minus_two_log(x: Value) -> Value:
     return result
 
 
+def squared_radius(radial: Value, kind: Any) -> Value:
+    """Return the sum of the squares of the two normals that `box_muller` gives."""
+    return minus_two_log((radial >> 1).to(kind) * UNIT + UNIT / 2)
+
+
 def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
     """Turn two random words into two standard normals."""
-    radius = _minus_two_log((radial >> 1).to(kind) * UNIT + UNIT / 2).call("sqrt")
+    radius = squared_radius(radial, kind).call("sqrt")
     half_turns = angular.to(kind) * UNIT
     square, form = half_turns * half_turns, _format(radius)
     cosine = _polynomial(square, _cosine, 0, 1, form.cos)
@@ -158,7 +164,7 @@ def inverse_normal(words: Value, kind: Any) -> Value:
     """
     upper = words < 0
     twice_tail = upper.select(words ^ -1, words).to(kind) * UNIT + UNIT / 2
-    root = (_minus_two_log(twice_tail * (2 - twice_tail)) + _ROOT_OFFSET).call("sqrt")
+    root = (minus_two_log(twice_tail * (2 - twice_tail)) + _ROOT_OFFSET).call("sqrt")
     centred = root * (1 / _ROOT_RADIUS) - _ROOT_CENTRE / _ROOT_RADIUS
     ratio = _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
     return ratio * upper.select(1 - twice_tail, twice_tail - 1)

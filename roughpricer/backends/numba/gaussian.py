@@ -20,13 +20,17 @@ class Tile(NamedTuple):
     seed: Value
     first: Value
 
-    def draw(self, out: Rows, component: Index, steps: Value, first_quad: Index = 0) -> None:
-        """Fill `out` with normals, in whole groups of four steps."""
+    def words(self, component: Index, quad: Value) -> list[Value]:
+        """Return the four random words that make the normals of four steps."""
         samples, zero = self.first.lane_numbers(), self.seed.constant(0)
         key = [word.to(INT32) for word in (self.seed, self.seed >> 32, zero, zero)]
+        counter = (samples, samples >> 32, quad, zero + component)
+        return threefry([word.to(INT32).spread() for word in counter], key)
+
+    def draw(self, out: Rows, component: Index, steps: Value, first_quad: Index = 0) -> None:
+        """Fill `out` with normals, in whole groups of four steps."""
         for step in loop(0, steps, 4):
-            counter = (samples, samples >> 32, (step >> 2) + first_quad, zero + component)
-            words = threefry([word.to(INT32).spread() for word in counter], key)
+            words = self.words(component, (step >> 2) + first_quad)
             for at in (0, 2):
                 pair = box_muller(words[at], words[at + 1], out.array.kind)
                 out[step + at], out[step + at + 1] = pair

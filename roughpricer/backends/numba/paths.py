@@ -134,15 +134,17 @@ def trajectories(
     *,
     conditional: bool,
     with_variance: bool,
+    with_integrals: bool,
 ) -> None:
     """Simulate as `integrals` does, and write the first slice's Euler paths too."""
     scheme, slices, sides = Scheme(*scheme_parts), Slices(*slice_parts), 2 if conditional else 1
     starts, pulls, spreads, draws, bridge_draws, bridge_buffer = observations
-    log_spots, variances = path_outs
+    log_spots, variances, running = path_outs
+    held = -slices.strides[slices.strides.shape[0] - 1]  # as a mask, it finds a coarse cell's start
     bridge, zeros = Rows(bridge_buffer), log_spots.zeros()
 
     def root_factors(step: Value, column: Value) -> list[Value]:
-        factors = slices.root_factors(0, step, scheme.process[step])[:sides]
+        factors = slices.root_factors(0, step & held, scheme.process[step & held])[:sides]
         for side, factor in enumerate(factors if with_variance else []):
             variances[step, side].store(column, factor * factor)
         return factors
@@ -152,25 +154,27 @@ def trajectories(
         scheme.run(tile)
         shocks = _spot_noise(scheme, slices, tile)
         tile.draw(bridge, Component.BRIDGE, bridge_draws)
-        _integrate(scheme, slices, scheme.driver if conditional else shocks, outs, column, sides)
+        integrator = scheme.driver if conditional else shocks
+        _integrate(scheme, slices, integrator, outs, column, sides)
 
-        positions = [Variable(zeros) for _ in range(sides)]
-        for side in range(sides):
-            log_spots[0, side].store(column, zeros)
+        # The log spot, then I and Q, each for every side.
+        outputs = [log_spots, *([running[0], running[1]] if with_integrals else [])]
+        tracks = [(out, side, Variable(zeros)) for out in outputs for side in range(sides)]
+        for out, side, _ in tracks:
+            out[0, side].store(column, zeros)
         for step in loop(0, scheme.steps):
             vols = [factor * slices.cell_vols[0, step] for factor in root_factors(step, column)]
             signed = [-vol if side else vol for side, vol in enumerate(vols)]
-            ends = [
-                position.value + (move * shocks[step] - vol * vol * 0.5)
-                for position, vol, move in zip(positions, vols, signed, strict=True)
-            ]
+            # The Euler step.
+            moves = [move * shocks[step] - move * move * 0.5 for move in signed]
+            moves += [move * integrator[step] for move in signed] + [vol * vol for vol in vols]
+            ends = [track.value + move for (*_, track), move in zip(tracks, moves, strict=False)]
             for row in loop(starts[step], starts[step + 1]):
                 wobble = bridge[draws[row]] * spreads[row]
-                for side, (position, end) in enumerate(zip(positions, ends, strict=True)):
-                    position.value = (
-                        end + (position.value - end) * pulls[row] + signed[side] * wobble
-                    )
-                    log_spots[row, side].store(column, position.value)
-            for position, end in zip(positions, ends, strict=True):
-                position.value = end
+                for (out, side, track), end in zip(tracks, ends, strict=True):
+                    value = end + (track.value - end) * pulls[row]
+                    track.value = value + signed[side] * wobble if out is log_spots else value
+                    out[row, side].store(column, track.value)
+            for (*_, track), end in zip(tracks, ends, strict=True):
+                track.value = end
         root_factors(scheme.steps, column)

@@ -1,6 +1,6 @@
 """Kernels that turn simulated paths into option values and sums."""
 
-from roughpricer.backends.euler_plan import CONTROLS_PER_LEVEL, LEAST_VARIANCE, TILTS
+from roughpricer.backends.euler_plan import CONTROLS_PER_LEVEL, TILTS
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp, scaled_tail
 from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, loop
@@ -120,22 +120,3 @@ def sums(
             while len(lanes) > 1:
                 lanes = [a + b for a, b in zip(lanes[::2], lanes[1::2], strict=True)]
             out[index][product] = lanes[0]
-
-
-@kernel
-def survival(log_spots: Array, variances: Array, terms: Array, sign: Value, out: Array) -> None:
-    """Multiply `out` by each cell's chance of no crossing.
-
-    `terms[point]` holds the barrier's level, and the mean variance of the cell that starts there.
-    """
-    sign = sign.to(out.kind)
-    for step in loop(0, log_spots.shape[0] - 1):
-        levels, mean = (terms[step, 0], terms[step + 1, 0]), terms[step, 1]
-        for column in loop(0, out.shape[0], LANES):
-            before, after = (
-                ((log_spots[step + end].load(column) - level) * sign).at_least(0)
-                for end, level in enumerate(levels)
-            )
-            variance = (variances[step].load(column) * mean).at_least(LEAST_VARIANCE)
-            chance = out.load(column) * (1 - exp(before * after * -2 / variance))
-            out.store(column, (chance < LEAST_VARIANCE).select(out.zeros(), chance))

@@ -1,0 +1,106 @@
+"""Times as users give them: years, tenors such as 3m, time differences and dates. ACT/365."""
+
+import datetime
+import re
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from roughpricer._checks import InputError, InputTypeError, shown
+
+#: Years, a tenor, a time difference or a date: of the standard library, NumPy or pandas.
+Time = Any
+
+DAYS_PER_YEAR = 365
+UNIT_YEARS = {"days": 1 / DAYS_PER_YEAR, "weeks": 7 / DAYS_PER_YEAR, "months": 1 / 12, "years": 1.0}
+_PART = r"(\d+(?:[.,]\d+)?)\s*(d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|ths?|os?)?|y(?:ears?|rs?)?)\s*"
+_PER_YEAR = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12), "y": (1, 1)}
+
+
+def tenor_years(text: str) -> float | None:
+    """Return the length of a tenor such as 1w, 18M or 1y6m; None if `text` is not one."""
+    text = text.strip().lower()
+    if text in ("on", "o/n"):
+        text = "1d"
+    if len(text) > 30 or not re.fullmatch(f"(?:{_PART})+", text):
+        return None
+    return sum(
+        float(count.replace(",", ".")) * _PER_YEAR[unit[0]][0] / _PER_YEAR[unit[0]][1]
+        for count, unit in re.findall(_PART, text)
+    )
+
+
+def as_date(value: Any) -> datetime.date | None:
+    """Return the day of a date, a timestamp or text such as 2027-06-18; None for anything else."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[D]").item()
+    if isinstance(value, str) and re.match(r"\s*\d{4}-\d\d-\d\d", value):
+        with suppress(ValueError):
+            value = datetime.datetime.fromisoformat(value.strip())
+    # pandas' missing time is a datetime that differs from itself.
+    if not isinstance(value, datetime.date) or value != value:
+        return None
+    return datetime.date(value.year, value.month, value.day)
+
+
+def checked_date(name: str, value: Any) -> datetime.date:
+    """Return `value` as a date, if it is one."""
+    if (date := as_date(value)) is None:
+        raise InputTypeError(f"{name} must be a date such as '2027-06-18', got {shown(value)}")
+    return date
+
+
+def years_or_date(name: str, value: Time) -> Any:
+    """Return a tenor or a time difference in years, a date as a date, and a number as it is."""
+    if isinstance(value, np.timedelta64):
+        in_months = np.datetime_data(value.dtype)[0] in ("Y", "M")
+        unit = np.timedelta64(12, "M") if in_months else np.timedelta64(DAYS_PER_YEAR, "D")
+        return float(value / unit)
+    if isinstance(value, datetime.timedelta):
+        return value / datetime.timedelta(DAYS_PER_YEAR)
+    if (date := as_date(value)) is not None:
+        return date
+    if not isinstance(value, str):
+        return value
+    if (years := tenor_years(value)) is None:
+        raise InputTypeError(
+            f"{name} must be years, a tenor such as '3m' or a date such as '2027-06-18', "
+            f"got {shown(value)}"
+        )
+    return years
+
+
+def in_years(name: str, value: Time, today: datetime.date | None) -> Any:
+    """Return any time in years from `today`. A number is returned as it is, to be checked."""
+    time = years_or_date(name, value)
+    if not isinstance(time, datetime.date):
+        return time
+    if today is None:
+        raise InputError(
+            f"{name} = {time} is a date, but there is no valuation date to count from; give one, "
+            "as in Market(..., date='2027-01-04') (--date), or give the time in years"
+        )
+    return (time - today).days / DAYS_PER_YEAR
+
+
+def listed(times: Any) -> list[Time] | None:
+    """Return times one by one; None if they are plain numbers, which need no reading."""
+    if getattr(getattr(times, "dtype", None), "kind", "O") in "iuf":
+        return None
+    items = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
+    kinds = (str, datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    return items if any(isinstance(item, kinds) for item in items) else None
+
+
+def all_in_years(name: str, times: Any, today: datetime.date | None) -> Any:
+    """Return one time or a sequence of them in years, with the same shape."""
+    if (items := listed(times)) is None:
+        return times
+    years = [in_years(name, item, today) for item in items]
+    return years if np.iterable(times) and not isinstance(times, str) else years[0]
+
+
+def date_after(today: datetime.date, years: float) -> datetime.date:
+    """Return the date that lies `years` from `today`."""
+    return today + datetime.timedelta(round(years * DAYS_PER_YEAR))

@@ -1,0 +1,57 @@
+"""Contracts on the returns between fixings, some of which may be past."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Array, Floats
+from roughpricer.contracts.base import Contract, Needs, future_of, past_of
+from roughpricer.contracts.batch import Batch
+from roughpricer.model.history import History, Past
+
+
+class Returns(NamedTuple):
+    """Log returns. Those to come are ``surprises + drifts``; a surprise's exponential has mean 1."""
+
+    locked: Floats
+    surprises: Array | None
+    drifts: Floats
+
+
+class Periodic(Contract):
+    """Its first period begins at `start`; or else today, unless the first fixing is not after it."""
+
+    fixings: Any
+    start: Any
+
+    @property
+    def _resets(self) -> tuple[float, ...]:
+        """The start, and the end of each period."""
+        start = min(self.fixings[0], 0.0) if self.start is None else self.start
+        if start > self.fixings[0]:
+            raise check.InputError(
+                f"start must not be after the first fixing, but is {start - self.fixings[0]:.3g} "
+                "years later; leave out the fixings before it"
+            )
+        resets = tuple(np.union1d([start], self.fixings).tolist())
+        if len(resets) < 2:
+            raise check.InputError(f"fixings = [{start:g}] holds no return; add a later time")
+        return resets
+
+    def _closes(self, history: History) -> Past:
+        return history.at(past_of(self._resets))
+
+    def _needs(self, *, conditioned: bool) -> Needs:
+        return Needs((*future_of(self._resets), self.maturity))
+
+    def _returns(self, batch: Batch) -> Returns:
+        times = future_of(self._resets)
+        known = np.log(np.append(self._past.closes, [batch.spot] * (0 in times)))
+        if len(known):  # the period that is running goes on from today
+            times = np.union1d([0.0], times)
+        if len(times) < 2:
+            return Returns(np.diff(known), None, np.zeros(0))
+        levels, logs = np.log(batch.forwards(times)), batch.log_ratios(times)
+        levels[0] = known[-1] if len(known) else levels[0]
+        return Returns(np.diff(known), logs[1:, :] - logs[:-1, :], np.diff(levels))

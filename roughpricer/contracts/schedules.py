@@ -1,0 +1,70 @@
+"""Fixing dates on business days."""
+
+import datetime
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._times import as_date, checked_date, tenor_years
+
+FREQUENCIES = ("daily", "weekly", "monthly", "quarterly", "yearly")
+_MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
+
+
+def schedule(
+    start: Any, end: Any, every: str = "monthly", *, holidays: Iterable[Any] = ()
+) -> tuple[datetime.date, ...]:
+    """Return business days after `start` and up to `end`, for a contract's fixings.
+
+    Dates are counted from `start`. One that is no business day moves to the next that is, unless
+    that lies in another month or past `end`; it then moves back. The last date is always the last
+    business day up to `end`.
+
+    Parameters
+    ----------
+    start : date
+        It is not itself in the schedule.
+    end : date or tenor
+        A tenor such as "1y" is counted from `start`.
+    every : {"daily", "weekly", "monthly", "quarterly", "yearly"}
+    holidays : sequence of dates
+        Days that are closed, as Saturdays and Sundays always are.
+
+    Returns
+    -------
+    tuple of datetime.date
+
+    Examples
+    --------
+    >>> [str(day) for day in schedule("2027-01-29", "3m", holidays=["2027-03-29"])]
+    ['2027-02-26', '2027-03-30', '2027-04-29']
+    """
+    from dateutil.relativedelta import relativedelta
+
+    first, every = checked_date("start", start), check.one_of("every", every, FREQUENCIES)
+    if isinstance(end, str) and as_date(end) is None and (years := tenor_years(end)):
+        in_months = abs(12 * years - round(12 * years)) < 1e-9
+        end = first + (
+            relativedelta(months=round(12 * years))
+            if in_months
+            else relativedelta(days=round(365 * years))
+        )
+    last = checked_date("end", end)
+    calendar = np.busdaycalendar(holidays=[checked_date("a holiday", day) for day in holidays])
+    days = check.whole("the days from start to end", (last - first).days, 1, 36_525)
+    if every in _MONTHS:
+        months = range(_MONTHS[every], days // 28 + 1, _MONTHS[every])
+        planned = np.array(
+            [first + relativedelta(months=count) for count in months], "datetime64[D]"
+        )
+    else:
+        stride = 1 if every == "daily" else 7
+        planned = np.datetime64(first) + np.arange(stride, days + 1, stride)
+    final = np.busday_offset(last, 0, "preceding", busdaycal=calendar)
+    rolled = np.busday_offset(planned, 0, "modifiedfollowing", busdaycal=calendar)
+    dates = np.unique(np.append(np.minimum(rolled, final), final))
+    if final <= np.datetime64(first):
+        raise check.InputError(f"there is no business day after {first} and up to {last}")
+    return tuple(dates[dates > np.datetime64(first)].tolist())

@@ -1,0 +1,52 @@
+"""Reading past closes, as a Series, a mapping or a table."""
+
+import datetime
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._times import as_date
+from roughpricer.model.history import History
+from roughpricer.model.market import Market
+
+#: The last close should be within this factor of the spot.
+_SUSPECT_RATIO = 2.0
+
+
+def read_history(source: Any, market: Market) -> History:
+    """Return the closes in `source`, which may be None, as seen from the market's date."""
+    if isinstance(source, History):
+        return source
+    if source is None:
+        return History(market.date, {})
+    if market.date is None:
+        raise check.InputError(
+            "history needs a valuation date to count from; give one, as in "
+            "Market(..., date='2027-01-04') (--date)"
+        )
+    if isinstance(source, Mapping) or getattr(source, "ndim", None) == 1:
+        pairs = list(source.items())
+    else:
+        from roughpricer.tables.closes import read_closes
+
+        pairs = read_closes(source)
+    closes: dict[datetime.date, float] = {}
+    for key, value in pairs:
+        if (date := as_date(key)) is None:
+            raise check.InputTypeError(f"history must be indexed by dates, got {check.shown(key)}")
+        if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
+            continue  # a day with no close, which is an error only if a trade needs it
+        close = check.positive(f"the close on {date}", value)
+        if closes.setdefault(date, close) != close:
+            raise check.InputError(
+                f"the history has two closes for {date}, {closes[date]:g} and {close:g}; keep one"
+            )
+    last = max((date for date in closes if date <= market.date), default=None)
+    if last and not 1 / _SUSPECT_RATIO < closes[last] / market.spot < _SUSPECT_RATIO:
+        check.warn(
+            f"the history's close on {last}, {closes[last]:g}, is far from the spot, "
+            f"{market.spot:g}; check that they are of the same underlying"
+        )
+    return History(market.date, closes)

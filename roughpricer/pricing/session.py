@@ -1,0 +1,168 @@
+"""What one call to `price`, `greeks` or `book` shares: the model, the market and the engine."""
+
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer._progress import Progress
+from roughpricer.contracts.base import Contract, Ended
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import swap_vol, warn_if_past_quotes
+from roughpricer.model.market import Market, checked_market
+from roughpricer.montecarlo import settings
+from roughpricer.montecarlo.blocks import Runner
+from roughpricer.montecarlo.regression import warn_if_tail_unseen
+from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.montecarlo.tolerance import MOST_BUDGETS
+from roughpricer.montecarlo.vols import OK
+from roughpricer.pricing.estimates import Price
+from roughpricer.pricing.history import read_history
+from roughpricer.pricing.results import Run
+from roughpricer.schemes.choices import Averaged
+from roughpricer.valuation.bumps import BumpedMarket, BumpedModel
+from roughpricer.valuation.estimating import can_condition, engine_for, estimate, price_policy
+from roughpricer.valuation.quantities import Quantity, Term
+from roughpricer.valuation.sampling import sample_rows
+from roughpricer.valuation.tallies import FEW_PATHS, Estimated
+
+MAX_CONTRACTS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trade:
+    """A contract that is ready to price. If nothing is left of it, `status` says why."""
+
+    given: Contract
+    live: Contract | None
+    status: str = OK
+    tolerance: float = 0.0
+    budget: float = 1.0
+
+
+def checked_contracts(given: Any) -> tuple[list[Contract], bool]:
+    """Return a contract or a list of them as a list, and whether it was one."""
+    listed = isinstance(given, Iterable) and not isinstance(given, str)
+    contracts = list(given) if listed else [given]
+    for contract in contracts:
+        if not isinstance(contract, Contract):
+            raise check.InputTypeError(
+                "contract must be one such as European(strike, maturity), got "
+                f"{check.shown(contract)}; for a payoff function use Custom(payoff, maturity)"
+            )
+    check.whole("the number of contracts", len(contracts), 0, MAX_CONTRACTS)
+    return contracts, listed
+
+
+class Session:
+    """Makes trades ready, estimates their quantities, and reads those as prices."""
+
+    def __init__(
+        self, model: Any, market: Any, engine: Any, history: Any, progress: Progress
+    ) -> None:
+        if hasattr(model, "model") and hasattr(model, "market"):
+            raise check.InputTypeError(
+                "model must be a RoughBergomi, got a fit; pass fit.model, with market=fit.market"
+            )
+        self.model: RoughBergomi = check.instance("model", model, RoughBergomi)
+        self.market: Market = checked_market(market)
+        self.engine: MonteCarlo = settings.checked_engine(engine)
+        self.base = Term(1.0, BumpedModel.of(model), BumpedMarket(self.market, self.market.spot))
+        self._history = read_history(history, self.market)
+        self._runner, self._started = Runner(self.engine, progress), time.perf_counter()
+
+    def trade(self, contract: Contract) -> Trade:
+        """Read a contract's times and its past, warn of slips, and choose its tolerance."""
+        engine, spot = self.engine, self.market.spot
+        try:
+            dated = contract._live(self._history)
+        except Ended as reason:
+            return Trade(contract, None, str(reason))
+        warn_if_past_quotes(self.model.xi, dated.maturity)
+        vol = swap_vol(self.model.xi, dated.maturity)
+        for slip in dated._slips(spot, vol):
+            check.warn(slip)
+        if (live := dated._given(spot)) is None:
+            return Trade(contract, None)
+        any_grid = settings.is_unsized(engine) or isinstance(engine.scheme, Averaged)
+        live = live._trained(partial(sample_rows, engine, self.base), any_grid=any_grid)
+        engine_for(live, engine)  # refuses a scheme that cannot price it, before any work
+        default = settings.DEFAULT_PRICE_TOLERANCE * live._size(spot, vol)
+        tolerance = engine.price_tolerance or default
+        return Trade(
+            contract, live, OK, tolerance, min(max(default / tolerance, 1) ** 2, MOST_BUDGETS)
+        )
+
+    def price_quantity(self, trade: Trade) -> Quantity:
+        """Return a live trade's price as a quantity."""
+        assert trade.live is not None
+        # At plain fixed sizes the payoff is the paper's, as it stands on the paths.
+        engine = self.engine
+        refined = (
+            settings.is_unsized(engine) or engine.extrapolate or isinstance(engine.scheme, Averaged)
+        )
+        conditioned = can_condition(engine, self.model.rho) and bool(refined)
+        return Quantity(
+            trade.live, [self.base], conditioned, tolerance=trade.tolerance, budget=trade.budget
+        )
+
+    def estimate(self, quantities: Sequence[Quantity]) -> dict[Quantity, Estimated]:
+        """Run quantities, on shared random numbers."""
+        return dict(zip(quantities, estimate(self._runner, quantities), strict=True))
+
+    def prices(self, quantity: Quantity, estimated: Estimated) -> list[Price]:
+        """Return each row of a quantity, with its status."""
+        found, engine = estimated.found, engine_for(quantity.contract, self.engine)
+        seconds, status = time.perf_counter() - self._started, found.status.copy()
+        run = Run(
+            estimated.paths,
+            estimated.steps,
+            engine.seed,
+            self._runner.backend_name,
+            seconds,
+            estimated.scheme,
+        )
+        if settings.is_unsized(engine):
+            policy, tolerance = price_policy(engine), quantity.tolerance
+            for at in np.flatnonzero(policy.misses(found, tolerance)):
+                status[at] = (
+                    f"imprecise: within about {policy.error_reached(found)[at]:.2g}, as "
+                    f"{tolerance:.2g} is beyond the work budget; set paths and steps to spend more"
+                )
+        columns: Floats = np.column_stack([found.values, found.errors, found.bias])
+        return [Price(*row, text, run) for row, text in zip(columns.tolist(), status, strict=True)]
+
+    def price(self, trade: Trade, quantity: Quantity, estimated: Estimated) -> Price:
+        """Return a trade's price with its details, and warn if it falls short."""
+        contract, price, name = (
+            quantity.contract,
+            self.prices(quantity, estimated)[0],
+            check.shown(trade.given),
+        )
+        if price.status == FEW_PATHS:
+            check.warn(
+                f"too few paths carry the price of {name}, so it and its error are unreliable; "
+                "check its terms against the market's spot, or use more paths"
+            )
+        elif price.status != OK:
+            check.warn(f"the price of {name} is {price.status}")
+        else:
+            spread = self.model.eta * np.sqrt(
+                2 * self.model.hurst * self.base.model.kernel.variance(contract.maturity)
+            )
+            warn_if_tail_unseen(name, contract._variance_power * spread, estimated.found.samples)
+        discount = float(self.market.discount(contract.maturity))
+        details = contract._details(price.value / discount, estimated.extras / discount)
+        return Price(price.value, price.error, price.bias, price.status, price.run, details)
+
+
+def ended_price(trade: Trade) -> Price:
+    """Return the price of a trade that has nothing left to pay."""
+    if trade.status != OK:
+        check.warn(f"{check.shown(trade.given)} is worth 0, as it has {trade.status}")
+    return Price(0.0, 0.0, status=trade.status)

@@ -1,0 +1,156 @@
+"""Each Greek as a quantity: by formula where conditioning gives one, and else by bumps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer.contracts.terminal import Terminal
+from roughpricer.model.curve import cell_variances, shifted_vol
+from roughpricer.montecarlo.euler_planning import grid
+from roughpricer.valuation.quantities import Quantity, Term
+
+NAMES = (
+    *("delta", "gamma", "min_variance_delta", "vega", "hurst", "eta", "rho", "decay"),
+    *("theta", "interest_rate", "dividend_yield", "bucket_vegas"),
+)
+#: Weights by multiple of the bump, for first and second derivatives. All are of second order.
+_CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
+_ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
+#: The spot's bump is in deviations of its log. Those of the vol and the time are relative.
+_BUMPS = {"spot": 0.05, "vol": 0.02, "hurst": 0.005, "eta": 0.02, "rho": 0.01, "time": 0.01}
+#: A payoff with no jumps takes tiny bumps with no more noise. A bump to one side is then good to
+#: about 0.1%, and costs half as much.
+_SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
+#: A Greek is run until its error, times one of these moves, is within the price's tolerance. The
+#: spot's is in deviations of its log, and the time's is a share of the maturity.
+_MOVES = {"spot": 0.25, "vega": 0.02, "bucket_vegas": 0.02, "hurst": 0.03, "eta": 0.2, "rho": 0.05}
+_MOVES |= {"decay": 0.2, "theta": 0.05, "interest_rate": 0.02, "dividend_yield": 0.02}
+#: Of the price's budget.
+_BUDGET_SHARE = 0.4
+
+
+class GreekQuantities:
+    """Makes the quantities of one contract's Greeks, from that of its price."""
+
+    def __init__(self, price: Quantity, steps: int, *, can_condition: bool, bridged: bool) -> None:
+        self._price, self._contract, self._base = price, price.contract, price.terms[0]
+        self._conditioned, self._bridged = can_condition, bridged
+        self._smooth = can_condition and self._contract._differentiable
+        self._grid = grid(self._contract.maturity, steps)
+        self._cells = cell_variances(self._base.model.xi, self._grid)
+        self._deviation = min(self._cells.sum() ** 0.5, 1.0)
+
+    def quantity(self, name: str) -> Quantity:
+        """Return one Greek."""
+        spot_move = _MOVES["spot"] * self._deviation * self._base.market.spot
+        moves = _MOVES | {
+            "delta": spot_move,
+            "min_variance_delta": spot_move,
+            "gamma": spot_move**2 / 2,
+        }
+        move = moves[name] * (self._contract.maturity if name == "theta" else 1)
+        by_bucket = name == "bucket_vegas"
+        terms = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._terms(name)]
+        tolerance, budget = self._price.tolerance / move, _BUDGET_SHARE * self._price.budget
+        return Quantity(self._contract, terms, self._conditioned, by_bucket, tolerance, budget)
+
+    def _terms(self, name: str) -> list[Term]:
+        match name:
+            case "delta" | "gamma":
+                return self._in_spot(1 if name == "delta" else 2)
+            case "min_variance_delta":
+                return self._in_spot(1) + self._spot_vol_hedge()
+            case "vega":
+                vols, xi = np.sqrt(self._cells / self._grid[1]), self._base.model.xi
+                size = _BUMPS["vol"] * max(vols.min(), 0.05 * vols.mean())
+                return self._derivative(lambda h: self._with_model(xi=shifted_vol(xi, h)), size)
+            case "theta":
+                return self._in_time()
+            case "interest_rate" | "dividend_yield":
+                shift = "rate_shift" if name == "interest_rate" else "dividend_shift"
+                size = min(_BUMPS["spot"] * self._deviation / self._contract.maturity, 0.1)
+                return self._derivative(lambda h: self._with_market(**{shift: h}), size)
+        return self._in_parameter(name)
+
+    def _with_model(self, **changes: object) -> Term:
+        return self._base._replace(model=replace(self._base.model, **changes))  # type: ignore[arg-type]
+
+    def _with_market(self, **changes: float) -> Term:
+        return self._base._replace(market=replace(self._base.market, **changes))  # type: ignore[arg-type]
+
+    def _difference(
+        self,
+        bumped: Callable[[float], Term],
+        size: float,
+        stencil: dict[int, float],
+        order: int = 1,
+    ) -> list[Term]:
+        return [
+            (bumped(multiple * size) if multiple else self._base)._replace(
+                weight=weight / size**order
+            )
+            for multiple, weight in stencil.items()
+        ]
+
+    def _derivative(
+        self, bumped: Callable[[float], Term], size: float, *, one_sided: bool = False
+    ) -> list[Term]:
+        if self._smooth:
+            return self._difference(bumped, _SMOOTH_SHARE * size, _FORWARD)
+        return self._difference(bumped, size, (_ONE_SIDED if one_sided else _CENTRAL)[0])
+
+    def _in_spot(self, order: int) -> list[Term]:
+        spot, contract = self._base.market.spot, self._contract
+        if self._smooth and isinstance(contract, Terminal):
+            return [self._base._replace(order=order)]
+        size, stencils = spot * _BUMPS["spot"] * self._deviation, _CENTRAL
+        # The value has a kink at a barrier, so bumps keep to this side of it.
+        for blocked in (size, -size):
+            if contract._given(spot + blocked) is not contract:
+                size, stencils = -blocked, _ONE_SIDED
+        return self._difference(
+            lambda h: self._with_market(spot=spot + h), size, stencils[order - 1], order
+        )
+
+    def _in_parameter(self, name: str) -> list[Term]:
+        value = getattr(self._base.model, name)
+        size = 0.05 * (value + 1 / self._contract.maturity) if name == "decay" else _BUMPS[name]
+        if name == "hurst":
+            size = min(size, value / 10)
+        if at_edge := name == "rho" and abs(value) + size > 1:
+            size = -np.copysign(size, value)
+        one_sided = at_edge or (name == "decay" and size > value)
+        return self._derivative(
+            lambda h: self._with_model(**{name: value + h}), size, one_sided=one_sided
+        )
+
+    def _in_time(self) -> list[Term]:
+        """Let a moment pass with the spot still, and each date's forward variance and rates held."""
+        times = self._contract._needs(conditioned=False).times
+        size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in times if t > 0)])
+        # A fixing that leaves the Euler grid gets noise like the root of the bump.
+        if self._smooth and not (times and self._bridged):
+            size *= 2 * _SMOOTH_SHARE
+
+        def later(elapsed: float) -> Term:
+            return self._with_model(elapsed=elapsed)._replace(
+                market=replace(self._base.market, elapsed=elapsed)
+            )
+
+        return self._difference(later, size, _FORWARD)
+
+    def _spot_vol_hedge(self) -> list[Term]:
+        """Follow dW, which takes xi(t) up by ``eta K(t) dW`` of itself."""
+        model, kernel = self._base.model, self._base.model.kernel_means(self._grid)
+        size = _BUMPS["vol"] / np.sqrt(kernel.mean() * kernel.max())
+        first_variance = check.positive("xi near time 0", self._cells[0] / self._grid[1])
+        scale = (
+            model.rho
+            * model.eta
+            * np.sqrt(2 * model.hurst / first_variance)
+            / self._base.market.spot
+        )
+        terms = self._derivative(lambda h: self._with_model(driver_move=h), size)
+        return [term._replace(weight=float(scale * term.weight)) for term in terms if scale]
