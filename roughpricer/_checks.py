@@ -95,6 +95,12 @@ def whole(name: str, value: object, low: int, high: int) -> int:
     raise error(f"{name} must be a whole number from {low:,} to {high:,}, got {shown(value)}")
 
 
+def _holds_text(values: object) -> bool:
+    """Say whether a list holds more than numbers. NumPy would make all as wide as its longest text."""
+    kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
+    return any(issubclass(kind, str | bytes | list | tuple | dict) for kind in kinds)
+
+
 def reals(
     name: str,
     values: object,
@@ -107,7 +113,7 @@ def reals(
 ) -> Floats:
     """Return a number or a flat sequence as a new 1-D array, if all are in the range."""
     try:
-        array = np.atleast_1d(np.asarray(values))
+        array = np.array([None]) if _holds_text(values) else np.atleast_1d(np.asarray(values))
     except ValueError:
         array = np.array([None])
     if array.dtype.kind not in "iuf" or array.ndim != 1:

@@ -11,6 +11,7 @@ from roughpricer._checks import InputError, shown
 
 PathLike = str | os.PathLike[str]
 UNFINISHED = ".unfinished"
+MAX_DEPTH = 32
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -28,6 +29,22 @@ def json_text(document: dict[str, Any]) -> str:
     """Return strict JSON with a line for each top-level key. Arrays are lists, and NaN is null."""
     lines = (f"  {json.dumps(key)}: {json.dumps(_plain(value))}" for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def parsed_json(content: str | bytes, most_values: int, most_containers: int) -> Any:
+    """Parse JSON, unless its objects would take too much memory or are nested too deeply."""
+    marks = (",", "[", "{") if isinstance(content, str) else (b",", b"[", b"{")
+    values, lists, objects = map(content.count, marks)  # type: ignore[arg-type]
+    for what, count, most in (
+        ("values", values, most_values),
+        ("lists and objects", lists + objects, most_containers),
+    ):
+        if count > most:
+            raise InputError(f"it has {count:,} {what}, over the limit of {most:,}")
+    try:
+        return json.loads(content)
+    except RecursionError as error:
+        raise InputError(f"it is nested beyond the limit of {MAX_DEPTH} levels") from error
 
 
 def inert(value: Any) -> Any:

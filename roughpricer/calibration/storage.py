@@ -1,7 +1,7 @@
 """The saved form of a fit. Every later release must read each version here."""
 
 import datetime
-import json
+import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from roughpricer import _checks as check
-from roughpricer._files import PathLike, json_text, write_atomically
+from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
 from roughpricer.backends.stream import checked_seed
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
@@ -20,7 +20,7 @@ from roughpricer.pricing.results import Run
 
 #: Version 2 adds the decay. A fit with none is still version 1, which older releases can read.
 FORMAT, VERSIONS = "roughpricer.fit", (1, 2)
-_MAX_BYTES = 500 * 10**6
+_MAX_BYTES, _MAX_VALUES, _MAX_CONTAINERS = 500 * 10**6, 20_000_000, 10_000
 _COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
     *("market_vol", "bid_vol", "ask_vol", "weight", "model_vol", "vol_error", "status"),
@@ -66,12 +66,16 @@ def read(path: PathLike) -> dict[str, Any]:
     """Return a fit's fields."""
     name = check.shown(str(path))
     with Path(path).open("rb") as file:
-        content = file.read(_MAX_BYTES)
+        if (size := os.fstat(file.fileno()).st_size) > _MAX_BYTES:
+            raise check.InputError(
+                f"{name} has {size:,} bytes, over a fit's limit of {_MAX_BYTES:,}"
+            )
+        content = file.read(size or _MAX_BYTES)
     try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as error:
+        document = parsed_json(content, _MAX_VALUES, _MAX_CONTAINERS)
+    except ValueError as error:
         raise check.InputError(
-            f"{name} is not JSON ({error}); name a file that calibrate saved"
+            f"{name} is not JSON that a fit could be ({error}); name a file that calibrate saved"
         ) from error
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise check.InputError(f"{name} is not a saved fit; name a file that calibrate saved")

@@ -78,9 +78,8 @@ def unbiased_level() -> Levels:
 
 def measured_levels(hurst: float, count: int = 2) -> Levels:
     """Return the Euler step's finest grid as it is, with coarser ones that measure its bias."""
-    gain = 1 / (2 ** weak_order(hurst) - 1)
-    alone = np.eye(count)
-    return Levels((1, 2, 4)[:count], alone[0], gain * (alone[1:2] - alone[:1]), weak_order(hurst))
+    strides, alone, order = (1, 2, 4)[:count], np.eye(count), weak_order(hurst)
+    return Levels(strides, alone[0], (alone[-1:] - alone[:1]) / (strides[-1] ** order - 1), order)
 
 
 def extrapolated_levels(hurst: float, ratio: int = 2) -> Levels:

@@ -18,8 +18,7 @@ _OPTION = ["maturity", "strike", "kind"]
 
 
 def _drop(quotes: pd.DataFrame, faulty: Any, reason: str, account: Account) -> pd.DataFrame:
-    if count := int(np.sum(faulty)):
-        account.dropped[reason] += count
+    account.count_dropped(reason, int(np.sum(faulty)))
     kept: pd.DataFrame = quotes[~np.asarray(faulty)]
     return kept
 
@@ -36,6 +35,7 @@ def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.Da
         "expired": quotes["maturity"] <= 0,
         "zero bid": quotes["two_sided"] & ~(quotes["bid"] > 0),
         "no quote": ~(quotes["mid"] > 0) | (quotes["ask"] <= 0),
+        "stale": quotes["stale"].astype(bool),
         "crossed": quotes["bid"] > quotes["ask"],
     }
     for reason, faulty in faults.items():

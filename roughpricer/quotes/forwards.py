@@ -10,13 +10,13 @@ import pandas as pd
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import DAYS_PER_YEAR
+from roughpricer.quotes.calendars import Calendar, as_cell
 from roughpricer.quotes.headers import meaning_of
-from roughpricer.quotes.numbers import NumberReader, is_number
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.parity import Pairs, shows_early_exercise
-from roughpricer.quotes.sources import read_sheets
 from roughpricer.quotes.table import TIME_ROLES
-from roughpricer.quotes.timing import Calendar, as_cell
+from roughpricer.tables.numbers import NumberReader, is_number
+from roughpricer.tables.sources import read_sheets
 
 #: Parity's rate is used where it is this sure and this plausible. Short expiries seldom are.
 _RATE_ERROR, _LOWEST_RATE, _HIGHEST_RATE = 0.003, -0.03, 0.6
@@ -87,6 +87,13 @@ def term_structure(
     times, forwards = curve.index.to_numpy(), curve["forward"].to_numpy(copy=True)
     sources = np.where(np.isfinite(forwards), "given", "").astype(object)
     pairs = Pairs.by_maturity(quotes) if measure == "prices" else {}
+    if (
+        measure == "vols"
+        and (quotes["last"] > 0).any()
+        and not np.isfinite(forwards).any()
+        and options.dividend is None
+    ):
+        pairs = Pairs.by_maturity(quotes.assign(mid=quotes["last"].where(quotes["last"] > 0)))
     american = quotes["american"].any() or shows_early_exercise(pairs)
     if american:
         account.assume(

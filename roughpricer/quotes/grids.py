@@ -1,101 +1,249 @@
-"""Grids of vols, with expiries along one side and strikes or moneyness along the other."""
+"""Grids of vols, with expiries along one side and strikes, moneyness or deltas along the other."""
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass
+from itertools import groupby, zip_longest
 
+import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError, shown
 from roughpricer._times import tenor_years
-from roughpricer.quotes.dates import find_date
-from roughpricer.quotes.headers import meaning_of
-from roughpricer.quotes.numbers import is_missing, is_number
-from roughpricer.quotes.sources import Cell, Sheet
-from roughpricer.quotes.table import TIME_ROLES, Table, header_candidates, row_text
+from roughpricer.quotes.deltas import SPREADS, is_at_the_money, labelled_delta
+from roughpricer.quotes.headers import Meaning, meanings_of
+from roughpricer.quotes.table import (
+    TIME_ROLES,
+    Table,
+    header_candidates,
+    is_summary,
+    row_text,
+    spot_in_titles,
+)
+from roughpricer.tables.dates import find_date
+from roughpricer.tables.numbers import is_missing, is_number, rough_number
+from roughpricer.tables.sheets import Cell, Sheet
+
+#: A grid may give these once, in its first row.
+_FILLED_DOWN = ("date", "spot", "underlying")
 
 
 def _is_level(cell: Cell) -> bool:
-    return is_number(cell) or str(cell).lower() in ("atm", "atmf")
+    return is_number(cell) or is_at_the_money(cell) or labelled_delta(cell) is not None
 
 
 def _is_time(cell: Cell) -> bool:
     return isinstance(cell, str) and (tenor_years(cell) is not None or find_date(cell) is not None)
 
 
-def _digits(number: str) -> int:
-    """Count the digits before the decimal mark."""
-    return len(re.split(r"\D", number)[0].lstrip("0"))
+@dataclass(frozen=True)
+class _Header:
+    """A grid's headings. `rows` is 2 if it gives both strikes and moneyness."""
+
+    cells: list[Cell]
+    across: list[int]
+    labels: dict[str, int]  # the column of each role that a row states once
+    down: int  # the column that says which expiry, or strike, a row is for
+    turned: bool
+    rows: int
+
+    @property
+    def shape(self) -> object:
+        return self.across, self.down, self.turned
 
 
-def grid_table(sheet: Sheet) -> Table | None:
+def grid_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | None:
     """Return the quotes under the first row that heads a grid, if there is one."""
-    return next(filter(None, (_grid(sheet, *found) for found in header_candidates(sheet))), None)
+    for at, _ in header_candidates(sheet):
+        if (header := _header(sheet, at, mapping)) and (table := _grid(sheet, at, header, mapping)):
+            return table
+    return None
 
 
-def _last_column_first(sheet: Sheet, start: int) -> Sheet:
-    header = sheet.rows[start]
-    first, last = next(at for at, cell in enumerate(header) if cell != ""), len(header) - 1
-    padded = (row + [""] * (len(header) - len(row)) for row in sheet.rows[start:])
-    moved = [[row[last], *row[first:last], *row[last + 1 :]] for row in padded]
-    return replace(sheet, rows=sheet.rows[:start] + moved)
+def _longest_run(marked: list[bool]) -> list[int]:
+    runs = [list(run) for flag, run in groupby(range(len(marked)), marked.__getitem__) if flag]
+    return max(runs, key=len, default=[])
 
 
-def _grid(sheet: Sheet, start: int, header: list[Cell]) -> Table | None:
-    """Read a grid with expiries down and strikes across, or the other way round."""
-    margin = next((at for at, cell in enumerate(header) if cell != ""), 0)
-    if len(header) < 3:
-        return None
-    if _is_level(header[margin]) or _is_time(header[margin]):  # the corner is empty
-        margin -= 1
-        if (last := meaning_of(header[-1])) and last.role in TIME_ROLES:
-            return _grid(
-                _last_column_first(sheet, start), start, [header[-1], *header[margin + 1 : -1]]
-            )
-    if margin < 0:
-        return None
-    corner = meaning_of(header[margin])
-    turned = all(map(_is_time, header[margin + 1 :]))
-    if not turned and corner and corner.role == "strike":
-        # Numbers on both axes: the strikes are the larger, whichever the corner names.
-        first = [
-            str(row[margin])
-            for row in sheet.rows[start + 1 : start + 2]
-            if len(row) > margin and is_number(row[margin])
+def _proportional(first: list[Cell], second: list[Cell], across: list[int]) -> bool:
+    """Say whether two rows give the same levels, as strikes and as moneyness."""
+    if len(second) <= across[-1] or len(across) < 3:
+        return False
+    with np.errstate(all="ignore"):
+        ratios = np.array([rough_number(second[at]) for at in across]) / [
+            rough_number(first[at]) for at in across
         ]
-        turned = bool(first) and _digits(first[0]) > _digits(str(header[margin + 1]))
-    across = [
-        at
-        for at in range(margin + 1, len(header))
-        if _is_level(header[at]) or (turned and _is_time(header[at]))
-    ]
-    others = {
-        at: meaning_of(header[at]) for at in range(margin + 1, len(header)) if at not in across
-    }
-    if len(across) < max(2, len(others)):
-        return None
-    side_roles = {
-        meaning.role: at for at, meaning in others.items() if meaning and not meaning.side
-    }
-    down = "strike" if turned else corner.role if corner and corner.role in TIME_ROLES else "term"
-    side_roles.setdefault(down, margin)
+    ratios = ratios[np.isfinite(ratios)]
+    return len(ratios) > len(across) - 2 and bool(np.ptp(ratios) < 0.004 * abs(ratios[0]))
 
-    records, text_rows = [], 0
-    for line, short in zip(sheet.lines[start + 1 :], sheet.rows[start + 1 :], strict=True):
-        row = short + [""] * (len(header) - len(short))
-        if is_missing(row[margin]) or row == header or not any(is_number(row[at]) for at in across):
-            text_rows += 1
+
+def _is_moneyness(levels: list[Cell]) -> bool:
+    values = np.array([rough_number(level) for level in levels])
+    signs = any("%" in str(level) for level in levels)
+    return signs or any(np.nanmin(values) <= par <= np.nanmax(values) for par in (1, 100))
+
+
+def _header(sheet: Sheet, start: int, mapping: dict[Meaning, str | int]) -> _Header | None:
+    cells, below = sheet.rows[start], next(iter(sheet.rows[start + 1 : start + 2]), [])
+    levels, times = ([test(cell) for cell in cells] for test in (_is_level, _is_time))
+    turned = sum(times) > max(sum(levels), 1)
+    across, rows = _longest_run(times if turned else levels), 1
+    if sum(bool(SPREADS.match(str(cell))) for cell in cells) > 1:
+        raise InputError(
+            "the grid holds risk reversals and butterflies; give the vols themselves, under "
+            "headings such as 25P, ATM and 25C"
+        )
+    if len(across) < 2:
+        return None
+    if (
+        not turned
+        and not any(map(_is_time, below[: across[0]]))
+        and _proportional(cells, below, across)
+    ):
+        # Strikes say more than moneyness, whose base is a guess.
+        strikes = below if _is_moneyness([cells[at] for at in across]) else cells
+        cells = [
+            lower if lower != "" else upper
+            for upper, lower in zip_longest(cells, below, fillvalue="")
+        ]
+        cells[across[0] : across[-1] + 1], rows = strikes[across[0] : across[-1] + 1], 2
+    elif not turned:  # levels may be set apart by empty columns
+        across = [
+            at
+            for at in range(across[0] if any(cells[: across[0]]) else 0, len(cells))
+            if levels[at]
+        ]
+
+    meanings = meanings_of(cells, mapping)
+    others = [at for at, cell in enumerate(cells) if at not in across and cell != ""]
+    # A row of some other table is like the one below it, and a header is not.
+    alike = any(
+        cells[at] == below[at] or (find_date(str(cells[at])) and find_date(str(below[at])))
+        for at in others
+        if at < len(below)
+    )
+    if meanings is None or 2 * len(across) < len(others) or (alike and rows == 1):
+        return None
+    labels: dict[str, int] = {}
+    for at, meaning in sorted(meanings.items(), key=lambda item: item[1].rank):
+        if at not in across and not meaning.side:
+            is_tenor = meaning.role == "expiry" and any(
+                tenor_years(str(c)) for c in below[at : at + 1]
+            )
+            labels.setdefault("term" if is_tenor else meaning.role, at)
+    return _with_axis(cells, across, labels, below, turned, rows)
+
+
+def _with_axis(
+    cells: list[Cell],
+    across: list[int],
+    labels: dict[str, int],
+    below: list[Cell],
+    turned: bool,
+    rows: int,
+) -> _Header | None:
+    """Find the column that names each row."""
+    timed = [at for role, at in labels.items() if role in TIME_ROLES]
+    if timed and not turned:
+        labels = {
+            role: at for role, at in labels.items() if role not in ("strike", "delta", "moneyness")
+        }
+        return _Header(cells, across, labels, min(timed), turned, rows)
+    unnamed = [
+        at for at in range(across[0]) if at not in labels.values() and below[at : at + 1] != [""]
+    ]
+    axes = [labels[role] for role in ("strike", "moneyness", "delta") if role in labels]
+    corner = next(
+        iter(axes or [at for at in unnamed if cells[at] != ""] or unnamed[-1:]), across[0] - 1
+    )
+    if corner < 0:
+        return None
+    if not turned and labels.get("strike") == corner and len(below) > corner:
+        # Numbers on both axes: the strikes are the larger, whichever the corner names.
+        turned = np.log10(rough_number(below[corner])) // 1 > max(
+            np.log10(rough_number(cells[across[0]])) // 1, -1
+        )
+    labels = {
+        role: at
+        for role, at in labels.items()
+        if at != corner and role not in ("strike", *TIME_ROLES)
+    }
+    return _Header(
+        cells, across, labels | {"strike" if turned else "term": corner}, corner, turned, rows
+    )
+
+
+def _grid(
+    sheet: Sheet, start: int, first: _Header, mapping: dict[Meaning, str | int]
+) -> Table | None:
+    """Read the rows under a header. Another header starts another grid, such as another day's."""
+    header, titles = first, _titles(sheet.rows[: start + first.rows - 1], first)
+    context, at = _block_context(titles), start + first.rows
+    records, notes, text_rows, contexts = [], list[list[Cell]](), 0, [context]
+    carried: dict[str, Cell] = {}
+    while at < len(sheet.rows):
+        line, row = (
+            sheet.lines[at],
+            sheet.rows[at] + [""] * (len(header.cells) - len(sheet.rows[at])),
+        )
+        label, filled = row[header.down], any(is_number(row[column]) for column in header.across)
+        named = is_number(label) or _is_time(label) or (header.turned and _is_level(label))
+        if (
+            not named
+            and (again := _header(sheet, at, mapping))
+            and again.shape == header.shape
+            and _repeats(again, header)
+        ):
+            header, text_rows = again, text_rows - len(notes)
+            context = (
+                _block_context(_titles([*notes, *sheet.rows[at : at + again.rows - 1]], again))
+                or context
+            )
+            contexts.append(context)
+            at, notes = at + again.rows, []
             continue
-        if len(row) > len(header):
+        at += 1
+        if not filled or is_missing(label) or is_summary(row):
+            notes, text_rows = [*notes[-5:], row], text_rows + 1
+            continue
+        if len(row) > len(header.cells) and row[len(header.cells)] != "" and sheet.delimited:
             raise InputError(
                 f"line {line} has more cells than the grid's header; give every column a strike"
             )
-        fixed = {role: row[at] for role, at in side_roles.items()} | {"line": line}
+        own = {role: row[column] for role, column in header.labels.items()}
+        carried |= {role: own[role] for role in _FILLED_DOWN if own.get(role, "") != ""}
+        fixed, notes = context | own | carried | {"line": line}, []
+        axis = "term" if header.turned else "strike"
         records += [
-            fixed | {"term" if turned else "strike": header[at], "value": row[at]} for at in across
+            fixed | {axis: header.cells[column], "value": row[column]} for column in header.across
         ]
     if not records:
         return None
-    headings = {role: shown(header[at]) for role, at in side_roles.items()}
-    titles = [row_text(row) for row in [*sheet.rows[:start], header[margin : margin + 1]]]
-    layout = "grid, strikes down" if turned else "grid, expiries down"
-    return Table(pd.DataFrame(records, dtype=object), layout, headings, titles, text_rows)
+    frame = pd.DataFrame(records, dtype=object)
+    if all(other == contexts[0] for other in contexts):  # the titles serve, and say more
+        frame = frame.drop(columns=[role for role in contexts[0] if role not in first.labels])
+    headings = {role: shown(first.cells[column]) for role, column in first.labels.items()}
+    layout = "grid, strikes down" if first.turned else "grid, expiries down"
+    return Table(frame.where(frame.notna(), ""), layout, headings, titles, text_rows)
+
+
+def _repeats(header: _Header, earlier: _Header) -> bool:
+    """Tell the same header again from a row of vols whose label is mistyped."""
+    return str(header.cells[header.down]).casefold() == str(
+        earlier.cells[earlier.down]
+    ).casefold() and (header.cells[header.down] != "" or header.cells == earlier.cells)
+
+
+def _titles(rows: list[list[Cell]], header: _Header) -> list[str]:
+    """Return the rows above a grid as text, and last the headings that stand before its levels."""
+    return [*map(row_text, rows), row_text(header.cells[: header.across[0]])]
+
+
+def _block_context(titles: list[str]) -> dict[str, Cell]:
+    """Return the date and the spot in the rows above a grid."""
+    days = [
+        day
+        for title in titles
+        if (day := find_date(title)) and not re.search("expir", title, re.IGNORECASE)
+    ]
+    found: dict[str, Cell] = {"date": days[-1] if days else "", "spot": spot_in_titles(titles)}
+    return {role: cell for role, cell in found.items() if cell}

@@ -2,62 +2,23 @@
 
 import re
 from collections.abc import Mapping
+from itertools import zip_longest
 from typing import NamedTuple
 
 from roughpricer._checks import InputError, shown
-from roughpricer.quotes.sources import Cell
+from roughpricer.quotes.vendors import HEADINGS
+from roughpricer.tables.sheets import Cell
 
-#: Each role's headings, without case, spaces or punctuation. Earlier ones are preferred.
-_SYNONYMS = {
-    "strike": "strike strikeprice strikes k exerciseprice strikepx strk basispreis",
-    "moneyness": "moneyness relativestrike strikepct",
-    "log_strike": "logstrike logmoneyness",
-    "expiry": "expirydatetime expirationdatetime expirydate expirationdate expiredate expdate "
-    "exdate maturitydate expiry expiration expires exp expirationtimestamp expireunix maturity "
-    "expiries maturities lasttradedateorcontractmonth verfall",
-    "years": "texp years yearfraction yearfrac yearstoexpiry yearstomaturity",
-    "days": "dte days daystoexpiry daystoexpiration daystomaturity daystoexp calendardays",
-    "term": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t tenor term",
-    "date": "quotedatetime quotedate tradedate valuationdate pricingdate datadate asofdate asof "
-    "snapshottime date datetime timestamp quotetime quotereadtime quoteunixtime datum",
-    "kind": "optiontype opttype cpflag callput putcall callorput putorcall cp pc right iscall "
-    "contracttype kind type optionright flag typ",
-    "symbol": "contractsymbol optionsymbol instrumentname contractname occsymbol optionticker "
-    "optionroot symbol contract instrument option ticker security name description",
-    "underlying": "root underlyingsymbol underlyingticker underlyingname underlying asset secid "
-    "actsymbol basecurrency",
-    "spot": "spot spotprice indexprice underlyinglast underlyingclose stockprice stkpx indexlevel "
-    "activeunderlyingprice underlyingspot s s0",
-    "underlying_price": "underlyingprice undprice",
-    "forward": "forward fwd forwardprice fwdprice impliedforward impfwd futuresprice futureprice "
-    "future futures forwards f",
-    "discount": "discount discountfactor df",
-    "rate": "rate riskfreerate interestrate riskfree r",
-    "dividend": "dividendyield divyield dividend q",
-    "settlement": "amsettlement settlementtype settlementtime settlement ampm",
-    "style": "exercisestyle exercisetype style exercise",
-    "bid": "bid bidprice bestbid bestbidprice bidpx pxbid bideod bid1545 closebid geld",
-    "ask": "ask askprice offer bestoffer bestask bestaskprice offerprice askpx pxask askeod "
-    "ask1545 closeask brief",
-    "price": "mid midprice midpoint pxmid mark markprice price optionprice premium marketprice "
-    "settle settlementprice settleprice",
-    "last": "last lastprice lastsale pxlast ltp close closeprice",
-    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility ivb",
-    "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility iva",
-    "vol": "impliedvolatility impliedvol implvolatility implvol impvol iv ivol midiv ivmid midvol "
-    "markiv ivm marketvol marketiv volatility sigma",
-    # Often short for volume, so it counts only where there are no prices.
-    "vol_or_volume": "vol",
-}
 _MEANINGS = {
     word: (role, rank)
-    for role, words in _SYNONYMS.items()
+    for role, words in HEADINGS.items()
     for rank, word in enumerate(words.split())
 }
 QUOTE_ROLES = ("bid", "ask", "price", "last", "bid_vol", "ask_vol", "vol", "vol_or_volume")
 #: The roles that a row with a call and a put has twice.
-SIDED_ROLES = (*QUOTE_ROLES, "symbol")
+SIDED_ROLES = (*QUOTE_ROLES, "symbol", "kind", "traded")
 _SIDES = {"c": "C", "call": "C", "calls": "C", "p": "P", "put": "P", "puts": "P"}
+_NESTED_RANK = 100
 _COPY_NUMBER = re.compile(r"(?:[._ ]\d|_[xy])$")
 
 
@@ -81,8 +42,9 @@ def meaning_of(heading: Cell) -> Meaning | None:
         r"(?:exp|mat|t|time|term|tenor)[a-z]*?(?:in)?(days|years|yrs)", _letters(text)
     ):
         return Meaning("days" if unit[1] == "days" else "years")
-    if name in _MEANINGS:
-        return Meaning(_MEANINGS[name][0], "", _MEANINGS[name][1])
+    for word in (_letters(text), name):
+        if word in _MEANINGS:
+            return Meaning(_MEANINGS[word][0], "", _MEANINGS[word][1])
     for word, side in _SIDES.items():
         if name == word and len(word) > 1:  # holds either prices or symbols
             return Meaning("price", side, len(_MEANINGS))
@@ -90,7 +52,22 @@ def meaning_of(heading: Cell) -> Meaning | None:
             role, rank = _MEANINGS.get(rest, ("", 0))
             if role in SIDED_ROLES:
                 return Meaning(role, side, rank)
-    return None
+    return _in_nested(text)
+
+
+def _in_nested(heading: str) -> Meaning | None:
+    """Read JSON's "greeks.iv", which is the row's own, or "quote/price", which stands around it."""
+    match = re.fullmatch(r"(\w*)([./])(\w+)", heading)
+    if not match or (meaning := meaning_of(match[3])) is None:
+        return None
+    role, rank = meaning.role, meaning.rank + _NESTED_RANK
+    if match[2] == "." and "underlying" not in match[1]:
+        return Meaning(role, meaning.side, rank)
+    if role in ("price", "last"):
+        return Meaning("spot", "", 2 * rank)
+    if role in QUOTE_ROLES or (role == "kind" and match[3] == "type"):
+        return None
+    return Meaning("underlying" if role == "symbol" else role, "", rank)
 
 
 def checked_mapping(columns: object) -> dict[Meaning, str | int]:
@@ -108,10 +85,10 @@ def checked_mapping(columns: object) -> dict[Meaning, str | int]:
             if sided
             else {"maturity": "expiry", "type": "kind", "mid": "price"}.get(name, name)
         )
-        if role not in _SYNONYMS:
+        if role not in HEADINGS:
             raise InputError(
                 f"columns has the unknown role {shown(name)}; use "
-                f"{', '.join(list(_SYNONYMS)[:-1])}, or call_bid, put_ask and the like"
+                f"{', '.join(list(HEADINGS)[:-1])}, or call_bid, put_ask and the like"
             )
         mapping[Meaning(role, _SIDES[word] if sided else "", -1)] = column
     return mapping
@@ -129,4 +106,34 @@ def meanings_of(row: list[Cell], mapping: dict[Meaning, str | int]) -> dict[int,
             found |= {at: meaning for at, heading in enumerate(headings) if heading == name}
         else:
             return None
+    return found
+
+
+def meanings_with_row_above(above: list[Cell], row: list[Cell]) -> dict[int, Meaning]:
+    """Read a header of two rows: "Calls" over a block, "Implied" over "Vol", or a merged cell."""
+    found, side = {}, ""
+    for at, (upper, lower) in enumerate(zip_longest(above, row, fillvalue="")):
+        if upper != "":
+            side = (
+                _SIDES.get(_letters(str(upper)).removesuffix("options"), "")
+                if len(str(upper)) > 1
+                else ""
+            )
+        own = meaning_of(lower) if lower != "" else None
+        if lower == "":
+            meaning = None if side else meaning_of(upper)
+        elif own and own.role in QUOTE_ROLES and side:
+            meaning = own._replace(side=own.side or side)
+        else:
+            meaning = (meaning_of(f"{upper} {lower}") if upper != "" and not side else None) or own
+        if meaning:
+            found[at] = meaning
+    # A lone "Calls" is a banner, and one that stands over the middle of a block misses its start.
+    blocks = [{m.role for m in found.values() if m.side == side} for side in "CP"]
+    if not (blocks[0] and blocks[0] == blocks[1]):
+        found |= {
+            at: own
+            for at, cell in enumerate(row)
+            if at in found and found[at].side and (own := meaning_of(cell))
+        }
     return found

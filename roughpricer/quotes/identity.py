@@ -2,14 +2,15 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError, shown
 from roughpricer.quotes.listings import kind_of
-from roughpricer.quotes.numbers import is_missing
 from roughpricer.quotes.options import Account, Options
-from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_symbol
-from roughpricer.quotes.table import TIME_ROLES, Table
+from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_future, parse_symbol
+from roughpricer.quotes.table import Table
+from roughpricer.tables.numbers import NumberReader, is_missing, is_number, rough_number
 
 _NO_SYMBOL = Symbol("", "", "", float("nan"), coin=False)
 
@@ -33,11 +34,13 @@ def _settlement(word: str) -> str:
 def identify(table: Table, options: Options, account: Account) -> None:
     """Keep one underlying's records, and fill in what symbols and banners say of each."""
     records = table.records
-    symbols = [parse_symbol(cell) or _NO_SYMBOL for cell in _column(records, "symbol")]
+    symbols = [
+        parse_symbol(cell) or parse_future(cell) or _NO_SYMBOL
+        for cell in _column(records, "symbol")
+    ]
     if "symbol" in records:
         records["symbol_strike"] = [symbol.strike for symbol in symbols]
-        if not any(role in records for role in TIME_ROLES):
-            records["expiry"] = pd.Series([symbol.expiry for symbol in symbols], dtype=object)
+        records["symbol_expiry"] = pd.Series([symbol.expiry for symbol in symbols], dtype=object)
     records["coin"] = [symbol.coin for symbol in symbols]
 
     stated = _column(records, "kind") if "kind" in records else _column(records, "banner_kind")
@@ -68,7 +71,44 @@ def identify(table: Table, options: Options, account: Account) -> None:
     ]
     records["american"] = [word.startswith("A") for word in _column(records, "style")]
     records["underlying"] = [name for name, _ in roots]
+    records["future"] = [symbol.coin and not symbol.kind for symbol in symbols]
     table.records = _one_underlying(records, options.underlying, account)
+
+
+def set_futures_aside(table: Table, numbers: NumberReader, account: Account) -> None:
+    """Remove the rows that are no options. A crypto future's price becomes its expiry's forward."""
+    records = table.records
+    futures, others = records[records["future"]], records["future"]
+    if "strike" in records and (records["kind"] != "").any():
+        unstruck = records["strike"].map(lambda cell: is_missing(cell) or rough_number(cell) == 0)
+        others = others | (unstruck & (records["kind"] == ""))
+    account.count_dropped("not an option", int(others.sum()))
+    table.records = records = records[~others].reset_index(drop=True)
+    sources = (("price",), ("bid", "ask"), ("last",))
+    roles = next(
+        (
+            r
+            for r in sources
+            if all(role in futures and futures[role].map(is_number).any() for role in r)
+        ),
+        (),
+    )
+    if not roles:
+        return
+    lines = futures["line"].tolist()
+    prices = np.mean([numbers.read(role, futures[role].tolist(), lines) for role in roles], axis=0)
+    by_expiry = {
+        e: p for e, p in zip(futures["symbol_expiry"], prices.tolist(), strict=True) if p > 0
+    }
+    if "forward" not in records and "underlying_price" not in records:
+        records["forward"] = pd.Series(
+            [by_expiry.get(expiry, "") if expiry else "" for expiry in records["symbol_expiry"]],
+            dtype=object,
+        )
+        account.assume("each expiry's forward is the price of its future")
+    if "" in by_expiry and "spot" not in records:
+        records["spot"] = pd.Series([by_expiry[""]] * len(records), dtype=object)
+        account.assume("the spot is the price of the perpetual")
 
 
 def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account) -> pd.DataFrame:
@@ -88,4 +128,5 @@ def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account)
         raise InputError(f"underlying = {shown(wanted)} is not in the file, which has {listing}")
     account.facts["underlying"] = shown(name)
     keep = records["underlying"].isin([name, ""] if len(names) == 1 else [name])
+    account.count_dropped("other underlying", int((~keep).sum()))
     return records[keep].reset_index(drop=True)

@@ -1,19 +1,36 @@
 """Tables with an option, or a call and a put, in each row."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError, shown
-from roughpricer.quotes.dates import find_date
-from roughpricer.quotes.headers import QUOTE_ROLES, SIDED_ROLES, Meaning, meaning_of, meanings_of
-from roughpricer.quotes.numbers import is_missing, is_number
-from roughpricer.quotes.sources import Cell, Sheet
-from roughpricer.quotes.symbols import parse_symbol
-from roughpricer.quotes.table import STRIKE_ROLES, Table, header_candidates, row_text
+from roughpricer._times import tenor_years
+from roughpricer.quotes.headers import (
+    QUOTE_ROLES,
+    SIDED_ROLES,
+    Meaning,
+    meaning_of,
+    meanings_of,
+    meanings_with_row_above,
+)
+from roughpricer.quotes.symbols import parse_future, parse_symbol
+from roughpricer.quotes.table import (
+    STRIKE_ROLES,
+    Table,
+    header_candidates,
+    is_summary,
+    row_text,
+    titled_spot,
+)
+from roughpricer.quotes.vendors import CALL_WORDS, PUT_WORDS
+from roughpricer.tables.dates import find_date, parse_moment
+from roughpricer.tables.numbers import is_missing, is_number
+from roughpricer.tables.sheets import Cell, Sheet
 
 
 def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | None:
@@ -21,41 +38,55 @@ def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | Non
     for at, row in header_candidates(sheet):
         meanings = meanings_of(row, mapping) or {}
         if at and meanings:
-            meanings = _merged_from_above(sheet.rows[at - 1], row) | meanings
-        roles = {meaning.role for meaning in meanings.values()}
-        # In a header of two rows, the upper may say just "Calls, Strike, Puts".
-        below = sum(
-            meaning_of(cell) is not None for lower in sheet.rows[at + 1 : at + 2] for cell in lower
+            mapped = {column: meaning for column, meaning in meanings.items() if meaning.rank < 0}
+            meanings = meanings_with_row_above(sheet.rows[at - 1], row) | mapped
+        roles, next_row = (
+            {meaning.role for meaning in meanings.values()},
+            sheet.rows[at + 1 : at + 2],
         )
-        if roles & {*STRIKE_ROLES} and roles & {*QUOTE_ROLES} and below <= len(meanings):
+        # "Calls" and "Puts" may head the symbols, which then give the strikes.
+        if any(
+            parse_symbol(cell)
+            for lower in next_row
+            for c, cell in enumerate(lower)
+            if c in meanings
+        ):
+            roles.add("symbol")
+        # In a header of two rows, the upper may say just "Calls, Strike, Puts".
+        below = sum(meaning_of(cell) is not None for lower in next_row for cell in lower)
+        if (
+            roles & {*STRIKE_ROLES}
+            and roles & {*QUOTE_ROLES}
+            and (below <= len(meanings) or _has_numbers(next_row))
+        ):
             return _listed(sheet, at, meanings)
     return None
 
 
-def _merged_from_above(above: list[Cell], row: list[Cell]) -> dict[int, Meaning]:
-    """Take the headings of cells that were merged down over an empty one."""
-    return {
-        at: meaning
-        for at, cell in enumerate(above)
-        if row[at : at + 1] in ([], [""]) and (meaning := meaning_of(cell)) and not meaning.side
-    }
+def _has_numbers(rows: list[list[Cell]]) -> bool:
+    return any(is_number(cell) for row in rows for cell in row)
 
 
-def _by_content(meaning: Meaning, cells: Iterable[Cell]) -> Meaning | None:
+def _by_content(meaning: Meaning, cells: Any) -> Meaning | None:
     """Correct a role that a heading alone cannot settle."""
-    filled = list(islice((cell for cell in cells if not is_missing(cell)), 50))
+    known = [cell for cell in cells[:: len(cells) // 2_000 + 1] if not is_missing(cell)]
+    filled = known[:: len(known) // 50 + 1] or list(
+        islice((c for c in cells if not is_missing(c)), 50)
+    )
     if not filled:
         return None
 
     def mostly(test: Callable[[Cell], object]) -> bool:
         return 2 * sum(bool(test(cell)) for cell in filled) > len(filled)
 
-    if meaning.role in ("price", "symbol", "underlying") and mostly(parse_symbol):
+    if meaning.role in ("price", "symbol", "underlying") and mostly(
+        lambda c: parse_symbol(c) or parse_future(c)
+    ):
         return meaning._replace(role="symbol")
     if meaning.rank < 0:
         return meaning
     if meaning.role == "symbol":
-        few = len(set(filled)) <= max(len(filled) // 4, 1)
+        few = len(set(known)) <= max(len(known) // 4, 1)
         return Meaning("underlying", "", 100 + meaning.rank) if few else None
     # Six digits are an OptionMetrics security number.
     if (
@@ -66,17 +97,25 @@ def _by_content(meaning: Meaning, cells: Iterable[Cell]) -> Meaning | None:
         return Meaning("underlying_price", "", 100)
     if meaning.role in ("price", "moneyness", "spot", "forward", "rate", "dividend"):
         return meaning if mostly(is_number) else None
+    if meaning.role == "date":
+        return (
+            meaning
+            if mostly(lambda cell: parse_moment(cell, False) or parse_moment(cell, True))
+            else None
+        )
     if meaning.role == "kind":
         return meaning if mostly(kind_of) else None
+    if meaning.role == "expiry" and mostly(lambda cell: tenor_years(str(cell))):
+        return Meaning("term", "", meaning.rank)
     return meaning
 
 
 def kind_of(cell: Cell) -> str:
     """Return "C", "P", or "" for a cell that says neither."""
     word = str(cell).lower().removesuffix(".0").rstrip(".")
-    if word in ("c", "call", "calls", "ce", "call option", "1", "true"):
+    if word in CALL_WORDS:
         return "C"
-    return "P" if word in ("p", "put", "puts", "pe", "put option", "-1", "0", "false") else ""
+    return "P" if word in PUT_WORDS else ""
 
 
 def _columns_by_side(
@@ -94,8 +133,14 @@ def _columns_by_side(
         if not side and role in SIDED_ROLES and len(at) == 2
     }
     shared = {role: at[0] for (role, side), at in best.items() if not side}
-    if "kind" in shared:
+    if "kind" in twice and len(twice) > 1:  # each block says which type it holds
+        return {
+            side: shared | {role: at[block] for role, at in twice.items()}
+            for block, side in enumerate("CP")
+        }, False
+    if "kind" in shared and twice.keys().isdisjoint(QUOTE_ROLES):
         return {"": shared}, False
+    shared.pop("kind", None)
     labelled = {
         side: {role: at[0] for (role, own), at in best.items() if own == side} for side in "CP"
     }
@@ -125,33 +170,64 @@ def _banner(text: str) -> dict[str, Cell]:
     if day := find_date(text):
         settles = re.search(r"(?<!\d )\b[AP]M\b|(?<=\d{4} )[AP]M\b", text.upper())
         found |= {"banner_expiry": day, "banner_settlement": settles[0] if settles else ""}
+        count = re.search(r"\((\d{1,4})\s*(?:d(?:ays?|te)?)?\)", text, re.IGNORECASE)
+        found["banner_days"] = count[1] if count else ""
     return found
 
 
 def _is_quote(row: list[Cell], keys: list[int], width: int) -> bool:
     """Tell a row of quotes from a banner, a comment or a footer."""
-    if re.match(r"#|(grand |sub)?totals?\b", str(row[0]).lower()) and not is_missing(row[0]):
+    if is_summary(row):
         return False
     filled = len(row) - row.count("")
-    if any(is_number(row[at]) or parse_symbol(row[at]) for at in keys if at < len(row)):
+    if any(
+        is_number(row[at]) or parse_symbol(row[at]) or parse_future(row[at])
+        for at in keys
+        if at < len(row)
+    ):
         return filled > 2 or not find_date(row_text(row)) or parse_symbol(row[0]) is not None
     # A quote whose strike is mistyped must raise its error, and not pass for text.
     return filled > 3 and sum(map(is_number, row)) >= (2 if filled == width else filled / 2)
 
 
+def _without_notes(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> dict[int, Meaning]:
+    """Forget the headings of working cells, which stand past an empty column and are sparse."""
+    header, body = sheet.rows[start], sheet.rows[start + 1 : start + 500]
+    gaps = [
+        at for at in range(min(meanings), len(header)) if header[at] == "" and at not in meanings
+    ]
+    return {
+        at: meaning
+        for at, meaning in meanings.items()
+        if not gaps
+        or at < gaps[0]
+        or 3 * sum(row[at : at + 1] not in ([], [""]) for row in body) > len(body)
+    }
+
+
 def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
     header, titles = sheet.rows[start], [row_text(row) for row in sheet.rows[:start]]
+    meanings, headers = (
+        _without_notes(sheet, start, meanings),
+        sheet.rows[max(start - 1, 0) : start + 1],
+    )
     width = max(len(header), max(meanings) + 1)
     rows, lines, banners, text_rows = [], [], [], 0
     # The first block's banner stands above the header, among the titles.
     banner: dict[str, Cell] = {}
     for title in titles[-2:]:
         banner |= _banner(title)
-    keys = [at for at, meaning in meanings.items() if meaning.role in STRIKE_ROLES]
+    keys = [
+        at
+        for at, meaning in meanings.items()
+        if meaning.role in STRIKE_ROLES or (meaning.side and meaning.role == "price")
+    ]
     for line, row in zip(sheet.lines[start + 1 :], sheet.rows[start + 1 :], strict=True):
-        if not _is_quote(row, keys, width):
-            if row != header:
-                banner, text_rows = banner | _banner(row_text(row)), text_rows + 1
+        if len(row) > width and (row[width] == "" or not sheet.delimited):
+            row = row[:width]  # notes beside the table
+        if row.count("") == len(row) or not _is_quote(row, keys, width):
+            found = _banner(row_text(row)) if row not in headers else {}
+            banner, text_rows = banner | found, text_rows + (not found and row not in headers)
             continue
         if len(row) > width:
             raise InputError(
@@ -171,7 +247,7 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
     parts = [
         around.assign(
             **{role: pd.Series(cells[:, at], dtype=object) for role, at in columns.items()}
-        ).assign(**({"kind": side} if side else {}))
+        ).assign(**({"kind": side} if side and "kind" not in columns else {}))
         for side, columns in sides.items()
     ]
     names = [*header, *[""] * width]
@@ -184,4 +260,7 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
     }
     layout = "calls and puts side by side" if len(sides) == 2 else "one option a row"
     records = pd.concat(parts, ignore_index=True).astype(object)
-    return Table(records.where(records.notna(), ""), layout, headings, titles, text_rows, guessed)
+    spot = titled_spot(sheet.rows[:start])
+    return Table(
+        records.where(records.notna(), ""), layout, headings, titles, text_rows, guessed, spot
+    )

@@ -11,7 +11,7 @@ _CHOICES = {
     "kind": ("call", "put"),
     "values": ("prices", "vols", "coin"),
     "expiry_unit": tuple(UNIT_YEARS),
-    "strike_unit": ("absolute", "thousandths", "spot", "forward"),
+    "strike_unit": ("absolute", "thousandths", "spot", "forward", "delta"),
     "vol_unit": ("decimal", "percent"),
     "decimal": (".", ","),
 }
@@ -65,6 +65,11 @@ class Account:
         self.assumptions.append(text)
         if warn:
             check.warn(text)
+
+    def count_dropped(self, reason: str, count: int) -> None:
+        """Record rows or quotes that are not used."""
+        if count:
+            self.dropped[reason] += count
 
     def lack(self, what: str, option: str, example: str) -> None:
         """Record something that is missing, and the option that supplies it."""

@@ -33,6 +33,7 @@ class Pairs:
 
     @classmethod
     def _of(cls, calls: Floats, puts: Floats) -> "Pairs":
+        calls, puts = (side[np.isfinite(side[:, 1])] for side in (calls, puts))
         strikes, at_call, at_put = np.intersect1d(calls[:, 0], puts[:, 0], return_indices=True)
         call, put = calls[at_call, 1:], puts[at_put, 1:]
         gaps = call[:, 0] - put[:, 0]

@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from roughpricer._checks import InputError, shown
+from roughpricer._checks import InputError
 from roughpricer.model.market import Market
-from roughpricer.quotes import cleaning
+from roughpricer.quotes import cleaning, deltas
+from roughpricer.quotes.columns import Columns
+from roughpricer.quotes.doubts import doubts
+from roughpricer.quotes.finding import find_table
 from roughpricer.quotes.forwards import given_forwards, term_structure
-from roughpricer.quotes.grids import grid_table
-from roughpricer.quotes.headers import QUOTE_ROLES, checked_mapping
-from roughpricer.quotes.identity import identify
-from roughpricer.quotes.listings import listed_table
-from roughpricer.quotes.numbers import NumberReader
+from roughpricer.quotes.headers import QUOTE_ROLES
+from roughpricer.quotes.identity import identify, set_futures_aside
+from roughpricer.quotes.measures import read_quotes_columns
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.result import COLUMNS, Quotes
-from roughpricer.quotes.sources import Sheet, read_sheets
-from roughpricer.quotes.table import Table
+from roughpricer.quotes.strikes import read_strikes, rescale_strikes
 from roughpricer.quotes.timing import add_maturities
-from roughpricer.quotes.units import Units
+from roughpricer.tables.numbers import NumberReader
+from roughpricer.tables.sources import read_sheets
 
 MAX_EXPIRIES = 1_000
 
@@ -53,7 +54,8 @@ def read_quotes(
     Parameters
     ----------
     source : path, open file or DataFrame
-        CSV, text or xlsx: a long table, calls and puts side by side, or a grid of vols.
+        CSV, text, xlsx, JSON or Parquet, perhaps in a zip or gzip file. It may hold a long table,
+        calls and puts side by side, or a grid of vols.
     date : str or date, optional
         The date of the quotes. It also picks one day from a file that has several.
     spot : float, optional
@@ -71,8 +73,8 @@ def read_quotes(
     values : {"prices", "vols", "coin"}, optional
         What the quotes are; "coin" is prices in units of the underlying.
     expiry_unit : {"days", "weeks", "months", "years"}, optional
-    strike_unit : {"absolute", "thousandths", "spot", "forward"}, optional
-        The last two mean moneyness: the strike over the spot or the forward.
+    strike_unit : {"absolute", "thousandths", "spot", "forward", "delta"}, optional
+        "spot" and "forward" mean moneyness: the strike over that.
     vol_unit : {"decimal", "percent"}, optional
     day_first : bool, optional
         Whether 01/02/2027 is in February.
@@ -80,7 +82,7 @@ def read_quotes(
     columns : mapping, optional
         Roles to headings, or to column numbers from 1: ``{"strike": "Px", "call_bid": 4}``.
     sheet : str, optional
-        The sheet of a workbook in which several hold quotes.
+        The sheet of a workbook, or the file in an archive, where several hold the same options.
 
     Returns
     -------
@@ -94,7 +96,8 @@ def read_quotes(
     """
     options = Options(**{name: value for name, value in locals().items() if name != "source"})
     account = Account()
-    found, table = _find(read_sheets(source), options)
+    found, table = find_table(read_sheets(source), options, account)
+    account.count_dropped("not a quote", table.text_rows)
     numeric = [
         role
         for role in table.records
@@ -104,21 +107,25 @@ def read_quotes(
     numbers = NumberReader(sample, decimal, prefers_point=found.prefers_point)
 
     identify(table, options, account)
+    set_futures_aside(table, numbers, account)
+    if table.records.empty:
+        raise InputError("the file holds futures but no options; check the download, or underlying")
     calendar = add_maturities(table, numbers, options, account)
-    units = Units(table, numbers, options, account)
-    units.read()
-    _require_level(units, options, account)
+    read = Columns(table, numbers, options, account)
+    read.read_market()
+    read_strikes(read)
+    read_quotes_columns(read)
+    rescale_strikes(read)
+    _require_level(read, options, account)
     account.require_complete()
     if forwards is not None:
-        maturities = units.quotes["maturity"].to_numpy()
-        units.quotes["forward"] = given_forwards(forwards, maturities, calendar)
-    quotes, curve, spot = _clean(units, options, account)
+        maturities = read.quotes["maturity"].to_numpy()
+        read.quotes["forward"] = given_forwards(forwards, maturities, calendar)
+    quotes, curve, spot = _clean(read, options, account)
 
-    used = (f"{role} = {name}" for role, name in table.headings.items() if role in units.used)
-    priced = "prices in coin" if units.measure == "coin" else "prices"
+    used = (f"{role} = {name}" for role, name in table.headings.items() if role in read.used)
+    priced = "prices in coin" if read.measure == "coin" else "prices"
     facts = {"layout": table.layout, "columns": ", ".join(used), "units": priced} | account.facts
-    if table.text_rows:
-        facts["skipped"] = f"{table.text_rows:,} rows of text"
     return Quotes(
         Market.from_forwards(spot, curve.index, curve["forward"], curve["discount"]),
         calendar.today.date() if calendar.today else None,
@@ -130,55 +137,21 @@ def read_quotes(
     )
 
 
-def _find(sheets: list[Sheet], options: Options) -> tuple[Sheet, Table]:
-    names = ", ".join(shown(sheet.name) for sheet in sheets[:10])
-    if options.sheet is not None:
-        sheets = [
-            sheet for sheet in sheets if sheet.name.casefold() == str(options.sheet).casefold()
-        ]
-        if not sheets:
-            raise InputError(
-                f"sheet = {shown(options.sheet)} is not in the file, which has {names}"
-            )
-    mapping = {} if options.columns is None else checked_mapping(options.columns)
-    tables = [
-        (sheet, table)
-        for sheet in sheets
-        if (table := listed_table(sheet, mapping) or (None if mapping else grid_table(sheet)))
-    ]
-    filled = [(sheet, table) for sheet, table in tables if len(table.records)]
-    if len(filled) > 1:
-        raise InputError(
-            f"several sheets hold quotes, among {names}; choose one with sheet (--sheet)"
-        )
-    if filled:
-        return filled[0]
-    rows = [row for sheet in sheets for row in sheet.rows[:20]]
-    if tables or not rows:
-        raise InputError("the file holds no rows of quotes; check that the download is complete")
-    widest = ", ".join(map(shown, max(rows, key=len)[:12]))
-    wanted = f" with the columns {shown(list(mapping.values()))}" if mapping else ""
-    raise InputError(
-        f"no header{wanted} names a strike and a bid and ask, price or vol; the widest row starts "
-        f"{widest}; name the columns, as in columns={{'strike': 'K'}} (--column strike=K)"
-    )
-
-
-def _require_level(units: Units, options: Options, account: Account) -> None:
+def _require_level(columns: Columns, options: Options, account: Account) -> None:
     """Check that something fixes the level of the underlying."""
-    quotes = units.quotes
+    quotes = columns.quotes
     forwards = options.forwards is not None or quotes["forward"].notna().any()
-    if units.spot is not None or (forwards and units.strike_base != "spot"):
+    if columns.spot is not None or (forwards and columns.strike_base != "spot"):
         return
-    if units.strike_base and units.measure == "vols" and not forwards:
-        units.spot = 1.0
+    if columns.strike_base and columns.measure == "vols" and not forwards:
+        columns.spot = 1.0
         account.assume("the spot is not given, so it is 1 and strikes are moneyness")
-    elif units.strike_base or units.measure != "prices" or quotes["kind"].nunique() < 2:
+    elif columns.strike_base or columns.measure != "prices" or quotes["kind"].nunique() < 2:
         account.lack("the spot is not given, and no put-call pairs imply it", "spot", "<number>")
 
 
 def _clean(
-    units: Units, options: Options, account: Account
+    columns: Columns, options: Options, account: Account
 ) -> tuple[pd.DataFrame, pd.DataFrame, float]:
     def require_some(quotes: pd.DataFrame) -> pd.DataFrame:
         if quotes.empty:
@@ -186,20 +159,24 @@ def _clean(
             raise InputError(f"no quote is left ({counts}); check the date, the spot and the units")
         return quotes
 
-    quotes = require_some(cleaning.drop_unusable(units.quotes, units.measure, account))
+    quotes = require_some(cleaning.drop_unusable(columns.quotes, columns.measure, account))
     if (count := quotes["maturity"].nunique()) > MAX_EXPIRIES:
         raise InputError(
             f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; keep one date"
         )
-    if units.strike_base == "spot" and units.spot is not None:
-        quotes = quotes.assign(strike=quotes["strike"] * units.spot)
+    if columns.strike_base == "spot" and columns.spot is not None:
+        quotes = quotes.assign(strike=quotes["strike"] * columns.spot)
     # Parity needs absolute strikes.
-    measure = "vols" if units.strike_base == "forward" else units.measure
-    curve, spot = term_structure(quotes, measure, units.spot, options, account)
+    measure = "vols" if columns.strike_base in ("forward", "delta") else columns.measure
+    curve, spot = term_structure(quotes, measure, columns.spot, options, account)
     quotes = quotes.assign(
         **{name: quotes["maturity"].map(curve[name]) for name in ("forward", "discount")}
     )
-    if units.strike_base == "forward":
+    if columns.strike_base == "delta":
+        terms = (quotes[name].to_numpy() for name in ("strike", "mid", "maturity"))
+        quotes = quotes.assign(strike=deltas.strikes_at(*terms))
+        quotes = quotes.sort_values(["maturity", "strike"])
+    if columns.strike_base in ("forward", "delta"):
         quotes = quotes.assign(strike=quotes["strike"] * quotes["forward"])
     ratios = quotes["strike"] / quotes["forward"]
     if not ratios.between(1 / 3, 3).any():
@@ -207,12 +184,9 @@ def _clean(
             f"strikes near {quotes['strike'].median():g} do not fit the spot, {spot:g}; "
             "check spot (--spot), or pass strike_unit (--strike-unit)"
         )
-    quotes = require_some(cleaning.with_vols(quotes, units.measure, account))
-    if account.dropped["arbitrage"] > len(quotes) / 3:
-        account.assume(
-            f"{account.dropped['arbitrage']:,} quotes are dropped as arbitrage, which is many; "
-            "check the spot, the type and the units",
-            warn=True,
-        )
+    quotes = require_some(cleaning.with_vols(quotes, columns.measure, account))
+    curve = curve.loc[quotes["maturity"].unique()]
+    for doubt in doubts(quotes, columns.quotes, curve, columns.spot, columns.measure, account):
+        account.assume(doubt, warn=True)
     quotes = quotes.assign(kind=quotes["kind"].map({"C": "call", "P": "put"}))
-    return quotes, curve.loc[quotes["maturity"].unique()], spot
+    return quotes, curve, spot

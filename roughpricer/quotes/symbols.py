@@ -1,29 +1,16 @@
 """Option symbols, which may be the only place that gives expiry, type and strike."""
 
+import math
 import re
+from datetime import datetime
+from functools import lru_cache
 from typing import NamedTuple
 
-from roughpricer.quotes.sources import Cell
+from roughpricer.quotes.vendors import COIN_FUTURE, INDEX_ROOTS, SYMBOLS
+from roughpricer.tables.sheets import Cell
 
-_ROOT = r"(?:O:)?[.^$/-]?(?P<root>[A-Z][A-Z0-9]{0,5}?)"
-_LISTED = re.compile(rf"{_ROOT}[ _]*(?P<day>\d{{6}})(?P<kind>[CP])(?P<strike>\d+(?:\.\d+)?)")
-_COIN = re.compile(
-    r"(?P<root>[A-Z]+)(?:[_-]USD[CT]?)?-(?P<day>\d{1,2}[A-Z]{3}\d\d|\d{6})"
-    r"-(?P<strike>\d+(?:[.D]\d+)?)-(?P<kind>[CP])"
-)
-_TERMINAL = re.compile(
-    rf"{_ROOT} (?:[A-Z]{{2}} )?(?P<day>\d\d?/\d\d?/\d\d) "
-    r"(?P<kind>[CP])(?P<strike>\d+(?:\.\d+)?)(?: [A-Z]+)?"
-)
-#: Cboe's cash-settled indices: each root's index, and when in the day it settles.
-_INDEX_ROOTS = {
-    **{root: (root, "AM") for root in ("SPX", "NDX", "RUT", "DJX", "VIX")},
-    **{
-        root: (root[:3], "PM")
-        for root in ("SPXW", "SPXQ", "SPXPM", "NDXP", "RUTW", "XSP", "XND", "XEO")
-    },
-    "VIXW": ("VIX", "AM"),
-}
+_STYLES = [(re.compile(style.pattern), style) for style in SYMBOLS.values()]
+_FUTURE = re.compile(COIN_FUTURE)
 
 
 class Symbol(NamedTuple):
@@ -36,22 +23,39 @@ class Symbol(NamedTuple):
     coin: bool
 
 
+@lru_cache(maxsize=4_096)
+def _expiry(day: str, day_format: str, month: int, coin: bool) -> str:
+    try:
+        date = datetime.strptime(day, day_format)
+        date = date.replace(month=month) if month else date
+    except ValueError:
+        return ""
+    return f"{date:%Y-%m-%d}{' 08:00+00:00' * coin}"
+
+
 def parse_symbol(cell: Cell) -> Symbol | None:
-    """Read an OCC symbol (SPX270115C05000000), Deribit's, or Bloomberg's."""
-    text = str(cell)[:60].upper()
-    if not (match := _LISTED.fullmatch(text) or _COIN.fullmatch(text) or _TERMINAL.fullmatch(text)):
+    """Read an option's symbol, in any of the vendors' styles."""
+    text = str(cell)[:80].upper()
+    for pattern, style in _STYLES:
+        if match := pattern.fullmatch(text):
+            parts, digits = match.groupdict(), match["strike"].replace("D", ".")
+            puts, month = (
+                divmod(ord(parts["month"]) - ord("A"), 12) if "month" in parts else (0, -1)
+            )
+            thousandths = style.thousandths and len(digits) == 8 and digits.isdigit()
+            expiry = _expiry(parts["day"], style.day_format, month + 1, style.coin)
+            strike = float(digits) / (1000 if thousandths else 1)
+            return Symbol(parts["root"], expiry, parts.get("kind", "CP"[puts]), strike, style.coin)
+    return None
+
+
+def parse_future(cell: Cell) -> Symbol | None:
+    """Read a crypto future's symbol. A perpetual has no expiry."""
+    if not (match := _FUTURE.fullmatch(str(cell)[:80].upper())):
         return None
-    day, digits, coin = match["day"], match["strike"].replace("D", "."), match.re is _COIN
-    if day.isdigit():
-        day = f"20{day[:2]}-{day[2:4]}-{day[4:]}"
-    elif "/" in day:
-        month, number, year = map(int, day.split("/"))
-        day = f"{2000 + year}-{month:02}-{number:02}"
-    thousandths = match.re is _LISTED and len(digits) == 8 and digits.isdigit()
-    strike = float(digits) / (1000 if thousandths else 1)
-    return Symbol(match["root"], f"{day} 08:00+00:00" if coin else day, match["kind"], strike, coin)
+    return Symbol(match["root"], _expiry(match["day"] or "", "%d%b%y", 0, True), "", math.nan, True)
 
 
 def index_and_settlement(root: str) -> tuple[str, str]:
     """Return a root's underlying, and "AM", "PM" or "" where that is not known."""
-    return _INDEX_ROOTS.get(root, (root, ""))
+    return INDEX_ROOTS.get(root, (root, ""))

@@ -3,14 +3,22 @@
 A record has a `line`, and the raw cell of each role that the table has.
 """
 
+import re
 from dataclasses import dataclass
+from itertools import pairwise
 
 import pandas as pd
 
-from roughpricer.quotes.sources import Cell, Sheet
+from roughpricer.quotes.headers import meaning_of
+from roughpricer.quotes.vendors import SPOTS_IN_TITLES, SUMMARY_ROWS
+from roughpricer.tables.numbers import is_missing, is_number
+from roughpricer.tables.sheets import Cell, Sheet
 
 _MOST_TITLE_ROWS, _MOST_COLUMNS = 100, 2_000
-STRIKE_ROLES = ("strike", "moneyness", "log_strike", "symbol")
+_SUMMARY = re.compile(f"#|{SUMMARY_ROWS}", re.IGNORECASE)
+_NUMBER = r"\d(?:[\d.,']| (?=\d{3}\b))*(?<=\d)(?![\d/-])"
+_SPOTS = [re.compile(spot.replace("NUMBER", _NUMBER), re.IGNORECASE) for spot in SPOTS_IN_TITLES]
+STRIKE_ROLES = ("strike", "moneyness", "log_strike", "symbol", "delta")
 TIME_ROLES = ("expiry", "years", "days", "term")
 
 
@@ -22,9 +30,12 @@ class Table:
     layout: str
     headings: dict[str, str]
     titles: list[str]
+    #: The rows under the header that are neither quotes, banners nor the header again.
     text_rows: int = 0
     #: Whether only their position says which columns are the calls'.
     sides_guessed: bool = False
+    #: A number that stands under a heading such as "Last", among the titles.
+    titled_spot: Cell = ""
 
 
 def row_text(row: list[Cell]) -> str:
@@ -32,6 +43,34 @@ def row_text(row: list[Cell]) -> str:
     return " ".join(
         f"{cell:.12g}" if isinstance(cell, float) else cell for cell in row if cell != ""
     )[:500]
+
+
+def is_summary(row: list[Cell]) -> bool:
+    """Say whether a row is a comment, or sums up the others."""
+    first = next(cell for cell in row if cell != "")
+    return isinstance(first, str) and bool(_SUMMARY.match(first)) and not is_missing(first)
+
+
+def spot_in_titles(titles: list[str]) -> str:
+    """Return the spot as a title row spells it, or ""."""
+    return next(
+        (match[1] for title in titles for spot in _SPOTS if (match := spot.search(title))), ""
+    )
+
+
+def titled_spot(rows: list[list[Cell]]) -> Cell:
+    """Return the spot from a small table of the underlying above the header, if there is one."""
+    for upper, lower in pairwise(rows):
+        for heading, cell in zip(upper, lower, strict=False):
+            meaning = meaning_of(heading)
+            if (
+                meaning
+                and meaning.role in ("spot", "last")
+                and not meaning.side
+                and is_number(cell)
+            ):
+                return cell
+    return ""
 
 
 def header_candidates(sheet: Sheet) -> list[tuple[int, list[Cell]]]:

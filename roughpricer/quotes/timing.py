@@ -1,8 +1,7 @@
-"""From a table's dates, tenors or day counts to maturities in years, ACT/365."""
+"""The day of the quotes, and each record's maturity."""
 
 import re
-from dataclasses import dataclass
-from datetime import UTC, datetime, time, timedelta
+from datetime import datetime, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -10,101 +9,17 @@ import pandas as pd
 
 from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
-from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS, tenor_years
-from roughpricer.quotes.dates import find_date, parse_moment, settle_day_first
-from roughpricer.quotes.numbers import NumberReader, is_missing, is_number
+from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS
+from roughpricer.quotes.calendars import LONGEST_IN_YEARS, YEAR, Calendar, as_cell, instant
 from roughpricer.quotes.options import Account, Options
-from roughpricer.quotes.sources import Cell
 from roughpricer.quotes.table import TIME_ROLES, Table
+from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
+from roughpricer.tables.numbers import NumberReader, rough_number
 
-_YEAR = timedelta(days=DAYS_PER_YEAR)
 #: From the opening at 9:30, when AM options settle, to the close at 16:00.
-_AM_LEAD = timedelta(hours=6.5) / _YEAR
+_AM_LEAD = timedelta(hours=6.5) / YEAR
 #: Maturities closer than this are one expiry, quoted at slightly different moments.
-SAME_EXPIRY = timedelta(minutes=30) / _YEAR
-_LONGEST_IN_YEARS = 31
-
-
-@dataclass
-class Calendar:
-    """Turns expiries into maturities."""
-
-    today: datetime | None
-    day_first: bool
-    numbers: NumberReader
-    options: Options
-    account: Account
-
-    def moments(self, name: str, cells: list[Cell], lines: list[int]) -> dict[Cell, datetime]:
-        """Return the date of each distinct cell that is not empty."""
-        moments = {}
-        for cell in dict.fromkeys(cells):
-            if (moment := parse_moment(cell, self.day_first)) is not None:
-                moments[cell] = moment
-            elif not is_missing(cell):
-                raise InputError(
-                    f"line {lines[cells.index(cell)]}: {name} is {shown(cell)}, which is not a "
-                    "date; write it as 2027-01-15"
-                )
-        return moments
-
-    def holds_dates(self, cells: list[Cell]) -> bool:
-        """Say whether a column is mostly dates."""
-        filled = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)][:200]
-        return 2 * sum(parse_moment(cell, self.day_first) is not None for cell in filled) > len(
-            filled
-        )
-
-    def years(self, role: str, cells: list[Cell], lines: list[int]) -> Floats:
-        """Return the maturities in a column of dates, tenors or numbers."""
-        if self.holds_dates(cells):
-            moments = self.moments("the expiry", cells, lines)
-            if self.today is None:
-                self.account.lack("the date of the quotes is not given", "date", "'YYYY-MM-DD'")
-                return np.ones(len(cells))
-            spans = {cell: _span(self.today, moment) for cell, moment in moments.items()}
-            return np.array([spans.get(cell, np.nan) for cell in cells])
-        tenors = {cell: tenor_years(str(cell)) for cell in set(cells)}
-        plain: list[Cell] = ["" if tenors[cell] is not None else cell for cell in cells]
-        for cell in dict.fromkeys(plain):
-            if not (is_missing(cell) or is_number(cell)):
-                raise InputError(
-                    f"line {lines[cells.index(cell)]}: the expiry is {shown(cell)}; write it as a "
-                    "date such as 2027-01-15, a tenor such as 3M, or a number"
-                )
-        counts = self.numbers.read("the expiry", plain, lines)
-        if not np.isnan(counts).all():
-            counts = counts * UNIT_YEARS[self._unit(role, counts[~np.isnan(counts)])]
-        return np.where(np.isnan(counts), np.array([tenors[cell] for cell in cells], float), counts)
-
-    def _unit(self, role: str, counts: Floats) -> str:
-        if unit := self.options.expiry_unit or (role if role in UNIT_YEARS else None):
-            return unit
-        if (counts % 1).any() and counts.max() <= _LONGEST_IN_YEARS:
-            self.account.assume("expiries are in years, as they are small and not whole numbers")
-        else:
-            what = f"expiries from {counts.min():g} to {counts.max():g} have no unit"
-            self.account.lack(what, "expiry_unit", "'days', 'months' or 'years'")
-        return "years"
-
-
-def _instant(moment: datetime) -> datetime:
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-
-
-def _span(today: datetime, expiry: datetime) -> float:
-    """Count by the clock if both have a time of day, or an offset, and else in whole days."""
-    timed = [moment.time() != time() for moment in (today, expiry)]
-    if timed[1] and (timed[0] or today.tzinfo):
-        return (_instant(expiry) - _instant(today)) / _YEAR
-    return (expiry.date() - today.date()) / _YEAR
-
-
-def as_cell(value: Any) -> Cell:
-    """Return a user's date, tenor or number as a table would hold it."""
-    if isinstance(value, int | float):
-        return float(value)
-    return str(value.isoformat() if hasattr(value, "isoformat") else value)
+SAME_EXPIRY = timedelta(minutes=30) / YEAR
 
 
 def _title_date(table: Table, *, banners_used: bool) -> str | None:
@@ -132,7 +47,8 @@ def add_maturities(
             )
         records["expiry"] = as_cell(options.expiry)
     roles = [role for role in TIME_ROLES if role in records]
-    banners_used = not roles and "banner_expiry" in records
+    by_symbol = "symbol_expiry" in records
+    banners_used = not (roles or by_symbol) and "banner_expiry" in records
     if banners_used:
         records["expiry"], roles = records["banner_expiry"], ["expiry"]
         table.layout += ", under a banner row for each expiry"
@@ -143,22 +59,37 @@ def add_maturities(
     spelled = [
         cell for role in (*roles, "date") if role in records for cell in records[role].unique()
     ]
-    day_first = settle_day_first([*spelled, titled or ""], options.day_first)
+    proven = _day_first_by_symbols(records) if options.day_first is None else options.day_first
+    day_first = settle_day_first([*spelled, titled or ""], proven)
     calendar = Calendar(None, day_first, numbers, options, account)
     dated = [role for role in roles if calendar.holds_dates(records[role].tolist())]
     counted = [role for role in roles if role not in dated]
-    _choose_day(table, calendar, titled if dated and not counted else None)
+    _choose_day(table, calendar, titled)
     records = table.records
+    with_unit = options.expiry_unit or any(role in UNIT_YEARS for role in counted)
+    if by_symbol and not dated:
+        roles, dated = [*roles, "symbol_expiry"], ["symbol_expiry"]
+        counted = [role for role in counted if with_unit or _needs_no_unit(records[role])]
     if not roles:
         account.lack("no column or banner gives the expiry", "expiry", "'YYYY-MM-DD' or '3m'")
         records["maturity"], records["expiry"] = 1.0, ""
         return calendar
 
     lines = records["line"].tolist()
-    by_date = bool(dated) and (calendar.today is not None or not counted)
+    if calendar.today is None and dated and "days" in records:
+        calendar.today = _day_by_counts(records, calendar, dated[0], "days")
+    # A count with its unit is more exact than a title's date, which has no time of day.
+    exact_count = dated == ["symbol_expiry"] or (titled and options.date is None)
+    by_date = bool(dated) and (
+        not counted or (calendar.today is not None and not (exact_count and with_unit))
+    )
     role = dated[0] if by_date else min(counted, key=lambda name: name not in UNIT_YEARS)
     maturities = calendar.years(role, records[role].tolist(), lines)
     moments = calendar.moments("the expiry", records[dated[0]].tolist(), lines) if dated else {}
+    if moments and calendar.today is not None:
+        _compare_counts(
+            records, calendar, calendar.years(dated[0], records[dated[0]].tolist(), lines)
+        )
     labels = {cell: moment.date().isoformat() for cell, moment in moments.items()}
     records["expiry"] = records[dated[0]].map(labels).fillna("") if dated else ""
     # A count of whole days cannot tell the morning's expiry from the evening's.
@@ -170,6 +101,64 @@ def add_maturities(
     records["maturity"] = _merged(maturities - _AM_LEAD * early)
     table.headings = {k: v for k, v in table.headings.items() if k == role or k not in TIME_ROLES}
     return calendar
+
+
+def _needs_no_unit(cells: "pd.Series[Any]") -> bool:
+    """Say whether a column holds tenors or fractions of years, and not bare whole numbers."""
+    numbers = np.array([rough_number(cell) for cell in cells.unique()])
+    return bool(
+        np.isnan(numbers).all()
+        or (np.nanmax(numbers) <= LONGEST_IN_YEARS and np.nansum(numbers % 1))
+    )
+
+
+def _day_first_by_symbols(records: pd.DataFrame) -> bool | None:
+    """Return the order of day and month in which the expiries match their symbols, if only one."""
+    if "symbol_expiry" not in records or "expiry" not in records:
+        return None
+    pairs = records[["expiry", "symbol_expiry"]].drop_duplicates()[:200].to_numpy()
+    matches = [
+        sum(str(parse_moment(cell, day_first))[:10] == symbol[:10] for cell, symbol in pairs)
+        for day_first in (False, True)
+    ]
+    return None if matches[0] == matches[1] else matches[1] > matches[0]
+
+
+def _compare_counts(records: pd.DataFrame, calendar: Calendar, spans: Floats) -> None:
+    """Warn if the file's own counts of days or years disagree with its dates."""
+    for role in (role for role in ("days", "banner_days", "years") if role in records):
+        counts = records[role].map({cell: rough_number(cell) for cell in records[role].unique()})
+        days = counts.to_numpy(dtype=float) * (DAYS_PER_YEAR if role == "years" else 1)
+        counted, dated = np.unique(
+            np.column_stack([days, spans * DAYS_PER_YEAR]).round(2), axis=0
+        ).T
+        known = np.isfinite(counted + dated)
+        # Years are often rounded to two places, or counted by another convention.
+        allowed = 2 + 0.03 * dated if role == "years" else 0.99
+        wrong = (np.abs(counted - dated) > allowed)[known]
+        if 2 * wrong.sum() > len(wrong):
+            first = np.flatnonzero(known)[wrong.argmax()]
+            calendar.account.assume(
+                f"the file counts {counted[first]:.4g} days to an expiry that is {dated[first]:.4g} "
+                f"days from {calendar.today:%Y-%m-%d}; unless it counts business days, check date (--date)",
+                warn=True,
+            )
+            return
+
+
+def _day_by_counts(
+    records: pd.DataFrame, calendar: Calendar, dates: str, counts: str
+) -> datetime | None:
+    """Return the day that whole numbers of days to the expiries count from, if they all agree."""
+    if counts not in records:
+        return None
+    pairs = records[[dates, counts]].drop_duplicates().to_numpy()
+    days = {
+        expiry - timedelta(rough_number(count))
+        for cell, count in pairs
+        if 0 <= rough_number(count) < 40_000 and (expiry := parse_moment(cell, calendar.day_first))
+    }
+    return day if len(days) == 1 and (day := days.pop()).time() == time() else None
 
 
 def _merged(maturities: Floats) -> Floats:
@@ -197,16 +186,23 @@ def _choose_day(table: Table, calendar: Calendar, titled: str | None) -> None:
             )
         if day in days:
             others = [cell for cell, moment in moments.items() if moment.date() != day]
+            account.count_dropped("other date", int(records["date"].isin(others).sum()))
             table.records = records = records[~records["date"].isin(others)].copy()
             if calendar.today is None or calendar.today.time() == time():
-                calendar.today = max((m for m in moments.values() if m.date() == day), key=_instant)
+                calendar.today = max((m for m in moments.values() if m.date() == day), key=instant)
         else:
             account.assume(f"the date given, {day}, replaces the file's, {days[0]}", warn=True)
-        stamps = {cell: _instant(moment).timestamp() for cell, moment in moments.items()}
+        stamps = {cell: instant(moment).timestamp() for cell, moment in moments.items()}
         records["moment"] = pd.to_numeric(records["date"].map(stamps)).fillna(0.0)
     elif calendar.today is None and titled:
         calendar.today = today = parse_moment(titled, calendar.day_first)
         account.assume(f"the date of the quotes is the one in the title rows, {shown(titled)}")
+        counted = _day_by_counts(records, calendar, "banner_expiry", "banner_days")
+        if today is not None and counted is not None and 0 < (today - counted).days < 5:
+            calendar.today = today = counted
+            account.assume(
+                f"the banners count their days from {today:%Y-%m-%d}, so the quotes are that day's close"
+            )
         if today is not None and today.weekday() > 4 and not records["coin"].any():
             calendar.today = today - timedelta(days=today.weekday() - 4)
             account.assume(f"{today:%Y-%m-%d} is a {today:%A}, so the quotes are Friday's close")

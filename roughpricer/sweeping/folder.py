@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from roughpricer import _checks as check
-from roughpricer._files import UNFINISHED, PathLike, inert, json_text, write_atomically
+from roughpricer._files import UNFINISHED, PathLike, inert, json_text, parsed_json, write_atomically
 
 FORMAT = "roughpricer.sweep"
 FAILED = "failed: "
@@ -24,8 +24,8 @@ def saved_settings(out: PathLike) -> dict[str, Any] | None:
     if not file.is_file():
         return None
     try:
-        return check.instance("it", json.loads(file.read_bytes()), dict)
-    except (ValueError, RecursionError) as error:
+        return check.instance("it", parsed_json(file.read_bytes(), 1_000_000, 10_000), dict)
+    except ValueError as error:
         raise check.InputError(
             f"{_SETTINGS} in {check.shown(str(out))} is damaged ({error}); restore it, or name a "
             "new folder"

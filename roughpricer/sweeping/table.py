@@ -14,8 +14,9 @@ from roughpricer import _checks as check
 from roughpricer._times import tenor_years
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
-from roughpricer.quotes.numbers import NumberReader, is_number
-from roughpricer.quotes.sources import Cell, Sheet, read_sheets
+from roughpricer.tables.numbers import NumberReader, is_number
+from roughpricer.tables.sheets import Cell, Sheet
+from roughpricer.tables.sources import read_sheets
 
 _SHAPE = ("hurst", "eta", "rho")
 _ALIASES = {"h": "hurst", "xi0": "xi"}

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from roughpricer.quotes import sources
+from roughpricer.tables import sheets
 from tests.quotes.chains import TODAY, assert_true_market, chain, csv, read
 
 DATES = [
@@ -98,13 +98,13 @@ def test_a_broken_file_names_its_fault(content, message):
 
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_ROWS", "MAX_CELLS"])
 def test_size_limits(monkeypatch, limit):
-    monkeypatch.setattr(sources, limit, 30)
+    monkeypatch.setattr(sheets, limit, 30)
     with pytest.raises(ValueError, match="limit"):
         read(csv(chain()))
 
 
 def test_a_workbook_is_refused_by_its_unpacked_size(monkeypatch):
-    monkeypatch.setattr(sources, "MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr(sheets, "MAX_WORKBOOK_BYTES", 10**6)
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/worksheets/sheet1.xml", b" " * 2 * 10**6)

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from dateutil import parser
 
 from roughpricer._checks import InputError, shown
-from roughpricer.quotes.sources import Cell
+from roughpricer.tables.sheets import Cell
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
 _DAY, _YEAR, _GAP = r"\d{1,2}(?:st|nd|rd|th)?", r"'?(?:\d{4}|\d{2})", r"[-/,. ]"
@@ -22,6 +22,8 @@ _TIME = re.compile(
     r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: ?[-+]\d\d:?\d\d)?", re.IGNORECASE
 )
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2\d+")
+_OPTION_REMEDY = "pass day_first=True or False (--day-first, --month-first)"
+ISO_REMEDY = "write the dates as 2027-01-15"
 _EXCEL_EPOCH = datetime(1899, 12, 30)
 
 
@@ -31,7 +33,9 @@ def find_date(text: str) -> str | None:
     return match[0] if match else None
 
 
-def settle_day_first(cells: Iterable[Cell], day_first: bool | None) -> bool:
+def settle_day_first(
+    cells: Iterable[Cell], day_first: bool | None = None, remedy: str = _OPTION_REMEDY
+) -> bool:
     """Decide between 01/02 as day and month, from all of a file's dates."""
     if day_first is not None:
         return day_first
@@ -43,7 +47,6 @@ def settle_day_first(cells: Iterable[Cell], day_first: bool | None) -> bool:
                 proofs[second <= 12] = cell
             elif first != second:
                 doubtful = cell
-    remedy = "pass day_first=True or False (--day-first, --month-first)"
     if len(proofs) == 2:
         raise InputError(
             f"the date {shown(proofs[True])} has the day first, and {shown(proofs[False])} the "

@@ -8,14 +8,16 @@ import numpy as np
 
 from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
-from roughpricer.quotes.sources import Cell
+from roughpricer.tables.sheets import Cell
 
 _MISSING = re.compile(
-    r"|[-\u2010-\u2015\u2212.?]+|#?n[./]?a\.?(?: .*)?|nan|nat|null|none|nil|<na>|\\n|#[a-z/0]+[!?]",
+    r"|[-\u2010-\u2015\u2212.?]+|#?n[./]?a\.?(?: .*)?|nan|nat|null|none|nil|<na>|<empty>|unch|\\n|#[a-z/0]+[!?]",
     re.IGNORECASE,
 )
 _DECORATION = re.compile(
-    r"[\s'\u2019$\u20ac\u00a3\u00a5%]|\b(?:usd|eur|gbp|chf|jpy)\b", re.IGNORECASE
+    # Barchart puts an s after a settlement price.
+    r"[\s'\u2019$\u20ac\u00a3\u00a5\u20b9%]|\b(?:usd|eur|gbp|chf|jpy)\b|(?<=\d)s$",
+    re.IGNORECASE,
 )
 _ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")
 #: The common case, which cannot be a number with a thousands point.
@@ -53,6 +55,11 @@ def _readings(cell: Cell) -> dict[str, float]:
 def is_number(cell: Cell) -> bool:
     """Say whether a cell is a number under either decimal mark."""
     return bool(_readings(cell))
+
+
+def rough_number(cell: Cell) -> float:
+    """Return a cell's value before its table's decimal mark is known; NaN if it has none."""
+    return next(iter(_readings(cell).values()), math.nan)
 
 
 def has_percent_signs(cells: Iterable[Cell]) -> bool:

@@ -1,0 +1,77 @@
+"""A table's columns as numbers, and those that describe the market."""
+
+import numpy as np
+import pandas as pd
+
+from roughpricer._arrays import Floats
+from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.table import TIME_ROLES, Table, spot_in_titles
+from roughpricer.tables.numbers import NumberReader, has_percent_signs
+
+
+class Columns:
+    """Builds `quotes`, a row of numbers for each record, and remembers which columns were used."""
+
+    def __init__(
+        self, table: Table, numbers: NumberReader, options: Options, account: Account
+    ) -> None:
+        self.table, self.raw, self.options, self.account = table, table.records, options, account
+        self._numbers = numbers
+        self._parsed: dict[str, Floats] = {}
+        kept = ["line", "maturity", "expiry", "settlement", "kind", "moment", "american"]
+        self.quotes = self.raw[kept].copy()
+        self.used = {"kind", "symbol", "settlement", "style", "date", *TIME_ROLES}
+        self.spot = options.spot
+        #: "prices", "coin" or "vols".
+        self.measure = ""
+        #: "", or "spot" or "forward" while `strike` is still a ratio to that, or "delta".
+        self.strike_base = ""
+
+    def peek(self, role: str) -> Floats:
+        """Return a column's numbers, which are NaN where it is empty or absent."""
+        if role not in self.raw:
+            return np.full(len(self.raw), np.nan)
+        if role not in self._parsed:
+            self._parsed[role] = self.numbers_in(role, self.raw[role].tolist())
+        return self._parsed[role]
+
+    def take(self, role: str) -> Floats:
+        """Return a column's numbers, and count it as used."""
+        self.used.add(role)
+        return self.peek(role)
+
+    def numbers_in(self, name: str, cells: list[str | float]) -> Floats:
+        """Read one cell for each record."""
+        return self._numbers.read(name, cells, self.raw["line"].tolist())
+
+    def live(self) -> pd.DataFrame:
+        """Return the positive quotes in order, each with its `level`: the forward or the spot."""
+        quotes = self.quotes.assign(level=self.quotes["forward"].fillna(self.spot or np.nan))
+        live = quotes[(quotes["mid"] > 0) & (quotes["strike"] > 0) & ~(quotes["bid"] <= 0)]
+        return live.sort_values(["maturity", "kind", "strike"])
+
+    def read_market(self) -> None:
+        """Read the forwards, the rates and the spot."""
+        # A crypto exchange's "underlying price" is the future of each expiry.
+        coin = self.raw["coin"].any()
+        forward = "underlying_price" if coin and "forward" not in self.raw else "forward"
+        spot = "underlying_price" if not coin and "spot" not in self.raw else "spot"
+        for name, role in (("forward", forward), ("discount", "discount")):
+            values = self.take(role)
+            self.quotes[name] = np.where(values > 0, values, np.nan)
+        for role in ("rate", "dividend"):
+            values = self.take(role)
+            if np.isfinite(values).any():
+                percent = has_percent_signs(self.raw[role]) or np.nanmax(np.abs(values)) > 0.25
+                self.account.assume(
+                    f"the {role} column is in {'percent' if percent else 'decimals'}"
+                )
+                values = values / (100 if percent else 1)
+            self.quotes[role] = values
+        if self.spot is not None:
+            return
+        if ((spots := self.take(spot)) > 0).any():
+            self.spot = float(np.median(spots[spots > 0]))
+        elif (cell := spot_in_titles(self.table.titles) or self.table.titled_spot) != "":
+            self.spot = float(self._numbers.read("the spot in the title", [cell], [1])[0]) or None
+            self.account.assume("the spot is the one in the title rows")

@@ -1,0 +1,55 @@
+"""Strikes that are given as deltas."""
+
+import re
+
+import numpy as np
+from scipy.special import ndtri
+
+from roughpricer._arrays import Floats
+from roughpricer.tables.sheets import Cell
+
+CONVENTION = (
+    "deltas are Black's forward deltas, with no premium adjustment, and at the money is the forward"
+)
+#: Stands for "at the money" among calls' deltas, which are all below it.
+AT_THE_MONEY = 1.0
+_SIZE, _MARK, _SIDE = (
+    r"(?P<size>\d{0,2}[.,]?\d+)",
+    r"(?:%|d|delta|\u03b4)",
+    r"(?P<side>p|c|put|call)",
+)
+_LABELS = [
+    re.compile(pattern)
+    for pattern in (
+        rf"-?{_SIZE}{_MARK}*{_SIDE}{_MARK}?",
+        rf"{_SIDE}{_MARK}?-?{_SIZE}{_MARK}*",
+        rf"{_MARK}{_SIZE}{_SIDE}",
+    )
+]
+SPREADS = re.compile(
+    r"\d+\s*(?:d|delta)?\s*(?:rr|bf|fly|risk rev|str)|(?:rr|bf)\s*\d", re.IGNORECASE
+)
+
+
+def is_at_the_money(cell: Cell) -> bool:
+    """Say whether a heading is ATM or the like."""
+    return bool(
+        re.fullmatch(r"atm[ -]?(f|fwd|forward|s|spot)?|at[ -]the[ -]money", str(cell).lower())
+    )
+
+
+def labelled_delta(cell: Cell) -> float | None:
+    """Return the delta in a heading such as 25P or "10D Call". A put's is negative."""
+    text = re.sub(r"[\s_]", "", str(cell)[:30].lower())
+    for pattern in _LABELS:
+        if match := pattern.fullmatch(text):
+            size = float(match["size"].replace(",", "."))
+            return (size if size < 1 else size / 100) * (-1 if match["side"][0] == "p" else 1)
+    return None
+
+
+def strikes_at(call_deltas: Floats, vols: Floats, maturities: Floats) -> Floats:
+    """Return the strikes over the forward at which calls have these deltas."""
+    deviations, centred = vols * np.sqrt(maturities), call_deltas == AT_THE_MONEY
+    depths = ndtri(np.where(centred, 0.5, call_deltas))
+    return np.where(centred, 1.0, np.exp(deviations**2 / 2 - depths * deviations))

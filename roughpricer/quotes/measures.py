@@ -1,0 +1,220 @@
+"""Which columns hold the quotes, and what they measure: prices, prices in coin, or vols."""
+
+import numpy as np
+import pandas as pd
+
+from roughpricer._arrays import Floats
+from roughpricer._checks import InputError
+from roughpricer.quotes.columns import Columns
+from roughpricer.quotes.vendors import PLACEHOLDER_VOLS
+from roughpricer.tables.dates import parse_moment
+from roughpricer.tables.numbers import has_percent_signs, rough_number
+
+#: Sources of the quote as (bid, ask) or (mid,), best first. A last trade may be days old.
+_PRICES_FIRST = (
+    ("bid", "ask"),
+    ("bid_vol", "ask_vol"),
+    ("price",),
+    ("vol",),
+    ("value",),
+    ("last",),
+    ("vol_or_volume",),
+)
+_VOLS_FIRST = (("bid_vol", "ask_vol"), ("vol",), *_PRICES_FIRST)
+#: A last trade that is this many days older than the newest says nothing of today's vol.
+_STALE_DAYS = 4
+
+
+def read_quotes_columns(columns: Columns) -> None:
+    """Add `bid`, `ask` and `mid` to the quotes, and decide what they measure."""
+    raw, quotes, wanted, account = (
+        columns.raw,
+        columns.quotes,
+        columns.options.values,
+        columns.account,
+    )
+    typed = (quotes["kind"] != "").any()
+    roles = _chosen_roles(
+        columns, vols_first=wanted == "vols" or not (typed or wanted or "bid" in raw)
+    )
+    values = [columns.take(role) for role in roles]
+    quotes["bid"], quotes["ask"] = values if len(roles) == 2 else (np.nan, np.nan)
+    quotes["mid"], quotes["two_sided"] = np.mean(values, axis=0), len(roles) == 2
+    quotes["stale"] = roles == ("last",) and _stale_trades(columns)
+    quotes["own_vol"] = np.nan if has_placeholder_vols(columns) else own_vols(columns)
+    # Prices that are too stale to give vols still tell the forward, as their errors mostly cancel.
+    quotes["last"] = columns.peek("last") if roles == ("vol",) and typed else np.nan
+    signs = has_percent_signs(raw[roles[0]])
+    if "vol" in roles[0] and wanted in ("prices", "coin"):
+        raise InputError(f"values = {wanted!r}, but the file has only vols; leave it out")
+    columns.measure = wanted or (
+        "vols" if "vol" in roles[0] or signs else _guess_measure(columns, roles[0])
+    )
+    if columns.measure == "vols":
+        quotes[["bid", "ask", "mid"]] /= _vol_scale(columns, signs)
+    elif columns.strike_base == "delta":
+        raise InputError(
+            "a delta gives a strike only with a vol, and these are prices; give vols, or strikes"
+        )
+    elif not typed:
+        account.lack("no column says whether these are calls or puts", "kind", "'call' or 'put'")
+    if columns.table.sides_guessed:
+        _check_sides(columns)
+
+
+def own_vols(columns: Columns) -> Floats:
+    """Return the file's own vols. They only serve as a check, so a bad cell is no error."""
+    if "vol" not in columns.raw:
+        return np.full(len(columns.raw), np.nan)
+    try:
+        return columns.peek("vol")
+    except InputError:
+        return np.array([rough_number(cell) for cell in columns.raw["vol"]])
+
+
+def has_placeholder_vols(columns: Columns) -> bool:
+    """Say whether most of the file's vols are those that Yahoo gives when it has no quotes."""
+    vols = own_vols(columns)
+    vols = vols[np.isfinite(vols)]
+    for scale in (1, 100) if len(vols) else ():
+        gaps = np.abs(vols[:, None] / scale - PLACEHOLDER_VOLS)
+        matched = gaps.argmin(axis=1)[gaps.min(axis=1) < 7e-5]
+        # A flat smile at 25% is no placeholder, but one with zeros or with steps is.
+        if 2 * len(matched) > len(vols) and ((matched == 0).any() or len(set(matched)) > 2):
+            return True
+    return False
+
+
+def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
+    """Return the best source of quotes that holds real numbers."""
+    raw, account, faults = columns.raw, columns.account, {}
+
+    def usable(roles: tuple[str, ...]) -> bool:
+        return all(
+            role in raw and role not in faults and (columns.peek(role) > 0).any() for role in roles
+        )
+
+    if has_placeholder_vols(columns):
+        faults["vol"] = "the file's vols are placeholders"
+    if "bid" in raw and "ask" in raw:
+        dark = int(np.sum(~(columns.peek("bid") > 0) & ~(columns.peek("ask") > 0)))
+        others = (
+            max(np.sum(columns.peek(role) > 0) for role in ("price", "last"))
+            if 2 * dark > len(raw)
+            else 0
+        )
+        if dark == len(raw) or others > 2 * (len(raw) - dark):
+            count = "all" if dark == len(raw) else f"{dark:,} of {len(raw):,}"
+            faults["bid"] = f"{count} bids and asks are zero, as they are out of hours"
+    order = _VOLS_FIRST if vols_first else _PRICES_FIRST
+    if next(filter(usable, order), None) == ("price",) and usable(("last",)):
+        with np.errstate(all="ignore"):
+            ratios = columns.peek("price") / columns.peek("last")
+        if (multiple := np.median(ratios[np.isfinite(ratios) & (ratios > 0)])) > 3:
+            faults["price"] = f"{columns.table.headings['price']} is {multiple:.4g} times the price"
+    reasons = ", and ".join(reversed(faults.values()))
+    if (roles := next(filter(usable, order), None)) is None:
+        if faults:
+            raise InputError(
+                f"{reasons}, so nothing in the file is a quote; download it while the market is open, or with the last prices"
+            )
+        raise InputError(
+            "the file has no positive bids and asks, prices or vols; check it, or name their "
+            "columns, as in columns={'bid': 'B', 'ask': 'A'} (--column)"
+        )
+    if roles == ("last",):
+        account.assume(
+            f"{reasons}{', so ' * bool(faults)}quotes are last trades, which may be stale",
+            warn=True,
+        )
+    elif "bid" in faults:
+        account.assume(
+            f"{reasons}, so quotes come from {columns.table.headings.get(roles[0], roles[0])}",
+            warn=True,
+        )
+    return roles
+
+
+def _stale_trades(columns: Columns) -> "pd.Series[bool] | bool":
+    if "traded" not in columns.raw:
+        return False
+    cells = columns.raw["traded"]
+    days = {
+        cell: moment.toordinal() for cell in set(cells) if (moment := parse_moment(cell, False))
+    }
+    ages = pd.to_numeric(cells.map(days))
+    return ages.max() - ages > _STALE_DAYS
+
+
+def _vol_scale(columns: Columns, signs: bool) -> float:
+    typical = columns.quotes["mid"][columns.quotes["mid"] > 0].median()
+    if not (columns.options.vol_unit or signs) and 2 < typical < 4:
+        what = f"a typical vol of {typical:.3g} may be a decimal or a percentage"
+        columns.account.lack(what, "vol_unit", "'decimal' or 'percent'")
+    unit = columns.options.vol_unit or ("percent" if signs or typical > 3 else "decimal")
+    columns.account.facts["units"] = (
+        f"implied vols, as {unit}{'ages' if unit == 'percent' else 's'}"
+    )
+    return 100.0 if unit == "percent" else 1.0
+
+
+def _rising_share(columns: Columns) -> "pd.Series[float]":
+    """Return, by type, how often the quote rises from one strike to the next."""
+    live = columns.live()
+    moves = live.groupby(["maturity", "kind"])["mid"].diff()
+    moved = moves.notna() & (moves != 0)
+    return (moves[moved] > 0).astype(float).groupby(live["kind"][moved]).mean()
+
+
+def _guess_measure(columns: Columns, role: str) -> str:
+    live = columns.live()
+    typical, over_intrinsic = live["mid"].median(), _over_intrinsic(columns, live)
+    if role in ("bid", "value") and _could_be_vols(columns, live):
+        rising = _rising_share(columns)
+        orderly = {"C": rising < 0.25, "P": rising > 0.75, "": (rising < 0.1) | (rising > 0.9)}
+        could_be_prices = all(orderly[str(kind)][kind] for kind in rising.index)
+        one_type = len(rising) < 2
+        if role == "value" or not could_be_prices or (one_type and over_intrinsic < 0.2):
+            columns.account.assume("the quotes are implied vols, by their size and shape")
+            return "vols"
+        if one_type and not over_intrinsic < 2:
+            what = f"bids and asks near {typical:.3g} may be prices or implied vols"
+            columns.account.lack(what, "values", "'prices' or 'vols'")
+    tiny = typical < min(1e-4 * live["strike"].median(), 1)
+    if (over_intrinsic < 0.2 and typical < 1) or (columns.raw["coin"].any() and tiny):
+        columns.account.assume("prices are in coin, so each is worth its forward times as much")
+        return "coin"
+    return "prices"
+
+
+def _over_intrinsic(columns: Columns, live: pd.DataFrame) -> float:
+    """Return a typical ratio of the quote to the intrinsic value deep in the money, or NaN."""
+    ratios = []
+    for kind, sign in (("C", 1), ("P", -1)):
+        intrinsic = sign * (live["level"] - live["strike"])
+        deep = live["kind"].isin([kind, ""]) & (intrinsic / live["level"]).between(0.05, 10)
+        ratios.append((live["mid"] / intrinsic)[deep].median())
+    # With no type, it must be low whichever the type is.
+    worst = np.fmax if (live["kind"] != "").any() else np.maximum
+    return np.nan if columns.strike_base else float(worst(*ratios))
+
+
+def _could_be_vols(columns: Columns, live: pd.DataFrame) -> bool:
+    smiles = live.groupby(["maturity", "kind"])["mid"]
+    span = (smiles.quantile(0.9) / smiles.quantile(0.1)).median()
+    if not (0.02 < live["mid"].median() < 200 and span < 4):
+        return False
+    if "vol" not in columns.raw:
+        return True
+    vols = pd.Series(columns.peek("vol"), columns.quotes.index)[live.index]
+    decades = np.log10(live["mid"] / vols[vols > 0]).abs().median()
+    return not min(decades, abs(decades - 2)) > 0.02  # equal to that column, or in percent
+
+
+def _check_sides(columns: Columns) -> None:
+    rising = _rising_share(columns)
+    if columns.measure != "vols" and rising.get("C", 0) > rising.get("P", 1):
+        columns.quotes["kind"] = columns.quotes["kind"].map({"C": "P", "P": "C"})
+        columns.account.assume("puts are on the left, as those prices rise with the strike")
+    else:
+        columns.account.assume("calls are on the left and puts on the right")

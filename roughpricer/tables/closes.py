@@ -1,0 +1,83 @@
+"""A table of closing prices by date, as finance sites export it."""
+
+import datetime
+import re
+from typing import Any
+
+from roughpricer._checks import InputError, shown
+from roughpricer.tables.dates import ISO_REMEDY, parse_moment, settle_day_first
+from roughpricer.tables.numbers import NumberReader, is_missing, is_number
+from roughpricer.tables.sheets import Sheet
+from roughpricer.tables.sources import read_sheets
+
+#: Earlier headings are preferred. A close that is adjusted for dividends is no fixing.
+_CLOSES = (
+    "close",
+    "closelast",
+    "closeprice",
+    "closingprice",
+    "pxlast",
+    "last",
+    "lastprice",
+    "price",
+    "spot",
+    "fixing",
+    "level",
+    "value",
+    "schluss",
+    "schlusskurs",
+)
+_DATES = ("date", "datetime", "tradedate", "day", "timestamp", "time", "datum", "index", "")
+
+
+def _columns(sheet: Sheet) -> tuple[int, int, int] | None:
+    """Return the first row of data, and the columns of the dates and of the closes."""
+    for at, row in enumerate(sheet.rows[:50]):
+        names = [re.sub(r"[\W_]", "", str(cell).lower()) for cell in row]
+        # Yahoo's files start "Price, Close, High", with the dates under "Price".
+        close = next((names.index(name) for name in _CLOSES if name in names), None)
+        if close is not None:
+            return at + 1, next((names.index(name) for name in _DATES if name in names), 0), close
+        dated = parse_moment(row[0], False) or parse_moment(row[0], True)
+        if dated and len(row) == 2 and is_number(row[1]):
+            return at, 0, 1
+    return None
+
+
+def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
+    """Return each date with its close, which is NaN where the cell is empty."""
+    sheets = read_sheets(source)
+    sheet, columns = next(((s, c) for s in sheets if (c := _columns(s))), (None, None))
+    if sheet is None or columns is None:
+        start = sheets[0].rows[0] if sheets and sheets[0].rows else []
+        raise InputError(
+            f"the history needs the columns date and close, but starts with {shown(start)}"
+        )
+    start, date_column, close_column = columns
+    rows = [
+        (line, row[date_column], row[close_column])
+        for line, row in zip(sheet.lines[start:], sheet.rows[start:], strict=True)
+        if len(row) > max(date_column, close_column)
+    ]
+    day_first = settle_day_first([date for _, date, _ in rows], remedy=ISO_REMEDY)
+    dated = [
+        (line, moment.date(), close)
+        for line, date, close in rows
+        if (moment := parse_moment(date, day_first))
+    ]
+    for line, date, close in rows:
+        if (
+            is_number(close)
+            and re.search(r"\d", str(date))
+            and parse_moment(date, day_first) is None
+        ):
+            raise InputError(
+                f"line {line} of the history has {shown(date)} for a date; write it as 2027-01-15"
+            )
+    if not dated:
+        raise InputError("the history has its columns but no dated rows; add a close for each day")
+    lines, dates, cells = zip(*dated, strict=True)
+    reader = NumberReader(
+        [cell for cell in cells if not is_missing(cell)], None, prefers_point=sheet.prefers_point
+    )
+    return list(zip(dates, reader.read("the close", cells, lines).tolist(), strict=True))

@@ -1,0 +1,97 @@
+"""Rows of cells, which every format is read into, and the limits on their size."""
+
+import numbers
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
+from typing import Any
+
+import pandas as pd
+
+from roughpricer._checks import InputError
+
+#: A number where the source stores one as such, else trimmed text; "" if it is empty.
+Cell = str | float
+
+MAX_BYTES = 100 * 10**6
+MAX_WORKBOOK_BYTES = 300 * 10**6
+MAX_ROWS = 1_000_000
+MAX_CELLS = 20_000_000
+_LONGEST_CELL = 1_000
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The rows that are not empty, and the line that each came from."""
+
+    name: str
+    rows: list[list[Cell]]
+    lines: list[int]
+    #: Whether 1.234 has a decimal point unless the sheet shows otherwise.
+    prefers_point: bool = True
+    #: Whether it was split at a delimiter, so that a row with too many cells may be a wrong split.
+    delimited: bool = False
+    #: Why it has no rows, if it could not be read.
+    fault: str = ""
+
+
+class LimitError(InputError):
+    """A file is over a limit on its size."""
+
+
+def limit(what: str, size: int, most: int) -> None:
+    """Refuse a size that is over its limit."""
+    if size > most:
+        raise LimitError(
+            f"the file has {size:,} {what} or more, over the limit of {most:,}; keep only what is "
+            "needed, such as one underlying and one date"
+        )
+
+
+@lru_cache(maxsize=4_096)  # so that cells which share a long text go on sharing it
+def _normalised(text: str) -> str:
+    return unicodedata.normalize("NFKC", text[:_LONGEST_CELL].translate(_INVISIBLE)).strip()
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, str):
+        text = value if len(value) < 100 and value.isascii() else _normalised(value)
+        return text[2:-1] if text[:2] == '="' else text.strip()  # Excel's way to keep text as text
+    if isinstance(value, float):
+        return "" if value != value else float(value)
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return float(value) if abs(value) < 1e300 else ""
+    return value.isoformat() if isinstance(value, date) else _normalised(str(value))
+
+
+def sheet_of(name: str, rows: Iterable[tuple[int, Iterable[Any]]], **traits: Any) -> Sheet:
+    """Return the rows that are not empty, from pairs of a line's number and its values."""
+    sheet, cells = Sheet(name, [], [], **traits), 0
+    for line, values in rows:
+        row = [_cell(value) for value in values]
+        cells += len(row)
+        limit("cells", cells, MAX_CELLS)
+        while row and row[-1] == "":
+            row.pop()
+        if row:
+            sheet.rows.append(row)
+            sheet.lines.append(line)
+    return sheet
+
+
+def from_frame(frame: pd.DataFrame) -> Sheet:
+    """Return a DataFrame's headings and rows."""
+    limit("rows", len(frame), MAX_ROWS)
+    limit("cells", frame.size, MAX_CELLS)
+    # An index of tenors, dates or strikes is data. Row numbers are not.
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    header = [
+        " ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns
+    ]
+    return sheet_of("", enumerate([header, *frame.itertuples(index=False, name=None)], 1))
