@@ -21,12 +21,12 @@ from .model.market import Market as Market
 from .model.paths import Paths as Paths
 from .montecarlo.settings import MonteCarlo as MonteCarlo
 from .pricing.estimates import Price as Price
-from .pricing.paths import simulate as simulate
 from .pricing.prices import price as price
 from .pricing.results import Smile as Smile
 from .pricing.results import Surface as Surface
 from .pricing.sensitivities import Greeks as Greeks
 from .pricing.sensitivities import greeks as greeks
+from .pricing.simulation import simulate as simulate
 from .pricing.smiles import smile as smile
 from .pricing.smiles import surface as surface
 from .pricing.vix import vix_smile as vix_smile

@@ -4,11 +4,12 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 from roughpricer import _checks as check
+from roughpricer._cluster import watched
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -75,33 +76,28 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
-def as_executor(executor: Any) -> Executor:
-    """Return an executor as it is, or a Dask client's."""
-    if isinstance(executor, Executor):
-        return executor
-    # Pure tasks would be hashed, and shared with a run that may cancel them.
-    adapted: Executor = executor.get_executor(pure=False)
-    return adapted
-
-
 def on_executor(
-    executor: Executor,
+    executor: Any,
     function: Callable[[Task], Result],
     tasks: Iterable[Task],
     window: int = EXECUTOR_WINDOW,
 ) -> Generator[Result, None, None]:
-    """Yield each task's result in order, with at most `window` of them pending."""
+    """Yield each task's result in order, with at most `window` of them pending.
+
+    `executor` is a `concurrent.futures.Executor` or a Dask client.
+    """
     pending: deque[Future[Result]] = deque()
-    try:
-        for task in tasks:
-            pending.append(executor.submit(function, task))
-            if len(pending) >= window:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+    with watched(executor) as (pool, result_of):
+        try:
+            for task in tasks:
+                pending.append(pool.submit(function, task))
+                if len(pending) >= window:
+                    yield result_of(pending.popleft())
+            while pending:
+                yield result_of(pending.popleft())
+        finally:
+            for future in pending:
+                future.cancel()
 
 
 def on_threads(

@@ -20,7 +20,7 @@ from roughpricer.schemes.grids import even_grid
 from roughpricer.schemes.kernels import volterra_kernel
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-8}
-_STEPS = 37
+_STEPS, _LONG_STEPS = 37, 520
 _STRIKES = np.array([[-0.2, 0.1], [0.0, 0.3]])
 #: A ragged count that crosses 2**32, to use both words of the counter.
 _SAMPLES = range(2**32 - 20, 2**32 + 25)
@@ -29,11 +29,11 @@ _SAMPLES = range(2**32 - 20, 2**32 + 25)
 def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[str, Reals]]:
     kernel, stream = volterra_kernel(0.1), Stream(2**40 + 7, dtype)
     process = volterra_filter(kernel, Hybrid(2), _STEPS)
-    loadings = np.array([0.25, 0.1])
-    log_compensators = -np.outer(loadings**2, np.concatenate([[0.0], process.variances]))
+    vol_of_vols = np.array([0.25, 0.1])
+    log_compensators = -np.outer(vol_of_vols**2, np.concatenate([[0.0], process.variances]))
     cell_vols = np.outer([1.0, 2.0], np.linspace(0.03, 0.05, _STEPS))
     plan = EulerPlan(
-        process, stream, conditional, -0.7, (1, 2, 8), loadings, log_compensators, cell_vols
+        process, stream, conditional, -0.7, (1, 2, 8), vol_of_vols, log_compensators, cell_vols
     )
     # Each cell is observed at its middle, by a bridge, and at its end.
     halves = np.concatenate([[0.0], np.tile([0.5, 0.0], _STEPS)])
@@ -58,12 +58,28 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     yield "variance", on_host(lambda: paths().variance)
     yield "spot", on_host(lambda: paths().log_spot)
     yield "integrals", on_host(lambda: paths().running)
+    # On a long grid, a GPU shares each path among several threads.
+    yield "long grid", on_host(lambda: _long_paths(backend, stream, conditional))
     yield "barrier", on_host(lambda: backend.survival(bridges()))
     yield "lookback", on_host(lambda: backend.highest(bridges(), stream, _SAMPLES))
     yield "sums", backend.sums(plan, _STRIKES, _SAMPLES, 32)
     if conditional:
         moments = backend.averaged_moments(_averaged_plan(stream), _STRIKES, range(96, 416), 256)
         yield "averaged scheme", moments / 256
+
+
+def _long_paths(backend: Backend, stream: Stream, conditional: bool) -> Array:
+    """Return the log spot at the end of a long grid, beside its I and Q."""
+    process = volterra_filter(volterra_kernel(0.1), Hybrid(), _LONG_STEPS)
+    log_compensators, cell_vols = np.zeros((1, _LONG_STEPS + 1)), np.full((1, _LONG_STEPS), 0.01)
+    plan = EulerPlan(
+        process, stream, conditional, -0.7, (1,), np.array([0.02]), log_compensators, cell_vols
+    )
+    starts, zeros = np.append(np.ones(_LONG_STEPS, np.int64), 2), np.zeros(2)
+    at_end = Observations(starts, zeros, zeros, np.zeros(2, np.int64), False)
+    paths = backend.trajectories(plan, at_end, range(4))
+    rows = (paths.log_spot, paths.integrals.noise[0, ...], paths.integrals.variance[0, ...])
+    return backend.arrays.xp.concat([backend.arrays.widened(row) for row in rows])
 
 
 def _averaged_plan(stream: Stream) -> AveragedPlan:

@@ -17,14 +17,16 @@ from roughpricer.backends.euler_plan import (
 from roughpricer.model.black import TINY_DEVIATION, black, digital, otm_sign
 
 
-def conditional_law(xp: Any, noise: Array, variance: Array, exposure: float) -> tuple[Array, Array]:
+def conditional_law(
+    xp: Any, noise: Array, variance: Array, correlation: float
+) -> tuple[Array, Array]:
     """Return the log forward and the deviation of log S(T), given I and Q."""
-    deviation = xp.sqrt((1 - exposure**2) * variance + TINY_DEVIATION**2)
-    return exposure * noise - exposure**2 / 2 * variance, deviation
+    deviation = xp.sqrt((1 - correlation**2) * variance + TINY_DEVIATION**2)
+    return correlation * noise - correlation**2 / 2 * variance, deviation
 
 
 def controls(xp: Any, plan: EulerPlan, integrals: Integrals, index: int, level: int) -> list[Array]:
-    """Return the control variates of one slice and level, each a row of samples with mean 0."""
+    """Return the control variates of one scenario and level, each a row of samples with mean 0."""
     deviation = float(np.sqrt(plan.mean_variances[index]))
     noise = integrals.noise[index, level, ...] / deviation
     variance = integrals.variance[index, level, ...] / deviation**2
@@ -34,7 +36,7 @@ def controls(xp: Any, plan: EulerPlan, integrals: Integrals, index: int, level: 
 
 
 def all_controls(plan: EulerPlan, integrals: Integrals, index: int) -> Floats:
-    """Return a slice's control variates on every level, with shape (controls, samples)."""
+    """Return a scenario's control variates on every level, with shape (controls, samples)."""
     if not plan.conditional:
         return np.zeros((0, len(integrals.driver)))
     by_level = (controls(np, plan, integrals, index, level) for level in range(len(plan.strides)))
@@ -42,15 +44,15 @@ def all_controls(plan: EulerPlan, integrals: Integrals, index: int) -> Floats:
 
 
 def option_values(plan: EulerPlan, integrals: Integrals, index: int, log_strikes: Floats) -> Floats:
-    """Return one slice's payoffs for `Backend.sums`, with shape (strikes + 1, levels, samples)."""
-    law = conditional_law(np, integrals.noise[index], integrals.variance[index], plan.exposure)
+    """Return one scenario's payoffs for `Backend.sums`, with shape (strikes + 1, levels, samples)."""
+    law = conditional_law(np, integrals.noise[index], integrals.variance[index], plan.correlation)
     strikes = log_strikes[:, None, None, None]
     options = black(law[0], strikes, law[1], otm_sign(strikes))
     return np.asarray(np.concatenate([options, [digital(law[0], 0.0, law[1], 1.0)]]).mean(axis=2))
 
 
 def product_sums(control_rows: Floats, payoffs: Floats, block: int) -> Floats:
-    """Sum the `products` of features over each block, with shape (blocks, products).
+    """Sum the `products` of variates over each block, with shape (blocks, products).
 
     `control_rows` has shape (controls, samples) and `payoffs` (groups, members, samples).
     """

@@ -23,10 +23,10 @@ MAX_LEVELS = 3
 
 @dataclass(frozen=True, eq=False)
 class EulerPlan:
-    """One batch of normals, and the *slices* (maturities or scenarios) that it serves.
+    """One batch of normals, and the scenarios that it serves.
 
-    With y the filter's output delayed by one cell, so that y[0] = 0, a slice's volatility in cell j
-    integrates to ``cell_vols[j] * exp(log_compensators[j] + loading * y[j])``.
+    With y the filter's output delayed by one cell, so that y[0] = 0, a scenario's volatility in
+    cell j integrates to ``cell_vols[j] * exp(log_compensators[j] + vol_of_vol * y[j])``.
 
     A *sample* is one draw of the stream. In a conditional plan it is an antithetic pair of paths,
     and I integrates the volatility against the driver. Otherwise it is one path, and I integrates
@@ -41,9 +41,9 @@ class EulerPlan:
     conditional: bool
     rho: float
     strides: tuple[int, ...]
-    loadings: Floats  # (slices,)
-    log_compensators: Floats  # (slices, steps + 1)
-    cell_vols: Floats  # (slices, steps)
+    vol_of_vols: Floats  # (scenarios,)
+    log_compensators: Floats  # (scenarios, steps + 1)
+    cell_vols: Floats  # (scenarios, steps)
 
     @property
     def steps(self) -> int:
@@ -51,23 +51,23 @@ class EulerPlan:
         return self.process.steps
 
     @property
-    def slices(self) -> int:
-        """The number of maturities or scenarios."""
-        return len(self.loadings)
+    def scenarios(self) -> int:
+        """The number of scenarios: maturities, or bumped models."""
+        return len(self.vol_of_vols)
 
     @property
-    def sides(self) -> int:
+    def paths_per_sample(self) -> int:
         """The number of paths in a sample."""
         return 2 if self.conditional else 1
 
     @property
-    def exposure(self) -> float:
+    def correlation(self) -> float:
         """The correlation between the spot's noise and the integrator of I."""
         return self.rho if self.conditional else 1.0
 
     @property
     def mix(self) -> tuple[float, float]:
-        """The loadings of the spot's noise on the driver and on its own component."""
+        """The weights of the spot's noise on the driver and on its own component."""
         return self.rho, float(np.sqrt(1 - self.rho**2))
 
     @property
@@ -77,9 +77,9 @@ class EulerPlan:
 
     @cached_property
     def mean_variances(self) -> Floats:
-        """E[Q] for each slice. It is the integral of xi, but for the Riemann sum's level error."""
+        """E[Q] for each scenario. It is the integral of xi, but for the Riemann sum's level error."""
         excess = self.log_compensators[:, :-1].copy()
-        excess[:, 1:] += np.outer(self.loadings**2, self.process.variances[:-1])
+        excess[:, 1:] += np.outer(self.vol_of_vols**2, self.process.variances[:-1])
         return np.asarray((self.cell_vols**2 * np.exp(2 * excess)).sum(axis=1))
 
     @cached_property
@@ -97,9 +97,9 @@ def upper_triangle(size: int) -> tuple[Ints, Ints]:
 
 @lru_cache(maxsize=8)
 def products(controls: int, strikes: int, levels: int) -> Ints:
-    """List the pairs of features whose products are summed, with shape (pairs, 2).
+    """List the pairs of variates whose products are summed, with shape (pairs, 2).
 
-    A sample's features are 1, the controls, then the payoffs by strike and within that by level.
+    A sample's variates are 1, the controls, then the payoffs by strike and within that by level.
     The pairs are the upper triangle of the regressors, then for each strike its payoffs against
     the regressors, then for each strike its payoffs against each other.
     """
@@ -154,23 +154,23 @@ class Observations:
 
 @dataclass(frozen=True, eq=False)
 class Integrals:
-    """All that a European option needs of each path."""
+    """All that a European option needs of each path. The axis `pair` has a sample's paths."""
 
-    noise: Array  # I: (slices, levels, sides, samples)
-    variance: Array  # Q: (slices, levels, sides, samples)
+    noise: Array  # I: (scenarios, levels, pair, samples)
+    variance: Array  # Q: (scenarios, levels, pair, samples)
     driver: Array  # the driver's end point, scaled to unit variance: (samples,)
 
     @classmethod
     def from_totals(cls, totals: Array, driver: Array) -> Self:
-        """Read the layout that kernels write: (slices, levels, I or Q, sides, samples)."""
+        """Read the layout that kernels write: (scenarios, levels, I or Q, pair, samples)."""
         return cls(totals[:, :, 0, ...], totals[:, :, 1, ...], driver)
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """The paths of a plan with one slice, on its coarsest level. Time runs down the rows."""
+    """The paths of a plan with one scenario, on its coarsest level. Time runs down the rows."""
 
-    log_spot: Array  # log(S / forward): (rows, sides, samples)
-    variance: Array  # v / xi on the grid: (steps + 1, sides, samples), or no rows if not wanted
-    running: Array  # I and Q up to each row: (2, rows, sides, samples), or no rows if not wanted
+    log_spot: Array  # log(S / forward): (rows, pair, samples)
+    variance: Array  # v / xi on the grid: (steps + 1, pair, samples), or no rows if not wanted
+    running: Array  # I and Q up to each row: (2, rows, pair, samples), or no rows if not wanted
     integrals: Integrals

@@ -15,6 +15,11 @@ from roughpricer.backends.stream import Stream
 from roughpricer.schemes.filters import Filter
 from roughpricer.schemes.grids import Grid
 
+FORK_REMEDY = (
+    "CUDA cannot be used in a forked process; start the pool with "
+    "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn')), or use backend='numba'"
+)
+
 
 class BackendUnavailableError(RuntimeError):
     """A backend cannot run here. The message gives the cause and the remedy."""
@@ -68,7 +73,7 @@ class Backend(Protocol):
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
         """Return the sums of `products` over each block of samples.
 
-        `log_strikes` has shape (slices, strikes), and the result (blocks, slices, products).
+        `log_strikes` has shape (scenarios, strikes), and the result (blocks, scenarios, products).
         The payoffs are those of out-of-the-money options, then of a digital call at the forward,
         which gives the skew.
         """
@@ -96,7 +101,7 @@ class Backend(Protocol):
     def spot_paths(
         self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
     ) -> SpotPaths:
-        """Return the averaged scheme's spot at the fixings, from arrays of shape (periods, paths)."""
+        """Return the averaged scheme's spot at the fixings, from arrays of (periods, paths)."""
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range

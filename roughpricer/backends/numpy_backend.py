@@ -31,8 +31,8 @@ def _processor() -> str:
 
 
 def _root_factors(plan: EulerPlan, index: int, process: Reals) -> Iterator[Reals]:
-    """Yield sqrt(v / xi) on the grid, for each side of the samples."""
-    exponent = process * float(plan.loadings[index])
+    """Yield sqrt(v / xi) on the grid, on the paths and then on their mirror images."""
+    exponent = process * float(plan.vol_of_vols[index])
     offsets = plan.log_compensators[index].astype(process.dtype)
     yield np.exp(offsets + exponent)
     if plan.conditional:
@@ -112,18 +112,18 @@ class NumpyBackend(ArrayBackend):
         return _joined([self._integrate(plan, *drawn) for drawn in self._draw(plan, samples)])
 
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
-        """Return the sums of products of features over each block."""
+        """Return the sums of products of variates over each block."""
         sums = []
         for part in Pieces(samples, block):
             integrals = self.integrals(plan, part)
-            features = (
+            variates = (
                 (
                     all_controls(plan, integrals, index),
                     option_values(plan, integrals, index, strikes),
                 )
                 for index, strikes in enumerate(log_strikes)
             )
-            sums.append([product_sums(*pair, block)[0] for pair in features])
+            sums.append([product_sums(*pair, block)[0] for pair in variates])
         return np.array(sums)
 
     def trajectories(
@@ -140,7 +140,7 @@ class NumpyBackend(ArrayBackend):
             )
             factors = np.array(list(_root_factors(plan, 0, process)))[..., held]
             vols = factors[..., :-1] * plan.cell_vols[0].astype(dtype)
-            signs = np.array([1, -1], dtype)[: plan.sides, None, None]
+            signs = np.array([1, -1], dtype)[: plan.paths_per_sample, None, None]
             grid = np.zeros_like(factors)
             np.cumsum(vols * (signs * shocks - vols / 2), axis=-1, out=grid[..., 1:])
             log_spots.append(_observe(observations, grid, vols, signs * bridge))
@@ -209,17 +209,21 @@ class NumpyBackend(ArrayBackend):
 
     def _integrate(self, plan: EulerPlan, batch: range, driver: Reals, process: Reals) -> Integrals:
         shocks = driver if plan.conditional else self._spot_noise(plan, batch, driver)
-        noise, variance = np.empty((2, plan.slices, len(plan.strides), plan.sides, len(batch)))
+        noise, variance = np.empty(
+            (2, plan.scenarios, len(plan.strides), plan.paths_per_sample, len(batch))
+        )
         for index, cell_vols in enumerate(plan.cell_vols.astype(plan.stream.dtype)):
             moves = list(_coarsened(shocks * cell_vols, plan.strides))
             widths = list(_coarsened(cell_vols[None] ** 2, plan.strides))
-            for side, factors in enumerate(_root_factors(plan, index, process)):
+            for antithetic, factors in enumerate(_root_factors(plan, index, process)):
                 for level, stride in enumerate(plan.strides):
                     held = (
                         np.ascontiguousarray(factors[:, :-1:stride]) if level else factors[:, :-1]
                     )
-                    noise[index, level, side] = (1 - 2 * side) * np.vecdot(held, moves[level])
-                    variance[index, level, side] = np.vecdot(held * held, widths[level])
+                    noise[index, level, antithetic] = (1 - 2 * antithetic) * np.vecdot(
+                        held, moves[level]
+                    )
+                    variance[index, level, antithetic] = np.vecdot(held * held, widths[level])
         return Integrals(noise, variance, shocks.sum(axis=1) / np.sqrt(plan.steps))
 
 

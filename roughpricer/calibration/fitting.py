@@ -9,6 +9,7 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
+from roughpricer._times import Time
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.result import Fit, fit_rows, load
 from roughpricer.calibration.stages import Stages
@@ -27,8 +28,8 @@ _SWAP_GAP, _SWAP_SHARE = 0.03, 0.15
 def calibrate(
     quotes: Quotes,
     *,
-    min_maturity: float = 7 / 365,
-    max_maturity: float | None = None,
+    min_maturity: Time = 7 / 365,
+    max_maturity: Time | None = None,
     min_delta: float = 0.05,
     fit_decay: bool = False,
     fixed: Mapping[str, Any] | None = None,
@@ -52,8 +53,8 @@ def calibrate(
     ----------
     quotes : Quotes
         From `read_quotes`.
-    min_maturity, max_maturity : float, optional
-        Leave out expiries beyond these, in years.
+    min_maturity, max_maturity : time, optional
+        Leave out expiries beyond these: years, tenors or dates.
     min_delta : float
         Leave out options whose delta, out of the money, is below this.
     fit_decay : bool

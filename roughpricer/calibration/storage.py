@@ -105,14 +105,15 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         vols = check.reals("strip_vols", document["strip_vols"], 0)
         check.same_length("strip_vols", vols, "the expiries", np.unique(columns["maturity"]))
         strips = tuple(vols.tolist())
+    date = None if document["date"] is None else datetime.date.fromisoformat(document["date"])
     return {
         "_underlying": check.instance("underlying", document.get("underlying", ""), str),
         "_strip_vols": strips,
         "model": RoughBergomi(model["hurst"], model["eta"], model["rho"], curve, decay),
         "market": Market.from_forwards(
-            *(market[key] for key in ("spot", "maturities", "forwards", "discounts"))
+            *(market[key] for key in ("spot", "maturities", "forwards", "discounts")), date=date
         ),
-        "date": None if document["date"] is None else datetime.date.fromisoformat(document["date"]),
+        "date": date,
         "converged": check.instance("converged", document["converged"], bool),
         "messages": tuple(check.instance("a message", message, str) for message in messages),
         "run": Run(

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
+from roughpricer._times import DAYS_PER_YEAR, Time, as_date, in_years
 from roughpricer.model import black
 from roughpricer.pricing.smiles import MAX_MATURITIES
 from roughpricer.quotes.result import Quotes
@@ -49,11 +50,15 @@ class Target:
 
 
 def select(
-    quotes: Quotes, min_maturity: float, max_maturity: float | None, min_delta: float, weights: Any
+    quotes: Quotes, min_maturity: Time, max_maturity: Time | None, min_delta: float, weights: Any
 ) -> pd.DataFrame:
     """Return the quotes that pass the filters, with weights whose mean square is 1."""
-    low = check.real("min_maturity", min_maturity, 0)
-    high = np.inf if max_maturity is None else check.positive("max_maturity", max_maturity)
+    low = check.real("min_maturity", in_years("min_maturity", min_maturity, quotes.date), 0)
+    high = np.inf
+    if max_maturity is not None:
+        high = check.positive("max_maturity", in_years("max_maturity", max_maturity, quotes.date))
+        # A date takes in that whole day, as expiries may have a time of day.
+        high += 0.9 / DAYS_PER_YEAR if as_date(max_maturity) else 0
     min_delta = check.real("min_delta", min_delta, 0, 0.5, high_open=True)
     frame = quotes.to_frame()
     options = [frame[name].to_numpy() for name in ("log_strike", "vol", "maturity")]

@@ -67,6 +67,8 @@ def _reason(error: Exception) -> str | None:
         return f"{error.format_message().rstrip('.')}; see --help"
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename!r}: {error.strerror}; check the path"
+    if isinstance(error, MemoryError) and not str(error):
+        return "this machine ran out of memory; use a smaller file or fewer paths, or free some"
     if isinstance(error, InputError | BackendUnavailableError | MemoryError | OSError):
         return str(error)
     return None

@@ -1,6 +1,7 @@
 """Groups of flags that commands share, and what the library makes of them."""
 
 import inspect
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -225,6 +226,9 @@ def _client(address: str) -> Any:
         raise check.InputError(
             '--scheduler needs Dask; in the project\'s folder run: pip install ".[dask]"'
         ) from error
+    # Dask would log a traceback for each connection that it loses; we say it in one line.
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:

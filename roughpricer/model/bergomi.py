@@ -86,3 +86,7 @@ def checked_maturity(
     if maturity >= 30 and isinstance(value, Real):
         check.warn(f"{name} = {maturity:g} is in years; {maturity:g} days is {maturity:g}/365")
     return maturity
+
+
+#: The parameters of the paper's section 3.3.
+PAPER = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)

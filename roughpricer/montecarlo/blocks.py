@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from roughpricer._arrays import Floats, power_of_two_below
-from roughpricer._parallel import as_executor, on_executor, on_threads, thread_count
+from roughpricer._parallel import on_executor, on_threads, thread_count
 from roughpricer._progress import Progress
 from roughpricer.backends.interface import Backend, Pieces
 from roughpricer.backends.selection import get_backend
@@ -110,6 +110,6 @@ class Runner:
         task_cost = min(max(share, _LEAST_EXECUTOR_COST), _MOST_EXECUTOR_COST)
         tasks = Pieces(samples, block * power_of_two_below(task_cost / cost / block))
         run = partial(_remote_sum, work, block, cost, self.engine.backend, self.engine.threads or 1)
-        for count, sums, name in on_executor(as_executor(self.engine.executor), run, tasks):
+        for count, sums, name in on_executor(self.engine.executor, run, tasks):
             self._backends.add(name)
             yield count, sums

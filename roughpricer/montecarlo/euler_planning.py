@@ -37,15 +37,15 @@ def euler_plan(
     else:
         variances = process.variances  # the scheme's own, so that E[v] = xi exactly
     scales = [s.eta * np.sqrt(2 * hurst) * (s.maturity / steps) ** hurst for s in scenarios]
-    loadings = np.array(scales) / 2
+    vol_of_vols = np.array(scales) / 2
     return EulerPlan(
         process=process,
         stream=Stream(engine.seed, engine.dtype),
         conditional=engine.estimator == "controlled",
         rho=first.rho,
         strides=strides,
-        loadings=loadings,
-        log_compensators=-np.outer(loadings**2, np.concatenate([[0.0], variances])),
+        vol_of_vols=vol_of_vols,
+        log_compensators=-np.outer(vol_of_vols**2, np.concatenate([[0.0], variances])),
         cell_vols=np.sqrt([s.cell_variances for s in scenarios]),
     )
 

@@ -52,9 +52,9 @@ class _EulerSimulation:
 
     def sums(self, runner: Runner, samples: range) -> Floats:
         plan = self.plan
-        cost = plan.steps * (step_cost(runner.engine.scheme, plan.steps) + plan.slices / 3)
+        cost = plan.steps * (step_cost(runner.engine.scheme, plan.steps) + plan.scenarios / 3)
         cost += self.log_strikes.size * len(plan.strides)
-        label = f"{samples.stop * plan.sides:,} paths of {plan.steps:,} steps"
+        label = f"{samples.stop * plan.paths_per_sample:,} paths of {plan.steps:,} steps"
         work = partial(_euler_work, plan, self.log_strikes)
         return runner.total(work, samples, block_size(plan.steps), cost, label)
 

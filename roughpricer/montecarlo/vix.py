@@ -36,7 +36,7 @@ class Vix:
     weights: Floats
     loadings: Floats
     stream: Stream
-    sides: int
+    paths_per_sample: int
 
     @classmethod
     def of(cls, model: RoughBergomi, maturity: float, window: float, engine: MonteCarlo) -> Self:
@@ -67,16 +67,18 @@ class Vix:
         return float(np.linalg.norm(self.weights @ self.loadings)) / 2
 
     def _draw(self, backend: Backend, samples: range) -> tuple[Array, Array]:
-        """Return VIX / level and the geometric VIX over its mean, with shape (sides, samples)."""
+        """Return VIX / level and the geometric VIX over its mean, with shape (paths_per_sample, samples)."""
         arrays, xp = backend.arrays, backend.arrays.xp
         normals = backend.normals(self.stream, samples, Component.DRIVER, self.loadings.shape[1])
         exponents = arrays.upload(self.loadings, "float64") @ arrays.widened(normals.mT)
         scaled = self.weights * np.exp(-(self.loadings**2).sum(axis=1) / 2)
         means, halves = (arrays.upload(row[None], "float64") for row in (scaled, self.weights / 2))
         powers, logs = xp.exp(exponents), halves @ exponents
-        squares = xp.concat([means @ side for side in (powers, 1 / powers)[: self.sides]])
+        squares = xp.concat(
+            [means @ side for side in (powers, 1 / powers)[: self.paths_per_sample]]
+        )
         return xp.sqrt(squares), xp.exp(
-            xp.concat([logs, -logs][: self.sides]) - self.deviation**2 / 2
+            xp.concat([logs, -logs][: self.paths_per_sample]) - self.deviation**2 / 2
         )
 
     def _tilted_means(self, log_strikes: Floats, signs: Floats) -> Floats:
@@ -89,7 +91,7 @@ class Vix:
         return np.asarray(chances @ (self.weights * np.exp(-shifts)))
 
     def _controls(self, xp: Any, vix: Array, geometric: Array) -> list[Array]:
-        if self.sides == 1:
+        if self.paths_per_sample == 1:
             return []
         ratio = vix**2 / geometric / float(self._tilted_means(np.array([-np.inf]), np.ones(1))[0])
         return [_by_sample(xp, rows) - 1 for rows in (geometric, ratio)]

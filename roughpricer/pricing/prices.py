@@ -14,8 +14,8 @@ from roughpricer.model.market import Market
 from roughpricer.montecarlo.settings import MonteCarlo, is_unsized
 from roughpricer.montecarlo.vols import OK
 from roughpricer.pricing.estimates import Price
-from roughpricer.pricing.session import Session, Trade, checked_contracts, ended_price
 from roughpricer.pricing.smiles import smile
+from roughpricer.pricing.valuer import Trade, Valuer, checked_contracts, ended_price
 
 
 @overload
@@ -80,16 +80,16 @@ def price(
     0.079
     """
     with Progress(progress) as bar:
-        session = Session(model, market, engine, history, bar)
+        valuer = Valuer(model, market, engine, history, bar)
         contracts, listed = checked_contracts(contract)
-        trades = list(map(session.trade, contracts))
+        trades = list(map(valuer.trade, contracts))
         live = [trade for trade in trades if trade.live is not None]
-        if _goes_through_vols(session.engine, contracts):
-            prices = _through_vols(session, live, progress)
+        if _goes_through_vols(valuer.engine, contracts):
+            prices = _through_vols(valuer, live, progress)
         else:
-            quantities = dict(zip(live, map(session.price_quantity, live), strict=True))
-            found = session.estimate(list(quantities.values()))
-            prices = {trade: session.price(trade, q, found[q]) for trade, q in quantities.items()}
+            quantities = dict(zip(live, map(valuer.price_quantity, live), strict=True))
+            found = valuer.estimate(list(quantities.values()))
+            prices = {trade: valuer.price(trade, q, found[q]) for trade, q in quantities.items()}
     results = [prices[trade] if trade in prices else ended_price(trade) for trade in trades]
     return results if listed else results[0]
 
@@ -113,20 +113,20 @@ def _goes_through_vols(engine: MonteCarlo, contracts: Sequence[Contract]) -> boo
     return bool(engine.extrapolate)
 
 
-def _through_vols(session: Session, trades: Sequence[Trade], progress: bool) -> dict[Trade, Price]:
+def _through_vols(valuer: Valuer, trades: Sequence[Trade], progress: bool) -> dict[Trade, Price]:
     by_maturity: dict[float, dict[Trade, Any]] = defaultdict(dict)
     for trade in trades:
         assert trade.live is not None
         by_maturity[trade.live.maturity][trade] = trade.live
-    market, prices = session.market, {}
+    market, prices = valuer.market, {}
     for maturity, options in by_maturity.items():
         strikes = [option.strike for option in options.values()]
         found = smile(
-            session.model,
+            valuer.model,
             maturity,
             strikes=strikes,
             market=market,
-            engine=session.engine,
+            engine=valuer.engine,
             progress=progress,
         )
         vegas = black.vegas(found.log_strikes, found.implied_vols, maturity)

@@ -16,7 +16,7 @@ from roughpricer.montecarlo.settings import DEFAULT_STEPS, MonteCarlo
 from roughpricer.montecarlo.vols import UNRESOLVED
 from roughpricer.pricing.estimates import Price
 from roughpricer.pricing.prices import require_price_tolerance
-from roughpricer.pricing.session import Session, Trade, checked_contracts, ended_price
+from roughpricer.pricing.valuer import Trade, Valuer, checked_contracts, ended_price
 from roughpricer.schemes.choices import Averaged
 from roughpricer.valuation.estimating import can_condition, engine_for
 from roughpricer.valuation.greeks import NAMES, GreekQuantities
@@ -167,14 +167,14 @@ def greeks(
     True
     """
     with Progress(progress) as bar:
-        session = Session(model, market, engine, history, bar)
-        require_price_tolerance(session.engine, "greeks")
-        (contracts, listed), names = checked_contracts(contract), chosen_names(which, session.model)
-        trades = list(map(session.trade, contracts))
-        wanted = [greek_quantities(session, trade, names) for trade in trades]
-        found = session.estimate([quantity for named in wanted for quantity in named.values()])
+        valuer = Valuer(model, market, engine, history, bar)
+        require_price_tolerance(valuer.engine, "greeks")
+        (contracts, listed), names = checked_contracts(contract), chosen_names(which, valuer.model)
+        trades = list(map(valuer.trade, contracts))
+        wanted = [greek_quantities(valuer, trade, names) for trade in trades]
+        found = valuer.estimate([quantity for named in wanted for quantity in named.values()])
     results = [
-        read_greeks(session, *pair, names, found) for pair in zip(trades, wanted, strict=True)
+        read_greeks(valuer, *pair, names, found) for pair in zip(trades, wanted, strict=True)
     ]
     return results if listed else results[0]
 
@@ -189,37 +189,36 @@ def chosen_names(which: str | Iterable[str] | None, model: RoughBergomi) -> list
     return [name for name in NAMES if name in names and (name != _BUCKETS or with_pieces)]
 
 
-def greek_quantities(session: Session, trade: Trade, names: Sequence[str]) -> dict[str, Quantity]:
+def greek_quantities(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict[str, Quantity]:
     """Return the quantities of a trade's price and Greeks; none if it has ended."""
     if trade.live is None:
         return {}
-    price, engine = session.price_quantity(trade), engine_for(trade.live, session.engine)
+    price, engine = valuer.price_quantity(trade), engine_for(trade.live, valuer.engine)
     maker = GreekQuantities(
         price,
         engine.steps or DEFAULT_STEPS,
-        can_condition=can_condition(engine, session.model.rho),
+        can_condition=can_condition(engine, valuer.model.rho),
         bridged=not isinstance(engine.scheme, Averaged),
     )
     return {"price": price} | {name: maker.quantity(name) for name in names}
 
 
 def read_greeks(
-    session: Session,
+    valuer: Valuer,
     trade: Trade,
     quantities: dict[str, Quantity],
     names: Sequence[str],
     found: dict[Quantity, Estimated],
 ) -> Greeks:
     """Return a trade's Greeks, and warn of those that fall short."""
-    zero, xi = Price(0.0, 0.0, status=trade.status), session.model.xi
+    zero, xi = Price(0.0, 0.0, status=trade.status), valuer.model.xi
     rows = {name: [zero] for name in names}
     if quantities:
-        price = session.price(trade, quantities["price"], found[quantities["price"]])
+        price = valuer.price(trade, quantities["price"], found[quantities["price"]])
         for name in names:
             quantity = quantities[name]
             rows[name] = [
-                _judged(row, quantity.tolerance)
-                for row in session.prices(quantity, found[quantity])
+                _judged(row, quantity.tolerance) for row in valuer.prices(quantity, found[quantity])
             ]
         _warn_of_shortfalls(trade, rows)
     else:

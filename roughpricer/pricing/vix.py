@@ -112,7 +112,7 @@ def vix_smile(
     if not model.eta:
         vols.status[:] = f"{UNRESOLVED}: eta = 0 makes the VIX certain, so it has no vol"
     run = Run(
-        samples * vix.sides,
+        samples * vix.paths_per_sample,
         0,
         engine.seed,
         runner.backend_name,
@@ -131,7 +131,9 @@ def _options(
     runner: Runner, vix: Vix, maturity: float, future: float, log_strikes: Floats, samples: int
 ) -> Vols:
     work, cost = partial(vix.option_sums, future, log_strikes), _SAMPLE_COST + 20 * len(log_strikes)
-    sums = runner.total(work, range(samples), _BLOCK, cost, f"{samples * vix.sides:,} paths")
+    sums = runner.total(
+        work, range(samples), _BLOCK, cost, f"{samples * vix.paths_per_sample:,} paths"
+    )
     found = read_sums(sums)
     return read_vols(found, log_strikes, maturity, unbiased_level(), "float64")
 

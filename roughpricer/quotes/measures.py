@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Flags, Floats
 from roughpricer._checks import InputError
 from roughpricer.quotes.columns import Columns
 from roughpricer.quotes.vendors import PLACEHOLDER_VOLS
@@ -80,7 +80,8 @@ def has_placeholder_vols(columns: Columns) -> bool:
         gaps = np.abs(vols[:, None] / scale - PLACEHOLDER_VOLS)
         matched = gaps.argmin(axis=1)[gaps.min(axis=1) < 7e-5]
         # A flat smile at 25% is no placeholder, but one with zeros or with steps is.
-        if 2 * len(matched) > len(vols) and ((matched == 0).any() or len(set(matched)) > 2):
+        zeros = (vols / scale < 1.5e-5).any()
+        if 2 * len(matched) > len(vols) and (zeros or len(set(matched)) > 2):
             return True
     return False
 
@@ -110,7 +111,10 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
     if next(filter(usable, order), None) == ("price",) and usable(("last",)):
         with np.errstate(all="ignore"):
             ratios = columns.peek("price") / columns.peek("last")
-        if (multiple := np.median(ratios[np.isfinite(ratios) & (ratios > 0)])) > 3:
+        # A premium for the whole contract is one multiple throughout. Stale trades are not.
+        ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
+        low, multiple, high = np.quantile(ratios, [0.25, 0.5, 0.75]) if len(ratios) else (0, 0, 0)
+        if multiple > 3 and high < 1.2 * low:
             faults["price"] = f"{columns.table.headings['price']} is {multiple:.4g} times the price"
     reasons = ", and ".join(reversed(faults.values()))
     if (roles := next(filter(usable, order), None)) is None:
@@ -135,7 +139,7 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
     return roles
 
 
-def _stale_trades(columns: Columns) -> "pd.Series[bool] | bool":
+def _stale_trades(columns: Columns) -> Flags | bool:
     if "traded" not in columns.raw:
         return False
     cells = columns.raw["traded"]
@@ -143,7 +147,7 @@ def _stale_trades(columns: Columns) -> "pd.Series[bool] | bool":
         cell: moment.toordinal() for cell in set(cells) if (moment := parse_moment(cell, False))
     }
     ages = pd.to_numeric(cells.map(days))
-    return ages.max() - ages > _STALE_DAYS
+    return np.asarray(ages.max() - ages > _STALE_DAYS)
 
 
 def _vol_scale(columns: Columns, signs: bool) -> float:

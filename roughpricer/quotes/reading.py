@@ -126,9 +126,10 @@ def read_quotes(
     used = (f"{role} = {name}" for role, name in table.headings.items() if role in read.used)
     priced = "prices in coin" if read.measure == "coin" else "prices"
     facts = {"layout": table.layout, "columns": ", ".join(used), "units": priced} | account.facts
+    today = calendar.today.date() if calendar.today else None
     return Quotes(
-        Market.from_forwards(spot, curve.index, curve["forward"], curve["discount"]),
-        calendar.today.date() if calendar.today else None,
+        Market.from_forwards(spot, curve.index, curve["forward"], curve["discount"], date=today),
+        today,
         tuple(account.assumptions),
         np.asarray(quotes[list(COLUMNS)].to_records(index=False)),
         tuple(facts.items()),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from roughpricer import _checks as check
 from roughpricer._files import PathLike, write_atomically
-from roughpricer._parallel import as_executor, on_executor, on_threads, thread_count
+from roughpricer._parallel import on_executor, on_threads, thread_count
 from roughpricer._progress import Progress
 from roughpricer.backends.interface import Pieces
 from roughpricer.model.market import Market, checked_market, market_fields
@@ -129,9 +129,7 @@ def sweep(
         results = on_threads(pricer, tasks, threads)
     else:
         worker = replace(engine, executor=None, threads=engine.threads or 1)
-        results = on_executor(
-            as_executor(engine.executor), _Pricer(times, ways, market, worker), tasks
-        )
+        results = on_executor(engine.executor, _Pricer(times, ways, market, worker), tasks)
     header = ",".join(["row", *rows[0].values, *COLUMNS]) + "\n"
     with Progress(progress) as bar, closing(results):
         bar.begin(f"{len(tasks):,} surfaces", len(tasks))

@@ -133,8 +133,8 @@ def _labels(source: Any, sheet: Sheet, at: int, parameters: set[str]) -> pd.Data
         frame = frame.iloc[np.array(sheet.lines[at + 1 :]) - 2].reset_index(drop=True)
     else:
         header = sheet.rows[at]
-        frame = pd.DataFrame(sheet.rows[at + 1 :]).reindex(columns=range(len(header)))
-        frame = frame.set_axis(header, axis=1)
+        padded = [[*row, *[None] * len(header)][: len(header)] for row in sheet.rows[at + 1 :]]
+        frame = pd.DataFrame(padded, columns=header)
     others = [bool(name) and name not in parameters for name in _names(list(frame.columns))]
     return pd.DataFrame(frame.loc[:, np.array(others) & ~frame.columns.duplicated()])
 

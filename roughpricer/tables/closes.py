@@ -49,9 +49,9 @@ def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
     sheets = read_sheets(source)
     sheet, columns = next(((s, c) for s in sheets if (c := _columns(s))), (None, None))
     if sheet is None or columns is None:
-        start = sheets[0].rows[0] if sheets and sheets[0].rows else []
+        first = sheets[0].rows[0] if sheets and sheets[0].rows else []
         raise InputError(
-            f"the history needs the columns date and close, but starts with {shown(start)}"
+            f"the history needs the columns date and close, but starts with {shown(first)}"
         )
     start, date_column, close_column = columns
     rows = [

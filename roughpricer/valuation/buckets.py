@@ -10,29 +10,29 @@ from roughpricer.backends import adjoint
 from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.stream import Component
 from roughpricer.contracts.base import Contract
-from roughpricer.valuation.batch import SimulatedBatch
 from roughpricer.valuation.draws import Tangents
+from roughpricer.valuation.market_paths import MarketPaths
 
 #: The relative bump of each piece's vol, where the payoff has no pathwise slope.
 _BUMP = 0.02
 
 
-def bucket_vegas(contract: Contract, batch: SimulatedBatch) -> tuple[Array, Array]:
+def bucket_vegas(contract: Contract, batch: MarketPaths) -> tuple[Array, Array]:
     """Return each path's vega to each piece, and that piece's variance over its mean, less 1."""
     arrays, tangents = batch.arrays, batch.draw.tangents()
     buckets, pathwise = tangents.buckets, batch.conditioned and contract._differentiable
     vegas = (_by_adjoint if pathwise else _by_random_bumps)(contract, batch, tangents)
-    weights = buckets.loadings / (buckets.loadings @ buckets.span_variances)[:, None]
+    weights = buckets.span_slopes / (buckets.span_slopes @ buckets.span_variances)[:, None]
     return vegas, arrays.upload_like(weights, tangents.variances) @ tangents.variances - 1
 
 
 def _value(
-    contract: Contract, batch: SimulatedBatch, arrays: ArrayLibrary, pieces: Sequence[Array]
+    contract: Contract, batch: MarketPaths, arrays: ArrayLibrary, pieces: Sequence[Array]
 ) -> Array:
     return contract._payoff(replace(batch, draw=batch.draw.rebuilt(arrays, pieces))).values
 
 
-def _by_adjoint(contract: Contract, batch: SimulatedBatch, tangents: Tangents) -> Array:
+def _by_adjoint(contract: Contract, batch: MarketPaths, tangents: Tangents) -> Array:
     """Differentiate the payoff in the path's pieces in one pass back, then chain to the curve."""
     arrays = batch.arrays
     slopes = adjoint.gradients(
@@ -44,10 +44,10 @@ def _by_adjoint(contract: Contract, batch: SimulatedBatch, tangents: Tangents) -
             by_span += tangent * (
                 slope if slope.shape[0] == 1 else arrays.rows(slope, tangents.rows)
             )
-    return arrays.upload_like(tangents.buckets.loadings, by_span) @ by_span
+    return arrays.upload_like(tangents.buckets.span_slopes, by_span) @ by_span
 
 
-def _by_random_bumps(contract: Contract, batch: SimulatedBatch, tangents: Tangents) -> Array:
+def _by_random_bumps(contract: Contract, batch: MarketPaths, tangents: Tangents) -> Array:
     """Bump all pieces at once, each up or down at random on each path.
 
     The change in the payoff times a piece's own sign has that piece's vega as its mean (Spall's
@@ -58,7 +58,7 @@ def _by_random_bumps(contract: Contract, batch: SimulatedBatch, tangents: Tangen
     signs = xp.concat(
         [xp.sign(normals)] * (tangents.variances.shape[1] // len(draw.samples)), axis=1
     )
-    scales = arrays.upload_like(_BUMP * buckets.loadings.T * buckets.vols, signs) @ signs
+    scales = arrays.upload_like(_BUMP * buckets.span_slopes.T * buckets.vols, signs) @ signs
     ends = np.searchsorted(tangents.rows, np.arange(tangents.rows[-1] + 2))
     running = (
         arrays.rows(arrays.running_sum(tangent * scales), ends) for tangent in tangents.by_span

@@ -86,7 +86,7 @@ class Buckets:
 
     vols: Floats  # the forward vol of each piece that begins before the maturity
     #: The relative move of a span's volatility, for a unit move of a piece's: (pieces, spans).
-    loadings: Floats
+    span_slopes: Floats
     span_variances: Floats  # the integral of xi over each span
 
     @classmethod

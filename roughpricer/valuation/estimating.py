@@ -89,7 +89,7 @@ def _at_fixed_sizes(runner: Runner, quantities: Sequence[Quantity]) -> list[Esti
     engine, timeline, hurst = (
         runner.engine,
         Timeline.of(quantities),
-        quantities[0].terms[0].model.hurst,
+        quantities[0].bumps[0].model.hurst,
     )
     steps, samples = settings.fixed_steps(engine), settings.fixed_samples(engine)
     if engine.extrapolate or isinstance(engine.scheme, Averaged):
@@ -100,7 +100,7 @@ def _at_fixed_sizes(runner: Runner, quantities: Sequence[Quantity]) -> list[Esti
         return results
     # Each coarser grid costs as much again if it needs paths, and a bias needs few digits.
     share = _BIAS_SHARE if timeline.needs.times or timeline.needs.grid else 1
-    conditioned = can_condition(engine, quantities[0].terms[0].model.rho)
+    conditioned = can_condition(engine, quantities[0].bumps[0].model.rho)
     smoothed = [replace(quantity, conditioned=conditioned) for quantity in quantities]
     levels = extrapolation.measured_levels(hurst, 3 if steps > 3 else 2)
     measured = Tally(runner, Timeline.of(smoothed), steps, levels).extend(
@@ -121,7 +121,7 @@ def _to_tolerance(runner: Runner, quantities: Sequence[Quantity]) -> list[Estima
     engine, timeline, hurst = (
         runner.engine,
         Timeline.of(quantities),
-        quantities[0].terms[0].model.hurst,
+        quantities[0].bumps[0].model.hurst,
     )
     policy = price_policy(engine)
 
@@ -130,12 +130,12 @@ def _to_tolerance(runner: Runner, quantities: Sequence[Quantity]) -> list[Estima
     ) -> Callable[[Sequence[Quantity], int], list[Estimated]]:
         return Tally(runner, timeline, steps, _levels(engine, timeline, hurst, steps)).extend
 
-    def sample_cost(terms: int, steps: Floats) -> Floats:
+    def sample_cost(bumps: int, steps: Floats) -> Floats:
         costs = timeline.sample_cost(engine, steps, levels=3)
-        return np.where(steps <= most_steps(engine.scheme), terms * costs, np.inf)
+        return np.where(steps <= most_steps(engine.scheme), bumps * costs, np.inf)
 
     goals = {
-        q: Goal(q.tolerance, q.budget * policy.default_budget, partial(sample_cost, len(q.terms)))
+        q: Goal(q.tolerance, q.budget * policy.default_budget, partial(sample_cost, len(q.bumps)))
         for q in quantities
     }
     first_steps = policy.first_steps(1)

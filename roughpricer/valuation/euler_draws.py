@@ -89,9 +89,10 @@ class _EulerDraw(Draw):
     @once
     def law(self) -> Law:
         noise, variance = self._totals
-        exposure = self.layout.plan.exposure
+        correlation = self.layout.plan.correlation
         return Law(
-            self.arrays, *euler_payoffs.conditional_law(self.arrays.xp, noise, variance, exposure)
+            self.arrays,
+            *euler_payoffs.conditional_law(self.arrays.xp, noise, variance, correlation),
         )
 
     @property

@@ -9,7 +9,7 @@ from roughpricer import _checks as check
 from roughpricer.contracts.terminal import Terminal
 from roughpricer.model.curve import cell_variances, shifted_vol
 from roughpricer.montecarlo.euler_planning import grid
-from roughpricer.valuation.quantities import Quantity, Term
+from roughpricer.valuation.quantities import Bump, Quantity
 
 NAMES = (
     *("delta", "gamma", "min_variance_delta", "vega", "hurst", "eta", "rho", "decay"),
@@ -35,7 +35,7 @@ class GreekQuantities:
     """Makes the quantities of one contract's Greeks, from that of its price."""
 
     def __init__(self, price: Quantity, steps: int, *, can_condition: bool, bridged: bool) -> None:
-        self._price, self._contract, self._base = price, price.contract, price.terms[0]
+        self._price, self._contract, self._base = price, price.contract, price.bumps[0]
         self._conditioned, self._bridged = can_condition, bridged
         self._smooth = can_condition and self._contract._differentiable
         self._grid = grid(self._contract.maturity, steps)
@@ -52,11 +52,11 @@ class GreekQuantities:
         }
         move = moves[name] * (self._contract.maturity if name == "theta" else 1)
         by_bucket = name == "bucket_vegas"
-        terms = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._terms(name)]
+        bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]
         tolerance, budget = self._price.tolerance / move, _BUDGET_SHARE * self._price.budget
-        return Quantity(self._contract, terms, self._conditioned, by_bucket, tolerance, budget)
+        return Quantity(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
 
-    def _terms(self, name: str) -> list[Term]:
+    def _bumps(self, name: str) -> list[Bump]:
         match name:
             case "delta" | "gamma":
                 return self._in_spot(1 if name == "delta" else 2)
@@ -74,19 +74,19 @@ class GreekQuantities:
                 return self._derivative(lambda h: self._with_market(**{shift: h}), size)
         return self._in_parameter(name)
 
-    def _with_model(self, **changes: object) -> Term:
+    def _with_model(self, **changes: object) -> Bump:
         return self._base._replace(model=replace(self._base.model, **changes))  # type: ignore[arg-type]
 
-    def _with_market(self, **changes: float) -> Term:
+    def _with_market(self, **changes: float) -> Bump:
         return self._base._replace(market=replace(self._base.market, **changes))  # type: ignore[arg-type]
 
     def _difference(
         self,
-        bumped: Callable[[float], Term],
+        bumped: Callable[[float], Bump],
         size: float,
         stencil: dict[int, float],
         order: int = 1,
-    ) -> list[Term]:
+    ) -> list[Bump]:
         return [
             (bumped(multiple * size) if multiple else self._base)._replace(
                 weight=weight / size**order
@@ -95,13 +95,13 @@ class GreekQuantities:
         ]
 
     def _derivative(
-        self, bumped: Callable[[float], Term], size: float, *, one_sided: bool = False
-    ) -> list[Term]:
+        self, bumped: Callable[[float], Bump], size: float, *, one_sided: bool = False
+    ) -> list[Bump]:
         if self._smooth:
             return self._difference(bumped, _SMOOTH_SHARE * size, _FORWARD)
         return self._difference(bumped, size, (_ONE_SIDED if one_sided else _CENTRAL)[0])
 
-    def _in_spot(self, order: int) -> list[Term]:
+    def _in_spot(self, order: int) -> list[Bump]:
         spot, contract = self._base.market.spot, self._contract
         if self._smooth and isinstance(contract, Terminal):
             return [self._base._replace(order=order)]
@@ -114,7 +114,7 @@ class GreekQuantities:
             lambda h: self._with_market(spot=spot + h), size, stencils[order - 1], order
         )
 
-    def _in_parameter(self, name: str) -> list[Term]:
+    def _in_parameter(self, name: str) -> list[Bump]:
         value = getattr(self._base.model, name)
         size = 0.05 * (value + 1 / self._contract.maturity) if name == "decay" else _BUMPS[name]
         if name == "hurst":
@@ -126,7 +126,7 @@ class GreekQuantities:
             lambda h: self._with_model(**{name: value + h}), size, one_sided=one_sided
         )
 
-    def _in_time(self) -> list[Term]:
+    def _in_time(self) -> list[Bump]:
         """Let a moment pass with the spot still, and each date's forward variance and rates held."""
         times = self._contract._needs(conditioned=False).times
         size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in times if t > 0)])
@@ -134,14 +134,14 @@ class GreekQuantities:
         if self._smooth and not (times and self._bridged):
             size *= 2 * _SMOOTH_SHARE
 
-        def later(elapsed: float) -> Term:
+        def later(elapsed: float) -> Bump:
             return self._with_model(elapsed=elapsed)._replace(
                 market=replace(self._base.market, elapsed=elapsed)
             )
 
         return self._difference(later, size, _FORWARD)
 
-    def _spot_vol_hedge(self) -> list[Term]:
+    def _spot_vol_hedge(self) -> list[Bump]:
         """Follow dW, which takes xi(t) up by ``eta K(t) dW`` of itself."""
         model, kernel = self._base.model, self._base.model.kernel_means(self._grid)
         size = _BUMPS["vol"] / np.sqrt(kernel.mean() * kernel.max())
@@ -152,5 +152,5 @@ class GreekQuantities:
             * np.sqrt(2 * model.hurst / first_variance)
             / self._base.market.spot
         )
-        terms = self._derivative(lambda h: self._with_model(driver_move=h), size)
-        return [term._replace(weight=float(scale * term.weight)) for term in terms if scale]
+        bumps = self._derivative(lambda h: self._with_model(driver_move=h), size)
+        return [bump._replace(weight=float(scale * bump.weight)) for bump in bumps if scale]

@@ -1,6 +1,6 @@
 """*Quantities*: weighted sums of a contract's values in bumped models and markets.
 
-A price is a quantity with one term, and a Greek one with a few. All terms share random numbers.
+A price is a quantity with one bump, and a Greek one with a few. All bumps share random numbers.
 Each quantity is regressed on its own controls, so a difference of payoffs meets the same difference
 of controls.
 """
@@ -16,13 +16,13 @@ from roughpricer.backends.interface import Backend
 from roughpricer.backends.moments import Regression, joined_moments
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import Terminal
-from roughpricer.valuation.batch import SimulatedBatch
 from roughpricer.valuation.buckets import bucket_vegas
 from roughpricer.valuation.bumps import BumpedMarket, BumpedModel
 from roughpricer.valuation.draws import Simulation
+from roughpricer.valuation.market_paths import MarketPaths
 
 
-class Term(NamedTuple):
+class Bump(NamedTuple):
     """A weight on a contract's payoff, or on its derivative of some `order` in the spot."""
 
     weight: float
@@ -33,13 +33,13 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """A sum of terms. The first is unbumped, and brings its controls; it may weigh 0."""
+    """A sum of bumps. The first is unbumped, and brings its controls; it may weigh 0."""
 
     contract: Contract
-    terms: Sequence[Term]
+    bumps: Sequence[Bump]
     #: Whether a payoff that jumps is smoothed by conditioning, which changes its noise only.
     conditioned: bool
-    #: Whether it is instead the first term's derivative in each piece of the curve.
+    #: Whether it is instead the first bump's derivative in each piece of the curve.
     by_bucket: bool = False
     #: The bound on noise and bias together, if it is run to one, and its share of the budget.
     tolerance: float = 0.0
@@ -48,11 +48,11 @@ class Quantity:
     @property
     def is_price(self) -> bool:
         """Whether it is one value of the contract, and not a difference or a derivative."""
-        return len(self.terms) == 1 and not self.by_bucket
+        return len(self.bumps) == 1 and not self.by_bucket
 
 
 class _Evaluation(NamedTuple):
-    """A term as it travels to workers: a model may hold a function, so it goes by number."""
+    """A bump as it travels to workers: a model may hold a function, so it goes by number."""
 
     contract: int
     model: int
@@ -84,8 +84,8 @@ class Work:
 
     @staticmethod
     def models(quantities: Sequence[Quantity]) -> list[BumpedModel]:
-        """List the models that the terms use. Simulations number them in this order."""
-        return list(dict.fromkeys(term.model for quantity in quantities for term in quantity.terms))
+        """List the models that the bumps use. Simulations number them in this order."""
+        return list(dict.fromkeys(bump.model for quantity in quantities for bump in quantity.bumps))
 
     @classmethod
     def of(
@@ -105,17 +105,17 @@ class Work:
         numbered = [
             [
                 (
-                    float(term.weight * term.market.discounts(q.contract.maturity)),
+                    float(bump.weight * bump.market.discounts(q.contract.maturity)),
                     _Evaluation(
                         numbers[id(q.contract)],
-                        models[term.model],
-                        term.market,
-                        term.order,
+                        models[bump.model],
+                        bump.market,
+                        bump.order,
                         q.conditioned,
                         q.by_bucket,
                     ),
                 )
-                for term in q.terms
+                for bump in q.bumps
             ]
             for q in quantities
         ]
@@ -135,7 +135,7 @@ class Work:
         def job(batch: range) -> Floats:
             found = self._evaluate(backend, batch)
             regressions = [
-                self._regression(backend.arrays, terms, found) for terms in self.quantities
+                self._regression(backend.arrays, bumps, found) for bumps in self.quantities
             ]
             return joined_moments(backend.arrays, regressions, block)
 
@@ -143,19 +143,19 @@ class Work:
 
     def _evaluate(self, backend: Backend, samples: range) -> dict[_Evaluation, list[_Rows]]:
         by_model, found = defaultdict(list), defaultdict(list)
-        for evaluation in dict.fromkeys(term for terms in self.quantities for _, term in terms):
+        for evaluation in dict.fromkeys(bump for bumps in self.quantities for _, bump in bumps):
             by_model[evaluation.model].append(evaluation)
         for simulation in self.simulations:
             for model, _, draw in simulation.draws(backend, samples):
                 for evaluation in by_model[model]:
                     contract = self.contracts[evaluation.contract]
-                    batch = SimulatedBatch(
+                    batch = MarketPaths(
                         draw, evaluation.market, contract.maturity, evaluation.conditioned
                     )
                     found[evaluation].append(self._rows(contract, batch, evaluation))
         return found
 
-    def _rows(self, contract: Contract, batch: SimulatedBatch, evaluation: _Evaluation) -> _Rows:
+    def _rows(self, contract: Contract, batch: MarketPaths, evaluation: _Evaluation) -> _Rows:
         arrays, count = batch.arrays, len(batch.draw.samples)
 
         def by_sample(rows: Array) -> Array:
@@ -178,23 +178,23 @@ class Work:
     def _regression(
         self,
         arrays: ArrayLibrary,
-        terms: Sequence[tuple[float, _Evaluation]],
+        bumps: Sequence[tuple[float, _Evaluation]],
         found: dict[_Evaluation, list[_Rows]],
     ) -> Regression:
         """Return a quantity's controls, and its payoffs by row and within that by level."""
-        xp, (first_weight, first) = arrays.xp, terms[0]
+        xp, (first_weight, first) = arrays.xp, bumps[0]
         by_level = found[first]
         if first.by_bucket:
             controls = [rows[:, None, :] for level in by_level for rows in level.controls]
             return Regression(
                 controls, [first_weight * level.values[:, None, :] for level in by_level]
             )
-        if len(terms) == 1:
+        if len(bumps) == 1:
             values = first_weight * xp.stack([level.values for level in by_level], axis=1)
             payoffs = [xp.reshape(values, (-1, values.shape[2])), xp.abs(values[0, ...])]
             return Regression([rows for level in by_level for rows in level.controls], payoffs)
 
-        weighted = [(weight, found[term]) for weight, term in terms if weight]
+        weighted = [(weight, found[bump]) for weight, bump in bumps if weight]
         payoffs = [
             sum(weight * levels[level].values[:1, :] for weight, levels in weighted)
             for level in range(len(by_level))

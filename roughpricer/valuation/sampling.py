@@ -9,9 +9,9 @@ from roughpricer.contracts.base import Contract
 from roughpricer.contracts.batch import Batch
 from roughpricer.montecarlo.settings import MonteCarlo, fixed_steps
 from roughpricer.schemes.choices import Averaged, Hybrid
-from roughpricer.valuation.batch import SimulatedBatch
 from roughpricer.valuation.estimating import engine_for
-from roughpricer.valuation.quantities import Quantity, Term
+from roughpricer.valuation.market_paths import MarketPaths
+from roughpricer.valuation.quantities import Bump, Quantity
 from roughpricer.valuation.tallies import Timeline
 
 #: A bound on the rows times the samples, and so on the memory.
@@ -19,7 +19,7 @@ _MOST_VALUES = 2**21
 
 
 def sample_rows(
-    engine: MonteCarlo, base: Term, contract: Contract, samples: int, read: Callable[[Batch], Array]
+    engine: MonteCarlo, base: Bump, contract: Contract, samples: int, read: Callable[[Batch], Array]
 ) -> Floats:
     """Return what `read` makes of paths on the finest grid, with a column for each path.
 
@@ -36,7 +36,7 @@ def sample_rows(
 
     def job(part: range) -> Floats:
         *_, draw = next(simulation.draws(backend, part))
-        rows = read(SimulatedBatch(draw, base.market, contract.maturity, conditioned=False))
+        rows = read(MarketPaths(draw, base.market, contract.maturity, conditioned=False))
         return backend.arrays.download(rows).T
 
     return backend.in_batches(job, range(count), block, 100 * steps + 400 * timeline.rows(steps)).T

@@ -123,7 +123,7 @@ class Tally:
                 models, engine, steps, levels.strides, buckets=buckets
             )
             self._planned = (models, buckets), simulations
-        terms = sum(len(quantity.terms) for quantity in quantities)
+        bumps = sum(len(quantity.bumps) for quantity in quantities)
         work = Work.of(
             quantities,
             self._planned[1],
@@ -132,9 +132,9 @@ class Tally:
             unbiased_variance=has_small_scheme_error(engine.scheme),
             sample_bytes=100 * steps
             + 400 * (timeline.rows(steps) + steps * buckets)
-            + 2_000 * terms,
+            + 2_000 * bumps,
         )
-        cost = timeline.sample_cost(engine, steps, len(levels.strides)) * (len(models) + terms) / 2
+        cost = timeline.sample_cost(engine, steps, len(levels.strides)) * (len(models) + bumps) / 2
         label = f"{samples * paths_per_sample(engine):,} paths to {timeline.maturity:.4g} years"
         added = self._runner.total(
             work, range(self._samples, samples), timeline.block(steps), cost, label

@@ -4,7 +4,7 @@ from dataclasses import is_dataclass, replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import roughpricer as rp
 from roughpricer.backends.bridges import Bridges
@@ -111,7 +111,9 @@ def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, sche
 
 @dtypes
 @estimators
-@pytest.mark.parametrize(("steps", "strides"), [(1, (1,)), (2, (1, 2)), (65, (1,)), (65, (1, 4))])
+@pytest.mark.parametrize(
+    ("steps", "strides"), [(1, (1,)), (2, (1, 2)), (65, (1,)), (512, (1, 4)), (515, (1, 4))]
+)
 def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps, strides):
     plan = make_plan(steps, strides, [0.7], estimator=estimator, dtype=dtype)
     times = np.array([0, 0.001, 0.1, 0.1001, 0.1002, 0.35, 0.69, 0.7])
@@ -166,7 +168,9 @@ def test_public_results_agree_and_ignore_threads(backend_name, estimator):
         for choice in ((backend_name, 1), (backend_name, 3), ("numpy", 1))
     )
     assert one[0].run.backend == backend_name
-    assert_array_equal(one.implied_vols, three.implied_vols)
+    # cuFFT promises the same bits only for the same batch size.
+    gap = 0.01 * BP if backend_name == "cupy" else 0
+    assert_allclose(one.implied_vols, three.implied_vols, rtol=0, atol=gap, equal_nan=False)
     assert_allclose(one.implied_vols, reference.implied_vols, atol=0.1 * BP, equal_nan=False)
     assert_allclose(one.vol_errors, reference.vol_errors, rtol=1e-2)
 

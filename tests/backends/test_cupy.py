@@ -78,6 +78,10 @@ def test_the_stand_in_has_only_names_that_cupy_has():
     inspect.signature(fft.irfft).bind("x", "n", norm="forward", overwrite_x=True)
     assert list(inspect.signature(fft.irfft).parameters)[:2] == ["x", "n"]
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert "cudaErrorMemoryAllocation" in str(cupy.cuda.runtime.CUDARuntimeError(2))
+    assert "cudaErrorInitializationError" in str(cupy.cuda.runtime.CUDARuntimeError(3))
+    assert all(hasattr(cupy.cuda.Event, name) for name in ("record", "synchronize"))
+    assert hasattr(cupy.cuda.Device, "use")
 
 
 def test_the_stand_in_refuses_what_a_gpu_would_garble(install_gpu):
@@ -100,7 +104,9 @@ def test_the_stand_in_refuses_what_a_gpu_would_garble(install_gpu):
 
 
 def test_guard_zones_catch_a_write_out_of_bounds(install_gpu):
-    install_gpu(edit=lambda source: source.replace("ends[row] = end", "ends[row + 1] = end"))
+    install_gpu(
+        edit=lambda source: source.replace("end_parts[thread] =", "end_parts[thread + 1] =")
+    )
     with pytest.raises(BackendUnavailableError, match="integrate wrote outside"):
         selection.get_backend("cupy")
 
@@ -110,6 +116,7 @@ def test_ragged_batches_share_a_plan_and_only_sums_return(install_gpu):
     expected = sums()
     gpu = install_gpu()
     selection.get_backend("cupy")
+    gpu.cupy.get_default_memory_pool().free_all_blocks()
     gpu.capacity = gpu.claimed_capacity = 250_000
     gpu.log.clear()
     gpu.plans.clear()
@@ -121,13 +128,25 @@ def test_ragged_batches_share_a_plan_and_only_sums_return(install_gpu):
     assert running.count("download") == 1 and running[-1] == "download"
 
 
-@pytest.mark.parametrize("fault", [{"capacity": 150_000}, {"planning_failures": 2}])
-def test_the_batch_halves_when_memory_runs_out(install_gpu, fault):
+@pytest.mark.parametrize(
+    "code",
+    [
+        None,
+        "CUFFT_ALLOC_FAILED",
+        "cudaErrorMemoryAllocation: out of memory",
+        "CUDA_ERROR_OUT_OF_MEMORY: out of memory",
+        "CUBLAS_STATUS_ALLOC_FAILED",
+    ],
+)
+def test_the_batch_halves_when_memory_runs_out(install_gpu, code):
     install_gpu()
     expected = sums()
     gpu = install_gpu()
     selection.get_backend("cupy")
-    vars(gpu).update(fault)
+    if code:
+        gpu.planning_failures = [RuntimeError(code), RuntimeError(code)]
+    else:
+        gpu.capacity = 150_000
     assert_array_equal(sums(), expected)
     assert gpu.log.count("free_all_blocks") >= 2
 

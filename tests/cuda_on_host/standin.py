@@ -2,6 +2,9 @@
 
 import ctypes
 import math
+import os
+import threading
+import time
 import weakref
 from types import SimpleNamespace
 
@@ -26,6 +29,14 @@ class Allocation:
         self.values = memory[start : start + self.size].view(dtype).reshape(shape)
 
 
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
 class Context(type(DEVICE)):
     """As CuPy's `Device` is, this is both a context and an array's `device`."""
 
@@ -33,46 +44,88 @@ class Context(type(DEVICE)):
         super().__init__("device1")
         self._gpu, self._index = gpu, index
 
+    def use(self):
+        self._gpu.set_device(self._index)
+
     def __enter__(self):
-        self._gpu.enter(self._index)
+        self._previous = self._gpu.thread.device
+        self.use()
 
     def __exit__(self, *_):
-        self._gpu.leave()
+        self._gpu.set_device(self._previous or 0)  # which opens a context there
+
+
+class Event:
+    """Reading an event that the device has not reached is an error."""
+
+    time, is_done = None, False
+
+    def record(self):
+        self.time = time.perf_counter()
+
+    def synchronize(self):
+        self.is_done = True
+
+
+def elapsed_milliseconds(start_event, end_event):
+    if not end_event.is_done:
+        raise CUDARuntimeError("cudaErrorNotReady: device not ready")
+    return 1e3 * (end_event.time - start_event.time)
+
+
+class ThreadState(threading.local):
+    """CuPy keeps the current device and the cache of FFT plans for each thread."""
+
+    device = None
 
 
 class Gpu:
     """The state of a made-up machine; `cupy` and `fft` are its modules."""
 
-    def __init__(self, devices=1, capacity=2**30, edit=lambda source: source):
+    def __init__(
+        self, devices=1, capacity=2**30, edit=lambda source: source, card=(8, 0), driver=13000
+    ):
         self.capacity = self.claimed_capacity = capacity
-        self.limit = self.used = self.peak = self.planning_failures = 0
+        self.limit = self.used = self.pooled = 0
+        #: Errors that the next FFT plans raise.
+        self.planning_failures = []
         self.log, self.plans, self.devices_used = [], set(), set()
-        self._allocations = {}
-        self._devices, self._entered, self._edit = devices, [], edit
+        self.thread = ThreadState()
+        self._allocations, self._process = {}, None
+        self._devices, self._edit, self._driver = devices, edit, driver
         pool = SimpleNamespace(
-            free_bytes=lambda: 0,
+            free_bytes=lambda: self.pooled - self.used,
             used_bytes=lambda: self.used,
-            total_bytes=lambda: self.peak,
+            total_bytes=lambda: self.pooled,
             get_limit=lambda: self.limit,
-            free_all_blocks=lambda: self.log.append("free_all_blocks"),
+            free_all_blocks=self._free_all_blocks,
         )
-        properties = {"name": b"Stand-in", "major": 8, "minor": 0, "totalGlobalMem": capacity}
+        properties = {"name": b"Stand-in", "totalGlobalMem": capacity}
+        properties |= {"major": card[0], "minor": card[1]}
         runtime = SimpleNamespace(
             getDeviceCount=self._device_count,
             getDeviceProperties=lambda index: properties,
-            memGetInfo=lambda: (self.claimed_capacity - self.used, self.claimed_capacity),
+            memGetInfo=lambda: (self.claimed_capacity - self.pooled, self.claimed_capacity),
             runtimeGetVersion=lambda: 13000,
-            driverGetVersion=lambda: 13000,
+            driverGetVersion=lambda: driver,
+            CUDARuntimeError=CUDARuntimeError,
         )
-        plan_cache = SimpleNamespace(clear=self.plans.clear)
+        plan_cache = SimpleNamespace(clear=self._clear_own_plans)
         self.cupy = SimpleNamespace(
             __version__="stand-in",
-            cuda=SimpleNamespace(runtime=runtime, Device=lambda index: Context(self, index)),
+            cuda=SimpleNamespace(
+                runtime=runtime,
+                memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+                Device=lambda index: Context(self, index),
+                Event=Event,
+                get_elapsed_time=elapsed_milliseconds,
+            ),
             fft=SimpleNamespace(config=SimpleNamespace(get_plan_cache=lambda: plan_cache)),
             get_default_memory_pool=lambda: pool,
             empty=self._empty,
             asarray=self._upload,
             asnumpy=self._download,
+            copyto=lambda dst, src: np.copyto(self._read(dst), self._read(src)),
             matmul=lambda x1, x2: self._holding(self._read(x1) @ self._read(x2)),
             RawModule=self._module,
         )
@@ -87,15 +140,25 @@ class Gpu:
         }
 
     def current_device(self):
-        assert self._entered, "device memory was touched outside a Device context"
-        return self._entered[-1]
+        self._initialise()
+        assert self.thread.device is not None, "a thread touched memory before choosing a device"
+        return self.thread.device
+
+    def _initialise(self):
+        self._process = self._process or os.getpid()
+        if self._process != os.getpid():
+            raise CUDARuntimeError("cudaErrorInitializationError: initialization error")
+
+    def _free_all_blocks(self):
+        self.log.append("free_all_blocks")
+        self.pooled = self.used
 
     def _empty(self, shape, dtype):
         allocation = Allocation(tuple(shape), dtype, self.current_device())
         if self.used + allocation.size > min(self.capacity, self.limit or math.inf):
-            raise MemoryError(f"Out of memory allocating {allocation.size:,} bytes")
+            raise OutOfMemoryError(f"Out of memory allocating {allocation.size:,} bytes")
         self.used += allocation.size
-        self.peak = max(self.peak, self.used)
+        self.pooled = max(self.pooled, self.used)
         array = on_device(allocation.values)
         self._allocations[id(array)] = allocation
         weakref.finalize(array, self._release, id(array))
@@ -105,17 +168,18 @@ class Gpu:
         self.used -= self._allocations.pop(key).size
 
     def _device_count(self):
+        if self._driver < 13000:
+            raise CUDARuntimeError("cudaErrorInsufficientDriver: CUDA driver version is too old")
+        self._initialise()
         if not self._devices:
-            raise RuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+            raise CUDARuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
         return self._devices
 
-    def enter(self, device):
+    def set_device(self, device):
+        self._initialise()
         assert 0 <= device < self._devices
-        self._entered.append(device)
+        self.thread.device = device
         self.devices_used.add(device)
-
-    def leave(self):
-        self._entered.pop()
 
     def _read(self, array):
         values, allocation, device = (
@@ -142,11 +206,14 @@ class Gpu:
         self.log.append("download")
         return self._read(a).copy()
 
-    def _plan(self, *key):
+    def _plan(self, *shape):
+        key = (threading.get_ident(), *shape)
         if key not in self.plans and self.planning_failures:
-            self.planning_failures -= 1
-            raise RuntimeError("CUFFT_ALLOC_FAILED")
+            raise self.planning_failures.pop()
         self.plans.add(key)
+
+    def _clear_own_plans(self):
+        self.plans -= {key for key in self.plans if key[0] == threading.get_ident()}
 
     def _rfft(self, x):
         self._plan("rfft", x.shape, memory_of(x).dtype)

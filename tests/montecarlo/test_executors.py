@@ -20,7 +20,8 @@ from roughpricer.cli import run
 from roughpricer.montecarlo.blocks import tree_sum
 from tests.support import PAPER, ROOT, STEPPED, paper
 
-ENGINE = rp.MonteCarlo(paths=300_001, steps=100)
+#: The same bits are promised on a CPU only.
+ENGINE = rp.MonteCarlo(paths=150_001, steps=64, backend="numba")
 
 
 @pytest.fixture(scope="module")
@@ -77,9 +78,10 @@ def test_only_plans_and_sums_travel():
 def test_dask_gives_the_same_bits(client):
     assert everything(replace(ENGINE, executor=client)) == everything(ENGINE)
     remote, local = (
-        rp.smile(PAPER, 0.25, engine=rp.MonteCarlo(executor=e)) for e in (client, None)
+        rp.smile(PAPER, 0.25, engine=rp.MonteCarlo(executor=e, backend="numba"))
+        for e in (client, None)
     )
-    assert_array_equal(remote.implied_vols, local.implied_vols)
+    assert remote.implied_vols.tolist() == local.implied_vols.tolist()  # a NaN would differ
 
 
 def test_a_payoffs_error_comes_back_from_a_worker(client):
@@ -97,6 +99,7 @@ def test_a_sweep_on_the_cluster_writes_the_same_results(client, tmp_path):
         )
         for name, e in (("remote", client), ("local", None))
     )
+    assert remote.to_frame()["implied_vol"].notna().all()
     pd.testing.assert_frame_equal(remote.to_frame(), local.to_frame(), check_exact=True)
 
 
@@ -104,14 +107,16 @@ def test_the_command_line_reaches_a_scheduler(client, capsys):
     outputs = []
     for extra in ([], ["--scheduler", client.scheduler.address]):
         before = client.cluster.scheduler.n_tasks
-        assert run(["smile", "--paths", "2e5", "--format", "json", *extra]) == 0
+        assert (
+            run(["smile", "--paths", "2e5", "--backend", "numba", "--format", "json", *extra]) == 0
+        )
         outputs.append(json.loads(capsys.readouterr().out)["rows"])
         assert (client.cluster.scheduler.n_tasks > before) == bool(extra)
     assert outputs[0] == outputs[1]
 
 
 def test_a_worker_killed_in_mid_run_changes_nothing(client):
-    engine, scheduler = rp.MonteCarlo(paths=3_000_000, steps=500), client.cluster.scheduler
+    engine, scheduler = replace(ENGINE, paths=1_500_000, steps=500), client.cluster.scheduler
     address, process = next(iter(client.run(os.getpid).items()))
     with ThreadPoolExecutor(1) as background:
         job = background.submit(rp.smile, PAPER, 0.5, engine=replace(engine, executor=client))
@@ -122,4 +127,4 @@ def test_a_worker_killed_in_mid_run_changes_nothing(client):
         assert not job.done()
         remote = job.result(timeout=120)
     assert process not in client.run(os.getpid).values()
-    assert_array_equal(remote.implied_vols, rp.smile(PAPER, 0.5, engine=engine).implied_vols)
+    assert remote.implied_vols.tolist() == rp.smile(PAPER, 0.5, engine=engine).implied_vols.tolist()

@@ -58,7 +58,9 @@ def test_order_of_convergence(hurst, order):
 
 @schemes
 def test_a_tolerance_is_deterministic_whatever_the_threads(scheme):
-    one, three = (smile(seed=4, threads=threads, scheme=scheme) for threads in (1, 3))
+    one, three = (
+        smile(seed=4, threads=threads, scheme=scheme, backend="numba") for threads in (1, 3)
+    )
     assert np.isfinite(one.implied_vols).all()
     assert_array_equal(one.implied_vols, three.implied_vols)
     assert (one.run.paths, one.run.steps) == (three.run.paths, three.run.steps)

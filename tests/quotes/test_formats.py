@@ -139,11 +139,14 @@ def test_parquet_names_its_extra(monkeypatch):
 
 def xlsx(rows, *, part="worksheets/sheet1.xml", sheets=1, shared=""):
     entries = "".join(f'<sheet name="s{at}" sheetId="{at + 1}" r:id="r1"/>' for at in range(sheets))
-    space = 'xmlns:r="http://schemas.openxmlformats.org/officeDocument/2006/relationships"'
+    kinds = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+    space, target = f'xmlns:r="{kinds}"', f'Type="{kinds}/worksheet" Target="{part}"'
     return zipped(
         {
+            "_rels/.rels": f'<Relationships><Relationship Id="r1" Type="{kinds}/officeDocument" '
+            'Target="xl/workbook.xml"/></Relationships>',
             "xl/workbook.xml": f"<workbook {space}><sheets>{entries}</sheets></workbook>",
-            "xl/_rels/workbook.xml.rels": f'<Relationships><Relationship Id="r1" Target="{part}"/></Relationships>',
+            "xl/_rels/workbook.xml.rels": f'<Relationships><Relationship Id="r1" {target}/></Relationships>',
             "xl/sharedStrings.xml": f"<sst><si><t>{shared}</t></si></sst>",
             f"xl/{part}": f"<worksheet><sheetData>{rows}</sheetData></worksheet>",
         }

@@ -301,7 +301,7 @@ def test_grids_by_delta(labels, turned):
             lambda t: t[["date", "expiry", "strike"]].assign(iv=0.002, forward=4000),
             "implausibly small",
         ),
-        (lambda t: t.assign(iv=0.3), "own vols are 1.4"),
+        (lambda t: t.assign(iv=0.3), "own vols are 1.5"),
         (lambda t: t.assign(dte=[44] * 20 + [232] * 20), "counts 44 days"),
         (lambda t: t.assign(spot=3850), "the spot, 3850, looks stale.*spot=4000"),
     ],

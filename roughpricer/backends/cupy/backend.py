@@ -11,13 +11,8 @@ from roughpricer._arrays import Array, Floats, Reals, power_of_two_below
 from roughpricer.backends.array_backend import ArrayBackend
 from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.cupy.device import Device
-from roughpricer.backends.cupy.pipeline import (
-    EulerStage,
-    FilterPipeline,
-    PayoffStage,
-    PlanPipeline,
-    draw_normals,
-)
+from roughpricer.backends.cupy.filtering import FilterPipeline, draw_normals
+from roughpricer.backends.cupy.pipeline import EulerStage, PayoffStage, PlanPipeline
 from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.backends.interface import Pieces
 from roughpricer.backends.stream import Stream
@@ -31,20 +26,20 @@ class CupyBackend(ArrayBackend):
     task_size = 2**30
 
     def __init__(self, name: str, device: Device) -> None:
-        self.name, self._device = name, device
+        self.name, self.device = name, device
 
     def describe(self) -> dict[str, str]:
         """Return the device and the versions."""
-        return self._device.describe()
+        return self.device.describe()
 
     def device_bytes(self) -> int:
         """Return the most device memory held so far."""
-        return self._device.held_bytes()
+        return self.device.peak_bytes
 
     @property
     def arrays(self) -> ArrayLibrary:
         """CuPy, on this device."""
-        return self._device.arrays
+        return self.device.arrays
 
     def in_batches(
         self, job: Callable[[range], Reals], samples: range, block: int, sample_bytes: int
@@ -54,13 +49,13 @@ class CupyBackend(ArrayBackend):
         def run(batch: int) -> Reals:
             return np.concatenate([job(part) for part in Pieces(samples, batch)])
 
-        return self._device.batched(run, len(samples), sample_bytes, least=block)
+        return self.device.batched(run, len(samples), sample_bytes, least=block)
 
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Array:
         """Return the stream's normals."""
-        return draw_normals(self._device, stream, samples, component, steps, first_step)[:, :steps]
+        return draw_normals(self.device, stream, samples, component, steps, first_step)[:, :steps]
 
     def filtered(
         self, process: Filter, stream: Stream, samples: range, sigma: Reals | None = None
@@ -68,32 +63,32 @@ class CupyBackend(ArrayBackend):
         """Return a filter's outputs."""
 
         def job(batch: int) -> Reals:
-            pipeline, parts = FilterPipeline(self._device, process, stream, batch), []
+            pipeline, parts = FilterPipeline(self.device, process, stream, batch), []
             for offset in range(0, len(samples), batch):
                 scales = None if sigma is None else sigma[offset : offset + batch]
                 parts.append(self._host(pipeline.outputs(samples.start + offset, scales)))
             return np.concatenate(parts)[: len(samples)]
 
-        return self._device.batched(job, len(samples), FilterPipeline.sample_bytes(process, stream))
+        return self.device.batched(job, len(samples), FilterPipeline.sample_bytes(process, stream))
 
     def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
         """Return I and Q of each path."""
         return Integrals.from_totals(*self._simulate(plan, None, samples))
 
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
-        """Return the sums of products of features over each block."""
+        """Return the sums of products of variates over each block."""
 
         def job(batch: int) -> Floats:
-            pipeline = PlanPipeline(self._device, plan, batch)
+            pipeline = PlanPipeline(self.device, plan, batch)
             payoffs = PayoffStage(pipeline, log_strikes, block, len(Pieces(samples, block)))
             for part in Pieces(samples, batch):
                 pipeline.simulate(part.start)
                 payoffs.run((part.start - samples.start) // block, len(part))
             return self._host(payoffs.sums)
 
-        features = 1 + plan.controls + (log_strikes.shape[1] + 1) * len(plan.strides)
-        sample_bytes = PlanPipeline.sample_bytes(plan) + 8 * features
-        return self._device.batched(job, len(samples), sample_bytes, least=block)
+        sample_bytes = PlanPipeline.sample_bytes(plan)
+        sample_bytes += PayoffStage.sample_bytes(plan, log_strikes.shape[1], block)
+        return self.device.batched(job, len(samples), sample_bytes, least=block)
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
@@ -106,7 +101,7 @@ class CupyBackend(ArrayBackend):
         self, plan: EulerPlan, observations: Observations | None, samples: range
     ) -> list[Array]:
         """Simulate one batch, whose size is a power of two so that a run needs few cuFFT plans."""
-        pipeline = PlanPipeline(self._device, plan, power_of_two_below(2 * len(samples) - 1))
+        pipeline = PlanPipeline(self.device, plan, power_of_two_below(2 * len(samples) - 1))
         pipeline.simulate(samples.start)
         arrays = [pipeline.totals, pipeline.ends]
         if observations is not None:

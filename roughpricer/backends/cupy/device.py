@@ -1,41 +1,80 @@
-"""One CUDA device: its compiled kernels, and batches sized to its memory."""
+"""One CUDA device: the thread that drives it, its compiled kernels, and batches that fit it."""
 
+import contextvars
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from importlib import import_module
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from roughpricer._arrays import power_of_two_below
 from roughpricer.backends.arrays import ArrayLibrary
-from roughpricer.backends.cupy.source import OPTIONS, THREADS, cuda_source
+from roughpricer.backends.cupy.source import OPTIONS, THREADS, cuda_source, parameters
+from roughpricer.backends.interface import FORK_REMEDY, BackendUnavailableError
 
 Result = TypeVar("Result")
 
 _MODULES = ("cupy", "cupyx.scipy.fft", "cupyx.scipy.special", "array_api_compat.cupy")
 #: Of the free memory. The rest is for cuFFT's own needs and for the pool's fragments.
 _MEMORY_SHARE = 0.6
-#: Enough to fill any GPU. It also keeps a batch of transforms far below cuFFT's 2**31 values.
-_MOST_BATCH_BYTES = 2**31
+#: Enough for thousands of blocks in a launch, and far below cuFFT's limit of 2**31 values.
+_MOST_BATCH_BYTES = 2**33
+#: How the libraries report a lack of memory outside CuPy's pool. cuFFT has two ways.
+_OUT_OF_MEMORY = (
+    "cudaErrorMemoryAllocation",
+    "CUDA_ERROR_OUT_OF_MEMORY",
+    "CUBLAS_STATUS_ALLOC_FAILED",
+    "CUFFT_ALLOC_FAILED",
+    "CUFFT_INTERNAL_ERROR",
+)
+
+
+class Stage(NamedTuple):
+    """A kernel or a library call that was queued between two CUDA events."""
+
+    name: str
+    traffic: int  # the bytes that it must read and write, at the least
+    start: Any
+    end: Any
+
+
+def largest_batch(free_bytes: int, samples: int, sample_bytes: int) -> int:
+    """Return a batch size that fits. It is a power of two, so a run needs few cuFFT plans."""
+    room = min(_MEMORY_SHARE * free_bytes, _MOST_BATCH_BYTES)
+    return power_of_two_below(min(room / sample_bytes, 2 * samples - 1))
 
 
 class Device:
-    """Hides CuPy's device context, launch syntax and out-of-memory errors."""
+    """Hides CuPy's current device, launch syntax and out-of-memory errors.
+
+    All work runs on one thread of the device's own. CuPy keeps a cache of cuFFT plans for each
+    thread, and every plan holds a work area. And a caller's thread would have to be switched back
+    to device 0 afterwards, which opens a context there.
+    """
 
     def __init__(self, index: int) -> None:
         self.index = index
         self.cupy, self.fft, special, xp = map(import_module, _MODULES)
-        device = self.cupy.cuda.Device(index)
-        self.arrays = ArrayLibrary(xp, device, special.ndtr, special.ndtri, self.cupy.asnumpy)
+        self._device = self.cupy.cuda.Device(index)
+        self.arrays = ArrayLibrary(xp, self._device, special.ndtr, special.ndtri, self.cupy.asnumpy)
+        #: The most memory that the pool has held at the end of a job.
+        self.peak_bytes = 0
+        #: Set to a list, this collects the stages that run.
+        self.stages: list[Stage] | None = None
         self._modules: dict[str, Any] = {}
-        self._lock = threading.RLock()
-        self._batch_bytes = _MOST_BATCH_BYTES
+        self._process = os.getpid()
+        self._driver = ThreadPoolExecutor(1, thread_name_prefix=f"roughpricer-gpu{index}")
+        self._driver_id = self._driver.submit(threading.get_ident).result()
+        self.run(self._device.use)
 
     def describe(self) -> dict[str, str]:
         """Return the device's name and the versions."""
         runtime = self.cupy.cuda.runtime
-        properties = runtime.getDeviceProperties(self.index)
+        properties = self.run(lambda: runtime.getDeviceProperties(self.index))
         memory = properties["totalGlobalMem"] / 2**30
         name = f"{properties['name'].decode()}, sm_{properties['major']}{properties['minor']}"
         return {
@@ -45,58 +84,86 @@ class Device:
             "cuda_driver": str(runtime.driverGetVersion()),
         }
 
-    def held_bytes(self) -> int:
-        """Return the size of the memory pool, which keeps its high-water mark."""
-        with self.cupy.cuda.Device(self.index):
-            return int(self.cupy.get_default_memory_pool().total_bytes())
+    def run(self, job: Callable[[], Result]) -> Result:
+        """Run a job on the device's thread, and wait for it."""
+        if os.getpid() != self._process:
+            raise BackendUnavailableError(
+                f"GPU {self.index} was opened before a fork. {FORK_REMEDY}"
+            )
+        if threading.get_ident() == self._driver_id:
+            return job()
+        # The context carries the caller's settings for NumPy's floating-point errors.
+        return self._driver.submit(contextvars.copy_context().run, job).result()
 
     def upload(self, array: Any, dtype: Any) -> Any:
         """Copy an array to the device, C-contiguous, as raw kernels ignore strides."""
         return self.cupy.asarray(np.ascontiguousarray(array, dtype))
 
-    def launch(self, dtype: str, name: str, threads: int, *arguments: Any) -> None:
-        """Queue a kernel on at least `threads` threads. Python ints go as 64-bit integers."""
+    @contextmanager
+    def stage(self, name: str, traffic: int) -> Iterator[None]:
+        """Mark the work that is queued inside, if stages are being collected."""
+        if self.stages is None:
+            yield
+            return
+        start, end = self.cupy.cuda.Event(), self.cupy.cuda.Event()
+        start.record()
+        yield
+        end.record()
+        self.stages.append(Stage(name, traffic, start, end))
+
+    def launch(self, dtype: str, kernel: str, threads: int, traffic: int, **arguments: Any) -> None:
+        """Queue a kernel on at least `threads` threads, with its arguments by name.
+
+        Raw kernels check nothing, so each number is given the type that the kernel declares.
+        """
         if dtype not in self._modules:
             self._modules[dtype] = self.cupy.RawModule(code=cuda_source(dtype), options=OPTIONS)
-        typed = tuple(np.int64(a) if isinstance(a, int) else a for a in arguments)
-        self._modules[dtype].get_function(name)((-(-threads // THREADS),), (THREADS,), typed)
+        typed = tuple(
+            arguments[name]
+            if kind.endswith("*")
+            else np.dtype(dtype if kind == "real" else kind).type(arguments[name])
+            for name, kind in parameters(kernel).items()
+        )
+        function = self._modules[dtype].get_function(kernel)
+        with self.stage(kernel, traffic):
+            function((-(-threads // THREADS),), (THREADS,), typed)
 
     def batched(
         self, job: Callable[[int], Result], samples: int, sample_bytes: int, least: int = 1
     ) -> Result:
-        """Run `job` with a batch size that fits, halving it whenever memory runs out.
+        """Run `job` with a batch size of at least `least`, halved whenever memory runs out."""
+        return self.run(lambda: self._halving(job, samples, sample_bytes, least))
 
-        The size is a power of two, at least `least`, so that a run needs few cuFFT plans.
-        """
-        with self._lock, self.cupy.cuda.Device(self.index):
-            room = min(_MEMORY_SHARE * self._free_bytes(), self._batch_bytes)
-            batch = max(power_of_two_below(min(room / sample_bytes, 2 * samples - 1)), least)
-            while True:
-                try:
-                    return job(batch)
-                except Exception as error:
-                    if not _is_out_of_memory(error):
-                        raise
-                    reason = str(error)
-                # Out here the traceback, which holds the failed batch's arrays, is gone.
-                self.cupy.fft.config.get_plan_cache().clear()
-                self.cupy.get_default_memory_pool().free_all_blocks()
-                if batch <= least:
-                    raise MemoryError(
-                        f"GPU {self.index} has no room for a batch of {batch:,} paths ({reason}); "
-                        "free some of its memory, or use backend='numba'"
-                    )
-                batch //= 2
-                self._batch_bytes = batch * sample_bytes
+    def _halving(
+        self, job: Callable[[int], Result], samples: int, sample_bytes: int, least: int
+    ) -> Result:
+        pool = self.cupy.get_default_memory_pool()
+        batch = max(largest_batch(self._free_bytes(), samples, sample_bytes), least)
+        while True:
+            try:
+                return job(batch)
+            except Exception as error:
+                if not self._is_out_of_memory(error):
+                    raise
+                reason = str(error)
+            finally:
+                self.peak_bytes = max(self.peak_bytes, int(pool.total_bytes()))
+            # Out here the traceback, which holds the failed batch's arrays, is gone.
+            self.cupy.fft.config.get_plan_cache().clear()
+            pool.free_all_blocks()
+            if batch <= least:
+                raise MemoryError(
+                    f"GPU {self.index} has no room for a batch of {batch:,} paths ({reason}); "
+                    "free some of its memory, or use backend='numba'"
+                )
+            batch //= 2
 
     def _free_bytes(self) -> int:
         pool = self.cupy.get_default_memory_pool()
         free = int(self.cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes())
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
-
-def _is_out_of_memory(error: Exception) -> bool:
-    # Planning reports a lack of memory in its own way, and sometimes as an internal error.
-    return isinstance(error, MemoryError) or any(
-        code in str(error) for code in ("CUFFT_ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
-    )
+    def _is_out_of_memory(self, error: Exception) -> bool:
+        """Say whether the device has run out. Any other MemoryError is the host's."""
+        from_pool = isinstance(error, self.cupy.cuda.memory.OutOfMemoryError)
+        return from_pool or any(code in str(error) for code in _OUT_OF_MEMORY)

@@ -1,39 +1,86 @@
 """Opening a GPU, which is trusted only once it has matched NumPy path by path."""
 
 from importlib import import_module
+from typing import Any
 
-from roughpricer.backends.interface import Backend, BackendUnavailableError
+from roughpricer.backends.interface import FORK_REMEDY, Backend, BackendUnavailableError
 
-_INSTALL = (
-    'in the project\'s folder run: pip install ".[cuda12]" (or ".[cuda13]", to match nvidia-smi)'
+#: CUDA 13 dropped the cards before Turing, even under a driver that is new enough.
+_OLDEST_CARD_OF_CUDA_13 = (7, 5)
+_CHOICE_OF_EXTRA = (
+    'in the project\'s folder run: pip install ".[cuda12]" (".[cuda13]" needs a driver from 580 '
+    "and a card of compute capability 7.5 or more)"
 )
 
 
 class DeviceFailedError(BackendUnavailableError):
-    """There is a GPU, but it does not work or gives wrong numbers."""
+    """There is a GPU, or an install meant for one, but it does not work or gives wrong numbers."""
 
 
 def _one_line(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
 
+def _version(number: int) -> str:
+    return f"{number // 1000}.{number % 1000 // 10}"
+
+
+def _switch(installed: int, wanted: int) -> str:
+    # Two CuPy wheels cannot share an environment.
+    return (
+        f"in the project's folder run: pip uninstall cupy-cuda{installed}x, "
+        f'then pip install ".[cuda{wanted}]"'
+    )
+
+
+def _import_cupy(name: str) -> Any:
+    try:
+        return import_module("cupy")
+    except Exception as error:  # a broken install fails in many ways
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
+        raise (BackendUnavailableError if is_absent else DeviceFailedError)(
+            f"backend {name!r} cannot import CuPy ({_one_line(error)}); {_CHOICE_OF_EXTRA}"
+        ) from error
+
+
+def _why_no_device(name: str, runtime: Any, error: Exception) -> BackendUnavailableError:
+    """Tell a machine with no GPU from one whose GPU this process cannot use."""
+    reason = _one_line(error)
+    if "cudaErrorInitializationError" in reason:
+        return DeviceFailedError(f"CUDA did not start ({reason}). {FORK_REMEDY}")
+    driver = runtime.driverGetVersion()
+    if not driver or "cudaErrorNoDevice" in reason:
+        return BackendUnavailableError(
+            f"backend {name!r} finds no CUDA device ({reason}); it needs an NVIDIA GPU and its "
+            f"driver; then {_CHOICE_OF_EXTRA}"
+        )
+    if "cudaErrorInsufficientDriver" not in reason:
+        return DeviceFailedError(f"the NVIDIA driver fails ({reason}); check it with nvidia-smi")
+    remedy = _switch(13, 12) if driver // 1000 == 12 else "update it to version 525 or later"
+    return DeviceFailedError(
+        f"the NVIDIA driver, which serves CUDA {_version(driver)}, is too old for this CuPy; "
+        f"{remedy}"
+    )
+
+
+def _require_supported_card(runtime: Any, index: int) -> None:
+    properties = runtime.getDeviceProperties(index)
+    card, toolkit = (properties["major"], properties["minor"]), runtime.runtimeGetVersion() // 1000
+    if toolkit >= 13 and card < _OLDEST_CARD_OF_CUDA_13:
+        raise DeviceFailedError(
+            f"GPU {index} has compute capability {card[0]}.{card[1]}, which CUDA {toolkit} does "
+            f"not support; {_switch(toolkit, 12)}"
+        )
+
+
 def open_device(name: str) -> Backend:
     """Return the backend for "cupy" or "cupy:N"."""
     index = int(name.partition(":")[2] or 0)
-    # CuPy reports a missing driver or library through many kinds of exception.
+    runtime = _import_cupy(name).cuda.runtime
     try:
-        cupy = import_module("cupy")
+        count = runtime.getDeviceCount()
     except Exception as error:
-        raise BackendUnavailableError(
-            f"backend {name!r} cannot import CuPy ({_one_line(error)}); {_INSTALL}"
-        ) from error
-    try:
-        count = cupy.cuda.runtime.getDeviceCount()
-    except Exception as error:
-        raise BackendUnavailableError(
-            f"backend {name!r} finds no CUDA device ({_one_line(error)}); it needs an NVIDIA GPU "
-            f"and its driver; then {_INSTALL}"
-        ) from error
+        raise _why_no_device(name, runtime, error) from error
     if index >= count:
         raise BackendUnavailableError(
             f"backend {name!r} asks for device {index}, but CUDA sees {count}, numbered from 0; "
@@ -45,11 +92,15 @@ def open_device(name: str) -> Backend:
     from roughpricer.backends.cupy.device import Device
 
     try:
-        backend = CupyBackend(name, Device(index))
+        device = Device(index)
+        device.run(lambda: _require_supported_card(runtime, index))
+        backend = CupyBackend(name, device)
         require_agreement(backend)
+    except DeviceFailedError:
+        raise
     except Exception as error:
         raise DeviceFailedError(
             f"GPU {index} failed its self-check ({_one_line(error)}); if a CUDA library is "
-            f"missing, {_INSTALL}"
+            f"missing, {_CHOICE_OF_EXTRA}"
         ) from error
     return backend

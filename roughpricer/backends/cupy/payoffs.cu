@@ -6,10 +6,10 @@ __device__ __forceinline__ real normal_cdf(real d) {
 
 // An out-of-the-money option's value given I and Q, or the chance of ending above the forward.
 __device__ __forceinline__ real conditional_value(
-    double noise, double variance, double exposure, real log_strike, bool digital) {
-    const real log_forward = (real)(exposure * noise - exposure * exposure / 2 * variance);
-    const real deviation =
-        MATH(fmax)(MATH(sqrt)((real)((1 - exposure * exposure) * variance)), (real)TINY_DEVIATION);
+    double noise, double variance, double correlation, real log_strike, bool digital) {
+    const real log_forward = (real)(correlation * noise - correlation * correlation / 2 * variance);
+    const real own_variance = (real)((1 - correlation * correlation) * variance);
+    const real deviation = MATH(fmax)(MATH(sqrt)(own_variance), (real)TINY_DEVIATION);
     const real lower = (log_forward - log_strike) / deviation - deviation / 2;
     if (digital) return normal_cdf(lower);
     const real sign = log_strike < 0 ? -1 : 1;
@@ -26,45 +26,59 @@ __device__ __forceinline__ double control(
     return exp(tilt * noise - tilt * tilt / 2 * variance) - 1;
 }
 
-// One thread for each entry of out[count, width], the features of one slice.
-extern "C" __global__ void features(
-    int64 count, int64 batch, int64 slice, int64 levels, int64 sides, int64 controls, int64 strikes,
-    double exposure, double deviation, const double* tilts, const real* log_strikes,
-    const double* totals, const double* ends, double* out) {
+// One thread for each entry of out[count, width], the variates of one scenario.
+extern "C" __global__ void variates(
+    int64 count, int64 batch, int64 scenario, int64 levels, int64 paths_per_sample, int64 controls,
+    int64 strikes, double correlation, double deviation, const double* tilts,
+    const real* log_strikes, const double* totals, const double* ends, double* out) {
     const int64 width = 1 + controls + (strikes + 1) * levels, thread = thread_index();
     if (thread >= count * width) return;
-    const int64 row = thread / width, feature = thread % width, payoff = feature - 1 - controls;
-    if (payoff < 0 && feature < 2) {
-        out[thread] = feature == 0 ? 1 : ends[row] * ends[row] - 1;
+    const int64 row = thread / width, variate = thread % width, payoff = variate - 1 - controls;
+    if (payoff < 0 && variate < 2) {
+        out[thread] = variate == 0 ? 1 : ends[row] * ends[row] - 1;
         return;
     }
-    const int64 level = payoff < 0 ? (feature - 2) / CONTROLS_PER_LEVEL : payoff % levels;
-    totals += (slice * levels + level) * 2 * sides * batch + row;
+    const int64 level = payoff < 0 ? (variate - 2) / CONTROLS_PER_LEVEL : payoff % levels;
+    totals += (scenario * levels + level) * 2 * paths_per_sample * batch + row;
     double sum = 0;
-    for (int64 side = 0; side < sides; ++side) {
-        const double noise = totals[side * batch], variance = totals[(sides + side) * batch];
+    for (int64 mirror = 0; mirror < paths_per_sample; ++mirror) {
+        const double noise = totals[mirror * batch];
+        const double variance = totals[(paths_per_sample + mirror) * batch];
         if (payoff < 0) {
-            sum += control((feature - 2) % CONTROLS_PER_LEVEL, noise / deviation,
-                           variance / (deviation * deviation), exposure * deviation, tilts);
+            sum += control((variate - 2) % CONTROLS_PER_LEVEL, noise / deviation,
+                           variance / (deviation * deviation), correlation * deviation, tilts);
         } else {
             const bool digital = payoff / levels == strikes;
-            const real log_strike = digital ? 0 : log_strikes[slice * strikes + payoff / levels];
-            sum += conditional_value(noise, variance, exposure, log_strike, digital);
+            const real log_strike = digital ? 0 : log_strikes[scenario * strikes + payoff / levels];
+            sum += conditional_value(noise, variance, correlation, log_strike, digital);
         }
     }
-    out[thread] = sum / sides;
+    out[thread] = sum / paths_per_sample;
 }
 
-// One thread for each product in each block of samples. Adding in order, with no atomics, gives the
-// same bits on every run. Writes out[first_block + block, slice, product].
-extern "C" __global__ void block_sums(
-    int64 count, int64 block, int64 width, int64 products, const int64* pairs, const double* rows,
-    int64 first_block, int64 slice, int64 slices, double* out) {
-    const int64 product = thread_index() % products, index = thread_index() / products;
-    if (index * block >= count) return;
+// One thread for each product over each run of samples. Writes out[run, product]. Adding in order,
+// with no atomics, gives the same bits every time.
+extern "C" __global__ void run_sums(
+    int64 count, int64 run, int64 width, int64 products, const int64* pairs, const double* rows,
+    double* out) {
+    const int64 product = thread_index() % products, start = thread_index() / products * run;
+    if (start >= count) return;
     const int64 left = pairs[2 * product], right = pairs[2 * product + 1];
     double sum = 0;
-    for (int64 row = index * block; row < (index + 1) * block && row < count; ++row)
+    for (int64 row = start; row < start + run && row < count; ++row)
         sum += rows[row * width + left] * rows[row * width + right];
-    out[((first_block + index) * slices + slice) * products + product] = sum;
+    out[thread_index()] = sum;
+}
+
+// One thread for each product in each block of samples, which adds the block's runs. Writes
+// out[first_block + block, scenario, product].
+extern "C" __global__ void block_sums(
+    int64 runs, int64 runs_per_block, int64 products, const double* by_run, int64 first_block,
+    int64 scenario, int64 scenarios, double* out) {
+    const int64 product = thread_index() % products, block = thread_index() / products;
+    if (block * runs_per_block >= runs) return;
+    double sum = 0;
+    for (int64 run = block * runs_per_block; run < (block + 1) * runs_per_block && run < runs; ++run)
+        sum += by_run[run * products + product];
+    out[((first_block + block) * scenarios + scenario) * products + product] = sum;
 }

@@ -1,101 +1,24 @@
-"""A filter or a plan on the device: its buffers, and the kernels that one batch runs.
+"""A plan on the device: its buffers, and the kernels that one batch runs.
 
 Nothing here waits for the device.
 """
 
-from functools import lru_cache, partial
+import math
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
-from roughpricer._arrays import Floats, Reals, round_up
+from roughpricer._arrays import Floats, round_up
 from roughpricer.backends.cupy.device import Device
-from roughpricer.backends.cupy.source import THREADS, TILE
+from roughpricer.backends.cupy.filtering import FilterPipeline
+from roughpricer.backends.cupy.source import RUN, SEGMENT, THREADS, TILE
 from roughpricer.backends.euler_plan import TILTS, EulerPlan, Observations, products
-from roughpricer.backends.stream import Component, Stream
-from roughpricer.schemes.filters import Filter
+
+_DOUBLE = 8
 
 
-def _transform_length(process: Filter) -> int:
-    """Return a length with small prime factors that holds whole groups of four normals."""
-    return 4 * int(fft.next_fast_len(-(-process.padded_length // 4), real=True))
-
-
-@lru_cache(maxsize=4)
-def _spectrum(device: Device, process: Filter, dtype: str) -> Any:
-    """Return the weights' spectrum, with the inverse transform's scaling folded in."""
-    spectrum = fft.rfft(process.weights, _transform_length(process), norm="forward")
-    return device.upload(spectrum, np.result_type(dtype, 1j))
-
-
-def draw_normals(
-    device: Device, stream: Stream, rows: range, component: int, steps: int, first_step: int = 0
-) -> Any:
-    """Return one component's normals, with each row padded by zeros to a multiple of 4."""
-    out = device.cupy.empty((len(rows), round_up(steps, 4)), stream.dtype)
-    none = device.cupy.empty((0,), stream.dtype)
-    place = (rows.start, len(rows), int(component), first_step // 4, steps, out.shape[1])
-    unused = (none, 0, 0, none, 0, 0)
-    device.launch(
-        stream.dtype, "draw", out.size // 4, np.uint64(stream.seed), *place, *unused, out, none
-    )
-    return out
-
-
-class FilterPipeline:
-    """Draws batches of a filter's normals, and convolves them."""
-
-    def __init__(self, device: Device, process: Filter, stream: Stream, batch: int) -> None:
-        self.device, self.process, self.stream, self.batch = device, process, stream, batch
-        self.launch = partial(device.launch, stream.dtype)
-        self.length = _transform_length(process)
-        self.padded = device.cupy.empty((batch, self.length), stream.dtype)
-        self._local = device.cupy.empty((batch, process.outputs), stream.dtype)
-        self._near = device.upload(process.near, stream.dtype)
-        self._spectrum = _spectrum(device, process, stream.dtype)
-        rows = round_up(len(process.dense), 4) - len(process.dense)
-        self._dense = device.upload(np.pad(process.dense.T, ((0, rows), (0, 0))), stream.dtype)
-
-    @staticmethod
-    def sample_bytes(process: Filter, stream: Stream) -> int:
-        """Count the input, the transform, the output, cuFFT's work area and the narrow buffers."""
-        values = 4 * _transform_length(process) + process.cells + 4 * process.outputs
-        return values * np.dtype(stream.dtype).itemsize
-
-    def parts(self, first: int, sigma: Reals | None = None) -> tuple[Any, Any]:
-        """Return the convolution of a batch, and the rest of its outputs."""
-        device, process, batch, local = self.device, self.process, self.batch, self._local
-        scales = self._near if sigma is None else device.upload(sigma, self.stream.dtype)
-        self.launch(
-            "draw",
-            self.padded.size // 4,
-            np.uint64(self.stream.seed),
-            *(
-                first,
-                batch,
-                int(Component.DRIVER),
-                -process.history // 4,
-                process.cells,
-                self.length,
-            ),
-            *(self._near, *process.near.shape, scales, 0 if sigma is None else len(sigma)),
-            *(process.outputs, self.padded, local),
-        )
-        if process.dense.size:
-            rows = range(first, first + batch)
-            extra = draw_normals(device, self.stream, rows, Component.RESIDUAL, process.outputs)
-            local = device.cupy.matmul(extra, self._dense)
-        transform = device.fft.rfft(self.padded)
-        self.launch("multiply", transform.size, *transform.shape, self._spectrum, transform)
-        return device.fft.irfft(transform, self.length, norm="forward", overwrite_x=True), local
-
-    def outputs(self, first: int, sigma: Reals | None) -> Any:
-        """Return a batch of the filter's outputs."""
-        convolved, local = self.parts(first, sigma)
-        sizes = (self.batch, self.process.cells, self.length, self.process.outputs)
-        self.launch("gather", local.size, *sizes, convolved, local)
-        return local
+def _segments(plan: EulerPlan) -> int:
+    return -(-plan.steps // SEGMENT)
 
 
 class PlanPipeline:
@@ -104,38 +27,74 @@ class PlanPipeline:
     def __init__(self, device: Device, plan: EulerPlan, batch: int) -> None:
         self.device, self.plan, self.batch = device, plan, batch
         self._filter = FilterPipeline(device, plan.process, plan.stream, batch)
-        dtype, empty, self.launch = plan.stream.dtype, device.cupy.empty, self._filter.launch
-        self.totals = empty((plan.slices, len(plan.strides), 2, plan.sides, batch), np.float64)
-        self.ends = empty((batch,), np.float64)
-        self._by_time = [empty((plan.steps, batch), dtype) for _ in ("driver", "process")]
+        self.launch, self.column_bytes = self._filter.launch, self._filter.column_bytes
+        dtype, empty = plan.stream.dtype, device.cupy.empty
+        shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, batch)
+        self.totals, self.ends = empty(shape, np.float64), empty((batch,), np.float64)
+        self._parts = empty((_segments(plan), *shape), np.float64)
+        self._end_parts = empty((_segments(plan), batch), np.float64)
         self._strides = device.upload(plan.strides, np.int64)
-        arrays = (plan.loadings, plan.log_compensators, plan.cell_vols)
-        self._model = (
-            *(batch, plan.steps, plan.sides, *np.array(plan.mix, dtype)),
-            *(device.upload(array, dtype) for array in arrays),
-            *self._by_time,
-        )
+        self._by_time = {name: empty((plan.steps, batch), dtype) for name in ("driver", "process")}
+        #: The arguments that every kernel that walks along time takes.
+        self.walk_arguments: dict[str, Any] = {
+            "seed": plan.stream.seed,
+            "batch": batch,
+            "steps": plan.steps,
+            "paths_per_sample": plan.paths_per_sample,
+            "shared": plan.mix[0],
+            "own": plan.mix[1],
+            "vol_of_vols": device.upload(plan.vol_of_vols, dtype),
+            "log_compensators": device.upload(plan.log_compensators, dtype),
+            "cell_vols": device.upload(plan.cell_vols, dtype),
+            **self._by_time,
+        }
 
     @staticmethod
     def sample_bytes(plan: EulerPlan) -> int:
-        """Count the filter's buffers and the integrals."""
-        integrals = 8 * (1 + 2 * plan.slices * len(plan.strides) * plan.sides)
-        return FilterPipeline.sample_bytes(plan.process, plan.stream) + integrals
+        """Count the filter's buffers, and the integrals by segment and in total."""
+        integrals = 1 + 2 * plan.scenarios * len(plan.strides) * plan.paths_per_sample
+        filtering = FilterPipeline.sample_bytes(plan.process, plan.stream)
+        return filtering + _DOUBLE * integrals * (_segments(plan) + 1)
 
     def simulate(self, first: int) -> None:
         """Simulate the batch that starts at sample `first`."""
-        plan, batch, padded = self.plan, self.batch, self._filter.padded
-        tiles = -(-batch // TILE) * -(-plan.steps // TILE)
-        sources = (padded.shape[1], padded, *self._filter.parts(first))
-        self.launch("transpose", tiles * THREADS, batch, plan.steps, *sources, *self._by_time)
-        levels = (plan.slices, len(plan.strides), self._strides)
-        threads = plan.slices * round_up(batch, THREADS)
-        self.walk("integrate", threads, first, *levels, self.totals, self.ends)
-
-    def walk(self, kernel: str, threads: int, first: int, *arguments: Any) -> None:
-        """Launch a kernel that walks along the simulated batch."""
-        seed = np.uint64(self.plan.stream.seed)
-        self.launch(kernel, threads, seed, first, *self._model, *arguments)
+        plan, batch, segments = self.plan, self.batch, _segments(self.plan)
+        convolved, local = self._filter.parts(first)
+        self.launch(
+            "transpose",
+            threads=-(-batch // TILE) * -(-plan.steps // TILE) * THREADS,
+            traffic=5 * plan.steps * self.column_bytes,
+            batch=batch,
+            steps=plan.steps,
+            length=self._filter.length,
+            padded=self._filter.padded,
+            convolved=convolved,
+            local=local,
+            **self._by_time,
+        )
+        written = _DOUBLE * (self._parts.size + self._end_parts.size)
+        self.launch(
+            "integrate",
+            threads=plan.scenarios * round_up(segments * batch, THREADS),
+            traffic=2 * plan.steps * self.column_bytes + written,
+            first=first,
+            scenarios=plan.scenarios,
+            levels=len(plan.strides),
+            strides=self._strides,
+            parts=self._parts,
+            end_parts=self._end_parts,
+            **self.walk_arguments,
+        )
+        for parts, totals in ((self._parts, self.totals), (self._end_parts, self.ends)):
+            self.launch(
+                "add_segments",
+                threads=totals.size,
+                traffic=_DOUBLE * (parts.size + totals.size),
+                segments=segments,
+                count=totals.size,
+                parts=parts,
+                totals=totals,
+            )
 
 
 class EulerStage:
@@ -143,23 +102,38 @@ class EulerStage:
 
     def __init__(self, pipeline: PlanPipeline, observations: Observations) -> None:
         device, plan, self._pipeline = pipeline.device, pipeline.plan, pipeline
-        self.log_spots, self.variances = (
-            device.cupy.empty((rows, plan.sides, pipeline.batch), plan.stream.dtype)
-            for rows in (observations.rows, observations.variance_rows)
-        )
-        shape = (2, observations.integral_rows, plan.sides, pipeline.batch)
-        self.running = device.cupy.empty(shape, plan.stream.dtype)
-        self._arguments = (
-            device.upload(observations.starts, np.int64),
-            device.upload(observations.pulls, plan.stream.dtype),
-            device.upload(observations.spreads, plan.stream.dtype),
-            *(plan.strides[-1], int(observations.with_variance), observations.integral_rows),
-            *(self.log_spots, self.variances, self.running),
-        )
+        dtype, empty = plan.stream.dtype, device.cupy.empty
+        row = (plan.paths_per_sample, pipeline.batch)
+        self.log_spots = empty((observations.rows, *row), dtype)
+        self.variances = empty((observations.variance_rows, *row), dtype)
+        self.running = empty((2, observations.integral_rows, *row), dtype)
+        self._arguments = pipeline.walk_arguments | {
+            "starts": device.upload(observations.starts, np.int64),
+            "pulls": device.upload(observations.pulls, dtype),
+            "spreads": device.upload(observations.spreads, dtype),
+            "draws": device.upload(observations.draws, np.int64),
+            "stride": plan.strides[-1],
+            "with_variance": observations.with_variance,
+            "integral_rows": observations.integral_rows,
+            "carries": empty((_segments(plan) - 1, 6, pipeline.batch), dtype),
+            "log_spots": self.log_spots,
+            "variances": self.variances,
+            "running": self.running,
+        }
 
     def run(self, first: int) -> None:
         """Take the Euler steps of the batch that starts at sample `first`."""
-        self._pipeline.walk("euler", self._pipeline.batch, first, *self._arguments)
+        pipeline, plan = self._pipeline, self._pipeline.plan
+        reported = (self.log_spots.size + self.variances.size + self.running.size) // pipeline.batch
+        for reporting in (False, True) if _segments(plan) > 1 else (True,):
+            pipeline.launch(
+                "euler",
+                threads=_segments(plan) * pipeline.batch,
+                traffic=(2 * plan.steps + reporting * reported) * pipeline.column_bytes,
+                first=first,
+                reporting=reporting,
+                **self._arguments,
+            )
 
 
 class PayoffStage:
@@ -168,28 +142,74 @@ class PayoffStage:
     def __init__(
         self, pipeline: PlanPipeline, log_strikes: Floats, block: int, blocks: int
     ) -> None:
-        device, plan, self._pipeline, self._block = pipeline.device, pipeline.plan, pipeline, block
+        device, plan, self._pipeline = pipeline.device, pipeline.plan, pipeline
+        self._block, self._run = block, math.gcd(block, RUN)
         pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
         self._pairs, self._tilts = device.upload(pairs, np.int64), device.upload(TILTS, np.float64)
         self._strikes = device.upload(log_strikes, plan.stream.dtype)
         self._rows = device.cupy.empty((pipeline.batch, int(pairs.max()) + 1), np.float64)
-        self.sums = device.cupy.empty((blocks, plan.slices, len(pairs)), np.float64)
+        self._by_run = device.cupy.empty((-(-pipeline.batch // self._run), len(pairs)), np.float64)
+        self.sums = device.cupy.empty((blocks, plan.scenarios, len(pairs)), np.float64)
+
+    @staticmethod
+    def sample_bytes(plan: EulerPlan, strikes: int, block: int) -> int:
+        """Count a sample's variates, and its share of a run's sums."""
+        pairs = products(plan.controls, strikes + 1, len(plan.strides))
+        return _DOUBLE * (int(pairs.max()) + 2 + len(pairs) // math.gcd(block, RUN))
 
     def run(self, first_block: int, count: int) -> None:
-        """Sum the first `count` samples of the last batch, a slice at a time to save memory."""
-        pipeline, plan = self._pipeline, self._pipeline.plan
+        """Sum the first `count` samples of the last batch, a scenario at a time to save memory."""
+        for scenario in range(self._pipeline.plan.scenarios):
+            self._write_variates(scenario, count)
+            self._add_products(scenario, first_block, count)
+
+    def _write_variates(self, scenario: int, count: int) -> None:
+        pipeline, plan, width = self._pipeline, self._pipeline.plan, self._rows.shape[1]
+        pipeline.launch(
+            "variates",
+            threads=count * width,
+            traffic=_DOUBLE * count * (width + 1 + 2 * len(plan.strides) * plan.paths_per_sample),
+            count=count,
+            batch=pipeline.batch,
+            scenario=scenario,
+            levels=len(plan.strides),
+            paths_per_sample=plan.paths_per_sample,
+            controls=plan.controls,
+            strikes=self._strikes.shape[1],
+            correlation=plan.correlation,
+            deviation=math.sqrt(plan.mean_variances[scenario]),
+            tilts=self._tilts,
+            log_strikes=self._strikes,
+            totals=pipeline.totals,
+            ends=pipeline.ends,
+            out=self._rows,
+        )
+
+    def _add_products(self, scenario: int, first_block: int, count: int) -> None:
         width, pairs = self._rows.shape[1], self._pairs.shape[0]
-        sizes = (len(plan.strides), plan.sides, plan.controls, self._strikes.shape[1])
-        for index, deviation in enumerate(np.sqrt(plan.mean_variances)):
-            pipeline.launch(
-                "features",
-                count * width,
-                *(count, pipeline.batch, index, *sizes, np.float64(plan.exposure), deviation),
-                *(self._tilts, self._strikes, pipeline.totals, pipeline.ends, self._rows),
-            )
-            pipeline.launch(
-                "block_sums",
-                -(-count // self._block) * pairs,
-                *(count, self._block, width, pairs, self._pairs, self._rows),
-                *(first_block, index, plan.slices, self.sums),
-            )
+        runs, blocks = -(-count // self._run), -(-count // self._block)
+        self._pipeline.launch(
+            "run_sums",
+            threads=runs * pairs,
+            traffic=_DOUBLE * (count * width + runs * pairs),
+            count=count,
+            run=self._run,
+            width=width,
+            products=pairs,
+            pairs=self._pairs,
+            rows=self._rows,
+            out=self._by_run,
+        )
+        self._pipeline.launch(
+            "block_sums",
+            threads=blocks * pairs,
+            traffic=_DOUBLE * (runs + blocks) * pairs,
+            runs=runs,
+            runs_per_block=self._block // self._run,
+            products=pairs,
+            by_run=self._by_run,
+            first_block=first_block,
+            scenario=scenario,
+            scenarios=self._pipeline.plan.scenarios,
+            out=self.sums,
+        )

@@ -1,5 +1,7 @@
 """The CUDA source, with the constants that it shares with Python."""
 
+import re
+from functools import cache
 from importlib.resources import files
 
 from roughpricer.backends import stream
@@ -9,6 +11,8 @@ from roughpricer.model.black import TINY_DEVIATION
 OPTIONS = ("--std=c++17",)
 #: Threads in a block, and the side of a tile that a block transposes.
 THREADS, TILE = 256, 32
+#: The steps that one thread walks, and the samples whose products one thread adds.
+SEGMENT, RUN = 256, 64
 _FILES = ("stream.cu", "gaussian.cu", "paths.cu", "payoffs.cu")
 
 
@@ -24,6 +28,7 @@ def cuda_source(dtype: str) -> str:
         "MAX_LEVELS": MAX_LEVELS,
         "TINY_DEVIATION": TINY_DEVIATION,
         "TILE": TILE,
+        "SEGMENT": SEGMENT,
     } | {component.name: component.value for component in stream.Component}
     return "\n".join(
         [
@@ -32,3 +37,10 @@ def cuda_source(dtype: str) -> str:
             *(files(__package__).joinpath(name).read_text(encoding="utf-8") for name in _FILES),
         ]
     )
+
+
+@cache
+def parameters(kernel: str) -> dict[str, str]:
+    """Return the names of a kernel's parameters, in order, each with its C type."""
+    (listed,) = re.findall(rf"__global__ void {kernel}\((.*?)\)", cuda_source("float32"), re.DOTALL)
+    return {name: kind for *_, kind, name in map(str.split, listed.split(","))}

@@ -52,7 +52,13 @@ __device__ __forceinline__ Quad normal_quad(uint64 seed, int64 sample, int64 qua
     return normals;
 }
 
-// One component's normals, step by step. They shift down, as indexing would leave the registers.
+// One step's normal. It is selected, as indexing would leave the registers.
+__device__ __forceinline__ real normal_at(uint64 seed, int64 sample, int64 step, int64 component) {
+    const Quad quad = normal_quad(seed, sample, step >> 2, component);
+    return step & 2 ? (step & 1 ? quad.at[3] : quad.at[2]) : (step & 1 ? quad.at[1] : quad.at[0]);
+}
+
+// One component's normals, step by step. They shift down, for the same reason.
 struct Normals {
     uint64 seed;
     int64 sample, component, step;

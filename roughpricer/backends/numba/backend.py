@@ -19,8 +19,9 @@ from roughpricer.backends.euler_plan import (
 )
 from roughpricer.backends.interface import Pieces
 from roughpricer.backends.numba import averaged_layout, averaged_spot, bridges, paths, payoffs
+from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.functions import LOG2_E
-from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD
+from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD, RecursiveFilter
 from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.backends.numpy_backend import NumpyBackend
@@ -29,34 +30,41 @@ from roughpricer.model.black import TINY_DEVIATION, otm_sign
 from roughpricer.schemes.grids import Grid
 
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
-_LONGEST_TILE = 2**17
+_LONGEST_VECTOR_PATH = 2**17
 
 
-def _scheme_arguments(plan: EulerPlan) -> tuple[Any, ...]:
+def _recursive_filter(plan: EulerPlan) -> RecursiveFilter:
     fit, process, dtype = plan.exponentials, plan.process, plan.stream.dtype
     dense = np.zeros((round_up(len(process.dense), DENSE_ROWS), len(process.dense)), dtype)
     dense[: len(process.dense)] = process.dense
-    arrays = (
-        np.array(part, dtype, order="C") for part in (fit.head, fit.decays, fit.gains, process.near)
-    )
     rows = LEAD + round_up(plan.steps, DENSE_ROWS) + 1
-    return (plan.steps, *arrays, dense, aligned((3, rows * LANES), dtype))
+    return record(
+        RecursiveFilter,
+        steps=plan.steps,
+        head=np.array(fit.head, dtype),
+        decays=np.array(fit.decays, dtype),
+        gains=np.array(fit.gains, dtype),
+        near=np.array(process.near, dtype, order="C"),
+        dense=dense,
+        buffers=aligned((3, rows * LANES), dtype),
+    )
 
 
-def _slice_arguments(plan: EulerPlan) -> tuple[Any, ...]:
+def _scenarios(plan: EulerPlan) -> paths.Scenarios:
     dtype = plan.stream.dtype
-    cell_variances = np.zeros((plan.slices, len(plan.strides), plan.steps), dtype)
+    cell_variances = np.zeros((plan.scenarios, len(plan.strides), plan.steps), dtype)
     for level, stride in enumerate(plan.strides):
         starts = np.arange(0, plan.steps, stride)
         cell_variances[:, level, ::stride] = np.add.reduceat(plan.cell_vols**2, starts, axis=1)
-    return (
-        np.array(plan.mix, dtype),
-        np.array(plan.strides, np.int64),
-        (plan.loadings * LOG2_E).astype(dtype),
-        np.exp(plan.log_compensators).astype(dtype),
-        plan.cell_vols.astype(dtype),
-        cell_variances,
-        aligned((3, (paths.CHUNK + 1) * LANES), dtype),
+    return record(
+        paths.Scenarios,
+        mix=np.array(plan.mix, dtype),
+        strides=np.array(plan.strides, np.int64),
+        vol_of_vols=(plan.vol_of_vols * LOG2_E).astype(dtype),
+        compensators=np.exp(plan.log_compensators).astype(dtype),
+        cell_vols=plan.cell_vols.astype(dtype),
+        cell_variances=cell_variances,
+        chunk=aligned((3, (paths.CHUNK + 1) * LANES), dtype),
     )
 
 
@@ -65,19 +73,21 @@ class _Workspace:
 
     def __init__(self, plan: EulerPlan, capacity: int) -> None:
         self._seed = np.uint64(plan.stream.seed)
-        self._inputs = (_scheme_arguments(plan), _slice_arguments(plan))
-        # The odd tile keeps rows a power of two apart from fighting over cache sets.
-        self.columns = round_up(capacity, payoffs.GROUP) + LANES
-        shape = (plan.slices, len(plan.strides), 2, plan.sides, self.columns)
-        self.outputs = (aligned(shape, np.float64, np.empty), aligned(shape[-1:], np.float64))
+        self._filter, self._scenarios = _recursive_filter(plan), _scenarios(plan)
+        # The odd vector keeps rows a power of two apart from fighting over cache sets.
+        columns = round_up(capacity, payoffs.GROUP) + LANES
+        shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, columns)
+        self._integrals = aligned(shape, np.float64, np.empty)
+        self._driver_ends = aligned((columns,), np.float64)
+        self.totals = record(paths.Totals, integrals=self._integrals, driver_ends=self._driver_ends)
 
     def arguments(self, samples: range) -> tuple[Any, ...]:
-        self.outputs[0].fill(0)
-        return (self._seed, samples.start, len(samples), *self._inputs, self.outputs)
+        """Clear the totals, and return the arguments that every kernel of paths starts with."""
+        self._integrals.fill(0)
+        return self._seed, samples.start, len(samples), self._filter, self._scenarios, self.totals
 
     def integrals(self, count: int) -> Integrals:
-        totals, ends = self.outputs
-        return Integrals.from_totals(totals[..., :count], ends[:count])
+        return Integrals.from_totals(self._integrals[..., :count], self._driver_ends[:count])
 
 
 class NumbaBackend(NumpyBackend):
@@ -96,17 +106,18 @@ class NumbaBackend(NumpyBackend):
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Reals:
         """Return the stream's normals."""
-        if steps > _LONGEST_TILE:
+        if steps > _LONGEST_VECTOR_PATH:
             return super().normals(stream, samples, component, steps, first_step)
-        tiles, rows = -(-len(samples) // LANES), round_up(steps, 4)
-        out = aligned((tiles, rows * LANES), stream.dtype, np.empty)
-        place = (int(component), first_step // 4, steps)
-        paths.normals(np.uint64(stream.seed), samples.start, place, out)
-        by_sample = out.reshape(tiles, rows, LANES).transpose(0, 2, 1).reshape(-1, rows)
+        vectors, rows = -(-len(samples) // LANES), round_up(steps, 4)
+        out = aligned((vectors, rows * LANES), stream.dtype, np.empty)
+        paths.normals(
+            np.uint64(stream.seed), samples.start, int(component), first_step // 4, steps, out
+        )
+        by_sample = out.reshape(vectors, rows, LANES).transpose(0, 2, 1).reshape(-1, rows)
         return by_sample[: len(samples), :steps]
 
     def _batch_size(self, cells: int) -> int:
-        return round_up(super()._batch_size(cells), 1 if cells > _LONGEST_TILE else LANES)
+        return round_up(super()._batch_size(cells), 1 if cells > _LONGEST_VECTOR_PATH else LANES)
 
     def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
         """Return I and Q of each path."""
@@ -115,21 +126,35 @@ class NumbaBackend(NumpyBackend):
         return space.integrals(len(samples))
 
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
-        """Return the sums of products of features over each block."""
+        """Return the sums of products of variates over each block."""
         space = _Workspace(plan, block)
         pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
-        strikes = np.stack([log_strikes, np.exp(log_strikes), otm_sign(log_strikes)], axis=-1)
-        inputs = (plan.exposure, np.sqrt(plan.mean_variances), strikes.astype(plan.stream.dtype))
-        buffers = (
-            aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
-            aligned((len(pairs) * LANES,), np.float64, np.empty),
+        strikes = record(
+            payoffs.Strikes,
+            logs=log_strikes.astype(plan.stream.dtype, order="C"),
+            levels=np.exp(log_strikes).astype(plan.stream.dtype, order="C"),
+            signs=otm_sign(log_strikes).astype(plan.stream.dtype, order="C"),
+        )
+        deviations = np.sqrt(plan.mean_variances)
+        buffers = record(
+            payoffs.Buffers,
+            variates=aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
+            lane_sums=aligned((len(pairs) * LANES,), np.float64, np.empty),
         )
         blocks = Pieces(samples, block)
-        sums = np.empty((len(blocks), plan.slices, len(pairs)))
+        sums = np.empty((len(blocks), plan.scenarios, len(pairs)))
         for part, out in zip(blocks, sums, strict=True):
             paths.integrals(*space.arguments(part), conditional=plan.conditional)
             payoffs.sums(
-                len(part), space.outputs, *inputs, pairs, buffers, out, conditional=plan.conditional
+                len(part),
+                space.totals,
+                plan.correlation,
+                deviations,
+                strikes,
+                pairs,
+                buffers,
+                out,
+                conditional=plan.conditional,
             )
         return sums
 
@@ -175,18 +200,24 @@ class NumbaBackend(NumpyBackend):
     ) -> Trajectories:
         """Return paths by the Euler step."""
         space, count, dtype = _Workspace(plan, len(samples)), len(samples), plan.stream.dtype
-        draws = observations.bridge_draws
-        bridge = aligned((round_up(draws + 1, 4) * LANES,), dtype)
-        weights = (observations.pulls.astype(dtype), observations.spreads.astype(dtype))
+        bridge = record(
+            paths.Bridge,
+            starts=observations.starts,
+            pulls=observations.pulls.astype(dtype),
+            spreads=observations.spreads.astype(dtype),
+            draws=observations.draws,
+            draw_count=observations.bridge_draws,
+            normals=aligned((round_up(observations.bridge_draws + 1, 4) * LANES,), dtype),
+        )
         log_spot, variance = (
-            aligned((rows, plan.sides, round_up(count, LANES)), dtype, np.empty)
+            aligned((rows, plan.paths_per_sample, round_up(count, LANES)), dtype, np.empty)
             for rows in (observations.rows, observations.variance_rows)
         )
         running = aligned((2, observations.integral_rows, *log_spot.shape[1:]), dtype, np.empty)
         paths.trajectories(
             *space.arguments(samples),
-            (observations.starts, *weights, observations.draws, draws, bridge),
-            (log_spot, variance, running),
+            bridge,
+            record(paths.PathArrays, log_spot=log_spot, variance=variance, running=running),
             conditional=plan.conditional,
             with_variance=observations.with_variance,
             with_integrals=observations.with_integrals,

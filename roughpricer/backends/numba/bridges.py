@@ -5,7 +5,7 @@ from typing import Any
 from roughpricer.backends.bridges import LEAST_VARIANCE, Bridges
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp, squared_radius
-from roughpricer.backends.numba.gaussian import Tile
+from roughpricer.backends.numba.gaussian import SampleVector
 from roughpricer.backends.numba.tracing import LANES, Array, Value, loop, when
 from roughpricer.backends.stream import Component
 
@@ -37,7 +37,7 @@ def highest(paths: Bridges, seed: Value, first: Value, count: Value, out: Array)
     cells = paths.factors.shape[0]
     for pair in loop(0, cells, 2):
         for sample in loop(0, count, LANES):
-            words = Tile(seed, first + sample).words(Component.EXTREME, pair >> 1)
+            words = SampleVector(seed, first + sample).words(Component.EXTREME, pair >> 1)
             for at in range(2):
                 # The two normals that array code draws from these words have this sum of squares.
                 twice_exponential = squared_radius(words[2 * at], out.kind)

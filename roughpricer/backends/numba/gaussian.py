@@ -1,4 +1,4 @@
-"""Traced stages that draw a tile of samples and their Gaussian process."""
+"""Traced stages that draw a vector of samples and their Gaussian process."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ LEAD = MAX_KAPPA
 DENSE_ROWS = 8
 
 
-class Tile(NamedTuple):
+class SampleVector(NamedTuple):
     """The samples in a vector's lanes."""
 
     seed: Value
@@ -36,8 +36,8 @@ class Tile(NamedTuple):
                 out[step + at], out[step + at + 1] = pair
 
 
-class Scheme(NamedTuple):
-    """A filter in recursive form, and the buffers that it works in."""
+class RecursiveFilter(NamedTuple):
+    """The convolution (3.4) of the paper in recursive form, and the buffers that it works in."""
 
     steps: Value
     head: Array
@@ -62,10 +62,10 @@ class Scheme(NamedTuple):
         """The Gaussian process on the grid. Row 0, time 0, is never written and stays 0."""
         return Rows(self.buffers[2], LEAD)
 
-    def run(self, tile: Tile) -> None:
+    def run(self, vector: SampleVector) -> None:
         """Draw the driver and the process."""
         driver, outputs = self.driver, self.process.shifted(1)
-        tile.draw(driver, Component.DRIVER, self.steps)
+        vector.draw(driver, Component.DRIVER, self.steps)
         first_tap = self.head[0]
         for step in loop(0, self.steps):
             outputs[step] = driver[step] * first_tap
@@ -73,10 +73,10 @@ class Scheme(NamedTuple):
         for first in loop(0, self.decays.shape[0], TERMS_PER_PASS):
             self._add_recursions(first)
         for component in loop(0, self.near.shape[0]):
-            tile.draw(self.extra, component + Component.RESIDUAL, self.steps)
+            vector.draw(self.extra, component + Component.RESIDUAL, self.steps)
             self._add_taps(self.near[component], self.extra, 0)
         for _ in loop(0, self.dense.shape[0].at_most(1)):
-            tile.draw(self.extra, Component.RESIDUAL, self.steps)
+            vector.draw(self.extra, Component.RESIDUAL, self.steps)
             self._add_dense()
 
     def _add_taps(self, taps: Array, normals: Rows, first_lag: int) -> None:

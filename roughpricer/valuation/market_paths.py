@@ -16,7 +16,7 @@ from roughpricer.valuation.draws import Draw
 
 
 @dataclass(frozen=True, eq=False)
-class SimulatedBatch:
+class MarketPaths:
     """See `Batch` for the methods."""
 
     draw: Draw

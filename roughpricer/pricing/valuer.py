@@ -27,7 +27,7 @@ from roughpricer.pricing.results import Run
 from roughpricer.schemes.choices import Averaged
 from roughpricer.valuation.bumps import BumpedMarket, BumpedModel
 from roughpricer.valuation.estimating import can_condition, engine_for, estimate, price_policy
-from roughpricer.valuation.quantities import Quantity, Term
+from roughpricer.valuation.quantities import Bump, Quantity
 from roughpricer.valuation.sampling import sample_rows
 from roughpricer.valuation.tallies import FEW_PATHS, Estimated
 
@@ -59,7 +59,7 @@ def checked_contracts(given: Any) -> tuple[list[Contract], bool]:
     return contracts, listed
 
 
-class Session:
+class Valuer:
     """Makes trades ready, estimates their quantities, and reads those as prices."""
 
     def __init__(
@@ -72,7 +72,7 @@ class Session:
         self.model: RoughBergomi = check.instance("model", model, RoughBergomi)
         self.market: Market = checked_market(market)
         self.engine: MonteCarlo = settings.checked_engine(engine)
-        self.base = Term(1.0, BumpedModel.of(model), BumpedMarket(self.market, self.market.spot))
+        self.base = Bump(1.0, BumpedModel.of(model), BumpedMarket(self.market, self.market.spot))
         self._history = read_history(history, self.market)
         self._runner, self._started = Runner(self.engine, progress), time.perf_counter()
 

@@ -1,0 +1,96 @@
+"""The cache of compiled CPU kernels can be slow, but never wrong and never fatal."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from roughpricer.backends.numba import cache
+from tests.support import ROOT
+
+#: Compiles a kernel in one precision, and checks it against NumPy.
+PROGRAM = """
+import logging, sys
+import numpy as np
+from roughpricer.backends.selection import get_backend
+from roughpricer.backends.stream import Stream
+logging.basicConfig(level=logging.INFO)
+arguments = (Stream(1, sys.argv[1]), range(40), 0, 9)
+found, expected = (get_backend(name).normals(*arguments) for name in ("numba", "numpy"))
+assert found.dtype == sys.argv[1] and np.allclose(found, expected, atol=1e-4)
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    return tmp_path / "roughpricer"
+
+
+def start(dtype="float32", prelude="", **environment):
+    command = [sys.executable, "-B", "-c", prelude + PROGRAM, dtype]
+    return subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, env=os.environ | environment
+    )
+
+
+def compiled(process):
+    messages = process.communicate(timeout=120)[1]
+    assert process.returncode == 0, messages
+    return "compiling" in messages
+
+
+def test_a_full_disk_costs_only_the_compile(folder):
+    pytest.importorskip("resource")
+    assert compiled(start(prelude="import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (99, 99))"))
+    assert not list(folder.iterdir())
+
+
+def test_processes_that_compile_at_once_leave_a_sound_cache(folder):
+    racing = [start(dtype) for dtype in ("float32", "float64", "float32")]
+    assert sum(map(compiled, racing)) >= 2
+    assert sum(map(compiled, [start("float32"), start("float64")])) == 0
+    # Another kind of processor that shares the folder does not take this one's code.
+    assert compiled(start(NUMBA_CPU_NAME="generic"))
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-1], lambda data: data[:-1] + b"?"],
+    ids=["emptied", "truncated", "changed"],
+)
+def test_a_damaged_entry_is_a_miss_and_is_replaced(folder, damage):
+    cache.save("kernel", "float32", b"machine code")
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert cache.load("kernel", "float32") is None
+    cache.save("kernel", "float32", b"machine code")
+    assert cache.load("kernel", "float32") == b"machine code"
+
+
+def test_one_variants_code_is_never_taken_for_anothers(folder):
+    for variant in ("float32", "float64"):
+        cache.save("kernel", variant, variant.encode())
+    first, second = folder.iterdir()
+    first.write_bytes(second.read_bytes())
+    found = [cache.load("kernel", variant) for variant in ("float32", "float64")]
+    assert found in ([None, b"float64"], [b"float32", None])
+
+
+def test_the_key_covers_every_module_that_a_kernel_imports_from(tmp_path, monkeypatch):
+    package = tmp_path / "roughpricer"
+    shutil.copytree(ROOT / "roughpricer", package, ignore=shutil.ignore_patterns("__pycache__"))
+    kernels = package / "backends" / "numba"
+    monkeypatch.setattr(cache, "__file__", str(kernels / "cache.py"))
+    lines = [line for path in kernels.glob("*.py") for line in path.read_text().splitlines()]
+    modules = {line.split()[1] for line in lines if line.startswith("from roughpricer.")}
+    sources = [tmp_path.joinpath(*name.split(".")).with_suffix(".py") for name in modules]
+    # The private modules at the top hold types and file handling, and no constants.
+    sources = [path for path in sources if path.exists() and path.parent != package]
+    assert package / "schemes" / "choices.py" in sources
+    for source in sources:
+        before = cache._build.__wrapped__()
+        source.write_text(source.read_text() + "\n")
+        assert cache._build.__wrapped__() != before, source
