@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import roughpricer as rp
 from benchmarks.harness import report, warm_seconds, yardstick
-from roughpricer.cli.measuring import papers_smile
+from roughpricer.benchmarking.timing import papers_smile
 from roughpricer.montecarlo import blocks
 
 TASKS = 1_000

@@ -7,13 +7,12 @@ from functools import cache
 
 import numpy as np
 
-import roughpricer as rp
 from benchmarks.baseline import baseline_calls
-from roughpricer.cli import machine
-from roughpricer.cli.measuring import best_seconds
-from roughpricer.cli.options import PAPER
+from roughpricer.benchmarking import machine
+from roughpricer.benchmarking.timing import best_seconds
+from roughpricer.model.bergomi import PAPER
 
-MODEL = rp.RoughBergomi(**PAPER)
+MODEL = PAPER
 BP = 1e-4
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import roughpricer as rp
 from benchmarks.baseline import baseline_calls
 from benchmarks.harness import MODEL, peak_megabytes, report, warm_seconds, yardstick
-from roughpricer.cli import machine
-from roughpricer.cli.measuring import best_seconds, measure, papers_smile
+from roughpricer.benchmarking import machine
+from roughpricer.benchmarking.timing import best_seconds, measure, papers_smile
 
 TARGETS = {"numba": 60, "numpy": 4}
 #: McCrickerd and Pakkanen (arXiv 1708.02563): strikes, and their best deviations at 1,000 paths.

@@ -9,7 +9,7 @@ import time
 from functools import partial
 
 from benchmarks.harness import report, yardstick
-from roughpricer.cli.measuring import best_seconds
+from roughpricer.benchmarking.timing import best_seconds
 
 COMMAND = [sys.executable, "-m", "roughpricer"]
 

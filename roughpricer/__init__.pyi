@@ -1,4 +1,6 @@
 from . import bss as bss
+from .books.result import Book as Book
+from .books.valuing import book as book
 from .calibration.fitting import calibrate as calibrate
 from .calibration.result import Fit as Fit
 from .calibration.result import load as load

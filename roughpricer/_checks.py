@@ -5,7 +5,9 @@ import numbers
 import reprlib
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any, TypeVar
@@ -17,6 +19,7 @@ from roughpricer._arrays import Floats
 T = TypeVar("T")
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class InputError(ValueError):
@@ -36,8 +39,21 @@ def shown(value: object) -> str:
     return " ".join(short.repr(value).split())
 
 
+@contextmanager
+def collecting(messages: list[str]) -> Iterator[None]:
+    """Put this thread's warnings in a list, so that the caller can say what they are about."""
+    token = _collector.set(messages)
+    try:
+        yield
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first line outside this package, which is where the user can act."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (
@@ -96,7 +112,7 @@ def whole(name: str, value: object, low: int, high: int) -> int:
 
 
 def _holds_text(values: object) -> bool:
-    """Say whether a list holds more than numbers. NumPy would make all as wide as its longest text."""
+    """Say whether a list holds more than numbers. NumPy would pad all to its longest text."""
     kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
     return any(issubclass(kind, str | bytes | list | tuple | dict) for kind in kinds)
 

@@ -23,7 +23,7 @@ def watched(executor: Any) -> Iterator[tuple[Executor, Callable[[Future[Any]], A
     """
     is_plain = isinstance(executor, Executor)
     # The executor that Dask itself makes of a client keeps it in `_client`.
-    client = getattr(executor, "_client", None) if is_plain else executor
+    client: Any = getattr(executor, "_client", None) if is_plain else executor
     if not hasattr(client, "nthreads"):
         yield executor if is_plain else executor.get_executor(pure=False), Future.result
         return

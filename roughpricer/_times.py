@@ -104,3 +104,15 @@ def all_in_years(name: str, times: Any, today: datetime.date | None) -> Any:
 def date_after(today: datetime.date, years: float) -> datetime.date:
     """Return the date that lies `years` from `today`."""
     return today + datetime.timedelta(round(years * DAYS_PER_YEAR))
+
+
+def evenly_spaced(name: str, first: Any, last: Any, count: int) -> list[Any]:
+    """Return times from `first` to `last`, which are both years or both dates."""
+    if isinstance(first, datetime.date) and isinstance(last, datetime.date):
+        days = np.linspace(0, (last - first).days, count).round()
+        return [first + datetime.timedelta(day) for day in days.tolist()]
+    if isinstance(first, datetime.date) or isinstance(last, datetime.date):
+        raise InputError(f"{name} runs from {first} to {last}; give two dates, or neither")
+    if not np.isfinite(first + last):
+        return [first, last]  # for the caller's own check to refuse
+    return list(np.linspace(first, last, count).tolist())

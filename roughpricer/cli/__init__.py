@@ -14,7 +14,8 @@ import typer
 
 from roughpricer._checks import InputError
 from roughpricer._version import __version__
-from roughpricer.cli import bench, calibrate, info, price, quotes, smile, surface, sweep, vix
+from roughpricer.cli import bench, book, calibrate, info, price, quotes, smile, surface, sweep, vix
+from roughpricer.cli.help import GroupedHelp
 from roughpricer.cli.options import with_option_groups
 from roughpricer.cli.output import tell
 
@@ -22,11 +23,31 @@ _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
 app = typer.Typer(
     add_completion=False,
+    rich_markup_mode=None,
     pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for _module in (smile, surface, quotes, calibrate, price, vix, sweep, info, bench):
-    app.command(_module.__name__.rpartition(".")[2])(with_option_groups(_module.command))
+#: The commands, each with the example that its help ends with.
+_EXAMPLES = {
+    smile: "--maturity 3m --strikes 0.8:1.2:9 --vol-tolerance 2e-4",
+    surface: "--maturities 1m,6m,2y --deltas=-0.25,0.5,0.25",
+    quotes: "examples/synthetic_chain.csv --out clean.csv",
+    calibrate: "examples/synthetic_chain.csv --fit-decay --out fit.json",
+    price: "barrier --barrier 1.2 --direction up --fixings monthly",
+    book: "examples/trades.csv --model fit.json --history examples/closes.csv --which delta,vega",
+    vix: "--maturity 1m --strikes 0.15:0.4:6",
+    sweep: "examples/parameters.csv --maturities 3m,1y --out grid",
+    info: "--format json",
+    bench: "--only contract --plot bench.png",
+}
+for _module, _example in _EXAMPLES.items():
+    _name = _module.__name__.rpartition(".")[2]
+    app.command(
+        _name,
+        short_help=_module.command.__doc__,
+        cls=GroupedHelp,
+        epilog=f"roughpricer {_name} {_example}",
+    )(with_option_groups(_module.command))
 
 
 def _show_version(wanted: bool) -> None:

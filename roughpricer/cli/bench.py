@@ -1,16 +1,19 @@
 """``roughpricer bench``."""
 
+from dataclasses import replace
 from itertools import product
 from typing import Annotated, Any
 
 import roughpricer as rp
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
-from roughpricer.cli import machine, parsing
-from roughpricer.cli.measuring import measure
+from roughpricer.benchmarking import machine
+from roughpricer.cli import parsing
 from roughpricer.cli.options import flag
-from roughpricer.cli.output import OutputOptions, Report, columns_of, table
+from roughpricer.cli.output import PlotOptions, Report, columns_of, table
+from roughpricer.tables.writing import Export
 
+_PARTS = ("sizes", "accuracy", "contract", "calibration", "stages")
 _USUAL_PATHS = {"numpy": [10**4, 10**5], "numba": [10**5, 10**6], "cupy": [10**5, 10**6, 10**7]}
 _FORMS = {
     "paths": ",",
@@ -19,26 +22,47 @@ _FORMS = {
     "peak_host_mb": ".0f",
     "peak_device_mb": ".0f",
     "vol_gap_to_numpy": ".1e",
+    "speed_up": ".3g",
+    "warm_up_seconds": ".2f",
+    "gap_to_numpy_bp": ".1f",
+    "milliseconds": ".2f",
+    "gb_per_second": ",.0f",
+    "share_of_copy": ".0%",
 }
-_LEGEND = (
-    "The paper's smile at 21 strikes: the best time after a warm-up, the memory of its arrays,\n"
-    "and the largest gap to NumPy's vols on the same 20,000 paths or fewer."
-)
+_LEGENDS = {
+    "sizes": "The paper's smile at 21 strikes: the best time after a warm-up, the memory of its "
+    "arrays,\nand the largest gap to NumPy's vols on the same 20,000 paths or fewer.",
+    "jobs": "The time to a tolerance: the paper's smile at 6 strikes, a monthly barrier, and a fit "
+    "to 36\nmade-up quotes. The warm-up, with any compiling, is apart. The gap is to NumPy on "
+    "other random\nnumbers. Slow jobs are left out. A speed-up is over this machine's best CPU "
+    "backend.",
+    "stages": "Each stage on the device at the last of the sizes, by CUDA events. The bandwidth "
+    "counts the\nleast that a stage must read and write.",
+}
 
 
 def command(
     *,
-    backend: Annotated[str | None, flag("Sweep", "Default: all available.", metavar="LIST")] = None,
-    paths: Annotated[str | None, flag("Sweep", "Default: to suit each.", metavar="LIST")] = None,
-    steps: Annotated[str, flag("Sweep", "Time steps.", metavar="LIST")] = "100,500",
-    dtype: Annotated[str, flag("Sweep", "float32, float64 or both.", metavar="LIST")] = "float32",
-    repeats: Annotated[int, flag("Sweep", "Timed runs of each.")] = 3,
-    threads: Annotated[int | None, flag("Sweep", "Default: one for each core.")] = None,
-    output: OutputOptions,
+    only: Annotated[
+        str | None,
+        flag("Work", "Any of sizes, accuracy, contract, calibration and stages.", metavar="LIST"),
+    ] = None,
+    backend: Annotated[str | None, flag("Work", "Default: all available.", metavar="LIST")] = None,
+    repeats: Annotated[int, flag("Work", "Timed runs of each.")] = 3,
+    threads: Annotated[int | None, flag("Work", "Default: one for each core.")] = None,
+    paths: Annotated[str | None, flag("Sizes", "Default: to suit each.", metavar="LIST")] = None,
+    steps: Annotated[str, flag("Sizes", "Time steps.", metavar="LIST")] = "100,500",
+    dtype: Annotated[str, flag("Sizes", "float32, float64 or both.", metavar="LIST")] = "float32",
+    output: PlotOptions,
 ) -> None:
-    """Time every available backend over a sweep of paths and steps."""
+    """Time every available backend: at fixed sizes, to an accuracy, and stage by stage on a GPU."""
+    from roughpricer.benchmarking import jobs, timing
+
     output.check()
     check.whole("repeats", repeats, 1, 1_000)
+    # CSV holds one table.
+    usual = _PARTS[:1] if output.form == "csv" and output.out is None else _PARTS
+    parts = [check.one_of("--only", part, _PARTS) for part in only.split(",")] if only else usual
     found = machine.backends()
     names = backend.split(",") if backend else [row["backend"] for row in found if row["available"]]
     counts: Any = parsing.series("--paths", paths)
@@ -48,12 +72,33 @@ def command(
         for name, precision, grid in product(names, dtype.split(","), grids)
         for count in counts or _USUAL_PATHS.get(name.partition(":")[0], _USUAL_PATHS["numba"])
     ]
-    rows = []
+    rows: dict[str, list[dict[str, Any]]] = {name: [] for name in _LEGENDS}
     with Progress(wanted=True) as bar:
-        bar.begin("timing", len(engines))
-        for engine in engines:
-            rows.append(measure(engine, repeats))
+        bar.begin("timing", None)
+        for engine in engines if "sizes" in parts else ():
+            rows["sizes"].append(timing.measure(engine, repeats))
             bar.advance(1)
-    columns = columns_of(rows)
-    text = f"{machine.described(found)}\n\n{table(columns, _FORMS)}\n\n{_LEGEND}"
-    output.emit(Report(text, {"host": machine.host(), "backends": found}, columns))
+        for engine in {engine.backend: engine for engine in engines}.values():
+            for row in jobs.time_jobs(parts, replace(engine, paths=None, steps=None), repeats):
+                rows["jobs"].append(row)
+                bar.advance(1)
+            rows["stages"] += timing.device_stages(engine) if "stages" in parts else []
+    rows["sizes"] = jobs.with_speed_ups(rows["sizes"], ("dtype", "steps"), work="paths")
+    rows["jobs"] = jobs.with_speed_ups(rows["jobs"], ("job", "scheme", "tolerance_bp"))
+    if not (tables := {name: columns_of(part) for name, part in rows.items() if part}):
+        raise check.InputError(
+            "--only stages needs a GPU, and none is in use; see: roughpricer info"
+        )
+    sections = (f"{table(columns, _FORMS)}\n\n{_LEGENDS[name]}" for name, columns in tables.items())
+    first, about = next(iter(tables)), {"host": machine.host(), "backends": found}
+    others = {name: columns for name, columns in tables.items() if name != "sizes"}
+    text = "\n\n".join([machine.described(found), *sections])
+    output.emit(Report(text, Export(tables[first], about, others)))
+    output.draw(lambda: _picture(rows, found))
+
+
+def _picture(rows: dict[str, list[dict[str, Any]]], found: list[dict[str, Any]]) -> Any:
+    from roughpricer.plotting.benchmarks import benchmarks
+
+    devices = dict.fromkeys(row["device"] for row in found if row["available"])
+    return benchmarks(rows["sizes"], rows["jobs"], rows["stages"], "; ".join(devices))

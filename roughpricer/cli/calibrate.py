@@ -1,15 +1,20 @@
 """``roughpricer calibrate``."""
 
+import datetime
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import roughpricer as rp
+from roughpricer import _checks as check
 from roughpricer.cli import parsing
-from roughpricer.cli.options import EngineOptions, curve, flag
-from roughpricer.cli.output import PlotOptions, Report, records, table, tell
+from roughpricer.cli.engine_options import EngineOptions
+from roughpricer.cli.options import curve, flag
+from roughpricer.cli.output import PlotOptions, Report, table, tell
 from roughpricer.cli.quotes import FileOptions, quotes_summary
-from roughpricer.cli.reports import model_line, run_line
+from roughpricer.cli.reports import run_line
+from roughpricer.model.bergomi import model_line
+from roughpricer.tables.writing import Export, format_of
 
 _FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%"}
 _FORMS |= dict.fromkeys(("forward_vol", "swap_vol", "strip_vol"), ".2%")
@@ -40,16 +45,16 @@ class FitOptions:
     start: Annotated[Path | None, flag("Fit", "A saved fit to start from.")] = None
     max_evaluations: Annotated[int, flag("Fit", "The optimiser's most trial points.")] = 200
 
-    def build(self) -> dict[str, Any]:
+    def build(self, today: datetime.date | None) -> dict[str, Any]:
         """Return the keywords for the library."""
         fixed = dict(parsing.pair("--fixed", text, "hurst=0.1") for text in self.fixed or [])
         bounds = dict(parsing.pair("--bounds", text, "eta=1:3") for text in self.bounds or [])
         longest = self.max_maturity
         return vars(self) | {
-            "min_maturity": parsing.years("--min-maturity", self.min_maturity),
-            "max_maturity": None if longest is None else parsing.years("--max-maturity", longest),
+            "min_maturity": parsing.time("--min-maturity", self.min_maturity),
+            "max_maturity": None if longest is None else parsing.time("--max-maturity", longest),
             "fixed": {
-                name: text if (name, text) == ("xi", "strip") else curve("--fixed", text)
+                name: text if (name, text) == ("xi", "strip") else curve("--fixed", text, today)
                 for name, text in fixed.items()
             },
             "bounds": {
@@ -63,7 +68,14 @@ class FitOptions:
 class FitOutputOptions(PlotOptions):
     """Here the file is the fit, and the report always goes to the screen."""
 
-    out: Annotated[Path | None, flag("Output", "Save the fit here, for --model.")] = None
+    out: Annotated[Path | None, flag("Output", "Save the fit as .json, for --model.")] = None
+
+    def _check_ending(self) -> None:
+        if self.out is not None and format_of(self.out) not in (None, "json"):
+            raise check.InputError(
+                f"--out saves the fit, which is JSON, got {check.shown(str(self.out))}; end it in "
+                ".json, and for the fitted quotes use: --format csv > FILE"
+            )
 
 
 def command(
@@ -75,9 +87,9 @@ def command(
 ) -> None:
     """Fit the model to a quote file."""
     output.check(*file_options.sources)
-    keywords = fit_options.build()
     with engine_options.opened() as engine:
         quotes = file_options.read()
+        keywords = fit_options.build(quotes.date)
         if keywords["fixed"].get("xi") == "strip":
             keywords["fixed"]["xi"] = quotes.forward_variance()
         fit = rp.calibrate(quotes, engine=engine, progress=True, **keywords)
@@ -102,6 +114,6 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
         **quotes_summary(quotes),
         **{name: getattr(fit, name) for name in ("rmse", "inside_spread", "converged", "messages")},
         "run": asdict(fit.run),
-        "by_maturity": records(by_expiry),
     }
-    return Report(f"{quotes}\n\n{table(by_expiry, _FORMS)}\n\n" + "\n".join(lines), summary, rows)
+    text = f"{quotes}\n\n{table(by_expiry, _FORMS)}\n\n" + "\n".join(lines)
+    return Report(text, Export(rows, summary, {"by_maturity": by_expiry}))

@@ -1,7 +1,8 @@
 """``roughpricer info``."""
 
-from roughpricer.cli import machine
+from roughpricer.benchmarking import machine
 from roughpricer.cli.output import OutputOptions, Report, columns_of
+from roughpricer.tables.writing import Export
 
 
 def command(*, output: OutputOptions) -> None:
@@ -10,4 +11,4 @@ def command(*, output: OutputOptions) -> None:
     rows = machine.backends()
     chosen = next(row["backend"] for row in rows if row["available"])
     text = f"{machine.described(rows)}\nauto   uses {chosen}"
-    output.emit(Report(text, {"host": machine.host(), "auto": chosen}, columns_of(rows)))
+    output.emit(Report(text, Export(columns_of(rows), {"host": machine.host(), "auto": chosen})))

@@ -1,23 +1,20 @@
 """Groups of flags that commands share, and what the library makes of them."""
 
+import datetime
 import inspect
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property, wraps
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import roughpricer as rp
 from roughpricer import _checks as check
+from roughpricer._times import all_in_years
 from roughpricer.cli import parsing
-
-PAPER = {"hurst": 0.07, "eta": 1.9, "rho": -0.9, "xi": 0.235**2}
-_CONNECT_SECONDS = 10
+from roughpricer.model.bergomi import PAPER
 
 
 def flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -55,15 +52,20 @@ def given(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def curve(flag_name: str, text: str) -> "float | rp.ForwardVariance":
+def curve(flag_name: str, text: str, today: datetime.date | None) -> "float | rp.ForwardVariance":
     """Read a flat forward variance, or a piecewise one."""
     if "=" not in text:
         return parsing.number(flag_name, text)
-    return rp.ForwardVariance.piecewise(*parsing.by_time(flag_name, text, "3m=0.04,1y=0.05"))
+    return rp.ForwardVariance.piecewise(
+        *parsing.by_time(flag_name, text, "3m=0.04,1y=0.05"), date=today
+    )
 
 
-Maturity = Annotated[str, flag("Options", "Years, or a tenor such as 3m.", metavar="TIME")]
-Maturities = Annotated[str, flag("Options", "Years or tenors.", metavar="LIST")]
+Maturity = Annotated[str, flag("Options", "Years, a tenor such as 3m, or a date.", metavar="TIME")]
+Maturities = Annotated[str, flag("Options", "Years, tenors or dates.", metavar="LIST")]
+ValuationDate = Annotated[
+    str | None, flag("Market", "The valuation date. Default: the saved fit's.", metavar="DATE")
+]
 USUAL_MATURITIES = "1w,1m,3m,6m,1y,2y"
 
 
@@ -83,7 +85,6 @@ class ModelOptions:
             metavar="CURVE",
         ),
     ] = None
-
     decay: Annotated[float | None, flag("Model", "The kernel's decay, per year. Default: 0.")] = (
         None
     )
@@ -93,11 +94,11 @@ class ModelOptions:
         """The saved fit, if one was named."""
         return None if self.model is None else rp.load(self.model)
 
-    def build(self) -> "rp.RoughBergomi":
+    def build(self, today: datetime.date | None) -> "rp.RoughBergomi":
         """Return the model."""
-        xi = None if self.xi is None else curve("--xi", self.xi)
+        xi = None if self.xi is None else curve("--xi", self.xi, today)
         changes = given(hurst=self.hurst, eta=self.eta, rho=self.rho, xi=xi, decay=self.decay)
-        return rp.RoughBergomi(**((vars(self.fit.model) if self.fit else PAPER) | changes))
+        return rp.RoughBergomi(**(vars(self.fit.model if self.fit else PAPER) | changes))
 
 
 @dataclass
@@ -110,21 +111,62 @@ class MarketOptions:
     forwards: Annotated[
         str | None, flag("Market", "In place of a dividend: 3m=101,1y=103.", metavar="CURVE")
     ] = None
+    date: ValuationDate = None
 
     def build(self, fit: "rp.Fit | None" = None) -> "rp.Market":
         """Return the market."""
         base = fit.market if fit else rp.Market()
-        flat = replace(base, **given(spot=self.spot, rate=self.rate, dividend=self.dividend))
+        changes = given(spot=self.spot, rate=self.rate, dividend=self.dividend, date=self.date)
+        flat = replace(rp.Market(base.spot, base.rate, base.dividend, base.date), **changes)
+        if base.date and flat.date != base.date:
+            check.warn(
+                f"the fit is of {base.date}, and is moved to {flat.date} with its curves held by "
+                "time to maturity; calibrate to that day's quotes if you have them"
+            )
         if self.forwards is not None:
             if self.dividend is not None:
                 raise check.InputError("--forwards implies the dividend; leave out --dividend")
-            times, forwards = parsing.by_time("--forwards", self.forwards, "3m=101,1y=103")
+            ends, forwards = parsing.by_time("--forwards", self.forwards, "3m=101,1y=103")
+            times = all_in_years("--forwards", ends, flat.date)
             discounts = (base if self.rate is None else flat).discount(times)
-            return rp.Market.from_forwards(flat.spot, times, forwards, discounts)
-        if base.maturities and self.rate is None and self.dividend is None:
-            scaled = np.multiply(base.forwards, flat.spot / base.spot)
-            return rp.Market.from_forwards(flat.spot, base.maturities, scaled, base.discounts)
-        return flat
+            return rp.Market.from_forwards(flat.spot, times, forwards, discounts, date=flat.date)
+        flattening = [f"--{name}" for name in ("rate", "dividend") if name in changes]
+        if base.maturities and flattening:
+            check.warn(
+                f"{flattening[0]} flattens the fit's forward and discount curves, to a rate of "
+                f"{flat.rate:.4g} and a dividend of {flat.dividend:.4g}; leave it out to keep them"
+            )
+        return flat if flattening else replace(base, **changes)
+
+
+@dataclass
+class PastOptions:
+    """What trades that have begun depend on, and the calendar of their schedules."""
+
+    history: Annotated[Path | None, flag("Market", "Past closes, by date.")] = None
+    holidays: Annotated[
+        str | None, flag("Market", "Dates that schedules skip.", metavar="FILE|LIST")
+    ] = None
+
+    @property
+    def sources(self) -> list[Path | None]:
+        """The files that may be read."""
+        holidays = parsing.dates_or_file(self.holidays)
+        return [self.history, holidays if isinstance(holidays, Path) else None]
+
+
+@dataclass
+class GreekOptions:
+    """Which sensitivities are wanted."""
+
+    greeks: Annotated[bool, flag("Greeks", "Give the sensitivities too.", "--greeks")] = False
+    which: Annotated[
+        str | None, flag("Greeks", "Only these, such as delta,vega.", metavar="LIST")
+    ] = None
+
+    def names(self) -> list[str] | None:
+        """Return the names that were listed."""
+        return None if self.which is None else self.which.replace("-", "_").split(",")
 
 
 @dataclass
@@ -154,85 +196,3 @@ class StrikeOrDeltaOptions(StrikeOptions):
     deltas: Annotated[
         str | None, flag("Strikes", "Forward deltas; a put's is negative.", metavar="LIST")
     ] = None
-
-
-@dataclass
-class EngineOptions:
-    """The settings of `MonteCarlo`."""
-
-    vol_tolerance: Annotated[
-        float | None,
-        flag("Engine", "Bound on noise and bias: 5e-4 for 5 bp. Smiles default to 10 bp."),
-    ] = None
-    price_tolerance: Annotated[
-        float | None,
-        flag("Engine", "The same for a price, in its own units. Default: 2 bp of its size."),
-    ] = None
-    paths: Annotated[float | None, flag("Engine", "A fixed number, such as 1e6.", metavar="N")] = (
-        None
-    )
-    steps: Annotated[int | None, flag("Engine", "Fixed steps to each maturity.", metavar="N")] = (
-        None
-    )
-    extrapolate: Annotated[bool | None, flag("Engine", "Remove the leading time-step bias.")] = None
-    scheme: Annotated[
-        str | None,
-        flag(
-            "Engine",
-            "averaged, hybrid or exact. Default: averaged to a tolerance, else hybrid.",
-            metavar="NAME",
-        ),
-    ] = None
-    kappa: Annotated[int | None, flag("Engine", "Exact cells of the hybrid. Default: 1.")] = None
-    points: Annotated[str | None, flag("Engine", "optimal or forward.", metavar="NAME")] = None
-    estimator: Annotated[str, flag("Engine", "controlled or plain.", metavar="NAME")] = "controlled"
-    backend: Annotated[
-        str, flag("Engine", "auto, cupy, cupy:1, numba or numpy.", metavar="NAME")
-    ] = "auto"
-    dtype: Annotated[str, flag("Engine", "float32 or float64.", metavar="NAME")] = "float32"
-    seed: Annotated[int, flag("Engine", "The same seed gives the same result.")] = 0
-    threads: Annotated[int | None, flag("Engine", "Default: one for each core.")] = None
-    scheduler: Annotated[
-        str | None, flag("Engine", "A Dask scheduler to run on.", metavar="ADDRESS")
-    ] = None
-
-    @contextmanager
-    def opened(self) -> Iterator["rp.MonteCarlo"]:
-        """Yield the engine, connected to its scheduler if it has one."""
-        settings = vars(self).copy()
-        hybrid = given(kappa=settings.pop("kappa"), points=settings.pop("points"))
-        if (name := settings.pop("scheme")) is not None or hybrid:
-            settings["scheme"] = _scheme("hybrid" if name is None else name, hybrid)
-        address = settings.pop("scheduler")
-        engine = rp.MonteCarlo(**settings)
-        with ExitStack() as stack:
-            if address is not None:
-                engine = replace(engine, executor=stack.enter_context(_client(address)))
-            yield engine
-
-
-def _scheme(name: str, hybrid: dict[str, Any]) -> "rp.Averaged | rp.Hybrid | rp.Exact":
-    if check.one_of("scheme", name, ("averaged", "hybrid", "exact")) == "hybrid":
-        return rp.Hybrid(**hybrid)
-    if hybrid:
-        raise check.InputError(f"--{next(iter(hybrid))} is for --scheme hybrid; leave it out")
-    return rp.Exact() if name == "exact" else rp.Averaged()
-
-
-def _client(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise check.InputError(
-            '--scheduler needs Dask; in the project\'s folder run: pip install ".[dask]"'
-        ) from error
-    # Dask would log a traceback for each connection that it loses; we say it in one line.
-    for name in ("distributed", "distributed.client"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise check.InputError(
-            f"--scheduler {check.shown(address)} cannot be reached ({error}); give the address "
-            "that `dask scheduler` prints"
-        ) from error

@@ -1,24 +1,19 @@
 """Printing and writing results, the same way for every command."""
 
-import csv
 import io
 import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
-
-import numpy as np
+from typing import Annotated, Any, NamedTuple
 
 from roughpricer import _checks as check
-from roughpricer._files import inert, json_text, writable, write_atomically
+from roughpricer._files import writable, write_atomically
 from roughpricer.cli.options import flag
+from roughpricer.tables.writing import Columns, Export, column_lists, export, format_of
 
-#: A mapping from names to columns, or a DataFrame.
-Columns = Any
-
-_FORMATS = ("table", "csv", "json")
+_SCREEN_FORMATS = ("table", "csv", "json")
 _PICTURES = (".png", ".svg", ".pdf", ".jpg")
 Format = Annotated[
     str | None,
@@ -42,14 +37,10 @@ def _cell(value: Any, form: str) -> str:
     return _printable(format(value, form or (".6g" if isinstance(value, float) else "")))
 
 
-def _lists(columns: Columns) -> dict[str, list[Any]]:
-    return {name: np.asarray(values, dtype=object).tolist() for name, values in columns.items()}
-
-
 def table(columns: Columns, forms: Mapping[str, str] | None = None) -> str:
     """Align columns. Unlike Rich, this never cuts a number to fit the terminal."""
     aligned = []
-    for name, values in _lists(columns).items():
+    for name, values in column_lists(columns).items():
         cells = [name, *(_cell(value, (forms or {}).get(name, "")) for value in values)]
         align = str.ljust if any(isinstance(value, str) for value in values) else str.rjust
         width = max(map(len, cells))
@@ -57,40 +48,22 @@ def table(columns: Columns, forms: Mapping[str, str] | None = None) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*aligned, strict=True))
 
 
-def records(columns: Columns) -> list[dict[str, Any]]:
-    """Return columns as a list of rows."""
-    rows = zip(*_lists(columns).values(), strict=True)
-    return [dict(zip(columns, row, strict=True)) for row in rows]
-
-
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> Columns:
     """Return a list of rows as columns."""
     return {name: [row[name] for row in rows] for name in rows[0]}
 
 
-def _csv_cell(value: Any) -> Any:
-    return "" if isinstance(value, float) and math.isnan(value) else inert(value)
-
-
-@dataclass(frozen=True)
-class Report:
-    """A result as text for people, and as a summary and rows for programs."""
+class Report(NamedTuple):
+    """A result as text for people, and as tables for programs."""
 
     text: str
-    summary: dict[str, Any]
-    columns: Columns
+    content: Export
 
     def rendered(self, form: str) -> str:
-        """Return the report in one of the formats."""
-        if form == "table":
-            return "".join(f"{_printable(line)}\n" for line in self.text.split("\n"))
-        rows = records(self.columns)
-        if form == "json":
-            return json_text(self.summary | {"rows": rows})
-        text = io.StringIO()
-        lines = [list(self.columns), *(map(_csv_cell, row.values()) for row in rows)]
-        csv.writer(text, lineterminator="\n").writerows(lines)
-        return text.getvalue()
+        """Return the report in one of the formats that are text."""
+        if form != "table":
+            return self.content.text(form)
+        return "".join(f"{_printable(line)}\n" for line in self.text.split("\n"))
 
 
 def check_targets(targets: Sequence[Path | None], sources: Sequence[Path | None]) -> None:
@@ -110,26 +83,48 @@ class OutputOptions:
     """Where a report goes, and in what form."""
 
     format: Format = None
-    out: Annotated[Path | None, flag("Output", "Write to this file, not to the screen.")] = None
+    out: Annotated[
+        Path | None, flag("Output", "Write a file: .csv, .tsv, .json, .xlsx, .parquet or .txt.")
+    ] = None
 
     def __post_init__(self) -> None:
         if self.format is not None:
-            check.one_of("format", self.format, _FORMATS)
+            check.one_of("format", self.format, _SCREEN_FORMATS)
+
+    @property
+    def form(self) -> str:
+        """The format that the report will have."""
+        by_ending = format_of(self.out) if self.out else None
+        if by_ending and self.format not in (None, by_ending):
+            raise check.InputError(
+                f"--format {self.format} contradicts the ending of --out, .{by_ending}; leave out "
+                "--format"
+            )
+        return by_ending or self.format or "table"
 
     def check(self, *sources: Path | None) -> None:
         """Check the files that will be written."""
         check_targets([self.out], sources)
+        self._check_ending()
+
+    def _check_ending(self) -> None:
+        _ = self.form
 
     def emit(self, report: Report) -> None:
         """Print or write a report."""
-        ending = self.out.suffix[1:].lower() if self.out else ""
-        text = report.rendered(self.format or (ending if ending in _FORMATS else "table"))
         if self.out is None:
             encoding = sys.stdout.encoding or "utf-8"
-            sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
-        else:
-            write_atomically(self.out, text)
+            sys.stdout.write(
+                report.rendered(self.form).encode(encoding, "replace").decode(encoding)
+            )
+        elif self.form == "table":
+            facts = report.content.facts()
+            day = f", valuation date {facts['date']}" if facts["date"] else ""
+            footer = f"\nroughpricer {facts['version']}{day}\n"
+            write_atomically(self.out, report.rendered("table") + footer)
             tell(f"wrote {self.out}")
+        else:
+            tell(f"wrote {' and '.join(map(str, export(self.out, report.content, self.form)))}")
 
 
 @dataclass
@@ -143,6 +138,7 @@ class PlotOptions(OutputOptions):
         if self.plot is not None:
             check.one_of("the ending of --plot", self.plot.suffix.lower(), _PICTURES)
         check_targets([self.out, self.plot], sources)
+        self._check_ending()
 
     def draw(self, picture: Callable[[], Any]) -> None:
         """Save the axes or figure that `picture` returns, if a plot was asked for."""

@@ -1,11 +1,13 @@
-"""Lists, ranges and tenors in flags."""
+"""Lists, ranges and times in flags."""
 
-import math
+import datetime
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from roughpricer._checks import InputError, shown, whole
-from roughpricer._times import tenor_years
+from roughpricer._times import as_date, evenly_spaced, tenor_years
 
 
 def number(flag: str, text: str) -> float:
@@ -16,36 +18,47 @@ def number(flag: str, text: str) -> float:
         raise InputError(f"{flag} takes numbers, got {shown(text)}") from None
 
 
-def years(flag: str, text: str) -> float:
-    """Read a time: years, a fraction such as 1/365, or a tenor such as 3m."""
-    if (tenor := tenor_years(text)) is not None:
-        return tenor
+def share(flag: str, text: str) -> float:
+    """Read a decimal or a percentage."""
+    return number(flag, text[:-1]) / 100 if text.endswith("%") else number(flag, text)
+
+
+def time(flag: str, text: str) -> float | datetime.date:
+    """Read a time: years, a fraction such as 1/365, a tenor such as 3m, or a date."""
+    if (found := as_date(text) or tenor_years(text)) is not None:
+        return found
     top, slash, bottom = text.partition("/")
     try:
         return float(top) / float(bottom) if slash else float(text)
     except (ValueError, ZeroDivisionError):
         raise InputError(
-            f"{flag} takes years or a tenor, such as 0.25, 1/365, 1w, 3m or 2y, got {shown(text)}"
+            f"{flag} takes years or a tenor, such as 0.25, 1/365, 1w, 3m or 2y, or a date such as "
+            f"2027-06-18, got {shown(text)}"
         ) from None
 
 
-def series(flag: str, text: str | None, *, times: bool = False) -> list[float] | None:
+def series(flag: str, text: str | None, read: Any = number) -> list[Any] | None:
     """Read a list such as 1,2,5, in which low:high:count is evenly spaced values."""
     if text is None:
         return None
-    read, values = years if times else number, list[float]()
+    values = []
     for item in text.split(","):
         match item.split(":"):
             case [single]:
                 values.append(read(flag, single))
             case [low, high, count]:
                 size = whole(f"the count in {flag}", number(flag, count), 1, 100_000)
-                ends = read(flag, low), read(flag, high)
-                spaced = np.linspace(*ends, size) if math.isfinite(sum(ends)) else np.array(ends)
-                values += (spaced if times else spaced.round(14)).tolist()  # so that 0 is 0
+                spaced = evenly_spaced(flag, read(flag, low), read(flag, high), size)
+                values += spaced if read is time else np.round(spaced, 14).tolist()  # so 0 is 0
             case _:
                 raise InputError(f"{flag} takes a,b,c or low:high:count, got {shown(item)}")
     return values
+
+
+def dates_or_file(text: str | None) -> list[str] | Path:
+    """Read dates that are listed, or the name of a file that lists them."""
+    items = text.split(",") if text else []
+    return Path(text) if text and as_date(items[0]) is None else items
 
 
 def pair(flag: str, text: str, example: str) -> tuple[str, str]:
@@ -56,7 +69,7 @@ def pair(flag: str, text: str, example: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def by_time(flag: str, text: str, example: str) -> tuple[list[float], list[float]]:
+def by_time(flag: str, text: str, example: str) -> tuple[list[Any], list[float]]:
     """Read time=value,time=value."""
     pairs = [pair(flag, item, example) for item in text.split(",")]
-    return [years(flag, time) for time, _ in pairs], [number(flag, value) for _, value in pairs]
+    return [time(flag, end) for end, _ in pairs], [number(flag, value) for _, value in pairs]

@@ -1,21 +1,26 @@
 """``roughpricer price``."""
 
-from dataclasses import MISSING, asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from typing import Annotated, Any
 
 import typer
 
 import roughpricer as rp
 from roughpricer import _checks as check
+from roughpricer._times import in_years
 from roughpricer.cli import options, parsing
+from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import OutputOptions, Report, table
-from roughpricer.cli.reports import model_line
+from roughpricer.cli.reports import PRICE_FORMS, PRICE_LEGEND, market_line, run_line
+from roughpricer.model.bergomi import model_line
 from roughpricer.model.market import market_fields
+from roughpricer.tables.writing import Export
 
-_CONTRACTS = (
-    *("european", "digital", "asian", "barrier", "lookback", "forward-start", "cliquet"),
-    *("variance-swap", "volatility-swap"),
+_NAMES = (
+    "european, digital, asian, barrier, lookback, forward-start, cliquet, variance-swap, "
+    "volatility-swap, autocallable or bermudan."
 )
+_USUAL_MATURITY = 1.0
 
 
 def _flag(text: str, metavar: str | None = None) -> Any:
@@ -26,75 +31,127 @@ def _flag(text: str, metavar: str | None = None) -> Any:
 class ContractOptions:
     """A contract's name and terms."""
 
-    contract: Annotated[str, typer.Argument(help=f"{', '.join(_CONTRACTS)}.")] = "european"
+    contract: Annotated[str, typer.Argument(help=_NAMES, metavar="CONTRACT")] = "european"
     strike: Annotated[
         float | None, _flag("Default: at the spot; floating for a lookback; 0 for a swap.")
     ] = None
-    maturity: Annotated[str | None, _flag("Years, or a tenor such as 3m. Default: 1y.", "TIME")] = (
-        None
-    )
+    maturity: Annotated[str | None, _flag("Years, a tenor or a date. Default: 1y.", "TIME")] = None
     kind: Annotated[str | None, _flag("call or put. Default: call.", "NAME")] = None
-    fixings: Annotated[str | None, _flag("Such as 1m:1y:12. Default: continuous.", "LIST")] = None
+    fixings: Annotated[
+        str | None,
+        _flag(
+            "Times, as 1m:1y:12; or daily, weekly, monthly, quarterly or yearly. Default: continuous.",
+            "LIST",
+        ),
+    ] = None
     average: Annotated[str | None, _flag("Asian: arithmetic or geometric.", "NAME")] = None
     barrier: Annotated[float | None, _flag("Barrier: its level.")] = None
     direction: Annotated[str | None, _flag("Barrier: up or down.", "NAME")] = None
     knock: Annotated[str | None, _flag("Barrier: out or in. Default: out.", "NAME")] = None
-    start: Annotated[str | None, _flag("Forward start: when the strike is set.", "TIME")] = None
+    start: Annotated[str | None, _flag("When it began or begins, or a strike is set.", "TIME")] = (
+        None
+    )
     local_floor: Annotated[float | None, _flag("Cliquet: on each return.")] = None
     local_cap: Annotated[float | None, _flag("Cliquet: on each return.")] = None
     global_floor: Annotated[float | None, _flag("Cliquet: on the sum.")] = None
     global_cap: Annotated[float | None, _flag("Cliquet: on the sum.")] = None
+    days_per_year: Annotated[float | None, _flag("Swap: annualise by returns, as 252.")] = None
+    call_levels: Annotated[str | None, _flag("Autocallable: shares of the strike.", "LIST")] = None
+    coupon: Annotated[float | None, _flag("Autocallable: each one, 0.02 for 2%.")] = None
+    coupon_levels: Annotated[str | None, _flag("Autocallable: likewise.", "LIST")] = None
+    memory: Annotated[
+        bool, options.flag("Contract", "Autocallable: pay missed coupons.", "--memory")
+    ] = False
+    knock_in: Annotated[float | None, _flag("Autocallable: the put's level, as 0.6.")] = None
+    knock_in_fixings: Annotated[str | None, _flag("Autocallable: as --fixings.", "LIST")] = None
+    exercises: Annotated[str | None, _flag("Bermudan: as --fixings.", "LIST")] = None
 
-    def build(self, spot: float) -> Any:
+    def build(self, market: "rp.Market", holidays: Any) -> Any:
         """Return the contract."""
-        terms = options.given(**vars(self))
-        name = check.one_of("the contract", terms.pop("contract").lower(), _CONTRACTS)
-        kind = getattr(rp, name.title().replace("-", ""))
-        known = {field.name: field.default for field in fields(kind) if field.init}
-        if foreign := [term.replace("_", "-") for term in terms if term not in known]:
-            raise check.InputError(f"--{foreign[0]} does not apply to {name}; leave it out")
-        for term in terms.keys() & {"maturity", "start"}:
-            terms[term] = parsing.years(f"--{term}", terms[term])
-        if self.fixings is not None:
-            terms["fixings"] = parsing.series("--fixings", self.fixings, times=True)
-        usual = {
-            "maturity": 1.0,
-            "strike": {"lookback": None, "forward-start": 1.0}.get(name, spot),
-        }
-        needed = [term for term, default in known.items() if default is MISSING]
-        if lacking := [f"--{term}" for term in needed if term not in terms | usual]:
-            raise check.InputError(f"{name} needs {' and '.join(lacking)}")
-        return kind(**{term: usual[term] for term in needed if term in usual} | terms)
+        from roughpricer.books.terms import CONTRACTS, make_contract, terms_of
+        from roughpricer.contracts.base import SCHEDULES
+        from roughpricer.contracts.schedules import FREQUENCIES, checked_holidays
+
+        terms = options.given(**vars(self) | {"memory": self.memory or None})
+        name = check.one_of("the contract", terms.pop("contract").lower(), CONTRACTS)
+        for term, text in terms.items():
+            flag = f"--{term.replace('_', '-')}"
+            if term in ("maturity", "start"):
+                terms[term] = parsing.time(flag, text)
+            elif term in SCHEDULES and text not in FREQUENCIES:
+                terms[term] = parsing.series(flag, text, parsing.time)
+            elif term.endswith("_levels"):
+                terms[term] = parsing.series(flag, text, parsing.share)
+        needed = terms_of(name)
+        if needed.get("strike"):
+            usual = {"lookback": None, "forward-start": 1.0}
+            terms.setdefault("strike", usual.get(name, market.spot))
+        if "maturity" not in terms and ("maturity" in needed or self.fixings in FREQUENCIES):
+            terms["maturity"] = _USUAL_MATURITY
+            _warn_of_early_end(terms.get("fixings") or terms.get("exercises"), market)
+        return make_contract(name, terms, market.date, checked_holidays(holidays), as_flags=True)
+
+
+def _warn_of_early_end(times: Any, market: "rp.Market") -> None:
+    if not isinstance(times, list):
+        return
+    if (last := in_years("a fixing", times[-1], market.date)) < _USUAL_MATURITY - 1e-9:
+        check.warn(
+            f"the fixings end at {last:.4g} years, but the maturity is at its default of 1 year; "
+            "give --maturity"
+        )
+
+
+def _described(terms: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{len(term)} {name}"
+        if isinstance(term, tuple) and len(term) > 1
+        else f"{name} {term[0] if isinstance(term, tuple) else term}"
+        for name, term in options.given(**terms).items()
+    )
 
 
 def command(
     *,
     contract_options: ContractOptions,
-    greeks: Annotated[bool, typer.Option("--greeks", help="Give the sensitivities too.")] = False,
+    greek_options: options.GreekOptions,
     model_options: options.ModelOptions,
     market_options: options.MarketOptions,
-    engine_options: options.EngineOptions,
+    past_options: options.PastOptions,
+    engine_options: EngineOptions,
     output: OutputOptions,
 ) -> None:
-    """Price a contract, by default with 200,000 paths of 500 steps."""
+    """Price a contract, by default to 2 bp of its size."""
+    from roughpricer.pricing.estimates import details_text
     from roughpricer.pricing.sensitivities import greek_columns, price_columns
 
-    output.check(model_options.model)
-    model, market = model_options.build(), market_options.build(model_options.fit)
-    contract = contract_options.build(market.spot)
+    output.check(model_options.model, *past_options.sources)
+    market = market_options.build(model_options.fit)
+    model = model_options.build(market.date)
+    contract = contract_options.build(market, parsing.dates_or_file(past_options.holidays))
+    keywords: dict[str, Any] = {"market": market, "history": past_options.history, "progress": True}
     with engine_options.opened() as engine:
-        keywords: dict[str, Any] = {"market": market, "engine": engine, "progress": True}
-        if greeks:
-            columns = greek_columns(rp.greeks(model, contract, **keywords))
+        if with_greeks := greek_options.greeks or greek_options.which:
+            found = rp.greeks(
+                model, contract, which=greek_options.names(), engine=engine, **keywords
+            )
+            price, columns = found.price, greek_columns(found)
         else:
-            columns = price_columns({"price": rp.price(model, contract, **keywords)})
+            price = rp.price(model, contract, engine=engine, **keywords)
+            columns = price_columns({"price": price})
 
     terms = {"type": contract_options.contract.lower()} | asdict(contract)
-    listed = ", ".join(
-        f"{len(term)} {name}" if name == "fixings" else f"{name} {term}"
-        for name, term in options.given(**terms).items()
+    heading = [f"{model_line(model)}; {market_line(market)}", _described(terms)]
+    heading += [run_line(price.run)] if price.run else []
+    legend = PRICE_LEGEND + "\nGreeks are per unit of each input; rho is the correlation's." * bool(
+        with_greeks
     )
-    heading = f"{model_line(model)}; spot {market.spot:.7g}\n{listed}"
-    parts = (heading, table(columns, {"error": ".1e"}), "Errors are one standard error.")
-    summary = {"model": asdict(model), "market": market_fields(market), "contract": terms}
-    output.emit(Report("\n\n".join(parts), summary, columns))
+    parts = ("\n".join(heading), table(columns, PRICE_FORMS), details_text(price), legend)
+    about = {
+        "model": asdict(model),
+        "market": market_fields(market),
+        "contract": terms,
+        "run": asdict(price.run) if price.run else {"seed": engine.seed, "paths": 0, "steps": 0},
+        "details": dict(price.details),
+    }
+    output.emit(Report("\n\n".join(filter(None, parts)), Export(columns, about)))

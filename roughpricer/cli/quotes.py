@@ -11,6 +11,7 @@ from roughpricer.cli import parsing
 from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report
 from roughpricer.model.market import market_fields
+from roughpricer.tables.writing import Export
 
 
 def _flag(text: str, *names: str, metavar: str | None = "NAME") -> Any:
@@ -21,7 +22,12 @@ def _flag(text: str, *names: str, metavar: str | None = "NAME") -> Any:
 class FileOptions:
     """A quote file, and the keywords of `read_quotes`."""
 
-    file: Annotated[Path, typer.Argument(help="Quotes, as CSV, text or xlsx.", metavar="FILE")]
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="Quotes: CSV, text, JSON, xlsx or Parquet, packed or not.", metavar="FILE"
+        ),
+    ]
     date: Annotated[str | None, _flag("Of the quotes: 2026-01-15.", metavar="DATE")] = None
     spot: Annotated[float | None, _flag("The underlying's price.", metavar=None)] = None
     forwards: Annotated[
@@ -34,7 +40,9 @@ class FileOptions:
     kind: Annotated[str | None, _flag("Of all quotes: call or put.")] = None
     values: Annotated[str | None, _flag("prices, vols or coin.")] = None
     expiry_unit: Annotated[str | None, _flag("days, weeks, months or years.")] = None
-    strike_unit: Annotated[str | None, _flag("absolute, thousandths, spot or forward.")] = None
+    strike_unit: Annotated[str | None, _flag("absolute, thousandths, spot, forward or delta.")] = (
+        None
+    )
     vol_unit: Annotated[str | None, _flag("decimal or percent.")] = None
     day_first: Annotated[
         bool | None, _flag("How to read 01/02/2027.", "--day-first/--month-first", metavar=None)
@@ -80,8 +88,8 @@ def quotes_summary(quotes: "rp.Quotes") -> dict[str, Any]:
 
 
 def command(*, file_options: FileOptions, output: PlotOptions) -> None:
-    """Read a quote file, and say what was understood. CSV and JSON hold the clean quotes."""
+    """Read a quote file, and say what was understood. An export holds the clean quotes."""
     output.check(*file_options.sources)
     quotes = file_options.read()
-    output.emit(Report(str(quotes), quotes_summary(quotes), quotes.to_frame()))
+    output.emit(Report(str(quotes), Export(quotes.to_frame(), quotes_summary(quotes))))
     output.draw(quotes.plot)

@@ -6,20 +6,21 @@ from typing import TYPE_CHECKING, Any
 
 import roughpricer as rp
 from roughpricer.cli.output import Report, table
+from roughpricer.model.bergomi import model_line
+from roughpricer.tables.writing import Export
 
 if TYPE_CHECKING:
     from roughpricer.pricing.results import Run
 
 VOL_FORMS = {"implied_vol": ".3%", "vol_error": ".3%", "vol_bias": "+.3%", "price_error": ".1e"}
 LEGEND = "Errors are one standard error; vol_bias is the estimated time-step bias. 0.010% is 1 bp."
+PRICE_FORMS = {"error": ".1e", "bias": "+.1e"}
+PRICE_LEGEND = "Errors are one standard error; bias is the estimated time-step bias."
 
 
-def model_line(model: "rp.RoughBergomi") -> str:
-    """Describe a model."""
-    xi = model.xi
-    curve = f"in {len(xi.times)} pieces" if isinstance(xi, rp.ForwardVariance) else f"{xi:.6g}"
-    decay = f", decay {model.decay:.4g}" if model.decay else ""
-    return f"hurst {model.hurst:.4g}, eta {model.eta:.4g}, rho {model.rho:.4g}{decay}, xi {curve}"
+def market_line(market: "rp.Market") -> str:
+    """Describe a market."""
+    return f"spot {market.spot:.7g}" + (f" on {market.date}" if market.date else "")
 
 
 def run_line(run: "Run") -> str:
@@ -45,4 +46,5 @@ def smile_report(smile: "rp.Smile", model: "rp.RoughBergomi", forward: str, **mo
         f"{model_line(model)}; maturity {smile.maturity:.6g}, {forward}\n{run_line(smile.run)}"
     )
     summary = {"model": asdict(model), **more, "maturity": smile.maturity, "forward": smile.forward}
-    return Report(f"{heading}\n\n{text}\n\n{LEGEND}", summary | {"run": asdict(smile.run)}, columns)
+    content = Export(columns, summary | {"run": asdict(smile.run)})
+    return Report(f"{heading}\n\n{text}\n\n{LEGEND}", content)

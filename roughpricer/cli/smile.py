@@ -2,6 +2,7 @@
 
 import roughpricer as rp
 from roughpricer.cli import options, parsing
+from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import PlotOptions
 from roughpricer.cli.reports import smile_report
 from roughpricer.model.market import market_fields
@@ -13,13 +14,14 @@ def command(
     model_options: options.ModelOptions,
     market_options: options.MarketOptions,
     strike_options: options.StrikeOrDeltaOptions,
-    engine_options: options.EngineOptions,
+    engine_options: EngineOptions,
     output: PlotOptions,
 ) -> None:
     """Price European options at one maturity; with no flags, the paper's smile to 10 bp."""
     output.check(model_options.model)
-    time, strikes = parsing.years("--maturity", maturity), strike_options.build()
-    model, market = model_options.build(), market_options.build(model_options.fit)
+    time, strikes = parsing.time("--maturity", maturity), strike_options.build()
+    market = market_options.build(model_options.fit)
+    model = model_options.build(market.date)
     with engine_options.opened() as engine:
         smile = rp.smile(model, time, market=market, engine=engine, progress=True, **strikes)
     output.emit(

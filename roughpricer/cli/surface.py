@@ -4,9 +4,12 @@ from dataclasses import asdict
 
 import roughpricer as rp
 from roughpricer.cli import options, parsing
-from roughpricer.cli.output import PlotOptions, Report, records, table
-from roughpricer.cli.reports import LEGEND, model_line, smile_table
+from roughpricer.cli.engine_options import EngineOptions
+from roughpricer.cli.output import PlotOptions, Report, table
+from roughpricer.cli.reports import LEGEND, smile_table
+from roughpricer.model.bergomi import model_line
 from roughpricer.model.market import market_fields
+from roughpricer.tables.writing import Export
 
 _FORMS = {"atm_vol": ".3%", "atm_vol_error": ".3%", "atm_skew": ".4f", "atm_skew_error": ".4f"}
 
@@ -17,13 +20,14 @@ def command(
     model_options: options.ModelOptions,
     market_options: options.MarketOptions,
     strike_options: options.StrikeOrDeltaOptions,
-    engine_options: options.EngineOptions,
+    engine_options: EngineOptions,
     output: PlotOptions,
 ) -> None:
     """Price smiles at many maturities, with the at-the-money vol and skew of each."""
     output.check(model_options.model)
-    times = parsing.series("--maturities", maturities, times=True) or []
-    model, market = model_options.build(), market_options.build(model_options.fit)
+    times = parsing.series("--maturities", maturities, parsing.time) or []
+    market = market_options.build(model_options.fit)
+    model = model_options.build(market.date)
     strikes = strike_options.build()
     with engine_options.opened() as engine:
         surface = rp.surface(model, times, market=market, engine=engine, progress=True, **strikes)
@@ -42,8 +46,7 @@ def command(
         "model": asdict(model),
         "market": market_fields(market),
         "run": asdict(run) | {size: max(by_maturity[size]) for size in ("paths", "steps")},
-        "by_maturity": records(by_maturity),
     }
     parts = (heading, text, table(by_maturity, _FORMS), LEGEND)
-    output.emit(Report("\n\n".join(parts), summary, columns))
+    output.emit(Report("\n\n".join(parts), Export(columns, summary, {"by_maturity": by_maturity})))
     output.draw(surface.plot)

@@ -6,8 +6,11 @@ from typing import Annotated
 import typer
 
 import roughpricer as rp
+from roughpricer import _checks as check
 from roughpricer.cli import options, parsing
+from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import Format, OutputOptions, Report, table
+from roughpricer.tables.writing import Export, format_of
 
 
 def command(
@@ -18,13 +21,19 @@ def command(
     maturities: options.Maturities = options.USUAL_MATURITIES,
     market_options: options.MarketOptions,
     strike_options: options.StrikeOrDeltaOptions,
-    engine_options: options.EngineOptions,
-    out: Annotated[Path, options.flag("Output", "The folder for the results, or to resume.")],
+    engine_options: EngineOptions,
+    out: Annotated[
+        Path, options.flag("Output", "The folder for the results, or to resume.", metavar="FOLDER")
+    ],
     format: Format = None,
 ) -> None:
     """Price a surface for each row of a table. Run it again to resume."""
     output, market, strikes = OutputOptions(format), market_options.build(), strike_options.build()
-    times = parsing.series("--maturities", maturities, times=True) or []
+    if not out.is_dir() and format_of(out):
+        raise check.InputError(
+            f"--out is a folder of CSV parts here, got {check.shown(str(out))}; leave off its ending"
+        )
+    times = parsing.series("--maturities", maturities, parsing.time) or []
     with engine_options.opened() as engine:
         done = rp.sweep(file, times, out, market=market, engine=engine, progress=True, **strikes)
     failures = {
@@ -39,5 +48,5 @@ def command(
     summary = {"out": str(out), "table_rows": done.rows, "priced": done.priced}
     summary |= {"unresolved": done.unresolved, "imprecise": done.imprecise}
     output.emit(
-        Report(f"{text}\n\n{table(failures)}" if done.failures else text, summary, failures)
+        Report(f"{text}\n\n{table(failures)}" if done.failures else text, Export(failures, summary))
     )

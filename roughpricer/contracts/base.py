@@ -18,7 +18,7 @@ from roughpricer.model.history import NO_PAST, History, Past
 MAX_FIXINGS = 10_000
 #: A level that is this many times the spot, or this small a part of it, is probably a slip.
 _SUSPECT_RATIO = 5.0
-_SCHEDULES = ("fixings", "exercises", "knock_in_fixings")
+SCHEDULES = ("fixings", "exercises", "knock_in_fixings")
 
 #: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.
 Sampler = Callable[["Contract", int, Callable[[Batch], Array]], Floats]
@@ -78,7 +78,7 @@ class Contract(ABC):
         if live.maturity <= 0:
             raise Ended(f"expired: its maturity was {self.maturity}")
         check.real("maturity, in years", live.maturity, 0, MAX_MATURITY)
-        for name in _SCHEDULES:
+        for name in SCHEDULES:
             if (times := getattr(self, name, None)) is not None:
                 years = [in_years(name, time, history.today) for time in times]
                 if years[-1] > live.maturity * (1 + 1e-12):
@@ -156,7 +156,7 @@ def check_terms(contract: Any) -> None:
         if not isinstance(start := years_or_date("start", start), datetime.date):
             start = check.real("start", start, 0, last, high_open=True)
         check.assign(contract, start=start)
-    for name in _SCHEDULES:
+    for name in SCHEDULES:
         if (times := getattr(contract, name, None)) is not None:
             check.assign(contract, **{name: read_schedule(name, times, last)})
 

@@ -1,7 +1,7 @@
 """Fixing dates on business days."""
 
 import datetime
-from collections.abc import Iterable
+import os
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,21 @@ FREQUENCIES = ("daily", "weekly", "monthly", "quarterly", "yearly")
 _MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
 
 
+def checked_holidays(holidays: Any) -> list[datetime.date]:
+    """Return holidays, from a sequence of dates or from a file that lists them."""
+    if as_date(holidays) is not None:
+        holidays = [holidays]
+    elif isinstance(holidays, str | os.PathLike):
+        from roughpricer.tables.closes import read_dates
+
+        return read_dates(holidays)
+    if not np.iterable(holidays):
+        raise check.InputTypeError(f"holidays must be dates or a file, got {check.shown(holidays)}")
+    return [checked_date("a holiday", day) for day in holidays]
+
+
 def schedule(
-    start: Any, end: Any, every: str = "monthly", *, holidays: Iterable[Any] = ()
+    start: Any, end: Any, every: str = "monthly", *, holidays: Any = ()
 ) -> tuple[datetime.date, ...]:
     """Return business days after `start` and up to `end`, for a contract's fixings.
 
@@ -29,7 +42,7 @@ def schedule(
     end : date or tenor
         A tenor such as "1y" is counted from `start`.
     every : {"daily", "weekly", "monthly", "quarterly", "yearly"}
-    holidays : sequence of dates
+    holidays : sequence of dates or path
         Days that are closed, as Saturdays and Sundays always are.
 
     Returns
@@ -52,7 +65,7 @@ def schedule(
             else relativedelta(days=round(365 * years))
         )
     last = checked_date("end", end)
-    calendar = np.busdaycalendar(holidays=[checked_date("a holiday", day) for day in holidays])
+    calendar = np.busdaycalendar(holidays=checked_holidays(holidays))
     days = check.whole("the days from start to end", (last - first).days, 1, 36_525)
     if every in _MONTHS:
         months = range(_MONTHS[every], days // 28 + 1, _MONTHS[every])

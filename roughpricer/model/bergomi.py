@@ -1,12 +1,13 @@
 """The rough Bergomi model."""
 
 import datetime
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from numbers import Real
+from typing import Any
 
 from roughpricer import _checks as check
 from roughpricer._times import Time, as_date, in_years
-from roughpricer.model.curve import Curve, warn_if_percent
+from roughpricer.model.curve import Curve, ForwardVariance, warn_if_percent
 
 MAX_MATURITY, MAX_DECAY = 100.0, 1_000.0
 _SUSPECT_ETA = 10.0
@@ -73,6 +74,24 @@ class RoughBergomi:
     def alpha(self) -> float:
         """The roughness index, ``hurst - 1/2``."""
         return self.hurst - 0.5
+
+
+def model_line(model: RoughBergomi) -> str:
+    """Describe a model in one line."""
+    xi = model.xi
+    if isinstance(xi, ForwardVariance):
+        curve = f"in {len(xi.times)} pieces"
+    else:
+        curve = "a function" if callable(xi) else f"{xi:.6g}"
+    decay = f", decay {model.decay:.4g}" if model.decay else ""
+    return f"hurst {model.hurst:.4g}, eta {model.eta:.4g}, rho {model.rho:.4g}{decay}, xi {curve}"
+
+
+def model_fields(model: RoughBergomi) -> dict[str, Any]:
+    """Return a model as plain values, for JSON. A function can only be named."""
+    if isinstance(model.xi, ForwardVariance):
+        return vars(model) | {"xi": asdict(model.xi)}
+    return vars(model) | {"xi": repr(model.xi) if callable(model.xi) else model.xi}
 
 
 def checked_maturity(

@@ -11,14 +11,17 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullF
 
 from roughpricer._arrays import Floats
 
-#: A maturity, with its log-strikes, vols and standard errors.
+#: A maturity, with its strikes as they were asked for, its vols and standard errors.
 Curve = tuple[float, Floats, Floats, Floats]
 
 STRIKE_LABEL, VOL_LABEL, TIME_LABEL = "log(K / F)", "implied vol, %", "maturity, years"
+_LABELS = {"strikes": "strike", "deltas": "forward delta of the call"}
 _MOST_IN_LEGEND = 8
+#: The vol axis spans at least this share of the vols' level, so that a flat smile looks flat.
+_LEAST_SPAN = 0.3
 
 
-def smiles(ax: Axes | None, curves: Sequence[Curve]) -> Axes:
+def smiles(ax: Axes | None, curves: Sequence[Curve], way: str, title: str) -> Axes:
     """Draw smiles, each with a band of two standard errors."""
     if ax is None:
         ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
@@ -31,19 +34,40 @@ def smiles(ax: Axes | None, curves: Sequence[Curve]) -> Axes:
         (line,) = ax.plot(strikes, 100 * vols, ".-", markersize=4, lw=1, label=label, **style)
         low, high = 100 * (vols - 2 * errors), 100 * (vols + 2 * errors)
         ax.fill_between(strikes, low, high, color=line.get_color(), alpha=0.3, lw=0)
-    ax.set(xlabel=STRIKE_LABEL, ylabel=VOL_LABEL)
+    ax.set(xlabel=_LABELS.get(way, STRIKE_LABEL), ylabel=VOL_LABEL)
+    ax.xaxis.set_inverted(way == "deltas")  # so that low strikes stay on the left
+    ax.set_title(title, fontsize="medium")
+    bottom, top = ax.get_ylim()
+    if top - bottom < _LEAST_SPAN * (middle := (bottom + top) / 2):
+        ax.set_ylim(middle * (1 - _LEAST_SPAN / 2), middle * (1 + _LEAST_SPAN / 2))
     ax.legend(title="band: 2 standard errors", fontsize="small", title_fontsize="small")
     ax.grid(alpha=0.3)
     return ax
 
 
-def surface(curves: Sequence[Curve], skews: Floats, skew_errors: Floats) -> Figure:
+def vix(ax: Axes | None, curve: Curve, way: str, future: float, model: str) -> Axes:
+    """Draw the smile of VIX options, with strikes in index points and the future marked."""
+    maturity, strikes, vols, errors = curve
+    in_points = way == "strikes"
+    title = f"VIX options at {maturity:.4g} years\n{model}"
+    ax = smiles(ax, [(maturity, 100 * strikes if in_points else strikes, vols, errors)], way, title)
+    label = f"VIX future, {100 * future:.2f}"
+    ax.axvline(100 * future if in_points else 0, color="black", ls="--", lw=0.8, label=label)
+    ax.set_xlabel("VIX strike" if in_points else "log(K / VIX future)")
+    ax.legend(title="band: 2 standard errors", fontsize="small", title_fontsize="small")
+    return ax
+
+
+def surface(
+    curves: Sequence[Curve], way: str, skews: Floats, skew_errors: Floats, title: str
+) -> Figure:
     """Draw the smiles, the surface and the skew side by side."""
     order = np.argsort([curve[0] for curve in curves])
     curves = [curves[at] for at in order]
     figure = plt.figure(figsize=(14, 4.4), layout="constrained")
-    smiles(figure.add_subplot(1, 3, 1), curves).set_title("Smiles")
-    _mesh(figure.add_subplot(1, 3, 2, projection="3d"), curves)
+    figure.suptitle(title)
+    smiles(figure.add_subplot(1, 3, 1), curves, way, "Smiles")
+    _mesh(figure.add_subplot(1, 3, 2, projection="3d"), curves, way)
 
     ax = figure.add_subplot(1, 3, 3)
     maturities = [curve[0] for curve in curves]
@@ -53,12 +77,12 @@ def surface(curves: Sequence[Curve], skews: Floats, skew_errors: Floats) -> Figu
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter(FormatStrFormatter("%g"))
         axis.set_minor_formatter(NullFormatter())
-    ax.set_title("At-the-money skew")
+    ax.set_title("At-the-money skew", fontsize="medium")
     ax.grid(alpha=0.3, which="both")
     return figure
 
 
-def _mesh(ax: Any, curves: Sequence[Curve]) -> None:
+def _mesh(ax: Any, curves: Sequence[Curve], way: str) -> None:
     """Resample each smile's resolved range to one width, as strikes differ by maturity."""
     rows = []
     for maturity, strikes, vols, _ in curves:
@@ -73,6 +97,7 @@ def _mesh(ax: Any, curves: Sequence[Curve]) -> None:
         ax.plot_surface(*grid, cmap="viridis", edgecolor="white", lw=0.2)
     elif rows:
         ax.plot(*rows[0])
-    ax.set(xlabel=STRIKE_LABEL, ylabel=TIME_LABEL, zlabel=VOL_LABEL, title="Surface")
+    ax.set(xlabel=_LABELS.get(way, STRIKE_LABEL), ylabel=TIME_LABEL, zlabel=VOL_LABEL)
+    ax.set_title("Surface", fontsize="medium")
     ax.xaxis.set_major_locator(MaxNLocator(5))
     ax.set_box_aspect(None, zoom=0.9)

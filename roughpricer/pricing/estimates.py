@@ -116,3 +116,14 @@ class Price(_Pair):
 
     def __sub__(self, other: Any) -> Any:
         return self + -other
+
+
+def details_text(price: Price) -> str:
+    """Return what a contract reports beside its price, as a line of text."""
+
+    def shown(value: Any) -> str:
+        if isinstance(value, tuple):
+            return " ".join(f"{share:.3f}" for share in value)
+        return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+    return "; ".join(f"{name} {shown(value)}" for name, value in price.details.items())

@@ -92,6 +92,10 @@ class Smile(ReadOnlyArrays):
     forward_error: float = 0.0
     #: Stands in for every vol if none is resolved.
     _vol_level: float = field(default=np.nan, repr=False)
+    #: For plots: the way that the strikes were asked for, the model, and whether it is the VIX's.
+    _way: str = field(default="", repr=False)
+    _model_line: str = field(default="", repr=False)
+    _is_vix: bool = field(default=False, repr=False)
 
     @property
     def filled_vols(self) -> Floats:
@@ -108,11 +112,20 @@ class Smile(ReadOnlyArrays):
         """Draw the vols with a band of two standard errors, on `ax` or a new figure."""
         from roughpricer.plotting import smiles as plotting
 
-        return plotting.smiles(ax, [_curve(self)])
+        if self._is_vix:
+            way = self._way or "strikes"
+            return plotting.vix(ax, _curve(self, way), way, self.forward, self._model_line)
+        title = f"Smile at {self.maturity:.4g} years\n{self._model_line}"
+        return plotting.smiles(ax, [_curve(self, self._way)], self._way, title)
 
 
-def _curve(smile: Smile) -> tuple[float, Floats, Floats, Floats]:
-    return smile.maturity, smile.log_strikes, smile.implied_vols, smile.vol_errors
+def _call_deltas(smile: Smile) -> Floats:
+    return np.asarray(ndtr(black.upper_d(smile.log_strikes, smile.implied_vols, smile.maturity)))
+
+
+def _curve(smile: Smile, way: str) -> tuple[float, Floats, Floats, Floats]:
+    strikes = {"strikes": smile.strikes, "deltas": _call_deltas(smile)}.get(way, smile.log_strikes)
+    return smile.maturity, strikes, smile.implied_vols, smile.vol_errors
 
 
 def smile_columns(smiles: Sequence[Smile]) -> dict[str, NDArray[Any]]:
@@ -120,11 +133,7 @@ def smile_columns(smiles: Sequence[Smile]) -> dict[str, NDArray[Any]]:
     parts = (
         (
             *(np.full(len(s.strikes), s.maturity), np.full(len(s.strikes), s.forward)),
-            *(
-                s.strikes,
-                s.log_strikes,
-                ndtr(black.upper_d(s.log_strikes, s.implied_vols, s.maturity)),
-            ),
+            *(s.strikes, s.log_strikes, _call_deltas(s)),
             *(s.calls, s.puts, s.price_errors, s.implied_vols, s.vol_errors, s.vol_bias, s.status),
         )
         for s in smiles
@@ -250,7 +259,9 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
         """Draw the smiles, the surface, and the at-the-money skew on log-log axes."""
         from roughpricer.plotting import smiles as plotting
 
-        return plotting.surface(list(map(_curve, self)), self.atm_skews, self.atm_skew_errors)
+        way, title = self[0]._way, self[0]._model_line
+        curves = [_curve(smile, way) for smile in self]
+        return plotting.surface(curves, way, self.atm_skews, self.atm_skew_errors, title)
 
     def _grid(self, name: str) -> Floats:
         grid = np.full((len(self), max(len(smile.strikes) for smile in self)), np.nan)

@@ -26,7 +26,7 @@ from roughpricer.valuation.tallies import Estimated
 if TYPE_CHECKING:
     import pandas as pd
 
-_BUCKETS = "bucket_vegas"
+BUCKETS = "bucket_vegas"
 _LOST = f"{UNRESOLVED}: it is lost in its noise"
 #: An error under this share of a Greek's tolerance is too small to mention, whatever the value.
 _NEGLIGIBLE = 0.1
@@ -96,13 +96,17 @@ def price_columns(named: dict[str, Price]) -> dict[str, list[Any]]:
     return {"quantity": list(named), **parts}
 
 
+def named_prices(result: Greeks) -> dict[str, Price]:
+    """Return every number of a result by name."""
+    named = {name: value for name, value in vars(result).items() if isinstance(value, Price)}
+    return named | {f"{BUCKETS}[{at}]": vega for at, vega in enumerate(result.bucket_vegas)}
+
+
 def greek_columns(result: Greeks) -> dict[str, list[Any]]:
     """Return every number of a result as the columns of a table."""
-    named = {name: value for name, value in vars(result).items() if isinstance(value, Price)}
-    times = [(np.nan, np.nan)] * len(named) + list(result.bucket_times)
-    columns = price_columns(
-        named | {f"{_BUCKETS}[{at}]": vega for at, vega in enumerate(result.bucket_vegas)}
-    )
+    named = named_prices(result)
+    times = [(np.nan, np.nan)] * (len(named) - len(result.bucket_times)) + list(result.bucket_times)
+    columns = price_columns(named)
     if result.bucket_times:
         columns |= {"start": [start for start, _ in times], "end": [end for _, end in times]}
     return columns
@@ -186,7 +190,7 @@ def chosen_names(which: str | Iterable[str] | None, model: RoughBergomi) -> list
     given = [which] if isinstance(which, str) or not np.iterable(which) else list(which)
     names = [check.one_of("a Greek in which", name, ("price", *NAMES)) for name in given]
     with_pieces = isinstance(model.xi, ForwardVariance)
-    return [name for name in NAMES if name in names and (name != _BUCKETS or with_pieces)]
+    return [name for name in NAMES if name in names and (name != BUCKETS or with_pieces)]
 
 
 def greek_quantities(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict[str, Quantity]:
@@ -223,11 +227,11 @@ def read_greeks(
         _warn_of_shortfalls(trade, rows)
     else:
         price = ended_price(trade)
-    vegas, times = rows.pop(_BUCKETS, []), []
+    vegas, times = rows.pop(BUCKETS, []), []
     if vegas and isinstance(xi, ForwardVariance):
         vegas += [zero] * (len(xi.times) - len(vegas))
         times = list(zip((0.0, *xi.times), xi.times, strict=False))
-    single: dict[str, Any] = {name: rows.get(name, [None])[0] for name in NAMES if name != _BUCKETS}
+    single: dict[str, Any] = {name: rows.get(name, [None])[0] for name in NAMES if name != BUCKETS}
     return Greeks(price, bucket_vegas=tuple(vegas), bucket_times=tuple(times), **single)
 
 
@@ -246,11 +250,10 @@ def _warn_of_shortfalls(trade: Trade, rows: dict[str, list[Price]]) -> None:
             name: sum(g.status.startswith(fault) for g in found) for name, found in rows.items()
         }
         short = [
-            f"{count} {name}" if name == _BUCKETS else name
+            f"{count} {name}" if name == BUCKETS else name
             for name, count in counts.items()
             if count
         ]
         if short:
-            check.warn(
-                f"of the Greeks of {check.shown(trade.given)}, these are {remedy}: {', '.join(short)}"
-            )
+            name = check.shown(trade.given)
+            check.warn(f"of the Greeks of {name}, these are {remedy}: {', '.join(short)}")

@@ -11,7 +11,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._progress import Progress
 from roughpricer._times import Time, all_in_years
-from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity
+from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity, model_line
 from roughpricer.model.curve import swap_vol, warn_if_past_quotes
 from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo.blocks import Runner
@@ -51,7 +51,8 @@ def smile(
     ----------
     model : RoughBergomi
     maturity : time
-        Years, at most 100; a tenor such as "3m"; a time difference; or a date, if the market has one.
+        Years, at most 100; a tenor such as "3m"; a time difference; or, if the market has a
+        valuation date, a date.
     log_strikes, strikes, deltas : array_like, optional
         At most one of these, with up to 2,000 values: log(K / F); K; or forward deltas, 0.25 for a
         call and -0.25 for a put, whose strikes a pilot run finds. With none, 21 strikes that suit
@@ -208,9 +209,8 @@ def _price(
         strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])
         discount = market.discount(maturity)
         level = swap_vol(model.xi, maturity)
-        smiles.append(
-            make_smile(priced.found, maturity, forward, discount, strikes, logs[at], run, level)
-        )
+        made = make_smile(priced.found, maturity, forward, discount, strikes, logs[at], run, level)
+        smiles.append(replace(made, _way=way, _model_line=model_line(model)))
     found = Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
     if not jacobian:
         return found

@@ -2,14 +2,13 @@
 
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
 from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract, Ended
 from roughpricer.model.bergomi import RoughBergomi
@@ -89,13 +88,25 @@ class Valuer:
             check.warn(slip)
         if (live := dated._given(spot)) is None:
             return Trade(contract, None)
-        any_grid = settings.is_unsized(engine) or isinstance(engine.scheme, Averaged)
-        live = live._trained(partial(sample_rows, engine, self.base), any_grid=any_grid)
+        live = self._trained(live, self.base)
         engine_for(live, engine)  # refuses a scheme that cannot price it, before any work
         default = settings.DEFAULT_PRICE_TOLERANCE * live._size(spot, vol)
         tolerance = engine.price_tolerance or default
         return Trade(
             contract, live, OK, tolerance, min(max(default / tolerance, 1) ** 2, MOST_BUDGETS)
+        )
+
+    def _trained(self, contract: Contract, where: Bump) -> Contract:
+        any_grid = settings.is_unsized(self.engine) or isinstance(self.engine.scheme, Averaged)
+        return contract._trained(partial(sample_rows, self.engine, where), any_grid=any_grid)
+
+    def shifted_quantity(self, trade: Trade, where: Bump) -> Quantity | None:
+        """Return a live trade's price after a move today; None if the move knocks it out."""
+        assert trade.live is not None
+        if (left := trade.live._given(where.market.spot)) is None:
+            return None
+        return replace(
+            self.price_quantity(trade), contract=self._trained(left, where), bumps=[where]
         )
 
     def price_quantity(self, trade: Trade) -> Quantity:
@@ -111,9 +122,12 @@ class Valuer:
             trade.live, [self.base], conditioned, tolerance=trade.tolerance, budget=trade.budget
         )
 
-    def estimate(self, quantities: Sequence[Quantity]) -> dict[Quantity, Estimated]:
-        """Run quantities, on shared random numbers."""
-        return dict(zip(quantities, estimate(self._runner, quantities), strict=True))
+    def estimate(
+        self, quantities: Sequence[Quantity], engine: MonteCarlo | None = None
+    ) -> dict[Quantity, Estimated]:
+        """Run quantities on shared random numbers, with this call's engine or another."""
+        runner = self._runner.using(engine or self.engine)
+        return dict(zip(quantities, estimate(runner, quantities), strict=True))
 
     def prices(self, quantity: Quantity, estimated: Estimated) -> list[Price]:
         """Return each row of a quantity, with its status."""
@@ -134,16 +148,16 @@ class Valuer:
                     f"imprecise: within about {policy.error_reached(found)[at]:.2g}, as "
                     f"{tolerance:.2g} is beyond the work budget; set paths and steps to spend more"
                 )
-        columns: Floats = np.column_stack([found.values, found.errors, found.bias])
-        return [Price(*row, text, run) for row, text in zip(columns.tolist(), status, strict=True)]
+        rows = zip(found.values, found.errors, found.bias, status, strict=True)
+        return [
+            Price(float(value), float(error), float(bias), text, run)
+            for value, error, bias, text in rows
+        ]
 
     def price(self, trade: Trade, quantity: Quantity, estimated: Estimated) -> Price:
         """Return a trade's price with its details, and warn if it falls short."""
-        contract, price, name = (
-            quantity.contract,
-            self.prices(quantity, estimated)[0],
-            check.shown(trade.given),
-        )
+        contract, name = quantity.contract, check.shown(trade.given)
+        price = self.prices(quantity, estimated)[0]
         if price.status == FEW_PATHS:
             check.warn(
                 f"too few paths carry the price of {name}, so it and its error are unreliable; "

@@ -11,7 +11,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats, round_up
 from roughpricer._progress import Progress
 from roughpricer._times import Time, years_or_date
-from roughpricer.model.bergomi import RoughBergomi, checked_maturity
+from roughpricer.model.bergomi import RoughBergomi, checked_maturity, model_line
 from roughpricer.model.curve import warn_if_past_quotes
 from roughpricer.model.market import Market, checked_market
 from roughpricer.montecarlo import settings
@@ -124,6 +124,7 @@ def vix_smile(
         vols, maturity, future, 1.0, absolute, logs, run, vix.deviation / maturity**0.5
     )
     error = vix.level * float(found.errors(np.ones(1))[0])
+    smile = replace(smile, _way=way, _model_line=model_line(model), _is_vix=True)
     return replace(smile, forward_error=error, price_errors=np.hypot(smile.price_errors, error))
 
 

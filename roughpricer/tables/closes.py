@@ -1,4 +1,4 @@
-"""A table of closing prices by date, as finance sites export it."""
+"""Tables by date: closing prices as finance sites export them, and lists of holidays."""
 
 import datetime
 import re
@@ -81,3 +81,17 @@ def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
         [cell for cell in cells if not is_missing(cell)], None, prefers_point=sheet.prefers_point
     )
     return list(zip(dates, reader.read("the close", cells, lines).tolist(), strict=True))
+
+
+def read_dates(source: Any) -> list[datetime.date]:
+    """Return the first date in each row of a table, such as a list of holidays."""
+    rows = [row for sheet in read_sheets(source) for row in sheet.rows]
+    day_first = settle_day_first([cell for row in rows for cell in row], remedy=ISO_REMEDY)
+    found = [next(filter(None, (parse_moment(c, day_first) for c in row)), None) for row in rows]
+    undated = [row for row, moment in zip(rows[1:], found[1:], strict=True) if moment is None]
+    if undated or not any(found):
+        raise InputError(
+            f"each row of the holidays needs a date, but one is {shown((undated or rows or [[]])[0])}"
+            f"; {ISO_REMEDY}"
+        )
+    return [moment.date() for moment in found if moment]

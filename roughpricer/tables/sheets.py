@@ -4,10 +4,11 @@ import numbers
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, timedelta
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError
@@ -19,7 +20,7 @@ MAX_BYTES = 100 * 10**6
 MAX_WORKBOOK_BYTES = 300 * 10**6
 MAX_ROWS = 1_000_000
 MAX_CELLS = 20_000_000
-_LONGEST_CELL = 1_000
+LONGEST_CELL = 4_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
@@ -53,7 +54,7 @@ def limit(what: str, size: int, most: int) -> None:
 
 @lru_cache(maxsize=4_096)  # so that cells which share a long text go on sharing it
 def _normalised(text: str) -> str:
-    return unicodedata.normalize("NFKC", text[:_LONGEST_CELL].translate(_INVISIBLE)).strip()
+    return unicodedata.normalize("NFKC", text[:LONGEST_CELL].translate(_INVISIBLE)).strip()
 
 
 def _cell(value: Any) -> Cell:
@@ -65,7 +66,12 @@ def _cell(value: Any) -> Cell:
     if pd.isna(value) is True:
         return ""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return float(value) if abs(value) < 1e300 else ""
+        number: Any = value
+        return float(number) if abs(number) < 1e300 else ""
+    if isinstance(value, list | tuple | np.ndarray | pd.Index) and np.ndim(value[:1]) == 1:
+        return _normalised(";".join(str(_cell(item)) for item in value[:LONGEST_CELL]))
+    if isinstance(value, timedelta):
+        return f"{value / timedelta(1):f}".rstrip("0").rstrip(".") + "d"
     return value.isoformat() if isinstance(value, date) else _normalised(str(value))
 
 

@@ -39,7 +39,7 @@ class Estimated:
 
     found: Extrapolated
     extras: Floats  # the discounted means of a payoff's other rows
-    #: The first row on each of 32 parts of the random numbers, for the error of a sum of trades.
+    #: Each row on each of 32 parts of the random numbers, for the error of a sum of trades.
     replicates: Floats
     paths: int
     steps: int
@@ -163,7 +163,7 @@ class Tally:
             found.status[0] = OK if support >= LEAST_SUPPORT else FEW_PATHS
         assert estimate.replicates is not None
         steps = Periods.of(*self._timeline, self._steps).cells if self._averaged else self._steps
-        replicates = self._levels.weights @ estimate.replicates[0]
+        replicates = self._levels.weights @ estimate.replicates[: len(found.values)]
         return Estimated(
             found,
             extras,

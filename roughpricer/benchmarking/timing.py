@@ -1,4 +1,4 @@
-"""Timing the paper's smile. The scripts in `benchmarks/` use this too."""
+"""Timing the paper's smile at fixed sizes."""
 
 import time
 import tracemalloc
@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-import roughpricer as rp
-from roughpricer.cli.options import PAPER
+from roughpricer.backends.selection import get_backend
+from roughpricer.model.bergomi import PAPER
+from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.pricing.results import Smile
+from roughpricer.pricing.smiles import smile
 
 _COMPARED_PATHS = 20_000
 
@@ -24,16 +27,14 @@ def best_seconds(job: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
-def papers_smile(engine: "rp.MonteCarlo") -> "rp.Smile":
+def papers_smile(engine: MonteCarlo) -> Smile:
     """Price 21 strikes at one year with the paper's parameters."""
     strikes = np.linspace(-0.5, 0.3, 21)
-    return rp.smile(rp.RoughBergomi(**PAPER), 1.0, log_strikes=strikes, engine=engine)
+    return smile(PAPER, 1.0, log_strikes=strikes, engine=engine)
 
 
-def measure(engine: "rp.MonteCarlo", repeats: int = 3) -> dict[str, Any]:
+def measure(engine: MonteCarlo, repeats: int = 3) -> dict[str, Any]:
     """Warm up, then give the speed, the memory and the agreement with NumPy at fixed sizes."""
-    from roughpricer.backends.selection import get_backend
-
     small = replace(engine, paths=min(engine.paths or _COMPARED_PATHS, _COMPARED_PATHS))
     found, expected = (
         papers_smile(replace(small, backend=name)) for name in (engine.backend, "numpy")
@@ -58,3 +59,31 @@ def measure(engine: "rp.MonteCarlo", repeats: int = 3) -> dict[str, Any]:
         "peak_device_mb": get_backend(engine.backend).device_bytes() / 1e6,
         "vol_gap_to_numpy": float(np.fmax.reduce(gaps)),
     }
+
+
+def device_stages(engine: MonteCarlo) -> list[dict[str, Any]]:
+    """Return the time and the bandwidth of each stage of the paper's smile, then a plain copy's."""
+    from roughpricer.backends.cupy.backend import CupyBackend
+    from roughpricer.backends.cupy.profiling import plain_copy, stage_totals
+
+    backend = get_backend(engine.backend)
+    if not isinstance(backend, CupyBackend):
+        return []
+    papers_smile(engine)
+    stages = stage_totals(backend.device, lambda: papers_smile(engine))
+    copy = plain_copy(backend.device)
+    seconds, traffic = (sum(column) for column in zip(*stages.values(), strict=True))
+    return [
+        {
+            "backend": backend.name,
+            "stage": name,
+            "milliseconds": 1e3 * elapsed,
+            "gb_per_second": moved / elapsed / 1e9,
+            "share_of_copy": moved / elapsed / (copy.traffic / copy.seconds),
+        }
+        for name, (elapsed, moved) in {
+            **stages,
+            "all": (seconds, traffic),
+            "plain copy": copy,
+        }.items()
+    ]

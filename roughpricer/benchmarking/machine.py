@@ -1,6 +1,7 @@
 """What this machine can run."""
 
 import platform
+import time
 from typing import Any
 
 from roughpricer._parallel import thread_count
@@ -18,19 +19,24 @@ def host() -> dict[str, Any]:
 
 
 def backends() -> list[dict[str, Any]]:
-    """Describe each backend, or say why it is unavailable. A GPU runs its self-check."""
+    """Describe each backend, or say why it is unavailable.
+
+    Start-up is the time to load it. A GPU's includes compiling its kernels, and the self-check.
+    """
     from roughpricer.backends.interface import BackendUnavailableError
     from roughpricer.backends.selection import NAMES, get_backend
 
     rows = []
     for name in NAMES:
+        started = time.perf_counter()
         try:
             facts, reason = get_backend(name).describe(), None
         except BackendUnavailableError as error:
             facts, reason = {}, str(error)
         device = facts.pop("device", None)
         row = {"backend": name, "available": reason is None, "device": device}
-        rows.append(row | {"versions": _listed(facts) or None, "reason": reason})
+        row |= {"versions": _listed(facts) or None, "reason": reason}
+        rows.append(row | {"start_up_seconds": time.perf_counter() - started})
     return rows
 
 
@@ -43,7 +49,7 @@ def described(rows: list[dict[str, Any]]) -> str:
     lines = [
         f"{row['backend']:<6} "
         + (
-            f"{row['device']}; {row['versions']}"
+            f"{row['device']}; {row['versions']}; start-up {row['start_up_seconds']:.2f} s"
             if row["available"]
             else f"unavailable: {row['reason']}"
         )

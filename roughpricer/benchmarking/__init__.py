@@ -1,0 +1,1 @@
+"""Measuring this machine, for `roughpricer bench` and the scripts in `benchmarks/`."""

@@ -1,0 +1,1 @@
+"""A table of trades: reading it, valuing it, and its ladder of shifts."""

@@ -1,0 +1,126 @@
+"""Reading the cells of one trade. A cell that cannot be read spoils only its own row."""
+
+import datetime
+import math
+import re
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+from roughpricer._checks import InputError, shown, whole
+from roughpricer._times import evenly_spaced, tenor_years
+from roughpricer.books.vocabulary import FREQUENCIES, TRUTHS, WORDS
+from roughpricer.contracts.base import MAX_FIXINGS
+from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
+from roughpricer.tables.numbers import NumberReader, is_number
+from roughpricer.tables.sheets import LONGEST_CELL, Cell
+
+_NO_CALL = ("inf", "none", "-")
+
+
+def text_of(cell: Cell) -> str:
+    """Return a cell as it was typed: a spreadsheet keeps the id 1001 as 1001.0."""
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def bare(cell: Cell) -> str:
+    """Return a cell in lower case, with only its letters and digits."""
+    return re.sub(r"[\W_]", "", text_of(cell).lower())
+
+
+def read_words(cells: Iterable[Cell]) -> dict[str, str]:
+    """Return the terms that words such as "short", "Var Swap" or "down-and-out put" set."""
+    terms: dict[str, str] = {}
+    for cell in cells:
+        words = re.findall(r"[^\W_]+", text_of(cell).lower())
+        while words:
+            length = 2 if "".join(words[:2]) in WORDS else 1
+            word, words = "".join(words[:length]), words[length:]
+            if word not in WORDS:
+                types = dict.fromkeys(value for term, value in WORDS.values() if term == "type")
+                raise InputError(
+                    f"{shown(cell)} is not understood; the types are {', '.join(types)}"
+                )
+            term, value = WORDS[word]
+            # Beside another type, "European" is only the style of exercise.
+            if terms.get(term) in (None, value, "european"):
+                terms[term] = value
+            elif value != "european":
+                raise InputError(f"the row says both {terms[term]} and {value}; keep one")
+    terms.pop("filler", None)
+    return terms
+
+
+def items_of(cell: Cell) -> list[Cell]:
+    """Split a cell that holds a list, at the first of ; | comma and space that fits."""
+    if not isinstance(cell, str):
+        return [cell]
+    if len(cell) >= LONGEST_CELL:
+        raise InputError(
+            f"a list has {LONGEST_CELL:,} characters or more, which is the limit; give a frequency"
+        )
+    text = cell.strip("[]() ").replace("'", "")
+    if not re.search("[;|]", text) and (find_date(text) == text or tenor_years(text)):
+        return list(text.split()) if re.fullmatch(r"(?:\d+[dwmy] +)+\d+[dwmy]", text) else [text]
+    if re.search("[;|]", text):
+        parts = re.split("[;|]", text)
+    elif " " in text and not text.endswith(" %"):
+        parts = re.split(r",? +", text)
+    else:
+        parts = [text] if is_number(text) else text.split(",")
+    return [part.strip() for part in parts if part.strip()]
+
+
+class CellReader:
+    """Reads numbers and times, with the decimal mark and the order of dates of a whole table."""
+
+    def __init__(
+        self, numbers: NumberReader, times: Sequence[Cell], day_first: bool | None
+    ) -> None:
+        self._numbers, self._day_first = numbers, day_first
+        with suppress(InputError):  # then each date must speak for itself
+            self._day_first = settle_day_first(times, day_first)
+
+    def number(self, name: str, cell: Cell, line: int) -> float:
+        """Read a number, of which a percent sign takes a hundredth."""
+        value = float(self._numbers.read(name, [cell], [line])[0])
+        return value / 100 if "%" in text_of(cell) else value
+
+    def levels(self, name: str, cell: Cell, line: int) -> list[float]:
+        """Read one level or a list of them, in which a dash is a level that is never reached."""
+        return [
+            math.inf if text_of(item).lower() in _NO_CALL else self.number(name, item, line)
+            for item in items_of(cell)
+        ]
+
+    def truth(self, name: str, cell: Cell) -> bool:
+        """Read yes or no."""
+        if bare(cell) not in TRUTHS:
+            raise InputError(f"{name} must be yes or no, got {shown(cell)}")
+        return TRUTHS[bare(cell)] == "yes"
+
+    def time(self, name: str, cell: Cell, line: int) -> float | datetime.date:
+        """Read a date, a tenor or years."""
+        if (years := tenor_years(text_of(cell))) is not None:
+            return years
+        if moment := parse_moment(cell, settle_day_first([cell], self._day_first)):
+            return moment.date()
+        if not is_number(cell):
+            raise InputError(
+                f"{name} must be a date such as 2027-06-18, a tenor such as 3m or years, got "
+                f"{shown(cell)}"
+            )
+        return self.number(name, cell, line)
+
+    def schedule(self, name: str, cell: Cell, line: int) -> Any:
+        """Read a frequency, first:last:count, or a list of times."""
+        if bare(cell) in FREQUENCIES:
+            return FREQUENCIES[bare(cell)]
+        if spaced := re.fullmatch(r"([^:\sT]+):([^:\s]+):(\d{1,6})", text_of(cell)):
+            count = whole(f"the count in {name}", int(spaced[3]), 1, MAX_FIXINGS)
+            return evenly_spaced(
+                name, self.time(name, spaced[1], line), self.time(name, spaced[2], line), count
+            )
+        if not (times := [self.time(name, item, line) for item in items_of(cell)]):
+            raise InputError(f"{name} holds no time, got {shown(cell)}; give some, or clear it")
+        return times

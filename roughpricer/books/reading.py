@@ -1,0 +1,244 @@
+"""From a table of trades to positions."""
+
+import datetime
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from roughpricer import _checks as check
+from roughpricer._times import tenor_years
+from roughpricer.books.cells import CellReader, bare, read_words, text_of
+from roughpricer.books.terms import make_contract, terms_of
+from roughpricer.books.vocabulary import HEADINGS
+from roughpricer.contracts.base import SCHEDULES, Contract
+from roughpricer.tables.numbers import NumberReader, is_missing
+from roughpricer.tables.sheets import Cell, Sheet
+from roughpricer.tables.sources import read_sheets
+
+MAX_TRADES = 10_000
+_TIMES = ("maturity", "start")
+_LEVEL_LISTS = ("call_levels", "coupon_levels")
+_NOT_TERMS = ("id", "words", "quantity", "multiplier", "underlying", "label")
+#: The contracts whose strike is a share or a vol, and so may have a percent sign.
+_STRUCK_IN_PERCENT = ("forward-start", "variance-swap", "volatility-swap")
+_HEADER_ROWS = 50
+
+
+@dataclass(eq=False)
+class Position:
+    """A row of the table. It has a contract, or else a fault."""
+
+    id: str
+    labels: dict[str, str]
+    type: str = ""
+    quantity: float = float("nan")
+    contract: Contract | None = None
+    fault: str = ""
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What a table of trades cannot say for itself."""
+
+    today: datetime.date | None
+    holidays: Sequence[datetime.date]
+    day_first: bool | None
+    decimal: str | None
+
+
+def read_positions(source: Any, conventions: Conventions) -> list[Position]:
+    """Return a position for each row of every sheet that holds trades."""
+    sheets = read_sheets(source)
+    tables = [(sheet, at) for sheet in sheets if (at := _header_row(sheet)) is not None]
+    if not tables:
+        first = sheets[0].rows[0] if sheets and sheets[0].rows else []
+        raise check.InputError(
+            "the trades need headings such as id, type, strike, maturity and quantity, but start "
+            f"with {check.shown(first)}"
+        )
+    for sheet in sheets:
+        if (sheet.rows or sheet.fault) and all(sheet is not other for other, _ in tables):
+            check.warn(
+                f"the sheet {check.shown(sheet.name)} holds no table of trades, and is left out"
+            )
+    rows = sum(len(sheet.rows) - at - 1 for sheet, at in tables)
+    check.whole("the number of trades", rows, 1, MAX_TRADES)
+    positions = [p for sheet, at in tables for p in _Table(sheet, at, conventions).positions()]
+    counts = Counter(position.id for position in positions)
+    for position in positions:
+        if counts[position.id] > 1:
+            position.notes.append(f"{counts[position.id]} rows have this id, and all are counted")
+    return positions
+
+
+def _role(heading: Cell) -> str | None:
+    # A unit may follow in brackets, as in "Strike (USD)". A percent sign there is not a mere unit.
+    return HEADINGS.get(bare(re.sub(r"\([^%]*\)$", "", text_of(heading))))
+
+
+def _header_row(sheet: Sheet) -> int | None:
+    for at, row in enumerate(sheet.rows[:_HEADER_ROWS]):
+        roles = set(map(_role, row))
+        if "words" in roles and roles & {"maturity", "fixings"}:
+            return at
+    return None
+
+
+class _Table:
+    """One sheet's trades."""
+
+    def __init__(self, sheet: Sheet, header_row: int, conventions: Conventions) -> None:
+        self._conventions, self._headings = conventions, list(map(text_of, sheet.rows[header_row]))
+        self._rows = [
+            (line, row)
+            for line, row in list(zip(sheet.lines, sheet.rows, strict=True))[header_row + 1 :]
+            if row != sheet.rows[header_row]
+        ]
+        self._columns: dict[str | None, list[int]] = defaultdict(list)
+        for at, heading in enumerate(self._headings):
+            self._columns[_role(heading)].append(at)
+        self._check_columns()
+        worded = (None, "id", "words", "underlying", "label", *SCHEDULES)
+        numbers = NumberReader(
+            self._cells([role for role in self._columns if role not in worded]),
+            conventions.decimal,
+            prefers_point=sheet.prefers_point,
+        )
+        listed = (re.split("[;|]", text_of(cell)) for cell in self._cells([*_TIMES, *SCHEDULES]))
+        times = [item for items in listed for item in items]
+        self._reader = CellReader(numbers, times, conventions.day_first)
+
+    def _filled(self, row: list[Cell], role: str | None) -> list[int]:
+        columns = self._columns.get(role, [])
+        return [at for at in columns if at < len(row) and not is_missing(row[at])]
+
+    def _cells(self, roles: Sequence[str | None]) -> list[Cell]:
+        return [
+            row[at] for _, row in self._rows for role in roles for at in self._filled(row, role)
+        ]
+
+    def _check_columns(self) -> None:
+        unknown = {at for _, row in self._rows for at in self._filled(row, None)}
+        if names := [self._headings[at] for at in sorted(unknown) if self._headings[at]]:
+            check.warn(
+                f"the columns {check.shown(names)} are no terms of a trade, and do not count; if "
+                "one should, give it a heading from the manual"
+            )
+        if len(underlyings := set(self._cells(["underlying"]))) > 1:
+            check.warn(
+                f"the trades name {len(underlyings)} underlyings, but all are valued on the one "
+                "market; value each in a book of its own"
+            )
+        if "quantity" not in self._columns:
+            check.warn("the trades have no column quantity, so each counts once")
+
+    def positions(self) -> list[Position]:
+        """Read every row, but for a closing total."""
+        carried = sorted(
+            at for role in (None, "label", "underlying") for at in self._columns.get(role, [])
+        )
+        positions = []
+        for line, row in self._rows:
+            first = next(cell for cell in row if cell != "")
+            if bare(first) in ("total", "totals", "sum") and not self._filled(row, "maturity"):
+                continue
+            ids = [
+                text_of(row[at]) for at in self._columns.get("id", []) if row[at:] and row[at] != ""
+            ]
+            labels = {self._headings[at]: text_of(row[at]) for at in carried if at < len(row)}
+            position = Position(ids[0] if ids else f"line {line}", labels)
+            try:
+                with check.collecting(position.notes):
+                    self._fill(position, row, line)
+            except check.InputError as error:
+                position.fault = str(error)
+            positions.append(position)
+        return positions
+
+    def _cell(self, row: list[Cell], role: str) -> Cell | None:
+        columns = self._filled(row, role)
+        if len({row[at] for at in columns}) > 1:
+            both = " and ".join(check.shown(self._headings[at]) for at in columns[:2])
+            raise check.InputError(f"{both} give different values for {role}; keep one")
+        if not columns:
+            return None
+        cell, in_percent = row[columns[0]], "%" in self._headings[columns[0]]
+        return f"{text_of(cell)}%" if in_percent and "%" not in text_of(cell) else cell
+
+    def _fill(self, position: Position, row: list[Cell], line: int) -> None:
+        if any(cell != "" for cell in row[len(self._headings) :]):
+            raise check.InputError(
+                f"line {line} has {len(row)} cells under {len(self._headings)} headings; put "
+                "quotes round any cell that holds the separator"
+            )
+        terms: dict[str, Any] = read_words(row[at] for at in self._filled(row, "words"))
+        cells = {
+            role: cell
+            for role in self._columns
+            if role and role not in _NOT_TERMS and (cell := self._cell(row, role)) is not None
+        }
+        if "type" not in terms and "kind" not in terms:
+            raise check.InputError(f"line {line} has no type; give one, such as european or asian")
+        position.type = name = terms.pop("type", "barrier" if "direction" in terms else "european")
+        position.quantity = self._quantity(row, line, terms.pop("side", None))
+        known = terms_of(name)
+        if "exercises" in known and "exercises" not in cells and "fixings" in cells:
+            cells["exercises"] = cells.pop("fixings")
+        for term, cell in cells.items():
+            if not (term in SCHEDULES and bare(cell) == "continuous"):
+                terms[term] = self._term(name, term, cell, line)
+        self._settle_loose_terms(name, terms, cells)
+        today, holidays = self._conventions.today, self._conventions.holidays
+        position.contract = make_contract(name, terms, today, holidays)
+
+    def _settle_loose_terms(self, name: str, terms: dict[str, Any], cells: dict[str, Cell]) -> None:
+        """Allow for columns that a table fills in for every trade, or leaves empty."""
+        known, today = terms_of(name), self._conventions.today
+        if "kind" in known and "kind" not in terms:
+            check.warn("the row says neither call nor put, so it is taken for a call")
+        if name == "lookback":
+            terms.setdefault("strike", None)
+        if name != "autocallable" and terms.get("memory") is False:
+            del terms["memory"]
+        start = terms.get("start")
+        has_begun = isinstance(start, datetime.date) and today is not None and start < today
+        if has_begun and tenor_years(text_of(cells.get("maturity", ""))):
+            check.warn(f"the maturity {cells['maturity']} counts from today, not from the start")
+        has_list = any(isinstance(terms.get(term), list) for term in SCHEDULES)
+        by_frequency = any(isinstance(terms.get(term), str) for term in SCHEDULES)
+        starts_returns = name in ("cliquet", "variance-swap", "volatility-swap")
+        is_idle = has_list or ("start" not in known and (has_begun or start in (today, 0)))
+        if is_idle and not (by_frequency or starts_returns):
+            terms.pop("start", None)
+
+    def _quantity(self, row: list[Cell], line: int, side: str | None) -> float:
+        amount, multiplier = self._cell(row, "quantity"), self._cell(row, "multiplier")
+        if amount is None and "quantity" in self._columns:
+            raise check.InputError("the quantity is missing; give one")
+        quantity = 1.0 if amount is None else self._reader.number("quantity", amount, line)
+        if quantity < 0 and side == "long":
+            raise check.InputError(f"the quantity is {quantity:g}, but the side is long; mend one")
+        if multiplier is not None:
+            factor = self._reader.number("multiplier", multiplier, line)
+            quantity *= check.positive("multiplier", factor)
+        return check.real("quantity", -abs(quantity) if side == "short" else quantity)
+
+    def _term(self, name: str, term: str, cell: Cell, line: int) -> Any:
+        if term in _TIMES:
+            return self._reader.time(term, cell, line)
+        if term in SCHEDULES:
+            return self._reader.schedule(term, cell, line)
+        if term in _LEVEL_LISTS:
+            return self._reader.levels(term, cell, line)
+        if term == "memory":
+            return self._reader.truth(term, cell)
+        is_level = term == "barrier" or (term == "strike" and name not in _STRUCK_IN_PERCENT)
+        if is_level and "%" in text_of(cell):
+            raise check.InputError(
+                f"{term} is {check.shown(cell)}, which would move with each day's spot; give the "
+                "level itself"
+            )
+        return self._reader.number(term, cell, line)

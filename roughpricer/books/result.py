@@ -1,0 +1,157 @@
+"""A valued book."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from roughpricer import _checks as check
+from roughpricer._files import PathLike
+from roughpricer.books.ladder import Shift
+from roughpricer.books.totals import Total
+from roughpricer.model.bergomi import RoughBergomi, model_fields, model_line
+from roughpricer.model.market import Market, market_fields
+from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.pricing.estimates import Price, details_text
+from roughpricer.pricing.sensitivities import price_columns
+from roughpricer.tables.writing import Export, export
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FAILED = "failed: "
+_MISSING = Price(np.nan, np.nan, np.nan)
+
+
+class Line(NamedTuple):
+    """A trade, with the price and the Greeks of one unit of it; or none, if it failed."""
+
+    id: str
+    type: str
+    quantity: float
+    status: str
+    prices: Mapping[str, Price]
+    notes: tuple[str, ...]
+    labels: Mapping[str, str]
+
+
+@dataclass(frozen=True, eq=False)
+class Book:
+    """Valued trades and their totals.
+
+    Attributes
+    ----------
+    value : Price
+        The whole book's. Its error allows for the paths that trades share. Its status is
+        "incomplete: ..." if a trade is left out.
+    totals : mapping of str to Price
+        "value", and each Greek that was asked for.
+    failures : tuple of (str, str)
+        The id of each trade that could not be valued, and why.
+    """
+
+    _lines: tuple[Line, ...] = field(repr=False)
+    totals: Mapping[str, Price]
+    _changes: Mapping[Shift, Total] = field(repr=False)
+    _model: RoughBergomi = field(repr=False)
+    _market: Market = field(repr=False)
+    _engine: MonteCarlo = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"Book({len(self._lines):,} trades, {len(self.failures):,} failed, {self.value})"
+
+    @property
+    def value(self) -> Price:
+        """The value of the whole book."""
+        return self.totals["value"]
+
+    @property
+    def failures(self) -> tuple[tuple[str, str], ...]:
+        """The id of each trade that could not be valued, and why."""
+        failed = (line for line in self._lines if not line.prices)
+        return tuple((line.id, line.status.removeprefix(FAILED)) for line in failed)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each trade, in the table's order.
+
+        `price` is for one unit. `value`, its `error` and `bias`, and each Greek with its error are
+        for the quantity held. `note` has the trade's warnings. The table's own labels come last.
+        """
+        rows = list(map(self._row, self._lines))
+        labels = pd.DataFrame([line.labels for line in self._lines]).fillna("")
+        labels = labels.rename(columns=lambda name: f"{name}_given" if name in rows[0] else name)
+        return pd.concat([pd.DataFrame(rows), labels.drop(columns="", errors="ignore")], axis=1)
+
+    def _row(self, line: Line) -> dict[str, Any]:
+        price = line.prices.get("price", _MISSING)
+        held, run = price * line.quantity, price.run
+        row = {"id": line.id, "type": line.type, "quantity": line.quantity, "price": price.value}
+        row |= {"value": held.value + 0, "error": held.error, "bias": held.bias + 0}
+        row |= {"status": line.status}
+        for name in list(self.totals)[1:]:
+            greek = line.prices.get(name, _MISSING) * line.quantity
+            row |= {name: greek.value + 0, f"{name}_error": greek.error}
+        return row | {
+            "details": details_text(price),
+            "note": "; ".join(line.notes),
+            "scheme": run.scheme if run else "",
+            "paths": run.paths if run else 0,
+            "steps": run.steps if run else 0,
+        }
+
+    def ladder(self) -> pd.DataFrame:
+        """Return a row for each pair of shifts.
+
+        It has the book's `value` after them, and the `change` with its `error` and `bias`.
+        """
+        if not self._changes:
+            raise check.InputError("this book has no ladder; give book() spot_shifts or vol_shifts")
+        return pd.DataFrame(
+            {
+                "spot_shift": shift.spot,
+                "vol_shift": shift.vol,
+                "spot": self._market.spot * (1 + shift.spot),
+                "value": self.value.value + change.value,
+                "change": change.value,
+                "error": change.error,
+                "bias": change.bias,
+            }
+            for shift, change in self._changes.items()
+        )
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the ladder, with bands of two standard errors, on `ax` or a new figure."""
+        from roughpricer.plotting.books import ladder
+
+        day = f" on {self._market.date}" if self._market.date else ""
+        valued = len(self._lines) - len(self.failures)
+        title = f"Change in value of {valued:,} trades{day}\n{model_line(self._model)}"
+        return ladder(ax, self.ladder(), title)
+
+    def save(self, path: PathLike) -> None:
+        """Write the trades, the totals, any ladder and how they were computed.
+
+        The ending gives the format: .xlsx, .csv, .tsv, .json or .parquet.
+        """
+        export(path, self._export())
+
+    def _export(self) -> Export:
+        runs = [run for line in self._lines if (run := line.prices.get("price", _MISSING).run)]
+        about = {
+            "model": model_fields(self._model),
+            "market": market_fields(self._market),
+            "run": {
+                "seed": self._engine.seed,
+                "price_tolerance": self._engine.price_tolerance,
+                "paths": max((run.paths for run in runs), default=0),
+                "steps": max((run.steps for run in runs), default=0),
+                "backend": runs[-1].backend if runs else None,
+                "seconds": max((run.seconds for run in runs), default=0.0),
+            },
+        }
+        tables: dict[str, Any] = {"totals": price_columns(dict(self.totals))}
+        if self._changes:
+            tables["ladder"] = self.ladder()
+        return Export(self.to_frame(), about, tables, name="trades")

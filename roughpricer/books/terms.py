@@ -1,0 +1,100 @@
+"""From a contract's name and loose terms to the contract, for a table's row or a command."""
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, fields
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._times import date_after, in_years
+from roughpricer.contracts.asian import Asian
+from roughpricer.contracts.autocallable import Autocallable
+from roughpricer.contracts.base import MAX_FIXINGS, SCHEDULES, Contract, Monitored
+from roughpricer.contracts.bermudan import Bermudan
+from roughpricer.contracts.extremes import Barrier, Lookback
+from roughpricer.contracts.resets import Cliquet, ForwardStart
+from roughpricer.contracts.schedules import schedule
+from roughpricer.contracts.swaps import VarianceSwap, VolatilitySwap
+from roughpricer.contracts.terminal import Digital, European
+
+CONTRACTS: dict[str, Any] = {
+    "european": European,
+    "digital": Digital,
+    "asian": Asian,
+    "barrier": Barrier,
+    "lookback": Lookback,
+    "forward-start": ForwardStart,
+    "cliquet": Cliquet,
+    "variance-swap": VarianceSwap,
+    "volatility-swap": VolatilitySwap,
+    "autocallable": Autocallable,
+    "bermudan": Bermudan,
+}
+#: With no valuation date there is no calendar, and a frequency means so many even steps a year.
+_PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4, "yearly": 1}
+
+
+def terms_of(name: str) -> dict[str, bool]:
+    """Return the terms that a contract takes, each with whether it must be given."""
+    return {term.name: term.default is MISSING for term in fields(CONTRACTS[name]) if term.init}
+
+
+def make_contract(
+    name: str,
+    given: Mapping[str, Any],
+    today: datetime.date | None,
+    holidays: Sequence[datetime.date],
+    *,
+    as_flags: bool = False,
+) -> Contract:
+    """Return a contract. A schedule may be a frequency, which runs from `start` to `maturity`."""
+
+    def spelled(term: str) -> str:
+        return f"--{term.replace('_', '-')}" if as_flags else term
+
+    terms, known = dict(given), terms_of(name)
+    frequencies = {term: terms[term] for term in SCHEDULES if isinstance(terms.get(term), str)}
+    if frequencies and "maturity" not in terms:
+        raise check.InputError(f"a schedule by frequency needs {spelled('maturity')}; give it")
+    if frequencies and today is not None:
+        terms |= {end: _on_calendar(terms[end], today) for end in {"start", "maturity"} & {*terms}}
+    for term, every in frequencies.items():
+        terms[term] = _schedule(every, terms.get("start"), terms["maturity"], today, holidays)
+    if frequencies and ("start" not in known or issubclass(CONTRACTS[name], Monitored)):
+        terms.pop("start", None)  # it has done its work
+    if "maturity" not in known and "maturity" in terms and "fixings" in terms:
+        maturity, last = terms.pop("maturity"), terms["fixings"][-1]
+        gap = in_years("maturity", maturity, today) - in_years("fixings", last, today)
+        if "fixings" not in frequencies and abs(gap) > 1e-9:
+            raise check.InputError(
+                f"{name} ends at its last fixing, {last}, but {spelled('maturity')} is {maturity}; "
+                "make them agree"
+            )
+    if lacking := [spelled(term) for term in known if known[term] and term not in terms]:
+        raise check.InputError(f"{name} needs {' and '.join(lacking)}")
+    if foreign := [spelled(term) for term in terms if term not in known]:
+        raise check.InputError(f"{foreign[0]} does not apply to {name}; leave it out")
+    contract: Contract = CONTRACTS[name](**terms)
+    return contract
+
+
+def _on_calendar(time: Any, today: datetime.date) -> datetime.date:
+    if isinstance(time, datetime.date):
+        return time
+    return date_after(today, check.real("a time, in years", time, 0, 100))
+
+
+def _schedule(
+    every: str, start: Any, end: Any, today: datetime.date | None, holidays: Sequence[datetime.date]
+) -> tuple[Any, ...]:
+    if today is not None:
+        return schedule(start or today, end, every, holidays=holidays)
+    if holidays:
+        raise check.InputError("holidays need a valuation date; give one (--date)")
+    first = check.real("start", in_years("start", start or 0.0, None), 0)
+    last = check.real("maturity", in_years("maturity", end, None), first, low_open=True)
+    count = max(round((last - first) * _PER_YEAR[every]), 1)
+    check.whole("the number of fixings", count, 1, MAX_FIXINGS)
+    return tuple(np.linspace(first, last, count + 1)[1:].tolist())

@@ -1,0 +1,46 @@
+"""Adding estimates that share their random numbers."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.backends.sobol import SCRAMBLINGS
+from roughpricer.valuation.tallies import Estimated
+
+
+@dataclass(frozen=True)
+class Total:
+    """A weighted sum of estimates.
+
+    Every estimate is also known on each of the same 32 independent parts of the random numbers.
+    The spread of the sum over those parts is its error, whatever the trades' correlations are.
+    """
+
+    value: float
+    bias: float
+    parts: Floats
+
+    @classmethod
+    def nothing(cls) -> Self:
+        """Return an empty sum."""
+        return cls(0.0, 0.0, np.zeros(SCRAMBLINGS))
+
+    def plus(self, weight: float, estimated: Estimated, row: int = 0) -> "Total":
+        """Return the sum with one row of an estimate added."""
+        found = estimated.found
+        return Total(
+            self.value + weight * float(found.values[row]),
+            self.bias + weight * float(found.bias[row]),
+            self.parts + weight * estimated.replicates[row],
+        )
+
+    def minus(self, other: "Total") -> "Total":
+        """Return the difference of two sums."""
+        return Total(self.value - other.value, self.bias - other.bias, self.parts - other.parts)
+
+    @property
+    def error(self) -> float:
+        """One standard error."""
+        return float(self.parts.std(ddof=1) / np.sqrt(len(self.parts)))

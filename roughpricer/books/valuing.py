@@ -1,0 +1,216 @@
+"""Valuing a table of trades."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._progress import Progress
+from roughpricer.books.ladder import Holding, changes, checked_shifts
+from roughpricer.books.reading import Conventions, Position, read_positions
+from roughpricer.books.result import FAILED, Book, Line
+from roughpricer.books.totals import Total
+from roughpricer.contracts.schedules import checked_holidays
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.market import Market
+from roughpricer.montecarlo.settings import MonteCarlo
+from roughpricer.montecarlo.vols import OK
+from roughpricer.pricing.estimates import Price
+from roughpricer.pricing.prices import require_price_tolerance
+from roughpricer.pricing.sensitivities import (
+    BUCKETS,
+    chosen_names,
+    greek_quantities,
+    named_prices,
+    read_greeks,
+)
+from roughpricer.pricing.valuer import Trade, Valuer
+from roughpricer.valuation.quantities import Quantity
+from roughpricer.valuation.tallies import Estimated
+
+#: What a trade's own terms can cause. Anything else is a fault of the run, and stops it.
+_TRADE_FAULTS = (ValueError, ArithmeticError)
+
+
+class _Ready(NamedTuple):
+    trade: Trade
+    quantities: dict[str, Quantity]
+
+
+def book(
+    model: RoughBergomi,
+    trades: Any,
+    *,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    history: Any = None,
+    greeks: bool | str | Iterable[str] = False,
+    spot_shifts: Any = None,
+    vol_shifts: Any = None,
+    holidays: Any = (),
+    day_first: bool | None = None,
+    decimal: str | None = None,
+    progress: bool = False,
+) -> Book:
+    """Value a table of trades on one underlying, on shared random numbers.
+
+    A row that cannot be valued is reported, with a warning, and stops nothing else.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    trades : DataFrame, path or open file
+        A row for each trade, with the columns `id`, `type`, `quantity`, and the terms of its
+        contract under their own names. A schedule is a list, or a frequency such as "monthly"
+        that runs from `start` to `maturity`.
+    market, engine, history, progress
+        As for `price`. A tolerance is for one unit of each trade.
+    greeks : bool, str or sequence of str
+        True for all of `Greeks` but the bucket vegas, or the names of those that are wanted.
+    spot_shifts, vol_shifts : array_like, optional
+        Ask for a ladder over every pair: -0.1 is a fall of 10% in the spot, and 0.01 adds one
+        point to the forward vol.
+    holidays : sequence of dates or path
+        Days that schedules by frequency leave out.
+    day_first : bool, optional
+        How to read 01/02/2027, if the table leaves it open.
+    decimal : {".", ","}, optional
+        The decimal mark, likewise.
+
+    Returns
+    -------
+    Book
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> trades = {"type": ["call", "put"], "strike": 0.9, "maturity": "1y", "quantity": [10, -10]}
+    >>> round(book(model, pd.DataFrame(trades)).value.value, 2)
+    1.0
+    """
+    with Progress(progress) as bar:
+        valuer = Valuer(model, market, engine, history, bar)
+        require_price_tolerance(valuer.engine, "a book")
+        names, shifts = _greek_names(greeks, model), checked_shifts(model, spot_shifts, vol_shifts)
+        if day_first is not None:
+            check.instance("day_first", day_first, bool)
+        if decimal is not None:
+            check.one_of("decimal", decimal, ".,")
+        conventions = Conventions(
+            valuer.market.date, checked_holidays(holidays), day_first, decimal
+        )
+        positions = read_positions(trades, conventions)
+        ready = _make_ready(valuer, positions, names)
+        found = _estimate(valuer, ready)
+        lines = [
+            _line(valuer, position, ready.get(position), names, found) for position in positions
+        ]
+        live = {p: r for p, r in ready.items() if r.quantities and not p.fault}
+        holdings = [
+            Holding(r.trade, p.quantity, found[r.quantities["price"]]) for p, r in live.items()
+        ]
+        ladder = changes(valuer, holdings, shifts) if shifts else {}
+    _warn(lines)
+    totals = _totals(lines, live, found)
+    return Book(tuple(lines), totals, ladder, model, valuer.market, valuer.engine)
+
+
+def _greek_names(greeks: bool | str | Iterable[str], model: RoughBergomi) -> list[str]:
+    if isinstance(greeks, bool):
+        return [name for name in chosen_names(None, model) if greeks and name != BUCKETS]
+    return chosen_names(greeks, model)
+
+
+def _make_ready(
+    valuer: Valuer, positions: Sequence[Position], names: Sequence[str]
+) -> dict[Position, _Ready]:
+    """Read each trade's past. Rows with the same contract share one estimate."""
+    ready, known = {}, dict[object, tuple[_Ready, list[str]]]()
+    for position in positions:
+        if (contract := position.contract) is None:
+            continue
+        try:
+            if contract not in known:
+                with check.collecting(notes := list[str]()):
+                    trade = valuer.trade(contract)
+                    known[contract] = _Ready(trade, greek_quantities(valuer, trade, names)), notes
+            ready[position], notes = known[contract]
+            position.notes += notes
+        except _TRADE_FAULTS as error:
+            position.fault = str(error)
+    return ready
+
+
+def _estimate(valuer: Valuer, ready: dict[Position, _Ready]) -> dict[Quantity, Estimated]:
+    """Run all trades together; or, if one of them fails, each alone."""
+    wanted = dict.fromkeys(q for one in ready.values() for q in one.quantities.values())
+    try:
+        return valuer.estimate(list(wanted))
+    except _TRADE_FAULTS:
+        found: dict[Quantity, Estimated] = {}
+    for position, one in ready.items():
+        try:
+            found |= valuer.estimate(list(one.quantities.values()))
+        except _TRADE_FAULTS as error:
+            position.fault = str(error)
+    return found
+
+
+def _line(
+    valuer: Valuer,
+    position: Position,
+    ready: _Ready | None,
+    names: Sequence[str],
+    found: dict[Quantity, Estimated],
+) -> Line:
+    prices: dict[str, Price] = {}
+    if ready and not position.fault:
+        # A trade that is over says so in its status.
+        with check.collecting(position.notes if ready.quantities else []):
+            prices = named_prices(read_greeks(valuer, *ready, names, found))
+        if not np.isfinite(prices["price"].value):
+            prices, position.fault = {}, "its value is not finite; check its terms and the model"
+    status = FAILED + position.fault if position.fault else prices["price"].status
+    notes = tuple(dict.fromkeys(position.notes))
+    return Line(
+        position.id, position.type, position.quantity, status, prices, notes, position.labels
+    )
+
+
+def _totals(
+    lines: Sequence[Line], live: dict[Position, _Ready], found: dict[Quantity, Estimated]
+) -> dict[str, Price]:
+    sums: dict[str, Total] = defaultdict(Total.nothing)
+    for position, ready in live.items():
+        for name, quantity in ready.quantities.items():
+            for row in range(len(found[quantity].found.values)):
+                key = f"{name}[{row}]" if name == BUCKETS else name
+                sums[key] = sums[key].plus(position.quantity, found[quantity], row)
+    failed, totals = sum(not line.prices for line in lines), {}
+    for name in dict.fromkeys(["price", *(name for line in lines for name in line.prices)]):
+        statuses = [line.prices[name].status for line in lines if line.prices]
+        short = sum(text.startswith(("imprecise", "unresolved")) for text in statuses)
+        status = f"imprecise: {short} of {len(lines)} trades fall short" if short else OK
+        if failed:
+            status = f"incomplete: {failed} of {len(lines)} trades are left out"
+        total = sums[name]
+        value = total.value if failed < len(lines) else np.nan
+        totals["value" if name == "price" else name] = Price(value, total.error, total.bias, status)
+    return totals
+
+
+def _warn(lines: Sequence[Line]) -> None:
+    if failed := [line for line in lines if not line.prices]:
+        check.warn(
+            f"{len(failed):,} of {len(lines):,} trades could not be valued, and are left out of "
+            f"the totals; the first is {check.shown(failed[0].id)}: "
+            f"{failed[0].status.removeprefix(FAILED)}"
+        )
+    if noted := [line for line in lines if line.notes]:
+        check.warn(
+            f"{len(noted):,} of {len(lines):,} trades have a note; the first is "
+            f"{check.shown(noted[0].id)}: {noted[0].notes[0]}"
+        )

@@ -1,0 +1,125 @@
+"""``roughpricer book``."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import roughpricer as rp
+from roughpricer.cli import options, parsing
+from roughpricer.cli.engine_options import EngineOptions
+from roughpricer.cli.options import flag
+from roughpricer.cli.output import PlotOptions, Report, table
+from roughpricer.cli.reports import PRICE_FORMS, PRICE_LEGEND, market_line
+from roughpricer.model.bergomi import model_line
+from roughpricer.tables.writing import Export
+
+_USUAL_SPOT_SHIFTS, _USUAL_VOL_SHIFTS = "-20%:20%:9", "-5%,0,5%"
+_SHOWN = ("id", "type", "quantity", "price", "value", "error", "delta", "gamma", "vega", "theta")
+_FORMS = {"quantity": ",.10g", "error": ".1e", "delta": ",.5g", "gamma": ".3g"}
+_FORMS |= dict.fromkeys(("value", "vega", "theta"), ",.7g")
+
+
+@dataclass
+class TradeOptions:
+    """A table of trades, and what it leaves open."""
+
+    file: Annotated[
+        Path, typer.Argument(help="Trades, with id, type, terms and quantity.", metavar="FILE")
+    ]
+    day_first: Annotated[
+        bool | None, flag("Reading", "How to read 01/02/2027.", "--day-first/--month-first")
+    ] = None
+    decimal: Annotated[str | None, flag("Reading", "The decimal mark: . or ,", metavar="MARK")] = (
+        None
+    )
+
+
+@dataclass
+class LadderOptions:
+    """The moves that the book is valued under."""
+
+    ladder: Annotated[
+        bool, flag("Ladder", "Move the spot up to 20% and the vol 5 points.", "--ladder")
+    ] = False
+    spot_shifts: Annotated[
+        str | None, flag("Ladder", "Such as -10%:10%:5, or -0.1,0.1.", metavar="LIST")
+    ] = None
+    vol_shifts: Annotated[
+        str | None, flag("Ladder", "Added to the forward vol: -2%,0,2%.", metavar="LIST")
+    ] = None
+
+    def build(self, *, for_plot: bool) -> dict[str, Any]:
+        """Return the keywords for the library."""
+        spots, vols = self.spot_shifts, self.vol_shifts
+        if self.ladder or (for_plot and spots is None and vols is None):
+            spots, vols = spots or _USUAL_SPOT_SHIFTS, vols or _USUAL_VOL_SHIFTS
+        return {
+            "spot_shifts": parsing.series("--spot-shifts", spots, parsing.share),
+            "vol_shifts": parsing.series("--vol-shifts", vols, parsing.share),
+        }
+
+
+def command(
+    *,
+    trade_options: TradeOptions,
+    greek_options: options.GreekOptions,
+    ladder_options: LadderOptions,
+    model_options: options.ModelOptions,
+    market_options: options.MarketOptions,
+    past_options: options.PastOptions,
+    engine_options: EngineOptions,
+    output: PlotOptions,
+) -> None:
+    """Value a table of trades, with totals, Greeks and a ladder of shifts."""
+    output.check(trade_options.file, model_options.model, *past_options.sources)
+    market = market_options.build(model_options.fit)
+    model = model_options.build(market.date)
+    with engine_options.opened() as engine:
+        valued = rp.book(
+            model,
+            trade_options.file,
+            market=market,
+            engine=engine,
+            history=past_options.history,
+            greeks=greek_options.names() or greek_options.greeks,
+            holidays=parsing.dates_or_file(past_options.holidays),
+            day_first=trade_options.day_first,
+            decimal=trade_options.decimal,
+            progress=True,
+            **ladder_options.build(for_plot=output.plot is not None),
+        )
+    content = valued._export()
+    report = Report(f"{model_line(model)}; {market_line(market)}\n{_text(content)}", content)
+    output.emit(report)
+    if output.out is not None:  # what failed must not stay hidden in a file
+        replace(output, out=None, format=None).emit(report)
+    output.draw(valued.plot)
+
+
+def _text(content: Export) -> str:
+    trades, run = content.columns, content.about["run"]
+    shown = trades[[name for name in _SHOWN if name in trades]]
+    remarks = [
+        f"{trade_id}: {remark}"
+        for trade_id, *texts in trades[["id", "status", "details", "note"]].itertuples(index=False)
+        for remark in texts
+        if remark not in ("", "ok")
+    ]
+    parts = [
+        f"seed {run['seed']}, on {run['backend'] or 'no backend'} in {run['seconds']:.2f} s",
+        table(shown.assign(status=trades["status"].str.partition(":")[0]), _FORMS),
+        "\n".join(remarks),
+        table(_renamed(content.tables["totals"]), PRICE_FORMS | {"value": ",.7g"}),
+    ]
+    if "ladder" in content.tables:
+        changes = content.tables["ladder"].pivot(index="spot_shift", columns="vol_shift")["change"]
+        columns = {f"vol {100 * shift:+g}": column for shift, column in changes.items()}
+        spots = {"change, by spot": [f"{100 * shift:+g}%" for shift in changes.index]}
+        parts.append(table(spots | columns, dict.fromkeys(columns, ",.6g")))
+    return "\n\n".join(filter(None, [*parts, PRICE_LEGEND]))
+
+
+def _renamed(totals: dict[str, Any]) -> dict[str, Any]:
+    return {"total" if name == "quantity" else name: column for name, column in totals.items()}

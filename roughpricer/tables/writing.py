@@ -1,0 +1,163 @@
+"""Writing a result in the format that its file's ending says, with how it was computed."""
+
+import csv
+import io
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from roughpricer._checks import InputError, shown
+from roughpricer._files import PathLike, inert, json_text, writable, write_atomically
+from roughpricer._version import __version__
+
+#: A mapping from names to columns, or a DataFrame.
+Columns = Any
+
+FORMATS = ("csv", "tsv", "json", "xlsx", "parquet")
+#: Endings that promise a format which is not written here. Any other says nothing.
+_FOREIGN = """xls xlsm xlsb ods numbers pdf doc docx html htm xml yaml yml toml jsonl ndjson feather
+    arrow orc avro pq h5 hdf hdf5 nc mat npy npz pkl pickle rds dta db sqlite zip gz bz2 xz zst tar
+    png jpg jpeg svg""".split()  # noqa: SIM905
+#: What a CSV file has no place for goes beside it, under its name and this.
+ABOUT_ENDING = ".about.json"
+_MOST_SHEET_ROWS = 1_048_575
+
+
+def column_lists(columns: Columns) -> dict[str, list[Any]]:
+    """Return columns as lists of plain values."""
+    return {name: np.asarray(values, dtype=object).tolist() for name, values in columns.items()}
+
+
+def records(columns: Columns) -> list[dict[str, Any]]:
+    """Return columns as a list of rows."""
+    rows = zip(*column_lists(columns).values(), strict=True)
+    return [dict(zip(columns, row, strict=True)) for row in rows]
+
+
+@dataclass(frozen=True)
+class Export:
+    """A result's rows, what they were computed from, and any smaller tables that go with them."""
+
+    columns: Columns
+    about: Mapping[str, Any]
+    tables: Mapping[str, Columns] = field(default_factory=dict)
+    name: str = "rows"
+
+    def facts(self) -> dict[str, Any]:
+        """Return the version, the valuation date and the rest of `about`."""
+        date = self.about.get("market", {}).get("date")
+        return {"version": __version__, "date": date, **self.about}
+
+    def summary(self) -> dict[str, Any]:
+        """Return everything but the rows."""
+        return self.facts() | {name: records(table) for name, table in self.tables.items()}
+
+    def text(self, form: str) -> str:
+        """Return JSON, or the rows as CSV or TSV."""
+        rows = records(self.columns)
+        if form == "json":
+            return json_text(self.summary() | {"rows": rows})
+        text = io.StringIO()
+        lines = [map(inert, self.columns), *(map(_csv_cell, row.values()) for row in rows)]
+        delimiter = "\t" if form == "tsv" else ","
+        csv.writer(text, lineterminator="\n", delimiter=delimiter).writerows(lines)
+        return text.getvalue()
+
+
+def format_of(path: PathLike) -> str | None:
+    """Return the format that an ending says, or None. Refuse one that cannot be written."""
+    ending = Path(path).suffix[1:].lower()
+    if ending in _FOREIGN:
+        raise InputError(
+            f"cannot write {shown(str(path))} as .{ending}; end it in .{', .'.join(FORMATS)} or .txt"
+        )
+    if ending == "parquet" and find_spec("pyarrow") is None:
+        raise InputError(
+            'Parquet needs an extra; in the project\'s folder run: pip install ".[parquet]"'
+        )
+    return ending if ending in FORMATS else None
+
+
+def export(path: PathLike, content: Export, form: str | None = None) -> list[Path]:
+    """Write a result, and return the files that were written."""
+    target, form = writable(path), form or format_of(path)
+    if form is None:
+        raise InputError(f"{shown(str(path))} names no format; end it in .{', .'.join(FORMATS)}")
+    binary = {"xlsx": _workbook, "parquet": _parquet}
+    write_atomically(target, binary[form](content) if form in binary else content.text(form))
+    if form not in ("csv", "tsv") or not target.is_file() or target.is_symlink():
+        return [target]
+    # More lines or columns in the file itself would break the programs that read it.
+    beside = target.with_name(target.name + ABOUT_ENDING)
+    write_atomically(beside, json_text(content.summary()))
+    return [target, beside]
+
+
+def _is_gap(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
+def _csv_cell(value: Any) -> Any:
+    return "" if _is_gap(value) else inert(value)
+
+
+def _flattened(facts: Mapping[str, Any], prefix: str = "") -> Iterator[list[Any]]:
+    for name, value in facts.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield [prefix + name, *(value if isinstance(value, list | tuple) else [value])]
+
+
+def _workbook(content: Export) -> bytes:
+    import xlsxwriter
+
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file, {"in_memory": True}) as workbook:
+        bold = workbook.add_format({"bold": True})
+        for name, columns in {content.name: content.columns, **content.tables}.items():
+            rows = [list(columns), *(list(row.values()) for row in records(columns))]
+            sheet = _filled(workbook.add_worksheet(name), rows)
+            sheet.set_row(0, None, bold)
+            sheet.freeze_panes(1, 0)
+        _filled(workbook.add_worksheet("about"), list(_flattened(content.facts())))
+    return file.getvalue()
+
+
+def _filled(sheet: Any, rows: list[list[Any]]) -> Any:
+    if len(rows) > _MOST_SHEET_ROWS:
+        raise InputError(f"{len(rows):,} rows are more than a sheet holds; write .csv or .parquet")
+    for line, row in enumerate(rows):
+        for column, value in enumerate(row):
+            if isinstance(value, bool):
+                sheet.write_boolean(line, column, value)
+            # A spreadsheet would round a long integer, such as a seed.
+            elif (isinstance(value, float) and math.isfinite(value)) or _is_short_integer(value):
+                sheet.write_number(line, column, value)
+            elif not _is_gap(value) and value != "":
+                sheet.write_string(line, column, str(value))  # so that "=" starts no formula
+    sheet.autofit()
+    return sheet
+
+
+def _is_short_integer(value: Any) -> bool:
+    return isinstance(value, int) and abs(value) < 10**15
+
+
+def _parquet(content: Export) -> bytes:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    columns = column_lists(content.columns)
+    arrays = {name: pa.array(values, from_pandas=True) for name, values in columns.items()}
+    summary = json_text(content.summary())
+    # pandas reads the second key into the DataFrame's `attrs`.
+    table = pa.table(arrays, metadata={"roughpricer": summary, "PANDAS_ATTRS": summary})
+    file = io.BytesIO()
+    parquet.write_table(table, file)
+    return file.getvalue()
