@@ -43,6 +43,11 @@ def report(
     print(f"{name:<72}{value:>10.4g}  {verdict}", flush=True)
 
 
+def report_time(name: str, seconds: float, *, most: float | None = None) -> None:
+    """Print a time in seconds and in yardsticks, which is what a target is in."""
+    report(f"{name}, {seconds:.3g} s: yardsticks", seconds / yardstick(), most=most)
+
+
 def peak_megabytes(code: str) -> float:
     """Return the peak resident memory of a fresh process that runs `code`. It needs Linux."""
     script = f"import roughpricer as rp\n{code}\nprint(open('/proc/self/status').read())"

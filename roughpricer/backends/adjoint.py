@@ -116,6 +116,15 @@ class _Namespace:
     def _where_picked(self, g: Array, candidate: Array, picked: Array) -> Array:
         return g * self._xp.astype(candidate == picked, g.dtype)
 
+    def concat(self, parts: Sequence[Traced]) -> Traced:
+        ends = np.cumsum([part.shape[0] for part in parts]).tolist()
+        pullbacks = (
+            lambda g, rows=slice(end - part.shape[0], end): g[rows, :]
+            for part, end in zip(parts, ends, strict=True)
+        )
+        joined = self._xp.concat([part.value for part in parts])
+        return parts[0].then(joined, *zip(parts, pullbacks, strict=True))
+
     def astype(self, x: Traced, dtype: Any, *, copy: bool = True) -> Traced:
         result = self._xp.astype(x.value, dtype, copy=copy)
         return x.then(result, (x, lambda g: self._xp.astype(g, x.dtype, copy=False)))

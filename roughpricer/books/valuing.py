@@ -32,6 +32,7 @@ from roughpricer.valuation.tallies import Estimated
 
 #: What a trade's own terms can cause. Anything else is a fault of the run, and stops it.
 _TRADE_FAULTS = (ValueError, ArithmeticError)
+_MARKET_GREEKS = ("delta", "gamma", "vega", "theta", "interest_rate", "dividend_yield")
 
 
 class _Ready(NamedTuple):
@@ -68,7 +69,8 @@ def book(
     market, engine, history, progress
         As for `price`. A tolerance is for one unit of each trade.
     greeks : bool, str or sequence of str
-        True for all of `Greeks` but the bucket vegas, or the names of those that are wanted.
+        True for delta, gamma, vega, theta, `interest_rate` and `dividend_yield`; or the names of
+        any attributes of `Greeks`.
     spot_shifts, vol_shifts : array_like, optional
         Ask for a ladder over every pair: -0.1 is a fall of 10% in the spot, and 0.01 adds one
         point to the forward vol.
@@ -120,7 +122,7 @@ def book(
 
 def _greek_names(greeks: bool | str | Iterable[str], model: RoughBergomi) -> list[str]:
     if isinstance(greeks, bool):
-        return [name for name in chosen_names(None, model) if greeks and name != BUCKETS]
+        return chosen_names(_MARKET_GREEKS if greeks else (), model)
     return chosen_names(greeks, model)
 
 

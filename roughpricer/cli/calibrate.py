@@ -42,7 +42,7 @@ class FitOptions:
         list[str] | None, flag("Fit", "Such as eta=1:3. Repeatable.", metavar="NAME=LOW:HIGH")
     ] = None
     weights: Annotated[str, flag("Fit", "equal, spread or vega.", metavar="NAME")] = "equal"
-    start: Annotated[Path | None, flag("Fit", "A saved fit to start from.")] = None
+    start: Annotated[Path | None, flag("Fit", "A saved fit to start from.", metavar="FILE")] = None
     max_evaluations: Annotated[int, flag("Fit", "The optimiser's most trial points.")] = 200
 
     def build(self, today: datetime.date | None) -> dict[str, Any]:
@@ -68,7 +68,9 @@ class FitOptions:
 class FitOutputOptions(PlotOptions):
     """Here the file is the fit, and the report always goes to the screen."""
 
-    out: Annotated[Path | None, flag("Output", "Save the fit as .json, for --model.")] = None
+    out: Annotated[
+        Path | None, flag("Output", "Save the fit as .json, for --model.", metavar="FILE")
+    ] = None
 
     def _check_ending(self) -> None:
         if self.out is not None and format_of(self.out) not in (None, "json"):

@@ -5,15 +5,12 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-#: Placeholders, by the parser's name for a type.
-_PLACEHOLDERS = {"float": "NUMBER", "int": "N", "integer": "N", "path": "FILE"}
-
 
 def _spelling(option: Any) -> str:
     names = " / ".join([*option.opts, *option.secondary_opts])
     if option.is_flag:
         return names
-    return f"{names} {option.metavar or _PLACEHOLDERS.get(option.type.name, 'TEXT')}"
+    return f"{names} {option.metavar or 'NUMBER'}"
 
 
 def _text(parameter: Any) -> str:

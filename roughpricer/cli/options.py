@@ -73,7 +73,9 @@ USUAL_MATURITIES = "1w,1m,3m,6m,1y,2y"
 class ModelOptions:
     """The model: the paper's or a saved one, with any parameter replaced."""
 
-    model: Annotated[Path | None, flag("Model", "A saved fit, with its market.")] = None
+    model: Annotated[
+        Path | None, flag("Model", "A saved fit, with its market.", metavar="FILE")
+    ] = None
     hurst: Annotated[float | None, flag("Model", "H, in (0, 0.5]. Default: 0.07.")] = None
     eta: Annotated[float | None, flag("Model", "Volatility of variance. Default: 1.9.")] = None
     rho: Annotated[float | None, flag("Model", "Spot-vol correlation. Default: -0.9.")] = None
@@ -143,7 +145,7 @@ class MarketOptions:
 class PastOptions:
     """What trades that have begun depend on, and the calendar of their schedules."""
 
-    history: Annotated[Path | None, flag("Market", "Past closes, by date.")] = None
+    history: Annotated[Path | None, flag("Market", "Past closes, by date.", metavar="FILE")] = None
     holidays: Annotated[
         str | None, flag("Market", "Dates that schedules skip.", metavar="FILE|LIST")
     ] = None

@@ -84,7 +84,8 @@ class OutputOptions:
 
     format: Format = None
     out: Annotated[
-        Path | None, flag("Output", "Write a file: .csv, .tsv, .json, .xlsx, .parquet or .txt.")
+        Path | None,
+        flag("Output", "Write a file: .csv, .tsv, .json, .xlsx, .parquet or .txt.", metavar="FILE"),
     ] = None
 
     def __post_init__(self) -> None:
@@ -131,7 +132,9 @@ class OutputOptions:
 class PlotOptions(OutputOptions):
     """Output that may include a picture."""
 
-    plot: Annotated[Path | None, flag("Output", "Save a picture: .png, .svg, .pdf or .jpg.")] = None
+    plot: Annotated[
+        Path | None, flag("Output", "Save a picture: .png, .svg, .pdf or .jpg.", metavar="FILE")
+    ] = None
 
     def check(self, *sources: Path | None) -> None:
         """Check the files that will be written."""

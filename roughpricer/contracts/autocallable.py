@@ -20,10 +20,13 @@ from roughpricer.contracts.base import (
     read_schedule,
 )
 from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
 from roughpricer.contracts.stopping import hedges, still_alive
 from roughpricer.model.history import History, Past
 
 _SUSPECT_COUPON = 0.5
+#: Settles a tie, as when today is a fixing and the spot is at a level.
+_HAIR = 1e-7
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,6 @@ class Autocallable(Contract):
     knock_in: float | None = None
     knock_in_fixings: Any = None
     maturity: Any = field(init=False)
-    _differentiable = False
 
     def __post_init__(self) -> None:
         check.assign(self, maturity=read_schedule("fixings", self.fixings)[-1])
@@ -75,18 +77,13 @@ class Autocallable(Contract):
         check.instance("memory", self.memory, bool)
         check.assign(self, coupon=check.real("coupon", self.coupon, 0))
         if self.coupon > _SUSPECT_COUPON:
-            check.warn(
-                f"coupon = {self.coupon:g} is {self.coupon:.0%}; {self.coupon:g}% is {self.coupon / 100:g}"
-            )
+            coupon = self.coupon
+            check.warn(f"coupon = {coupon:g} is {coupon:.0%}; {coupon:g}% is {coupon / 100:g}")
         if self.strike is not None:
             check.assign(self, strike=check.positive("strike", self.strike))
         if self.knock_in is not None:
-            check.assign(
-                self,
-                knock_in=check.positive(
-                    "knock_in (a share of the strike: 0.6 for 60%)", self.knock_in, 2
-                ),
-            )
+            what = "knock_in (a share of the strike: 0.6 for 60%)"
+            check.assign(self, knock_in=check.positive(what, self.knock_in, 2))
         elif self.knock_in_fixings is not None:
             raise check.InputError("knock_in_fixings need a level to watch; give knock_in")
         for name in ("call_levels", "coupon_levels"):
@@ -134,7 +131,8 @@ class Autocallable(Contract):
         return struck
 
     def _needs(self, *, conditioned: bool) -> Needs:
-        return Needs(tuple(np.union1d(future_of(self.fixings), future_of(self._watched))))
+        times = np.union1d(future_of(self.fixings), future_of(self._watched))
+        return Needs(tuple(times), integrals=conditioned)
 
     def _size(self, spot: float, swap_vol: float) -> float:
         return 1.0
@@ -146,44 +144,86 @@ class Autocallable(Contract):
         return np.asarray(self._past.closes[np.isin(self._past.times, times)])
 
     def _payoff(self, batch: Batch) -> Payoff:
+        """Add up what is paid, each part times its chance.
+
+        Every event is that the same normal is under some limit, so the chance that several happen
+        is the least of their chances. Without conditioning, each chance is 0 or 1.
+        """
         arrays, xp, times = batch.arrays, batch.arrays.xp, future_of(self.fixings)
-        closes, strike = self._past_closes(self.fixings), self.strike or batch.spot
-        (call_levels, coupon_levels), past = self._by_fixing(), len(closes)
-        heights = (
-            batch.log_moneyness(times, levels[past:]) for levels in (call_levels, coupon_levels)
-        )
-        calls, coupons = (xp.astype(rows >= 0, rows.dtype) for rows in heights)
-        alive = still_alive(batch, calls)
-        called = alive[:-1, :] * calls
-        if self.memory:
-            paid = np.flatnonzero(closes >= coupon_levels[:past])
-            coupons = _with_memory(xp, coupons, missed=past - 1 - int(paid.max(initial=-1)))
-        flows = called + self.coupon * alive[:-1, :] * coupons
-        early = arrays.widened(arrays.upload_like(batch.growths(times)[None], flows) @ flows)
-        values = early + arrays.widened(alive[-1:, :]) * (1 - self._put(batch, strike))
+        call_levels, coupon_levels = (levels[-len(times) :] for levels in self._by_fixing())
+        uncalled = _chances_under(batch, times, call_levels, -_HAIR)
+        rows = [0 * uncalled[:1, :] + 1]
+        for at in range(len(times)):
+            rows.append(xp.minimum(rows[-1], uncalled[at : at + 1, :]))
+        alive = xp.concat(rows)  # before each fixing, and after the last
+        called, never_called = alive[:-1, :] - alive[1:, :], arrays.widened(rows[-1])
+        values = _paid(batch, batch.growths(times), called) + never_called
+        if self.coupon:
+            unpaid = uncalled
+            if self.coupon_levels is not None:
+                unpaid = _chances_under(batch, times, coupon_levels, -_HAIR)
+            values = values + self.coupon * self._coupons(batch, alive[:-1, :], unpaid)
+        values = values - self._put(batch, never_called)
+        if arrays.is_traced:
+            return Payoff(values)
         controls = (
-            *hedges(batch, times, alive[:-1, :], strike),
-            *batch.vanilla_controls(strike * (self.knock_in or 1), -1),
+            *hedges(batch, times, self._held(batch, times, call_levels), self._first_spot),
+            *batch.vanilla_controls(self._first_spot * (self.knock_in or 1), -1),
         )
         return Payoff(values, controls, (called,))
 
-    def _put(self, batch: Batch, strike: float) -> Array | float:
+    @property
+    def _first_spot(self) -> float:
+        assert self.strike is not None
+        return self.strike
+
+    def _held(self, batch: Batch, times: Floats, call_levels: Floats) -> Array:
+        heights = batch.log_moneyness(times, call_levels)
+        return still_alive(batch, batch.arrays.xp.astype(heights >= 0, heights.dtype))[:-1, :]
+
+    def _coupons(self, batch: Batch, alive: Array, unpaid: Array) -> Array:
+        """Return the number of coupons, each grown from its payment to the maturity."""
+        xp, growths = batch.arrays.xp, batch.growths(future_of(self.fixings))
+        closes = self._past_closes(self.fixings)
+        last_paid = np.flatnonzero(closes >= self._by_fixing()[1][: len(closes)]).max(initial=-1)
+        missed = (len(closes) - 1 - last_paid) * self.memory
+        total, owed, count = 0.0, alive, len(growths)
+        # At each lag, `owed` is the chance that the coupon from that many fixings back is unpaid.
+        for lag in range(count if self.memory else 1):
+            if lag:
+                owed = xp.minimum(owed[1:, :], unpaid[: count - lag, :])
+            weights = growths[lag:] * np.append(1 + missed, np.ones(count - lag - 1))
+            total = total + _paid(batch, weights, xp.maximum(owed - unpaid[lag:, :], 0.0))
+        return total
+
+    def _put(self, batch: Batch, never_called: Array) -> Array | float:
         if self.knock_in is None:
             return 0.0
-        xp, level = batch.arrays.xp, self.knock_in * strike
-        put = xp.maximum(1 - batch.spots(np.array([self.maturity])) / strike, 0.0)
-        if (self._past_closes(self._watched) <= level).any():
-            return put
-        if not len(times := future_of(self._watched)):
-            return 0.0
-        lowest = xp.min(batch.log_moneyness(times, level), axis=0, keepdims=True)
-        return put * xp.astype(lowest <= 0, xp.float64)
+        arrays, xp, end = batch.arrays, batch.arrays.xp, np.array([self.maturity])
+        level, chance = self.knock_in * self._first_spot, never_called
+        if not (self._past_closes(self._watched) <= level).any():
+            if not len(times := future_of(self._watched)):
+                return 0.0
+            knocked = _chances_under(batch, times, level, _HAIR, at_any=True)
+            chance = xp.minimum(chance, arrays.widened(knocked))
+        last = batch.spots(end)
+        if at_end := batch.own_noise(end):
+            last = last * redrawn_growth(arrays, at_end, chance, tail=-1)
+        return chance * xp.maximum(1 - last / self._first_spot, 0.0)
 
 
-def _with_memory(xp: Any, coupons: Array, missed: int) -> Array:
-    """Return the number of coupons that each fixing pays, with those missed before it."""
-    rows, owed = [], float(missed)
-    for at in range(coupons.shape[0]):
-        rows.append(coupons[at : at + 1, :] * (owed + 1))
-        owed = owed + 1 - rows[-1]
-    return xp.concat(rows)
+def _chances_under(
+    batch: Batch, times: Floats, levels: Floats | float, tie: float, *, at_any: bool = False
+) -> Array:
+    """Return the chance that the spot is under its level at each time, or at any of them."""
+    arrays, xp = batch.arrays, batch.arrays.xp
+    room, noise = tie - batch.log_moneyness(times, levels), batch.own_noise(times)
+    spare = room if noise is None else spare_noise(arrays, room, noise, 1)
+    spare = xp.max(spare, axis=0, keepdims=True) if at_any else spare
+    if noise is None:
+        return xp.astype(spare > 0, spare.dtype)
+    return chance_under(arrays, spare + xp.astype(noise.normal, spare.dtype))
+
+
+def _paid(batch: Batch, amounts: Floats, chances: Array) -> Array:
+    return batch.arrays.widened(batch.arrays.upload_like(amounts[None], chances) @ chances)

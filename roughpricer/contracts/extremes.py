@@ -18,11 +18,8 @@ from roughpricer.contracts.base import (
     sign_of,
 )
 from roughpricer.contracts.batch import Batch, OwnNoise
+from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
 from roughpricer.contracts.terminal import European
-
-#: Normals are cut off here, where their tails hold 6e-16.
-_FAR = 8.0
-_TINY = 1e-20
 
 
 @dataclass(frozen=True)
@@ -101,28 +98,12 @@ class Barrier(Monitored):
     def _conditioned(
         self, batch: Batch, room: Array, noise: OwnNoise, at_end: OwnNoise
     ) -> tuple[Array, Array]:
-        """Return the chance that the option pays, and the factor on the last spot where it does.
-
-        The barrier is crossed exactly when one normal passes a limit. That normal is drawn again
-        on the paying side of the limit, which makes the payoff continuous.
-        """
-        arrays, xp = batch.arrays, batch.arrays.xp
-        towards, side = (
-            1 if wanted else -1 for wanted in (self.direction == "up", self.knock == "out")
-        )
-        speeds = noise.slopes
-        if noise.curvatures is not None:
-            squares = speeds * speeds + (4 * towards) * noise.curvatures * room
-            speeds = (speeds + xp.sqrt(xp.maximum(squares, _TINY))) / 2
-        spare = arrays.widened(xp.min(room / xp.maximum(speeds, _TINY), axis=0, keepdims=True))
-        normal = towards * noise.normal
-        chance = arrays.ndtr(xp.minimum(xp.maximum(side * (normal + spare), -_FAR), _FAR))
-        drawn = side * arrays.ndtri(xp.maximum(arrays.ndtr(side * normal), _TINY) * chance)
-        move = towards * (drawn - normal)
-        slope = arrays.widened(at_end.slopes)
-        if at_end.curvatures is not None:
-            slope = slope + arrays.widened(at_end.curvatures) * move
-        return chance, xp.exp(slope * move)
+        """Return the chance that the option pays, and the factor on the last spot where it does."""
+        arrays = batch.arrays
+        towards, survives = 1 if self.direction == "up" else -1, 1 if self.knock == "out" else -1
+        spare = arrays.xp.min(spare_noise(arrays, room, noise, towards), axis=0, keepdims=True)
+        chance = chance_under(arrays, survives * (towards * noise.normal + arrays.widened(spare)))
+        return chance, redrawn_growth(arrays, at_end, chance, tail=-towards * survives)
 
 
 @dataclass(frozen=True)

@@ -255,5 +255,4 @@ def _warn_of_shortfalls(trade: Trade, rows: dict[str, list[Price]]) -> None:
             if count
         ]
         if short:
-            name = check.shown(trade.given)
-            check.warn(f"of the Greeks of {name}, these are {remedy}: {', '.join(short)}")
+            check.warn(f"of the Greeks of {trade.name}, these are {remedy}: {', '.join(short)}")

@@ -43,6 +43,13 @@ class Trade:
     tolerance: float = 0.0
     budget: float = 1.0
 
+    @property
+    def name(self) -> str:
+        """The contract in a few words, for a message."""
+        strike, maturity = getattr(self.given, "strike", None), self.given.maturity
+        when = f"{maturity:.4g} years" if isinstance(maturity, float) else maturity
+        return f"the {type(self.given).__name__}{f' at {strike:g}' if strike else ''} to {when}"
+
 
 def checked_contracts(given: Any) -> tuple[list[Contract], bool]:
     """Return a contract or a list of them as a list, and whether it was one."""
@@ -156,7 +163,7 @@ class Valuer:
 
     def price(self, trade: Trade, quantity: Quantity, estimated: Estimated) -> Price:
         """Return a trade's price with its details, and warn if it falls short."""
-        contract, name = quantity.contract, check.shown(trade.given)
+        contract, name = quantity.contract, trade.name
         price = self.prices(quantity, estimated)[0]
         if price.status == FEW_PATHS:
             check.warn(
@@ -178,5 +185,5 @@ class Valuer:
 def ended_price(trade: Trade) -> Price:
     """Return the price of a trade that has nothing left to pay."""
     if trade.status != OK:
-        check.warn(f"{check.shown(trade.given)} is worth 0, as it has {trade.status}")
+        check.warn(f"{trade.name} is worth 0, as it has {trade.status}")
     return Price(0.0, 0.0, status=trade.status)

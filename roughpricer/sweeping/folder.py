@@ -12,6 +12,7 @@ import pandas as pd
 
 from roughpricer import _checks as check
 from roughpricer._files import UNFINISHED, PathLike, inert, json_text, parsed_json, write_atomically
+from roughpricer._version import __version__
 
 FORMAT = "roughpricer.sweep"
 FAILED = "failed: "
@@ -32,18 +33,19 @@ def saved_settings(out: PathLike) -> dict[str, Any] | None:
         ) from error
 
 
-def open_folder(out: PathLike, settings: dict[str, Any], *, with_decay: bool) -> Path:
+def open_folder(out: PathLike, settings: dict[str, Any], *, with_decay: bool, date: Any) -> Path:
     """Start a folder with these settings, or check that it was started with them."""
     folder, name = Path(out), check.shown(str(out))
     # Version 2 adds the decay. A sweep with none is still version 1, which older releases resume.
-    text = json_text({"format": FORMAT, "version": 2 if with_decay else 1, **settings})
+    wanted = {"format": FORMAT, "version": 2 if with_decay else 1, **settings}
     if not (folder / _SETTINGS).is_file():
         if folder.is_file() or any(path.suffix != UNFINISHED for path in folder.glob("*")):
             raise check.InputError(f"{name} holds something other than a sweep; name a new folder")
         folder.mkdir(parents=True, exist_ok=True)
-        write_atomically(folder / _SETTINGS, text)
+        about = {"written_by": f"roughpricer {__version__}", "date": date}
+        write_atomically(folder / _SETTINGS, json_text(wanted | about))
     saved = saved_settings(out) or {}
-    for key, value in json.loads(text).items():
+    for key, value in json.loads(json_text(wanted)).items():
         if saved.get(key) != value:
             raise check.InputError(
                 f"{name} was started with {key} = {check.shown(saved.get(key))}, not "

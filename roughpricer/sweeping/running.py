@@ -117,7 +117,7 @@ def sweep(
         "market": market_fields(replace(market, date=None)),
         **_result_settings(engine),
     }
-    folder = open_folder(out, settings, with_decay="decay" in rows[0].values)
+    folder = open_folder(out, settings, with_decay="decay" in rows[0].values, date=market.date)
     write_labels(folder, labels)
     paths = [part_path(folder, index) for index in range(len(parts))]
     missing = {path: part for path, part in zip(paths, parts, strict=True) if not path.exists()}

@@ -28,7 +28,7 @@ _SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
 _MOVES = {"spot": 0.25, "vega": 0.02, "bucket_vegas": 0.02, "hurst": 0.03, "eta": 0.2, "rho": 0.05}
 _MOVES |= {"decay": 0.2, "theta": 0.05, "interest_rate": 0.02, "dividend_yield": 0.02}
 #: Of the price's budget.
-_BUDGET_SHARE = 0.4
+_BUDGET_SHARE = 0.2
 
 
 class GreekQuantities:
@@ -127,7 +127,7 @@ class GreekQuantities:
         )
 
     def _in_time(self) -> list[Bump]:
-        """Let a moment pass with the spot still, and each date's forward variance and rates held."""
+        """Let a moment pass with the spot still, and each date's variance and rates held."""
         times = self._contract._needs(conditioned=False).times
         size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in times if t > 0)])
         # A fixing that leaves the Euler grid gets noise like the root of the bump.

@@ -6,11 +6,12 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+import typer.main
 from numpy.testing import assert_allclose, assert_array_equal
 
 import roughpricer as rp
-from roughpricer.cli import run
-from roughpricer.cli.output import Report
+from roughpricer.cli import app, run
+from roughpricer.tables.writing import Export
 from tests.support import PAPER, ROOT
 
 SMALL, ENGINE = "--paths 2e4 --steps 16", rp.MonteCarlo(paths=20_000, steps=16)
@@ -21,6 +22,7 @@ def cli(capsys, tmp_path, monkeypatch):
     """Run a command line in a folder of its own, and return what it printed."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "examples" / "synthetic_chain.csv", "chain.csv")
+    shutil.copy(ROOT / "examples" / "closes.csv", "closes.csv")
     shutil.copy(ROOT / "tests" / "data" / "fit_v1.json", "fit.json")
 
     def call(line, status=0):
@@ -106,6 +108,14 @@ def test_from_a_quote_file_to_prices(cli):
         ("lookback", rp.Lookback(None, 1)),
         ("forward-start --start 6m", rp.ForwardStart(1, 1, start=0.5)),
         ("cliquet --fixings 6m,1y --local-floor 0", rp.Cliquet([0.5, 1], local_floor=0)),
+        ("asian --maturity 6m --fixings quarterly", rp.Asian(1, 0.5, fixings=[0.25, 0.5])),
+        (
+            "autocallable --fixings 6m,1y --call-levels 105%,1 --coupon 0.02 --memory --knock-in 0.7",
+            rp.Autocallable(
+                [0.5, 1], call_levels=[1.05, 1], coupon=0.02, memory=True, knock_in=0.7
+            ),
+        ),
+        ("bermudan --kind put --exercises 6m,1y", rp.Bermudan(1, 1, "put", exercises=[0.5, 1])),
         ("variance-swap", rp.VarianceSwap(1)),
         ("volatility-swap --strike 0.2", rp.VolatilitySwap(1, strike=0.2)),
     ],
@@ -136,10 +146,96 @@ def test_sweep_resumes(cli):
 def test_info_and_bench_cover_a_gpu(cli, install_gpu):
     install_gpu()
     assert "auto   uses cupy" in cli("info").out
-    found = rows(cli, "bench --paths 300,600 --steps 8 --repeats 1")
+    found = rows(cli, "bench --only sizes --paths 300,600 --steps 8 --repeats 1")
     assert found["backend"].tolist() == ["cupy"] * 2 + ["numba"] * 2 + ["numpy"] * 2
     assert np.all(found["vol_gap_to_numpy"] < 1e-5) and found["peak_device_mb"][0] > 0
     assert_allclose(found["paths_per_second"] * found["seconds"], [300, 600] * 3)
+
+
+def test_bench_shows_a_devices_stages_beside_a_copy(cli, install_gpu, monkeypatch):
+    monkeypatch.setattr("roughpricer.backends.cupy.profiling._COPY_BYTES", 2**20)
+    install_gpu()
+    found = rows(cli, "bench --only stages --backend cupy --paths 600 --steps 8 --plot b.png")
+    stages = found.set_index("stage")
+    assert {"draw", "rfft", "integrate", "variates", "block_sums"} < set(stages.index)
+    assert stages["milliseconds"]["all"] == pytest.approx(stages["milliseconds"][:-2].sum())
+    assert_allclose(
+        stages["share_of_copy"] * stages["gb_per_second"].iloc[-1], stages["gb_per_second"]
+    )
+
+
+def test_bench_checks_its_jobs_against_numpy(cli, monkeypatch):
+    monkeypatch.setattr("roughpricer.benchmarking.jobs._MOST_SECONDS", 0)
+    line = "bench --only accuracy,contract --backend numba --repeats 1"
+    found = rows(cli, f"{line} --plot b.png")
+    assert found["scheme"].tolist() == ["averaged", "hybrid", "exact", "averaged"]
+    assert (found["status"] == "ok").all() and (found["speed_up"] == 1).all()
+    monkeypatch.setattr("roughpricer.benchmarking.jobs._reference_price", lambda: np.zeros(1))
+    assert rows(cli, line)["status"].tolist()[-1] == "DIFFERS from NumPy"
+
+
+def test_dates_and_a_history_reach_a_price(cli, tmp_path):
+    (tmp_path / "closes.csv").write_text("date,close\n2026-12-07,0.97\n")
+    line = (
+        "price asian --date 2027-01-04 --start 2026-11-04 --maturity 2027-03-04 --fixings monthly"
+    )
+    found = rows(cli, f"{line} --holidays 2026-12-04 --history closes.csv {SMALL}")
+    fixings = ["2026-12-07", "2027-01-04", "2027-02-04", "2027-03-04"]
+    contract, market = rp.Asian(1, fixings[-1], fixings=fixings), rp.Market(date="2027-01-04")
+    expected = rp.price(PAPER, contract, market=market, history={fixings[0]: 0.97}, engine=ENGINE)
+    assert found["value"][0] == expected.value
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("price asian --fixings 1m:6m:6", "maturity is at its default"),
+        ("price --model fit.json --maturity 7d --dividend 0.01", "--dividend flattens"),
+        ("smile --model fit.json --maturity 7d --date 2026-01-20", "is moved to 2026-01-20"),
+    ],
+)
+@pytest.mark.filterwarnings("default")
+def test_slips_in_flags_get_a_warning(cli, line, message):
+    assert message in cli(f"{line} {SMALL}").err
+
+
+@pytest.mark.parametrize(
+    "command", ["smile", "vix --window 2d", "price", "surface --maturities 1w,2w"]
+)
+def test_exports_are_what_their_endings_say_and_record_the_run(cli, tmp_path, command):
+    when = "" if "surface" in command else "--maturity 2026-01-30"
+    for ending in ("xlsx", "parquet", "csv"):
+        cli(f"{command} {when} --model fit.json --seed 7 {SMALL} --out r.{ending}")
+    parquet = pd.read_parquet("r.parquet")
+    for other in (pd.read_excel("r.xlsx", engine="openpyxl"), pd.read_csv("r.csv")):
+        pd.testing.assert_frame_equal(other, parquet, check_dtype=False)
+    for facts in (parquet.attrs, json.loads((tmp_path / "r.csv.about.json").read_text())):
+        assert (facts["version"], facts["date"]) == (rp.__version__, "2026-01-16")
+        assert (facts["run"]["seed"], facts["run"]["paths"]) == (7, 20_000) and facts["model"]
+
+
+@pytest.mark.parametrize("name", typer.main.get_command(app).commands)
+def test_help_is_grouped_has_no_type_noise_and_ends_with_an_example(cli, name):
+    text = cli(f"{name} --help").out
+    assert "<" not in text and "\nOutput:\n" in text
+    assert text.splitlines()[-1].startswith(f"  roughpricer {name} ")
+
+
+def test_running_out_of_memory_is_never_blank(cli, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError
+
+    monkeypatch.setattr(rp, "read_quotes", fail)
+    assert "ran out of memory" in cli("quotes chain.csv", 2).err
+
+
+def test_plots_have_titles_and_the_strikes_that_were_asked_for():
+    ax = rp.smile(PAPER, 0.5, strikes=[90, 110], market=rp.Market(100), engine=ENGINE).plot()
+    assert ax.lines[0].get_xdata().tolist() == [90, 110] and "hurst 0.07" in ax.get_title()
+    vix = rp.vix_smile(PAPER, 0.25, engine=ENGINE)
+    ax = vix.plot()
+    assert "VIX" in ax.get_title() and ax.lines[-1].get_xdata()[0] == 100 * vix.forward
+    assert np.ptp(ax.get_ylim()) > 5 * 100 * np.ptp(vix.implied_vols)
 
 
 def test_a_warning_is_one_line(cli):
@@ -164,6 +260,14 @@ def test_a_warning_is_one_line(cli):
         ("smile --model chain.csv", "is not JSON"),
         ("smile --model missing.json", "missing.json"),
         ("smile --model fit.json --out fit.json", "would be overwritten"),
+        ("smile --out smile.xls", "cannot write 'smile.xls' as .xls"),
+        ("smile --format json --out smile.csv", "contradicts the ending"),
+        ("calibrate chain.csv --out fit.csv", "end it in .json"),
+        ("sweep chain.csv --out grid.xlsx", "leave off its ending"),
+        ("smile --maturity 2027-06-18", "no valuation date"),
+        ("book chain.csv --out chain.csv", "would be overwritten"),
+        ("book closes.csv", "the trades need headings such as"),
+        ("bench --only stages", "needs a GPU"),
         ("smile --unknown", "--unknown"),
         ("quotes chain.csv --out chain.csv", "would be overwritten"),
         ("quotes chain.csv --column strike", "strike=Px"),
@@ -185,4 +289,4 @@ def test_text_from_a_file_stays_text(cli, tmp_path):
     (tmp_path / "odd.csv").write_text("\n".join(named))
     printed = cli("quotes odd.csv").out
     assert "[RED]" in printed and "\x1b" not in printed
-    assert Report("", {}, {"name": ["=1+1"], "k": [-1.0]}).rendered("csv") == "name,k\n'=1+1,-1.0\n"
+    assert Export({"name": ["=1+1"], "k": [-1.0]}, {}).text("csv") == "name,k\n'=1+1,-1.0\n"
