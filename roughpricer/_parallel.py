@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ContextDecorator
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -47,8 +48,11 @@ class once(Generic[Result]):
         return value
 
 
-class _OneBlasThread:
-    """Keeps BLAS's own threads from fighting ours, while any of ours is inside."""
+class _OneBlasThread(ContextDecorator):
+    """Keeps BLAS's own threads from fighting ours, while any of ours is inside.
+
+    Planning needs it too: after one large product, BLAS's threads spin for a tenth of a second.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -101,7 +105,10 @@ def on_executor(
 
 
 def on_threads(
-    function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
+    function: Callable[[Task], Result],
+    tasks: Sequence[Task],
+    threads: int,
+    window: int | None = None,
 ) -> Generator[Result, None, None]:
     """Yield each task's result in order. Ctrl-C does not wait for running tasks."""
     if threads == 1 or len(tasks) == 1:
@@ -109,6 +116,6 @@ def on_threads(
         return
     pool = ThreadPoolExecutor(threads, thread_name_prefix="roughpricer")
     try:
-        yield from on_executor(pool, function, tasks, 4 * threads)
+        yield from on_executor(pool, function, tasks, window or 4 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

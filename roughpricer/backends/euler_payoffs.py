@@ -44,7 +44,7 @@ def all_controls(plan: EulerPlan, integrals: Integrals, index: int) -> Floats:
 
 
 def option_values(plan: EulerPlan, integrals: Integrals, index: int, log_strikes: Floats) -> Floats:
-    """Return one scenario's payoffs for `Backend.sums`, with shape (strikes + 1, levels, samples)."""
+    """Return one scenario's payoffs for `Backend.sums`: (strikes + 1, levels, samples)."""
     law = conditional_law(np, integrals.noise[index], integrals.variance[index], plan.correlation)
     strikes = log_strikes[:, None, None, None]
     options = black(law[0], strikes, law[1], otm_sign(strikes))

@@ -77,7 +77,7 @@ class EulerPlan:
 
     @cached_property
     def mean_variances(self) -> Floats:
-        """E[Q] for each scenario. It is the integral of xi, but for the Riemann sum's level error."""
+        """E[Q] for each scenario: the integral of xi, but for the Riemann sum's level error."""
         excess = self.log_compensators[:, :-1].copy()
         excess[:, 1:] += np.outer(self.vol_of_vols**2, self.process.variances[:-1])
         return np.asarray((self.cell_vols**2 * np.exp(2 * excess)).sum(axis=1))

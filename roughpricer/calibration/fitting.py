@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from roughpricer import _checks as check
+from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer._times import Time
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
@@ -25,6 +26,7 @@ from roughpricer.schemes.choices import scheme_name
 _SWAP_GAP, _SWAP_SHARE = 0.03, 0.15
 
 
+@one_blas_thread
 def calibrate(
     quotes: Quotes,
     *,

@@ -40,7 +40,8 @@ class ContractOptions:
     fixings: Annotated[
         str | None,
         _flag(
-            "Times, as 1m:1y:12; or daily, weekly, monthly, quarterly or yearly. Default: continuous.",
+            "Times, as 1m:1y:12; or daily, weekly, monthly, quarterly or yearly. Default: "
+            "continuous.",
             "LIST",
         ),
     ] = None

@@ -31,7 +31,8 @@ def command(
     output, market, strikes = OutputOptions(format), market_options.build(), strike_options.build()
     if not out.is_dir() and format_of(out):
         raise check.InputError(
-            f"--out is a folder of CSV parts here, got {check.shown(str(out))}; leave off its ending"
+            f"--out is a folder of CSV parts here, got {check.shown(str(out))}; leave off its "
+            "ending"
         )
     times = parsing.series("--maturities", maturities, parsing.time) or []
     with engine_options.opened() as engine:

@@ -36,7 +36,8 @@ class Asian(Monitored):
     kind : {"call", "put"}
     fixings : array_like, optional
         Increasing times up to the maturity, equally weighted. By default the average is
-        continuous, by the trapezoid rule: on the engine's grid, or on 48 periods if that is not fixed.
+        continuous, by the trapezoid rule: on the engine's grid, or on 48 periods if that is not
+        fixed.
     average : {"arithmetic", "geometric"}
     start : date, optional
         For a continuous contract that has begun, the first day that counts.

@@ -12,7 +12,7 @@ from roughpricer.model.history import History, Past
 
 
 class Returns(NamedTuple):
-    """Log returns. Those to come are ``surprises + drifts``; a surprise's exponential has mean 1."""
+    """Log returns. Those to come are ``surprises + drifts``; exp(surprise) has mean 1."""
 
     locked: Floats
     surprises: Array | None
@@ -20,7 +20,7 @@ class Returns(NamedTuple):
 
 
 class Periodic(Contract):
-    """Its first period begins at `start`; or else today, unless the first fixing is not after it."""
+    """Its first period begins at `start`; or else today, or at the first fixing if that is past."""
 
     fixings: Any
     start: Any

@@ -118,7 +118,8 @@ class VarianceSwap(_Swap):
         ):
             vol = strike if strike < _SUSPECT_VOL else strike / 100
             yield (
-                f"strike = {strike:g} is a variance, so a vol of {strike**0.5:.0%}, and the model's "
+                f"strike = {strike:g} is a variance, so a vol of {strike**0.5:.0%}, and the "
+                "model's "
                 f"is {swap_vol:.0%}; a vol of {vol:.0%} is a strike of {vol**2:.4g}"
             )
 
@@ -153,4 +154,7 @@ class VolatilitySwap(_Swap):
 
     def _slips(self, spot: float, swap_vol: float) -> Iterator[str]:
         if self.strike > max(_SUSPECT_VOL, 3 * swap_vol):
-            yield f"strike = {self.strike:g} is a vol of {self.strike:.0%}; {self.strike:g}% is {self.strike / 100:g}"
+            yield (
+                f"strike = {self.strike:g} is a vol of {self.strike:.0%}; {self.strike:g}% is "
+                f"{self.strike / 100:g}"
+            )

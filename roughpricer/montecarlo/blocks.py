@@ -4,8 +4,10 @@ A block's size depends on the scheme and steps alone. Blocks are added along one
 and a task is always a whole subtree, so neither threads nor workers change the order of additions.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 from roughpricer._arrays import Floats, power_of_two_below
 from roughpricer._parallel import on_executor, on_threads, thread_count
@@ -18,6 +20,11 @@ from roughpricer.montecarlo.settings import MonteCarlo
 #: It travels to an executor's workers, so it must pickle.
 Work = Callable[[Backend, range, int], Floats]
 
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+#: With fewer jobs than this for each thread, the longest would hold the others up.
+_JOBS_PER_THREAD = 8
 #: The samples in a block of the averaged scheme.
 SOBOL_BLOCK = 1_024
 _BLOCK_CELLS = 2**20
@@ -78,6 +85,19 @@ class Runner:
         other = Runner(engine, self.progress)
         other._backends = self._backends
         return other
+
+    def each(self, run: Callable[["Runner", Job], Result], jobs: Sequence[Job]) -> list[Result]:
+        """Run independent jobs. If they are many, each has one thread, so that none stands idle."""
+        threads = thread_count(self.engine.threads)
+        if self.engine.executor is not None or len(jobs) < _JOBS_PER_THREAD * threads:
+            return [run(self, job) for job in jobs]
+        alone = self.using(replace(self.engine, threads=1))
+        alone.progress, results = Progress(wanted=False), []
+        self.progress.begin(f"{len(jobs):,} simulations", len(jobs))
+        for result in on_threads(partial(run, alone), jobs, threads, window=len(jobs)):
+            results.append(result)
+            self.progress.advance(1)
+        return results
 
     @property
     def backend_name(self) -> str:

@@ -69,8 +69,8 @@ class MonteCarlo:
         CPU threads; by default one for each core, or one for each of an executor's tasks. The
         result does not depend on it.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Spread blocks of paths over its workers. The result does not depend on it. It is left out
-        when the settings are pickled.
+        Spread blocks of paths over its workers. On a CPU the result is the same to the last bit;
+        on a GPU, to rounding. It is left out when the settings are pickled.
 
     Examples
     --------

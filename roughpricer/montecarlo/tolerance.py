@@ -57,6 +57,8 @@ class Policy:
     rounded: Callable[[int], int]
     #: Whether a value that is out of reach still gets the budget, to come as near as it can.
     persists: bool = False
+    #: The most that the steps are multiplied by in one stage.
+    most_refinement: int = 4
 
     def budget(self, looseness: float) -> float:
         """Return the cost allowed at `looseness` times the default tolerance."""
@@ -109,7 +111,9 @@ class Policy:
         )
         hopeful = more * sample_cost(steps * factors) <= budget
         if (hopeful & ~stay).any():
-            return Sizes(steps * min(int(factors[hopeful].max()), 4), self.first_samples)
+            return Sizes(
+                steps * min(int(factors[hopeful].max()), self.most_refinement), self.first_samples
+            )
         if not hopeful.any():
             return (
                 self._best_effort(found, steps, sample_cost, budget)

@@ -67,7 +67,7 @@ class Vix:
         return float(np.linalg.norm(self.weights @ self.loadings)) / 2
 
     def _draw(self, backend: Backend, samples: range) -> tuple[Array, Array]:
-        """Return VIX / level and the geometric VIX over its mean, with shape (paths_per_sample, samples)."""
+        """Return VIX / level and the geometric VIX over its mean, with shape (pair, samples)."""
         arrays, xp = backend.arrays, backend.arrays.xp
         normals = backend.normals(self.stream, samples, Component.DRIVER, self.loadings.shape[1])
         exponents = arrays.upload(self.loadings, "float64") @ arrays.widened(normals.mT)

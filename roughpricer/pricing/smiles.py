@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
+from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer._times import Time, all_in_years
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity, model_line
@@ -163,6 +164,7 @@ def checked_layout(
     return times.tolist(), way, rows
 
 
+@one_blas_thread
 def _price(
     model: RoughBergomi,
     maturities: list[float],

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from roughpricer import _checks as check
+from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract, Ended
 from roughpricer.model.bergomi import RoughBergomi
@@ -103,6 +104,7 @@ class Valuer:
             contract, live, OK, tolerance, min(max(default / tolerance, 1) ** 2, MOST_BUDGETS)
         )
 
+    @one_blas_thread
     def _trained(self, contract: Contract, where: Bump) -> Contract:
         any_grid = settings.is_unsized(self.engine) or isinstance(self.engine.scheme, Averaged)
         return contract._trained(partial(sample_rows, self.engine, where), any_grid=any_grid)
@@ -129,6 +131,7 @@ class Valuer:
             trade.live, [self.base], conditioned, tolerance=trade.tolerance, budget=trade.budget
         )
 
+    @one_blas_thread
     def estimate(
         self, quantities: Sequence[Quantity], engine: MonteCarlo | None = None
     ) -> dict[Quantity, Estimated]:

@@ -31,11 +31,20 @@ def doubts(
     }
     if sum(lost.values()) > len(quotes) and lost.get("expired", 0) < sum(lost.values()):
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in list(lost.items())[:3])
-        yield f"most quotes are dropped ({reasons}), and {len(quotes):,} kept; check the date, the spot and the units"
+        yield (
+            f"most quotes are dropped ({reasons}), and {len(quotes):,} kept; check the date, the "
+            "spot and the units"
+        )
     elif lost.get("arbitrage", 0) > len(quotes) / 3:
-        yield f"{lost['arbitrage']:,} quotes are dropped as arbitrage, which is many; check the spot, the type and the units"
+        yield (
+            f"{lost['arbitrage']:,} quotes are dropped as arbitrage, which is many; check the "
+            "spot, the type and the units"
+        )
     if 2 * (kept := quotes["maturity"].nunique()) < (listed := read["maturity"].nunique()):
-        yield f"only {kept} of the {listed} expiries have a usable quote; check the date, and `dropped`"
+        yield (
+            f"only {kept} of the {listed} expiries have a usable quote; check the date, and "
+            "`dropped`"
+        )
     if not _LOWEST_VOL < (typical := quotes["vol"].median()) < _HIGHEST_VOL:
         size = "small" if typical < 1 else "large"
         remedy = (
@@ -74,7 +83,8 @@ def _stale_spot(curve: pd.DataFrame, spot: float) -> Iterator[str]:
     if abs(logs[0] - usual * times[0]) > max(_SPOT_GAP, _CARRY_GAP * times[0]):
         yield (
             f"the spot, {spot:.7g}, looks stale: the {times[0] * DAYS_PER_YEAR:.3g}-day forward, "
-            f"{spot * np.exp(logs[0]):.7g}, implies a carry of {logs[0] / times[0]:.0%} a year; vols "
+            f"{spot * np.exp(logs[0]):.7g}, implies a carry of {logs[0] / times[0]:.0%} a year; "
+            "vols "
             f"are not affected, but paths start there; unless a dividend is due, pass "
             f"spot={spot * np.exp(logs[0] - usual * times[0]):.6g} (--spot)"
         )

@@ -127,7 +127,10 @@ def _why_none(sheets: list[Sheet], mapping: dict[Meaning, str | int], *, found_h
     header = max(rows, key=lambda row: (len(meanings_of(row, {}) or ()), len(row)))
     start = ", ".join(map(shown, header[:12]))
     if (meanings := meanings_of(header, mapping)) is None:
-        return f"no row has all of the columns {shown(list(mapping.values()))}; the likeliest header starts {start}"
+        return (
+            f"no row has all of the columns {shown(list(mapping.values()))}; the likeliest header "
+            f"starts {start}"
+        )
     known = ", ".join(f"{m.role} = {shown(header[at])}" for at, m in list(meanings.items())[:10])
     roles, lacking, examples = {meaning.role for meaning in meanings.values()}, [], []
     for wanted, what, example in (

@@ -120,7 +120,8 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
     if (roles := next(filter(usable, order), None)) is None:
         if faults:
             raise InputError(
-                f"{reasons}, so nothing in the file is a quote; download it while the market is open, or with the last prices"
+                f"{reasons}, so nothing in the file is a quote; download it while the market is "
+                "open, or with the last prices"
             )
         raise InputError(
             "the file has no positive bids and asks, prices or vols; check it, or name their "

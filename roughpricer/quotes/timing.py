@@ -139,8 +139,10 @@ def _compare_counts(records: pd.DataFrame, calendar: Calendar, spans: Floats) ->
         if 2 * wrong.sum() > len(wrong):
             first = np.flatnonzero(known)[wrong.argmax()]
             calendar.account.assume(
-                f"the file counts {counted[first]:.4g} days to an expiry that is {dated[first]:.4g} "
-                f"days from {calendar.today:%Y-%m-%d}; unless it counts business days, check date (--date)",
+                f"the file counts {counted[first]:.4g} days to an expiry that is "
+                f"{dated[first]:.4g} "
+                f"days from {calendar.today:%Y-%m-%d}; unless it counts business days, check date "
+                "(--date)",
                 warn=True,
             )
             return
@@ -201,7 +203,8 @@ def _choose_day(table: Table, calendar: Calendar, titled: str | None) -> None:
         if today is not None and counted is not None and 0 < (today - counted).days < 5:
             calendar.today = today = counted
             account.assume(
-                f"the banners count their days from {today:%Y-%m-%d}, so the quotes are that day's close"
+                f"the banners count their days from {today:%Y-%m-%d}, so the quotes are that "
+                "day's close"
             )
         if today is not None and today.weekday() > 4 and not records["coin"].any():
             calendar.today = today - timedelta(days=today.weekday() - 4)

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 #: Each role's headings, without case, spaces or punctuation. Earlier ones are preferred.
 HEADINGS = {
-    "strike": "strike strikeprice strikes k exerciseprice strikepx strk basispreis strkpric strikepr optstrikepx",
+    "strike": "strike strikeprice strikes k exerciseprice strikepx strk basispreis strkpric "
+    "strikepr optstrikepx",
     "moneyness": "moneyness relativestrike strikepct",
     "log_strike": "logstrike logmoneyness",
     "delta": "delta",
     "traded": "lasttradedate lastdaytraded lasttradetime lasttraded",
     "expiry": "expirydatetime expirationdatetime expirydate expirationdate expiredate expdate "
     "exdate maturitydate expiry expiration expires exp expirationtimestamp expireunix maturity "
-    "expiries maturities lasttradedateorcontractmonth verfall xprydt expirydt optexpiredt expirationts",
+    "expiries maturities lasttradedateorcontractmonth verfall xprydt expirydt optexpiredt "
+    "expirationts",
     "years": "texp years yearfraction yearfrac yearstoexpiry yearstomaturity",
-    "days": "dte days daystoexpiry daystoexpiration daystomaturity daystoexp calendardays optdaysexpire",
+    "days": "dte days daystoexpiry daystoexpiration daystomaturity daystoexp calendardays "
+    "optdaysexpire",
     "term": "timetomaturity timetoexpiry timetoexpiration ttm tte tau t tenor term",
     "date": "quotedatetime quotedate tradedate valuationdate pricingdate datadate asofdate asof "
     "snapshottime date datetime timestamp quotetime quotereadtime quoteunixtime datum "
@@ -21,14 +24,16 @@ HEADINGS = {
     "kind": "optiontype opttype cpflag callput putcall callorput putorcall cp pc right iscall "
     "contracttype kind type optionright flag typ optntp optiontyp optputcall side list",
     "symbol": "contractsymbol optionsymbol instrumentname contractname occsymbol optionticker "
-    "optionroot fininstrmnm securitydes symbol contract instrument option ticker security name description",
+    "optionroot fininstrmnm securitydes symbol contract instrument option ticker security name "
+    "description",
     "underlying": "root underlyingsymbol underlyingticker underlyingname underlying asset secid "
     "actsymbol basecurrency tckrsymb optundlticker",
     "spot": "spot spotprice indexprice underlyinglast underlyingclose stockprice stkpx indexlevel "
     "activeunderlyingprice underlyingspot s s0 regularmarketprice currentprice "
     "undrlygpric optundlpx underlyingvalue priceofunderlying estimateddeliveryprice indexspot",
     "underlying_price": "underlyingprice undprice",
-    "forward": "forward fwd forwardprice fwdprice impliedforward impfwd implfwd futuresprice futureprice "
+    "forward": "forward fwd forwardprice fwdprice impliedforward impfwd implfwd futuresprice "
+    "futureprice "
     "future futures forwards f",
     "discount": "discount discountfactor df",
     "rate": "rate riskfreerate interestrate riskfree r zerorate",
@@ -41,8 +46,10 @@ HEADINGS = {
     "price": "mid midprice midpoint pxmid mark markprice price optionprice premium marketprice "
     "settle settlementprice settleprice sttlmpric settlepr pxsettle",
     "last": "last lastprice lastsale pxlast ltp close closeprice clspric lastpric latest",
-    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility ivb ivolbid",
-    "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility iva ivolask",
+    "bid_vol": "bidvol bidiv ivbid volbid bidimpliedvol bidimpliedvolatility bidvolatility ivb "
+    "ivolbid",
+    "ask_vol": "askvol askiv ivask volask askimpliedvol askimpliedvolatility askvolatility iva "
+    "ivolask",
     "vol": "impliedvolatility impliedvol implvolatility implvol impvol iv ivol midiv ivmid midvol "
     "markiv ivm marketvol marketiv volatility sigma ivolmid optimpliedvolatilitymid ivollast",
     # Often short for volume, so it counts only where there are no prices.
@@ -51,7 +58,10 @@ HEADINGS = {
 CALL_WORDS = ("c", "call", "calls", "ce", "call option", "1", "true")
 PUT_WORDS = ("p", "put", "puts", "pe", "put option", "-1", "0", "false")
 #: A row that starts with one of these sums up the others.
-SUMMARY_ROWS = r"(grand |sub)?totals?\b|sum\b|summe\b|average\b|avg\b|mean\b|median\b|min(imum)?$|max(imum)?$|st\.? ?dev"
+SUMMARY_ROWS = (
+    r"(grand |sub)?totals?\b|sum\b|summe\b|average\b|avg\b|mean\b|median\b|min(imum)?$|"
+    r"max(imum)?$|st\.? ?dev"
+)
 #: Ways that a title row gives the spot, as the first group. NUMBER stands for one.
 SPOTS_IN_TITLES = (
     r"\b(?:last|spot|underlying|index level|close)(?: price| last)?\s*[:=]?\s*\$?(NUMBER)",

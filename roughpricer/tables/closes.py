@@ -91,7 +91,8 @@ def read_dates(source: Any) -> list[datetime.date]:
     undated = [row for row, moment in zip(rows[1:], found[1:], strict=True) if moment is None]
     if undated or not any(found):
         raise InputError(
-            f"each row of the holidays needs a date, but one is {shown((undated or rows or [[]])[0])}"
+            "each row of the holidays needs a date, but one is "
+            f"{shown((undated or rows or [[]])[0])}"
             f"; {ISO_REMEDY}"
         )
     return [moment.date() for moment in found if moment]

@@ -11,7 +11,8 @@ from roughpricer._checks import InputError, shown
 from roughpricer.tables.sheets import Cell
 
 _MISSING = re.compile(
-    r"|[-\u2010-\u2015\u2212.?]+|#?n[./]?a\.?(?: .*)?|nan|nat|null|none|nil|<na>|<empty>|unch|\\n|#[a-z/0]+[!?]",
+    r"|[-\u2010-\u2015\u2212.?]+|#?n[./]?a\.?(?: .*)?|nan|nat|null|none|nil|<na>|<empty>|unch|\\n|"
+    r"#[a-z/0]+[!?]",
     re.IGNORECASE,
 )
 _DECORATION = re.compile(

@@ -1,4 +1,4 @@
-"""From a path, an open file or a DataFrame to sheets. The content, not the name, gives the format."""
+"""From a path, an open file or a DataFrame to sheets. The content gives the format."""
 
 import bz2
 import gzip

@@ -25,7 +25,8 @@ def from_workbook(data: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     except (CalamineError, expat.ExpatError) as error:
         raise InputError(
-            f"the file is not a readable workbook ({shown(str(error))}); save it again as xlsx or CSV"
+            f"the file is not a readable workbook ({shown(str(error))}); save it again as xlsx or "
+            "CSV"
         ) from error
 
     def read(name: str) -> Sheet:

@@ -74,7 +74,8 @@ def format_of(path: PathLike) -> str | None:
     ending = Path(path).suffix[1:].lower()
     if ending in _FOREIGN:
         raise InputError(
-            f"cannot write {shown(str(path))} as .{ending}; end it in .{', .'.join(FORMATS)} or .txt"
+            f"cannot write {shown(str(path))} as .{ending}; end it in .{', .'.join(FORMATS)} or "
+            ".txt"
         )
     if ending == "parquet" and find_spec("pyarrow") is None:
         raise InputError(

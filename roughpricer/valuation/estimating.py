@@ -54,6 +54,9 @@ def can_condition(engine: MonteCarlo, rho: float) -> bool:
 def price_policy(engine: MonteCarlo) -> Policy:
     """Return how prices and Greeks are run to a tolerance."""
     policy = policy_of(engine.scheme)
+    if isinstance(engine.scheme, Averaged):
+        # With many fixings there are few levels, whose estimate of the bias is on the safe side.
+        policy = replace(policy, most_refinement=2)
     return replace(
         policy, default_budget=_BUDGET, bias_noise=max(policy.bias_noise, 1.0), persists=True
     )
@@ -69,10 +72,13 @@ def estimate(runner: Runner, quantities: Sequence[Quantity]) -> list[Estimated]:
         # At fixed sizes, the Euler step serves all fixings up to a maturity with one set of paths.
         own_grid = unsized or isinstance(engine.scheme, Averaged)
         groups[engine.scheme, timeline.maturity, own_grid and timeline.needs[:2]].append(quantity)
+
+    def run(own_runner: Runner, group: list[Quantity]) -> list[Estimated]:
+        engine = replace(engines[id(group[0].contract)], threads=own_runner.engine.threads)
+        return (_to_tolerance if unsized else _at_fixed_sizes)(own_runner.using(engine), group)
+
     results: dict[Quantity, Estimated] = {}
-    for group in groups.values():
-        chosen = runner.using(engines[id(group[0].contract)])
-        found = (_to_tolerance if unsized else _at_fixed_sizes)(chosen, group)
+    for group, found in zip(groups.values(), runner.each(run, list(groups.values())), strict=True):
         results.update(zip(group, found, strict=True))
     return [results[quantity] for quantity in quantities]
 

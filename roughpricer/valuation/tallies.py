@@ -28,7 +28,7 @@ from roughpricer.valuation.quantities import Quantity, Work
 FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
 #: The values in a block's largest arrays. Smaller blocks suit the cache, but threads then queue
 #: for the interpreter between operations.
-_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**18, 32, 4_096
+_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**18, 32, 8_192
 #: The work of a payoff, in time steps of a smile: for each row of each path, and for each path.
 _ROW_COST, _PATH_COST = 3.0, 60.0
 

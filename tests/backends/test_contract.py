@@ -5,6 +5,7 @@ from dataclasses import is_dataclass, replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import roughpricer as rp
 from roughpricer.backends.bridges import Bridges
@@ -79,6 +80,13 @@ def test_filter_equals_its_defining_sum(backend, dtype, scheme, lags):
         expected += [np.convolve(row, taps)[: process.cells] for row in drawn]
     found = backend.filtered(process, Stream(4, dtype), SAMPLES, sigma.astype(dtype))
     assert_close(found, expected[:, -process.outputs :], dtype)
+
+
+@dtypes
+def test_the_normal_law_keeps_its_precision_in_the_tail(backend, dtype):
+    points = np.append(np.linspace(-9, 9, 4_093), [-1e30, 1e30, 0]).astype(dtype)
+    found = on_host(backend, lambda: backend.arrays.ndtr(backend.arrays.upload(points, dtype)))
+    assert_allclose(found, special.ndtr(points.astype(float)), rtol=TOLERANCES[dtype] / 10)
 
 
 def test_exact_stationary_filter(backend):

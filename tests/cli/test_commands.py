@@ -110,7 +110,8 @@ def test_from_a_quote_file_to_prices(cli):
         ("cliquet --fixings 6m,1y --local-floor 0", rp.Cliquet([0.5, 1], local_floor=0)),
         ("asian --maturity 6m --fixings quarterly", rp.Asian(1, 0.5, fixings=[0.25, 0.5])),
         (
-            "autocallable --fixings 6m,1y --call-levels 105%,1 --coupon 0.02 --memory --knock-in 0.7",
+            "autocallable --fixings 6m,1y --call-levels 105%,1 --coupon 0.02 --memory --knock-in "
+            "0.7",
             rp.Autocallable(
                 [0.5, 1], call_levels=[1.05, 1], coupon=0.02, memory=True, knock_in=0.7
             ),

@@ -6,10 +6,11 @@ once, and then serves every scenario while it is still in the cache.
 
 from typing import NamedTuple
 
-from roughpricer.backends.averaged_plan import CONTROLS_PER_LEVEL
+from roughpricer.backends.averaged_plan import CONTROLS_PER_LEVEL, CellCoefficients
 from roughpricer.backends.euler_plan import TILTS
-from roughpricer.backends.numba.compiling import kernel
+from roughpricer.backends.numba.compiling import kernel, record
 from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal, scaled_tail
+from roughpricer.backends.numba.payoffs import Strikes
 from roughpricer.backends.numba.tracing import (
     FLOAT64,
     LANES,
@@ -99,7 +100,7 @@ class Scenarios(NamedTuple):
         process: Rows,
         room: Rows,
     ) -> list[list[Value]]:
-        """Return the five `PathSums` over some cells, for a path and for its mirror image."""
+        """Return the five sums of equation (9) over some cells, for a path and its mirror image."""
         coefficients, vol_of_vol = self.coefficients[scenario], self.constants[scenario, 0]
         # Three short loops keep their values in registers, where one long loop would not.
         for cell in loop(first, stop):
@@ -111,21 +112,25 @@ class Scenarios(NamedTuple):
             noise, shared, own, variance_term, skew_term = sums
             for cell in loop(first, stop):
                 vol, increment = room[(cell - first) * 2 + mirror], increments[cell]
-                of = [coefficients[cell, at] for at in range(7)]
+                of = record(
+                    CellCoefficients,
+                    **{
+                        name: coefficients[cell, at]
+                        for at, name in enumerate(CellCoefficients._fields)
+                    },
+                )
                 square, move = vol * vol, vol * increment
-                feedback, leverage = increment * of[4], vol * of[5]
-                noise.value += move * of[1]
-                shared.value += square * of[2]
-                own.value += square * of[3]
+                feedback, leverage = increment * of.feedback, vol * of.leverage
+                noise.value += move * of.noise
+                shared.value += square * of.shared_variance
+                own.value += square * of.own_variance
                 variance_term.value += square * (
                     feedback + leverage if mirror else feedback - leverage
                 )
-                skew_term.value += square * vol * of[6]
+                skew_term.value += square * vol * of.skew
             values = [total.value for total in sums]
-            for odd in (
-                (0, 3) if mirror else ()
-            ):  # the mirror image's increments have the other sign
-                values[odd] = -values[odd]
+            if mirror:  # its increments have the other sign
+                values[0], values[3] = -values[0], -values[3]
             pair.append(values)
         return pair
 
@@ -184,9 +189,8 @@ class Buffers(NamedTuple):
     vols: Array
 
 
-def _add_moments(variates: Array, count: Value, sizes: list[Value], out: Array) -> None:
+def _add_moments(variates: Array, count: Value, rows: Value, regressors: Value, out: Array) -> None:
     """Add a group's variates to the flat `Moments` in `out`."""
-    rows, regressors = sizes
     for row in loop(0, rows):
         squares = Variable(out.zeros())
         for column in loop(0, count, LANES):
@@ -217,15 +221,12 @@ def option_moments(
     block: Value,
     driver: Driver,
     scenarios: Scenarios,
-    strikes: Array,
+    strikes: Strikes,
     buffers: Buffers,
     out: Array,
 ) -> None:
-    """Add the `Moments` of `count` samples to `out[block, scenario]`.
-
-    `strikes[scenario, strike]` holds the log-strike, the strike and the payoff's sign.
-    """
-    levels = scenarios.level_starts.shape[0] - 1
+    """Add the `Moments` of `count` samples to `out[block, scenario]`."""
+    levels, strike_count = scenarios.level_starts.shape[0] - 1, strikes.logs.shape[1]
     variates, regressors = buffers.variates, levels * CONTROLS_PER_LEVEL + 2
 
     def write_variates(scenario: Value, column: Value) -> None:
@@ -245,10 +246,10 @@ def option_moments(
             laws = [_Law(sums, rho) for sums in pair]
             for at, both in enumerate(zip(*(law.controls(scale) for law in laws), strict=True)):
                 write(level * CONTROLS_PER_LEVEL + (2 + at), list(both))
-            for strike in loop(0, strikes.shape[1]):
-                terms = [strikes[scenario, strike, at] for at in range(3)]
-                write(regressors + strike * levels + level, [law.option(*terms) for law in laws])
-            write(regressors + strikes.shape[1] * levels + level, [law.digital() for law in laws])
+            for strike in loop(0, strike_count):
+                option = [part[scenario, strike] for part in strikes]
+                write(regressors + strike * levels + level, [law.option(*option) for law in laws])
+            write(regressors + strike_count * levels + level, [law.digital() for law in laws])
 
     for group in loop(0, count, GROUP):
         size = (count - group).at_most(GROUP)
@@ -256,18 +257,18 @@ def option_moments(
             driver.draw(group + column, Rows(buffers.increments[column // LANES]))
             variates[0].store(column, variates.zeros() + 1)
             variates[1].store(column, driver.end * driver.end - 1)
-        for scenario in loop(0, strikes.shape[0]):
+        for scenario in loop(0, strikes.logs.shape[0]):
             for column in loop(0, size, LANES):
                 write_variates(scenario, column)
-            sizes = [regressors + (strikes.shape[1] + 1) * levels, regressors]
-            _add_moments(variates, size, sizes, out[group // block, scenario])
+            rows = regressors + (strike_count + 1) * levels
+            _add_moments(variates, size, rows, regressors, out[group // block, scenario])
 
 
 @kernel
 def period_sums(
     driver: Driver, scenarios: Scenarios, periods: Array, buffers: Buffers, out: Array
 ) -> None:
-    """Write `out[scenario, sum, period, mirror]`. Each period is its first and its stopping cell."""
+    """Write `out[scenario, sum, period, mirror]`. A period is its first and its stopping cell."""
     increments, process = Rows(buffers.increments[0]), Rows(buffers.processes[0])
     for column in loop(0, out.shape[4], LANES):
         driver.draw(column, increments)

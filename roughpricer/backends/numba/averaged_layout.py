@@ -1,6 +1,7 @@
 """Lays out an averaged plan's arrays for the kernels, and calls them."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -23,10 +24,10 @@ from roughpricer.backends.numba.averaged import (
 from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.memory import aligned
+from roughpricer.backends.numba.payoffs import laid_out_strikes
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.backends.sobol import SCRAMBLINGS, sobol_for
 from roughpricer.backends.stream import Stream
-from roughpricer.model.black import otm_sign
 from roughpricer.schemes.grids import Grid
 
 #: A run calls once for each of its tasks, so a plan's layout is kept while the plan lives.
@@ -62,27 +63,35 @@ def _scenarios(plan: AveragedPlan) -> Scenarios:
     return _layouts[plan]
 
 
-def _driver(
-    stream: Stream, grid: Grid, strides: Sequence[int], coordinates: Ints, samples: range
-) -> Driver:
-    sobol, bridge = sobol_for(stream.seed, coordinates, samples), grid.bridge
-    points = np.arange(samples.start // SCRAMBLINGS, samples.stop // SCRAMBLINGS)
-    # Adding 1 to an index flips its bits up to the lowest 0.
-    carry_bits = np.minimum(np.bitwise_count(points ^ (points + 1)), len(sobol.directions)) - 1
+@lru_cache(maxsize=16)
+def _bridge(grid: Grid, strides: tuple[int, ...], dtype: str) -> dict[str, Reals | Ints]:
+    """Return the members of a `Driver` that are the same for all samples."""
     kept = [grid.kept_edges(stride) for stride in strides]
     padded = [np.append(edges, np.full(-(len(edges) - 1) % ROWS, grid.cells)) for edges in kept]
     cell_edges = np.concatenate([np.column_stack([edges[:-1], edges[1:]]) for edges in padded])
     widths = np.diff(grid.edges[cell_edges])[:, 0]
+    return {
+        "places": np.column_stack([grid.bridge.targets, grid.bridge.neighbours]),
+        "weights": grid.bridge.weights.astype(dtype),
+        "cell_edges": cell_edges,
+        "cell_scales": (np.where(widths > 0, widths, 1) ** -0.5).astype(dtype),
+    }
+
+
+def _driver(
+    stream: Stream, grid: Grid, strides: Sequence[int], coordinates: Ints, samples: range
+) -> Driver:
+    sobol = sobol_for(stream.seed, coordinates, samples)
+    points = np.arange(samples.start // SCRAMBLINGS, samples.stop // SCRAMBLINGS)
+    # Adding 1 to an index flips its bits up to the lowest 0.
+    carry_bits = np.minimum(np.bitwise_count(points ^ (points + 1)), len(sobol.directions)) - 1
     return record(
         Driver,
         words=sobol.first_point(int(points[0])),
         carries=np.bitwise_xor.accumulate(sobol.directions, axis=0),
         carry_bits=carry_bits.astype(np.int64),
-        places=np.column_stack([bridge.targets, bridge.neighbours]),
-        weights=bridge.weights.astype(stream.dtype),
-        cell_edges=cell_edges,
-        cell_scales=(np.where(widths > 0, widths, 1) ** -0.5).astype(stream.dtype),
         path=aligned(((grid.cells + 1) * LANES,), stream.dtype),
+        **_bridge(grid, tuple(strides), stream.dtype),
     )
 
 
@@ -106,8 +115,8 @@ def _buffers(plan: AveragedPlan, vectors: int, variates: int) -> Buffers:
 def option_moments(plan: AveragedPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
     """See `Backend.averaged_moments`."""
     variates = plan.regressors + (log_strikes.shape[1] + 1) * len(plan.levels)
-    strikes = np.stack([log_strikes, np.exp(log_strikes), otm_sign(log_strikes)], axis=-1)
-    strikes, buffers = strikes.astype(plan.stream.dtype), _buffers(plan, GROUP // LANES, variates)
+    strikes = laid_out_strikes(log_strikes, plan.stream.dtype)
+    buffers = _buffers(plan, GROUP // LANES, variates)
     blocks = -(-len(samples) // block)
     out = np.zeros((blocks, plan.scenarios, Moments.size(variates, plan.regressors)))
     averaged.option_moments(len(samples), block, *_inputs(plan, samples), strikes, buffers, out)

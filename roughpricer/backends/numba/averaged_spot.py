@@ -12,7 +12,7 @@ from roughpricer.model.black import TINY_DEVIATION
 def spot_paths(
     sums: PathSums, normals: Array, rho: Value, out: SpotPaths, *, with_slopes: bool
 ) -> None:
-    """Fill `out`, whose first rows are 0. Slopes and curvatures are left for the caller to scale."""
+    """Fill `out`, whose first rows are 0. The caller scales the slopes and curvatures."""
     rho = rho.to(normals.kind)
     for period in loop(0, normals.shape[0]):
         for column in loop(0, normals.shape[1], LANES):

@@ -1,11 +1,14 @@
 """The Numba backend: lays out a plan's arrays and calls the kernels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints, Reals, round_up
+from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.averaged import PathSums
 from roughpricer.backends.averaged_plan import AveragedPlan
 from roughpricer.backends.averaged_spot import SpotPaths
@@ -23,10 +26,11 @@ from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD, RecursiveFilter
 from roughpricer.backends.numba.memory import aligned
+from roughpricer.backends.numba.normal_law import ndtr
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.backends.numpy_backend import NumpyBackend
 from roughpricer.backends.stream import Stream
-from roughpricer.model.black import TINY_DEVIATION, otm_sign
+from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.schemes.grids import Grid
 
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
@@ -102,6 +106,11 @@ class NumbaBackend(NumpyBackend):
 
         return super().describe() | {"numba": numba.__version__}
 
+    @cached_property
+    def arrays(self) -> ArrayLibrary:
+        """NumPy, with a faster normal distribution function."""
+        return replace(super().arrays, ndtr=ndtr)
+
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Reals:
@@ -129,12 +138,7 @@ class NumbaBackend(NumpyBackend):
         """Return the sums of products of variates over each block."""
         space = _Workspace(plan, block)
         pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
-        strikes = record(
-            payoffs.Strikes,
-            logs=log_strikes.astype(plan.stream.dtype, order="C"),
-            levels=np.exp(log_strikes).astype(plan.stream.dtype, order="C"),
-            signs=otm_sign(log_strikes).astype(plan.stream.dtype, order="C"),
-        )
+        strikes = payoffs.laid_out_strikes(log_strikes, plan.stream.dtype)
         deviations = np.sqrt(plan.mean_variances)
         buffers = record(
             payoffs.Buffers,

@@ -13,11 +13,11 @@ CHUNK = 64
 
 
 class Scenarios(NamedTuple):
-    """A plan's scenarios, with the vol of vol scaled for powers of 2, and a buffer for one chunk of steps."""
+    """A plan's scenarios, and a buffer for one chunk of steps."""
 
     mix: Array  # of the driver and of its own noise, in the spot's noise
     strides: Array
-    vol_of_vols: Array
+    vol_of_vols: Array  # scaled for powers of 2
     compensators: Array
     cell_vols: Array
     cell_variances: Array  # by level: at a coarse cell's first step, the sum over that cell

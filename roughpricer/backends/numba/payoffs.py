@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from roughpricer._arrays import Floats
 from roughpricer.backends.euler_plan import CONTROLS_PER_LEVEL, TILTS
-from roughpricer.backends.numba.compiling import kernel
+from roughpricer.backends.numba.compiling import kernel, record
 from roughpricer.backends.numba.functions import exp, scaled_tail
 from roughpricer.backends.numba.paths import Totals
 from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, loop
-from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.black import TINY_DEVIATION, otm_sign
 
 #: Samples whose variates are held at once: few enough to stay in the first-level cache.
 GROUP = 64
@@ -19,6 +22,16 @@ class Strikes(NamedTuple):
     logs: Array
     levels: Array
     signs: Array  # 1 for a call, and -1 for a put
+
+
+def laid_out_strikes(log_strikes: Floats, dtype: str) -> Strikes:
+    """Return log-strikes as kernels take them."""
+    return record(
+        Strikes,
+        logs=log_strikes.astype(dtype, order="C"),
+        levels=np.exp(log_strikes).astype(dtype, order="C"),
+        signs=otm_sign(log_strikes).astype(dtype, order="C"),
+    )
 
 
 class Buffers(NamedTuple):
