@@ -7,6 +7,7 @@ import io
 import sys
 import tracemalloc
 import warnings
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,17 @@ import numpy as np
 import pandas as pd
 
 import roughpricer as rp
-from benchmarks.harness import report, warm_seconds, yardstick
+from benchmarks.harness import report, report_time, warm_seconds, yardstick
 from roughpricer.model.black import black
 
 STARTS = [rp.RoughBergomi(0.4, 0.6, -0.2, 0.1), rp.RoughBergomi(0.03, 3.5, -0.95, 0.02)]
-SHAPE = {"hurst": 0.01, "eta": 0.05, "rho": 0.02}
+SHAPE = {"hurst": 0.01, "eta": 0.05, "rho": 0.02, "decay": 0.1}
+#: The most error in vol points and the most yardsticks, by the file and whether decay is fitted.
+TARGETS = {
+    ("gatheral_spx_i", False): (0.28, 0.4),
+    ("gatheral_spx_i", True): (0.18, 0.8),
+    ("grid_spx_money", True): (0.21, 1.5),
+}
 
 
 def reading_options(path: Path) -> dict[str, Any]:
@@ -33,48 +40,51 @@ def reading_options(path: Path) -> dict[str, Any]:
     }.get(path.stem, {})
 
 
-def gaps(name: str, models: list[rp.RoughBergomi], centre: rp.RoughBergomi) -> None:
-    for parameter, most in SHAPE.items():
-        worst = max(abs(getattr(model, parameter) - getattr(centre, parameter)) for model in models)
-        report(f"  {name}: largest gap in {parameter}", worst, most=most)
-
-
 def fit_file(path: Path) -> None:
     quotes = rp.read_quotes(path, **reading_options(path))
-    grid, gatheral = path.stem.startswith("grid_spx_moneyness"), path.stem.startswith("gatheral")
-    options = {"min_delta": 0.0} if grid else {}
-    fit = rp.calibrate(quotes, **options)
-    print(f"{path.name}\n  {fit}, {len(fit.by_expiry())} expiries", *fit.messages, sep="\n  ")
-    report("  rmse, vol points", 100 * fit.rmse, most=0.3 if gatheral else None)
-    report("  yardsticks", fit.run.seconds / yardstick(), most=2 if gatheral else None)
-    if grid:
-        rows = fit.to_frame()
-        report(
-            "  mean relative error, %",
-            100 * (rows["model_vol"] / rows["market_vol"] - 1).abs().mean(),
-            most=2.3,
-        )
-        gaps(
-            "distant starts",
-            [rp.calibrate(quotes, start=s, **options).model for s in STARTS],
-            fit.model,
-        )
+    print(path.name)
+    for fit_decay in (False, True):
+        most_error, most_time = TARGETS.get((path.stem[:14], fit_decay), (None, 1.5))
+        fits = [rp.calibrate(quotes, fit_decay=fit_decay) for _ in range(2)]
+        fit, seconds = fits[0], min(fit.run.seconds for fit in fits)
+        print(f"  {fit}", *(message[:90] for message in fit.messages), sep="\n    ")
+        report("    rmse, vol points", 100 * fit.rmse, most=most_error)
+        report_time("    the fit", seconds, most=most_time)
+        last = fit.by_expiry().iloc[-1]
+        print(f"    last swap vol {last['swap_vol']:.1%}, and the strip's {last['strip_vol']:.1%}")
+        if path.stem.startswith("gatheral"):
+            model = fit.model
+            nearby = replace(
+                model, hurst=model.hurst + 0.005, eta=1.01 * model.eta, xi=model.xi.shifted(0.002)
+            )
+            job = partial(rp.calibrate, quotes, fit_decay=fit_decay)
+            cold, same, near = warm_seconds(
+                job, partial(job, start=fit), partial(job, start=nearby), repeats=3
+            )
+            report("    started from itself: cold starts", same / cold, most=0.5)
+            report("    started from a nearby fit: cold starts", near / cold, most=0.5)
 
 
 def recovery() -> None:
     curve = rp.ForwardVariance.piecewise([0.25, 1, 2], [0.04, 0.06, 0.05])
-    engine = rp.MonteCarlo(paths=2_000_000, steps=1_024, extrapolate=True, seed=7)
+    engine = rp.MonteCarlo(vol_tolerance=2e-4, seed=7)
     deltas = [-0.06, -0.12, -0.25, -0.4, 0.45, 0.3, 0.2, 0.12, 0.06]
-    for truth in (rp.RoughBergomi(0.07, 1.9, -0.9, curve), rp.RoughBergomi(0.25, 1.2, -0.5, 0.04)):
+    for truth in (
+        rp.RoughBergomi(0.07, 1.9, -0.9, curve),
+        rp.RoughBergomi(0.25, 2.0, -0.7, 0.04, decay=1.0),
+    ):
         surface = rp.surface(truth, [0.05, 0.1, 0.25, 0.5, 1, 2], deltas=deltas, engine=engine)
         quotes = rp.read_quotes(
             surface.to_frame()[["maturity", "strike", "forward", "implied_vol"]]
         )
-        gaps(
-            f"recovery of H = {truth.hurst}",
-            [rp.calibrate(quotes, start=s).model for s in STARTS],
-            truth,
-        )
+        models = [rp.calibrate(quotes, start=s, fit_decay=truth.decay > 0).model for s in STARTS]
+        for parameter, most in SHAPE.items():
+            gap = max(
+                abs(getattr(model, parameter) - getattr(truth, parameter)) for model in models
+            )
+            report(
+                f"H = {truth.hurst}, from two distant starts: gap in {parameter}", gap, most=most
+            )
 
 
 def reading() -> None:

@@ -1,36 +1,87 @@
 """Contracts, Greeks, VIX and semistationary paths."""
 
+import warnings
+from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 import roughpricer as rp
-from benchmarks.harness import BP, MODEL, peak_megabytes, report, warm_seconds, yardstick
+from benchmarks.harness import (
+    BP,
+    MODEL,
+    peak_megabytes,
+    report,
+    report_time,
+    warm_seconds,
+    yardstick,
+)
 
-ENGINE = rp.MonteCarlo(paths=1_000_000, steps=500, backend="numba")
-DOWN, WEEKS = {"barrier": 0.8, "direction": "down"}, np.arange(1, 53) / 52
-CONTRACTS = {
-    "Asian, continuous": rp.Asian(1, 1),
-    "Asian, weekly": rp.Asian(1, 1, fixings=WEEKS),
-    "barrier, continuous": rp.Barrier(1, 1, **DOWN),
-    "barrier, weekly": rp.Barrier(1, 1, **DOWN, fixings=WEEKS),
-    "lookback, continuous": rp.Lookback(None, 1),
+ENGINE = rp.MonteCarlo(paths=500_000, steps=500)
+MONTHS, DAYS = np.arange(1, 13) / 12, np.arange(1, 253) / 252
+DOWN = {"kind": "put", "barrier": 0.8, "direction": "down"}
+#: Continuous-time values from a separate implementation of the averaged scheme, good to 1 bp.
+REFERENCES = {
+    "call at 1.2": (rp.European(1.2, 1), 0.009338),
+    "monthly Asian call at 1.1": (rp.Asian(1.1, 1, fixings=MONTHS), 0.010270),
+    "monthly cliquet": (
+        rp.Cliquet(MONTHS, local_floor=-0.05, local_cap=0.02, global_floor=0),
+        0.025058,
+    ),
+    "monthly up-and-out call": (
+        rp.Barrier(1, 1, barrier=1.2, direction="up", fixings=MONTHS),
+        0.036849,
+    ),
+    "monthly down-and-out put": (rp.Barrier(1, 1, **DOWN, fixings=MONTHS), 0.013878),
+}
+OTHERS = {
+    "daily down-and-out put": rp.Barrier(1, 1, **DOWN, fixings=DAYS),
+    "continuous down-and-out put": rp.Barrier(1, 1, **DOWN),
+    "quarterly autocallable": rp.Autocallable(MONTHS[2::3], coupon=0.02, knock_in=0.7),
+    "monthly Bermudan put": rp.Bermudan(1, 1, "put", exercises=MONTHS),
+    "continuous lookback": rp.Lookback(None, 1),
+    "daily cliquet": rp.Cliquet(DAYS, local_floor=-0.01, local_cap=0.01, global_floor=0),
 }
 
 
 def contracts() -> None:
-    jobs = (partial(rp.price, MODEL, contract, engine=ENGINE) for contract in CONTRACTS.values())
-    smile, *times = warm_seconds(partial(rp.smile, MODEL, 1, engine=ENGINE), *jobs, repeats=3)
-    for name, seconds in zip(CONTRACTS, times, strict=True):
-        report(f"{name}: smiles", seconds / smile, most=None if "lookback" in name else 4)
-    for pieces in (0, 4, 20):
-        times = np.arange(1, pieces + 1) / max(pieces, 1)
-        xi = rp.ForwardVariance.piecewise(times, 0.04 + times / 50) if pieces else 0.04
-        arguments = (rp.RoughBergomi(0.07, 1.9, -0.9, xi), rp.European(1, 1))
-        greeks, price = warm_seconds(
-            *(partial(f, *arguments, engine=ENGINE) for f in (rp.greeks, rp.price)), repeats=3
+    for name, (contract, expected) in REFERENCES.items():
+        runs = [rp.price(MODEL, contract, engine=rp.MonteCarlo(seed=seed)) for seed in range(5)]
+        report_time(
+            f"{name}, median of 5 seeds", np.median([p.run.seconds for p in runs]), most=0.25
         )
-        report(f"a European's Greeks, with {pieces} bucket vegas: prices", greeks / price, most=8)
+        report("  the largest miss, bp", max(abs(p.value - expected) for p in runs) / BP, most=2)
+    for name, contract in OTHERS.items():
+        rp.price(MODEL, contract, engine=rp.MonteCarlo(price_tolerance=0.1))
+        found = rp.price(MODEL, contract)
+        report_time(f"{name}: {found.value:.4f}, {found.status[:31]}", found.run.seconds)
+    lookback, smile = warm_seconds(
+        partial(rp.price, MODEL, rp.Lookback(None, 1), engine=ENGINE),
+        partial(rp.smile, MODEL, 1, engine=ENGINE),
+        repeats=3,
+    )
+    report("a continuous lookback at fixed sizes: smiles", lookback / smile, most=5)
+
+
+def greeks() -> None:
+    times = np.arange(1, 41) / 40
+    model = replace(MODEL, xi=rp.ForwardVariance.piecewise(times, 0.04 + times / 50))
+    cases = {
+        "a European": (rp.European(1, 1), 8),
+        "a monthly barrier": (REFERENCES["monthly down-and-out put"][0], 15),
+        "a daily barrier": (OTHERS["daily down-and-out put"], 15),
+        "a continuous barrier": (OTHERS["continuous down-and-out put"], 15),
+    }
+    engines = {"by default": None, "at fixed sizes": replace(ENGINE, paths=100_000)}
+    for (name, (contract, most)), (how, engine) in product(cases.items(), engines.items()):
+        jobs = (partial(task, model, contract, engine=engine) for task in (rp.greeks, rp.price))
+        every, price = warm_seconds(*jobs, repeats=1 if "barrier" in name else 5)
+        report(
+            f"{name}'s Greeks with 40 buckets, {how}, {every:.2f} s: prices",
+            every / price,
+            most=most,
+        )
 
 
 def vix() -> None:
@@ -38,11 +89,7 @@ def vix() -> None:
     times = warm_seconds(
         *(partial(rp.vix_smile, MODEL, time, engine=engine) for time in (1 / 12, 0.25, 1))
     )
-    report(
-        "a VIX smile to 2 bp, worst of 1m, 3m and 1y: yardsticks",
-        max(times) / yardstick(),
-        most=0.1,
-    )
+    report_time("a VIX smile to 2 bp, worst of 1m, 3m and 1y", max(times), most=0.1)
 
 
 def semistationary() -> None:
@@ -50,7 +97,7 @@ def semistationary() -> None:
         keywords = {"steps": 500, "paths": 10_000, "backend": backend}
         kernel = rp.bss.GammaKernel(-0.43, 1.0)
         (seconds,) = warm_seconds(partial(rp.bss.simulate, kernel, **keywords), repeats=2)
-        report(f"10,000 stationary paths on {backend}: yardsticks", seconds / yardstick(), most=2)
+        report_time(f"10,000 stationary paths on {backend}", seconds, most=2)
         report(
             "  peak MB of the process",
             peak_megabytes(f"rp.bss.simulate(rp.bss.{kernel}, **{keywords})"),
@@ -59,7 +106,9 @@ def semistationary() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)  # each status is printed
     yardstick()
     contracts()
+    greeks()
     vix()
     semistationary()

@@ -8,7 +8,7 @@ import tempfile
 import time
 from functools import partial
 
-from benchmarks.harness import report, yardstick
+from benchmarks.harness import report, warm_seconds, yardstick
 from roughpricer.benchmarking.timing import best_seconds
 
 COMMAND = [sys.executable, "-m", "roughpricer"]
@@ -30,9 +30,11 @@ def main() -> None:
         stops = [stopping_seconds(delay, environment) for delay in (0.7, 1.5, 2.5)]
         environment["NUMBA_CACHE_DIR"] = os.path.join(cache, "empty")
         report("first smile, seconds", best_seconds(lambda: run([*COMMAND, "smile"]), 1), most=15)
-        report(
-            "warm smile, seconds (aim: about 2)", best_seconds(lambda: run([*COMMAND, "smile"]), 5)
+        imports = [sys.executable, "-c", "import numba, scipy.special"]
+        warm, bare = warm_seconds(
+            partial(run, [*COMMAND, "smile"]), partial(run, imports), repeats=9
         )
+        report(f"warm smile, {warm:.2f} s: times importing Numba and SciPy", warm / bare, most=1.5)
         report("help, seconds", best_seconds(lambda: run([*COMMAND, "--help"])))
         stops.append(stopping_seconds(4, environment))
     report("Ctrl-C while importing, compiling or running: worst seconds", max(stops), most=1)

@@ -27,7 +27,8 @@ def watched(executor: Any) -> Iterator[tuple[Executor, Callable[[Future[Any]], A
     if not hasattr(client, "nthreads"):
         yield executor if is_plain else executor.get_executor(pure=False), Future.result
         return
-    address, has_warned = getattr(client.scheduler, "address", "its address"), False
+    address = getattr(client.scheduler, "address", "its address")
+    has_warned = False
 
     def result_of(future: Future[Any]) -> Any:
         nonlocal has_warned

@@ -22,7 +22,8 @@ def _machine_bytes() -> int:
 
 def require_room(paths: int, steps: int, arrays: int) -> None:
     """Refuse float64 arrays of paths that would take over half of the machine's memory."""
-    per_path, limit = 8 * arrays * (steps + 1), _machine_bytes() // 2
+    per_path = 8 * arrays * (steps + 1)
+    limit = _machine_bytes() // 2
     if paths * per_path > limit:
         raise InputError(
             f"paths = {paths:,} with steps = {steps:,} needs {paths * per_path / 1e9:,.1f} GB, "

@@ -54,9 +54,11 @@ def install_gpu(monkeypatch):
 @pytest.fixture(
     params=["numpy", "numba", "cupy-on-host", pytest.param("cupy", marks=pytest.mark.gpu)]
 )
-def backend_name(request):
+def backend_name(request, monkeypatch):
     if request.param == "cupy-on-host":
         request.getfixturevalue("install_gpu")()
+        # The self-check has tests of its own, and would take longer than most of these.
+        monkeypatch.setattr("roughpricer.backends.comparison.require_agreement", lambda _: None)
         return "cupy"
     if request.param == "cupy" and not _has_device():
         with pytest.raises(BackendUnavailableError) as error:

@@ -77,6 +77,7 @@ def test_the_totals_error_allows_for_shared_paths():
     [
         ("X,swaption,,1,100,,1y,,,,", "'swaption' is not understood"),
         ("X,european,call,1,abc,,1y,,,,", "strike is 'abc', which is not a number"),
+        ("X,cliquet,,1,,,1y,monthly,,,#REF!", "local_cap is the spreadsheet's error"),
         ("X,european,call,,100,,1y,,,,", "quantity is missing"),
         ("X,european,call,1,100,,soon,,,,", "maturity must be a date"),
         ("X,european,call,1,100,,01/02/2028,,,,", "day or the month first"),

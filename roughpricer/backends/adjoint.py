@@ -53,7 +53,10 @@ class Traced:
     """An array that remembers which inputs it came from, and how."""
 
     def __init__(self, arrays: ArrayLibrary, value: Array, *, varies: bool = False) -> None:
-        self.arrays, self.value, self.varies, self.order = arrays, value, varies, next(_clock)
+        self.arrays = arrays
+        self.value = value
+        self.varies = varies
+        self.order = next(_clock)
         self.shape, self.dtype = value.shape, value.dtype
         self.sources: list[tuple[Traced, Pullback]] = []
 
@@ -67,9 +70,11 @@ class Traced:
         return traced
 
     __add__ = __radd__ = _binary(*_SUM)
-    __sub__, __rsub__ = _binary(*_DIFFERENCE), _binary(*_DIFFERENCE, swap=True)
+    __sub__ = _binary(*_DIFFERENCE)
+    __rsub__ = _binary(*_DIFFERENCE, swap=True)
     __mul__ = __rmul__ = _binary(*_PRODUCT)
-    __truediv__, __rtruediv__ = _binary(*_QUOTIENT), _binary(*_QUOTIENT, swap=True)
+    __truediv__ = _binary(*_QUOTIENT)
+    __rtruediv__ = _binary(*_QUOTIENT, swap=True)
     __matmul__ = _binary(operator.matmul, lambda g, a, b, c: g @ b.mT, lambda g, a, b, c: a.mT @ g)
 
     def __neg__(self) -> "Traced":
@@ -166,11 +171,13 @@ def gradients(
     inputs: Sequence[Array],
 ) -> list[Array | None]:
     """Return the derivatives of a function's one row in each input; None where it is not used."""
-    names, leaves = _Namespace(arrays), [Traced(arrays, value, varies=True) for value in inputs]
+    names = _Namespace(arrays)
+    leaves = [Traced(arrays, value, varies=True) for value in inputs]
     output = function(
         _Tracing(names, arrays.device, names.ndtr, names.ndtri, arrays.download, arrays), leaves
     )
-    derivatives, found = {output: arrays.xp.ones_like(output.value)}, {}
+    derivatives = {output: arrays.xp.ones_like(output.value)}
+    found = {}
     while derivatives:
         # The latest step has had all its uses counted.
         step = max(derivatives, key=lambda traced: traced.order)

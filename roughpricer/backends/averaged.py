@@ -73,10 +73,8 @@ def _by_scenario(
         by_level = []
         for level, z, process, member in zip(plan.levels, drivers, processes, members, strict=True):
             rows = arrays.upload([part[scenario] for part in level.coefficients], dtype)
-            scale, others = (
-                rows[0, :, None],
-                (rows[at, None, :] * member for at in range(1, rows.shape[0])),
-            )
+            scale = rows[0, :, None]
+            others = (rows[at, None, :] * member for at in range(1, rows.shape[0]))
             exponent = process * float(plan.vol_of_vols[scenario])
             by_level.append(path_sums(arrays, CellCoefficients(scale, *others), exponent, z))
         yield by_level
@@ -86,7 +84,8 @@ def period_sums(
     arrays: ArrayLibrary, plan: AveragedPlan, periods: Sequence[Ints], samples: range
 ) -> list[Array]:
     """See `Backend.period_sums`."""
-    xp, normals = arrays.xp, sobol.normals(arrays, plan.stream, plan.coordinates, samples)
+    xp = arrays.xp
+    normals = sobol.normals(arrays, plan.stream, plan.coordinates, samples)
     by_level = zip(*_by_scenario(arrays, plan, normals, periods), strict=True)
     stacks = (xp.stack([xp.stack(list(sums)) for sums in level]) for level in by_level)
     return [xp.permute_dims(stack, (0, 1, 3, 2, 4)) for stack in stacks]
@@ -103,7 +102,8 @@ def increments(
 def controls(arrays: ArrayLibrary, sums: PathSums, rho: float, mean_variance: float) -> Array:
     """Return the control variates (11) of whole paths, with shape (2, controls, samples)."""
     xp, deviation = arrays.xp, mean_variance**0.5
-    noise, variance = sums.noise / deviation, sums.shared_variance / mean_variance
+    noise = sums.noise / deviation
+    variance = sums.shared_variance / mean_variance
     # The forward is close to 1 at short maturities, so its excess needs expm1.
     excess = xp.expm1(rho * sums.noise - rho**2 / 2 * sums.shared_variance)
     rows = [
@@ -151,9 +151,11 @@ def option_moments(
     xp = arrays.xp
     normals = sobol.normals(arrays, plan.stream, plan.coordinates, samples)
     end_control = normals[:1, :] ** 2 - 1  # the bridge's first normal is W(1)
-    moments, whole = [], [np.array([0, level.grid.cells]) for level in plan.levels]
+    moments = []
+    whole = [np.array([0, level.grid.cells]) for level in plan.levels]
     for scenario, by_level in enumerate(_by_scenario(arrays, plan, normals, whole)):
-        rho, mean_variance = float(plan.rhos[scenario]), float(plan.mean_variances[scenario])
+        rho = float(plan.rhos[scenario])
+        mean_variance = float(plan.mean_variances[scenario])
         rows = [xp.mean(controls(arrays, sums, rho, mean_variance), axis=0) for sums in by_level]
         payoffs = [
             xp.mean(option_values(arrays, sums, rho, log_strikes[scenario]), axis=0)

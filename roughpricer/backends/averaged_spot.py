@@ -32,7 +32,8 @@ def spot_paths(
     xp, variances = arrays.xp, sums.own_variance + TINY_DEVIATION**2
     deviations = xp.sqrt(variances)
     # Equation (12).
-    stretch, skew = sums.variance_correction / deviations, sums.skew_correction / variances
+    stretch = sums.variance_correction / deviations
+    skew = sums.skew_correction / variances
     shrink = deviations / xp.sqrt(variances + stretch * stretch + 2 * skew * skew)
     linear = (deviations + stretch) * shrink
     square = xp.maximum(xp.minimum(skew * shrink, MOST_CURVATURE), -MOST_CURVATURE)

@@ -35,7 +35,8 @@ class Bridges(NamedTuple):
 
 def survival(arrays: ArrayLibrary, bridges: Bridges) -> Array:
     """Return the chance that each path's height stays above 0, as one row."""
-    xp, room = arrays.xp, arrays.xp.maximum(bridges.heights(arrays), 0.0)
+    xp = arrays.xp
+    room = arrays.xp.maximum(bridges.heights(arrays), 0.0)
     chances = -xp.expm1(room[:-1, :] * room[1:, :] * -2 / bridges.cell_variances(arrays))
     return xp.prod(chances, axis=0, keepdims=True)
 

@@ -71,11 +71,13 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
 def _long_paths(backend: Backend, stream: Stream, conditional: bool) -> Array:
     """Return the log spot at the end of a long grid, beside its I and Q."""
     process = volterra_filter(volterra_kernel(0.1), Hybrid(), _LONG_STEPS)
-    log_compensators, cell_vols = np.zeros((1, _LONG_STEPS + 1)), np.full((1, _LONG_STEPS), 0.01)
+    log_compensators = np.zeros((1, _LONG_STEPS + 1))
+    cell_vols = np.full((1, _LONG_STEPS), 0.01)
     plan = EulerPlan(
         process, stream, conditional, -0.7, (1,), np.array([0.02]), log_compensators, cell_vols
     )
-    starts, zeros = np.append(np.ones(_LONG_STEPS, np.int64), 2), np.zeros(2)
+    starts = np.append(np.ones(_LONG_STEPS, np.int64), 2)
+    zeros = np.zeros(2)
     at_end = Observations(starts, zeros, zeros, np.zeros(2, np.int64), False)
     paths = backend.trajectories(plan, at_end, range(4))
     rows = (paths.log_spot, paths.integrals.noise[0, ...], paths.integrals.variance[0, ...])

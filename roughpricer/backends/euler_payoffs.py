@@ -1,6 +1,7 @@
 """From simulated paths to control variates and option values, in NumPy.
 
 Given the driver, log S(T) is Gaussian, so a European option's value on a path is Black's formula.
+Equation numbers are those of docs/method.md.
 """
 
 from typing import Any
@@ -20,13 +21,13 @@ from roughpricer.model.black import TINY_DEVIATION, black, digital, otm_sign
 def conditional_law(
     xp: Any, noise: Array, variance: Array, correlation: float
 ) -> tuple[Array, Array]:
-    """Return the log forward and the deviation of log S(T), given I and Q."""
+    """Return the log forward and the deviation of log S(T), given I and Q: equation (M5)."""
     deviation = xp.sqrt((1 - correlation**2) * variance + TINY_DEVIATION**2)
     return correlation * noise - correlation**2 / 2 * variance, deviation
 
 
 def controls(xp: Any, plan: EulerPlan, integrals: Integrals, index: int, level: int) -> list[Array]:
-    """Return the control variates of one scenario and level, each a row of samples with mean 0."""
+    """Return the control variates (M6) of one scenario and level, each a row with mean 0."""
     deviation = float(np.sqrt(plan.mean_variances[index]))
     noise = integrals.noise[index, level, ...] / deviation
     variance = integrals.variance[index, level, ...] / deviation**2
@@ -58,10 +59,12 @@ def product_sums(control_rows: Floats, payoffs: Floats, block: int) -> Floats:
     """
     count = payoffs.shape[-1]
     regressors = np.vstack([np.ones(count), control_rows])
-    upper, own = upper_triangle(len(regressors)), upper_triangle(payoffs.shape[1])
+    upper = upper_triangle(len(regressors))
+    own = upper_triangle(payoffs.shape[1])
     sums = []
     for start in range(0, count, block):
-        x, y = regressors[:, start : start + block], payoffs[..., start : start + block]
+        x = regressors[:, start : start + block]
+        y = payoffs[..., start : start + block]
         # Matrix products would start BLAS's threads, which fight ours.
         parts = (
             np.vecdot(x[:, None], x)[upper],

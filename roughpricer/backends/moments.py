@@ -29,7 +29,8 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, flat: Floats, regressors: int) -> Self:
         """View the last axis of `flat` as the three arrays."""
-        variates, leading = flat.shape[-1] // cls.size(1, regressors), flat.shape[:-1]
+        variates = flat.shape[-1] // cls.size(1, regressors)
+        leading = flat.shape[:-1]
         first, squares, products = np.split(
             flat, [variates * SCRAMBLINGS, variates * (SCRAMBLINGS + 1)], axis=-1
         )

@@ -1,4 +1,7 @@
-"""The reference backend: plain NumPy, with the convolution by FFT."""
+"""The reference backend: plain NumPy, with the convolution by FFT.
+
+Equations (M1) to (M8) are those of docs/method.md.
+"""
 
 import platform
 from collections.abc import Callable, Iterator
@@ -31,7 +34,7 @@ def _processor() -> str:
 
 
 def _root_factors(plan: EulerPlan, index: int, process: Reals) -> Iterator[Reals]:
-    """Yield sqrt(v / xi) on the grid, on the paths and then on their mirror images."""
+    """Yield sqrt(v / xi) of (M2) on the grid: on the paths, then on their mirror images."""
     exponent = process * float(plan.vol_of_vols[index])
     offsets = plan.log_compensators[index].astype(process.dtype)
     yield np.exp(offsets + exponent)
@@ -141,6 +144,7 @@ class NumpyBackend(ArrayBackend):
             factors = np.array(list(_root_factors(plan, 0, process)))[..., held]
             vols = factors[..., :-1] * plan.cell_vols[0].astype(dtype)
             signs = np.array([1, -1], dtype)[: plan.paths_per_sample, None, None]
+            # The Euler step of the paper's section 3.3.
             grid = np.zeros_like(factors)
             np.cumsum(vols * (signs * shocks - vols / 2), axis=-1, out=grid[..., 1:])
             log_spots.append(_observe(observations, grid, vols, signs * bridge))
@@ -182,6 +186,7 @@ class NumpyBackend(ArrayBackend):
             return values if sigma is None else values * sigma[:, first:]
 
         driver = draw(Component.DRIVER, 0)
+        # The convolution (3.4) of the paper.
         transform = fft.rfft(driver, 2 * (len(spectrum) - 1))
         transform *= spectrum
         result = fft.irfft(transform, overwrite_x=True)[:, cells - outputs : cells]
@@ -208,6 +213,7 @@ class NumpyBackend(ArrayBackend):
         return shared * driver + own * self.normals(plan.stream, batch, Component.SPOT, plan.steps)
 
     def _integrate(self, plan: EulerPlan, batch: range, driver: Reals, process: Reals) -> Integrals:
+        """Return equation (M4) of docs/method.md, on every level."""
         shocks = driver if plan.conditional else self._spot_noise(plan, batch, driver)
         noise, variance = np.empty(
             (2, plan.scenarios, len(plan.strides), plan.paths_per_sample, len(batch))

@@ -65,7 +65,8 @@ def _published_numbers() -> tuple[NDArray[np.int64], NDArray[np.int64]]:
 def direction_numbers(dimensions: int, bits: int) -> Words:
     """Return Sobol's direction numbers, with shape (bits, dimensions)."""
     polynomials, first = (table[:dimensions] for table in _published_numbers())
-    degrees, columns = np.frexp(polynomials)[1] - 1, np.arange(dimensions)
+    degrees = np.frexp(polynomials)[1] - 1
+    columns = np.arange(dimensions)
     numbers = np.zeros((bits, dimensions), np.int64)
     for bit in range(bits):
         lags = np.arange(1, bit + 1)[:, None]
@@ -103,8 +104,10 @@ def _xor_table(arrays: ArrayLibrary, directions: Array, indexes: NDArray[np.int6
 
 def normals(arrays: ArrayLibrary, stream: Stream, coordinates: Ints, samples: range) -> Array:
     """Return standard normals with shape (coordinates, samples), for whole points."""
-    xp, sobol = arrays.xp, sobol_for(stream.seed, coordinates, samples)
-    first, stop = samples.start // SCRAMBLINGS, samples.stop // SCRAMBLINGS
+    xp = arrays.xp
+    sobol = sobol_for(stream.seed, coordinates, samples)
+    first = samples.start // SCRAMBLINGS
+    stop = samples.stop // SCRAMBLINGS
     skipped = first % _LOW_POINTS
     directions, shifts = (
         arrays.upload(part, "uint32") for part in (sobol.directions, sobol.shifts)

@@ -82,7 +82,8 @@ def normals(
     """Draw an array of shape (paths, steps). `first_step` is a multiple of 4, maybe negative."""
     quads = np.arange(first_step // 4, -(-(first_step + steps) // 4)).astype(np.uint32)
     path = np.arange(paths.start, paths.stop, dtype=np.uint64)[:, None]
-    low, high = path.astype(np.uint32), (path >> np.uint64(32)).astype(np.uint32)
+    low = path.astype(np.uint32)
+    high = (path >> np.uint64(32)).astype(np.uint32)
     counter = np.broadcast_arrays(low, high, quads, np.uint32(component))
     words = threefry(counter, (seed & WORD, seed >> 32, 0, 0))
 

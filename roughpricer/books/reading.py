@@ -14,7 +14,7 @@ from roughpricer.books.terms import make_contract, terms_of
 from roughpricer.books.vocabulary import HEADINGS
 from roughpricer.contracts.base import SCHEDULES, Contract
 from roughpricer.tables.numbers import NumberReader, is_missing
-from roughpricer.tables.sheets import Cell, Sheet
+from roughpricer.tables.sheets import Cell, Sheet, limit
 from roughpricer.tables.sources import read_sheets
 
 MAX_TRADES = 10_000
@@ -65,7 +65,9 @@ def read_positions(source: Any, conventions: Conventions) -> list[Position]:
                 f"the sheet {check.shown(sheet.name)} holds no table of trades, and is left out"
             )
     rows = sum(len(sheet.rows) - at - 1 for sheet, at in tables)
-    check.whole("the number of trades", rows, 1, MAX_TRADES)
+    if not rows:
+        raise check.InputError("the table has its headings but no trades; add a row for each")
+    limit("trades", rows, MAX_TRADES)
     positions = [p for sheet, at in tables for p in _Table(sheet, at, conventions).positions()]
     counts = Counter(position.id for position in positions)
     for position in positions:
@@ -91,7 +93,8 @@ class _Table:
     """One sheet's trades."""
 
     def __init__(self, sheet: Sheet, header_row: int, conventions: Conventions) -> None:
-        self._conventions, self._headings = conventions, list(map(text_of, sheet.rows[header_row]))
+        self._conventions = conventions
+        self._headings = list(map(text_of, sheet.rows[header_row]))
         self._rows = [
             (line, row)
             for line, row in list(zip(sheet.lines, sheet.rows, strict=True))[header_row + 1 :]
@@ -165,15 +168,26 @@ class _Table:
             raise check.InputError(f"{both} give different values for {role}; keep one")
         if not columns:
             return None
-        cell, in_percent = row[columns[0]], "%" in self._headings[columns[0]]
+        cell = row[columns[0]]
+        in_percent = "%" in self._headings[columns[0]]
         return f"{text_of(cell)}%" if in_percent and "%" not in text_of(cell) else cell
 
-    def _fill(self, position: Position, row: list[Cell], line: int) -> None:
+    def _require_sound(self, row: list[Cell], line: int) -> None:
         if any(cell != "" for cell in row[len(self._headings) :]):
             raise check.InputError(
                 f"line {line} has {len(row)} cells under {len(self._headings)} headings; put "
                 "quotes round any cell that holds the separator"
             )
+        for role, columns in self._columns.items():
+            for at in columns if role not in (None, "id", "label") else ():
+                if row[at:] and text_of(row[at]).startswith("#"):
+                    raise check.InputError(
+                        f"{self._headings[at]} is the spreadsheet's error {check.shown(row[at])}; "
+                        "correct or clear the cell"
+                    )
+
+    def _fill(self, position: Position, row: list[Cell], line: int) -> None:
+        self._require_sound(row, line)
         terms: dict[str, Any] = read_words(row[at] for at in self._filled(row, "words"))
         cells = {
             role: cell
@@ -215,7 +229,8 @@ class _Table:
             terms.pop("start", None)
 
     def _quantity(self, row: list[Cell], line: int, side: str | None) -> float:
-        amount, multiplier = self._cell(row, "quantity"), self._cell(row, "multiplier")
+        amount = self._cell(row, "quantity")
+        multiplier = self._cell(row, "multiplier")
         if amount is None and "quantity" in self._columns:
             raise check.InputError("the quantity is missing; give one")
         quantity = 1.0 if amount is None else self._reader.number("quantity", amount, line)

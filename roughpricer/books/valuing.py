@@ -96,7 +96,8 @@ def book(
     with Progress(progress) as bar:
         valuer = Valuer(model, market, engine, history, bar)
         require_price_tolerance(valuer.engine, "a book")
-        names, shifts = _greek_names(greeks, model), checked_shifts(model, spot_shifts, vol_shifts)
+        names = _greek_names(greeks, model)
+        shifts = checked_shifts(model, spot_shifts, vol_shifts)
         if day_first is not None:
             check.instance("day_first", day_first, bool)
         if decimal is not None:

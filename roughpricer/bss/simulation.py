@@ -99,12 +99,11 @@ def simulate(
     (3, 101)
     """
     check.instance("kernel", kernel, Kernel)  # type: ignore[type-abstract]
-    steps, paths = (
-        checked_steps(steps, checked_path_scheme(scheme)),
-        check.whole("paths", paths, 1, 2**40),
-    )
+    steps = checked_steps(steps, checked_path_scheme(scheme))
+    paths = check.whole("paths", paths, 1, 2**40)
     horizon = check.positive("horizon", horizon)
-    dt, stream = horizon / steps, Stream(checked_seed(seed), checked_dtype(dtype))
+    dt = horizon / steps
+    stream = Stream(checked_seed(seed), checked_dtype(dtype))
     threads = checked_threads(threads)
     require_room(paths, steps, arrays=1)
     if stationary is None:
@@ -121,7 +120,8 @@ def simulate(
     else:
         process = truncated_filter(kernel, scheme, steps, dt)
     volatility = None if constant else Volatility(sigma, process, lags, dt, paths)
-    engine, values = get_backend(checked_backend_name(backend)), np.zeros((paths, steps + 1))
+    engine = get_backend(checked_backend_name(backend))
+    values = np.zeros((paths, steps + 1))
 
     def fill(batch: range) -> None:
         scales = volatility.for_batch(engine, stream, batch) if volatility else None

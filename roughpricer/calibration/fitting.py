@@ -116,7 +116,8 @@ def calibrate(
         stages = Stages(frame, targets, parameters, engine, allowed, bar)
         runner, report = stages.run()
 
-    model, all_strips = parameters.model(stages.search.values), quotes._strip_vols()
+    model = parameters.model(stages.search.values)
+    all_strips = quotes._strip_vols()
     strips = {target.maturity: all_strips[target.maturity] for target in targets}
     messages = stages.faults + parameters.on_bounds(stages.search.values) + _swap_gap(model, strips)
     if not (parameters.free[SHAPE_NAMES.index("decay")] or "decay" in (fixed or {})):

@@ -87,7 +87,8 @@ class ModelVols:
 
     def _scenarios(self, values: Floats) -> list[Scenario]:
         hurst, eta, rho, decay = values[: len(SHAPE_NAMES)].tolist()
-        kernel, cells = volterra_kernel(hurst, decay), self._overlaps @ values[len(SHAPE_NAMES) :]
+        kernel = volterra_kernel(hurst, decay)
+        cells = self._overlaps @ values[len(SHAPE_NAMES) :]
         return [
             Scenario(kernel, eta, rho, *pair) for pair in zip(self._maturities, cells, strict=True)
         ]

@@ -79,7 +79,8 @@ class Parameters:
         start: RoughBergomi | None,
         fit_decay: bool,
     ) -> None:
-        fixed, given = _by_name("fixed", fixed), _by_name("bounds", bounds)
+        fixed = _by_name("fixed", fixed)
+        given = _by_name("bounds", bounds)
         if both := fixed.keys() & given.keys():
             raise check.InputError(f"{both.pop()} is both fixed and bounded; leave out one of them")
         if fit_decay and "decay" in fixed:

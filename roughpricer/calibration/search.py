@@ -45,7 +45,8 @@ class Search:
     ) -> None:
         self.values, self.evaluations_left = parameters.start, evaluations
         self._parameters, self._sketch, self._bar = parameters, sketch, bar
-        self._market, self._weights = frame["market_vol"].to_numpy(), frame["weight"].to_numpy()
+        self._market = frame["market_vol"].to_numpy()
+        self._weights = frame["weight"].to_numpy()
         depths = upper_d(frame["log_strike"].to_numpy(), self._market, frame["maturity"].to_numpy())
         self._knees = np.where(np.abs(depths) > _FAR_DEPTH, _FAR_MISS, np.inf)
         self._linearised: tuple[Floats, Floats] | None = None
@@ -90,7 +91,8 @@ class Search:
         self, vols: Floats, jacobian: Floats, free: Flags, damping: float = _FIRST_DAMPING
     ) -> tuple[Floats, float, float]:
         """Return the next values, the error predicted there, and how far the vols would move."""
-        parameters, (residuals, slopes) = self._parameters, self._residuals(vols)
+        parameters = self._parameters
+        residuals, slopes = self._residuals(vols)
         scales, values = parameters.scales[free], self.values[free]
         scaled = slopes[:, None] * jacobian * scales
         # The normal equations keep the bounded problem as small as the parameters are few.

@@ -62,7 +62,8 @@ class Stages:
 
     def run(self) -> tuple[Runner, Repriced]:
         """Search, on finer grids while the check finds a bias. Return that check and its runner."""
-        search, averaged = self.search, isinstance(self._engine.scheme, Averaged)
+        search = self.search
+        averaged = isinstance(self._engine.scheme, Averaged)
         samples = _samples(len(self._targets), *_ACCURATE_SAMPLES)
         if self._given.paths is not None:
             samples = round_up(-(-self._given.paths // 2), SCRAMBLINGS)
@@ -98,11 +99,10 @@ class Stages:
 
     def decay_advice(self, checked: Repriced) -> list[str]:
         """Suggest decay, if one linear step with it free promises a much better fit."""
-        search, decay = (
-            self.search,
-            np.arange(len(self.search.values)) == SHAPE_NAMES.index("decay"),
-        )
-        error, free = search.error(checked.vols), self._parameters.free
+        search = self.search
+        decay = np.arange(len(self.search.values)) == SHAPE_NAMES.index("decay")
+        error = search.error(checked.vols)
+        free = self._parameters.free
         if not free.any() or _DECAY_SHARE * error < _DECAY_GAIN / 2:
             return []
         jacobian = np.insert(
@@ -148,7 +148,8 @@ class Stages:
         """Return a runner with twice the steps, and another seed."""
         engine = self._engine
         paths = engine.paths or 2 * samples * (1 if isinstance(engine.scheme, Averaged) else 4)
-        steps, seed = min(2 * steps, most_steps(engine.scheme)), (engine.seed + 1) % 2**64
+        steps = min(2 * steps, most_steps(engine.scheme))
+        seed = (engine.seed + 1) % 2**64
         return Runner(
             replace(engine, paths=paths, steps=steps, seed=seed, extrapolate=True), self._bar
         )

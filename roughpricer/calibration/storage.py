@@ -97,10 +97,12 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     model, market, run, quotes = (
         check.instance(name, document[name], dict) for name in ("model", "market", "run", "quotes")
     )
-    xi, messages = model["xi"], check.instance("messages", document["messages"], list)
+    xi = model["xi"]
+    messages = check.instance("messages", document["messages"], list)
     curve = ForwardVariance.piecewise(xi["times"], xi["variances"]) if isinstance(xi, dict) else xi
     columns = {name: _column(name, check.instance(name, quotes[name], list)) for name in _COLUMNS}
-    decay, strips = model["decay"] if document["version"] > 1 else 0.0, ()
+    decay = model["decay"] if document["version"] > 1 else 0.0
+    strips = ()
     if "strip_vols" in document:
         vols = check.reals("strip_vols", document["strip_vols"], 0)
         check.same_length("strip_vols", vols, "the expiries", np.unique(columns["maturity"]))

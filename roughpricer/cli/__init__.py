@@ -69,7 +69,8 @@ def _root(
 @contextmanager
 def _messages_on_stderr() -> Iterator[None]:
     """Print each warning as one line, and say when a kernel is compiled."""
-    logger, handler = logging.getLogger("roughpricer"), logging.StreamHandler()
+    logger = logging.getLogger("roughpricer")
+    handler = logging.StreamHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:

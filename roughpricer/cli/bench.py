@@ -90,7 +90,8 @@ def command(
             "--only stages needs a GPU, and none is in use; see: roughpricer info"
         )
     sections = (f"{table(columns, _FORMS)}\n\n{_LEGENDS[name]}" for name, columns in tables.items())
-    first, about = next(iter(tables)), {"host": machine.host(), "backends": found}
+    first = next(iter(tables))
+    about = {"host": machine.host(), "backends": found}
     others = {name: columns for name, columns in tables.items() if name != "sizes"}
     text = "\n\n".join([machine.described(found), *sections])
     output.emit(Report(text, Export(tables[first], about, others)))

@@ -54,7 +54,8 @@ class LadderOptions:
         """Return the keywords for the library."""
         spots, vols = self.spot_shifts, self.vol_shifts
         if self.ladder or (for_plot and spots is None and vols is None):
-            spots, vols = spots or _USUAL_SPOT_SHIFTS, vols or _USUAL_VOL_SHIFTS
+            spots = spots or _USUAL_SPOT_SHIFTS
+            vols = vols or _USUAL_VOL_SHIFTS
         return {
             "spot_shifts": parsing.series("--spot-shifts", spots, parsing.share),
             "vol_shifts": parsing.series("--vol-shifts", vols, parsing.share),

@@ -19,7 +19,8 @@ def command(
 ) -> None:
     """Price European options at one maturity; with no flags, the paper's smile to 10 bp."""
     output.check(model_options.model)
-    time, strikes = parsing.time("--maturity", maturity), strike_options.build()
+    time = parsing.time("--maturity", maturity)
+    strikes = strike_options.build()
     market = market_options.build(model_options.fit)
     model = model_options.build(market.date)
     with engine_options.opened() as engine:

@@ -28,7 +28,9 @@ def command(
     format: Format = None,
 ) -> None:
     """Price a surface for each row of a table. Run it again to resume."""
-    output, market, strikes = OutputOptions(format), market_options.build(), strike_options.build()
+    output = OutputOptions(format)
+    market = market_options.build()
+    strikes = strike_options.build()
     if not out.is_dir() and format_of(out):
         raise check.InputError(
             f"--out is a folder of CSV parts here, got {check.shown(str(out))}; leave off its "

@@ -21,9 +21,11 @@ def command(
 ) -> None:
     """Price the VIX future and options on it. A VIX of 20 is 0.2."""
     output.check(model_options.model)
-    time, span = parsing.time("--maturity", maturity), parsing.time("--window", window)
+    time = parsing.time("--maturity", maturity)
+    span = parsing.time("--window", window)
     market = options.MarketOptions(date=date).build(model_options.fit)
-    model, strikes = model_options.build(market.date), strike_options.build()
+    model = model_options.build(market.date)
+    strikes = strike_options.build()
     with engine_options.opened() as engine:
         smile = rp.vix_smile(
             model, time, window=span, market=market, engine=engine, progress=True, **strikes

@@ -80,13 +80,16 @@ class Asian(Monitored):
         return np.asarray(np.append(halves, 0) + np.append(0, halves))
 
     def _payoff(self, batch: Batch) -> Payoff:
-        arrays, times, closes = batch.arrays, self._times(batch), self._past.closes
+        arrays = batch.arrays
+        times = self._times(batch)
+        closes = self._past.closes
         past_weights, weights = np.split(self._weights(times), [len(closes)])
         geometric = self.average == "geometric"
         level = constant_row(batch, past_weights @ (np.log(closes) if geometric else closes))
         controls = batch.vanilla_controls(self.strike, sign_of(self.kind))
         if len(times):
-            forwards, logs = batch.forwards(times), batch.log_ratios(times)
+            forwards = batch.forwards(times)
+            logs = batch.log_ratios(times)
 
             def weighted(shares: Floats, rows: Array) -> Array:
                 return arrays.widened(arrays.upload_like(shares[None], rows) @ rows)

@@ -149,14 +149,17 @@ class Autocallable(Contract):
         Every event is that the same normal is under some limit, so the chance that several happen
         is the least of their chances. Without conditioning, each chance is 0 or 1.
         """
-        arrays, xp, times = batch.arrays, batch.arrays.xp, future_of(self.fixings)
+        arrays = batch.arrays
+        xp = batch.arrays.xp
+        times = future_of(self.fixings)
         call_levels, coupon_levels = (levels[-len(times) :] for levels in self._by_fixing())
         uncalled = _chances_under(batch, times, call_levels, -_HAIR)
         rows = [0 * uncalled[:1, :] + 1]
         for at in range(len(times)):
             rows.append(xp.minimum(rows[-1], uncalled[at : at + 1, :]))
         alive = xp.concat(rows)  # before each fixing, and after the last
-        called, never_called = alive[:-1, :] - alive[1:, :], arrays.widened(rows[-1])
+        called = alive[:-1, :] - alive[1:, :]
+        never_called = arrays.widened(rows[-1])
         values = _paid(batch, batch.growths(times), called) + never_called
         if self.coupon:
             unpaid = uncalled
@@ -183,7 +186,8 @@ class Autocallable(Contract):
 
     def _coupons(self, batch: Batch, alive: Array, unpaid: Array) -> Array:
         """Return the number of coupons, each grown from its payment to the maturity."""
-        xp, growths = batch.arrays.xp, batch.growths(future_of(self.fixings))
+        xp = batch.arrays.xp
+        growths = batch.growths(future_of(self.fixings))
         closes = self._past_closes(self.fixings)
         last_paid = np.flatnonzero(closes >= self._by_fixing()[1][: len(closes)]).max(initial=-1)
         missed = (len(closes) - 1 - last_paid) * self.memory
@@ -199,8 +203,11 @@ class Autocallable(Contract):
     def _put(self, batch: Batch, never_called: Array) -> Array | float:
         if self.knock_in is None:
             return 0.0
-        arrays, xp, end = batch.arrays, batch.arrays.xp, np.array([self.maturity])
-        level, chance = self.knock_in * self._first_spot, never_called
+        arrays = batch.arrays
+        xp = batch.arrays.xp
+        end = np.array([self.maturity])
+        level = self.knock_in * self._first_spot
+        chance = never_called
         if not (self._past_closes(self._watched) <= level).any():
             if not len(times := future_of(self._watched)):
                 return 0.0
@@ -217,7 +224,8 @@ def _chances_under(
 ) -> Array:
     """Return the chance that the spot is under its level at each time, or at any of them."""
     arrays, xp = batch.arrays, batch.arrays.xp
-    room, noise = tie - batch.log_moneyness(times, levels), batch.own_noise(times)
+    room = tie - batch.log_moneyness(times, levels)
+    noise = batch.own_noise(times)
     spare = room if noise is None else spare_noise(arrays, room, noise, 1)
     spare = xp.max(spare, axis=0, keepdims=True) if at_any else spare
     if noise is None:

@@ -146,7 +146,8 @@ def read_schedule(name: str, times: Any, maturity: float = np.inf) -> tuple[Any,
 
 def check_terms(contract: Any) -> None:
     """Check whichever of `maturity`, `kind`, `start` and the schedules a contract has."""
-    maturity, last = years_or_date("maturity", contract.maturity), np.inf
+    maturity = years_or_date("maturity", contract.maturity)
+    last = np.inf
     if not isinstance(maturity, datetime.date):
         maturity = last = checked_maturity(contract.maturity)
     check.assign(contract, maturity=maturity)

@@ -96,7 +96,8 @@ class Bermudan(Contract):
             return batch.arrays.xp.concat([gains, near, far, worth])
 
         gains, near, far, worth = np.split(sampler(self, _TRAINING_SAMPLES, state).astype(float), 4)
-        rule, held = np.zeros((len(list(_basis(0.0, 0.0, 0.0))), len(gains))), worth[-1].copy()
+        rule = np.zeros((len(list(_basis(0.0, 0.0, 0.0))), len(gains)))
+        held = worth[-1].copy()
         for date in reversed(range(len(gains) - 1)):
             paths = np.flatnonzero(gains[date] > 0)
             if len(paths) < _LEAST_PATHS:

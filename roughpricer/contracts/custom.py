@@ -132,7 +132,8 @@ class Custom(Contract):
 
     def _values(self, batch: Batch, paths: Paths) -> Array:
         past = len(self._past.times)
-        values, count = np.asarray(self.payoff(paths)), len(paths.spot)
+        values = np.asarray(self.payoff(paths))
+        count = len(paths.spot)
         shape, example = (
             (paths.spot.shape, "paths.spot") if self.pays_early else ((count,), "paths.spot[:, -1]")
         )

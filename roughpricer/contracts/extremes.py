@@ -77,15 +77,19 @@ class Barrier(Monitored):
         return vanilla if crossed == (self.knock == "in") else None
 
     def _payoff(self, batch: Batch) -> Payoff:
-        xp, up, end = batch.arrays.xp, self.direction == "up", np.array([self.maturity])
-        controls, last = batch.vanilla_controls(self.strike, sign_of(self.kind)), batch.spots(end)
+        xp = batch.arrays.xp
+        up = self.direction == "up"
+        end = np.array([self.maturity])
+        controls = batch.vanilla_controls(self.strike, sign_of(self.kind))
+        last = batch.spots(end)
         if self.fixings is None:
             survival = batch.survival(self.barrier, up=up)  # averaging the chance beats drawing it
         else:
             times = self._times(batch)
             heights = batch.log_moneyness(times, self.barrier)
             room = -heights if up else heights
-            noise, at_end = batch.own_noise(times), batch.own_noise(end)
+            noise = batch.own_noise(times)
+            at_end = batch.own_noise(end)
             if noise and at_end:
                 chance, lift = self._conditioned(batch, room, noise, at_end)
                 return Payoff(
@@ -100,7 +104,8 @@ class Barrier(Monitored):
     ) -> tuple[Array, Array]:
         """Return the chance that the option pays, and the factor on the last spot where it does."""
         arrays = batch.arrays
-        towards, survives = 1 if self.direction == "up" else -1, 1 if self.knock == "out" else -1
+        towards = 1 if self.direction == "up" else -1
+        survives = 1 if self.knock == "out" else -1
         spare = arrays.xp.min(spare_noise(arrays, room, noise, towards), axis=0, keepdims=True)
         chance = chance_under(arrays, survives * (towards * noise.normal + arrays.widened(spare)))
         return chance, redrawn_growth(arrays, at_end, chance, tail=-towards * survives)
@@ -142,7 +147,8 @@ class Lookback(Monitored):
         return super()._needs(conditioned=conditioned)._replace(variance=self.fixings is None)
 
     def _payoff(self, batch: Batch) -> Payoff:
-        xp, up = batch.arrays.xp, (self.kind == "call") == (self.strike is not None)
+        xp = batch.arrays.xp
+        up = (self.kind == "call") == (self.strike is not None)
         closes = self._past.closes
         so_far = float(closes.max(initial=0.0) if up else closes.min(initial=np.inf))
         if self.fixings is None:

@@ -52,6 +52,7 @@ class Periodic(Contract):
             times = np.union1d([0.0], times)
         if len(times) < 2:
             return Returns(np.diff(known), None, np.zeros(0))
-        levels, logs = np.log(batch.forwards(times)), batch.log_ratios(times)
+        levels = np.log(batch.forwards(times))
+        logs = batch.log_ratios(times)
         levels[0] = known[-1] if len(known) else levels[0]
         return Returns(np.diff(known), logs[1:, :] - logs[:-1, :], np.diff(levels))

@@ -107,7 +107,8 @@ class Cliquet(Periodic):
         check.assign(self, maturity=read_schedule("fixings", self.fixings)[-1])
         check_terms(self)
         for scope in ("local", "global"):
-            floor, cap = getattr(self, f"{scope}_floor"), getattr(self, f"{scope}_cap")
+            floor = getattr(self, f"{scope}_floor")
+            cap = getattr(self, f"{scope}_cap")
             lowest = -np.inf if floor is None else check.real(f"{scope}_floor", floor)
             if cap is not None:
                 check.real(f"{scope}_cap", cap, lowest)
@@ -122,9 +123,11 @@ class Cliquet(Periodic):
         return 1.0
 
     def _payoff(self, batch: Batch) -> Payoff:
-        arrays, (locked, surprises, drifts) = batch.arrays, self._returns(batch)
+        arrays = batch.arrays
+        locked, surprises, drifts = self._returns(batch)
         xp, bounds = arrays.xp, (self.local_floor, self.local_cap)
-        total, controls = constant_row(batch, _bounded(np, np.expm1(locked), *bounds).sum()), []
+        total = constant_row(batch, _bounded(np, np.expm1(locked), *bounds).sum())
+        controls = []
         if surprises is not None:
             moves = xp.exp(surprises) - 1
             returns = moves * arrays.column(np.exp(drifts), moves) + arrays.column(

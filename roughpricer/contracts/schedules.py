@@ -56,7 +56,8 @@ def schedule(
     """
     from dateutil.relativedelta import relativedelta
 
-    first, every = checked_date("start", start), check.one_of("every", every, FREQUENCIES)
+    first = checked_date("start", start)
+    every = check.one_of("every", every, FREQUENCIES)
     if isinstance(end, str) and as_date(end) is None and (years := tenor_years(end)):
         in_months = abs(12 * years - round(12 * years)) < 1e-9
         end = first + (

@@ -19,7 +19,8 @@ def hedges(batch: Batch, times: Floats, alive: Array, level: float) -> tuple[Arr
     """
     arrays, xp = batch.arrays, batch.arrays.xp
     times = np.append(0.0, times)
-    ratios, heights = xp.exp(batch.log_ratios(times)), batch.log_moneyness(times[:-1], level)
+    ratios = xp.exp(batch.log_ratios(times))
+    heights = batch.log_moneyness(times[:-1], level)
     gains = alive * (ratios[1:, :] - ratios[:-1, :])
     holdings = (xp.minimum(xp.maximum(centre - 5 * heights, 0.0), 1.0) for centre in (0.5, -0.5))
     return arrays.total(gains), *(arrays.total(gains * holding) for holding in holdings)

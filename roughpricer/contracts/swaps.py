@@ -66,7 +66,8 @@ class _Swap(Periodic):
             locked = np.diff(np.log(np.append(past.closes, batch.spot)))
             total = batch.integrated_variance(max(start, 0.0)) + float(locked @ locked)
             return total / (self.maturity - start), ()
-        (locked, surprises, drifts), resets = self._returns(batch), self._resets
+        locked, surprises, drifts = self._returns(batch)
+        resets = self._resets
         total = constant_row(batch, locked @ locked)
         if surprises is not None:
             returns = surprises + arrays.column(drifts, surprises)
@@ -143,7 +144,8 @@ class VolatilitySwap(_Swap):
     _variance_power = 0.5
 
     def _payoff(self, batch: Batch) -> Payoff:
-        xp, (variance, controls) = batch.arrays.xp, self._realised_variance(batch)
+        xp = batch.arrays.xp
+        variance, controls = self._realised_variance(batch)
         return Payoff(xp.sqrt(xp.maximum(variance, 1e-30)) - self.strike, controls)
 
     def _size(self, spot: float, swap_vol: float) -> float:

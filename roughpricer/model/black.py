@@ -26,7 +26,9 @@ def black(
     log_forward: ArrayLike, log_strike: ArrayLike, deviation: ArrayLike, sign: ArrayLike
 ) -> Floats:
     """Return the value of a call (sign 1) or put (sign -1), given the deviation of log S."""
-    x, k, side = np.asarray(log_forward), np.asarray(log_strike), np.asarray(sign)
+    x = np.asarray(log_forward)
+    k = np.asarray(log_strike)
+    side = np.asarray(sign)
     deviation = np.maximum(deviation, TINY_DEVIATION)
     upper = (x - k) / deviation + deviation / 2
     value: Floats = side * (

@@ -122,10 +122,8 @@ class ForwardVariance:
         -------
         ForwardVariance
         """
-        shifts, vols = (
-            check.reals("vol (a decimal: one point is 0.01)", vol, -1, 1),
-            np.sqrt(self.variances),
-        )
+        shifts = check.reals("vol (a decimal: one point is 0.01)", vol, -1, 1)
+        vols = np.sqrt(self.variances)
         if len(shifts) > 1:
             check.same_length("vol", shifts, "the curve", vols)
         if (vols + shifts).min() <= 0:

@@ -52,7 +52,8 @@ class History:
         if start is not None:
             first = round(start * DAYS_PER_YEAR)
             days = np.append(first, days[days > first])
-        past, gaps = self.at(days / DAYS_PER_YEAR), np.diff(days, append=0)
+        past = self.at(days / DAYS_PER_YEAR)
+        gaps = np.diff(days, append=0)
         if len(days) and gaps.max() > _LONGEST_GAP_DAYS:
             last = date_after(self.today, past.times[gaps.argmax()])
             raise check.InputError(

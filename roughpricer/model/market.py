@@ -75,7 +75,8 @@ class Market:
                     f"{name} = {value:g} is {value:.0%} a year; {value:g}% is {value / 100:g}{hint}"
                 )
         if _quoted is not None:
-            times, rate_shift = np.array(_quoted.maturities), self.rate - _quoted.rate
+            times = np.array(_quoted.maturities)
+            rate_shift = self.rate - _quoted.rate
             growth = np.exp((rate_shift - self.dividend + _quoted.dividend) * times)
             self._take_quotes(
                 times,

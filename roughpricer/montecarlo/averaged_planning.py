@@ -74,7 +74,8 @@ def _terms(
     for start in range(0, len(distinct), size):
         times, a = distinct[start : start + size].T
         times = times[:1] if len(maturities) == 1 else times
-        inner, places = inner_integrals(kernel, times, a), np.searchsorted(maturities, times)
+        inner = inner_integrals(kernel, times, a)
+        places = np.searchsorted(maturities, times)
         parts.append(
             [
                 cell_terms(kernel, times, a, grid, level_weights[places], inner)

@@ -29,7 +29,8 @@ def euler_plan(
     """Return the plan for scenarios that share a convolution, with the first one's rho."""
     first, steps = scenarios[0], len(scenarios[0].cell_variances)
     # On cells of length 1, a kernel with no decay is the same for every maturity.
-    hurst, kernel = first.hurst, volterra_kernel(first.hurst, first.decay * first.maturity / steps)
+    hurst = first.hurst
+    kernel = volterra_kernel(first.hurst, first.decay * first.maturity / steps)
     process = volterra_filter(kernel, checked_path_scheme(engine.scheme), steps)
     if isinstance(engine.scheme, Hybrid) and engine.scheme.kappa == 0:
         # The model's own, as in the paper, which shows the Riemann sum's level error.

@@ -62,11 +62,9 @@ class _Smiles:
         return list(map(self._read, expiries, estimates))
 
     def _read(self, expiry: Expiry, estimate: Estimate) -> Priced:
-        strikes, maturity, levels = (
-            np.append(expiry.log_strikes, 0.0),
-            expiry.maturity,
-            self._levels,
-        )
+        strikes = np.append(expiry.log_strikes, 0.0)
+        maturity = expiry.maturity
+        levels = self._levels
         options = estimate[: len(strikes)]
         vols = read_vols(options, strikes, maturity, levels, self._dtype)
         centre = read_at_the_money(vols[-1:], options[-1:], estimate[-1:], maturity, levels)
@@ -88,11 +86,9 @@ def price_to_tolerance(
     runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], tolerance: float
 ) -> list[Priced]:
     """Refine each maturity until every strike that its budget can reach is within tolerance."""
-    engine, policy, looseness = (
-        runner.engine,
-        policy_of(runner.engine.scheme),
-        tolerance / DEFAULT_TOLERANCE,
-    )
+    engine = runner.engine
+    policy = policy_of(runner.engine.scheme)
+    looseness = tolerance / DEFAULT_TOLERANCE
 
     def start(
         group: Sequence[Expiry], steps: int

@@ -1,4 +1,7 @@
-"""Richardson extrapolation across nested grids on the same paths, and the bias that it leaves."""
+"""Richardson extrapolation across nested grids on the same paths, and the bias that it leaves.
+
+This is equation (M7) of docs/method.md.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -78,7 +81,9 @@ def unbiased_level() -> Levels:
 
 def measured_levels(hurst: float, count: int = 2) -> Levels:
     """Return the Euler step's finest grid as it is, with coarser ones that measure its bias."""
-    strides, alone, order = (1, 2, 4)[:count], np.eye(count), weak_order(hurst)
+    strides = (1, 2, 4)[:count]
+    alone = np.eye(count)
+    order = weak_order(hurst)
     return Levels(strides, alone[0], (alone[-1:] - alone[:1]) / (strides[-1] ** order - 1), order)
 
 
@@ -89,7 +94,8 @@ def extrapolated_levels(hurst: float, ratio: int = 2) -> Levels:
     which is the better trade where the steps are free to grow.
     """
     near, far = (1 / (gap ** weak_order(hurst) - 1) for gap in (ratio, 4))
-    fine, coarse = np.array([1 + near, -near, 0.0]), np.array([0.0, 1 + far, -far])
+    fine = np.array([1 + near, -near, 0.0])
+    coarse = np.array([0.0, 1 + far, -far])
     remainder = _EULER_REMAINDER[ratio] * (coarse - fine)
     return Levels((1, ratio, 4 * ratio), fine, remainder[None], weak_order(hurst))
 

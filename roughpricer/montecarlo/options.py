@@ -89,7 +89,8 @@ def simulations(
     scenarios: Sequence[Scenario], log_strikes: Floats, levels: Levels, engine: MonteCarlo
 ) -> list[Simulation]:
     """Serve scenarios in order, each with its row of strikes. All draw the same random numbers."""
-    steps, stream = len(scenarios[0].cell_variances), Stream(engine.seed, engine.dtype)
+    steps = len(scenarios[0].cell_variances)
+    stream = Stream(engine.seed, engine.dtype)
     convolutions = [(scenario.kernel, scenario.kernel_maturity) for scenario in scenarios]
     if not isinstance(engine.scheme, Averaged):
         runs = _runs([(key, s.rho) for key, s in zip(convolutions, scenarios, strict=True)])

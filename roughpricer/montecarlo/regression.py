@@ -56,11 +56,9 @@ def regress(sums: Floats, controls: int, members: int) -> Estimate:
     first, second, third = np.split(
         sums / count, np.cumsum([len(upper[0]), groups * members * width])
     )
-    xx, yx, yy = (
-        np.empty((width, width)),
-        second.reshape(groups, members, width),
-        np.empty((groups, members, members)),
-    )
+    xx = np.empty((width, width))
+    yx = second.reshape(groups, members, width)
+    yy = np.empty((groups, members, members))
     xx[upper] = xx[upper[::-1]] = first
     yy[:, own[0], own[1]] = yy[:, own[1], own[0]] = third.reshape(groups, -1)
 
@@ -93,7 +91,8 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
     """
     count, regressors = moments.squares[0, 0], moments.products.shape[-1]
     by_scrambling = moments.by_scrambling / np.maximum(moments.by_scrambling[:, :1], 1)
-    means, payoffs = by_scrambling.mean(axis=-1), by_scrambling[:, regressors:]
+    means = by_scrambling.mean(axis=-1)
+    payoffs = by_scrambling[:, regressors:]
     support = count**2 * means**2 / np.maximum(moments.squares, 1e-300)
     if regressors > 1 and count >= _SAMPLES_PER_CONTROL * regressors:
         misses = means[:, None, 1:regressors]

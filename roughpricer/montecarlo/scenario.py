@@ -23,10 +23,8 @@ class Scenario:
     @classmethod
     def of(cls, model: RoughBergomi, maturity: float, grid: Grid) -> Self:
         """Return a model as it is."""
-        kernel, variances = (
-            volterra_kernel(model.hurst, model.decay),
-            cell_variances(model.xi, maturity * grid.edges),
-        )
+        kernel = volterra_kernel(model.hurst, model.decay)
+        variances = cell_variances(model.xi, maturity * grid.edges)
         return cls(kernel, model.eta, model.rho, maturity, variances)
 
     @property

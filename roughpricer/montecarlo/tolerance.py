@@ -65,7 +65,7 @@ class Policy:
         return self.default_budget * min(max(1 / looseness, 1) ** 2, MOST_BUDGETS)
 
     def error_reached(self, found: Extrapolated) -> Floats:
-        """Return the 95% bound on each value's distance from the continuous-time model's."""
+        """Return (M8) of docs/method.md: the 95% bound on each value's distance from the truth."""
         return self._bias_bound(found, self.bias_noise) + self.noise_quantile * found.errors
 
     def misses(self, found: Extrapolated, tolerance: Floats | float) -> Flags:
@@ -74,7 +74,8 @@ class Policy:
 
     def needs(self, found: Extrapolated, tolerance: Floats | float) -> tuple[Floats, Floats]:
         """Return the factor on the steps, and the samples, for each value short of the mark."""
-        noise, resolved = self.noise_quantile * found.errors, found.status == OK
+        noise = self.noise_quantile * found.errors
+        resolved = found.status == OK
         with np.errstate(all="ignore"):
             # The remaining bias falls about as fast as 1 / steps.
             excess = self._bias_bound(found, self.bias_noise + 1.5) / (_BIAS_AIM * tolerance)
@@ -213,10 +214,13 @@ def run_to_tolerance(
     function that brings some of them up to a number of samples, and gives their results.
     """
     budgets = {job: goal.budget for job, goal in goals.items()}
-    waiting, results = defaultdict(list, {first_steps: list(goals)}), dict[Job, Result]()
+    waiting = defaultdict(list, {first_steps: list(goals)})
+    results = dict[Job, Result]()
     while waiting:
         steps = min(waiting)
-        group, done, samples = waiting.pop(steps), 0, policy.first_samples
+        group = waiting.pop(steps)
+        done = 0
+        samples = policy.first_samples
         extend = start(group, steps)
         while group:
             wishes = {}
@@ -228,5 +232,7 @@ def run_to_tolerance(
                     waiting[sizes.steps].append(job)
                 elif sizes:
                     wishes[job] = sizes.samples
-            group, done, samples = list(wishes), samples, min(wishes.values(), default=0)
+            group = list(wishes)
+            done = samples
+            samples = min(wishes.values(), default=0)
     return [results[job] for job in goals]

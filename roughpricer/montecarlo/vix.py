@@ -51,7 +51,8 @@ class Vix:
         lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
         kernel = volterra_kernel(model.hurst, model.decay)(offsets[:, None] + lags)
         kernel *= np.sqrt(2 * model.hurst * widths)
-        covariance, roots = np.vecdot(kernel[:, None], kernel), np.sqrt(weights)
+        covariance = np.vecdot(kernel[:, None], kernel)
+        roots = np.sqrt(weights)
         sizes, factors = (
             part[..., ::-1] for part in np.linalg.eigh(covariance * np.outer(roots, roots))
         )
@@ -100,7 +101,8 @@ class Vix:
         """Return the moments that estimate the future, over `level`."""
 
         def job(batch: range) -> Floats:
-            xp, (vix, geometric) = backend.arrays.xp, self._draw(backend, batch)
+            xp = backend.arrays.xp
+            vix, geometric = self._draw(backend, batch)
             regression = Regression(
                 self._controls(xp, vix, geometric), [_by_sample(xp, vix), vix[:1, :]]
             )
@@ -115,7 +117,8 @@ class Vix:
 
         Each is hedged with the future, so that an error in that does not reach its implied vol.
         """
-        signs, deviation = black.otm_sign(log_strikes), self.deviation
+        signs = black.otm_sign(log_strikes)
+        deviation = self.deviation
         means = np.column_stack(
             [
                 black.black(0.0, log_strikes, deviation, signs),
@@ -126,9 +129,12 @@ class Vix:
         deltas = signs * black.digital(deviation**2, log_strikes, deviation, signs)
 
         def job(batch: range) -> Floats:
-            arrays, (vix, geometric) = backend.arrays, self._draw(backend, batch)
-            xp, shared = arrays.xp, self._controls(arrays.xp, vix, geometric)
-            ratio, vix = vix**2 / geometric, vix * (self.level / future)
+            arrays = backend.arrays
+            vix, geometric = self._draw(backend, batch)
+            xp = arrays.xp
+            shared = self._controls(arrays.xp, vix, geometric)
+            ratio = vix**2 / geometric
+            vix = vix * (self.level / future)
             # Strikes run along the first axis.
             strike, sign, delta = (
                 arrays.upload(row[:, None, None], "float64")

@@ -63,7 +63,8 @@ def read_vols(
     by_level, slopes = vols_by_level(estimate.means, log_strikes, maturity, levels)
     used = levels.weights != 0
     price_weights = levels.weights if levels.of_prices else np.eye(len(used))[0]
-    prices, price_errors = estimate.means @ price_weights, estimate.errors(price_weights)
+    prices = estimate.means @ price_weights
+    price_errors = estimate.errors(price_weights)
     with np.errstate(all="ignore"):
         values = by_level[:, used] @ levels.weights[used]
         # Black's formula is a difference, which loses digits when the deviation is small.
@@ -72,7 +73,8 @@ def read_vols(
         bias_errors = np.column_stack(
             [estimate.errors(row * slopes) for row in levels.bias_weights]
         )
-        biases, correction = by_level @ levels.bias_weights.T, values - by_level[:, 0]
+        biases = by_level @ levels.bias_weights.T
+        correction = values - by_level[:, 0]
 
     status = np.full(len(values), OK, dtype=object)
     remedy = "use more paths or a nearer strike"

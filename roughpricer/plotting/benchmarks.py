@@ -36,7 +36,8 @@ def _colour(backend: Any) -> str:
 
 def _accuracy(ax: Axes, rows: pd.DataFrame) -> None:
     for (backend, scheme), line in rows.groupby(["backend", "scheme"], sort=False):
-        style, label = _STYLES[str(scheme)], f"{scheme} on {backend}"
+        style = _STYLES[str(scheme)]
+        label = f"{scheme} on {backend}"
         ax.loglog(line["seconds"], line["tolerance_bp"], style, color=_colour(backend), label=label)
     ax.set(
         xlabel="seconds", ylabel="tolerance, bp of vol", title="The paper's smile, to an accuracy"

@@ -13,7 +13,9 @@ def ladder(ax: Axes | None, rows: Any, title: str) -> Axes:
     labels = {"spot_shift": "move of the spot, %", "vol_shift": "move of the forward vol, points"}
     along, across = list(labels)[:: 1 if rows["spot_shift"].nunique() > 1 else -1]
     for shift, line in rows.groupby(across):
-        moves, changes, bands = 100 * line[along], line["change"], 2 * line["error"]
+        moves = 100 * line[along]
+        changes = line["change"]
+        bands = 2 * line["error"]
         (drawn,) = ax.plot(moves, changes, "o-", ms=4, lw=1.2, label=f"{100 * shift:+g}")
         ax.fill_between(moves, changes - bands, changes + bands, color=drawn.get_color(), alpha=0.3)
     ax.axhline(0, color="black", lw=0.6)

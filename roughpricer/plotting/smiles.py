@@ -32,7 +32,8 @@ def smiles(ax: Axes | None, curves: Sequence[Curve], way: str, title: str) -> Ax
         style: dict[str, Any] = {"color": shades[at]} if len(curves) > 1 else {}
         label = f"T = {maturity:.3g}" if at in labelled else None
         (line,) = ax.plot(strikes, 100 * vols, ".-", markersize=4, lw=1, label=label, **style)
-        low, high = 100 * (vols - 2 * errors), 100 * (vols + 2 * errors)
+        low = 100 * (vols - 2 * errors)
+        high = 100 * (vols + 2 * errors)
         ax.fill_between(strikes, low, high, color=line.get_color(), alpha=0.3, lw=0)
     ax.set(xlabel=_LABELS.get(way, STRIKE_LABEL), ylabel=VOL_LABEL)
     ax.xaxis.set_inverted(way == "deltas")  # so that low strikes stay on the left

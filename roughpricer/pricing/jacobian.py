@@ -68,7 +68,8 @@ def vol_jacobian(
     levels_at: Callable[[int, float], Levels],
 ) -> Floats:
     """Return the derivatives of `filled_vols`, at the sizes and on the numbers of each smile."""
-    width, longest = max(len(s.strikes) for s in smiles), max(s.maturity for s in smiles)
+    width = max(len(s.strikes) for s in smiles)
+    longest = max(s.maturity for s in smiles)
     result = np.full((len(smiles), width, len(parameter_names(model))), np.nan)
     by_sizes: dict[tuple[int, int], list[tuple[Floats, Smile, _Difference]]] = defaultdict(list)
     for row, smile in zip(result, smiles, strict=True):

@@ -173,7 +173,8 @@ def greeks(
     with Progress(progress) as bar:
         valuer = Valuer(model, market, engine, history, bar)
         require_price_tolerance(valuer.engine, "greeks")
-        (contracts, listed), names = checked_contracts(contract), chosen_names(which, valuer.model)
+        contracts, listed = checked_contracts(contract)
+        names = chosen_names(which, valuer.model)
         trades = list(map(valuer.trade, contracts))
         wanted = [greek_quantities(valuer, trade, names) for trade in trades]
         found = valuer.estimate([quantity for named in wanted for quantity in named.values()])
@@ -197,7 +198,8 @@ def greek_quantities(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict
     """Return the quantities of a trade's price and Greeks; none if it has ended."""
     if trade.live is None:
         return {}
-    price, engine = valuer.price_quantity(trade), engine_for(trade.live, valuer.engine)
+    price = valuer.price_quantity(trade)
+    engine = engine_for(trade.live, valuer.engine)
     maker = GreekQuantities(
         price,
         engine.steps or DEFAULT_STEPS,

@@ -69,26 +69,28 @@ def simulate(
     checked_path_scheme(engine.scheme)
     if engine.executor is not None:
         raise check.InputError("executor applies to prices, not to simulated paths; leave it out")
-    count, steps = engine.paths or _DEFAULT_PATHS, engine.steps or DEFAULT_STEPS
+    count = engine.paths or _DEFAULT_PATHS
+    steps = engine.steps or DEFAULT_STEPS
     require_room(count, steps, arrays=2)
 
-    times, scenario = (
-        euler_planning.grid(maturity, steps),
-        Scenario.of(model, maturity, even_grid(steps)),
-    )
+    times = euler_planning.grid(maturity, steps)
+    scenario = Scenario.of(model, maturity, even_grid(steps))
     plan = euler_planning.euler_plan([scenario], replace(engine, estimator="plain"))
     observations = euler_planning.make_observations(model.xi, times, times, with_variance=True)
-    forwards, levels = market.forward(times), variance_at(model.xi, times)
+    forwards = market.forward(times)
+    levels = variance_at(model.xi, times)
     backend = get_backend(engine.backend)
     spot, variance = np.empty((2, count, steps + 1))
 
     def simulated(batch: range) -> Reals:
-        paths, arrays = backend.trajectories(plan, observations, batch), backend.arrays
+        paths = backend.trajectories(plan, observations, batch)
+        arrays = backend.arrays
         both = arrays.xp.stack([paths.log_spot[:, 0, :], paths.variance[:, 0, :]])
         return arrays.download(both).transpose(2, 0, 1)
 
     def fill(batch: range) -> None:
-        block, rows = 1 if backend.on_device else len(batch), slice(batch.start, batch.stop)
+        block = 1 if backend.on_device else len(batch)
+        rows = slice(batch.start, batch.stop)
         paths = backend.in_batches(simulated, batch, block, 100 * (steps + 4))
         np.exp(paths[:, 0], out=spot[rows], dtype=np.float64)
         spot[rows] *= forwards

@@ -179,7 +179,8 @@ def _price(
     check.instance("model", model, RoughBergomi)
     market, engine = checked_market(market), checked_engine(engine)
     warn_if_past_quotes(model.xi, max(maturities))
-    tolerance, forwards = tolerance_of(engine), market.forward(maturities).tolist()
+    tolerance = tolerance_of(engine)
+    forwards = market.forward(maturities).tolist()
     engine = with_scheme_chosen(engine, to_tolerance=tolerance is not None)
     with Progress(progress) as bar:
         runner = Runner(engine, bar)

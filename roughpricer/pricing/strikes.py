@@ -110,7 +110,8 @@ def log_strikes_at_deltas(
     rows = []
     for expiry, priced, wanted in zip(expiries, results, deltas, strict=True):
         ok = priced.found.status == OK
-        strikes, deviations = expiry.log_strikes[ok], priced.found.values[ok] * expiry.maturity**0.5
+        strikes = expiry.log_strikes[ok]
+        deviations = priced.found.values[ok] * expiry.maturity**0.5
         # Minus d1 rises with the strike in any smile that is free of arbitrage.
         quantiles, first = np.unique(
             np.maximum.accumulate(strikes / deviations - deviations / 2), return_index=True

@@ -47,7 +47,8 @@ class Trade:
     @property
     def name(self) -> str:
         """The contract in a few words, for a message."""
-        strike, maturity = getattr(self.given, "strike", None), self.given.maturity
+        strike = getattr(self.given, "strike", None)
+        maturity = self.given.maturity
         when = f"{maturity:.4g} years" if isinstance(maturity, float) else maturity
         return f"the {type(self.given).__name__}{f' at {strike:g}' if strike else ''} to {when}"
 
@@ -81,7 +82,8 @@ class Valuer:
         self.engine: MonteCarlo = settings.checked_engine(engine)
         self.base = Bump(1.0, BumpedModel.of(model), BumpedMarket(self.market, self.market.spot))
         self._history = read_history(history, self.market)
-        self._runner, self._started = Runner(self.engine, progress), time.perf_counter()
+        self._runner = Runner(self.engine, progress)
+        self._started = time.perf_counter()
 
     def trade(self, contract: Contract) -> Trade:
         """Read a contract's times and its past, warn of slips, and choose its tolerance."""
@@ -141,8 +143,10 @@ class Valuer:
 
     def prices(self, quantity: Quantity, estimated: Estimated) -> list[Price]:
         """Return each row of a quantity, with its status."""
-        found, engine = estimated.found, engine_for(quantity.contract, self.engine)
-        seconds, status = time.perf_counter() - self._started, found.status.copy()
+        found = estimated.found
+        engine = engine_for(quantity.contract, self.engine)
+        seconds = time.perf_counter() - self._started
+        status = found.status.copy()
         run = Run(
             estimated.paths,
             estimated.steps,
@@ -152,7 +156,8 @@ class Valuer:
             estimated.scheme,
         )
         if settings.is_unsized(engine):
-            policy, tolerance = price_policy(engine), quantity.tolerance
+            policy = price_policy(engine)
+            tolerance = quantity.tolerance
             for at in np.flatnonzero(policy.misses(found, tolerance)):
                 status[at] = (
                     f"imprecise: within about {policy.error_reached(found)[at]:.2g}, as "

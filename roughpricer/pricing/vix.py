@@ -131,7 +131,8 @@ def vix_smile(
 def _options(
     runner: Runner, vix: Vix, maturity: float, future: float, log_strikes: Floats, samples: int
 ) -> Vols:
-    work, cost = partial(vix.option_sums, future, log_strikes), _SAMPLE_COST + 20 * len(log_strikes)
+    work = partial(vix.option_sums, future, log_strikes)
+    cost = _SAMPLE_COST + 20 * len(log_strikes)
     sums = runner.total(
         work, range(samples), _BLOCK, cost, f"{samples * vix.paths_per_sample:,} paths"
     )

@@ -62,7 +62,8 @@ def with_vols(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFr
     covered = (~inside).groupby([quotes["maturity"], outside]).transform("sum") >= 3
     quotes = _drop(quotes, inside & (quotes["paired"] | covered), "in the money", account)
 
-    strikes, times = quotes["log_strike"].to_numpy(), quotes["maturity"].to_numpy()
+    strikes = quotes["log_strike"].to_numpy()
+    times = quotes["maturity"].to_numpy()
     intrinsic = np.maximum(np.where(quotes["kind"] == "C", -1, 1) * np.expm1(strikes), 0)
     unit = (quotes["forward"] * quotes["discount"]).to_numpy() if measure == "prices" else 1.0
     for column, name in (("mid", "vol"), ("bid", "bid_vol"), ("ask", "ask_vol")):
@@ -81,7 +82,8 @@ def with_vols(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFr
 
 def _arbitrages(expiry: pd.DataFrame) -> Flags:
     """Mark the quotes to blame for call spreads and butterflies that could be traded at a gain."""
-    strikes, vols = expiry["log_strike"].to_numpy(), expiry["vol"].to_numpy()
+    strikes = expiry["log_strike"].to_numpy()
+    vols = expiry["vol"].to_numpy()
     slack = 0.0 if expiry["two_sided"].all() else _MID_SLACK
     low = expiry["bid_vol"].fillna(expiry["vol"] - slack if slack else 0.0).to_numpy()
     high = expiry["ask_vol"].fillna(expiry["vol"] + slack if slack else _HIGHEST_VOL).to_numpy()
@@ -89,7 +91,9 @@ def _arbitrages(expiry: pd.DataFrame) -> Flags:
     bids, asks = (black.black(0.0, strikes, side * root_time, 1.0) for side in (low, high))
     alive = np.arange(len(vols))
     for _ in range(_MOST_PASSES):
-        levels, bid, ask = np.exp(strikes[alive]), bids[alive] - 1e-9, asks[alive]
+        levels = np.exp(strikes[alive])
+        bid = bids[alive] - 1e-9
+        ask = asks[alive]
         gaps = np.diff(levels)
         spreads = (bid[1:] > ask[:-1]) | (bid[:-1] - ask[1:] > gaps)
         flies = bid[1:-1] * (gaps[1:] + gaps[:-1]) > ask[:-2] * gaps[1:] + ask[2:] * gaps[:-1]
@@ -107,7 +111,8 @@ def _arbitrages(expiry: pd.DataFrame) -> Flags:
 def _oddness(strikes: Floats, vols: Floats) -> Floats:
     """Return how far each vol is from the nearest line through two of its neighbours."""
     x, y = (np.pad(values, 3, constant_values=np.nan) for values in (strikes, vols))
-    at, oddness = np.arange(len(vols)) + 3, np.full(len(vols), np.inf)
+    at = np.arange(len(vols)) + 3
+    oddness = np.full(len(vols), np.inf)
     for a, b in ((-1, 1), (1, 2), (-1, -2), (2, 3), (-2, -3)):
         slope = (y[at + b] - y[at + a]) / (x[at + b] - x[at + a])
         oddness = np.fmin(oddness, np.abs(y[at + a] + slope * (strikes - x[at + a]) - vols))

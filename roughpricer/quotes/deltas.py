@@ -50,6 +50,7 @@ def labelled_delta(cell: Cell) -> float | None:
 
 def strikes_at(call_deltas: Floats, vols: Floats, maturities: Floats) -> Floats:
     """Return the strikes over the forward at which calls have these deltas."""
-    deviations, centred = vols * np.sqrt(maturities), call_deltas == AT_THE_MONEY
+    deviations = vols * np.sqrt(maturities)
+    centred = call_deltas == AT_THE_MONEY
     depths = ndtri(np.where(centred, 0.5, call_deltas))
     return np.where(centred, 1.0, np.exp(deviations**2 / 2 - depths * deviations))

@@ -77,14 +77,14 @@ def _stale_spot(curve: pd.DataFrame, spot: float) -> Iterator[str]:
     quoted = curve[curve["source"].isin(["parity", "given"])]
     if quoted.empty:
         return
-    times, logs = quoted.index.to_numpy(), np.log(quoted["forward"].to_numpy() / spot)
+    times = quoted.index.to_numpy()
+    logs = np.log(quoted["forward"].to_numpy() / spot)
     # The carry between the forwards does not depend on the spot.
     usual = (logs[-1] - logs[0]) / (times[-1] - times[0]) if times[-1] - times[0] > 0.02 else 0.0
     if abs(logs[0] - usual * times[0]) > max(_SPOT_GAP, _CARRY_GAP * times[0]):
         yield (
             f"the spot, {spot:.7g}, looks stale: the {times[0] * DAYS_PER_YEAR:.3g}-day forward, "
             f"{spot * np.exp(logs[0]):.7g}, implies a carry of {logs[0] / times[0]:.0%} a year; "
-            "vols "
-            f"are not affected, but paths start there; unless a dividend is due, pass "
+            "vols are not affected, but paths start there; unless a dividend is due, pass "
             f"spot={spot * np.exp(logs[0] - usual * times[0]):.6g} (--spot)"
         )

@@ -132,7 +132,9 @@ def _why_none(sheets: list[Sheet], mapping: dict[Meaning, str | int], *, found_h
             f"starts {start}"
         )
     known = ", ".join(f"{m.role} = {shown(header[at])}" for at, m in list(meanings.items())[:10])
-    roles, lacking, examples = {meaning.role for meaning in meanings.values()}, [], []
+    roles = {meaning.role for meaning in meanings.values()}
+    lacking = []
+    examples = []
     for wanted, what, example in (
         (STRIKE_ROLES, "strike", "'strike': 'K'"),
         (QUOTE_ROLES, "bid and ask, price or vol", "'bid': 'B', 'ask': 'A'"),

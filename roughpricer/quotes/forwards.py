@@ -28,7 +28,8 @@ def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats
     if isinstance(given, str | os.PathLike | pd.DataFrame) or hasattr(given, "read"):
         role, keys, given = _read_file(given, calendar.options)
     elif isinstance(given, Mapping):
-        keys, given = [as_cell(key) for key in given], list(given.values())
+        keys = [as_cell(key) for key in given]
+        given = list(given.values())
         role = "years"
     forwards = check.reals("forwards", given, 0, low_open=True)
     position, expiries = pd.factorize(maturities, use_na_sentinel=False)
@@ -52,7 +53,8 @@ def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats
 def _read_file(source: Any, options: Options) -> tuple[str, list[Any] | None, Floats]:
     sheet = read_sheets(source)[0]
     start = next((at for at, row in enumerate(sheet.rows) if is_number(row[-1])), len(sheet.rows))
-    rows, header = sheet.rows[start:], sheet.rows[start - 1] if start else []
+    rows = sheet.rows[start:]
+    header = sheet.rows[start - 1] if start else []
     roles = {
         m.role: at for at, cell in reversed(list(enumerate(header))) if (m := meaning_of(cell))
     }
@@ -84,7 +86,8 @@ def term_structure(
 ) -> tuple[pd.DataFrame, float]:
     """Return a `forward`, a `discount` and their `source` for each maturity, and the spot."""
     curve = quotes.groupby("maturity")[["forward", "discount", "rate", "dividend"]].median()
-    times, forwards = curve.index.to_numpy(), curve["forward"].to_numpy(copy=True)
+    times = curve.index.to_numpy()
+    forwards = curve["forward"].to_numpy(copy=True)
     sources = np.where(np.isfinite(forwards), "given", "").astype(object)
     pairs = Pairs.by_maturity(quotes) if measure == "prices" else {}
     if (

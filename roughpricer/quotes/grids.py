@@ -83,7 +83,8 @@ def _is_moneyness(levels: list[Cell]) -> bool:
 
 
 def _header(sheet: Sheet, start: int, mapping: dict[Meaning, str | int]) -> _Header | None:
-    cells, below = sheet.rows[start], next(iter(sheet.rows[start + 1 : start + 2]), [])
+    cells = sheet.rows[start]
+    below = next(iter(sheet.rows[start + 1 : start + 2]), [])
     levels, times = ([test(cell) for cell in cells] for test in (_is_level, _is_time))
     turned = sum(times) > max(sum(levels), 1)
     across, rows = _longest_run(times if turned else levels), 1
@@ -176,16 +177,19 @@ def _grid(
     sheet: Sheet, start: int, first: _Header, mapping: dict[Meaning, str | int]
 ) -> Table | None:
     """Read the rows under a header. Another header starts another grid, such as another day's."""
-    header, titles = first, _titles(sheet.rows[: start + first.rows - 1], first)
+    header = first
+    titles = _titles(sheet.rows[: start + first.rows - 1], first)
     context, at = _block_context(titles), start + first.rows
-    records, notes, text_rows, contexts = [], list[list[Cell]](), 0, [context]
+    records = []
+    notes = list[list[Cell]]()
+    text_rows = 0
+    contexts = [context]
     carried: dict[str, Cell] = {}
     while at < len(sheet.rows):
-        line, row = (
-            sheet.lines[at],
-            sheet.rows[at] + [""] * (len(header.cells) - len(sheet.rows[at])),
-        )
-        label, filled = row[header.down], any(is_number(row[column]) for column in header.across)
+        line = sheet.lines[at]
+        row = sheet.rows[at] + [""] * (len(header.cells) - len(sheet.rows[at]))
+        label = row[header.down]
+        filled = any(is_number(row[column]) for column in header.across)
         named = is_number(label) or _is_time(label) or (header.turned and _is_level(label))
         if (
             not named
@@ -222,6 +226,13 @@ def _grid(
     if all(other == contexts[0] for other in contexts):  # the titles serve, and say more
         frame = frame.drop(columns=[role for role in contexts[0] if role not in first.labels])
     headings = {role: shown(first.cells[column]) for role, column in first.labels.items()}
+    used, cells = {*first.across, *first.labels.values()}, sheet.rows[start + first.rows]
+    if unused := [
+        h
+        for at, h in enumerate(first.cells[: len(cells)])
+        if at not in used and is_number(cells[at])
+    ]:
+        headings["left out"] = shown(unused)
     layout = "grid, strikes down" if first.turned else "grid, expiries down"
     return Table(frame.where(frame.notna(), ""), layout, headings, titles, text_rows)
 

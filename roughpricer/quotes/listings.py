@@ -40,10 +40,8 @@ def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | Non
         if at and meanings:
             mapped = {column: meaning for column, meaning in meanings.items() if meaning.rank < 0}
             meanings = meanings_with_row_above(sheet.rows[at - 1], row) | mapped
-        roles, next_row = (
-            {meaning.role for meaning in meanings.values()},
-            sheet.rows[at + 1 : at + 2],
-        )
+        roles = {meaning.role for meaning in meanings.values()}
+        next_row = sheet.rows[at + 1 : at + 2]
         # "Calls" and "Puts" may head the symbols, which then give the strikes.
         if any(
             parse_symbol(cell)
@@ -192,7 +190,8 @@ def _is_quote(row: list[Cell], keys: list[int], width: int) -> bool:
 
 def _without_notes(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> dict[int, Meaning]:
     """Forget the headings of working cells, which stand past an empty column and are sparse."""
-    header, body = sheet.rows[start], sheet.rows[start + 1 : start + 500]
+    header = sheet.rows[start]
+    body = sheet.rows[start + 1 : start + 500]
     gaps = [
         at for at in range(min(meanings), len(header)) if header[at] == "" and at not in meanings
     ]
@@ -206,11 +205,10 @@ def _without_notes(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> di
 
 
 def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
-    header, titles = sheet.rows[start], [row_text(row) for row in sheet.rows[:start]]
-    meanings, headers = (
-        _without_notes(sheet, start, meanings),
-        sheet.rows[max(start - 1, 0) : start + 1],
-    )
+    header = sheet.rows[start]
+    titles = [row_text(row) for row in sheet.rows[:start]]
+    meanings = _without_notes(sheet, start, meanings)
+    headers = sheet.rows[max(start - 1, 0) : start + 1]
     width = max(len(header), max(meanings) + 1)
     rows, lines, banners, text_rows = [], [], [], 0
     # The first block's banner stands above the header, among the titles.
@@ -227,7 +225,8 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
             row = row[:width]  # notes beside the table
         if row.count("") == len(row) or not _is_quote(row, keys, width):
             found = _banner(row_text(row)) if row not in headers else {}
-            banner, text_rows = banner | found, text_rows + (not found and row not in headers)
+            banner = banner | found
+            text_rows = text_rows + (not found and row not in headers)
             continue
         if len(row) > width:
             raise InputError(

@@ -27,12 +27,10 @@ _STALE_DAYS = 4
 
 def read_quotes_columns(columns: Columns) -> None:
     """Add `bid`, `ask` and `mid` to the quotes, and decide what they measure."""
-    raw, quotes, wanted, account = (
-        columns.raw,
-        columns.quotes,
-        columns.options.values,
-        columns.account,
-    )
+    raw = columns.raw
+    quotes = columns.quotes
+    wanted = columns.options.values
+    account = columns.account
     typed = (quotes["kind"] != "").any()
     roles = _chosen_roles(
         columns, vols_first=wanted == "vols" or not (typed or wanted or "bid" in raw)
@@ -57,7 +55,8 @@ def read_quotes_columns(columns: Columns) -> None:
             "a delta gives a strike only with a vol, and these are prices; give vols, or strikes"
         )
     elif not typed:
-        account.lack("no column says whether these are calls or puts", "kind", "'call' or 'put'")
+        lack = "no column says whether these are calls or puts, in words such as call, put, C or P"
+        account.lack(lack, "kind", "'call' or 'put'")
     if columns.table.sides_guessed:
         _check_sides(columns)
 
@@ -173,7 +172,8 @@ def _rising_share(columns: Columns) -> "pd.Series[float]":
 
 def _guess_measure(columns: Columns, role: str) -> str:
     live = columns.live()
-    typical, over_intrinsic = live["mid"].median(), _over_intrinsic(columns, live)
+    typical = live["mid"].median()
+    over_intrinsic = _over_intrinsic(columns, live)
     if role in ("bid", "value") and _could_be_vols(columns, live):
         rising = _rising_share(columns)
         orderly = {"C": rising < 0.25, "P": rising > 0.75, "": (rising < 0.1) | (rising > 0.9)}

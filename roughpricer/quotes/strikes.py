@@ -25,7 +25,8 @@ def read_strikes(columns: Columns) -> None:
         return
     strikes = _numbers(columns, role)
     if role == "log_strike":
-        strikes, columns.strike_base = np.exp(np.clip(strikes, -50, 50)), unit or "forward"
+        strikes = np.exp(np.clip(strikes, -50, 50))
+        columns.strike_base = unit or "forward"
     elif unit in ("spot", "forward") or (unit is None and _is_moneyness(columns, role, strikes)):
         titles = " ".join(columns.table.titles).lower()
         said_forward = re.search(r"(forward|fwd)[ -]*money|k ?/ ?f|atmf", titles)
@@ -56,7 +57,8 @@ def _are_deltas(columns: Columns, role: str) -> bool:
         return columns.options.strike_unit == "delta"
     if "value" not in columns.raw:
         return role == "delta"
-    labels, titles = columns.raw[role].unique(), " ".join(columns.table.titles).lower()
+    labels = columns.raw[role].unique()
+    titles = " ".join(columns.table.titles).lower()
     if "delta" in _corner(columns) or any(deltas.labelled_delta(label) for label in labels):
         return True
     return (
@@ -97,7 +99,10 @@ def _call_deltas(columns: Columns, role: str) -> Floats:
 def _is_moneyness(columns: Columns, role: str, strikes: Floats) -> bool:
     if not np.isfinite(strikes).any():
         return False
-    low, high, corner, spot = np.nanmin(strikes), np.nanmax(strikes), _corner(columns), columns.spot
+    low = np.nanmin(strikes)
+    high = np.nanmax(strikes)
+    corner = _corner(columns)
+    spot = columns.spot
     around = any(0 < low <= par <= high <= 5 * par for par in (1, 100))
     if (
         role == "moneyness"

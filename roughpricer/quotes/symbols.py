@@ -38,7 +38,8 @@ def parse_symbol(cell: Cell) -> Symbol | None:
     text = str(cell)[:80].upper()
     for pattern, style in _STYLES:
         if match := pattern.fullmatch(text):
-            parts, digits = match.groupdict(), match["strike"].replace("D", ".")
+            parts = match.groupdict()
+            digits = match["strike"].replace("D", ".")
             puts, month = (
                 divmod(ord(parts["month"]) - ord("A"), 12) if "month" in parts else (0, -1)
             )

@@ -61,7 +61,8 @@ def _kernel_integral(kernel: VolterraKernel, maturities: Floats, times: Floats) 
 
 def _true_variance(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
     """Return V, the variance of the true process at each time."""
-    scales, power = maturities.reshape(-1, *[1] * times.ndim), 2 * _hurst(kernel)
+    scales = maturities.reshape(-1, *[1] * times.ndim)
+    power = 2 * _hurst(kernel)
     return np.asarray(power * kernel._variances(scales * times) / scales**power)
 
 
@@ -125,14 +126,16 @@ def inner_integrals(kernel: VolterraKernel, maturities: Floats, a: Floats) -> Fl
     The shape is (2, maturities, starts). Both are divided by their integrand at t = s, so that no
     exponent is positive and nothing overflows.
     """
-    rule, scales = _power_rule(kernel.alpha), maturities[:, None, None]
+    rule = _power_rule(kernel.alpha)
+    scales = maturities[:, None, None]
     # L is an exponential, so L(u + lag) = L(u) L(lag). What it changes is far less singular than C.
     fading = kernel._slowly_varying(scales * rule.lags)
     changes = kernel._slowly_varying(scales * rule.past) ** 2 - 1
     covariances = fading * (rule.covariances + (changes[:, :, None] @ rule.past_masses)[:, :, 0])
     at_start = _true_variance(kernel, maturities, _STARTS[:, None])
     at_end = _true_variance(kernel, maturities, _STARTS[:, None] + rule.lags)
-    squares, masses = a[:, None, None] ** 2, fading * rule.masses + 1e-300
+    squares = a[:, None, None] ** 2
+    masses = fading * rule.masses + 1e-300
     exponents = ((covariances - at_start) / 2, covariances / 4 - (at_start + at_end) / 8)
     means = [np.vecdot(masses, np.exp(squares * x)) / masses.sum(axis=-1) for x in exponents]
     return np.asarray(np.log(np.maximum(means, 1e-300)))

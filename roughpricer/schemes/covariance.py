@@ -24,8 +24,8 @@ def cell_means(power: float, cells: Floats) -> Floats:
 def cell_covariance(alpha: float, kappa: int, n: float) -> Floats:
     """Return the covariance of the Gaussian vector that the hybrid scheme draws in each cell.
 
-    Entry 0 of the vector is the Brownian increment over a cell of length 1/n. Entry k is the
-    integral over the cell of ``(k/n - s)**alpha dW(s)``.
+    This is the matrix (3.5) of the paper. Entry 0 of the vector is the Brownian increment over a
+    cell of length 1/n. Entry k is the integral over the cell of ``(k/n - s)**alpha dW(s)``.
 
     Parameters
     ----------
@@ -46,7 +46,8 @@ def cell_covariance(alpha: float, kappa: int, n: float) -> Floats:
     array([[1.    , 1.3333],
            [1.3333, 2.    ]])
     """
-    alpha, kappa = checked_alpha(alpha), check.whole("kappa", kappa, 0, MAX_KAPPA)
+    alpha = checked_alpha(alpha)
+    kappa = check.whole("kappa", kappa, 0, MAX_KAPPA)
     n = check.positive("n", n)
     lags = np.arange(1.0, kappa + 1)
 

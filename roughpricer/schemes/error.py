@@ -1,4 +1,4 @@
-"""The hybrid scheme's asymptotic mean square error: J in the paper's main theorem."""
+"""The hybrid scheme's asymptotic mean square error: J of Theorem 2.5 in the paper."""
 
 from typing import Any
 
@@ -39,7 +39,7 @@ def _reduced_mses(alpha: ArrayLike, scheme: PathScheme) -> Floats:
 
 
 def asymptotic_mse(alpha: ArrayLike, scheme: PathScheme = Hybrid()) -> Any:
-    """Return J(alpha, kappa, b), the constant in the scheme's mean square error.
+    """Return J(alpha, kappa, b), the constant (2.12) in the scheme's mean square error.
 
     With n cells per unit of time, that error tends to
     ``J * E[sigma**2] * n**-(2 * alpha + 1) * L(1 / n)**2``.
@@ -64,6 +64,8 @@ def asymptotic_mse(alpha: ArrayLike, scheme: PathScheme = Hybrid()) -> Any:
 
 def rmse_reduction(alpha: ArrayLike, scheme: PathScheme = Hybrid()) -> Any:
     """Return the share of the forward Riemann sum's asymptotic RMSE that a scheme removes.
+
+    This is equation (2.13) of the paper.
 
     Parameters
     ----------

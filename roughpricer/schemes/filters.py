@@ -1,4 +1,7 @@
-"""Every scheme as one linear filter from independent normals to the process on a grid."""
+"""The hybrid and the exact scheme as one linear filter, from normals to the process on a grid.
+
+Equation numbers are those of Bennedsen, Lunde and Pakkanen, arXiv 1507.03004.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
@@ -25,7 +28,8 @@ class Filter(ReadOnlyArrays):
 
         y[j] = sum(weights[m] z[j - m]) + sum(near[c, m] e[c][j - m]) + (dense @ e[0])[j]
 
-    The hybrid scheme has `near`; the exact scheme has the lower triangular `dense`. Cells run from
+    The first sum is the convolution of (3.4), or of (3.7) for a process that starts at 0. The
+    hybrid scheme has `near`; the exact scheme has the lower triangular `dense`. Cells run from
     ``-history`` to ``steps - 1``. With a history, y[-1], the value at time 0, is an output too.
     """
 
@@ -63,13 +67,14 @@ class Filter(ReadOnlyArrays):
 
 
 def optimal_points(alpha: float, cells: Floats) -> Floats:
-    """Return the point b* of each cell [k - 1, k] at which x**alpha equals its mean."""
+    """Return b* of Proposition 2.8: where, in each cell [k - 1, k], x**alpha is its mean."""
     # b* is continuous at alpha = 0, where its formula divides by zero.
     power = alpha if abs(alpha) > 1e-6 else 1e-6
     return np.clip(cell_means(power, cells) ** (1 / power), cells - 1, cells)
 
 
 def _hybrid_terms(kernel: Kernel, scheme: Hybrid, lags: int, dt: float) -> tuple[Floats, Floats]:
+    """Return the weights of the exact cells (2.7) and the Riemann sum (2.8), and `Filter.near`."""
     alpha, kappa = kernel.alpha, min(scheme.kappa, lags)
     cells = np.arange(1.0, lags + 1)
     exact = (cells <= kappa) | (scheme.points == "optimal")
@@ -105,7 +110,7 @@ def _exact_terms(kernel: Kernel, steps: int, dt: float) -> tuple[Floats, Floats]
 
 
 def truncated_filter(kernel: Kernel, scheme: PathScheme, steps: int, dt: float) -> Filter:
-    """Return the filter of the process that starts at 0."""
+    """Return the filter of the truncated process (2.14), which starts at 0."""
     if isinstance(scheme, Exact):
         weights, dense = _exact_terms(kernel, steps, dt)
         return Filter(steps, weights, dense=dense)
@@ -115,7 +120,7 @@ def truncated_filter(kernel: Kernel, scheme: PathScheme, steps: int, dt: float) 
 def stationary_filter(
     kernel: Kernel, scheme: PathScheme, steps: int, dt: float, lags: int
 ) -> Filter:
-    """Return the filter of the stationary process; the hybrid scheme looks back `lags` cells."""
+    """Return the filter of the stationary process (2.1); the hybrid scheme sees `lags` cells."""
     if isinstance(scheme, Exact):
         points = np.arange(steps + 1)
         covariance = kernel.autocovariance(dt * points)[np.abs(points[:, None] - points)]
@@ -136,7 +141,8 @@ def volterra_filter(kernel: VolterraKernel, scheme: PathScheme, steps: int) -> F
     # The paper reads the exponential at one point of each cell. That errs by decay * dt, which
     # coarser grids on the same paths cannot see. So each cell gets its true mean and variance.
     later = kernel(np.arange(1.0, steps)[:, None] + (_CELL_NODES + 1) / 2) @ _CELL_WEIGHTS / 2
-    weights, exact = np.append(kernel._integral(np.ones(1)), later), process.near.shape[1]
+    weights = np.append(kernel._integral(np.ones(1)), later)
+    exact = process.near.shape[1]
     wanted = np.diff(kernel._variances(np.arange(exact + 1.0))) - weights[:exact] ** 2
     near = residual_factor(kernel.alpha, exact)
     scales = np.sqrt(np.maximum(wanted, 0) / np.maximum((near**2).sum(axis=0), 1e-15))

@@ -67,7 +67,8 @@ class Grid:
     @cached_property
     def bridge_matrix(self) -> Floats:
         """The matrix from the bridge's normals to the cells' increments, of unit variance."""
-        bridge, path = self.bridge, np.zeros((self.cells + 1, self.cells))
+        bridge = self.bridge
+        path = np.zeros((self.cells + 1, self.cells))
         for normal, target in enumerate(bridge.targets):
             path[target] = bridge.weights[normal, :2] @ path[bridge.neighbours[normal]]
             path[target, normal] = bridge.weights[normal, 2]

@@ -150,7 +150,9 @@ class PowerKernel(Kernel):
 
 @dataclass(frozen=True)
 class GammaKernel(Kernel):
-    """The kernel ``x**alpha * exp(-decay * x)``, whose process has the Matérn covariance.
+    """The kernel ``x**alpha * exp(-decay * x)`` of the paper's Example 2.3.
+
+    Its process has the Matérn covariance.
 
     Parameters
     ----------
@@ -208,7 +210,9 @@ def volterra_kernel(hurst: float, decay: float = 0.0) -> VolterraKernel:
 
 @dataclass(frozen=True)
 class PowerLawKernel(Kernel):
-    """The kernel ``x**alpha * (1 + x)**(beta - alpha)``, with long memory for beta > -1.
+    """The kernel ``x**alpha * (1 + x)**(beta - alpha)`` of the paper's Example 2.4.
+
+    Its process has long memory for beta > -1.
 
     Parameters
     ----------

@@ -106,7 +106,8 @@ def read_rows(source: Any, *, with_decay: bool) -> tuple[list[Row], pd.DataFrame
     """
     sheet, at = _header(source)
     optional = ("decay", "seed") if with_decay else ("seed",)
-    columns, body = _columns(_names(sheet.rows[at]), optional), sheet.rows[at + 1 :]
+    columns = _columns(_names(sheet.rows[at]), optional)
+    body = sheet.rows[at + 1 :]
     if not body:
         raise check.InputError("the table has its columns but no rows; add one for each model")
     width = len(sheet.rows[at])

@@ -116,14 +116,16 @@ class _Extent:
         elif name == "row":
             self._move(attributes.get("r", ""), self._row + 1, 0)
         elif name in ("v", "is", "f"):  # an empty cell with a style takes no room
-            self.rows, self.columns = max(self.rows, self._row), max(self.columns, self._column)
+            self.rows = max(self.rows, self._row)
+            self.columns = max(self.columns, self._column)
             self._count += 1
             limit("cells", max(self.rows * self.columns, self._count), sheets.MAX_CELLS)
 
     def _move(self, reference: str, row: int, column: int) -> None:
         """Go to a cell or a row. One with no reference follows the one before."""
         letters, digits = _REFERENCE.match(reference[:24]).groups()  # type: ignore[union-attr]
-        self._row, self._column = int(digits) if digits else row, 0 if letters else column
+        self._row = int(digits) if digits else row
+        self._column = 0 if letters else column
         for letter in letters:
             self._column = 26 * self._column + ord(letter) % 32
 

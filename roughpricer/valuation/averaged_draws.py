@@ -92,7 +92,8 @@ class _AveragedDraw(Draw):
 
     @once
     def controls(self) -> list[Array]:
-        xp, mean_variance = self.arrays.xp, float(self.scenario.cell_variances.sum())
+        xp = self.arrays.xp
+        mean_variance = float(self.scenario.cell_variances.sum())
         pairs = (
             xp.reshape(xp.astype(total, self.normals.dtype), (2, 1, -1)) for total in self._totals
         )
@@ -152,7 +153,8 @@ class AveragedSimulation:
 
         def tangents(level: int) -> Tangents:
             assert self.tangent is not None
-            sums, spans = _by_path(arrays, tangent_sums()[level][0, ...]), self.tangent.spans[level]
+            sums = _by_path(arrays, tangent_sums()[level][0, ...])
+            spans = self.tangent.spans[level]
             variances = (sums.own_variance + self.scenarios[0].rho ** 2 * sums.shared_variance) / 2
             rows = np.searchsorted(edges[level], spans[:-1], side="right") - 1
             return Tangents(self.tangent.buckets[level], sums, variances, rows)
@@ -166,10 +168,8 @@ class AveragedSimulation:
                 zip(self.numbers, self.scenarios, strict=True)
             ):
                 common = arrays, backend, plan.stream, samples, scenario, self.elapsed, driver
-                pieces, controls = (
-                    _by_path(arrays, sums[index, ...]),
-                    [] if level else [end * end - 1],
-                )
+                pieces = _by_path(arrays, sums[index, ...])
+                controls = [] if level else [end * end - 1]
                 yield (
                     number,
                     level,
@@ -200,7 +200,8 @@ def averaged_simulations(
         )
     # The two Brownian motions take a point's coordinates in turn, the most even ones first.
     own = periods.count if periods.needs.times else 0
-    own_coordinates, places = 2 * np.arange(own) + 1, np.arange(periods.cells)
+    own_coordinates = 2 * np.arange(own) + 1
+    places = np.arange(periods.cells)
     coordinates = places + np.minimum(places, own)
 
     simulations = []
@@ -208,10 +209,8 @@ def averaged_simulations(
         numbers.sort(key=lambda number: models[number].kernel != models[0].kernel)
         first = models[numbers[0]]
         times = periods.grid(first.elapsed)
-        grid, scenarios = (
-            grid_of(times / times[-1]),
-            tuple(models[number].scenario(times) for number in numbers),
-        )
+        grid = grid_of(times / times[-1])
+        scenarios = tuple(models[number].scenario(times) for number in numbers)
         plan = replace(
             averaged_plan(scenarios, grid, periods.strides, stream), coordinates=coordinates
         )

@@ -39,11 +39,14 @@ def _bias_at_measured_order(estimate: Estimate, levels: Levels) -> tuple[Floats,
     """
     alone = np.eye(len(levels.strides))
     near, far = alone[0] - alone[1], alone[1] - alone[2]
-    gap, before, noise = estimate.means @ near, estimate.means @ far, estimate.errors(near)
+    gap = estimate.means @ near
+    before = estimate.means @ far
+    noise = estimate.errors(near)
     ratios = (np.abs(gap) - 2 * noise) / (np.abs(before) + 2 * estimate.errors(far) + 1e-300)
     ratios = np.where(
         gap * before > 0, np.minimum(ratios, _SLOWEST ** np.log2(levels.strides[1])), 0
     )
-    slow, gains = ratios > levels.strides[1] ** -levels.order, ratios / (1 - ratios)
+    slow = ratios > levels.strides[1] ** -levels.order
+    gains = ratios / (1 - ratios)
     limits = estimate.means[:, 0] + gains * gap
     return np.where(slow, estimate.means @ levels.weights - limits, 0), np.abs(gains) * noise

@@ -20,7 +20,8 @@ _BUMP = 0.02
 def bucket_vegas(contract: Contract, batch: MarketPaths) -> tuple[Array, Array]:
     """Return each path's vega to each piece, and that piece's variance over its mean, less 1."""
     arrays, tangents = batch.arrays, batch.draw.tangents()
-    buckets, pathwise = tangents.buckets, batch.conditioned and contract._differentiable
+    buckets = tangents.buckets
+    pathwise = batch.conditioned and contract._differentiable
     vegas = (_by_adjoint if pathwise else _by_random_bumps)(contract, batch, tangents)
     weights = buckets.span_slopes / (buckets.span_slopes @ buckets.span_variances)[:, None]
     return vegas, arrays.upload_like(weights, tangents.variances) @ tangents.variances - 1

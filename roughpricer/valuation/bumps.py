@@ -94,10 +94,8 @@ class Buckets:
         """Lay a curve out on a grid's cells, and then on the spans between these times."""
         live = live_pieces(xi, float(grid[-1]))
         variances = piece_overlaps(xi.times, grid)[:, :live] * xi.variances[:live]
-        vols, shares = (
-            np.sqrt(xi.variances[:live]),
-            variances / variances.sum(axis=1, keepdims=True),
-        )
+        vols = np.sqrt(xi.variances[:live])
+        shares = variances / variances.sum(axis=1, keepdims=True)
         cells = (
             np.minimum(np.searchsorted(grid, (spans[:-1] + spans[1:]) / 2, "right"), len(shares))
             - 1

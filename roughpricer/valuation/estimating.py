@@ -68,7 +68,8 @@ def estimate(runner: Runner, quantities: Sequence[Quantity]) -> list[Estimated]:
     engines = {id(q.contract): engine_for(q.contract, runner.engine) for q in quantities}
     unsized = settings.is_unsized(runner.engine)
     for quantity in quantities:
-        engine, timeline = engines[id(quantity.contract)], Timeline.of([quantity])
+        engine = engines[id(quantity.contract)]
+        timeline = Timeline.of([quantity])
         # At fixed sizes, the Euler step serves all fixings up to a maturity with one set of paths.
         own_grid = unsized or isinstance(engine.scheme, Averaged)
         groups[engine.scheme, timeline.maturity, own_grid and timeline.needs[:2]].append(quantity)
@@ -92,12 +93,11 @@ def _levels(engine: MonteCarlo, timeline: Timeline, hurst: float, steps: int) ->
 
 
 def _at_fixed_sizes(runner: Runner, quantities: Sequence[Quantity]) -> list[Estimated]:
-    engine, timeline, hurst = (
-        runner.engine,
-        Timeline.of(quantities),
-        quantities[0].bumps[0].model.hurst,
-    )
-    steps, samples = settings.fixed_steps(engine), settings.fixed_samples(engine)
+    engine = runner.engine
+    timeline = Timeline.of(quantities)
+    hurst = quantities[0].bumps[0].model.hurst
+    steps = settings.fixed_steps(engine)
+    samples = settings.fixed_samples(engine)
     if engine.extrapolate or isinstance(engine.scheme, Averaged):
         tally = Tally(runner, timeline, steps, _levels(engine, timeline, hurst, steps))
         return tally.extend(quantities, round_up(samples, SCRAMBLINGS))
@@ -124,11 +124,9 @@ def _at_fixed_sizes(runner: Runner, quantities: Sequence[Quantity]) -> list[Esti
 
 
 def _to_tolerance(runner: Runner, quantities: Sequence[Quantity]) -> list[Estimated]:
-    engine, timeline, hurst = (
-        runner.engine,
-        Timeline.of(quantities),
-        quantities[0].bumps[0].model.hurst,
-    )
+    engine = runner.engine
+    timeline = Timeline.of(quantities)
+    hurst = quantities[0].bumps[0].model.hurst
     policy = price_policy(engine)
 
     def start(

@@ -229,11 +229,14 @@ def euler_simulations(
 
     simulations = []
     for numbers in groups.values():
-        first, with_buckets = models[numbers[0]], buckets and numbers[0] == 0
+        first = models[numbers[0]]
+        with_buckets = buckets and numbers[0] == 0
         grid = euler_planning.grid(maturity - first.elapsed, steps)
         scenarios = [models[number].scenario(grid) for number in numbers]
         plan = euler_planning.euler_plan(scenarios, engine, strides)
-        times, observations, pieces = _reported_times(first, needs, grid, with_buckets), None, None
+        times = _reported_times(first, needs, grid, with_buckets)
+        observations = None
+        pieces = None
         if len(times):
             observations = euler_planning.make_observations(
                 first.xi, grid + first.elapsed, times + first.elapsed, with_variance=needs.variance

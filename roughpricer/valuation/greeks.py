@@ -53,7 +53,8 @@ class GreekQuantities:
         move = moves[name] * (self._contract.maturity if name == "theta" else 1)
         by_bucket = name == "bucket_vegas"
         bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]
-        tolerance, budget = self._price.tolerance / move, _BUDGET_SHARE * self._price.budget
+        tolerance = self._price.tolerance / move
+        budget = _BUDGET_SHARE * self._price.budget
         return Quantity(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
 
     def _bumps(self, name: str) -> list[Bump]:
@@ -63,7 +64,8 @@ class GreekQuantities:
             case "min_variance_delta":
                 return self._in_spot(1) + self._spot_vol_hedge()
             case "vega":
-                vols, xi = np.sqrt(self._cells / self._grid[1]), self._base.model.xi
+                vols = np.sqrt(self._cells / self._grid[1])
+                xi = self._base.model.xi
                 size = _BUMPS["vol"] * max(vols.min(), 0.05 * vols.mean())
                 return self._derivative(lambda h: self._with_model(xi=shifted_vol(xi, h)), size)
             case "theta":
@@ -105,7 +107,8 @@ class GreekQuantities:
         spot, contract = self._base.market.spot, self._contract
         if self._smooth and isinstance(contract, Terminal):
             return [self._base._replace(order=order)]
-        size, stencils = spot * _BUMPS["spot"] * self._deviation, _CENTRAL
+        size = spot * _BUMPS["spot"] * self._deviation
+        stencils = _CENTRAL
         # The value has a kink at a barrier, so bumps keep to this side of it.
         for blocked in (size, -size):
             if contract._given(spot + blocked) is not contract:
@@ -143,7 +146,8 @@ class GreekQuantities:
 
     def _spot_vol_hedge(self) -> list[Bump]:
         """Follow dW, which takes xi(t) up by ``eta K(t) dW`` of itself."""
-        model, kernel = self._base.model, self._base.model.kernel_means(self._grid)
+        model = self._base.model
+        kernel = self._base.model.kernel_means(self._grid)
         size = _BUMPS["vol"] / np.sqrt(kernel.mean() * kernel.max())
         first_variance = check.positive("xi near time 0", self._cells[0] / self._grid[1])
         scale = (

@@ -84,9 +84,11 @@ class MarketPaths:
 
         It is that of the geometric mean of the forward variance, which is lognormal.
         """
-        (edges, increments), scenario = self.draw.driver(), self.draw.scenario
+        edges, increments = self.draw.driver()
+        scenario = self.draw.scenario
         starts, stops = (part[:, None] - self.draw.elapsed for part in (times, ends))
-        middles, known = (edges[:-1] + edges[1:]) / 2, edges[1:] <= starts + 1e-12
+        middles = (edges[:-1] + edges[1:]) / 2
+        known = edges[1:] <= starts + 1e-12
         near, far = (scenario.kernel._integral(np.maximum(t - middles, 0)) for t in (starts, stops))
         weights = known * (far - near) / np.maximum(stops - starts, 1e-12) * np.sqrt(np.diff(edges))
         weights *= scenario.eta * np.sqrt(2 * scenario.hurst) / 2
@@ -106,7 +108,8 @@ class MarketPaths:
 
     def extreme(self, *, up: bool) -> Array:
         """Return a draw of the highest or the lowest spot, given it on the grid."""
-        draw, paths = self.draw, self._bridges(self.spot, 1 if up else -1)
+        draw = self.draw
+        paths = self._bridges(self.spot, 1 if up else -1)
         if self.arrays.is_traced:
             cells, count = paths.factors.shape
             normals = draw.backend.normals(draw.stream, draw.samples, Component.EXTREME, 2 * cells)
@@ -120,7 +123,8 @@ class MarketPaths:
         """Return a normal to condition on, if the payoff is to be conditioned."""
         if not self.conditioned:
             return None
-        (normal, slopes, curvatures), rows = self.draw.own_noise, self.draw.rows(times)
+        normal, slopes, curvatures = self.draw.own_noise
+        rows = self.draw.rows(times)
         bends = None if curvatures is None else self.arrays.rows(curvatures, rows)
         return OwnNoise(normal, self.arrays.rows(slopes, rows), bends)
 
@@ -128,7 +132,9 @@ class MarketPaths:
         """Return the last spot's surprise, and that of a call (sign 1) or a put on it."""
         if self.arrays.is_traced:
             return ()
-        draw, xp, moneyness = self.draw, self.arrays.xp, strike / self._last_forward
+        draw = self.draw
+        xp = self.arrays.xp
+        moneyness = strike / self._last_forward
         payoff = xp.maximum(sign * (xp.exp(draw.lognormal_end) - moneyness), 0.0)
         expected = replace(draw.law, corrections=()).option(moneyness, sign)
         return xp.exp(self.arrays.widened(draw.log_ratios[-1:, :])) - 1, payoff - expected

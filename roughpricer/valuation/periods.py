@@ -35,7 +35,8 @@ class Periods:
         most = max(steps // (len(ends) - 1), 2)
         strides = tuple(stride for stride in AVERAGED_STRIDES if stride <= most)
         # Each period gets one cell, and the rest go where they leave the widest cell narrowest.
-        widths, total = np.diff(ends), max(steps // strides[-1], len(ends) - 1)
+        widths = np.diff(ends)
+        total = max(steps // strides[-1], len(ends) - 1)
         cells = 1 + np.floor(widths / maturity * (total - len(widths))).astype(np.int64)
         while True:
             widest = widths / cells > (widths / cells).max() * (1 - 1e-6)

@@ -31,7 +31,8 @@ def sample_rows(
     engine = engine_for(contract, replace(engine, seed=(engine.seed + 1) % 2**64))
     steps = fixed_steps(engine)
     (simulation,) = timeline.simulations([base.model], engine, steps, (1,))
-    backend, block = get_backend(engine.backend), timeline.block(steps)
+    backend = get_backend(engine.backend)
+    block = timeline.block(steps)
     count = min(samples, _MOST_VALUES // timeline.periods // block * block or block)
 
     def job(part: range) -> Floats:

@@ -88,7 +88,8 @@ class Timeline(NamedTuple):
     ) -> Sequence[Simulation]:
         """Return the simulations that give these models' paths."""
         if isinstance(engine.scheme, Averaged):
-            periods, stream = Periods.of(*self, steps), Stream(engine.seed, engine.dtype)
+            periods = Periods.of(*self, steps)
+            stream = Stream(engine.seed, engine.dtype)
             return averaged_simulations(models, periods, stream, buckets=buckets)
         return euler_simulations(models, *self, steps, strides, engine, buckets=buckets)
 
@@ -111,13 +112,12 @@ class Tally:
 
     def extend(self, quantities: Sequence[Quantity], samples: int) -> list[Estimated]:
         """Bring these quantities up to `samples`. The others can never be extended again."""
-        engine, timeline, steps, levels = (
-            self._runner.engine,
-            self._timeline,
-            self._steps,
-            self._levels,
-        )
-        models, buckets = Work.models(quantities), any(q.by_bucket for q in quantities)
+        engine = self._runner.engine
+        timeline = self._timeline
+        steps = self._steps
+        levels = self._levels
+        models = Work.models(quantities)
+        buckets = any(q.by_bucket for q in quantities)
         if self._planned[0] != (models, buckets):
             simulations = timeline.simulations(
                 models, engine, steps, levels.strides, buckets=buckets
@@ -146,17 +146,16 @@ class Tally:
         return list(map(self._read, quantities))
 
     def _read(self, quantity: Quantity) -> Estimated:
-        engine, moments, members = (
-            self._runner.engine,
-            self._sums[quantity],
-            len(self._levels.strides),
-        )
+        engine = self._runner.engine
+        moments = self._sums[quantity]
+        members = len(self._levels.strides)
         # Independent samples give a better error than 32 parts do, but not the levels' covariance.
         independent = members == 1 and not self._averaged
         estimate = stacked(
             regress_samples(moments) if independent else regress_scramblings(moments, members)
         )
-        found, extras = extrapolated(estimate, self._levels), np.zeros(0)
+        found = extrapolated(estimate, self._levels)
+        extras = np.zeros(0)
         if quantity.is_price:  # its last row is the payoff's size, which tells what carries it
             support, extras, found = estimate.support[-1, 0], found.values[1:-1], found[:1]
             found.support[0] = support

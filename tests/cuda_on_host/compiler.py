@@ -28,7 +28,7 @@ def why_no_compiler():
     probe = subprocess.run(
         ["g++", "-std=c++20", "-fsyntax-only", "-xc++", SHIM], capture_output=True
     )
-    return "g++ cannot compile C++20 barriers" if probe.returncode else None
+    return "g++ lacks C++20 or ucontext.h" if probe.returncode else None
 
 
 @cache
@@ -40,7 +40,7 @@ def compile_for_host(source):
     ]
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "kernels.so"
-        flags = ["-std=c++20", "-O1", "-shared", "-fPIC", "-pthread", "-fno-strict-aliasing"]
+        flags = ["-std=c++20", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing"]
         compiled = subprocess.run(
             ["g++", *flags, "-include", SHIM, "-xc++", "-", "-o", library],
             input="\n".join([source, *launchers]),

@@ -1,25 +1,40 @@
 // Just enough of CUDA for g++ to compile the kernels and run them on the host.
-#include <barrier>
+#include <ucontext.h>
+
 #include <cmath>
 #include <cstdlib>
-#include <thread>
+#include <functional>
 #include <utility>
 #include <vector>
 
 #define __global__
 #define __device__
 #define __forceinline__ inline
-#define __shared__ static  // blocks run one at a time
+#define __shared__ static thread_local  // blocks run one at a time
 
 struct Dimension {
     unsigned x;
 };
 static thread_local Dimension threadIdx, blockIdx, blockDim;
-static thread_local std::barrier<>* block_barrier;
+
+// A CUDA thread of a kernel with barriers. It hands control back at each one.
+struct Fiber {
+    ucontext_t context;
+    bool is_done;
+    alignas(64) char stack[1 << 14];
+};
+static thread_local ucontext_t scheduler;
+static thread_local Fiber* running_fiber;
+static thread_local std::function<void()> fiber_body;
 
 static void __syncthreads() {
-    if (!block_barrier) std::abort();
-    block_barrier->arrive_and_wait();
+    if (!running_fiber) std::abort();
+    swapcontext(&running_fiber->context, &scheduler);
+}
+
+static void run_fiber() {
+    fiber_body();
+    running_fiber->is_done = true;
 }
 
 template <typename T> static void sine_and_cosine(T half_turns, T* sine, T* cosine) {
@@ -34,28 +49,37 @@ static void call(void (*kernel)(Arguments...), void** values, std::index_sequenc
     kernel(*static_cast<Arguments*>(values[At])...);
 }
 
-// Kernels with barriers get a real thread for each CUDA thread. The others run in reverse order,
-// which exposes a thread that leans on the ones before it.
+// Threads run in reverse order, up to each barrier in turn, which exposes one that leans on those
+// before it.
 template <typename... Arguments>
 static void launch(
     void (*kernel)(Arguments...), unsigned blocks, unsigned threads, bool barriers, void** values) {
-    const auto run = [&](unsigned block, unsigned thread) {
-        blockIdx.x = block, threadIdx.x = thread, blockDim.x = threads;
-        call(kernel, values, std::index_sequence_for<Arguments...>{});
-    };
+    const auto body = [&] { call(kernel, values, std::index_sequence_for<Arguments...>{}); };
+    static thread_local std::vector<Fiber> fibers;
+    blockDim.x = threads;
     if (!barriers) {
-        for (unsigned block = blocks; block-- > 0;)
-            for (unsigned thread = threads; thread-- > 0;) run(block, thread);
+        for (blockIdx.x = blocks; blockIdx.x-- > 0;)
+            for (threadIdx.x = threads; threadIdx.x-- > 0;) body();
         return;
     }
-    std::barrier<> barrier(threads);
-    std::vector<std::jthread> team;
-    for (unsigned thread = 0; thread < threads; ++thread)
-        team.emplace_back([&, thread] {
-            block_barrier = &barrier;
-            for (unsigned block = 0; block < blocks; ++block) {
-                run(block, thread);
-                barrier.arrive_and_wait();
+    fiber_body = body;
+    fibers.resize(threads);
+    for (Fiber& fiber : fibers) getcontext(&fiber.context);
+    for (blockIdx.x = blocks; blockIdx.x-- > 0;) {
+        for (Fiber& fiber : fibers) {
+            fiber.context.uc_stack = {.ss_sp = fiber.stack, .ss_size = sizeof fiber.stack};
+            fiber.context.uc_link = &scheduler;
+            fiber.is_done = false;
+            makecontext(&fiber.context, run_fiber, 0);
+        }
+        for (unsigned done = 0; done < threads;) {
+            for (threadIdx.x = threads; threadIdx.x-- > 0;) {
+                running_fiber = &fibers[threadIdx.x];
+                swapcontext(&scheduler, &running_fiber->context);
+                done += running_fiber->is_done;
             }
-        });
+            if (done % threads) std::abort();  // some left while others waited at a barrier
+        }
+    }
+    running_fiber = nullptr;
 }

@@ -146,7 +146,8 @@ def xlsx(rows, *, part="worksheets/sheet1.xml", sheets=1, shared=""):
             "_rels/.rels": f'<Relationships><Relationship Id="r1" Type="{kinds}/officeDocument" '
             'Target="xl/workbook.xml"/></Relationships>',
             "xl/workbook.xml": f"<workbook {space}><sheets>{entries}</sheets></workbook>",
-            "xl/_rels/workbook.xml.rels": f'<Relationships><Relationship Id="r1" {target}/></Relationships>',
+            "xl/_rels/workbook.xml.rels": f'<Relationships><Relationship Id="r1" {target}/>'
+            "</Relationships>",
             "xl/sharedStrings.xml": f"<sst><si><t>{shared}</t></si></sst>",
             f"xl/{part}": f"<worksheet><sheetData>{rows}</sheetData></worksheet>",
         }

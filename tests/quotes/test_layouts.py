@@ -174,3 +174,9 @@ def test_unknown_headings_need_a_mapping():
     with pytest.raises(ValueError, match=r"'Lvl'.*--column"):
         read(text)
     assert_true_market(read(text, columns={"strike": "lvl", "bid": "Acheteur", "ask": 6}))
+
+
+def test_a_grids_column_with_no_strike_is_named_as_left_out():
+    text = "Expiry,about 90,100,110,120\n3m,25,22,20,19\n6m,24,22,21,20\n"
+    quotes = rp.read_quotes(io.StringIO(text), spot=100, rate=0.0, dividend=0.0)
+    assert len(quotes) == 6 and "left out = ['about 90']" in str(quotes)

@@ -92,8 +92,8 @@ def test_a_grid_that_gives_its_date_and_spot_once_keeps_its_rows_and_forwards():
 
 def test_a_premium_in_money_is_not_the_price_and_each_side_has_its_type():
     rows = [
-        f'Call,{r.mid_c}s,"{50 * r.mid_c:,.2f}","{r.strike:,.2f}",Put,{r.mid_p}s,"{50 * r.mid_p:,.2f}"'
-        f'Call,{r.mid_c}s,"{50 * r.mid_c:,.2f}","{r.strike:,.2f}",Put,{r.mid_p}s,"{50 * r.mid_p:,.2f}"'
+        f'Call,{r.mid_c}s,"{50 * r.mid_c:,.2f}","{r.strike:,.2f}",'
+        f'Put,{r.mid_p}s,"{50 * r.mid_p:,.2f}"'
         for r in side_by_side(with_mids())[:10].itertuples()
     ]
     text = "\n".join(["Type,Last,Premium,Strike,Type,Last,Premium", *rows, "Downloaded today"])

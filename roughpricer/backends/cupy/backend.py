@@ -63,7 +63,8 @@ class CupyBackend(ArrayBackend):
         """Return a filter's outputs."""
 
         def job(batch: int) -> Reals:
-            pipeline, parts = FilterPipeline(self.device, process, stream, batch), []
+            pipeline = FilterPipeline(self.device, process, stream, batch)
+            parts = []
             for offset in range(0, len(samples), batch):
                 scales = None if sigma is None else sigma[offset : offset + batch]
                 parts.append(self._host(pipeline.outputs(samples.start + offset, scales)))

@@ -108,7 +108,8 @@ class FilterPipeline:
         return self._convolved(), local
 
     def _convolved(self) -> Any:
-        device, traffic = self.device, 2 * self.length * self.column_bytes
+        device = self.device
+        traffic = 2 * self.length * self.column_bytes
         with device.stage("rfft", traffic):
             transform = device.fft.rfft(self.padded)
         self.launch(

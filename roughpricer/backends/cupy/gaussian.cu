@@ -1,4 +1,5 @@
 // The kernels around cuFFT: they turn the stream into the Gaussian process of a Filter.
+// Together they are the convolution (3.4) of the paper.
 
 // One thread for four cells of one sample. Writes the normals and their zero padding to
 // padded[batch, length], and the part of the exact cells' Wiener integrals that those normals do

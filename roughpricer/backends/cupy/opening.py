@@ -65,7 +65,8 @@ def _why_no_device(name: str, runtime: Any, error: Exception) -> BackendUnavaila
 
 def _require_supported_card(runtime: Any, index: int) -> None:
     properties = runtime.getDeviceProperties(index)
-    card, toolkit = (properties["major"], properties["minor"]), runtime.runtimeGetVersion() // 1000
+    card = (properties["major"], properties["minor"])
+    toolkit = runtime.runtimeGetVersion() // 1000
     if toolkit >= 13 and card < _OLDEST_CARD_OF_CUDA_13:
         raise DeviceFailedError(
             f"GPU {index} has compute capability {card[0]}.{card[1]}, which CUDA {toolkit} does "

@@ -30,7 +30,8 @@ class PlanPipeline:
         self.launch, self.column_bytes = self._filter.launch, self._filter.column_bytes
         dtype, empty = plan.stream.dtype, device.cupy.empty
         shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, batch)
-        self.totals, self.ends = empty(shape, np.float64), empty((batch,), np.float64)
+        self.totals = empty(shape, np.float64)
+        self.ends = empty((batch,), np.float64)
         self._parts = empty((_segments(plan), *shape), np.float64)
         self._end_parts = empty((_segments(plan), batch), np.float64)
         self._strides = device.upload(plan.strides, np.int64)
@@ -58,7 +59,9 @@ class PlanPipeline:
 
     def simulate(self, first: int) -> None:
         """Simulate the batch that starts at sample `first`."""
-        plan, batch, segments = self.plan, self.batch, _segments(self.plan)
+        plan = self.plan
+        batch = self.batch
+        segments = _segments(self.plan)
         convolved, local = self._filter.parts(first)
         self.launch(
             "transpose",
@@ -145,7 +148,8 @@ class PayoffStage:
         device, plan, self._pipeline = pipeline.device, pipeline.plan, pipeline
         self._block, self._run = block, math.gcd(block, RUN)
         pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
-        self._pairs, self._tilts = device.upload(pairs, np.int64), device.upload(TILTS, np.float64)
+        self._pairs = device.upload(pairs, np.int64)
+        self._tilts = device.upload(TILTS, np.float64)
         self._strikes = device.upload(log_strikes, plan.stream.dtype)
         self._rows = device.cupy.empty((pipeline.batch, int(pairs.max()) + 1), np.float64)
         self._by_run = device.cupy.empty((-(-pipeline.batch // self._run), len(pairs)), np.float64)
@@ -187,7 +191,8 @@ class PayoffStage:
 
     def _add_products(self, scenario: int, first_block: int, count: int) -> None:
         width, pairs = self._rows.shape[1], self._pairs.shape[0]
-        runs, blocks = -(-count // self._run), -(-count // self._block)
+        runs = -(-count // self._run)
+        blocks = -(-count // self._block)
         self._pipeline.launch(
             "run_sums",
             threads=runs * pairs,

@@ -111,7 +111,8 @@ class Scenarios(NamedTuple):
             sums = [Variable(coefficients.zeros()) for _ in range(5)]
             noise, shared, own, variance_term, skew_term = sums
             for cell in loop(first, stop):
-                vol, increment = room[(cell - first) * 2 + mirror], increments[cell]
+                vol = room[(cell - first) * 2 + mirror]
+                increment = increments[cell]
                 of = record(
                     CellCoefficients,
                     **{
@@ -120,7 +121,8 @@ class Scenarios(NamedTuple):
                     },
                 )
                 square, move = vol * vol, vol * increment
-                feedback, leverage = increment * of.feedback, vol * of.leverage
+                feedback = increment * of.feedback
+                leverage = vol * of.leverage
                 noise.value += move * of.noise
                 shared.value += square * of.shared_variance
                 own.value += square * of.own_variance
@@ -226,8 +228,10 @@ def option_moments(
     out: Array,
 ) -> None:
     """Add the `Moments` of `count` samples to `out[block, scenario]`."""
-    levels, strike_count = scenarios.level_starts.shape[0] - 1, strikes.logs.shape[1]
-    variates, regressors = buffers.variates, levels * CONTROLS_PER_LEVEL + 2
+    levels = scenarios.level_starts.shape[0] - 1
+    strike_count = strikes.logs.shape[1]
+    variates = buffers.variates
+    regressors = levels * CONTROLS_PER_LEVEL + 2
 
     def write_variates(scenario: Value, column: Value) -> None:
         increments, process = (Rows(part[column // LANES]) for part in buffers[:2])
@@ -239,7 +243,8 @@ def option_moments(
 
         rho, scale = scenarios.constants[scenario, 1], scenarios.constants[scenario, 2]
         for level in loop(0, levels):
-            first, stop = scenarios.level_starts[level], scenarios.level_starts[level + 1]
+            first = scenarios.level_starts[level]
+            stop = scenarios.level_starts[level + 1]
             pair = scenarios.path_sums(
                 scenario, first, stop, increments, process, Rows(buffers.vols)
             )
@@ -269,7 +274,8 @@ def period_sums(
     driver: Driver, scenarios: Scenarios, periods: Array, buffers: Buffers, out: Array
 ) -> None:
     """Write `out[scenario, sum, period, mirror]`. A period is its first and its stopping cell."""
-    increments, process = Rows(buffers.increments[0]), Rows(buffers.processes[0])
+    increments = Rows(buffers.increments[0])
+    process = Rows(buffers.processes[0])
     for column in loop(0, out.shape[4], LANES):
         driver.draw(column, increments)
         for scenario in loop(0, out.shape[0]):

@@ -19,14 +19,17 @@ def spot_paths(
             noise, shared_variance, variance, stretching, skewing = (
                 part[period].load(column) for part in sums
             )
-            normal, variance = normals[period].load(column), variance + TINY_DEVIATION**2
+            normal = normals[period].load(column)
+            variance = variance + TINY_DEVIATION**2
             deviation = variance.call("sqrt")
             precision = 1 / deviation
-            stretch, skew = stretching * precision, skewing * precision * precision
+            stretch = stretching * precision
+            skew = skewing * precision * precision
             shrink = deviation / (variance + stretch * stretch + skew * skew * 2).call("sqrt")
             linear = (deviation + stretch) * shrink
             square = (skew * shrink).at_most(MOST_CURVATURE).at_least(-MOST_CURVATURE)
-            growth, narrowing = (stretching + skewing + 1).at_least(LEAST_GROWTH), 1 - square * 2
+            growth = (stretching + skewing + 1).at_least(LEAST_GROWTH)
+            narrowing = 1 - square * 2
             own = (linear + square * normal) * normal - linear * linear / (narrowing * 2)
             drift = minus_two_log(growth * growth * narrowing) * -0.25
             shared_variance *= rho * rho

@@ -77,7 +77,8 @@ class _Workspace:
 
     def __init__(self, plan: EulerPlan, capacity: int) -> None:
         self._seed = np.uint64(plan.stream.seed)
-        self._filter, self._scenarios = _recursive_filter(plan), _scenarios(plan)
+        self._filter = _recursive_filter(plan)
+        self._scenarios = _scenarios(plan)
         # The odd vector keeps rows a power of two apart from fighting over cache sets.
         columns = round_up(capacity, payoffs.GROUP) + LANES
         shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, columns)
@@ -117,7 +118,8 @@ class NumbaBackend(NumpyBackend):
         """Return the stream's normals."""
         if steps > _LONGEST_VECTOR_PATH:
             return super().normals(stream, samples, component, steps, first_step)
-        vectors, rows = -(-len(samples) // LANES), round_up(steps, 4)
+        vectors = -(-len(samples) // LANES)
+        rows = round_up(steps, 4)
         out = aligned((vectors, rows * LANES), stream.dtype, np.empty)
         paths.normals(
             np.uint64(stream.seed), samples.start, int(component), first_step // 4, steps, out
@@ -203,7 +205,9 @@ class NumbaBackend(NumpyBackend):
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         """Return paths by the Euler step."""
-        space, count, dtype = _Workspace(plan, len(samples)), len(samples), plan.stream.dtype
+        space = _Workspace(plan, len(samples))
+        count = len(samples)
+        dtype = plan.stream.dtype
         bridge = record(
             paths.Bridge,
             starts=observations.starts,

@@ -22,7 +22,8 @@ class SampleVector(NamedTuple):
 
     def words(self, component: Index, quad: Value) -> list[Value]:
         """Return the four random words that make the normals of four steps."""
-        samples, zero = self.first.lane_numbers(), self.seed.constant(0)
+        samples = self.first.lane_numbers()
+        zero = self.seed.constant(0)
         key = [word.to(INT32) for word in (self.seed, self.seed >> 32, zero, zero)]
         counter = (samples, samples >> 32, quad, zero + component)
         return threefry([word.to(INT32).spread() for word in counter], key)
@@ -87,7 +88,8 @@ class RecursiveFilter(NamedTuple):
                 outputs[step] += normals[step - lag] * tap
 
     def _add_recursions(self, first: Value) -> None:
-        outputs, delayed = self.process.shifted(1), self.driver.shifted(-self.head.shape[0])
+        outputs = self.process.shifted(1)
+        delayed = self.driver.shifted(-self.head.shape[0])
         terms = [
             (Variable(self.decays.zeros()), self.decays[first + term], self.gains[first + term])
             for term in range(TERMS_PER_PASS)

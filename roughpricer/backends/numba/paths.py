@@ -103,7 +103,8 @@ def _integrate(
     for start in loop(0, scheme.steps, CHUNK):
         length = (scheme.steps - start).at_most(CHUNK)
         for index in loop(0, totals.shape[0]):
-            sums, moved = _Sums(zeros, paths_per_sample), Variable(zeros)
+            sums = _Sums(zeros, paths_per_sample)
+            moved = Variable(zeros)
             for offset in loop(0, length):
                 step = start + offset
                 factors = scenarios.root_factors(index, step, scheme.process[step])
@@ -116,7 +117,8 @@ def _integrate(
             sums.flush(totals[index, 0], column)
 
             for level in loop(1, scenarios.strides.shape[0]):
-                sums, stride = _Sums(zeros, paths_per_sample), scenarios.strides[level]
+                sums = _Sums(zeros, paths_per_sample)
+                stride = scenarios.strides[level]
                 for offset in loop(0, length, stride):
                     shock = running[(offset + stride).at_most(length)] - running[offset]
                     cell_variance = scenarios.cell_variances[index, level, start + offset]

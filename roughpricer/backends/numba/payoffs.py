@@ -71,7 +71,8 @@ class _Law:
 
 
 def _controls(noise: Value, variance: Value, correlation: Value, deviation: Value) -> list[Value]:
-    noise, variance = noise * (1 / deviation), variance * (1 / (deviation * deviation))
+    noise = noise * (1 / deviation)
+    variance = variance * (1 / (deviation * deviation))
     tilts = [correlation * deviation, *map(deviation.constant, TILTS)]
     martingales = [exp(noise * tilt - variance * (tilt * tilt * 0.5)) - 1 for tilt in tilts]
     return [variance - 1, noise, *martingales]
@@ -102,7 +103,8 @@ def sums(
     """Sum products of variates into `out[scenario]`."""
     totals, ends = simulated.integrals, simulated.driver_ends
     variates, lane_sums, strike_count = buffers.variates, buffers.lane_sums, strikes.logs.shape[1]
-    paths_per_sample, levels = (2 if conditional else 1), totals.shape[1]
+    paths_per_sample = 2 if conditional else 1
+    levels = totals.shape[1]
     first_payoff = levels * CONTROLS_PER_LEVEL + 2 if conditional else 1
 
     def write_vector(index: Value, group: Value, offset: Value) -> None:
