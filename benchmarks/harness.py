@@ -20,7 +20,9 @@ BP = 1e-4
 def yardstick() -> float:
     """Return the baseline's seconds for 100,000 paths of 500 steps, scaled up from 20,000."""
     print(machine.described(machine.backends()))
-    seconds = 5 * best_seconds(lambda: baseline_calls(np.exp(np.linspace(-0.5, 0.3, 21)), 20_000))
+    seconds = 5 * best_seconds(
+        lambda: baseline_calls(np.exp(np.linspace(-0.5, 0.3, 21)), 20_000), 6
+    )
     print(f"one yardstick: {seconds:.2f} s\n")
     return seconds
 

@@ -22,6 +22,8 @@ _FAR_MISS, _FAR_DEPTH = 0.01, 2.8
 _LEAST_DAMPING, _FIRST_DAMPING = 1e-5, 3e-4
 #: A last step is taken unchecked if no entry moves by more than this many of its scale.
 _SHORT_STEP = 0.15
+#: A Jacobian still serves after a move of this many scales in the shape, and of this much vol.
+_NEAR_SHAPE, _NEAR_VOL = 0.08, 0.006
 _LARGE_GAIN, _MOST_FAILURES = 0.92, 3
 
 
@@ -119,8 +121,19 @@ class Search:
         """The Jacobian that was last computed, at most one short step ago."""
         return self._jacobian() if self._linearised is None else self._linearised[1]
 
+    def is_near_optimum(self) -> bool:
+        """Say whether the sketch's next step is so short that one Jacobian serves to the end."""
+        vols, jacobian = self._evaluate(self._sketch, self.values), self._jacobian()
+        return self._is_near(self.step(vols, jacobian, self._parameters.free)[0], jacobian)
+
+    def _is_near(self, values: Floats, jacobian: Floats) -> bool:
+        change = values - self.values
+        in_scales = np.abs(change / self._parameters.scales)[: len(SHAPE_NAMES)].max()
+        in_vol = _size(jacobian @ change[self._parameters.free])
+        return bool(in_scales < _NEAR_SHAPE and in_vol < _NEAR_VOL)
+
     def _jacobian(self) -> Floats:
-        if self._linearised is None or self._linearised[0] is not self.values:
+        if self._linearised is None or not self._is_near(*self._linearised):
             self._linearised = (
                 self.values,
                 self._sketch.jacobian(self.values, self._parameters.free),

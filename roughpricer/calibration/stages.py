@@ -133,9 +133,12 @@ class Stages:
         def error(values: Floats) -> float:
             return search.error(self._sketch.vols(values))
 
+        is_cold = np.array_equal(parameters.start, parameters.usual_start)
+        if not is_cold and search.is_near_optimum():
+            return
         search.solve(self._sketch, _ROUGH)
         found = search.values
-        if found is parameters.start or np.array_equal(parameters.start, parameters.usual_start):
+        if is_cold or found is parameters.start:
             return
         if search.evaluations_left > 0 and error(parameters.start) > _POOR_START * error(found):
             search.values = parameters.usual_start

@@ -200,6 +200,8 @@ class Goal(NamedTuple):
     tolerance: float
     budget: float
     sample_cost: Callable[[Floats], Floats]  # by the number of steps
+    #: Of the policy's first samples: those that it needs before it is first judged.
+    pilot_share: float = 1.0
 
 
 def run_to_tolerance(
@@ -214,25 +216,28 @@ def run_to_tolerance(
     function that brings some of them up to a number of samples, and gives their results.
     """
     budgets = {job: goal.budget for job, goal in goals.items()}
+    pilots = {job: int(goal.pilot_share * policy.first_samples) for job, goal in goals.items()}
     waiting = defaultdict(list, {first_steps: list(goals)})
-    results = dict[Job, Result]()
+    results: dict[Job, Result] = {}
     while waiting:
         steps = min(waiting)
-        group = waiting.pop(steps)
-        done = 0
-        samples = policy.first_samples
-        extend = start(group, steps)
-        while group:
-            wishes = {}
+        wishes = {job: pilots[job] for job in waiting.pop(steps)}
+        extend, done = start(list(wishes), steps), 0
+        while wishes:
+            group, samples = list(wishes), min(wishes.values())
             for job, result in zip(group, extend(group, samples), strict=True):
-                results[job], (tolerance, _, cost) = result, goals[job]
-                budgets[job] -= (samples - done) * float(cost(np.array(steps)))
-                sizes = policy.next_sizes(result.found, tolerance, steps, cost, budgets[job])
-                if sizes and sizes.steps > steps:
-                    waiting[sizes.steps].append(job)
-                elif sizes:
+                results[job], goal = result, goals[job]
+                budgets[job] -= (samples - done) * float(goal.sample_cost(np.array(steps)))
+                if samples < pilots[job]:
+                    continue
+                sizes = policy.next_sizes(
+                    result.found, goal.tolerance, steps, goal.sample_cost, budgets[job]
+                )
+                if sizes and sizes.steps == steps:
                     wishes[job] = sizes.samples
-            group = list(wishes)
+                    continue
+                del wishes[job]
+                if sizes:
+                    waiting[sizes.steps].append(job)
             done = samples
-            samples = min(wishes.values(), default=0)
     return [results[job] for job in goals]

@@ -12,6 +12,7 @@ from roughpricer._times import tenor_years
 from roughpricer.quotes.deltas import SPREADS, is_at_the_money, labelled_delta
 from roughpricer.quotes.headers import Meaning, meanings_of
 from roughpricer.quotes.table import (
+    LEFT_OUT,
     TIME_ROLES,
     Table,
     header_candidates,
@@ -232,7 +233,7 @@ def _grid(
         for at, h in enumerate(first.cells[: len(cells)])
         if at not in used and is_number(cells[at])
     ]:
-        headings["left out"] = shown(unused)
+        headings[LEFT_OUT] = shown(unused)
     layout = "grid, strikes down" if first.turned else "grid, expiries down"
     return Table(frame.where(frame.notna(), ""), layout, headings, titles, text_rows)
 

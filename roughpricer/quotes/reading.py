@@ -20,6 +20,7 @@ from roughpricer.quotes.measures import read_quotes_columns
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.result import COLUMNS, Quotes
 from roughpricer.quotes.strikes import read_strikes, rescale_strikes
+from roughpricer.quotes.table import LEFT_OUT
 from roughpricer.quotes.timing import add_maturities
 from roughpricer.tables.numbers import NumberReader
 from roughpricer.tables.sources import read_sheets
@@ -123,7 +124,8 @@ def read_quotes(
         read.quotes["forward"] = given_forwards(forwards, maturities, calendar)
     quotes, curve, spot = _clean(read, options, account)
 
-    used = (f"{role} = {name}" for role, name in table.headings.items() if role in read.used)
+    roles = {*read.used, LEFT_OUT}
+    used = (f"{role} = {name}" for role, name in table.headings.items() if role in roles)
     priced = "prices in coin" if read.measure == "coin" else "prices"
     facts = {"layout": table.layout, "columns": ", ".join(used), "units": priced} | account.facts
     today = calendar.today.date() if calendar.today else None

@@ -21,6 +21,9 @@ _SPOTS = [re.compile(spot.replace("NUMBER", _NUMBER), re.IGNORECASE) for spot in
 STRIKE_ROLES = ("strike", "moneyness", "log_strike", "symbol", "delta")
 TIME_ROLES = ("expiry", "years", "days", "term")
 
+#: The role of columns of numbers that have none.
+LEFT_OUT = "left out"
+
 
 @dataclass
 class Table:

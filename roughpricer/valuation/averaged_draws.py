@@ -25,7 +25,7 @@ from roughpricer.montecarlo.scenario import Scenario
 from roughpricer.schemes.grids import Grid, even_grid, grid_of
 from roughpricer.valuation.bumps import Buckets, BumpedModel, edges_beside_knots
 from roughpricer.valuation.draws import Draw, Driver, Tangents, by_path, mirrored
-from roughpricer.valuation.periods import Periods
+from roughpricer.valuation.periods import SAME_TIME, Periods
 
 #: The power of the volatility in each term of equation (9).
 _DEGREES = CellCoefficients(*np.array([[1.0], [1], [2], [2], [2], [3], [3]]))
@@ -43,7 +43,7 @@ class _AveragedDraw(Draw):
     find_tangents: Callable[[], Tangents]
 
     def rows(self, times: Floats) -> Ints:
-        return np.searchsorted(self.times, times)
+        return np.searchsorted(self.times, times - SAME_TIME * self.times[-1])
 
     @once
     def _spot(self) -> SpotPaths:

@@ -25,6 +25,7 @@ from roughpricer.valuation.tallies import Estimated, Tally, Timeline
 _BUDGET = 8e9
 #: At fixed sizes, the hybrid scheme's bias is measured on this share of the samples, or this many.
 _BIAS_SHARE, _LEAST_BIAS_SAMPLES = 1 / 6, 4_096
+_GREEKS_BIAS_SHARE = 1 / 12
 _FIRST_CELLS = 96
 #: Of 1 - rho**2. Below it the spot has almost no noise of its own to condition on.
 _LEAST_FREE_VARIANCE = 1e-4
@@ -106,6 +107,8 @@ def _at_fixed_sizes(runner: Runner, quantities: Sequence[Quantity]) -> list[Esti
         return results
     # Each coarser grid costs as much again if it needs paths, and a bias needs few digits.
     share = _BIAS_SHARE if timeline.needs.times or timeline.needs.grid else 1
+    if not all(quantity.is_price for quantity in quantities):
+        share = _GREEKS_BIAS_SHARE
     conditioned = can_condition(engine, quantities[0].bumps[0].model.rho)
     smoothed = [replace(quantity, conditioned=conditioned) for quantity in quantities]
     levels = extrapolation.measured_levels(hurst, 3 if steps > 3 else 2)
@@ -139,7 +142,13 @@ def _to_tolerance(runner: Runner, quantities: Sequence[Quantity]) -> list[Estima
         return np.where(steps <= most_steps(engine.scheme), bumps * costs, np.inf)
 
     goals = {
-        q: Goal(q.tolerance, q.budget * policy.default_budget, partial(sample_cost, len(q.bumps)))
+        q: Goal(
+            q.tolerance,
+            q.budget * policy.default_budget,
+            partial(sample_cost, len(q.bumps)),
+            # A Greek's tolerance is far looser than a price's, for the noise that it has.
+            pilot_share=1.0 if q.is_price else 0.5,
+        )
         for q in quantities
     }
     first_steps = policy.first_steps(1)

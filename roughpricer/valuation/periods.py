@@ -12,11 +12,15 @@ from roughpricer.schemes.choices import MAX_AVERAGED_STEPS
 
 #: The two coarsest grids have one cell a period and two.
 MAX_PERIODS = MAX_AVERAGED_STEPS // 2
+#: As a share of the maturity. It is three seconds in ten years.
+SAME_TIME = 1e-8
 
 
 def period_ends(maturity: float, needs: Needs) -> Floats:
-    """Return today, the fixings and the maturity."""
-    return np.union1d([0.0, maturity], needs.times)
+    """Return today, the fixings and the maturity. Times that differ only by rounding are one."""
+    ends = np.union1d([0.0, maturity], needs.times)
+    is_last_of_kind = np.diff(ends, append=np.inf) > SAME_TIME * maturity
+    return np.append(0.0, ends[is_last_of_kind & (ends > SAME_TIME * maturity)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -141,3 +141,14 @@ def test_a_price_is_a_pair_and_a_number():
     )
     with pytest.raises(AttributeError):
         price.bias = 0
+
+
+@pytest.mark.parametrize("nudge", [1e-16, 1e-13, 1e-9, 1e-7, 1e-5])
+@pytest.mark.parametrize("scheme", [rp.Averaged(), rp.Hybrid()], ids=["averaged", "hybrid"])
+def test_fixings_that_nearly_coincide_are_as_one(nudge, scheme):
+    engine = rp.MonteCarlo(paths=2**14, steps=32, scheme=scheme)
+    fixings = [nudge, 0.3, 0.3 + nudge, 0.7 - nudge]
+    found = rp.price(PAPER, rp.Lookback(1.0, 0.7, fixings=fixings), engine=engine)
+    expected = rp.price(PAPER, rp.Lookback(1.0, 0.7, fixings=[0.3, 0.7]), engine=engine)
+    error = np.hypot(found.error, expected.error)
+    assert_within(found.value, expected.value, error, cap=6e-4, slack=5e-4)
