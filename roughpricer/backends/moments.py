@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from roughpricer._arrays import Array, Floats
+from roughpricer._arrays import Array, Floats, round_up
 from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.sobol import SCRAMBLINGS
 
@@ -47,6 +47,7 @@ def block_moments(arrays: ArrayLibrary, variates: Array, regressors: int, block:
     The result has shape (blocks, sets, moments).
     """
     xp, (sets, rows, count) = arrays.xp, variates.shape
+    block = min(block, round_up(count, SCRAMBLINGS))
     if spare := -count % block:
         padding = xp.zeros((sets, rows, spare), dtype=variates.dtype, device=arrays.device)
         variates = xp.concat([variates, padding], axis=2)

@@ -46,7 +46,7 @@ def _accuracy(ax: Axes, rows: pd.DataFrame) -> None:
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
-    ax.legend(fontsize="small")
+    ax.legend(fontsize="x-small", loc="lower left")
 
 
 def _throughput(ax: Axes, rows: pd.DataFrame) -> None:
