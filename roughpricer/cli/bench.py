@@ -61,7 +61,7 @@ def command(
     output.check()
     check.whole("repeats", repeats, 1, 1_000)
     # CSV holds one table.
-    usual = _PARTS[:1] if output.form == "csv" and output.out is None else _PARTS
+    usual = _PARTS[:1] if output.checked_form() == "csv" and output.out is None else _PARTS
     parts = [check.one_of("--only", part, _PARTS) for part in only.split(",")] if only else usual
     found = machine.backends()
     names = backend.split(",") if backend else [row["backend"] for row in found if row["available"]]

@@ -109,7 +109,8 @@ def _text(content: Export) -> str:
         if remark not in ("", "ok")
     ]
     parts = [
-        f"seed {run['seed']}, on {run['backend'] or 'no backend'} in {run['seconds']:.2f} s",
+        f"up to {run['paths']:,} paths and {run['steps']:,} steps, seed {run['seed']}, on "
+        f"{run['backend'] or 'no backend'} in {run['seconds']:.2f} s",
         table(shown.assign(status=trades["status"].str.partition(":")[0]), _FORMS),
         "\n".join(remarks),
         table(_renamed(content.tables["totals"]), PRICE_FORMS | {"value": ",.7g"}),

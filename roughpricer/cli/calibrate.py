@@ -72,12 +72,14 @@ class FitOutputOptions(PlotOptions):
         Path | None, flag("Output", "Save the fit as .json, for --model.", metavar="FILE")
     ] = None
 
-    def _check_ending(self) -> None:
+    def checked_form(self) -> str:
+        """Return the format on the screen, if the file's ending suits a fit."""
         if self.out is not None and format_of(self.out) not in (None, "json"):
             raise check.InputError(
                 f"--out saves the fit, which is JSON, got {check.shown(str(self.out))}; end it in "
                 ".json, and for the fitted quotes use: --format csv > FILE"
             )
+        return self.format or "table"
 
 
 def command(

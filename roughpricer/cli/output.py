@@ -92,9 +92,8 @@ class OutputOptions:
         if self.format is not None:
             check.one_of("format", self.format, _SCREEN_FORMATS)
 
-    @property
-    def form(self) -> str:
-        """The format that the report will have."""
+    def checked_form(self) -> str:
+        """Return the format that the report will have, if it can be written where it goes."""
         by_ending = format_of(self.out) if self.out else None
         if by_ending and self.format not in (None, by_ending):
             raise check.InputError(
@@ -106,26 +105,22 @@ class OutputOptions:
     def check(self, *sources: Path | None) -> None:
         """Check the files that will be written."""
         check_targets([self.out], sources)
-        self._check_ending()
-
-    def _check_ending(self) -> None:
-        _ = self.form
+        self.checked_form()
 
     def emit(self, report: Report) -> None:
         """Print or write a report."""
+        form = self.checked_form()
         if self.out is None:
             encoding = sys.stdout.encoding or "utf-8"
-            sys.stdout.write(
-                report.rendered(self.form).encode(encoding, "replace").decode(encoding)
-            )
-        elif self.form == "table":
+            sys.stdout.write(report.rendered(form).encode(encoding, "replace").decode(encoding))
+        elif form == "table":
             facts = report.content.facts()
             day = f", valuation date {facts['date']}" if facts["date"] else ""
             footer = f"\nroughpricer {facts['version']}{day}\n"
             write_atomically(self.out, report.rendered("table") + footer)
             tell(f"wrote {self.out}")
         else:
-            tell(f"wrote {' and '.join(map(str, export(self.out, report.content, self.form)))}")
+            tell(f"wrote {' and '.join(map(str, export(self.out, report.content, form)))}")
 
 
 @dataclass
@@ -141,7 +136,7 @@ class PlotOptions(OutputOptions):
         if self.plot is not None:
             check.one_of("the ending of --plot", self.plot.suffix.lower(), _PICTURES)
         check_targets([self.out, self.plot], sources)
-        self._check_ending()
+        self.checked_form()
 
     def draw(self, picture: Callable[[], Any]) -> None:
         """Save the axes or figure that `picture` returns, if a plot was asked for."""
