@@ -43,7 +43,7 @@ class _AveragedDraw(Draw):
     find_tangents: Callable[[], Tangents]
 
     def rows(self, times: Floats) -> Ints:
-        return np.searchsorted(self.times, times - SAME_TIME * self.times[-1])
+        return np.searchsorted(self.times, times - SAME_TIME * float(self.times[-1]))
 
     @once
     def _spot(self) -> SpotPaths:
