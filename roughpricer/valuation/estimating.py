@@ -24,8 +24,7 @@ from roughpricer.valuation.tallies import Estimated, Tally, Timeline
 #: The cost that a price may take at the default tolerance, in time steps of a sample.
 _BUDGET = 8e9
 #: At fixed sizes, the hybrid scheme's bias is measured on this share of the samples, or this many.
-_BIAS_SHARE, _LEAST_BIAS_SAMPLES = 1 / 6, 4_096
-_GREEKS_BIAS_SHARE = 1 / 12
+_BIAS_SHARE, _LEAST_BIAS_SAMPLES = 1 / 12, 4_096
 _FIRST_CELLS = 96
 #: Of 1 - rho**2. Below it the spot has almost no noise of its own to condition on.
 _LEAST_FREE_VARIANCE = 1e-4
@@ -105,10 +104,9 @@ def _at_fixed_sizes(runner: Runner, quantities: Sequence[Quantity]) -> list[Esti
     results = Tally(runner, timeline, steps, extrapolation.one_level()).extend(quantities, samples)
     if steps == 1 or not settings.has_small_scheme_error(engine.scheme):
         return results
-    # Each coarser grid costs as much again if it needs paths, and a bias needs few digits.
-    share = _BIAS_SHARE if timeline.needs.times or timeline.needs.grid else 1
-    if not all(quantity.is_price for quantity in quantities):
-        share = _GREEKS_BIAS_SHARE
+    # With paths or bumps, each coarser grid costs as much again, and a bias needs few digits.
+    needs_paths = timeline.needs.times or timeline.needs.grid
+    share = _BIAS_SHARE if needs_paths or not all(q.is_price for q in quantities) else 1
     conditioned = can_condition(engine, quantities[0].bumps[0].model.rho)
     smoothed = [replace(quantity, conditioned=conditioned) for quantity in quantities]
     levels = extrapolation.measured_levels(hurst, 3 if steps > 3 else 2)
