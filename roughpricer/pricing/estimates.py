@@ -75,7 +75,7 @@ class Price(_Pair):
         raise AttributeError(f"a Price cannot be changed, so {name} cannot be set")
 
     def __repr__(self) -> str:
-        details = "".join(f", {name}={value!r}" for name, value in self._details)
+        details = "".join(f", {name}={_short(value)}" for name, value in self._details)
         return (
             f"Price(value={self.value:.8g}, error={self.error:.2g}, bias={self.bias:.2g}, "
             f"status={self.status!r}{details})"
@@ -127,3 +127,10 @@ def details_text(price: Price) -> str:
         return f"{value:.5g}" if isinstance(value, float) else str(value)
 
     return "; ".join(f"{name} {shown(value)}" for name, value in price.details.items())
+
+
+def _short(detail: object) -> str:
+    """Show a price's detail with no more digits than a simulation can give."""
+    if isinstance(detail, tuple):
+        return f"({', '.join(map(_short, detail))})"
+    return f"{detail:.5g}" if isinstance(detail, float) else repr(detail)
