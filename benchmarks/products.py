@@ -76,7 +76,7 @@ def greeks() -> None:
     engines = {"by default": None, "at fixed sizes": replace(ENGINE, paths=100_000)}
     for (name, (contract, most)), (how, engine) in product(cases.items(), engines.items()):
         jobs = (partial(task, model, contract, engine=engine) for task in (rp.greeks, rp.price))
-        every, price = warm_seconds(*jobs, repeats=1 if "barrier" in name else 5)
+        every, price = warm_seconds(*jobs, repeats=3)
         report(
             f"{name}'s Greeks with 40 buckets, {how}, {every:.2f} s: prices",
             every / price,

@@ -68,13 +68,12 @@ class Stages:
         if self._given.paths is not None:
             samples = round_up(-(-self._given.paths // 2), SCRAMBLINGS)
         steps = (self._given.steps if averaged else None) or _FIRST_STEPS
+        accurate = self._accurate(steps, samples)
         if searching := self._parameters.free.any():
-            self._rough_search(self._accurate(steps, samples))
+            self._rough_search(accurate)
         while True:
             if searching:
-                self.converged = search.solve(
-                    self._accurate(steps, samples), _ACCURATE, finish=True
-                )
+                self.converged = search.solve(accurate, _ACCURATE, finish=True)
             runner = self._checker(
                 steps if averaged else self._given.steps or _EULER_STEPS, samples
             )
@@ -84,6 +83,7 @@ class Stages:
             if checked.bias <= negligible or not (may_refine and self.converged):
                 break
             steps *= 2
+            accurate = self._accurate(steps, samples)
 
         if checked.bias > negligible:
             self.faults.append(

@@ -20,7 +20,7 @@ def spare_noise(arrays: ArrayLibrary, room: Array, noise: OwnNoise, towards: int
     if noise.curvatures is not None:
         squares = speeds * speeds + (4 * towards) * noise.curvatures * room
         speeds = (speeds + xp.sqrt(xp.maximum(squares, _TINY))) / 2
-    return xp.maximum(xp.minimum(room / xp.maximum(speeds, _TINY), 2 * _FAR), -2 * _FAR)
+    return room / xp.maximum(speeds, _TINY)
 
 
 def chance_under(arrays: ArrayLibrary, limit: Array) -> Array:

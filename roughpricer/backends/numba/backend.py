@@ -22,7 +22,7 @@ from roughpricer.backends.euler_plan import (
 )
 from roughpricer.backends.interface import Pieces
 from roughpricer.backends.numba import averaged_layout, averaged_spot, bridges, paths, payoffs
-from roughpricer.backends.numba.compiling import record
+from roughpricer.backends.numba.compiling import Packed, record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD, RecursiveFilter
 from roughpricer.backends.numba.memory import aligned
@@ -77,14 +77,15 @@ class _Workspace:
 
     def __init__(self, plan: EulerPlan, capacity: int) -> None:
         self._seed = np.uint64(plan.stream.seed)
-        self._filter = _recursive_filter(plan)
-        self._scenarios = _scenarios(plan)
+        self._filter = Packed(_recursive_filter(plan))
+        self._scenarios = Packed(_scenarios(plan))
         # The odd vector keeps rows a power of two apart from fighting over cache sets.
         columns = round_up(capacity, payoffs.GROUP) + LANES
         shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, columns)
         self._integrals = aligned(shape, np.float64, np.empty)
         self._driver_ends = aligned((columns,), np.float64)
-        self.totals = record(paths.Totals, integrals=self._integrals, driver_ends=self._driver_ends)
+        totals = record(paths.Totals, integrals=self._integrals, driver_ends=self._driver_ends)
+        self.totals = Packed(totals)
 
     def arguments(self, samples: range) -> tuple[Any, ...]:
         """Clear the totals, and return the arguments that every kernel of paths starts with."""
@@ -147,21 +148,12 @@ class NumbaBackend(NumpyBackend):
             variates=aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
             lane_sums=aligned((len(pairs) * LANES,), np.float64, np.empty),
         )
+        shared = [Packed(part) for part in (plan.correlation, deviations, strikes, pairs, buffers)]
         blocks = Pieces(samples, block)
         sums = np.empty((len(blocks), plan.scenarios, len(pairs)))
         for part, out in zip(blocks, sums, strict=True):
             paths.integrals(*space.arguments(part), conditional=plan.conditional)
-            payoffs.sums(
-                len(part),
-                space.totals,
-                plan.correlation,
-                deviations,
-                strikes,
-                pairs,
-                buffers,
-                out,
-                conditional=plan.conditional,
-            )
+            payoffs.sums(len(part), space.totals, *shared, out, conditional=plan.conditional)
         return sums
 
     def averaged_moments(

@@ -28,8 +28,20 @@ _ENTRY = "roughpricer_kernel"
 _KINDS = {"f4": FLOAT32, "f8": FLOAT64, "u4": INT32, "i8": INT64}
 
 
+class Packed:
+    """An argument that serves many calls, flattened once: flattening holds up the other threads."""
+
+    def __init__(self, argument: Any) -> None:
+        self.argument = argument
+        self.words: list[int] = []
+        self.kind = _flatten(argument, self.words)
+
+
 def _flatten(argument: Any, words: list[int]) -> Any:
     """Append an argument's words, and return its type: all that the machine code depends on."""
+    if isinstance(argument, Packed):
+        words += argument.words
+        return argument.kind
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise TypeError(f"kernels take C-contiguous arrays, got strides {argument.strides}")
@@ -46,6 +58,8 @@ def _flatten(argument: Any, words: list[int]) -> Any:
 
 def _lift(argument: Any, words: Iterator[Value]) -> Any:
     """Return what a kernel sees in place of an argument."""
+    if isinstance(argument, Packed):
+        return _lift(argument.argument, words)
     if isinstance(argument, tuple):
         members = [_lift(member, words) for member in argument]
         return argument._make(members) if hasattr(argument, "_make") else members
