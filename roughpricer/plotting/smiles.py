@@ -50,7 +50,7 @@ def vix(ax: Axes | None, curve: Curve, way: str, future: float, model: str) -> A
     """Draw the smile of VIX options, with strikes in index points and the future marked."""
     maturity, strikes, vols, errors = curve
     in_points = way == "strikes"
-    title = f"VIX options at {maturity:.4g} years\n{model}"
+    title = f"VIX options at T = {maturity:.4g}\n{model}"
     ax = smiles(ax, [(maturity, 100 * strikes if in_points else strikes, vols, errors)], way, title)
     label = f"VIX future, {100 * future:.2f}"
     ax.axvline(100 * future if in_points else 0, color="black", ls="--", lw=0.8, label=label)
@@ -100,5 +100,5 @@ def _mesh(ax: Any, curves: Sequence[Curve], way: str) -> None:
         ax.plot(*rows[0])
     ax.set(xlabel=_LABELS.get(way, STRIKE_LABEL), ylabel=TIME_LABEL, zlabel=VOL_LABEL)
     ax.set_title("Surface", fontsize="medium")
-    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.set_box_aspect(None, zoom=0.9)

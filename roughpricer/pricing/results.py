@@ -115,7 +115,7 @@ class Smile(ReadOnlyArrays):
         if self._is_vix:
             way = self._way or "strikes"
             return plotting.vix(ax, _curve(self, way), way, self.forward, self._model_line)
-        title = f"Smile at {self.maturity:.4g} years\n{self._model_line}"
+        title = f"Smile at T = {self.maturity:.4g}\n{self._model_line}"
         return plotting.smiles(ax, [_curve(self, self._way)], self._way, title)
 
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from roughpricer import _checks as check
 from roughpricer._arrays import ReadOnlyArrays
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
-from roughpricer.quotes.strip import strip_curve, strip_vol
+from roughpricer.quotes.strip import strip_curve, strip_vol, unquoted_chance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +21,8 @@ COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount"),
     *("log_strike", "vol", "bid_vol", "ask_vol"),
 )
+#: A strip is narrow if it has more weight than this below its lowest strike.
+_NARROW_STRIP = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,9 +92,20 @@ class Quotes(ReadOnlyArrays):
         """Return the curve of the variance swaps that these options replicate, with no model.
 
         Pass it to `calibrate` as ``fixed={"xi": quotes.forward_variance()}``. Past the last quoted
-        strikes the vol is held flat, so the swaps come out low where the strikes are narrow.
-        Neighbouring expiries whose total variance would fall are pooled into one piece.
+        strikes the vol is held flat, so the swaps come out low where the strikes are narrow, and a
+        warning says so. Neighbouring expiries whose total variance would fall are pooled into one
+        piece.
         """
+        unquoted = [
+            unquoted_chance(part["log_strike"], part["vol"], part["maturity"][0])
+            for part in by_expiry(self._rows)
+        ]
+        if narrow := sum(chance > _NARROW_STRIP for chance in unquoted):
+            check.warn(
+                f"at {narrow} of {len(unquoted)} expiries the strikes are narrow: up to "
+                f"{max(unquoted):.0%} of the strip lies below the lowest, so its variance swap is "
+                "likely too low; read quotes with farther puts, or let calibrate fit xi"
+            )
         swaps = self._strip_vols()
         return strip_curve(np.array(list(swaps)), np.array(list(swaps.values())))
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.optimize import isotonic_regression
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from roughpricer._arrays import Floats
 from roughpricer.model.black import upper_d
@@ -19,8 +19,17 @@ def strip_vol(log_strikes: Floats, vols: Floats, maturity: float) -> float:
     The log contract's price is the mean of the implied variance over a standard normal d2
     (Gatheral, The Volatility Surface, chapter 11). Past the last quotes the vol is held flat.
     """
-    depths = vols * maturity**0.5 - upper_d(log_strikes, vols, maturity)
-    return float(np.interp(_QUANTILES, np.maximum.accumulate(depths), vols**2).mean() ** 0.5)
+    return float(np.interp(_QUANTILES, _depths(log_strikes, vols, maturity), vols**2).mean() ** 0.5)
+
+
+def unquoted_chance(log_strikes: Floats, vols: Floats, maturity: float) -> float:
+    """Return the strip's weight below the lowest strike, where the vol is a guess."""
+    return float(ndtr(_depths(log_strikes, vols, maturity)[0]))
+
+
+def _depths(log_strikes: Floats, vols: Floats, maturity: float) -> Floats:
+    """Return minus Black's d2, which must not fall as the strike rises."""
+    return np.maximum.accumulate(vols * maturity**0.5 - upper_d(log_strikes, vols, maturity))
 
 
 def strip_curve(maturities: Floats, swap_vols: Floats) -> ForwardVariance:

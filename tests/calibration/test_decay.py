@@ -67,6 +67,13 @@ def test_decay_can_be_fixed_or_bounded(quotes):
         assert rp.calibrate(quotes, bounds={"decay": (2, 3)}).model.decay == pytest.approx(2)
 
 
+def test_a_narrow_strip_is_low_and_says_so(quotes):
+    with pytest.warns(UserWarning, match="6 of 6 expiries the strikes are narrow"):
+        curve = quotes.forward_variance()
+    assert swap_vol(curve, 3) < swap_vol(CURVE, 3) - 50 * BP
+
+
+@pytest.mark.filterwarnings("error:.*strikes are narrow")
 def test_a_wide_strip_gives_the_models_variance_swaps():
     model = rp.RoughBergomi(0.25, 1.0, -0.5, CURVE, decay=1.2)
     tails = np.geomspace(0.001, 0.48, 14)
@@ -79,6 +86,7 @@ def test_a_wide_strip_gives_the_models_variance_swaps():
     assert len(quotes.plot().axes) == 1 + len(MATURITIES)
 
 
+@pytest.mark.filterwarnings("ignore:.*strikes are narrow")
 def test_a_strip_whose_variance_falls_is_pooled():
     frame = pd.DataFrame(
         {"years": [0.5, 0.6, 1.0], "strike": 1.0, "forward": 1.0, "iv": [0.3, 0.25, 0.3]}

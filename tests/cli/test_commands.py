@@ -137,6 +137,12 @@ def test_greeks_and_vix_from_a_saved_model(cli):
     )
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_curve_can_be_held_at_the_strip(cli):
+    cli("calibrate chain.csv --max-maturity 2m --fixed xi=strip --out held.json")
+    assert rp.load("held.json").model.xi == rp.read_quotes("chain.csv").forward_variance()
+
+
 def test_sweep_resumes(cli):
     line = f"sweep {ROOT / 'examples' / 'parameters.csv'} --out grid {SMALL}"
     assert "3 done now, 0 before" in cli(line).out
