@@ -86,6 +86,8 @@ class Traced:
     def rows(self, indexes: Ints) -> "Traced":
         """Return some rows."""
         arrays, size = self.arrays, self.shape[0]
+        if np.array_equal(indexes, np.arange(size)):
+            return self
 
         def scattered(g: Array) -> Array:
             if (np.diff(indexes) <= 0).any():

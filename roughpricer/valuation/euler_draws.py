@@ -106,28 +106,29 @@ class _EulerDraw(Draw):
         scale = self.arrays.xp.astype((1 - self.layout.plan.rho**2) / deviation, so_far.dtype)
         return OwnNoise(normal, so_far * scale, None)
 
-    @once
-    def _variance_factors(self) -> Array:
-        """The variance over xi, at each grid point."""
+    def _variance_factors(self, points: Ints) -> Array:
+        """Return the variance over xi, at some grid points."""
         assert self.paths is not None
         plain, layout = self.backend.arrays, self.layout
-        factors = self.arrays.constant(by_path(plain, self.paths.variance))
+        factors = plain.rows(by_path(plain, self.paths.variance), points)
         if self.steps is None:
             return factors
-        before = _steps(plain, self.paths.running[1, ...])
-        scales = 1 / self.arrays.constant(plain.xp.maximum(before, 1e-30))
-        changes = (self.steps[2] - self.arrays.constant(before)) * scales
-        spans = np.minimum(layout.rows(layout.grid, layout.times), len(layout.times) - 2)
-        return factors * (1 + self.arrays.rows(changes, spans))
+        # Within a span, the variance moves in proportion to its integral.
+        spans = np.minimum(layout.rows(layout.grid[points], layout.times), len(layout.times) - 2)
+        before = plain.rows(_steps(plain, self.paths.running[1, ...]), spans)
+        slopes = self.arrays.constant(factors / plain.xp.maximum(before, 1e-30))
+        changes = self.arrays.rows(self.steps[2], spans) - self.arrays.constant(before)
+        return self.arrays.constant(factors) + slopes * changes
 
-    @property
+    @once
     def cell_variances(self) -> tuple[Array, Floats]:
-        return self._variance_factors[:-1, :], self.scenario.cell_variances
+        variances = self.scenario.cell_variances
+        return self._variance_factors(np.arange(len(variances))), variances
 
     def spot_variances(self, times: Floats) -> Array:
-        rows = self.layout.rows(times, self.layout.grid)
-        factors = self.arrays.widened(self.arrays.rows(self._variance_factors, rows))
-        return factors * self.arrays.column(self.layout.forward_variances[rows], factors)
+        points = self.layout.rows(times, self.layout.grid)
+        factors = self.arrays.widened(self._variance_factors(points))
+        return factors * self.arrays.column(self.layout.forward_variances[points], factors)
 
     def integrated_variance(self, start: float) -> Array:
         if not start:
