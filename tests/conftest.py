@@ -13,6 +13,8 @@ from tests.support import skip_outside_ci
 
 matplotlib.use("Agg")
 os.environ["MPLBACKEND"] = "Agg"
+# The workers of `pytest -n` inherit this. They fill every core, and idle BLAS threads would spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -127,6 +127,7 @@ def test_price_builds_each_contract(cli, line, contract):
 
 
 @pytest.mark.filterwarnings("default:.*past the fit's last expiry")
+@pytest.mark.filterwarnings("ignore:.*past the fit's last expiry")
 def test_greeks_and_vix_from_a_saved_model(cli):
     fit = rp.load("fit.json")
     expected = rp.greeks(fit.model, rp.European(5000, 0.1), market=fit.market, engine=ENGINE)
