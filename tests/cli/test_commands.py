@@ -126,7 +126,6 @@ def test_price_builds_each_contract(cli, line, contract):
     assert (found["value"][0], found["error"][0]) == rp.price(PAPER, contract, engine=ENGINE)
 
 
-@pytest.mark.filterwarnings("default:.*past the fit's last expiry")
 @pytest.mark.filterwarnings("ignore:.*past the fit's last expiry")
 def test_greeks_and_vix_from_a_saved_model(cli):
     fit = rp.load("fit.json")

@@ -48,7 +48,6 @@ def test_no_vol_of_vol_is_black_scholes(contract, formula):
 @pytest.mark.parametrize("contract", [CALL, rp.Asian(100, T), rp.Barrier(100, T, **DOWN)], ids=str)
 def test_greeks_match_differences_of_prices_on_other_paths(contract):
     model = paper(hurst=0.15, xi=0.05)
-    found = rp.greeks(model, contract, market=MARKET, engine=ENGINE)
 
     def difference(bumped, size):
         values = []
@@ -68,6 +67,7 @@ def test_greeks_match_differences_of_prices_on_other_paths(contract):
         "eta": (lambda h: (replace(model, eta=1.9 + h), MARKET), 0.05),
         "rho": (lambda h: (replace(model, rho=-0.9 + h), MARKET), 0.02),
     }
+    found = rp.greeks(model, contract, which=list(bumps), market=MARKET, engine=ENGINE)
     for name, bump in bumps.items():
         (expected, error), estimate = difference(*bump), getattr(found, name)
         cap = 0.05 * abs(expected) + 0.03
@@ -205,7 +205,7 @@ def test_bucket_vegas_match_bumps_of_each_piece(contract, scheme):
     for piece, vega in enumerate(found.bucket_vegas):
         slopes = []
         for seed in range(1, 7):
-            other = replace(engine, paths=20_000, seed=seed)
+            other = replace(engine, paths=20_000, seed=seed, dtype="float32")
             up, down = (
                 rp.price(bumped_piece(piece, h), contract, market=MARKET, engine=other)
                 for h in (0.01, -0.01)
