@@ -11,15 +11,14 @@ from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report, table
-from roughpricer.cli.reports import PRICE_FORMS, PRICE_LEGEND, market_line
+from roughpricer.cli.reports import PRICE_LEGEND, market_line
 from roughpricer.model.bergomi import model_line
 from roughpricer.tables.writing import Export
 
 _USUAL_SPOT_SHIFTS, _USUAL_VOL_SHIFTS = "-20%:20%:9", "-5%,0,5%"
 _SHOWN = ("id", "type", "quantity", "price", "value", "error", "delta", "gamma", "vega", "theta")
-_FORMS = {"quantity": ",.10g", "error": ",.4g", "delta": ",.5g", "gamma": ".3g"}
+_FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "delta": ",.5g", "gamma": ".3g"}
 _FORMS |= dict.fromkeys(("value", "vega", "theta"), ",.7g")
-_TOTAL_FORMS = {"value": ",.7g", "error": ",.4g", "bias": "+,.4g"}
 
 
 @dataclass
@@ -114,7 +113,7 @@ def _text(content: Export) -> str:
         f"{run['backend'] or 'no backend'} in {run['seconds']:.2f} s",
         table(shown.assign(status=trades["status"].str.partition(":")[0]), _FORMS),
         "\n".join(remarks),
-        table(_renamed(content.tables["totals"]), PRICE_FORMS | _TOTAL_FORMS),
+        table(_renamed(content.tables["totals"]), _FORMS),
     ]
     if "ladder" in content.tables:
         changes = content.tables["ladder"].pivot(index="spot_shift", columns="vol_shift")["change"]

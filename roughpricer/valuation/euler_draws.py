@@ -11,6 +11,7 @@ from roughpricer._arrays import Array, Floats, Ints
 from roughpricer._parallel import once
 from roughpricer.backends import euler_payoffs
 from roughpricer.backends.arrays import ArrayLibrary
+from roughpricer.backends.bridges import LEAST_VARIANCE
 from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.backends.interface import Backend
 from roughpricer.backends.stream import Component
@@ -116,7 +117,7 @@ class _EulerDraw(Draw):
         # Within a span, the variance moves in proportion to its integral.
         spans = np.minimum(layout.rows(layout.grid[points], layout.times), len(layout.times) - 2)
         before = plain.rows(_steps(plain, self.paths.running[1, ...]), spans)
-        slopes = self.arrays.constant(factors / plain.xp.maximum(before, 1e-30))
+        slopes = self.arrays.constant(factors / plain.xp.maximum(before, LEAST_VARIANCE))
         changes = self.arrays.rows(self.steps[2], spans) - self.arrays.constant(before)
         return self.arrays.constant(factors) + slopes * changes
 
