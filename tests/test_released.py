@@ -1,10 +1,10 @@
-"""Seeded results of release 0.1.0, which every later release must give again."""
+"""Seeded results of the releases so far, which every later release must give again."""
 
 import pytest
 from numpy.testing import assert_allclose
 
 import roughpricer as rp
-from tests.support import PAPER
+from tests.support import PAPER, STEPPED, paper
 
 MARKET, FIXINGS, STRIKES = rp.Market(100, 0.03, 0.01), [0.1, 0.25, 0.5], [-0.2, 0, 0.1]
 
@@ -75,6 +75,46 @@ def test_greeks_at_fixed_sizes():
         "eta": -0.8471068332,
         "rho": 1.0729780197,
     }
+    assert {name: getattr(found, name).value for name in expected} == pytest.approx(expected, 1e-5)
+
+
+def test_the_errors_of_an_extrapolated_smile():
+    found = rp.smile(PAPER, 0.5, log_strikes=STRIKES, engine=engine(extrapolate=True))
+    assert_allclose(found.vol_errors, [9.396413483e-4, 7.042934468e-4, 9.999529614e-4], rtol=1e-6)
+
+
+DECAYING, TO_TOLERANCE = paper(xi=STEPPED, decay=0.8), rp.MonteCarlo(dtype="float64", seed=3)
+NOTE = rp.Autocallable(FIXINGS, coupon=0.02, knock_in=0.7)
+
+
+def test_a_surface_and_its_jacobian_to_a_tolerance():
+    found = rp.surface(
+        DECAYING, [0.25, 1.5], log_strikes=STRIKES, engine=TO_TOLERANCE, jacobian=True
+    )
+    vols = [[0.3009884012, 0.2088969198, 0.1612706726], [0.2442657573, 0.2064532316, 0.1873147585]]
+    slopes = [-0.0384433, -0.0074015, -0.0097208, 0.1264498, 0.4423162, 1.2485815, 0.0029138]
+    assert_allclose(found.implied_vols, vols, atol=1e-8)
+    assert_allclose(found.jacobian[1, 0], slopes, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("contract", "expected"),
+    [
+        (rp.Asian(100, 0.5, fixings=FIXINGS), (4.234093002, 0.005584411931)),
+        (NOTE, (0.9970599073, 5.671944657e-05)),
+        (rp.Cliquet(FIXINGS, local_cap=0.02, global_floor=0), (0.01594707581, 8.586300716e-05)),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_prices_to_a_tolerance(contract, expected):
+    value, error = rp.price(DECAYING, contract, market=MARKET, engine=TO_TOLERANCE)
+    assert_allclose([value, error], expected, rtol=1e-6)
+
+
+def test_greeks_to_a_tolerance():
+    expected = {"delta": 0.002067147, "vega": -0.124251272, "hurst": -0.013232233}
+    expected |= {"decay": 0.000298263, "theta": 0.118930137}
+    found = rp.greeks(DECAYING, NOTE, market=MARKET, engine=TO_TOLERANCE, which=expected)
     assert {name: getattr(found, name).value for name in expected} == pytest.approx(expected, 1e-5)
 
 
