@@ -79,18 +79,13 @@ def test_one_variants_code_is_never_taken_for_anothers(folder):
     assert found in ([None, b"float64"], [b"float32", None])
 
 
-def test_the_key_covers_every_module_that_a_kernel_imports_from(tmp_path, monkeypatch):
+def test_the_key_covers_every_source_file(tmp_path, monkeypatch):
     package = tmp_path / "roughpricer"
     shutil.copytree(ROOT / "roughpricer", package, ignore=shutil.ignore_patterns("__pycache__"))
-    kernels = package / "backends" / "numba"
-    monkeypatch.setattr(cache, "__file__", str(kernels / "cache.py"))
-    lines = [line for path in kernels.glob("*.py") for line in path.read_text().splitlines()]
-    modules = {line.split()[1] for line in lines if line.startswith("from roughpricer.")}
-    sources = [tmp_path.joinpath(*name.split(".")).with_suffix(".py") for name in modules]
-    # The private modules at the top hold types and file handling, and no constants.
-    sources = [path for path in sources if path.exists() and path.parent != package]
-    assert package / "schemes" / "choices.py" in sources
+    monkeypatch.setattr(cache, "__file__", str(package / "backends" / "numba" / "cache.py"))
+    sources = list(package.rglob("*.py"))
+    keys = {cache._build.__wrapped__()}
     for source in sources:
-        before = cache._build.__wrapped__()
         source.write_text(source.read_text() + "\n")
-        assert cache._build.__wrapped__() != before, source
+        keys.add(cache._build.__wrapped__())
+    assert len(keys) == len(sources) + 1 > 100

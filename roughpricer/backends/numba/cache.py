@@ -32,11 +32,9 @@ def processor() -> tuple[str, str]:
 
 @cache
 def _build() -> bytes:
-    """Fingerprint the compiler, the processor, and every source that a constant can come from."""
-    here = Path(__file__).parent
-    package = here.parent.parent
-    folders = (here, package / "backends", package / "schemes", package / "model")
-    sources = [path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py"))]
+    """Fingerprint the compiler, the processor and every source: any may hold a constant."""
+    package = Path(__file__).parents[2]
+    sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
     switches = [os.environ.get(f"NUMBA_{name}") for name in ("OPT", "ENABLE_AVX")]
     target = (llvmlite.__version__, binding.get_process_triple(), processor(), switches)
     return hashlib.sha256(b"".join([repr(target).encode(), *sources])).digest()
