@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 import roughpricer as rp
 from benchmarks.harness import report, warm_seconds, yardstick
 from roughpricer.benchmarking.timing import papers_smile
-from roughpricer.montecarlo import blocks
+from roughpricer.schemes.hybrid.euler import block_size
 
 TASKS = 1_000
 JOB = rp.MonteCarlo(paths=10**7, steps=500, threads=1)
@@ -31,8 +31,8 @@ def main() -> None:
         report("one worker: times as long as one local thread", one / no_cluster)
 
         # The client and the scheduler share this process, so its CPU time is the serial cost.
-        engine = replace(JOB, paths=TASKS * 2 * blocks.block_size(500), executor=both)
-        with mock.patch.object(blocks, "_MOST_EXECUTOR_COST", 1):
+        engine = replace(JOB, paths=TASKS * 2 * block_size(500), executor=both)
+        with mock.patch("roughpricer.engine.runner._MOST_EXECUTOR_COST", 1):
             started = time.process_time()
             papers_smile(engine)
         report("client and scheduler: CPU ms a task", 1e3 * (time.process_time() - started) / TASKS)

@@ -10,11 +10,10 @@ import roughpricer as rp
 from roughpricer.backends.cupy.backend import CupyBackend
 from roughpricer.backends.cupy.device import largest_batch
 from roughpricer.backends.cupy.source import THREADS
+from roughpricer.engine.settings import sampling_of
 from roughpricer.model.bergomi import PAPER
-from roughpricer.montecarlo.blocks import block_size
-from roughpricer.montecarlo.euler_planning import euler_plan
-from roughpricer.montecarlo.scenario import Scenario
-from roughpricer.schemes.grids import even_grid
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.schemes.hybrid.euler import block_size
 
 FREE_BYTES = 80 * 2**30
 JOBS = {
@@ -65,8 +64,8 @@ class DryDevice:
 
 def dry_run(steps, strides):
     """Return the launches of the first batch of a million paths, with 21 strikes in float32."""
-    scenario = Scenario.of(PAPER, 1.0, even_grid(steps))
-    plan = euler_plan([scenario], rp.MonteCarlo(), strides)
+    scenario = Dynamics.of(PAPER).up_to(1.0, steps)
+    plan = rp.Hybrid().plan([scenario], sampling_of(rp.MonteCarlo(), strides))
     device = DryDevice()
     samples = range(min(500_000, CupyBackend.task_size // steps))
     CupyBackend("cupy", device).sums(plan, np.zeros((1, 21)), samples, block_size(steps))

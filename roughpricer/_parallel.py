@@ -119,3 +119,17 @@ def on_threads(
         yield from on_executor(pool, function, tasks, window or 4 * threads)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Pieces(Sequence[range]):
+    """A range cut into pieces of `size`, made on demand. The last may be shorter."""
+
+    def __init__(self, samples: range, size: int) -> None:
+        self._samples, self._size = samples, size
+
+    def __len__(self) -> int:
+        return -(-len(self._samples) // self._size)
+
+    def __getitem__(self, index: Any) -> Any:
+        start = range(0, len(self._samples), self._size)[index]
+        return self._samples[start : start + self._size]

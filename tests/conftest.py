@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from roughpricer.backends import selection
-from roughpricer.backends.interface import BackendUnavailableError
+from roughpricer.backends.errors import BackendUnavailableError
 from tests.cuda_on_host.compiler import why_no_compiler
 from tests.cuda_on_host.standin import Gpu
 from tests.support import skip_outside_ci
@@ -79,3 +79,13 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+@pytest.fixture(autouse=True)
+def one_thread_by_default(monkeypatch):
+    """Under `pytest -n`, the workers fill the cores, and more threads only get in each other's way.
+
+    No result depends on the threads. The tests that check this name their number.
+    """
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)

@@ -4,7 +4,7 @@ import array_api_strict as xp
 from array_api_strict._array_object import Array
 from scipy import special
 
-from roughpricer.backends.arrays import ArrayLibrary
+from roughpricer.numerics.arrays import ArrayLibrary
 
 DEVICE = xp.Device("device1")
 

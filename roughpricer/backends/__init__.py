@@ -1,1 +1,1 @@
-"""Backends: each turns a plan into paths or sums, from the same random stream."""
+"""Devices: NumPy, Numba and CuPy. Each runs the schemes on the same random stream."""

@@ -7,17 +7,17 @@ from itertools import product
 import numpy as np
 
 from roughpricer._arrays import Array, Reals
-from roughpricer.backends.averaged_plan import AveragedPlan, CellCoefficients, Level
-from roughpricer.backends.bridges import Bridges
-from roughpricer.backends.euler_plan import EulerPlan, Observations, Trajectories
-from roughpricer.backends.interface import Backend
 from roughpricer.backends.numpy_backend import NumpyBackend
-from roughpricer.backends.stream import Stream
-from roughpricer.schemes.averaged import convolution_weights
-from roughpricer.schemes.choices import Exact, Hybrid
-from roughpricer.schemes.filters import volterra_filter
-from roughpricer.schemes.grids import even_grid
-from roughpricer.schemes.kernels import volterra_kernel
+from roughpricer.model.kernels import volterra_kernel
+from roughpricer.numerics.stream import Stream
+from roughpricer.paths.bridges import Bridges
+from roughpricer.schemes.averaged.formulas import convolution_weights
+from roughpricer.schemes.averaged.grids import even_grid
+from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, Level
+from roughpricer.schemes.device import Backend
+from roughpricer.schemes.hybrid.euler import volterra_filter
+from roughpricer.schemes.hybrid.plan import EulerPlan, Observations, Trajectories
+from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-8}
 _STEPS, _LONG_STEPS = 37, 520

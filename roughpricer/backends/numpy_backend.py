@@ -13,15 +13,15 @@ import scipy
 from scipy import fft
 
 from roughpricer._arrays import Floats, Reals, round_up
-from roughpricer._parallel import one_blas_thread
-from roughpricer.backends import stream as random
-from roughpricer.backends.array_backend import ArrayBackend
-from roughpricer.backends.arrays import ArrayLibrary, host_arrays
-from roughpricer.backends.euler_payoffs import all_controls, option_values, product_sums
-from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
-from roughpricer.backends.interface import Pieces
-from roughpricer.backends.stream import Component, Stream
-from roughpricer.schemes.filters import Filter
+from roughpricer._parallel import Pieces, one_blas_thread
+from roughpricer.numerics import stream as random
+from roughpricer.numerics.arrays import ArrayLibrary, host_arrays
+from roughpricer.numerics.stream import Component, Stream
+from roughpricer.schemes.device import Backend
+from roughpricer.schemes.hybrid.filters import Filter
+from roughpricer.schemes.hybrid.payoffs import regression_rows
+from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
+from roughpricer.statistics.moments import block_moments
 
 _BATCH_CELLS = 2**19  # smaller batches suit the cache, but threads then queue for the interpreter
 
@@ -61,7 +61,7 @@ def _joined(parts: list[Integrals]) -> Integrals:
     )
 
 
-class NumpyBackend(ArrayBackend):
+class NumpyBackend(Backend):
     """See `Backend` for the methods."""
 
     name = "numpy"
@@ -74,16 +74,13 @@ class NumpyBackend(ArrayBackend):
         np.empty(30 * 2**20, np.uint8)
 
     def describe(self) -> dict[str, str]:
-        """Return the processor and the versions."""
         return {"device": _processor(), "numpy": np.__version__, "scipy": scipy.__version__}
 
     def device_bytes(self) -> int:
-        """Return 0, as there is no device."""
         return 0
 
     @property
     def arrays(self) -> ArrayLibrary:
-        """NumPy."""
         return host_arrays()
 
     def in_batches(
@@ -96,13 +93,11 @@ class NumpyBackend(ArrayBackend):
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Reals:
-        """Return the stream's normals."""
         return random.normals(stream.seed, samples, component, steps, stream.dtype, first_step)
 
     def filtered(
         self, process: Filter, stream: Stream, samples: range, sigma: Reals | None = None
     ) -> Reals:
-        """Return a filter's outputs."""
         parts = []
         for batch, spectrum in self._batches_with_spectrum(process, stream, samples):
             rows = slice(batch.start - samples.start, batch.stop - samples.start)
@@ -111,28 +106,25 @@ class NumpyBackend(ArrayBackend):
         return np.concatenate(parts)
 
     def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
-        """Return I and Q of each path."""
         return _joined([self._integrate(plan, *drawn) for drawn in self._draw(plan, samples)])
 
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
-        """Return the sums of products of variates over each block."""
-        sums = []
-        for part in Pieces(samples, block):
-            integrals = self.integrals(plan, part)
-            variates = (
-                (
-                    all_controls(plan, integrals, index),
-                    option_values(plan, integrals, index, strikes),
-                )
+
+        def job(part: range) -> Floats:
+            arrays, integrals = self.arrays, self.integrals(plan, part)
+            by_scenario = (
+                regression_rows(arrays, plan, integrals, index, strikes)[None]
                 for index, strikes in enumerate(log_strikes)
             )
-            sums.append([product_sums(*pair, block)[0] for pair in variates])
-        return np.array(sums)
+            return np.hstack(
+                [block_moments(arrays, rows, plan.layout, block) for rows in by_scenario]
+            )
+
+        return self.in_batches(job, samples, block, 0)
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
-        """Return paths by the Euler step."""
         dtype = plan.stream.dtype
         log_spots, variances, running, integrals = [], [], [], []
         held = np.arange(plan.steps + 1) // plan.strides[-1] * plan.strides[-1]

@@ -6,7 +6,8 @@ from functools import cache
 from importlib.util import find_spec
 
 from roughpricer import _checks as check
-from roughpricer.backends.interface import Backend, BackendUnavailableError
+from roughpricer.backends.errors import BackendUnavailableError
+from roughpricer.schemes.device import Backend
 
 NAMES = ("cupy", "numba", "numpy")
 _lock = threading.RLock()

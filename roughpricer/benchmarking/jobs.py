@@ -13,13 +13,15 @@ from roughpricer._arrays import Floats
 from roughpricer.benchmarking.timing import best_seconds
 from roughpricer.calibration.fitting import calibrate
 from roughpricer.contracts.extremes import Barrier
+from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import PAPER, RoughBergomi
-from roughpricer.montecarlo.settings import MonteCarlo
-from roughpricer.pricing.prices import price
-from roughpricer.pricing.smiles import smile, surface
 from roughpricer.quotes.reading import read_quotes
 from roughpricer.quotes.result import Quotes
-from roughpricer.schemes.choices import Averaged, Exact, Hybrid, Scheme, scheme_name
+from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
+from roughpricer.schemes.interface import Scheme
+from roughpricer.smiles.pricing import smile, surface
+from roughpricer.valuation.prices import price
 
 BP = 1e-4
 #: The paper's smile at one year.
@@ -120,7 +122,7 @@ def _timed(job: Job, engine: MonteCarlo, repeats: int) -> dict[str, Any]:
     agrees = gap <= 1.5 * (job.tolerance_bp + _REFERENCE_BP)
     return {
         "job": job.name,
-        "scheme": scheme_name(job.scheme),
+        "scheme": job.scheme.name,
         "tolerance_bp": job.tolerance_bp,
         "backend": engine.backend,
         "seconds": seconds,

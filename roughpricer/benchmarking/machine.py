@@ -23,7 +23,7 @@ def backends() -> list[dict[str, Any]]:
 
     Start-up is the time to load it. A GPU's includes compiling its kernels, and the self-check.
     """
-    from roughpricer.backends.interface import BackendUnavailableError
+    from roughpricer.backends.errors import BackendUnavailableError
     from roughpricer.backends.selection import NAMES, get_backend
 
     rows = []

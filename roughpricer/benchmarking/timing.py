@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from roughpricer.backends.selection import get_backend
+from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import PAPER
-from roughpricer.montecarlo.settings import MonteCarlo
-from roughpricer.pricing.results import Smile
-from roughpricer.pricing.smiles import smile
+from roughpricer.smiles.pricing import smile
+from roughpricer.smiles.results import Smile
 
 _COMPARED_PATHS = 20_000
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer.books.totals import Total
+from roughpricer.engine.settings import MonteCarlo, is_unsized
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, shifted_vol, variance_at
-from roughpricer.montecarlo.settings import MonteCarlo, is_unsized
-from roughpricer.pricing.valuer import Trade, Valuer
 from roughpricer.valuation.estimating import engine_for
-from roughpricer.valuation.quantities import Bump, Quantity
-from roughpricer.valuation.tallies import Estimated
+from roughpricer.valuation.measures import Bump, Measure
+from roughpricer.valuation.sums import Estimated
+from roughpricer.valuation.valuer import Trade, Valuer
 
 _MOST_SHIFTS = 41
 #: A change needs fewer digits than a price, and shares most of its noise and bias with it.
@@ -78,14 +78,14 @@ def changes(
         )
         for shift in (unmoved, *shifts)
     }
-    by_engine: dict[MonteCarlo, dict[Quantity, tuple[Shift, float]]] = defaultdict(dict)
+    by_engine: dict[MonteCarlo, dict[Measure, tuple[Shift, float]]] = defaultdict(dict)
     for holding, (shift, bump) in product(holdings, bumps.items()):
-        if (quantity := valuer.shifted_quantity(holding.trade, bump)) is not None:
-            by_engine[_fixed_engine(valuer.engine, holding)][quantity] = shift, holding.quantity
+        if (measure := valuer.shifted_measure(holding.trade, bump)) is not None:
+            by_engine[_fixed_engine(valuer.engine, holding)][measure] = shift, holding.quantity
     totals = dict.fromkeys(bumps, Total.nothing())
     for engine, wanted in by_engine.items():
-        for quantity, estimated in valuer.estimate(list(wanted), engine).items():
-            shift, weight = wanted[quantity]
+        for measure, estimated in valuer.estimate(list(wanted), engine).items():
+            shift, weight = wanted[measure]
             totals[shift] = totals[shift].plus(weight, estimated)
     return {shift: totals[shift].minus(totals[unmoved]) for shift in shifts}
 
@@ -99,6 +99,6 @@ def _fixed_engine(engine: MonteCarlo, holding: Holding) -> MonteCarlo:
         price_tolerance=None,
         vol_tolerance=None,
         extrapolate=True,
-        paths=min(holding.priced.paths, _MOST_PATHS),
-        steps=min(holding.priced.steps, _MOST_STEPS),
+        paths=min(holding.priced.run.paths, _MOST_PATHS),
+        steps=min(holding.priced.run.steps, _MOST_STEPS),
     )

@@ -11,12 +11,12 @@ from roughpricer import _checks as check
 from roughpricer._files import PathLike
 from roughpricer.books.ladder import Shift
 from roughpricer.books.totals import Total
+from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi, model_fields, model_line
 from roughpricer.model.market import Market, market_fields
-from roughpricer.montecarlo.settings import MonteCarlo
-from roughpricer.pricing.estimates import Price, details_text
-from roughpricer.pricing.sensitivities import price_columns
 from roughpricer.tables.writing import Export, export
+from roughpricer.valuation.greeks import price_columns
+from roughpricer.valuation.results import Price, details_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

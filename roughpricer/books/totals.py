@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from roughpricer._arrays import Floats
-from roughpricer.backends.sobol import SCRAMBLINGS
-from roughpricer.valuation.tallies import Estimated
+from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.valuation.sums import Estimated
 
 
 @dataclass(frozen=True)

@@ -13,22 +13,22 @@ from roughpricer.books.reading import Conventions, Position, read_positions
 from roughpricer.books.result import FAILED, Book, Line
 from roughpricer.books.totals import Total
 from roughpricer.contracts.schedules import checked_holidays
+from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market
-from roughpricer.montecarlo.settings import MonteCarlo
-from roughpricer.montecarlo.vols import OK
-from roughpricer.pricing.estimates import Price
-from roughpricer.pricing.prices import require_price_tolerance
-from roughpricer.pricing.sensitivities import (
+from roughpricer.statistics.status import OK
+from roughpricer.valuation.greeks import (
     BUCKETS,
     chosen_names,
-    greek_quantities,
+    greek_measures,
     named_prices,
     read_greeks,
 )
-from roughpricer.pricing.valuer import Trade, Valuer
-from roughpricer.valuation.quantities import Quantity
-from roughpricer.valuation.tallies import Estimated
+from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.prices import require_price_tolerance
+from roughpricer.valuation.results import Price
+from roughpricer.valuation.sums import Estimated
+from roughpricer.valuation.valuer import Trade, Valuer
 
 #: What a trade's own terms can cause. Anything else is a fault of the run, and stops it.
 _TRADE_FAULTS = (ValueError, ArithmeticError)
@@ -37,7 +37,7 @@ _MARKET_GREEKS = ("delta", "gamma", "vega", "theta", "interest_rate", "dividend_
 
 class _Ready(NamedTuple):
     trade: Trade
-    quantities: dict[str, Quantity]
+    measures: dict[str, Measure]
 
 
 def book(
@@ -111,9 +111,9 @@ def book(
         lines = [
             _line(valuer, position, ready.get(position), names, found) for position in positions
         ]
-        live = {p: r for p, r in ready.items() if r.quantities and not p.fault}
+        live = {p: r for p, r in ready.items() if r.measures and not p.fault}
         holdings = [
-            Holding(r.trade, p.quantity, found[r.quantities["price"]]) for p, r in live.items()
+            Holding(r.trade, p.quantity, found[r.measures["price"]]) for p, r in live.items()
         ]
         ladder = changes(valuer, holdings, shifts) if shifts else {}
     _warn(lines)
@@ -139,7 +139,7 @@ def _make_ready(
             if contract not in known:
                 with check.collecting(notes := list[str]()):
                     trade = valuer.trade(contract)
-                    known[contract] = _Ready(trade, greek_quantities(valuer, trade, names)), notes
+                    known[contract] = _Ready(trade, greek_measures(valuer, trade, names)), notes
             ready[position], notes = known[contract]
             position.notes += notes
         except _TRADE_FAULTS as error:
@@ -147,16 +147,16 @@ def _make_ready(
     return ready
 
 
-def _estimate(valuer: Valuer, ready: dict[Position, _Ready]) -> dict[Quantity, Estimated]:
+def _estimate(valuer: Valuer, ready: dict[Position, _Ready]) -> dict[Measure, Estimated]:
     """Run all trades together; or, if one of them fails, each alone."""
-    wanted = dict.fromkeys(q for one in ready.values() for q in one.quantities.values())
+    wanted = dict.fromkeys(m for one in ready.values() for m in one.measures.values())
     try:
         return valuer.estimate(list(wanted))
     except _TRADE_FAULTS:
-        found: dict[Quantity, Estimated] = {}
+        found: dict[Measure, Estimated] = {}
     for position, one in ready.items():
         try:
-            found |= valuer.estimate(list(one.quantities.values()))
+            found |= valuer.estimate(list(one.measures.values()))
         except _TRADE_FAULTS as error:
             position.fault = str(error)
     return found
@@ -167,12 +167,12 @@ def _line(
     position: Position,
     ready: _Ready | None,
     names: Sequence[str],
-    found: dict[Quantity, Estimated],
+    found: dict[Measure, Estimated],
 ) -> Line:
     prices: dict[str, Price] = {}
     if ready and not position.fault:
         # A trade that is over says so in its status.
-        with check.collecting(position.notes if ready.quantities else []):
+        with check.collecting(position.notes if ready.measures else []):
             prices = named_prices(read_greeks(valuer, *ready, names, found))
         if not np.isfinite(prices["price"].value):
             prices, position.fault = {}, "its value is not finite; check its terms and the model"
@@ -184,14 +184,14 @@ def _line(
 
 
 def _totals(
-    lines: Sequence[Line], live: dict[Position, _Ready], found: dict[Quantity, Estimated]
+    lines: Sequence[Line], live: dict[Position, _Ready], found: dict[Measure, Estimated]
 ) -> dict[str, Price]:
     sums: dict[str, Total] = defaultdict(Total.nothing)
     for position, ready in live.items():
-        for name, quantity in ready.quantities.items():
-            for row in range(len(found[quantity].found.values)):
+        for name, measure in ready.measures.items():
+            for row in range(len(found[measure].found.values)):
                 key = f"{name}[{row}]" if name == BUCKETS else name
-                sums[key] = sums[key].plus(position.quantity, found[quantity], row)
+                sums[key] = sums[key].plus(position.quantity, found[measure], row)
     failed, totals = sum(not line.prices for line in lines), {}
     for name in dict.fromkeys(["price", *(name for line in lines for name in line.prices)]):
         statuses = [line.prices[name].status for line in lines if line.prices]

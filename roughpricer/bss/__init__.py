@@ -2,9 +2,9 @@
 
 from roughpricer.bss.roughness import estimate_roughness
 from roughpricer.bss.simulation import Paths, simulate
-from roughpricer.schemes.covariance import cell_covariance
-from roughpricer.schemes.error import asymptotic_mse, rmse_reduction
-from roughpricer.schemes.kernels import CustomKernel, GammaKernel, PowerKernel, PowerLawKernel
+from roughpricer.model.kernels import CustomKernel, GammaKernel, PowerKernel, PowerLawKernel
+from roughpricer.schemes.hybrid.covariance import cell_covariance
+from roughpricer.schemes.hybrid.error import asymptotic_mse, rmse_reduction
 
 __all__ = [
     "CustomKernel",

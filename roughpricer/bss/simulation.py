@@ -10,19 +10,13 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats, ReadOnlyArrays
 from roughpricer._memory import require_room
 from roughpricer._parallel import checked_threads
-from roughpricer.backends.interface import for_each_batch
+from roughpricer.backends.batches import for_each_batch
 from roughpricer.backends.selection import checked_backend_name, get_backend
-from roughpricer.backends.stream import Stream, checked_dtype, checked_seed
 from roughpricer.bss.volatility import Volatility
-from roughpricer.schemes.choices import (
-    Exact,
-    Hybrid,
-    PathScheme,
-    checked_path_scheme,
-    checked_steps,
-)
-from roughpricer.schemes.filters import stationary_filter, truncated_filter
-from roughpricer.schemes.kernels import Kernel, PowerKernel
+from roughpricer.model.kernels import Kernel, PowerKernel
+from roughpricer.numerics.stream import Stream, checked_dtype, checked_seed
+from roughpricer.schemes.hybrid.euler import EulerScheme, checked_path_scheme
+from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
 
 MAX_TRUNCATION = 2**24
 _TOLERATED_LOSS = 0.01
@@ -49,7 +43,7 @@ def simulate(
     horizon: float = 1.0,
     steps: int,
     paths: int = 1,
-    scheme: PathScheme = Hybrid(),
+    scheme: EulerScheme = Hybrid(),
     seed: int = 0,
     stationary: bool | None = None,
     truncation: int | None = None,
@@ -99,7 +93,7 @@ def simulate(
     (3, 101)
     """
     check.instance("kernel", kernel, Kernel)  # type: ignore[type-abstract]
-    steps = checked_steps(steps, checked_path_scheme(scheme))
+    steps = checked_path_scheme(scheme).checked_steps(steps)
     paths = check.whole("paths", paths, 1, 2**40)
     horizon = check.positive("horizon", horizon)
     dt = horizon / steps
@@ -116,9 +110,9 @@ def simulate(
 
     lags = _lags(kernel, scheme, stationary, truncation, steps, horizon)
     if stationary:
-        process = stationary_filter(kernel, scheme, steps, dt, lags)
+        process = scheme.stationary_filter(kernel, steps, dt, lags)
     else:
-        process = truncated_filter(kernel, scheme, steps, dt)
+        process = scheme.truncated_filter(kernel, steps, dt)
     volatility = None if constant else Volatility(sigma, process, lags, dt, paths)
     engine = get_backend(checked_backend_name(backend))
     values = np.zeros((paths, steps + 1))
@@ -134,7 +128,7 @@ def simulate(
 
 def _lags(
     kernel: Kernel,
-    scheme: PathScheme,
+    scheme: EulerScheme,
     stationary: bool,
     truncation: Any,
     steps: int,

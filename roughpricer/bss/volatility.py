@@ -6,9 +6,10 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Reals
-from roughpricer.backends.interface import Backend, host_normals
-from roughpricer.backends.stream import Component, Stream
-from roughpricer.schemes.filters import Filter
+from roughpricer.backends.batches import host_normals
+from roughpricer.numerics.stream import Component, Stream
+from roughpricer.schemes.device import Backend
+from roughpricer.schemes.hybrid.filters import Filter
 
 
 class Volatility:

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,10 @@ from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.result import Fit, fit_rows, load
 from roughpricer.calibration.stages import Stages
 from roughpricer.calibration.targets import by_expiry, select
+from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_samples, fixed_steps
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import swap_vol
-from roughpricer.montecarlo.settings import MonteCarlo, checked_engine
-from roughpricer.pricing.results import Run
 from roughpricer.quotes.result import Quotes
-from roughpricer.schemes.choices import scheme_name
 
 #: A variance swap is far from the strip if it differs by this vol, and by this share.
 _SWAP_GAP, _SWAP_SHARE = 0.03, 0.15
@@ -129,9 +128,8 @@ def calibrate(
         )
     for message in messages:
         check.warn(message)
-    checked, seconds = runner.engine, time.perf_counter() - started
-    sizes = checked.paths or 0, checked.steps or 0
-    run = Run(*sizes, checked.seed, runner.backend_name, seconds, scheme_name(checked.scheme))
+    run = runner.report(fixed_samples(runner.engine), fixed_steps(runner.engine))
+    run = replace(run, seconds=time.perf_counter() - started)
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
     found = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
     return Fit(*found, quotes._underlying, tuple(strips.values()))

@@ -8,13 +8,12 @@ import numpy as np
 from roughpricer._arrays import Flags, Floats
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.targets import Target
+from roughpricer.engine.runner import Runner
 from roughpricer.model import wings
 from roughpricer.model.curve import piece_overlaps
-from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.bumped_vols import bumped, scenario_vols
-from roughpricer.montecarlo.extrapolation import averaged_levels
-from roughpricer.montecarlo.scenario import Scenario
-from roughpricer.schemes.kernels import volterra_kernel
+from roughpricer.model.dynamics import Scenario
+from roughpricer.schemes.averaged.levels import averaged_levels
+from roughpricer.smiles.bumped_vols import scenario_vols
 
 #: Well above float32's noise, and small against the curvature.
 _BUMP = 2e-3
@@ -66,9 +65,9 @@ class ModelVols:
             )
             if chosen
         }
-        surfaces = [
-            [bumped(s, name, getattr(s, name) + step) for s in base] for name, step in steps.items()
-        ]
+        model = base[0].model
+        bumped = (model.with_(name, getattr(model, name) + step) for name, step in steps.items())
+        surfaces = [[replace(s, model=other) for s in base] for other in bumped]
         tilts = np.polynomial.legendre.legvander(
             np.linspace(-1, 1, self.sizes.steps), _CURVE_TERMS - 1
         )
@@ -86,12 +85,9 @@ class ModelVols:
         return self._at_quotes(np.concatenate(columns, axis=-1))
 
     def _scenarios(self, values: Floats) -> list[Scenario]:
-        hurst, eta, rho, decay = values[: len(SHAPE_NAMES)].tolist()
-        kernel = volterra_kernel(hurst, decay)
+        model = self._parameters.dynamics(values)
         cells = self._overlaps @ values[len(SHAPE_NAMES) :]
-        return [
-            Scenario(kernel, eta, rho, *pair) for pair in zip(self._maturities, cells, strict=True)
-        ]
+        return [Scenario(model, *pair) for pair in zip(self._maturities, cells, strict=True)]
 
     def _at_nodes(self, surfaces: list[list[Scenario]]) -> Floats:
         """Return vols with shape (surfaces, expiries, nodes)."""

@@ -1,4 +1,4 @@
-"""The fit's unknowns as one vector: hurst, eta, rho, decay, then the curve's pieces."""
+"""The fit's unknowns as one vector: the model's single numbers, then the curve's pieces."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,26 +8,13 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer.calibration.targets import Target
-from roughpricer.model.bergomi import MAX_DECAY, RoughBergomi
+from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, cell_variances
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.parameters import PARAMETERS, SHAPE
 
-SHAPE_NAMES = ("hurst", "eta", "rho", "decay")
-_NAMES = (*SHAPE_NAMES, "xi")
-_START = RoughBergomi(hurst=0.15, eta=1.8, rho=-0.7, xi=0.04, decay=0.5)
-_BOUNDS = {
-    "hurst": (0.01, 0.5),
-    "eta": (0.01, 8.0),
-    "rho": (-0.999, 0.0),
-    "decay": (0.0, 20.0),
-    "xi": (1e-4, 25.0),
-}
-_LIMITS = {
-    "hurst": (1e-4, 0.5),
-    "eta": (0.0, 50.0),
-    "rho": (-1.0, 1.0),
-    "decay": (0.0, MAX_DECAY),
-    "xi": (1e-10, 1e3),
-}
+SHAPE_NAMES = tuple(SHAPE)
+_START = RoughBergomi(**{name: parameter.fit_start for name, parameter in PARAMETERS.items()})
 #: A piece of the curve that is shorter than this, or than this share of its end, is not identified.
 _LEAST_PIECE, _LEAST_SHARE = 0.6 / 365, 0.005
 
@@ -38,12 +25,13 @@ def _by_name(name: str, given: Any) -> dict[str, Any]:
             f"{name} must be a dict such as {{'hurst': ...}}, got {check.shown(given)}"
         )
     return {
-        check.one_of(f"a key of {name}", key, _NAMES): value for key, value in (given or {}).items()
+        check.one_of(f"a key of {name}", key, PARAMETERS): value
+        for key, value in (given or {}).items()
     }
 
 
 def _checked_bounds(name: str, pair: Any) -> tuple[float, float]:
-    values = check.reals(f"the bounds of {name}", pair, *_LIMITS[name])
+    values = check.reals(f"the bounds of {name}", pair, *PARAMETERS[name].fit_limits)
     if len(values) != 2 or values[0] >= values[1]:
         raise check.InputError(
             f"the bounds of {name} must be (low, high) with low < high, got {check.shown(pair)}; "
@@ -111,10 +99,11 @@ class Parameters:
         )
         self._curve = ForwardVariance.piecewise(self.knots, np.ones(len(self.knots)))
         self._names = [*SHAPE_NAMES, *["xi"] * len(self.knots)]
-        ranges = _BOUNDS | {name: _checked_bounds(name, pair) for name, pair in given.items()}
+        ranges = {name: parameter.fit_bounds for name, parameter in PARAMETERS.items()}
+        ranges |= {name: _checked_bounds(name, pair) for name, pair in given.items()}
         self.free = np.array([name not in fixed for name in self._names])
         self.lower, self.upper = np.array([ranges[name] for name in self._names]).T
-        values = np.array([first.hurst, first.eta, first.rho, first.decay, *pieces])
+        values = np.array([*(getattr(first, name) for name in SHAPE), *pieces])
         usual = [getattr(_START, name) for name in SHAPE_NAMES]
         usual += list(pieces if "xi" in fixed else _first_curve(targets, self.knots))
         self.start, self.usual_start = (
@@ -122,18 +111,24 @@ class Parameters:
             for entries in (values, np.array(usual))
         )
         #: A change in each entry that moves the vols by about as much as the others'.
-        self.scales = np.concatenate([[0.1, 1.0, 0.3, 1.0], self.usual_start[len(SHAPE_NAMES) :]])
+        self.scales = np.concatenate(
+            [
+                [parameter.fit_scale for parameter in SHAPE.values()],
+                self.usual_start[len(SHAPE_NAMES) :],
+            ]
+        )
 
     def model(self, values: Floats) -> RoughBergomi:
         """Return the model that a vector stands for."""
-        hurst, eta, rho, decay, *pieces = values.tolist()
-        return RoughBergomi(
-            hurst,
-            eta,
-            rho,
-            self._fixed_curve or self._curve._with_variances(np.array(pieces)),
-            decay,
-        )
+        return RoughBergomi(**self._by_name(values))
+
+    def dynamics(self, values: Floats) -> Dynamics:
+        """Return the same unchecked, as the search needs it."""
+        return Dynamics(**self._by_name(values))
+
+    def _by_name(self, values: Floats) -> dict[str, Any]:
+        curve = self._fixed_curve or self._curve._with_variances(values[len(SHAPE) :])
+        return dict(zip(SHAPE, values.tolist(), strict=False)) | {"xi": curve}
 
     def on_bounds(self, values: Floats) -> list[str]:
         """Say which free entries ended on a bound."""
@@ -142,13 +137,11 @@ class Parameters:
             1e-3 * (self.upper - self.lower),
             0.1 * self.lower,
         )
-        margins[SHAPE_NAMES.index("decay")] = 1e-3
-        messages = []
+        decay, messages = SHAPE_NAMES.index("decay"), []
+        margins[decay] = 1e-3
         for side, bounds in (("lower", self.lower), ("upper", self.upper)):
             hit = self.free & (np.abs(values - bounds) <= margins)
-            hit[SHAPE_NAMES.index("decay")] &= (
-                bounds[SHAPE_NAMES.index("decay")] > 0
-            )  # 0 is the plain model
+            hit[decay] &= bounds[decay] > 0  # 0 is the plain model
             messages += [
                 f"{name} is on its {side} bound, {bounds[at]:g}"
                 for at, name in enumerate(SHAPE_NAMES)

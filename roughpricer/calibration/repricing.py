@@ -6,12 +6,12 @@ import numpy as np
 
 from roughpricer._arrays import Flags, Floats
 from roughpricer.calibration.targets import Target
+from roughpricer.engine.runner import Runner
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.black import upper_d
 from roughpricer.model.curve import swap_vol
-from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.european import Expiry, price_at_fixed_sizes
-from roughpricer.montecarlo.vols import OK
+from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
+from roughpricer.statistics.status import OK
 
 #: An unresolved node still beats an extrapolation, if its error is under this share of its vol.
 _USABLE_ERROR = 0.1

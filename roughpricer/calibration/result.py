@@ -13,12 +13,12 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Flags, Floats, ReadOnlyArrays
 from roughpricer._files import PathLike
 from roughpricer.calibration import storage
+from roughpricer.engine.runner import Run
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
 from roughpricer.model.market import Market
-from roughpricer.montecarlo.vols import OK, UNRESOLVED
-from roughpricer.pricing.results import Run
 from roughpricer.quotes.result import by_expiry, strip_vols
+from roughpricer.statistics.status import OK, UNRESOLVED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,15 +7,15 @@ import pandas as pd
 
 from roughpricer._arrays import Floats, power_of_two_below, round_up
 from roughpricer._progress import Progress
-from roughpricer.backends.sobol import SCRAMBLINGS
 from roughpricer.calibration.model_vols import ModelVols, Resolution
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.repricing import Repriced, reprice
 from roughpricer.calibration.search import Precision, Search
 from roughpricer.calibration.targets import Target
-from roughpricer.montecarlo.blocks import Runner
-from roughpricer.montecarlo.settings import MonteCarlo, with_scheme_chosen
-from roughpricer.schemes.choices import Averaged, most_steps
+from roughpricer.engine.runner import Runner
+from roughpricer.engine.settings import MonteCarlo, with_scheme_chosen
+from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.schemes.averaged.scheme import Averaged
 
 _ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06)
 _FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
@@ -52,6 +52,7 @@ class Stages:
         self._searching = replace(
             engine, scheme=Averaged(), estimator="controlled", paths=None, steps=None
         )
+        self._checks_on_same_scheme = self._engine.scheme == self._searching.scheme
         sizes = Resolution(32, _samples(len(targets), *_SKETCH_SAMPLES), nodes=7, reach=2.6)
         # The sketch is too small to be worth sending to a cluster.
         local = Runner(replace(self._searching, executor=None))
@@ -63,7 +64,7 @@ class Stages:
     def run(self) -> tuple[Runner, Repriced]:
         """Search, on finer grids while the check finds a bias. Return that check and its runner."""
         search = self.search
-        averaged = isinstance(self._engine.scheme, Averaged)
+        averaged = self._checks_on_same_scheme
         samples = _samples(len(self._targets), *_ACCURATE_SAMPLES)
         if self._given.paths is not None:
             samples = round_up(-(-self._given.paths // 2), SCRAMBLINGS)
@@ -150,8 +151,8 @@ class Stages:
     def _checker(self, steps: int, samples: int) -> Runner:
         """Return a runner with twice the steps, and another seed."""
         engine = self._engine
-        paths = engine.paths or 2 * samples * (1 if isinstance(engine.scheme, Averaged) else 4)
-        steps = min(2 * steps, most_steps(engine.scheme))
+        paths = engine.paths or 2 * samples * (1 if self._checks_on_same_scheme else 4)
+        steps = min(2 * steps, engine.scheme.most_steps)
         seed = (engine.seed + 1) % 2**64
         return Runner(
             replace(engine, paths=paths, steps=steps, seed=seed, extrapolate=True), self._bar

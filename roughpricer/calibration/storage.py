@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from roughpricer import _checks as check
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
-from roughpricer.backends.stream import checked_seed
-from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.engine.runner import Run
+from roughpricer.model.bergomi import RoughBergomi, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
-from roughpricer.pricing.results import Run
+from roughpricer.model.parameters import SHAPE
+from roughpricer.numerics.stream import checked_seed
 
 #: Version 2 adds the decay. A fit with none is still version 1, which older releases can read.
 FORMAT, VERSIONS = "roughpricer.fit", (1, 2)
@@ -47,7 +48,9 @@ def write(
     document: dict[str, Any] = {
         "format": FORMAT,
         "version": 2 if model.decay else 1,
-        "model": {name: value for name, value in asdict(model).items() if name != "decay" or value},
+        "model": {
+            name: value for name, value in asdict(model).items() if name in values_in_use(model)
+        },
         "market": {
             name: getattr(market, name) for name in ("spot", "maturities", "forwards", "discounts")
         },
@@ -101,7 +104,8 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     messages = check.instance("messages", document["messages"], list)
     curve = ForwardVariance.piecewise(xi["times"], xi["variances"]) if isinstance(xi, dict) else xi
     columns = {name: _column(name, check.instance(name, quotes[name], list)) for name in _COLUMNS}
-    decay = model["decay"] if document["version"] > 1 else 0.0
+    # Version 1 has none of the parameters that may be left out.
+    saved = [name for name, p in SHAPE.items() if p.default is None or document["version"] > 1]
     strips = ()
     if "strip_vols" in document:
         vols = check.reals("strip_vols", document["strip_vols"], 0)
@@ -111,7 +115,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     return {
         "_underlying": check.instance("underlying", document.get("underlying", ""), str),
         "_strip_vols": strips,
-        "model": RoughBergomi(model["hurst"], model["eta"], model["rho"], curve, decay),
+        "model": RoughBergomi(xi=curve, **{name: model[name] for name in saved}),
         "market": Market.from_forwards(
             *(market[key] for key in ("spot", "maturities", "forwards", "discounts")), date=date
         ),

@@ -12,8 +12,8 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import DAYS_PER_YEAR, Time, as_date, in_years
 from roughpricer.model import black
-from roughpricer.pricing.smiles import MAX_MATURITIES
 from roughpricer.quotes.result import Quotes
+from roughpricer.smiles.pricing import MAX_MATURITIES
 
 
 @dataclass(frozen=True, eq=False)

@@ -83,7 +83,7 @@ def _messages_on_stderr() -> Iterator[None]:
 
 def _reason(error: Exception) -> str | None:
     """Return what the user can mend, or None for a fault of ours, which keeps its traceback."""
-    from roughpricer.backends.interface import BackendUnavailableError
+    from roughpricer.backends.errors import BackendUnavailableError
 
     if hasattr(error, "format_message"):  # a usage error; Typer has moved their class about
         return f"{error.format_message().rstrip('.')}; see --help"

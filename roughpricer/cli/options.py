@@ -3,7 +3,7 @@
 import datetime
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass, make_dataclass, replace
 from functools import cached_property, wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,6 +15,7 @@ from roughpricer import _checks as check
 from roughpricer._times import all_in_years
 from roughpricer.cli import parsing
 from roughpricer.model.bergomi import PAPER
+from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, Parameter
 
 
 def flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
@@ -69,27 +70,23 @@ ValuationDate = Annotated[
 USUAL_MATURITIES = "1w,1m,3m,6m,1y,2y"
 
 
+def _parameter_flag(parameter: Parameter) -> tuple[str, Any, None]:
+    text = f"{parameter.meaning}. Default: {getattr(PAPER, parameter.name):g}."
+    if parameter is CURVE:
+        return parameter.name, Annotated[str | None, flag("Model", text, metavar="CURVE")], None
+    return parameter.name, Annotated[float | None, flag("Model", text)], None
+
+
+_ParameterFlags: Any = make_dataclass("_ParameterFlags", map(_parameter_flag, PARAMETERS.values()))
+
+
 @dataclass
-class ModelOptions:
+class ModelOptions(_ParameterFlags):  # type: ignore[misc]
     """The model: the paper's or a saved one, with any parameter replaced."""
 
     model: Annotated[
         Path | None, flag("Model", "A saved fit, with its market.", metavar="FILE")
     ] = None
-    hurst: Annotated[float | None, flag("Model", "H, in (0, 0.5]. Default: 0.07.")] = None
-    eta: Annotated[float | None, flag("Model", "Volatility of variance. Default: 1.9.")] = None
-    rho: Annotated[float | None, flag("Model", "Spot-vol correlation. Default: -0.9.")] = None
-    xi: Annotated[
-        str | None,
-        flag(
-            "Model",
-            "Forward variance, or pieces: 3m=0.04,1y=0.05. Default: 0.235^2.",
-            metavar="CURVE",
-        ),
-    ] = None
-    decay: Annotated[float | None, flag("Model", "The kernel's decay, per year. Default: 0.")] = (
-        None
-    )
 
     @cached_property
     def fit(self) -> "rp.Fit | None":
@@ -99,7 +96,7 @@ class ModelOptions:
     def build(self, today: datetime.date | None) -> "rp.RoughBergomi":
         """Return the model."""
         xi = None if self.xi is None else curve("--xi", self.xi, today)
-        changes = given(hurst=self.hurst, eta=self.eta, rho=self.rho, xi=xi, decay=self.decay)
+        changes = given(xi=xi, **{name: getattr(self, name) for name in SHAPE})
         return rp.RoughBergomi(**(vars(self.fit.model if self.fit else PAPER) | changes))
 
 

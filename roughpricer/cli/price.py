@@ -123,8 +123,8 @@ def command(
     output: OutputOptions,
 ) -> None:
     """Price a contract, by default to 2 bp of its size."""
-    from roughpricer.pricing.estimates import details_text
-    from roughpricer.pricing.sensitivities import greek_columns, price_columns
+    from roughpricer.valuation.greeks import greek_columns, price_columns
+    from roughpricer.valuation.results import details_text
 
     output.check(model_options.model, *past_options.sources)
     market = market_options.build(model_options.fit)

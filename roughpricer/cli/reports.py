@@ -10,7 +10,7 @@ from roughpricer.model.bergomi import model_line
 from roughpricer.tables.writing import Export
 
 if TYPE_CHECKING:
-    from roughpricer.pricing.results import Run
+    from roughpricer.engine.runner import Run
 
 VOL_FORMS = {"implied_vol": ".3%", "vol_error": ".3%", "vol_bias": "+.3%", "price_error": ".1e"}
 LEGEND = "Errors are one standard error; vol_bias is the estimated time-step bias. 0.010% is 1 bp."
@@ -32,7 +32,7 @@ def run_line(run: "Run") -> str:
 
 def smile_table(smiles: Sequence["rp.Smile"]) -> tuple[str, dict[str, Any]]:
     """Return smiles as a table for people, and all of their columns."""
-    from roughpricer.pricing.results import smile_columns
+    from roughpricer.smiles.results import smile_columns
 
     columns = smile_columns(smiles)
     hidden = ("forward", "delta", *["maturity"] * (len(smiles) == 1))

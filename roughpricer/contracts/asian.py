@@ -8,17 +8,10 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.base import (
-    Monitored,
-    Needs,
-    Payoff,
-    Sampler,
-    check_terms,
-    constant_row,
-    exercised,
-    sign_of,
-)
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.base import Monitored, check_terms, constant_row, exercised, sign_of
+from roughpricer.contracts.interface import Payoff, Sampler
+from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.paths.timeline import Needs
 
 #: The trapezoid rule then misses 1 / (4 * 48**2) of the average's variance: about 0.03 bp of price.
 _PERIODS = 48
@@ -58,18 +51,18 @@ class Asian(Monitored):
         check_terms(self)
         self._check_start()
 
-    def _trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
+    def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
         if self.fixings is not None or not any_grid:
             return self
         sampled = copy.copy(self)
         check.assign(sampled, _nodes=tuple(np.linspace(0, self.maturity, _PERIODS + 1).tolist()))
         return sampled
 
-    def _needs(self, *, conditioned: bool) -> Needs:
-        return Needs(self._nodes) if self._nodes else super()._needs(conditioned=conditioned)
+    def needs(self, *, conditioned: bool) -> Needs:
+        return Needs(self._nodes) if self._nodes else super().needs(conditioned=conditioned)
 
-    def _times(self, batch: Batch) -> Floats:
-        return np.array(self._nodes) if self._nodes else super()._times(batch)
+    def _times(self, paths: MarketPaths) -> Floats:
+        return np.array(self._nodes) if self._nodes else super()._times(paths)
 
     def _weights(self, times: Floats) -> Floats:
         """Return the weight of each past close, then of each of `times`."""
@@ -79,17 +72,17 @@ class Asian(Monitored):
         halves = np.diff(times) / (2 * (times[-1] - times[0]))
         return np.asarray(np.append(halves, 0) + np.append(0, halves))
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        arrays = batch.arrays
-        times = self._times(batch)
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        arrays = paths.arrays
+        times = self._times(paths)
         closes = self._past.closes
         past_weights, weights = np.split(self._weights(times), [len(closes)])
         geometric = self.average == "geometric"
-        level = constant_row(batch, past_weights @ (np.log(closes) if geometric else closes))
-        controls = batch.vanilla_controls(self.strike, sign_of(self.kind))
+        level = constant_row(paths, past_weights @ (np.log(closes) if geometric else closes))
+        controls = paths.vanilla_controls(self.strike, sign_of(self.kind))
         if len(times):
-            forwards = batch.forwards(times)
-            logs = batch.log_ratios(times)
+            forwards = paths.forwards(times)
+            logs = paths.log_ratios(times)
 
             def weighted(shares: Floats, rows: Array) -> Array:
                 return arrays.widened(arrays.upload_like(shares[None], rows) @ rows)
@@ -102,4 +95,4 @@ class Asian(Monitored):
                 level = level + mean * ratio
             controls = (ratio - 1, *controls)
         level = arrays.xp.exp(level) if geometric else level
-        return Payoff(exercised(batch, level, self.strike, self.kind), controls)
+        return Payoff(exercised(paths, level, self.strike, self.kind), controls)

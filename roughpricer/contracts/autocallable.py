@@ -9,20 +9,13 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer._times import date_after
-from roughpricer.contracts.base import (
-    Contract,
-    Ended,
-    Needs,
-    Payoff,
-    check_terms,
-    future_of,
-    past_of,
-    read_schedule,
-)
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.base import Contract, check_terms, future_of, past_of, read_schedule
 from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
+from roughpricer.contracts.interface import Ended, Payoff, Priceable
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
 from roughpricer.model.history import History, Past
+from roughpricer.paths.timeline import Needs
 
 _SUSPECT_COUPON = 0.5
 #: Settles a tie, as when today is a fixing and the spot is at a level.
@@ -123,55 +116,54 @@ class Autocallable(Contract):
                 raise Ended(f"expired: it was called on {date_after(history.today, time)}")
         return history.at(np.union1d(past_of(self.fixings), past_of(self._watched)))
 
-    def _given(self, spot: float) -> Contract:
+    def at_spot(self, spot: float) -> Priceable:
         if self.strike is not None:
             return self
         struck = copy.copy(self)
         check.assign(struck, strike=spot)
         return struck
 
-    def _needs(self, *, conditioned: bool) -> Needs:
+    def needs(self, *, conditioned: bool) -> Needs:
         times = np.union1d(future_of(self.fixings), future_of(self._watched))
         return Needs(tuple(times), integrals=conditioned)
 
-    def _size(self, spot: float, swap_vol: float) -> float:
+    def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0
 
-    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
+    def details(self, value: float, extras: Floats) -> dict[str, Any]:
         return {"call_probabilities": tuple(np.clip(extras, 0, 1).tolist())}
 
     def _past_closes(self, times: tuple[float, ...]) -> Floats:
         return np.asarray(self._past.closes[np.isin(self._past.times, times)])
 
-    def _payoff(self, batch: Batch) -> Payoff:
+    def value_on(self, paths: MarketPaths) -> Payoff:
         """Add up what is paid, each part times its chance.
 
         Every event is that the same normal is under some limit, so the chance that several happen
         is the least of their chances. Without conditioning, each chance is 0 or 1.
         """
-        arrays = batch.arrays
-        xp = batch.arrays.xp
+        arrays, xp = paths.arrays, paths.arrays.xp
         times = future_of(self.fixings)
         call_levels, coupon_levels = (levels[-len(times) :] for levels in self._by_fixing())
-        uncalled = _chances_under(batch, times, call_levels, -_HAIR)
+        uncalled = _chances_under(paths, times, call_levels, -_HAIR)
         rows = [0 * uncalled[:1, :] + 1]
         for at in range(len(times)):
             rows.append(xp.minimum(rows[-1], uncalled[at : at + 1, :]))
         alive = xp.concat(rows)  # before each fixing, and after the last
         called = alive[:-1, :] - alive[1:, :]
         never_called = arrays.widened(rows[-1])
-        values = _paid(batch, batch.growths(times), called) + never_called
+        values = _paid(paths, paths.growths(times), called) + never_called
         if self.coupon:
             unpaid = uncalled
             if self.coupon_levels is not None:
-                unpaid = _chances_under(batch, times, coupon_levels, -_HAIR)
-            values = values + self.coupon * self._coupons(batch, alive[:-1, :], unpaid)
-        values = values - self._put(batch, never_called)
+                unpaid = _chances_under(paths, times, coupon_levels, -_HAIR)
+            values = values + self.coupon * self._coupons(paths, alive[:-1, :], unpaid)
+        values = values - self._put(paths, never_called)
         if arrays.is_traced:
             return Payoff(values)
         controls = (
-            *hedges(batch, times, self._held(batch, times, call_levels), self._first_spot),
-            *batch.vanilla_controls(self._first_spot * (self.knock_in or 1), -1),
+            *hedges(paths, times, self._held(paths, times, call_levels), self._first_spot),
+            *paths.vanilla_controls(self._first_spot * (self.knock_in or 1), -1),
         )
         return Payoff(values, controls, (called,))
 
@@ -180,14 +172,14 @@ class Autocallable(Contract):
         assert self.strike is not None
         return self.strike
 
-    def _held(self, batch: Batch, times: Floats, call_levels: Floats) -> Array:
-        heights = batch.log_moneyness(times, call_levels)
-        return still_alive(batch, batch.arrays.xp.astype(heights >= 0, heights.dtype))[:-1, :]
+    def _held(self, paths: MarketPaths, times: Floats, call_levels: Floats) -> Array:
+        heights = paths.log_moneyness(times, call_levels)
+        return still_alive(paths, paths.arrays.xp.astype(heights >= 0, heights.dtype))[:-1, :]
 
-    def _coupons(self, batch: Batch, alive: Array, unpaid: Array) -> Array:
+    def _coupons(self, paths: MarketPaths, alive: Array, unpaid: Array) -> Array:
         """Return the number of coupons, each grown from its payment to the maturity."""
-        xp = batch.arrays.xp
-        growths = batch.growths(future_of(self.fixings))
+        xp = paths.arrays.xp
+        growths = paths.growths(future_of(self.fixings))
         closes = self._past_closes(self.fixings)
         last_paid = np.flatnonzero(closes >= self._by_fixing()[1][: len(closes)]).max(initial=-1)
         missed = (len(closes) - 1 - last_paid) * self.memory
@@ -197,35 +189,34 @@ class Autocallable(Contract):
             if lag:
                 owed = xp.minimum(owed[1:, :], unpaid[: count - lag, :])
             weights = growths[lag:] * np.append(1 + missed, np.ones(count - lag - 1))
-            total = total + _paid(batch, weights, xp.maximum(owed - unpaid[lag:, :], 0.0))
+            total = total + _paid(paths, weights, xp.maximum(owed - unpaid[lag:, :], 0.0))
         return total
 
-    def _put(self, batch: Batch, never_called: Array) -> Array | float:
+    def _put(self, paths: MarketPaths, never_called: Array) -> Array | float:
         if self.knock_in is None:
             return 0.0
-        arrays = batch.arrays
-        xp = batch.arrays.xp
+        arrays, xp = paths.arrays, paths.arrays.xp
         end = np.array([self.maturity])
         level = self.knock_in * self._first_spot
         chance = never_called
         if not (self._past_closes(self._watched) <= level).any():
             if not len(times := future_of(self._watched)):
                 return 0.0
-            knocked = _chances_under(batch, times, level, _HAIR, at_any=True)
+            knocked = _chances_under(paths, times, level, _HAIR, at_any=True)
             chance = xp.minimum(chance, arrays.widened(knocked))
-        last = batch.spots(end)
-        if at_end := batch.own_noise(end):
+        last = paths.spots(end)
+        if at_end := paths.own_noise(end):
             last = last * redrawn_growth(arrays, at_end, chance, tail=-1)
         return chance * xp.maximum(1 - last / self._first_spot, 0.0)
 
 
 def _chances_under(
-    batch: Batch, times: Floats, levels: Floats | float, tie: float, *, at_any: bool = False
+    paths: MarketPaths, times: Floats, levels: Floats | float, tie: float, *, at_any: bool = False
 ) -> Array:
     """Return the chance that the spot is under its level at each time, or at any of them."""
-    arrays, xp = batch.arrays, batch.arrays.xp
-    room = tie - batch.log_moneyness(times, levels)
-    noise = batch.own_noise(times)
+    arrays, xp = paths.arrays, paths.arrays.xp
+    room = tie - paths.log_moneyness(times, levels)
+    noise = paths.own_noise(times)
     spare = room if noise is None else spare_noise(arrays, room, noise, 1)
     spare = xp.max(spare, axis=0, keepdims=True) if at_any else spare
     if noise is None:
@@ -233,5 +224,5 @@ def _chances_under(
     return chance_under(arrays, spare + xp.astype(noise.normal, spare.dtype))
 
 
-def _paid(batch: Batch, amounts: Floats, chances: Array) -> Array:
-    return batch.arrays.widened(batch.arrays.upload_like(amounts[None], chances) @ chances)
+def _paid(paths: MarketPaths, amounts: Floats, chances: Array) -> Array:
+    return paths.arrays.widened(paths.arrays.upload_like(amounts[None], chances) @ chances)

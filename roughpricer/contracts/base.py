@@ -1,75 +1,34 @@
-"""What a contract must provide, and how its times are read."""
+"""What contracts share: how their times and their past are read."""
 
 import copy
 import datetime
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer._times import in_years, listed, years_or_date
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.interface import Ended, Priceable
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
 from roughpricer.model.history import NO_PAST, History, Past
+from roughpricer.paths.timeline import Needs
 
 MAX_FIXINGS = 10_000
 #: A level that is this many times the spot, or this small a part of it, is probably a slip.
 _SUSPECT_RATIO = 5.0
 SCHEDULES = ("fixings", "exercises", "knock_in_fixings")
 
-#: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.
-Sampler = Callable[["Contract", int, Callable[[Batch], Array]], Floats]
 
-
-class Payoff(NamedTuple):
-    """One row of what each path is worth at the maturity, and rows that go with it."""
-
-    values: Array
-    #: Control variates: rows of order 1 whose mean is 0.
-    controls: tuple[Array, ...] = ()
-    #: Rows whose means `Contract._details` reports.
-    extras: tuple[Array, ...] = ()
-
-
-class Needs(NamedTuple):
-    """What a payoff reads, beyond the law of the last spot. Only that much is simulated."""
-
-    times: tuple[float, ...] = ()
-    grid: bool = False  # the spot at every grid point
-    variance: bool = False  # v on the grid
-    integrals: bool = False  # the variance integrated up to each time
-
-
-class Ended(Exception):
-    """A trade has nothing left to pay. The message says why."""
-
-
-class Contract(ABC):
-    """A frozen dataclass of terms. Users' times may be dates, which `_live` turns into years."""
+class Contract(Priceable):
+    """A frozen dataclass of terms. Users' times may be dates, which `seen_from` makes years."""
 
     maturity: Any
     _past: Past = NO_PAST
-    #: Whether the payoff is continuous array code, once conditioned, and so has a pathwise slope.
-    _differentiable: ClassVar[bool] = True
-    #: The power of the variance that the payoff grows like.
-    _variance_power: ClassVar[float] = 0.0
 
-    def _needs(self, *, conditioned: bool) -> Needs:
-        """Say what `_payoff` reads, with or without `Batch.own_noise`."""
-        return Needs()
-
-    @abstractmethod
-    def _payoff(self, batch: Batch) -> Payoff:
-        """Return what each path is worth at the maturity."""
-
-    def _size(self, spot: float, swap_vol: float) -> float:
-        """Return the amount that the default tolerance is 2 bp of."""
-        return spot
-
-    def _live(self, history: History) -> "Contract":
+    def seen_from(self, history: History) -> "Contract":
         """Return the contract with its times in years from today, and the closes that it needs."""
         live = copy.copy(self)
         for name in ("maturity", "start"):
@@ -93,26 +52,11 @@ class Contract(ABC):
         """Return the past closes that the payoff depends on."""
         return NO_PAST
 
-    def _given(self, spot: float) -> "Contract | None":
-        """Return what is left of a live contract at this spot today; None if nothing is."""
-        return self
-
-    def _trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
-        """Return the contract with whatever must be learnt from paths.
-
-        With `any_grid`, it will not be priced on the user's own grid of the Euler step.
-        """
-        return self
-
-    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
-        """Return what is reported beside the price, from the means of the payoff's rows."""
-        return {}
-
     def _levels(self) -> dict[str, float | None]:
         """Return the terms that are levels of the spot."""
         return {name: getattr(self, name, None) for name in ("strike", "barrier")}
 
-    def _slips(self, spot: float, swap_vol: float) -> Iterator[str]:
+    def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
         """Say which terms look wrong for this spot and this variance swap vol."""
         for name, level in self._levels().items():
             if level is None or 1 / _SUSPECT_RATIO < level / spot < _SUSPECT_RATIO:
@@ -177,14 +121,14 @@ def sign_of(kind: str) -> int:
     return 1 if kind == "call" else -1
 
 
-def exercised(batch: Batch, level: Array, strike: Array | float, kind: str) -> Array:
+def exercised(paths: MarketPaths, level: Array, strike: Array | float, kind: str) -> Array:
     """Return the payoff of a call or a put."""
-    return batch.arrays.xp.maximum(level - strike if kind == "call" else strike - level, 0.0)
+    return paths.arrays.xp.maximum(level - strike if kind == "call" else strike - level, 0.0)
 
 
-def constant_row(batch: Batch, value: Any) -> Array:
+def constant_row(paths: MarketPaths, value: Any) -> Array:
     """Return the same number on every path."""
-    return 0.0 * batch.law.deviation + float(value)
+    return 0.0 * paths.law.deviation + float(value)
 
 
 class Monitored(Contract):
@@ -209,10 +153,10 @@ class Monitored(Contract):
             )
         return history.since(self.start)
 
-    def _times(self, batch: Batch) -> Floats:
-        return batch.grid if self.fixings is None else future_of(self.fixings)
+    def _times(self, paths: MarketPaths) -> Floats:
+        return paths.grid if self.fixings is None else future_of(self.fixings)
 
-    def _needs(self, *, conditioned: bool) -> Needs:
+    def needs(self, *, conditioned: bool) -> Needs:
         if self.fixings is None:
             return Needs(grid=True)
         return Needs((*future_of(self.fixings), self.maturity))

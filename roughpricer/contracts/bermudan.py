@@ -9,17 +9,11 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.base import (
-    Contract,
-    Needs,
-    Payoff,
-    Sampler,
-    check_terms,
-    future_of,
-    sign_of,
-)
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.base import Contract, check_terms, future_of, sign_of
+from roughpricer.contracts.interface import Payoff, Sampler
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
+from roughpricer.paths.timeline import Needs
 
 MAX_EXERCISES = 512
 _TRAINING_SAMPLES = 2**15
@@ -60,7 +54,7 @@ class Bermudan(Contract):
     kind: str = "call"
     _: KW_ONLY
     exercises: Any
-    _differentiable = False
+    is_differentiable = False
     #: The value of holding on, as weights on the basis: (basis, dates).
     _rule = np.zeros((0, 0))
 
@@ -75,25 +69,25 @@ class Bermudan(Contract):
     def _times(self) -> Floats:
         return np.union1d(future_of(self.exercises), [self.maturity])
 
-    def _needs(self, *, conditioned: bool) -> Needs:
+    def needs(self, *, conditioned: bool) -> Needs:
         return Needs(tuple(self._times))
 
-    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
+    def details(self, value: float, extras: Floats) -> dict[str, Any]:
         return {"bound": "lower"}
 
-    def _state(self, batch: Batch) -> tuple[Array, Array, Array]:
+    def _state(self, paths: MarketPaths) -> tuple[Array, Array, Array]:
         """Return the gain on exercise as a share of the strike, and the two vols, at each date."""
-        xp, times = batch.arrays.xp, self._times
-        gains = sign_of(self.kind) * (xp.exp(batch.log_moneyness(times, self.strike)) - 1)
+        xp, times = paths.arrays.xp, self._times
+        gains = sign_of(self.kind) * (xp.exp(paths.log_moneyness(times, self.strike)) - 1)
         ends = (np.append(times[1:], self.maturity), np.full(len(times), self.maturity))
-        near, far = (xp.minimum(batch.forward_vols(times, end), _HIGHEST_VOL) for end in ends)
+        near, far = (xp.minimum(paths.forward_vols(times, end), _HIGHEST_VOL) for end in ends)
         return xp.maximum(gains, 0.0), near, far
 
-    def _trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
-        def state(batch: Batch) -> Array:
-            gains, near, far = self._state(batch)
-            worth = gains * batch.arrays.column(batch.growths(self._times), gains)
-            return batch.arrays.xp.concat([gains, near, far, worth])
+    def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
+        def state(paths: MarketPaths) -> Array:
+            gains, near, far = self._state(paths)
+            worth = gains * paths.arrays.column(paths.growths(self._times), gains)
+            return paths.arrays.xp.concat([gains, near, far, worth])
 
         gains, near, far, worth = np.split(sampler(self, _TRAINING_SAMPLES, state).astype(float), 4)
         rule = np.zeros((len(list(_basis(0.0, 0.0, 0.0))), len(gains)))
@@ -116,16 +110,16 @@ class Bermudan(Contract):
         check.assign(trained, _rule=rule)
         return trained
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        arrays, xp, times = batch.arrays, batch.arrays.xp, self._times
-        gains, near, far = self._state(batch)
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        arrays, xp, times = paths.arrays, paths.arrays.xp, self._times
+        gains, near, far = self._state(paths)
         terms = zip(self._rule, _basis(xp.minimum(gains, _HIGHEST_GAIN), near, far), strict=True)
         holding = sum(arrays.column(weights, gains) * term for weights, term in terms)
         stops = xp.astype(gains > xp.maximum(holding, 0.0), gains.dtype)
-        alive = still_alive(batch, stops)[:-1, :]
-        paid = arrays.upload_like(batch.growths(times)[None], gains) @ (alive * stops * gains)
+        alive = still_alive(paths, stops)[:-1, :]
+        paid = arrays.upload_like(paths.growths(times)[None], gains) @ (alive * stops * gains)
         controls = (
-            *hedges(batch, times, alive, self.strike),
-            *batch.vanilla_controls(self.strike, sign_of(self.kind)),
+            *hedges(paths, times, alive, self.strike),
+            *paths.vanilla_controls(self.strike, sign_of(self.kind)),
         )
         return Payoff(self.strike * arrays.widened(paid), controls)

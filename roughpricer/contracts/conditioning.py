@@ -6,8 +6,8 @@ lowers the noise of a price, and lets Greeks take small bumps.
 """
 
 from roughpricer._arrays import Array
-from roughpricer.backends.arrays import ArrayLibrary
-from roughpricer.contracts.batch import OwnNoise
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.paths.law import OwnNoise
 
 #: Normals are cut off here, where their tails hold 6e-16.
 _FAR = 8.0

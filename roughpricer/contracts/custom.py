@@ -10,18 +10,12 @@ from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.base import (
-    Contract,
-    Needs,
-    Payoff,
-    Sampler,
-    check_terms,
-    future_of,
-    past_of,
-)
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.base import Contract, check_terms, future_of, past_of
+from roughpricer.contracts.interface import Payoff, Sampler
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.history import History, Past
 from roughpricer.model.paths import Paths
+from roughpricer.paths.timeline import Needs
 
 _USUAL_STEPS, _TRIAL_SAMPLES = 500, 512
 
@@ -78,7 +72,7 @@ class Custom(Contract):
     _: KW_ONLY
     fixings: Any = None
     pays_early: bool = False
-    _differentiable = False
+    is_differentiable = False
     _reads_variance = True
     _root_mean_square = 0.0
 
@@ -93,12 +87,12 @@ class Custom(Contract):
     def _closes(self, history: History) -> Past:
         return history.at(past_of(self.fixings or ()))
 
-    def _needs(self, *, conditioned: bool) -> Needs:
+    def needs(self, *, conditioned: bool) -> Needs:
         if self.fixings is None:
             return Needs(grid=True, variance=self._reads_variance)
         return Needs((*future_of(self.fixings), self.maturity), variance=self._reads_variance)
 
-    def _trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
+    def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
         if not any_grid:
             return self
         tried, reads = copy.copy(self), []
@@ -107,17 +101,17 @@ class Custom(Contract):
                 tried, fixings=tuple(np.linspace(0, self.maturity, _USUAL_STEPS + 1).tolist())
             )
 
-        def values(batch: Batch) -> Array:
-            paths = tried._paths(batch)
-            found = tried._values(batch, paths)
-            reads.append("variance" in vars(paths))
+        def values(paths: MarketPaths) -> Array:
+            shown = tried._paths(paths)
+            found = tried._values(paths, shown)
+            reads.append("variance" in vars(shown))
             return found
 
         size = float(np.sqrt(np.mean(sampler(tried, _TRIAL_SAMPLES, values) ** 2)))
         check.assign(tried, _root_mean_square=size, _reads_variance=any(reads))
         return tried
 
-    def _size(self, spot: float, swap_vol: float) -> float:
+    def natural_size(self, spot: float, swap_vol: float) -> float:
         """Return the spot or 1, whichever the payoff is more like; or its own size, if larger."""
         # An option at the money pays about a fifth of the spot.
         like = max(5 * self._root_mean_square, 1e-300)
@@ -125,17 +119,17 @@ class Custom(Contract):
             min(spot, 1.0, key=lambda size: abs(np.log(like / size))), self._root_mean_square
         )
 
-    def _payoff(self, batch: Batch) -> Payoff:
+    def value_on(self, paths: MarketPaths) -> Payoff:
         return Payoff(
-            self._values(batch, self._paths(batch)), batch.vanilla_controls(batch.spot, -1)
+            self._values(paths, self._paths(paths)), paths.vanilla_controls(paths.spot, -1)
         )
 
-    def _values(self, batch: Batch, paths: Paths) -> Array:
+    def _values(self, paths: MarketPaths, shown: Paths) -> Array:
         past = len(self._past.times)
-        values = np.asarray(self.payoff(paths))
-        count = len(paths.spot)
+        values = np.asarray(self.payoff(shown))
+        count = len(shown.spot)
         shape, example = (
-            (paths.spot.shape, "paths.spot") if self.pays_early else ((count,), "paths.spot[:, -1]")
+            (shown.spot.shape, "paths.spot") if self.pays_early else ((count,), "paths.spot[:, -1]")
         )
         if values.shape != shape or values.dtype.kind not in "biuf":
             raise check.InputError(
@@ -144,21 +138,21 @@ class Custom(Contract):
                 f"as {example} does"
             )
         if self.pays_early:
-            values = values[:, past:] @ batch.growths(paths.times[past:])
+            values = values[:, past:] @ paths.growths(shown.times[past:])
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             raise check.InputError(
                 f"payoff returned {values[bad[0]]} on a path that ends at a spot of "
-                f"{paths.spot[bad[0], -1]:g}; it must be finite on every path"
+                f"{shown.spot[bad[0], -1]:g}; it must be finite on every path"
             )
-        return batch.arrays.upload(values[None], "float64")
+        return paths.arrays.upload(values[None], "float64")
 
-    def _paths(self, batch: Batch) -> Paths:
+    def _paths(self, paths: MarketPaths) -> Paths:
         past = self._past
         if self.fixings is None:
-            times = batch.grid
+            times = paths.grid
         else:
             times = np.union1d([0.0, self.maturity], future_of(self.fixings))
-        spots = batch.arrays.download(batch.spots(times))
+        spots = paths.arrays.download(paths.spots(times))
         closes = np.repeat(past.closes[:, None], spots.shape[1], axis=1)
 
         def after(earlier: Floats, rows: Floats) -> Floats:
@@ -170,6 +164,6 @@ class Custom(Contract):
                     "payoff read paths.variance, which it had not done when it was first tried; "
                     "read it on every call, or fix the engine's paths and steps"
                 )
-            return after(np.nan * closes, batch.arrays.download(batch.variances(times)))
+            return after(np.nan * closes, paths.arrays.download(paths.variances(times)))
 
         return _LazyPaths(np.append(past.times, times), after(closes, spots), variances)

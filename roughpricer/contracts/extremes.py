@@ -7,19 +7,13 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array
-from roughpricer.contracts.base import (
-    Contract,
-    Monitored,
-    Needs,
-    Payoff,
-    check_terms,
-    constant_row,
-    exercised,
-    sign_of,
-)
-from roughpricer.contracts.batch import Batch, OwnNoise
+from roughpricer.contracts.base import Monitored, check_terms, constant_row, exercised, sign_of
 from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
+from roughpricer.contracts.interface import Payoff, Priceable
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.terminal import European
+from roughpricer.paths.law import OwnNoise
+from roughpricer.paths.timeline import Needs
 
 
 @dataclass(frozen=True)
@@ -63,11 +57,11 @@ class Barrier(Monitored):
         check_terms(self)
         self._check_start()
 
-    def _needs(self, *, conditioned: bool) -> Needs:
-        needs = super()._needs(conditioned=conditioned)
+    def needs(self, *, conditioned: bool) -> Needs:
+        needs = super().needs(conditioned=conditioned)
         return needs._replace(variance=needs.grid, integrals=conditioned and not needs.grid)
 
-    def _given(self, spot: float) -> Contract | None:
+    def at_spot(self, spot: float) -> Priceable | None:
         today = self.fixings is None or 0 in self.fixings
         seen = np.append(self._past.closes, [spot] * today) - self.barrier
         crossed = bool((seen >= 0 if self.direction == "up" else seen <= 0).any())
@@ -76,34 +70,34 @@ class Barrier(Monitored):
         vanilla = European(self.strike, self.maturity, self.kind)
         return vanilla if crossed == (self.knock == "in") else None
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        xp = batch.arrays.xp
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        xp = paths.arrays.xp
         up = self.direction == "up"
         end = np.array([self.maturity])
-        controls = batch.vanilla_controls(self.strike, sign_of(self.kind))
-        last = batch.spots(end)
+        controls = paths.vanilla_controls(self.strike, sign_of(self.kind))
+        last = paths.spots(end)
         if self.fixings is None:
-            survival = batch.survival(self.barrier, up=up)  # averaging the chance beats drawing it
+            survival = paths.survival(self.barrier, up=up)  # averaging the chance beats drawing it
         else:
-            times = self._times(batch)
-            heights = batch.log_moneyness(times, self.barrier)
+            times = self._times(paths)
+            heights = paths.log_moneyness(times, self.barrier)
             room = -heights if up else heights
-            noise = batch.own_noise(times)
-            at_end = batch.own_noise(end)
+            noise = paths.own_noise(times)
+            at_end = paths.own_noise(end)
             if noise and at_end:
-                chance, lift = self._conditioned(batch, room, noise, at_end)
+                chance, lift = self._conditioned(paths, room, noise, at_end)
                 return Payoff(
-                    chance * exercised(batch, last * lift, self.strike, self.kind), controls
+                    chance * exercised(paths, last * lift, self.strike, self.kind), controls
                 )
             survival = xp.astype(xp.min(room, axis=0, keepdims=True) > 0, xp.float64)
         alive = survival if self.knock == "out" else 1 - survival
-        return Payoff(alive * exercised(batch, last, self.strike, self.kind), controls)
+        return Payoff(alive * exercised(paths, last, self.strike, self.kind), controls)
 
     def _conditioned(
-        self, batch: Batch, room: Array, noise: OwnNoise, at_end: OwnNoise
+        self, paths: MarketPaths, room: Array, noise: OwnNoise, at_end: OwnNoise
     ) -> tuple[Array, Array]:
         """Return the chance that the option pays, and the factor on the last spot where it does."""
-        arrays = batch.arrays
+        arrays = paths.arrays
         towards = 1 if self.direction == "up" else -1
         survives = 1 if self.knock == "out" else -1
         spare = arrays.xp.min(spare_noise(arrays, room, noise, towards), axis=0, keepdims=True)
@@ -143,25 +137,25 @@ class Lookback(Monitored):
         check_terms(self)
         self._check_start()
 
-    def _needs(self, *, conditioned: bool) -> Needs:
-        return super()._needs(conditioned=conditioned)._replace(variance=self.fixings is None)
+    def needs(self, *, conditioned: bool) -> Needs:
+        return super().needs(conditioned=conditioned)._replace(variance=self.fixings is None)
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        xp = batch.arrays.xp
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        xp = paths.arrays.xp
         up = (self.kind == "call") == (self.strike is not None)
         closes = self._past.closes
         so_far = float(closes.max(initial=0.0) if up else closes.min(initial=np.inf))
         if self.fixings is None:
-            extreme = batch.extreme(up=up)
-        elif len(times := self._times(batch)):
+            extreme = paths.extreme(up=up)
+        elif len(times := self._times(paths)):
             logs = (xp.max if up else xp.min)(
-                batch.log_moneyness(times, batch.spot), axis=0, keepdims=True
+                paths.log_moneyness(times, paths.spot), axis=0, keepdims=True
             )
-            extreme = batch.spot * xp.exp(batch.arrays.widened(logs))
+            extreme = paths.spot * xp.exp(paths.arrays.widened(logs))
         else:
-            extreme = constant_row(batch, so_far)
+            extreme = constant_row(paths, so_far)
         extreme = xp.maximum(extreme, so_far) if up else xp.minimum(extreme, so_far)
-        last = batch.spots(np.array([self.maturity]))
+        last = paths.spots(np.array([self.maturity]))
         level, strike = (last, extreme) if self.strike is None else (extreme, self.strike)
-        controls = batch.vanilla_controls(self.strike or batch.spot, sign_of(self.kind))
-        return Payoff(exercised(batch, level, strike, self.kind), controls)
+        controls = paths.vanilla_controls(self.strike or paths.spot, sign_of(self.kind))
+        return Payoff(exercised(paths, level, strike, self.kind), controls)

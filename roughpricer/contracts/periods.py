@@ -6,9 +6,10 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.base import Contract, Needs, future_of, past_of
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.base import Contract, future_of, past_of
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.history import History, Past
+from roughpricer.paths.timeline import Needs
 
 
 class Returns(NamedTuple):
@@ -42,17 +43,17 @@ class Periodic(Contract):
     def _closes(self, history: History) -> Past:
         return history.at(past_of(self._resets))
 
-    def _needs(self, *, conditioned: bool) -> Needs:
+    def needs(self, *, conditioned: bool) -> Needs:
         return Needs((*future_of(self._resets), self.maturity))
 
-    def _returns(self, batch: Batch) -> Returns:
+    def _returns(self, paths: MarketPaths) -> Returns:
         times = future_of(self._resets)
-        known = np.log(np.append(self._past.closes, [batch.spot] * (0 in times)))
+        known = np.log(np.append(self._past.closes, [paths.spot] * (0 in times)))
         if len(known):  # the period that is running goes on from today
             times = np.union1d([0.0], times)
         if len(times) < 2:
             return Returns(np.diff(known), None, np.zeros(0))
-        levels = np.log(batch.forwards(times))
-        logs = batch.log_ratios(times)
+        levels = np.log(paths.forwards(times))
+        logs = paths.log_ratios(times)
         levels[0] = known[-1] if len(known) else levels[0]
         return Returns(np.diff(known), logs[1:, :] - logs[:-1, :], np.diff(levels))

@@ -9,18 +9,18 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Array
 from roughpricer.contracts.base import (
     Contract,
-    Needs,
-    Payoff,
     check_terms,
     constant_row,
     exercised,
     past_of,
     read_schedule,
 )
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.interface import Payoff, Priceable
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.periods import Periodic
 from roughpricer.contracts.terminal import European
 from roughpricer.model.history import History, Past
+from roughpricer.paths.timeline import Needs
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class ForwardStart(Contract):
         check.real("start, in years", self.start, high=self.maturity, high_open=True)
         return history.at(past_of((self.start,)))
 
-    def _given(self, spot: float) -> Contract:
+    def at_spot(self, spot: float) -> Priceable:
         if self.start >= 0:
             return self
         return European(self.strike * float(self._past.closes[0]), self.maturity, self.kind)
@@ -65,15 +65,15 @@ class ForwardStart(Contract):
     def _levels(self) -> dict[str, float | None]:
         return {}
 
-    def _needs(self, *, conditioned: bool) -> Needs:
+    def needs(self, *, conditioned: bool) -> Needs:
         return Needs((self.start, self.maturity))
 
-    def _payoff(self, batch: Batch) -> Payoff:
+    def value_on(self, paths: MarketPaths) -> Payoff:
         times = np.array([self.start, self.maturity])
-        spots = batch.spots(times)
-        surprises = spots / batch.arrays.column(batch.forwards(times), spots) - 1
+        spots = paths.spots(times)
+        surprises = spots / paths.arrays.column(paths.forwards(times), spots) - 1
         return Payoff(
-            exercised(batch, spots[1:, :], self.strike * spots[:1, :], self.kind), (surprises,)
+            exercised(paths, spots[1:, :], self.strike * spots[:1, :], self.kind), (surprises,)
         )
 
 
@@ -119,14 +119,14 @@ class Cliquet(Periodic):
                     f"{name} = {bound:g} is a return of {bound:.0%}; {bound:g}% is {bound / 100:g}"
                 )
 
-    def _size(self, spot: float, swap_vol: float) -> float:
+    def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        arrays = batch.arrays
-        locked, surprises, drifts = self._returns(batch)
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        arrays = paths.arrays
+        locked, surprises, drifts = self._returns(paths)
         xp, bounds = arrays.xp, (self.local_floor, self.local_cap)
-        total = constant_row(batch, _bounded(np, np.expm1(locked), *bounds).sum())
+        total = constant_row(paths, _bounded(np, np.expm1(locked), *bounds).sum())
         controls = []
         if surprises is not None:
             moves = xp.exp(surprises) - 1

@@ -3,24 +3,24 @@
 import numpy as np
 
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.market_paths import MarketPaths
 
 
-def still_alive(batch: Batch, stops: Array) -> Array:
+def still_alive(paths: MarketPaths, stops: Array) -> Array:
     """Return 1 where no earlier row of `stops` is 1, with one more row for after the last."""
-    xp = batch.arrays.xp
-    return xp.astype(batch.arrays.running_sum(stops) < 0.5, stops.dtype)
+    xp = paths.arrays.xp
+    return xp.astype(paths.arrays.running_sum(stops) < 0.5, stops.dtype)
 
 
-def hedges(batch: Batch, times: Floats, alive: Array, level: float) -> tuple[Array, ...]:
+def hedges(paths: MarketPaths, times: Floats, alive: Array, level: float) -> tuple[Array, ...]:
     """Return the gains from holding the spot up to each time, while `alive`, as control variates.
 
     One holding is constant, and the others step in below and well below `level`.
     """
-    arrays, xp = batch.arrays, batch.arrays.xp
+    arrays, xp = paths.arrays, paths.arrays.xp
     times = np.append(0.0, times)
-    ratios = xp.exp(batch.log_ratios(times))
-    heights = batch.log_moneyness(times[:-1], level)
+    ratios = xp.exp(paths.log_ratios(times))
+    heights = paths.log_moneyness(times[:-1], level)
     gains = alive * (ratios[1:, :] - ratios[:-1, :])
     holdings = (xp.minimum(xp.maximum(centre - 5 * heights, 0.0), 1.0) for centre in (0.5, -0.5))
     return arrays.total(gains), *(arrays.total(gains * holding) for holding in holdings)

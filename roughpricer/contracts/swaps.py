@@ -8,15 +8,12 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.base import (
-    Needs,
-    Payoff,
-    check_terms,
-    constant_row,
-)
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.base import check_terms, constant_row
+from roughpricer.contracts.interface import Payoff
+from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.periods import Periodic
 from roughpricer.model.history import History, Past
+from roughpricer.paths.timeline import Needs
 
 _SUSPECT_VOL = 2.0
 
@@ -53,29 +50,29 @@ class _Swap(Periodic):
         check.real("start, in years", self.start or 0, high=self.maturity, high_open=True)
         return history.since(self.start)
 
-    def _needs(self, *, conditioned: bool) -> Needs:
+    def needs(self, *, conditioned: bool) -> Needs:
         if self.fixings is not None:
-            return super()._needs(conditioned=conditioned)
+            return super().needs(conditioned=conditioned)
         return Needs((self.start,), integrals=True) if (self.start or 0) > 0 else Needs()
 
-    def _realised_variance(self, batch: Batch) -> tuple[Array, tuple[Array, ...]]:
+    def _realised_variance(self, paths: MarketPaths) -> tuple[Array, tuple[Array, ...]]:
         """Return the annualised variance, and its control variates."""
-        arrays, past = batch.arrays, self._past
+        arrays, past = paths.arrays, self._past
         if self.fixings is None:
             start = float(past.times[0]) if len(past.times) else self.start or 0.0
-            locked = np.diff(np.log(np.append(past.closes, batch.spot)))
-            total = batch.integrated_variance(max(start, 0.0)) + float(locked @ locked)
+            locked = np.diff(np.log(np.append(past.closes, paths.spot)))
+            total = paths.integrated_variance(max(start, 0.0)) + float(locked @ locked)
             return total / (self.maturity - start), ()
-        locked, surprises, drifts = self._returns(batch)
+        locked, surprises, drifts = self._returns(paths)
         resets = self._resets
-        total = constant_row(batch, locked @ locked)
+        total = constant_row(paths, locked @ locked)
         if surprises is not None:
             returns = surprises + arrays.column(drifts, surprises)
             total = total + arrays.widened(arrays.total(returns * returns))
         years = resets[-1] - resets[0]
         if self.days_per_year is not None:
             years = (len(resets) - 1) / self.days_per_year
-        return total / years, batch.square_controls()
+        return total / years, paths.square_controls()
 
 
 @dataclass(frozen=True)
@@ -99,19 +96,19 @@ class VarianceSwap(_Swap):
         Annualise by the number of returns, with this many in a year, such as 252.
     """
 
-    _variance_power = 1.0
+    variance_power = 1.0
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        variance, controls = self._realised_variance(batch)
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        variance, controls = self._realised_variance(paths)
         return Payoff(variance - self.strike, controls)
 
-    def _size(self, spot: float, swap_vol: float) -> float:
+    def natural_size(self, spot: float, swap_vol: float) -> float:
         return 2 * swap_vol  # so that the tolerance is in the fair vol
 
-    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
+    def details(self, value: float, extras: Floats) -> dict[str, Any]:
         return {"fair_vol": max(value + self.strike, 0.0) ** 0.5}
 
-    def _slips(self, spot: float, swap_vol: float) -> Iterator[str]:
+    def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
         strike = self.strike
         # Read as a vol, it would be nearer to the model's than it is as a variance.
         if strike > _SUSPECT_VOL**2 or (
@@ -141,20 +138,20 @@ class VolatilitySwap(_Swap):
         As for `VarianceSwap`.
     """
 
-    _variance_power = 0.5
+    variance_power = 0.5
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        xp = batch.arrays.xp
-        variance, controls = self._realised_variance(batch)
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        xp = paths.arrays.xp
+        variance, controls = self._realised_variance(paths)
         return Payoff(xp.sqrt(xp.maximum(variance, 1e-30)) - self.strike, controls)
 
-    def _size(self, spot: float, swap_vol: float) -> float:
+    def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0
 
-    def _details(self, value: float, extras: Floats) -> dict[str, Any]:
+    def details(self, value: float, extras: Floats) -> dict[str, Any]:
         return {"fair_vol": value + self.strike}
 
-    def _slips(self, spot: float, swap_vol: float) -> Iterator[str]:
+    def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
         if self.strike > max(_SUSPECT_VOL, 3 * swap_vol):
             yield (
                 f"strike = {self.strike:g} is a vol of {self.strike:.0%}; {self.strike:g}% is "

@@ -5,13 +5,9 @@ from typing import Any, ClassVar
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array
-from roughpricer.contracts.base import (
-    Contract,
-    Payoff,
-    check_terms,
-    sign_of,
-)
-from roughpricer.contracts.batch import Batch
+from roughpricer.contracts.base import Contract, check_terms, sign_of
+from roughpricer.contracts.interface import Payoff
+from roughpricer.contracts.market_paths import MarketPaths
 
 
 @dataclass(frozen=True)
@@ -27,16 +23,16 @@ class Terminal(Contract):
         check.assign(self, strike=check.positive("strike", self.strike))
         check_terms(self)
 
-    def _payoff(self, batch: Batch) -> Payoff:
-        return Payoff(self._value(batch, 0))
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        return Payoff(self._value(paths, 0))
 
-    def _derivative(self, batch: Batch, order: int) -> Array:
-        """Return the first or second derivative of `_payoff` in today's spot."""
-        slope = self._value(batch, 1)
-        return slope / batch.spot if order == 1 else (self._value(batch, 2) - slope) / batch.spot**2
+    def spot_derivative(self, paths: MarketPaths, order: int) -> Array:
+        """Return the first or second derivative of `value_on` in today's spot."""
+        slope = self._value(paths, 1)
+        return slope / paths.spot if order == 1 else (self._value(paths, 2) - slope) / paths.spot**2
 
-    def _value(self, batch: Batch, order: int) -> Array:
-        return batch.law.option(self.strike, sign_of(self.kind), digital=self._digital, order=order)
+    def _value(self, paths: MarketPaths, order: int) -> Array:
+        return paths.law.option(self.strike, sign_of(self.kind), digital=self._digital, order=order)
 
 
 @dataclass(frozen=True)
@@ -66,5 +62,5 @@ class Digital(Terminal):
 
     _digital = True
 
-    def _size(self, spot: float, swap_vol: float) -> float:
+    def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0

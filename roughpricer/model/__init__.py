@@ -1,1 +1,1 @@
-"""The model, its forward variance curve, the market and Black's formula."""
+"""The model and its parameters, the market, and Black's formula."""

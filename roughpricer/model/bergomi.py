@@ -8,8 +8,9 @@ from typing import Any
 from roughpricer import _checks as check
 from roughpricer._times import Time, as_date, in_years
 from roughpricer.model.curve import Curve, ForwardVariance, warn_if_percent
+from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
 
-MAX_MATURITY, MAX_DECAY = 100.0, 1_000.0
+MAX_MATURITY = 100.0
 _SUSPECT_ETA = 10.0
 
 
@@ -52,15 +53,9 @@ class RoughBergomi:
     decay: float = 0.0
 
     def __post_init__(self) -> None:
-        check.assign(
-            self,
-            hurst=check.positive("hurst", self.hurst, 0.5),
-            eta=check.real("eta", self.eta, 0),
-            rho=check.real("rho", self.rho, -1, 1),
-            decay=check.real("decay", self.decay, 0, MAX_DECAY),
-        )
+        check.assign(self, **{name: p.checked(getattr(self, name)) for name, p in SHAPE.items()})
         if not callable(self.xi):
-            check.assign(self, xi=check.positive("xi", self.xi))
+            check.assign(self, xi=CURVE.checked(self.xi))
             warn_if_percent("xi", self.xi)
         if self.eta > _SUSPECT_ETA:
             check.warn(f"eta = {self.eta:g} is very large; it is a decimal, so 190% is 1.9")
@@ -83,8 +78,14 @@ def model_line(model: RoughBergomi) -> str:
         curve = f"in {len(xi.times)} pieces"
     else:
         curve = "a function" if callable(xi) else f"{xi:.6g}"
-    decay = f", decay {model.decay:.4g}" if model.decay else ""
-    return f"hurst {model.hurst:.4g}, eta {model.eta:.4g}, rho {model.rho:.4g}{decay}, xi {curve}"
+    shape = (f"{name} {value:.4g}" for name, value in values_in_use(model).items() if name in SHAPE)
+    return f"{', '.join(shape)}, xi {curve}"
+
+
+def values_in_use(model: RoughBergomi) -> dict[str, Any]:
+    """Return a model's parameters by name, but for those that it leaves out."""
+    values = {name: getattr(model, name) for name in PARAMETERS}
+    return {name: value for name, value in values.items() if value != PARAMETERS[name].default}
 
 
 def model_fields(model: RoughBergomi) -> dict[str, Any]:

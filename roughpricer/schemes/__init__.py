@@ -1,1 +1,1 @@
-"""Schemes for Gaussian moving averages: small float64 arrays that a backend applies to normals."""
+"""The schemes, a folder for each, and what they ask of a device."""

@@ -10,7 +10,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer.model import wings
 from roughpricer.model.curve import Curve, swap_vol
-from roughpricer.pricing.results import COLUMNS
+from roughpricer.smiles.results import COLUMNS
 from roughpricer.sweeping.folder import FAILED
 
 _FILLED = "filled_vol"

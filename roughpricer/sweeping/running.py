@@ -9,20 +9,14 @@ import pandas as pd
 
 from roughpricer import _checks as check
 from roughpricer._files import PathLike, write_atomically
-from roughpricer._parallel import on_executor, on_threads, thread_count
+from roughpricer._parallel import Pieces, on_executor, on_threads, thread_count
 from roughpricer._progress import Progress
-from roughpricer.backends.interface import Pieces
+from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of, with_scheme_chosen
 from roughpricer.model.market import Market, checked_market, market_fields
-from roughpricer.montecarlo.settings import (
-    MonteCarlo,
-    checked_engine,
-    tolerance_of,
-    with_scheme_chosen,
-)
-from roughpricer.pricing.results import COLUMNS, smile_columns
-from roughpricer.pricing.smiles import checked_layout, surface
-from roughpricer.pricing.strikes import DEFAULT_STRIKES
-from roughpricer.schemes.choices import Averaged, Hybrid, scheme_name
+from roughpricer.schemes.hybrid.scheme import Hybrid
+from roughpricer.smiles.pricing import checked_layout, surface
+from roughpricer.smiles.results import COLUMNS, smile_columns
+from roughpricer.smiles.strikes import DEFAULT_STRIKES
 from roughpricer.sweeping.folder import (
     FAILED,
     open_folder,
@@ -160,9 +154,9 @@ def sweep(
 def _result_settings(engine: MonteCarlo) -> dict[str, Any]:
     """Return the settings that change results by more than rounding."""
     names = ("paths", "steps", "estimator", "dtype", "seed")
-    by_default = isinstance(engine.scheme, Averaged) or tolerance_of(engine) is not None
+    by_default = engine.scheme.extrapolates or tolerance_of(engine) is not None
     return {name: getattr(engine, name) for name in names} | {
         "vol_tolerance": tolerance_of(engine),
         "extrapolate": by_default if engine.extrapolate is None else engine.extrapolate,
-        "scheme": asdict(engine.scheme) or scheme_name(engine.scheme),
+        "scheme": vars(engine.scheme) or engine.scheme.name,
     }

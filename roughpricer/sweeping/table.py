@@ -14,11 +14,12 @@ from roughpricer import _checks as check
 from roughpricer._times import tenor_years
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.parameters import SHAPE
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sheets import Cell, Sheet
 from roughpricer.tables.sources import read_sheets
 
-_SHAPE = ("hurst", "eta", "rho")
+_SHAPE = tuple(name for name, parameter in SHAPE.items() if parameter.default is None)
 _ALIASES = {"h": "hurst", "xi0": "xi"}
 
 
@@ -89,9 +90,7 @@ def _row(number: int, cells: dict[str, Cell], line: int, reader: NumberReader) -
         ends = {name: end for name in values if (end := _piece_end(name))}
         pieces = [check.positive(name, values[name]) for name in ends]
         xi = ForwardVariance.piecewise(list(ends.values()), pieces) if ends else values["xi"]
-        model = RoughBergomi(
-            values["hurst"], values["eta"], values["rho"], xi, values.get("decay", 0.0)
-        )
+        model = RoughBergomi(xi=xi, **{name: values[name] for name in SHAPE if name in values})
         # A larger seed would not survive a spreadsheet's numbers.
         seed = check.whole("seed", values["seed"], 0, 10**15) if "seed" in values else None
     except check.InputError as error:
@@ -105,7 +104,7 @@ def read_rows(source: Any, *, with_decay: bool) -> tuple[list[Row], pd.DataFrame
     A bad row keeps its place, with its fault.
     """
     sheet, at = _header(source)
-    optional = ("decay", "seed") if with_decay else ("seed",)
+    optional = (*(name for name in SHAPE if with_decay and name not in _SHAPE), "seed")
     columns = _columns(_names(sheet.rows[at]), optional)
     body = sheet.rows[at + 1 :]
     if not body:

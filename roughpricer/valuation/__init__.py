@@ -1,1 +1,1 @@
-"""Contracts on simulated paths: values, bumps and their errors, by whichever scheme suits."""
+"""Contracts' prices and Greeks."""

@@ -1,160 +1,261 @@
-"""Each Greek as a quantity: by formula where conditioning gives one, and else by bumps."""
+"""Greeks."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer.contracts.terminal import Terminal
-from roughpricer.model.curve import cell_variances, shifted_vol
-from roughpricer.montecarlo.euler_planning import grid
-from roughpricer.valuation.quantities import Bump, Quantity
+from roughpricer._progress import Progress
+from roughpricer.contracts.base import Contract
+from roughpricer.engine.settings import MonteCarlo
+from roughpricer.model.bergomi import RoughBergomi, values_in_use
+from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.market import Market
+from roughpricer.model.parameters import SHAPE
+from roughpricer.schemes.hybrid.scheme import Hybrid
+from roughpricer.statistics.status import IMPRECISE, UNRESOLVED
+from roughpricer.valuation.estimating import can_condition, engine_for
+from roughpricer.valuation.greek_measures import NAMES, GreekMeasures
+from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.prices import require_price_tolerance
+from roughpricer.valuation.results import Price
+from roughpricer.valuation.sums import Estimated
+from roughpricer.valuation.valuer import Trade, Valuer, checked_contracts, ended_price
 
-NAMES = (
-    *("delta", "gamma", "min_variance_delta", "vega", "hurst", "eta", "rho", "decay"),
-    *("theta", "interest_rate", "dividend_yield", "bucket_vegas"),
-)
-#: Weights by multiple of the bump, for first and second derivatives. All are of second order.
-_CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
-_ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
-#: The spot's bump is in deviations of its log. Those of the vol and the time are relative.
-_BUMPS = {"spot": 0.05, "vol": 0.02, "hurst": 0.005, "eta": 0.02, "rho": 0.01, "time": 0.01}
-#: A payoff with no jumps takes tiny bumps with no more noise. A bump to one side is then good to
-#: about 0.1%, and costs half as much.
-_SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
-#: A Greek is run until its error, times one of these moves, is within the price's tolerance. The
-#: spot's is in deviations of its log, and the time's is a share of the maturity.
-_MOVES = {"spot": 0.25, "vega": 0.02, "bucket_vegas": 0.02, "hurst": 0.03, "eta": 0.2, "rho": 0.05}
-_MOVES |= {"decay": 0.2, "theta": 0.05, "interest_rate": 0.02, "dividend_yield": 0.02}
-#: Of the price's budget.
-_BUDGET_SHARE = 0.2
+if TYPE_CHECKING:
+    import pandas as pd
+
+BUCKETS = "bucket_vegas"
+_LOST = f"{UNRESOLVED}: it is lost in its noise"
+#: An error under this share of a Greek's tolerance is too small to mention, whatever the value.
+_NEGLIGIBLE = 0.1
 
 
-class GreekQuantities:
-    """Makes the quantities of one contract's Greeks, from that of its price."""
+@dataclass(frozen=True)
+class Greeks:
+    """A price and its sensitivities, each a `Price`, or None if it was not asked for.
 
-    def __init__(self, price: Quantity, steps: int, *, can_condition: bool, bridged: bool) -> None:
-        self._price, self._contract, self._base = price, price.contract, price.bumps[0]
-        self._conditioned, self._bridged = can_condition, bridged
-        self._smooth = can_condition and self._contract._differentiable
-        self._grid = grid(self._contract.maturity, steps)
-        self._cells = cell_variances(self._base.model.xi, self._grid)
-        self._deviation = min(self._cells.sum() ** 0.5, 1.0)
+    All are plain derivatives, per unit of the input: divide `vega` by 100 for one vol point, and
+    `theta` by 365 for one day.
 
-    def quantity(self, name: str) -> Quantity:
-        """Return one Greek."""
-        spot_move = _MOVES["spot"] * self._deviation * self._base.market.spot
-        moves = _MOVES | {
-            "delta": spot_move,
-            "min_variance_delta": spot_move,
-            "gamma": spot_move**2 / 2,
+    Attributes
+    ----------
+    price : Price
+    delta, gamma : Price
+        In the spot, with forwards moving in proportion and the variance curve held.
+    min_variance_delta : Price
+        The holding of the underlying that leaves the least variance. It adds to `delta` the move
+        of the variance curve that comes with a move of the spot.
+    vega : Price
+        In a parallel shift of the forward vol, ``sqrt(xi(t))``.
+    hurst, eta, rho, decay : Price
+        In each of the model's parameters, so `rho` is in the correlation. `decay` is None for a
+        model that has none, unless it is asked for.
+    theta : Price
+        As time passes, in years, with the spot and each date's forward variance and rates held.
+    interest_rate, dividend_yield : Price
+        In a parallel shift of each, with the spot held.
+    bucket_vegas : tuple of Price
+        In the forward vol of each piece of a `ForwardVariance`; empty for other curves.
+    bucket_times : tuple of (float, float)
+        When each of those pieces begins and ends, in years. The last holds for ever.
+    """
+
+    price: Price
+    delta: Price
+    gamma: Price
+    min_variance_delta: Price
+    vega: Price
+    hurst: Price
+    eta: Price
+    rho: Price
+    bucket_vegas: tuple[Price, ...]
+    decay: Price | None = None
+    theta: Price | None = None
+    interest_rate: Price | None = None
+    dividend_yield: Price | None = None
+    bucket_times: tuple[tuple[float, float], ...] = ()
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a table of `quantity`, `value`, `error`, `bias` and `status`.
+
+        Bucket vegas come last, and their `start` and `end` are in two more columns.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(greek_columns(self))
+
+
+def price_columns(named: dict[str, Price]) -> dict[str, list[Any]]:
+    """Return named prices as the columns of a table."""
+    parts = {
+        part: [getattr(price, part) for price in named.values()]
+        for part in ("value", "error", "bias", "status")
+    }
+    return {"quantity": list(named), **parts}
+
+
+def named_prices(result: Greeks) -> dict[str, Price]:
+    """Return every number of a result by name."""
+    named = {name: value for name, value in vars(result).items() if isinstance(value, Price)}
+    return named | {f"{BUCKETS}[{at}]": vega for at, vega in enumerate(result.bucket_vegas)}
+
+
+def greek_columns(result: Greeks) -> dict[str, list[Any]]:
+    """Return every number of a result as the columns of a table."""
+    named = named_prices(result)
+    times = [(np.nan, np.nan)] * (len(named) - len(result.bucket_times)) + list(result.bucket_times)
+    columns = price_columns(named)
+    if result.bucket_times:
+        columns |= {"start": [start for start, _ in times], "end": [end for _, end in times]}
+    return columns
+
+
+@overload
+def greeks(
+    model: RoughBergomi,
+    contract: Contract,
+    *,
+    which: str | Iterable[str] | None = ...,
+    market: Market | None = ...,
+    engine: MonteCarlo | None = ...,
+    history: Any = ...,
+    progress: bool = ...,
+) -> Greeks: ...
+@overload
+def greeks(
+    model: RoughBergomi,
+    contract: Iterable[Contract],
+    *,
+    which: str | Iterable[str] | None = ...,
+    market: Market | None = ...,
+    engine: MonteCarlo | None = ...,
+    history: Any = ...,
+    progress: bool = ...,
+) -> list[Greeks]: ...
+def greeks(
+    model: RoughBergomi,
+    contract: Contract | Iterable[Contract],
+    *,
+    which: str | Iterable[str] | None = None,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    history: Any = None,
+    progress: bool = False,
+) -> Greeks | list[Greeks]:
+    """Price a contract, or a list of them, and give the sensitivities.
+
+    With no sizes given, each Greek is run until its error, over a usual move of its input, is
+    within the price's tolerance. It warns of those that are lost in their noise.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    contract : contract or list of contracts
+    which : str or sequence of str, optional
+        The attributes of `Greeks` to compute, such as ``["delta", "vega"]``. By default, all.
+    market, engine, history, progress
+        As for `price`.
+
+    Returns
+    -------
+    Greeks or list of Greeks
+
+    Examples
+    --------
+    >>> from roughpricer import European
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> found = greeks(model, European(strike=1.0, maturity=1.0))
+    >>> found.min_variance_delta.value < found.delta.value
+    True
+    """
+    with Progress(progress) as bar:
+        valuer = Valuer(model, market, engine, history, bar)
+        require_price_tolerance(valuer.engine, "greeks")
+        contracts, listed = checked_contracts(contract)
+        names = chosen_names(which, valuer.model)
+        trades = list(map(valuer.trade, contracts))
+        wanted = [greek_measures(valuer, trade, names) for trade in trades]
+        found = valuer.estimate([measure for named in wanted for measure in named.values()])
+    results = [
+        read_greeks(valuer, *pair, names, found) for pair in zip(trades, wanted, strict=True)
+    ]
+    return results if listed else results[0]
+
+
+def chosen_names(which: str | Iterable[str] | None, model: RoughBergomi) -> list[str]:
+    """Return the names of the Greeks to compute."""
+    if which is None:
+        which = [name for name in NAMES if name not in SHAPE or name in values_in_use(model)]
+    given = [which] if isinstance(which, str) or not np.iterable(which) else list(which)
+    names = [check.one_of("a Greek in which", name, ("price", *NAMES)) for name in given]
+    with_pieces = isinstance(model.xi, ForwardVariance)
+    return [name for name in NAMES if name in names and (name != BUCKETS or with_pieces)]
+
+
+def greek_measures(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict[str, Measure]:
+    """Return the measures of a trade's price and Greeks; none if it has ended."""
+    if trade.live is None:
+        return {}
+    price = valuer.price_measure(trade)
+    engine = engine_for(trade.live, valuer.engine)
+    maker = GreekMeasures(
+        price,
+        engine.steps or Hybrid.default_steps,
+        can_condition=can_condition(engine, valuer.model.rho),
+        bridged=not engine.scheme.follows_fixings,
+    )
+    return {"price": price} | {name: maker.measure(name) for name in names}
+
+
+def read_greeks(
+    valuer: Valuer,
+    trade: Trade,
+    measures: dict[str, Measure],
+    names: Sequence[str],
+    found: dict[Measure, Estimated],
+) -> Greeks:
+    """Return a trade's Greeks, and warn of those that fall short."""
+    zero, xi = Price(0.0, 0.0, status=trade.status), valuer.model.xi
+    rows = {name: [zero] for name in names}
+    if measures:
+        price = valuer.price(trade, measures["price"], found[measures["price"]])
+        for name in names:
+            measure = measures[name]
+            rows[name] = [
+                _judged(row, measure.tolerance) for row in valuer.prices(measure, found[measure])
+            ]
+        _warn_of_shortfalls(trade, rows)
+    else:
+        price = ended_price(trade)
+    vegas, times = rows.pop(BUCKETS, []), []
+    if vegas and isinstance(xi, ForwardVariance):
+        vegas += [zero] * (len(xi.times) - len(vegas))
+        times = list(zip((0.0, *xi.times), xi.times, strict=False))
+    single: dict[str, Any] = {name: rows.get(name, [None])[0] for name in NAMES if name != BUCKETS}
+    return Greeks(price, bucket_vegas=tuple(vegas), bucket_times=tuple(times), **single)
+
+
+def _judged(greek: Price, tolerance: float) -> Price:
+    if 2 * greek.error > max(abs(greek.value), 2 * _NEGLIGIBLE * tolerance):
+        return Price(*greek, greek.bias, _LOST, greek.run)
+    return greek
+
+
+def _warn_of_shortfalls(trade: Trade, rows: dict[str, list[Price]]) -> None:
+    for fault, remedy in (
+        (UNRESOLVED, "lost in the noise; use more paths, or a smaller price_tolerance"),
+        (IMPRECISE, "less precise than was asked; their status has the bound reached"),
+    ):
+        counts = {
+            name: sum(g.status.startswith(fault) for g in found) for name, found in rows.items()
         }
-        move = moves[name] * (self._contract.maturity if name == "theta" else 1)
-        by_bucket = name == "bucket_vegas"
-        bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]
-        tolerance = self._price.tolerance / move
-        budget = _BUDGET_SHARE * self._price.budget
-        return Quantity(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
-
-    def _bumps(self, name: str) -> list[Bump]:
-        match name:
-            case "delta" | "gamma":
-                return self._in_spot(1 if name == "delta" else 2)
-            case "min_variance_delta":
-                return self._in_spot(1) + self._spot_vol_hedge()
-            case "vega":
-                vols = np.sqrt(self._cells / self._grid[1])
-                xi = self._base.model.xi
-                size = _BUMPS["vol"] * max(vols.min(), 0.05 * vols.mean())
-                return self._derivative(lambda h: self._with_model(xi=shifted_vol(xi, h)), size)
-            case "theta":
-                return self._in_time()
-            case "interest_rate" | "dividend_yield":
-                shift = "rate_shift" if name == "interest_rate" else "dividend_shift"
-                size = min(_BUMPS["spot"] * self._deviation / self._contract.maturity, 0.1)
-                return self._derivative(lambda h: self._with_market(**{shift: h}), size)
-        return self._in_parameter(name)
-
-    def _with_model(self, **changes: object) -> Bump:
-        return self._base._replace(model=replace(self._base.model, **changes))  # type: ignore[arg-type]
-
-    def _with_market(self, **changes: float) -> Bump:
-        return self._base._replace(market=replace(self._base.market, **changes))  # type: ignore[arg-type]
-
-    def _difference(
-        self,
-        bumped: Callable[[float], Bump],
-        size: float,
-        stencil: dict[int, float],
-        order: int = 1,
-    ) -> list[Bump]:
-        return [
-            (bumped(multiple * size) if multiple else self._base)._replace(
-                weight=weight / size**order
-            )
-            for multiple, weight in stencil.items()
+        short = [
+            f"{count} {name}" if name == BUCKETS else name
+            for name, count in counts.items()
+            if count
         ]
-
-    def _derivative(
-        self, bumped: Callable[[float], Bump], size: float, *, one_sided: bool = False
-    ) -> list[Bump]:
-        if self._smooth:
-            return self._difference(bumped, _SMOOTH_SHARE * size, _FORWARD)
-        return self._difference(bumped, size, (_ONE_SIDED if one_sided else _CENTRAL)[0])
-
-    def _in_spot(self, order: int) -> list[Bump]:
-        spot, contract = self._base.market.spot, self._contract
-        if self._smooth and isinstance(contract, Terminal):
-            return [self._base._replace(order=order)]
-        size = spot * _BUMPS["spot"] * self._deviation
-        stencils = _CENTRAL
-        # The value has a kink at a barrier, so bumps keep to this side of it.
-        for blocked in (size, -size):
-            if contract._given(spot + blocked) is not contract:
-                size, stencils = -blocked, _ONE_SIDED
-        return self._difference(
-            lambda h: self._with_market(spot=spot + h), size, stencils[order - 1], order
-        )
-
-    def _in_parameter(self, name: str) -> list[Bump]:
-        value = getattr(self._base.model, name)
-        size = 0.05 * (value + 1 / self._contract.maturity) if name == "decay" else _BUMPS[name]
-        if name == "hurst":
-            size = min(size, value / 10)
-        if at_edge := name == "rho" and abs(value) + size > 1:
-            size = -np.copysign(size, value)
-        one_sided = at_edge or (name == "decay" and size > value)
-        return self._derivative(
-            lambda h: self._with_model(**{name: value + h}), size, one_sided=one_sided
-        )
-
-    def _in_time(self) -> list[Bump]:
-        """Let a moment pass with the spot still, and each date's variance and rates held."""
-        times = self._contract._needs(conditioned=False).times
-        size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in times if t > 0)])
-        # A fixing that leaves the Euler grid gets noise like the root of the bump.
-        if self._smooth and not (times and self._bridged):
-            size *= 2 * _SMOOTH_SHARE
-
-        def later(elapsed: float) -> Bump:
-            return self._with_model(elapsed=elapsed)._replace(
-                market=replace(self._base.market, elapsed=elapsed)
-            )
-
-        return self._difference(later, size, _FORWARD)
-
-    def _spot_vol_hedge(self) -> list[Bump]:
-        """Follow dW, which takes xi(t) up by ``eta K(t) dW`` of itself."""
-        model = self._base.model
-        kernel = self._base.model.kernel_means(self._grid)
-        size = _BUMPS["vol"] / np.sqrt(kernel.mean() * kernel.max())
-        first_variance = check.positive("xi near time 0", self._cells[0] / self._grid[1])
-        scale = (
-            model.rho
-            * model.eta
-            * np.sqrt(2 * model.hurst / first_variance)
-            / self._base.market.spot
-        )
-        bumps = self._derivative(lambda h: self._with_model(driver_move=h), size)
-        return [bump._replace(weight=float(scale * bump.weight)) for bump in bumps if scale]
+        if short:
+            check.warn(f"of the Greeks of {trade.name}, these are {remedy}: {', '.join(short)}")

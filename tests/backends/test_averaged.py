@@ -7,12 +7,13 @@ from scipy.special import ndtr
 from scipy.stats import qmc
 
 import roughpricer as rp
-from roughpricer.backends import averaged, sobol
-from roughpricer.backends.arrays import host_arrays
-from roughpricer.backends.stream import Stream
-from roughpricer.montecarlo.averaged_planning import averaged_plan
-from roughpricer.montecarlo.scenario import Scenario
-from roughpricer.schemes.grids import even_grid, grid_of
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.numerics import sobol
+from roughpricer.numerics.arrays import host_arrays
+from roughpricer.numerics.stream import Stream
+from roughpricer.schemes.averaged import arrays as averaged
+from roughpricer.schemes.averaged.grids import even_grid, grid_of
+from roughpricer.schemes.averaged.planning import averaged_plan
 from tests.backends.test_contract import MODEL, REFERENCE, assert_close, dtypes
 from tests.strict_arrays import STRICT
 from tests.support import BP, paper
@@ -24,7 +25,7 @@ GRIDS = {"even": even_grid(32), "uneven": grid_of(np.linspace(0, 1, 22) ** 1.5)}
 
 def make_plan(grid, dtype):
     cases = [(MODEL, 0.7), (MODEL, 0.02), (paper(hurst=0.3, rho=-1), 2.0)]
-    scenarios = [Scenario.of(*case, grid) for case in cases]
+    scenarios = [Dynamics.of(model).on(maturity * grid.edges) for model, maturity in cases]
     return averaged_plan(scenarios, grid, (1, 2, 8), Stream(2**63 + 5, dtype))
 
 

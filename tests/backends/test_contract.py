@@ -8,15 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import roughpricer as rp
-from roughpricer.backends.bridges import Bridges
-from roughpricer.backends.interface import host_normals
+from roughpricer.backends.batches import host_normals
 from roughpricer.backends.numpy_backend import NumpyBackend
-from roughpricer.backends.stream import Component, Stream, normals
-from roughpricer.montecarlo import euler_planning
-from roughpricer.montecarlo.scenario import Scenario
-from roughpricer.schemes.filters import stationary_filter, truncated_filter
-from roughpricer.schemes.grids import even_grid
-from roughpricer.schemes.kernels import GammaKernel
+from roughpricer.engine.settings import sampling_of
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.kernels import GammaKernel
+from roughpricer.numerics.stream import Component, Stream, normals
+from roughpricer.paths.bridges import Bridges
+from roughpricer.schemes.hybrid.planning import even_times, make_observations
 from tests.support import BP, STEPPED, paper
 
 REFERENCE = NumpyBackend()
@@ -29,8 +28,9 @@ estimators = pytest.mark.parametrize("estimator", ["controlled", "plain"])
 
 
 def make_plan(steps, strides=(1, 2, 8), maturities=(0.7, 0.02), **settings):
-    scenarios = [Scenario.of(MODEL, maturity, even_grid(steps)) for maturity in maturities]
-    return euler_planning.euler_plan(scenarios, rp.MonteCarlo(seed=2**63 + 5, **settings), strides)
+    scenarios = [Dynamics.of(MODEL).up_to(maturity, steps) for maturity in maturities]
+    engine = rp.MonteCarlo(seed=2**63 + 5, **settings)
+    return engine.scheme.plan(scenarios, sampling_of(engine, strides))
 
 
 def on_host(backend, compute):
@@ -70,8 +70,10 @@ def test_normals_are_the_shared_stream(backend, dtype, steps, first_step):
 @pytest.mark.parametrize("lags", [None, 3, 50])
 def test_filter_equals_its_defining_sum(backend, dtype, scheme, lags):
     kernel, steps = GammaKernel(-0.3, 1.0), 13
-    arguments = (kernel, scheme, steps, 0.1)
-    process = stationary_filter(*arguments, lags) if lags else truncated_filter(*arguments)
+    arguments = (kernel, steps, 0.1)
+    process = (
+        scheme.stationary_filter(*arguments, lags) if lags else scheme.truncated_filter(*arguments)
+    )
     sigma = np.random.default_rng(0).uniform(0.5, 2, (len(SAMPLES), process.cells))
     expected = np.zeros_like(sigma)
     sources = [(Component.DRIVER, process.weights), *enumerate(process.near, Component.RESIDUAL)]
@@ -90,7 +92,7 @@ def test_the_normal_law_keeps_its_precision_in_the_tail(backend, dtype):
 
 
 def test_exact_stationary_filter(backend):
-    process = stationary_filter(GammaKernel(0.2, 1.0), rp.Exact(), 9, 0.1, 0)
+    process = rp.Exact().stationary_filter(GammaKernel(0.2, 1.0), 9, 0.1, 0)
     expected = normals(1, SAMPLES, Component.RESIDUAL, 10, "float64") @ process.dense.T
     assert_close(backend.filtered(process, Stream(1, "float64"), SAMPLES), expected, "float64")
 
@@ -125,9 +127,7 @@ def test_paths_and_sums_agree_with_the_reference(backend, dtype, estimator, sche
 def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps, strides):
     plan = make_plan(steps, strides, [0.7], estimator=estimator, dtype=dtype)
     times = np.array([0, 0.001, 0.1, 0.1001, 0.1002, 0.35, 0.69, 0.7])
-    observed = euler_planning.make_observations(
-        STEPPED, euler_planning.grid(0.7, steps), times, with_variance=True
-    )
+    observed = make_observations(STEPPED, even_times(0.7, steps), times, with_variance=True)
     observed = replace(observed, with_integrals=True)
     found = on_host(backend, lambda: backend.trajectories(plan, observed, SAMPLES))
     expected = REFERENCE.trajectories(plan, observed, SAMPLES)
@@ -140,8 +140,8 @@ def test_trajectories_agree_with_the_reference(backend, dtype, estimator, steps,
 
 def test_a_coarse_level_is_the_euler_scheme_on_every_fourth_point(backend):
     plan = make_plan(22, (1, 4), [0.7], dtype="float64")
-    edges = euler_planning.grid(0.7, 22)
-    observed = euler_planning.make_observations(STEPPED, edges, edges, with_variance=True)
+    edges = even_times(0.7, 22)
+    observed = make_observations(STEPPED, edges, edges, with_variance=True)
     paths = on_host(backend, lambda: backend.trajectories(plan, observed, SAMPLES))
     vols = np.sqrt(paths.variance[np.arange(22) // 4 * 4, 0].T) * plan.cell_vols[0]
     driver = normals(plan.stream.seed, SAMPLES, Component.DRIVER, 22, "float64")

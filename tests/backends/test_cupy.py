@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 import roughpricer as rp
 from roughpricer.backends import selection
 from roughpricer.backends.cupy.source import OPTIONS, cuda_source
-from roughpricer.backends.interface import BackendUnavailableError
+from roughpricer.backends.errors import BackendUnavailableError
 from tests.backends.test_contract import make_plan
 from tests.cuda_on_host.compiler import kernels
 from tests.cuda_on_host.standin import Gpu

@@ -12,7 +12,7 @@ import pytest
 import roughpricer as rp
 from benchmarks import launches
 from roughpricer.backends import selection
-from roughpricer.backends.interface import BackendUnavailableError
+from roughpricer.backends.errors import BackendUnavailableError
 from tests.backends.test_cupy import sums, tiny_smile
 from tests.support import PAPER
 

@@ -15,7 +15,7 @@ PROGRAM = """
 import logging, sys
 import numpy as np
 from roughpricer.backends.selection import get_backend
-from roughpricer.backends.stream import Stream
+from roughpricer.numerics.stream import Stream
 logging.basicConfig(level=logging.INFO)
 arguments = (Stream(1, sys.argv[1]), range(40), 0, 9)
 found, expected = (get_backend(name).normals(*arguments) for name in ("numba", "numpy"))

@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 from roughpricer import Exact, Hybrid, bss
-from roughpricer.schemes.filters import truncated_filter
 
 #: J summed in 30-digit arithmetic, for the schemes below.
 J = {
@@ -50,7 +49,7 @@ def test_hybrid_mean_square_error_tends_to_the_main_theorem(alpha, kappa):
     kernel, ratios = bss.GammaKernel(alpha, 1.0), []
     nodes, weights = np.polynomial.legendre.leggauss(10)
     for n in (100, 200_000):
-        steps = truncated_filter(kernel, Hybrid(kappa), n, 1 / n).weights * np.sqrt(n)
+        steps = Hybrid(kappa).truncated_filter(kernel, n, 1 / n).weights * np.sqrt(n)
         values = kernel((np.arange(kappa, n)[:, None] + (nodes + 1) / 2) / n)
         mse = ((values - steps[kappa:, None]) ** 2 @ weights).sum() / 2 / n
         ratios.append(mse * n ** (2 * alpha + 1) / bss.asymptotic_mse(alpha, Hybrid(kappa)))

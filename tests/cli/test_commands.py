@@ -164,7 +164,7 @@ def test_bench_shows_a_devices_stages_beside_a_copy(cli, install_gpu, monkeypatc
     install_gpu()
     found = rows(cli, "bench --only stages --backend cupy --paths 600 --steps 8 --plot b.png")
     stages = found.set_index("stage")
-    assert {"draw", "rfft", "integrate", "variates", "block_sums"} < set(stages.index)
+    assert {"draw", "rfft", "integrate", "variables", "block_sums"} < set(stages.index)
     assert stages["milliseconds"]["all"] == pytest.approx(stages["milliseconds"][:-2].sum())
     assert_allclose(
         stages["share_of_copy"] * stages["gb_per_second"].iloc[-1], stages["gb_per_second"]

@@ -6,10 +6,11 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import roughpricer as rp
-from roughpricer.schemes.covariance import residual_factor
-from roughpricer.schemes.exponentials import fit_exponentials
-from roughpricer.schemes.filters import optimal_points, volterra_filter
-from roughpricer.schemes.kernels import volterra_kernel
+from roughpricer.model.kernels import volterra_kernel
+from roughpricer.schemes.hybrid.covariance import residual_factor
+from roughpricer.schemes.hybrid.euler import volterra_filter
+from roughpricer.schemes.hybrid.exponentials import fit_exponentials
+from roughpricer.schemes.hybrid.filters import optimal_points
 
 
 def cell_integral(alpha, j, k, n):

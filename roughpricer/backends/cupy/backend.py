@@ -8,18 +8,18 @@ from collections.abc import Callable
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Reals, power_of_two_below
-from roughpricer.backends.array_backend import ArrayBackend
-from roughpricer.backends.arrays import ArrayLibrary
+from roughpricer._parallel import Pieces
 from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.filtering import FilterPipeline, draw_normals
 from roughpricer.backends.cupy.pipeline import EulerStage, PayoffStage, PlanPipeline
-from roughpricer.backends.euler_plan import EulerPlan, Integrals, Observations, Trajectories
-from roughpricer.backends.interface import Pieces
-from roughpricer.backends.stream import Stream
-from roughpricer.schemes.filters import Filter
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.stream import Stream
+from roughpricer.schemes.device import Backend
+from roughpricer.schemes.hybrid.filters import Filter
+from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
 
 
-class CupyBackend(ArrayBackend):
+class CupyBackend(Backend):
     """See `Backend` for the methods."""
 
     on_device = True
@@ -29,22 +29,18 @@ class CupyBackend(ArrayBackend):
         self.name, self.device = name, device
 
     def describe(self) -> dict[str, str]:
-        """Return the device and the versions."""
         return self.device.describe()
 
     def device_bytes(self) -> int:
-        """Return the most device memory held so far."""
         return self.device.peak_bytes
 
     @property
     def arrays(self) -> ArrayLibrary:
-        """CuPy, on this device."""
         return self.device.arrays
 
     def in_batches(
         self, job: Callable[[range], Reals], samples: range, block: int, sample_bytes: int
     ) -> Reals:
-        """Run array code on the device, in the largest batches that fit."""
 
         def run(batch: int) -> Reals:
             return np.concatenate([job(part) for part in Pieces(samples, batch)])
@@ -54,13 +50,11 @@ class CupyBackend(ArrayBackend):
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Array:
-        """Return the stream's normals."""
         return draw_normals(self.device, stream, samples, component, steps, first_step)[:, :steps]
 
     def filtered(
         self, process: Filter, stream: Stream, samples: range, sigma: Reals | None = None
     ) -> Reals:
-        """Return a filter's outputs."""
 
         def job(batch: int) -> Reals:
             pipeline = FilterPipeline(self.device, process, stream, batch)
@@ -73,11 +67,9 @@ class CupyBackend(ArrayBackend):
         return self.device.batched(job, len(samples), FilterPipeline.sample_bytes(process, stream))
 
     def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
-        """Return I and Q of each path."""
         return Integrals.from_totals(*self._simulate(plan, None, samples))
 
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
-        """Return the sums of products of variates over each block."""
 
         def job(batch: int) -> Floats:
             pipeline = PlanPipeline(self.device, plan, batch)
@@ -85,7 +77,7 @@ class CupyBackend(ArrayBackend):
             for part in Pieces(samples, batch):
                 pipeline.simulate(part.start)
                 payoffs.run((part.start - samples.start) // block, len(part))
-            return self._host(payoffs.sums)
+            return self._host(payoffs.sums)[..., payoffs.places]
 
         sample_bytes = PlanPipeline.sample_bytes(plan)
         sample_bytes += PayoffStage.sample_bytes(plan, log_strikes.shape[1], block)
@@ -94,7 +86,6 @@ class CupyBackend(ArrayBackend):
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
-        """Return paths by the Euler step."""
         totals, ends, log_spot, variance, running = self._simulate(plan, observations, samples)
         return Trajectories(log_spot, variance, running, Integrals.from_totals(totals, ends))
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from roughpricer._arrays import power_of_two_below
-from roughpricer.backends.arrays import ArrayLibrary
 from roughpricer.backends.cupy.source import OPTIONS, THREADS, cuda_source, parameters
-from roughpricer.backends.interface import FORK_REMEDY, BackendUnavailableError
+from roughpricer.backends.errors import FORK_REMEDY, BackendUnavailableError
+from roughpricer.numerics.arrays import ArrayLibrary
 
 Result = TypeVar("Result")
 

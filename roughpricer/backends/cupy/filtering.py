@@ -11,8 +11,8 @@ from scipy import fft
 
 from roughpricer._arrays import Reals, round_up
 from roughpricer.backends.cupy.device import Device
-from roughpricer.backends.stream import Component, Stream
-from roughpricer.schemes.filters import Filter
+from roughpricer.numerics.stream import Component, Stream
+from roughpricer.schemes.hybrid.filters import Filter
 
 
 def _transform_length(process: Filter) -> int:

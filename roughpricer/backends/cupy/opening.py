@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import Any
 
-from roughpricer.backends.interface import FORK_REMEDY, Backend, BackendUnavailableError
+from roughpricer.backends.errors import FORK_REMEDY, BackendUnavailableError
+from roughpricer.schemes.device import Backend
 
 #: CUDA 13 dropped the cards before Turing, even under a driver that is new enough.
 _OLDEST_CARD_OF_CUDA_13 = (7, 5)

@@ -1,4 +1,4 @@
-// From each path's I and Q to option values and their sums, as in backends/euler_payoffs.py.
+// From each path's I and Q to option values and their sums, as in schemes/hybrid/payoffs.py.
 
 __device__ __forceinline__ real normal_cdf(real d) {
     return MATH(erfc)(d * (real)-0.70710678118654752) / 2;
@@ -26,26 +26,26 @@ __device__ __forceinline__ double control(
     return exp(tilt * noise - tilt * tilt / 2 * variance) - 1;
 }
 
-// One thread for each entry of out[count, width], the variates of one scenario.
-extern "C" __global__ void variates(
+// One thread for each entry of out[count, width], the variables of one scenario.
+extern "C" __global__ void variables(
     int64 count, int64 batch, int64 scenario, int64 levels, int64 paths_per_sample, int64 controls,
     int64 strikes, double correlation, double deviation, const double* tilts,
     const real* log_strikes, const double* totals, const double* ends, double* out) {
     const int64 width = 1 + controls + (strikes + 1) * levels, thread = thread_index();
     if (thread >= count * width) return;
-    const int64 row = thread / width, variate = thread % width, payoff = variate - 1 - controls;
-    if (payoff < 0 && variate < 2) {
-        out[thread] = variate == 0 ? 1 : ends[row] * ends[row] - 1;
+    const int64 row = thread / width, variable = thread % width, payoff = variable - 1 - controls;
+    if (payoff < 0 && variable < 2) {
+        out[thread] = variable == 0 ? 1 : ends[row] * ends[row] - 1;
         return;
     }
-    const int64 level = payoff < 0 ? (variate - 2) / CONTROLS_PER_LEVEL : payoff % levels;
+    const int64 level = payoff < 0 ? (variable - 2) / CONTROLS_PER_LEVEL : payoff % levels;
     totals += (scenario * levels + level) * 2 * paths_per_sample * batch + row;
     double sum = 0;
     for (int64 mirror = 0; mirror < paths_per_sample; ++mirror) {
         const double noise = totals[mirror * batch];
         const double variance = totals[(paths_per_sample + mirror) * batch];
         if (payoff < 0) {
-            sum += control((variate - 2) % CONTROLS_PER_LEVEL, noise / deviation,
+            sum += control((variable - 2) % CONTROLS_PER_LEVEL, noise / deviation,
                            variance / (deviation * deviation), correlation * deviation, tilts);
         } else {
             const bool digital = payoff / levels == strikes;

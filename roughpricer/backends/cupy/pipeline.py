@@ -12,7 +12,8 @@ from roughpricer._arrays import Floats, round_up
 from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.filtering import FilterPipeline
 from roughpricer.backends.cupy.source import RUN, SEGMENT, THREADS, TILE
-from roughpricer.backends.euler_plan import TILTS, EulerPlan, Observations, products
+from roughpricer.paths.law import TILTS
+from roughpricer.schemes.hybrid.plan import EulerPlan, Observations
 
 _DOUBLE = 8
 
@@ -147,7 +148,7 @@ class PayoffStage:
     ) -> None:
         device, plan, self._pipeline = pipeline.device, pipeline.plan, pipeline
         self._block, self._run = block, math.gcd(block, RUN)
-        pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
+        pairs, self.places = plan.products(log_strikes.shape[1])
         self._pairs = device.upload(pairs, np.int64)
         self._tilts = device.upload(TILTS, np.float64)
         self._strikes = device.upload(log_strikes, plan.stream.dtype)
@@ -157,20 +158,20 @@ class PayoffStage:
 
     @staticmethod
     def sample_bytes(plan: EulerPlan, strikes: int, block: int) -> int:
-        """Count a sample's variates, and its share of a run's sums."""
-        pairs = products(plan.controls, strikes + 1, len(plan.strides))
+        """Count a sample's variables, and its share of a run's sums."""
+        pairs = plan.products(strikes)[0]
         return _DOUBLE * (int(pairs.max()) + 2 + len(pairs) // math.gcd(block, RUN))
 
     def run(self, first_block: int, count: int) -> None:
         """Sum the first `count` samples of the last batch, a scenario at a time to save memory."""
         for scenario in range(self._pipeline.plan.scenarios):
-            self._write_variates(scenario, count)
+            self._write_variables(scenario, count)
             self._add_products(scenario, first_block, count)
 
-    def _write_variates(self, scenario: int, count: int) -> None:
+    def _write_variables(self, scenario: int, count: int) -> None:
         pipeline, plan, width = self._pipeline, self._pipeline.plan, self._rows.shape[1]
         pipeline.launch(
-            "variates",
+            "variables",
             threads=count * width,
             traffic=_DOUBLE * count * (width + 1 + 2 * len(plan.strides) * plan.paths_per_sample),
             count=count,

@@ -4,9 +4,9 @@ import re
 from functools import cache
 from importlib.resources import files
 
-from roughpricer.backends import stream
-from roughpricer.backends.euler_plan import CONTROLS_PER_LEVEL, MAX_LEVELS
 from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.numerics import stream
+from roughpricer.schemes.hybrid.plan import CONTROLS_PER_LEVEL, MAX_LEVELS
 
 OPTIONS = ("--std=c++17",)
 #: Threads in a block, and the side of a tile that a block transposes.

@@ -1,4 +1,4 @@
-// The random stream of backends/stream.py, and what all kernels share.
+// The random stream of numerics/stream.py, and what all kernels share.
 // source.py joins the .cu files in order, after defining `real`, MATH and the Python constants.
 
 // Every index and count is 64-bit, so none can overflow and the host passes one integer type.

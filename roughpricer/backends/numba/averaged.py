@@ -1,4 +1,4 @@
-"""The averaged scheme's kernels: the twin of backends/averaged.py, which is the readable one.
+"""The averaged scheme's kernels: the twin of schemes/averaged/arrays.py, the readable one.
 
 A vector's lanes hold one Sobol point under different scramblings. A *group* of samples is drawn
 once, and then serves every scenario while it is still in the cache.
@@ -6,11 +6,9 @@ once, and then serves every scenario while it is still in the cache.
 
 from typing import NamedTuple
 
-from roughpricer.backends.averaged_plan import CONTROLS_PER_LEVEL, CellCoefficients
-from roughpricer.backends.euler_plan import TILTS
 from roughpricer.backends.numba.compiling import kernel, record
-from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal, scaled_tail
-from roughpricer.backends.numba.payoffs import Strikes
+from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal
+from roughpricer.backends.numba.law import Strikes, VectorLaw
 from roughpricer.backends.numba.tracing import (
     FLOAT64,
     LANES,
@@ -21,13 +19,15 @@ from roughpricer.backends.numba.tracing import (
     loop,
     when,
 )
-from roughpricer.backends.sobol import SCRAMBLINGS
-from roughpricer.model.black import ROOT_TWO_PI, TINY_DEVIATION
+from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.paths.law import TILTS
+from roughpricer.schemes.averaged.plan import CONTROLS_PER_LEVEL, CellCoefficients
 
 GROUP = 256
 #: Rows of the convolution that are summed at once, in registers. Each level is padded to fit.
 ROWS = 4
-#: Variates and controls whose products are summed at once. Both are padded to fit.
+#: Variables and controls whose products are summed at once. Both are padded to fit.
 PRODUCT_ROWS, PRODUCT_COLUMNS = 2, 3
 
 
@@ -137,49 +137,23 @@ class Scenarios(NamedTuple):
         return pair
 
 
-class _Law:
-    """The law of S(T) on a path, with the controls and options of equations (10) and (11)."""
+def _law(sums: list[Value], rho: Value) -> VectorLaw:
+    noise, shared, own, *corrections = sums
+    deviation = (own + TINY_DEVIATION**2).call("sqrt")
+    return VectorLaw(noise * rho - shared * (rho * rho * 0.5), deviation, corrections)
 
-    def __init__(self, sums: list[Value], rho: Value) -> None:
-        self._noise, self._shared, self._own, self._variance_term, self._skew_term = sums
-        self._rho = rho
-        self._log_forward = self._noise * rho - self._shared * (rho * rho * 0.5)
-        self._forward = exp(self._log_forward)
-        self._deviation = (self._own + TINY_DEVIATION**2).call("sqrt")
-        self._precision = 1 / self._deviation
-        self._both_terms = self._variance_term + self._skew_term
-        self._skew_ratio = self._skew_term * self._precision
 
-    def controls(self, scale: Value) -> list[Value]:
-        square = scale * scale
-        noise, variance = self._noise * scale, self._shared * square
-        return [
-            self._own * square + variance * (self._rho * self._rho) - 1,
-            noise,
-            expm1(self._log_forward) * scale,
-            self._forward * self._both_terms * square,
-            *(exp(noise * tilt - variance * (tilt * tilt / 2)) - 1 for tilt in TILTS),
-        ]
-
-    def option(self, log_strike: Value, strike: Value, sign: Value) -> Value:
-        lower = (self._log_forward - log_strike) * self._precision - self._deviation * 0.5
-        # F n(d1) = K n(d2), so one exponential serves both tails.
-        density = exp(lower * lower * -0.5) * strike
-        legs = []
-        for d, amount in ((lower + self._deviation, self._forward), (lower, strike)):
-            tail = scaled_tail(d) * density
-            legs.append((d * sign < 0).select(tail, amount - tail))
-        gamma = density * self._precision * (1 / ROOT_TWO_PI)
-        black_and_delta = (legs[0] - legs[1] + legs[0] * self._both_terms) * sign
-        return black_and_delta + gamma * self._both_terms - gamma * lower * self._skew_ratio
-
-    def digital(self) -> Value:
-        lower = self._log_forward * self._precision - self._deviation * 0.5
-        density = exp(lower * lower * -0.5)
-        tail = scaled_tail(lower) * density
-        slope = density * self._precision * (1 / ROOT_TWO_PI) * self._precision
-        chance = (lower < 0).select(tail, 1 - tail) - slope * lower * self._variance_term
-        return chance + slope * (lower * lower - 1) * self._skew_ratio
+def _controls(sums: list[Value], law: VectorLaw, rho: Value, scale: Value) -> list[Value]:
+    """Return equation (11), where `scale` is one over the root of E[Q]."""
+    square = scale * scale
+    noise, variance = sums[0] * scale, sums[1] * square
+    return [
+        sums[2] * square + variance * (rho * rho) - 1,
+        noise,
+        expm1(law.log_forward) * scale,
+        law.forward * law.both_terms * square,
+        *(exp(noise * tilt - variance * (tilt * tilt / 2)) - 1 for tilt in TILTS),
+    ]
 
 
 class Buffers(NamedTuple):
@@ -187,16 +161,18 @@ class Buffers(NamedTuple):
 
     increments: Array
     processes: Array
-    variates: Array  # (variates, GROUP)
+    variables: Array  # (variables, GROUP)
     vols: Array
 
 
-def _add_moments(variates: Array, count: Value, rows: Value, regressors: Value, out: Array) -> None:
-    """Add a group's variates to the flat `Moments` in `out`."""
+def _add_moments(
+    variables: Array, count: Value, rows: Value, regressors: Value, out: Array
+) -> None:
+    """Add a group's variables to the flat `Moments` in `out`."""
     for row in loop(0, rows):
         squares = Variable(out.zeros())
         for column in loop(0, count, LANES):
-            value = variates[row].load(column).to(FLOAT64)
+            value = variables[row].load(column).to(FLOAT64)
             place = row * SCRAMBLINGS + (column & (SCRAMBLINGS - 1))
             out.store(place, out.load(place) + value)
             squares.value += value * value
@@ -205,10 +181,10 @@ def _add_moments(variates: Array, count: Value, rows: Value, regressors: Value, 
     for row in loop(0, rows, PRODUCT_ROWS):
         for control in loop(0, regressors, PRODUCT_COLUMNS):
             pairs = [(i, j) for i in range(PRODUCT_ROWS) for j in range(PRODUCT_COLUMNS)]
-            totals = [Variable(variates.zeros()) for _ in pairs]
+            totals = [Variable(variables.zeros()) for _ in pairs]
             for column in loop(0, count, LANES):
                 for (i, j), total in zip(pairs, totals, strict=True):
-                    total.value += variates[row + i].load(column) * variates[control + j].load(
+                    total.value += variables[row + i].load(column) * variables[control + j].load(
                         column
                     )
             for (i, j), total in zip(pairs, totals, strict=True):
@@ -230,16 +206,16 @@ def option_moments(
     """Add the `Moments` of `count` samples to `out[block, scenario]`."""
     levels = scenarios.level_starts.shape[0] - 1
     strike_count = strikes.logs.shape[1]
-    variates = buffers.variates
+    variables = buffers.variables
     regressors = levels * CONTROLS_PER_LEVEL + 2
 
-    def write_variates(scenario: Value, column: Value) -> None:
+    def write_variables(scenario: Value, column: Value) -> None:
         increments, process = (Rows(part[column // LANES]) for part in buffers[:2])
         with when(scenario.constant(0) < scenarios.convolutions[scenario, 1]):
             scenarios.convolve(scenario, increments, process)
 
         def write(row: Value, pair: list[Value]) -> None:
-            variates[row].store(column, (pair[0] + pair[1]) * 0.5)
+            variables[row].store(column, (pair[0] + pair[1]) * 0.5)
 
         rho, scale = scenarios.constants[scenario, 1], scenarios.constants[scenario, 2]
         for level in loop(0, levels):
@@ -248,8 +224,9 @@ def option_moments(
             pair = scenarios.path_sums(
                 scenario, first, stop, increments, process, Rows(buffers.vols)
             )
-            laws = [_Law(sums, rho) for sums in pair]
-            for at, both in enumerate(zip(*(law.controls(scale) for law in laws), strict=True)):
+            laws = [_law(sums, rho) for sums in pair]
+            by_path = (_controls(*path, rho, scale) for path in zip(pair, laws, strict=True))
+            for at, both in enumerate(zip(*by_path, strict=True)):
                 write(level * CONTROLS_PER_LEVEL + (2 + at), list(both))
             for strike in loop(0, strike_count):
                 option = [part[scenario, strike] for part in strikes]
@@ -260,13 +237,13 @@ def option_moments(
         size = (count - group).at_most(GROUP)
         for column in loop(0, size, LANES):
             driver.draw(group + column, Rows(buffers.increments[column // LANES]))
-            variates[0].store(column, variates.zeros() + 1)
-            variates[1].store(column, driver.end * driver.end - 1)
+            variables[0].store(column, variables.zeros() + 1)
+            variables[1].store(column, driver.end * driver.end - 1)
         for scenario in loop(0, strikes.logs.shape[0]):
             for column in loop(0, size, LANES):
-                write_variates(scenario, column)
+                write_variables(scenario, column)
             rows = regressors + (strike_count + 1) * levels
-            _add_moments(variates, size, rows, regressors, out[group // block, scenario])
+            _add_moments(variables, size, rows, regressors, out[group // block, scenario])
 
 
 @kernel

@@ -9,9 +9,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from roughpricer._arrays import Floats, Ints, Reals, round_up
-from roughpricer.backends.averaged import PathSums
-from roughpricer.backends.averaged_plan import AveragedPlan, CellCoefficients
-from roughpricer.backends.moments import Moments
 from roughpricer.backends.numba import averaged
 from roughpricer.backends.numba.averaged import (
     GROUP,
@@ -23,12 +20,15 @@ from roughpricer.backends.numba.averaged import (
 )
 from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.functions import LOG2_E
+from roughpricer.backends.numba.law import laid_out_strikes
 from roughpricer.backends.numba.memory import aligned
-from roughpricer.backends.numba.payoffs import laid_out_strikes
 from roughpricer.backends.numba.tracing import LANES
-from roughpricer.backends.sobol import SCRAMBLINGS, sobol_for
-from roughpricer.backends.stream import Stream
-from roughpricer.schemes.grids import Grid
+from roughpricer.numerics.sobol import SCRAMBLINGS, sobol_for
+from roughpricer.numerics.stream import Stream
+from roughpricer.schemes.averaged.arrays import PathSums
+from roughpricer.schemes.averaged.grids import Grid
+from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients
+from roughpricer.statistics.moments import Layout
 
 #: A run calls once for each of its tasks, so a plan's layout is kept while the plan lives.
 _layouts: WeakKeyDictionary[AveragedPlan, Scenarios] = WeakKeyDictionary()
@@ -101,24 +101,24 @@ def _inputs(plan: AveragedPlan, samples: range) -> tuple[Any, ...]:
     return driver, _scenarios(plan)
 
 
-def _buffers(plan: AveragedPlan, vectors: int, variates: int) -> Buffers:
+def _buffers(plan: AveragedPlan, vectors: int, variables: int) -> Buffers:
     dtype, cells = plan.stream.dtype, int(_level_starts(plan)[-1])
     return record(
         Buffers,
         increments=aligned((vectors, cells * LANES), dtype, np.empty),
         processes=aligned((vectors, cells * LANES), dtype, np.empty),
-        variates=aligned((variates + PRODUCT_COLUMNS, GROUP + LANES), dtype),
+        variables=aligned((variables + PRODUCT_COLUMNS, GROUP + LANES), dtype),
         vols=aligned((2 * cells * LANES,), dtype, np.empty),
     )
 
 
 def option_moments(plan: AveragedPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
     """See `Backend.averaged_moments`."""
-    variates = plan.regressors + (log_strikes.shape[1] + 1) * len(plan.levels)
+    variables = plan.regressors + (log_strikes.shape[1] + 1) * len(plan.levels)
     strikes = laid_out_strikes(log_strikes, plan.stream.dtype)
-    buffers = _buffers(plan, GROUP // LANES, variates)
+    buffers = _buffers(plan, GROUP // LANES, variables)
     blocks = -(-len(samples) // block)
-    out = np.zeros((blocks, plan.scenarios, Moments.size(variates, plan.regressors)))
+    out = np.zeros((blocks, plan.scenarios, Layout(plan.regressors).size(variables)))
     averaged.option_moments(len(samples), block, *_inputs(plan, samples), strikes, buffers, out)
     return out
 

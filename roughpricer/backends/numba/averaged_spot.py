@@ -1,11 +1,11 @@
-"""The twin of backends/averaged_spot.py, which is the readable one."""
+"""The twin of schemes/averaged/spot.py, which is the readable one."""
 
-from roughpricer.backends.averaged import PathSums
-from roughpricer.backends.averaged_spot import LEAST_GROWTH, MOST_CURVATURE, SpotPaths
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import minus_two_log
 from roughpricer.backends.numba.tracing import LANES, Array, Value, loop
 from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.schemes.averaged.arrays import PathSums
+from roughpricer.schemes.averaged.spot import LEAST_GROWTH, MOST_CURVATURE, SpotPaths
 
 
 @kernel

@@ -8,30 +8,25 @@ from typing import Any
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints, Reals, round_up
-from roughpricer.backends.arrays import ArrayLibrary
-from roughpricer.backends.averaged import PathSums
-from roughpricer.backends.averaged_plan import AveragedPlan
-from roughpricer.backends.averaged_spot import SpotPaths
-from roughpricer.backends.bridges import Bridges
-from roughpricer.backends.euler_plan import (
-    EulerPlan,
-    Integrals,
-    Observations,
-    Trajectories,
-    products,
-)
-from roughpricer.backends.interface import Pieces
+from roughpricer._parallel import Pieces
 from roughpricer.backends.numba import averaged_layout, averaged_spot, bridges, paths, payoffs
 from roughpricer.backends.numba.compiling import Packed, record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD, RecursiveFilter
+from roughpricer.backends.numba.law import laid_out_strikes
 from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.normal_law import ndtr
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.backends.numpy_backend import NumpyBackend
-from roughpricer.backends.stream import Stream
 from roughpricer.model.black import TINY_DEVIATION
-from roughpricer.schemes.grids import Grid
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.stream import Stream
+from roughpricer.paths.bridges import Bridges
+from roughpricer.schemes.averaged.arrays import PathSums
+from roughpricer.schemes.averaged.grids import Grid
+from roughpricer.schemes.averaged.plan import AveragedPlan
+from roughpricer.schemes.averaged.spot import SpotPaths
+from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
 
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
 _LONGEST_VECTOR_PATH = 2**17
@@ -103,7 +98,6 @@ class NumbaBackend(NumpyBackend):
     task_size = 2**25
 
     def describe(self) -> dict[str, str]:
-        """Return the processor and the versions."""
         import numba
 
         return super().describe() | {"numba": numba.__version__}
@@ -116,7 +110,6 @@ class NumbaBackend(NumpyBackend):
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
     ) -> Reals:
-        """Return the stream's normals."""
         if steps > _LONGEST_VECTOR_PATH:
             return super().normals(stream, samples, component, steps, first_step)
         vectors = -(-len(samples) // LANES)
@@ -132,20 +125,18 @@ class NumbaBackend(NumpyBackend):
         return round_up(super()._batch_size(cells), 1 if cells > _LONGEST_VECTOR_PATH else LANES)
 
     def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
-        """Return I and Q of each path."""
         space = _Workspace(plan, len(samples))
         paths.integrals(*space.arguments(samples), conditional=plan.conditional)
         return space.integrals(len(samples))
 
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
-        """Return the sums of products of variates over each block."""
         space = _Workspace(plan, block)
-        pairs = products(plan.controls, log_strikes.shape[1] + 1, len(plan.strides))
-        strikes = payoffs.laid_out_strikes(log_strikes, plan.stream.dtype)
+        pairs, places = plan.products(log_strikes.shape[1])
+        strikes = laid_out_strikes(log_strikes, plan.stream.dtype)
         deviations = np.sqrt(plan.mean_variances)
         buffers = record(
             payoffs.Buffers,
-            variates=aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
+            variables=aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
             lane_sums=aligned((len(pairs) * LANES,), np.float64, np.empty),
         )
         shared = [Packed(part) for part in (plan.correlation, deviations, strikes, pairs, buffers)]
@@ -154,28 +145,24 @@ class NumbaBackend(NumpyBackend):
         for part, out in zip(blocks, sums, strict=True):
             paths.integrals(*space.arguments(part), conditional=plan.conditional)
             payoffs.sums(len(part), space.totals, *shared, out, conditional=plan.conditional)
-        return sums
+        return sums[..., places]
 
     def averaged_moments(
         self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
     ) -> Floats:
-        """Return the moments of each block."""
         return averaged_layout.option_moments(plan, log_strikes, samples, block)
 
     def period_sums(
         self, plan: AveragedPlan, periods: Sequence[Ints], samples: range
     ) -> list[Array]:
-        """Return each level's sums over each period."""
         return averaged_layout.period_sums(plan, periods, samples)
 
     def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
-        """Return a Brownian motion's increments."""
         return averaged_layout.increments(stream, grid, coordinates, samples)
 
     def spot_paths(
         self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
     ) -> SpotPaths:
-        """Return the spot at the fixings."""
         (periods, count), dtype = normals.shape, normals.dtype
         heights = (periods + 1, *[1 + periods * with_slopes] * 2, 1, 1)
         out = SpotPaths(*(aligned((rows, count), dtype, np.empty) for rows in heights))
@@ -196,7 +183,6 @@ class NumbaBackend(NumpyBackend):
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
-        """Return paths by the Euler step."""
         space = _Workspace(plan, len(samples))
         count = len(samples)
         dtype = plan.stream.dtype
@@ -226,7 +212,6 @@ class NumbaBackend(NumpyBackend):
         return Trajectories(*outputs, space.integrals(count))
 
     def survival(self, paths: Bridges) -> Array:
-        """Return each path's chance of missing a barrier."""
         count, dtype = paths.factors.shape[1], paths.factors.dtype
         if count % LANES:
             return super().survival(paths)
@@ -235,7 +220,6 @@ class NumbaBackend(NumpyBackend):
         return out[None]
 
     def highest(self, paths: Bridges, stream: Stream, samples: range) -> Array:
-        """Return each path's greatest height."""
         if len(samples) % LANES:
             return super().highest(paths, stream, samples)
         out = np.full(paths.factors.shape[1], -np.inf, stream.dtype)

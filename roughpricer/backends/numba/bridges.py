@@ -1,13 +1,13 @@
-"""The twins of backends/bridges.py, which take one pass where array code takes ten."""
+"""The twins of paths/bridges.py, which take one pass where array code takes ten."""
 
 from typing import Any
 
-from roughpricer.backends.bridges import LEAST_VARIANCE, Bridges
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp, squared_radius
 from roughpricer.backends.numba.gaussian import SampleVector
 from roughpricer.backends.numba.tracing import LANES, Array, Value, loop, when
-from roughpricer.backends.stream import Component
+from roughpricer.numerics.stream import Component
+from roughpricer.paths.bridges import LEAST_VARIANCE, Bridges
 
 
 def _cell(paths: Any, cell: Value, column: Value) -> tuple[Value, Value, Value]:

@@ -12,7 +12,7 @@ from scipy.special import erfcx, exprel, ndtri
 
 from roughpricer._arrays import Floats
 from roughpricer.backends.numba.tracing import FLOAT32, INT32, INT64, Value
-from roughpricer.backends.stream import UNIT
+from roughpricer.numerics.stream import UNIT
 
 LOG2_E = 1 / math.log(2)
 _TAIL_SCALE = 0.3  # the normal tail is a polynomial in 1 / (1 + 0.3 |d|)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from roughpricer.backends.numba.functions import box_muller
 from roughpricer.backends.numba.tracing import INT32, Array, Index, Rows, Value, Variable, loop
-from roughpricer.backends.stream import Component, threefry
-from roughpricer.schemes.choices import MAX_KAPPA
-from roughpricer.schemes.exponentials import TERMS_PER_PASS
+from roughpricer.numerics.stream import Component, threefry
+from roughpricer.schemes.hybrid.covariance import MAX_KAPPA
+from roughpricer.schemes.hybrid.exponentials import TERMS_PER_PASS
 
 #: Rows of zeros ahead of each buffer, so that lags need no test for the start of time.
 LEAD = MAX_KAPPA

@@ -6,7 +6,7 @@ from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp2_pair
 from roughpricer.backends.numba.gaussian import RecursiveFilter, SampleVector
 from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, Variable, loop
-from roughpricer.backends.stream import Component
+from roughpricer.numerics.stream import Component
 
 #: Steps summed in working precision before they are added in float64. All strides divide it.
 CHUNK = 64

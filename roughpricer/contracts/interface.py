@@ -1,0 +1,71 @@
+"""What the valuation asks of a contract."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+from roughpricer._arrays import Array, Floats
+from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.model.history import History
+from roughpricer.paths.timeline import Needs
+
+
+class Payoff(NamedTuple):
+    """One row of what each path is worth at the maturity, and rows that go with it."""
+
+    values: Array
+    #: Control variates: rows of order 1 whose mean is 0.
+    controls: tuple[Array, ...] = ()
+    #: Rows whose means `Contract.details` reports.
+    extras: tuple[Array, ...] = ()
+
+
+class Ended(Exception):
+    """A trade has nothing left to pay. The message says why."""
+
+
+#: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.
+Sampler = Callable[["Priceable", int, Callable[[MarketPaths], Array]], Floats]
+
+
+class Priceable(Protocol):
+    """All that the valuation asks of a contract. Its defaults suit a payoff on the last spot."""
+
+    maturity: Any
+    #: Whether the payoff is continuous array code, once conditioned, and so has a pathwise slope.
+    is_differentiable: ClassVar[bool] = True
+    #: The power of the variance that the payoff grows like.
+    variance_power: ClassVar[float] = 0.0
+
+    def seen_from(self, history: History) -> "Priceable":
+        """Return it with its times in years from today and its past closes; or raise `Ended`."""
+
+    def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
+        """Say which terms look wrong for this spot and this variance swap vol."""
+
+    def at_spot(self, spot: float) -> "Priceable | None":
+        """Return what is left of a live contract at this spot today; None if nothing is."""
+        return self
+
+    def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
+        """Return the contract with whatever must be learnt from paths.
+
+        With `any_grid`, it will not be priced on the user's own grid of the Euler step.
+        """
+        return self
+
+    def needs(self, *, conditioned: bool) -> Needs:
+        """Say what `value_on` reads, with or without `MarketPaths.own_noise`."""
+        return Needs()
+
+    @abstractmethod
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        """Return what each path is worth at the maturity."""
+
+    def natural_size(self, spot: float, swap_vol: float) -> float:
+        """Return the amount that the default tolerance is 2 bp of."""
+        return spot
+
+    def details(self, value: float, extras: Floats) -> dict[str, Any]:
+        """Return what is reported beside the price, from the means of the payoff's rows."""
+        return {}

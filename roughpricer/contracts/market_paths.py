@@ -1,0 +1,155 @@
+"""What a payoff may read: the model's paths, in a market."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats
+from roughpricer._parallel import once
+from roughpricer.model.bumped_market import BumpedMarket
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.stream import Component
+from roughpricer.paths import bridges
+from roughpricer.paths.law import Law, OwnNoise
+from roughpricer.schemes.model_paths import ModelPaths
+
+
+@dataclass(frozen=True, eq=False)
+class MarketPaths:
+    """Paths to one maturity, on the backend's device.
+
+    Arrays have a row for each time, or just one row, and a column for each path. They must not be
+    written to. Many rows are in the engine's precision, and single rows in float64.
+    """
+
+    simulated: ModelPaths
+    market: BumpedMarket
+    maturity: float
+    conditioned: bool
+
+    @property
+    def arrays(self) -> ArrayLibrary:
+        """The library that the arrays belong to."""
+        return self.simulated.arrays
+
+    @property
+    def spot(self) -> float:
+        """Today's spot."""
+        return self.market.spot
+
+    @property
+    def grid(self) -> Floats:
+        """The times at which a continuous contract sees the spot."""
+        return self.simulated.grid
+
+    @once
+    def law(self) -> Law:
+        """The law of the spot at the maturity, given the variance's driver."""
+        law = self.simulated.law
+        return replace(law, log_forward=law.log_forward + float(np.log(self._last_forward)))
+
+    @once
+    def _last_forward(self) -> float:
+        return float(self.forwards(np.array(self.maturity)))
+
+    def forwards(self, times: Floats) -> Floats:
+        """Return today's forwards."""
+        return self.market.forwards(times)
+
+    def growths(self, times: Floats) -> Floats:
+        """Return what 1 that is paid at each time has grown to by the maturity."""
+        return self.market.discounts(times) / self.market.discounts(np.array(self.maturity))
+
+    def log_ratios(self, times: Floats) -> Array:
+        """Return log(S / forward)."""
+        return self.arrays.rows(self.simulated.log_ratios, self.simulated.rows(times))
+
+    def log_moneyness(self, times: Floats, levels: Floats | float) -> Array:
+        """Return log(S / level)."""
+        logs = self.log_ratios(times)
+        return logs + self.arrays.column(np.log(self.forwards(times) / levels), logs)
+
+    def spots(self, times: Floats) -> Array:
+        """Return S, in float64."""
+        ratios = self.arrays.xp.exp(self.arrays.widened(self.log_ratios(times)))
+        return ratios * self.arrays.column(self.forwards(times), ratios)
+
+    def variances(self, times: Floats) -> Array:
+        """Return v at the last grid point up to each time."""
+        return self.simulated.spot_variances(times)
+
+    def integrated_variance(self, start: float) -> Array:
+        """Return the integral of v from `start` to the maturity."""
+        return self.simulated.integrated_variance(start)
+
+    def forward_vols(self, times: Floats, ends: Floats) -> Array:
+        """Return the vol expected at each time for the span up to its end, over today's.
+
+        It is that of the geometric mean of the forward variance, which is lognormal.
+        """
+        edges, increments = self.simulated.driver()
+        scenario = self.simulated.scenario
+        starts, stops = (
+            part[:, None] - self.simulated.scenario.model.elapsed for part in (times, ends)
+        )
+        middles = (edges[:-1] + edges[1:]) / 2
+        known = edges[1:] <= starts + 1e-12
+        near, far = (
+            scenario.model.kernel._integral(np.maximum(t - middles, 0)) for t in (starts, stops)
+        )
+        weights = known * (far - near) / np.maximum(stops - starts, 1e-12) * np.sqrt(np.diff(edges))
+        weights *= scenario.model.eta * np.sqrt(2 * scenario.hurst) / 2
+        logs = self.arrays.upload_like(weights, increments) @ increments
+        return self.arrays.xp.exp(logs - self.arrays.column((weights**2).sum(axis=1), logs))
+
+    def _bridges(self, level: float, sign: int) -> bridges.Bridges:
+        levels = np.log(level / self.forwards(self.grid))
+        return bridges.Bridges(
+            self.log_ratios(self.grid), *self.simulated.cell_variances, levels, sign
+        )
+
+    def survival(self, barrier: float, *, up: bool) -> Array:
+        """Return the chance that the spot never reaches a barrier, given it on the grid."""
+        heights = self._bridges(barrier, -1 if up else 1)
+        if self.arrays.is_traced:
+            return self.arrays.widened(bridges.survival(self.arrays, heights))
+        return self.arrays.widened(self.simulated.backend.survival(heights))
+
+    def extreme(self, *, up: bool) -> Array:
+        """Return a draw of the highest or the lowest spot, given it on the grid."""
+        simulated = self.simulated
+        heights = self._bridges(self.spot, 1 if up else -1)
+        if self.arrays.is_traced:
+            cells, count = heights.factors.shape
+            normals = simulated.backend.normals(
+                simulated.stream, simulated.samples, Component.EXTREME, 2 * cells
+            )
+            exponentials = bridges.exponentials_of(simulated.backend.arrays, normals, count)
+            height = bridges.highest(self.arrays, heights, self.arrays.constant(exponentials))
+        else:
+            height = simulated.backend.highest(heights, simulated.stream, simulated.samples)
+        return self.spot * self.arrays.xp.exp(heights.sign * self.arrays.widened(height))
+
+    def own_noise(self, times: Floats) -> OwnNoise | None:
+        """Return a normal to condition on, if the payoff is to be conditioned."""
+        if not self.conditioned:
+            return None
+        normal, slopes, curvatures = self.simulated.own_noise
+        rows = self.simulated.rows(times)
+        bends = None if curvatures is None else self.arrays.rows(curvatures, rows)
+        return OwnNoise(normal, self.arrays.rows(slopes, rows), bends)
+
+    def vanilla_controls(self, strike: float, sign: int) -> tuple[Array, ...]:
+        """Return the last spot's surprise, and that of a call (sign 1) or a put on it."""
+        if self.arrays.is_traced:
+            return ()
+        simulated = self.simulated
+        xp = self.arrays.xp
+        moneyness = strike / self._last_forward
+        payoff = xp.maximum(sign * (xp.exp(simulated.lognormal_end) - moneyness), 0.0)
+        expected = replace(simulated.law, corrections=()).option(moneyness, sign)
+        return xp.exp(self.arrays.widened(simulated.log_ratios[-1:, :])) - 1, payoff - expected
+
+    def square_controls(self) -> tuple[Array, ...]:
+        """Return the surprise in the sum of squared returns, if the scheme knows its mean."""
+        return self.simulated.square_controls()

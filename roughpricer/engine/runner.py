@@ -1,0 +1,154 @@
+"""Summing over blocks of samples, with the same bits however the work is shared out.
+
+A block's size depends on the scheme and steps alone. Blocks are added along one fixed binary tree,
+and a task is always a whole subtree, so neither threads nor workers change the order of additions.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+from roughpricer._arrays import Floats, power_of_two_below
+from roughpricer._parallel import Pieces, on_executor, on_threads, thread_count
+from roughpricer._progress import Progress
+from roughpricer.backends.selection import get_backend
+from roughpricer.engine.settings import MonteCarlo, paths_per_sample
+from roughpricer.schemes.device import Backend
+
+#: Takes a backend, samples and the block size, and returns sums with a row for each block.
+#: It travels to an executor's workers, so it must pickle.
+BlockSums = Callable[[Backend, range, int], Floats]
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+#: With fewer jobs than this for each thread, the longest would hold the others up.
+_JOBS_PER_THREAD = 8
+#: An executor's tasks are about this many, within these bounds on their cost.
+_EXECUTOR_TASKS, _LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 32, 2**22, 2**31
+
+
+def tree_sum(terms: Iterable[Floats]) -> Floats:
+    """Add neighbours in pairs, then those sums in pairs, and so on."""
+    subtrees: list[Floats] = []
+    for count, term in enumerate(terms, 1):
+        while count % 2 == 0:
+            term, count = subtrees.pop() + term, count // 2
+        subtrees.append(term)
+    total = subtrees.pop()
+    while subtrees:
+        total = subtrees.pop() + total
+    return total
+
+
+def _local_sums(
+    work: BlockSums, block: int, cost: float, backend: Backend, threads: int, samples: range
+) -> Iterator[tuple[int, Floats]]:
+    threads = 1 if backend.on_device else threads
+    # A small run is cut finer, so that every thread has work to the end.
+    share = len(samples) / (4 * threads) if threads > 1 else 2 * len(samples)
+    size = block * power_of_two_below(min(backend.task_size / cost, share) / block)
+
+    def run(task: range) -> tuple[int, Floats]:
+        return len(task), tree_sum(work(backend, task, block))
+
+    return on_threads(run, Pieces(samples, size), threads)
+
+
+def _remote_sum(
+    work: BlockSums, block: int, cost: float, backend_name: str, threads: int, samples: range
+) -> tuple[int, Floats, str]:
+    backend = get_backend(backend_name)
+    parts = _local_sums(work, block, cost, backend, threads, samples)
+    return len(samples), tree_sum(sums for _, sums in parts), backend.name
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a result was computed.
+
+    Attributes
+    ----------
+    paths, steps : int
+        The sizes behind the result; under a tolerance, those that the engine settled on.
+    seed : int
+    backend : str
+    seconds : float
+        Wall time of the whole call.
+    scheme : str
+        "averaged", "hybrid" or "exact".
+    """
+
+    paths: int
+    steps: int
+    seed: int
+    backend: str
+    seconds: float
+    scheme: str = "hybrid"
+
+
+class Runner:
+    """Runs work where the engine says, and remembers which backends did it."""
+
+    def __init__(self, engine: MonteCarlo, progress: Progress | None = None) -> None:
+        self.engine = engine
+        self.progress = progress or Progress(wanted=False)
+        self._backends: set[str] = set()
+        self._started = time.perf_counter()
+
+    def using(self, engine: MonteCarlo) -> "Runner":
+        """Return a runner for another engine, which shares this one's progress and its record."""
+        other = Runner(engine, self.progress)
+        other._backends, other._started = self._backends, self._started
+        return other
+
+    def each(self, run: Callable[["Runner", Job], Result], jobs: Sequence[Job]) -> list[Result]:
+        """Run independent jobs. If they are many, each has one thread, so that none stands idle."""
+        threads = thread_count(self.engine.threads)
+        if self.engine.executor is not None or len(jobs) < _JOBS_PER_THREAD * threads:
+            return [run(self, job) for job in jobs]
+        alone = self.using(replace(self.engine, threads=1))
+        alone.progress, results = Progress(wanted=False), []
+        self.progress.begin(f"{len(jobs):,} simulations", len(jobs))
+        for result in on_threads(partial(run, alone), jobs, threads, window=len(jobs)):
+            results.append(result)
+            self.progress.advance(1)
+        return results
+
+    def report(self, samples: int, steps: int, scheme: str = "") -> Run:
+        """Say how a result was computed. If workers chose different backends, "+" joins them."""
+        engine, seconds = self.engine, time.perf_counter() - self._started
+        backend, paths = "+".join(sorted(self._backends)), samples * paths_per_sample(engine)
+        return Run(paths, steps, engine.seed, backend, seconds, scheme or engine.scheme.name)
+
+    def total(self, work: BlockSums, samples: range, block: int, cost: float, label: str) -> Floats:
+        """Return the sum of `work` over samples that each cost `cost` time steps of one smile."""
+        self.progress.begin(label, len(samples))
+        parts = self._local if self.engine.executor is None else self._remote
+
+        def counted() -> Iterator[Floats]:
+            for count, sums in parts(work, samples, block, cost):
+                self.progress.advance(count)
+                yield sums
+
+        return tree_sum(counted())
+
+    def _local(
+        self, work: BlockSums, samples: range, block: int, cost: float
+    ) -> Iterator[tuple[int, Floats]]:
+        backend = get_backend(self.engine.backend)
+        self._backends.add(backend.name)
+        return _local_sums(work, block, cost, backend, thread_count(self.engine.threads), samples)
+
+    def _remote(
+        self, work: BlockSums, samples: range, block: int, cost: float
+    ) -> Iterator[tuple[int, Floats]]:
+        share = len(samples) * cost / _EXECUTOR_TASKS
+        task_cost = min(max(share, _LEAST_EXECUTOR_COST), _MOST_EXECUTOR_COST)
+        tasks = Pieces(samples, block * power_of_two_below(task_cost / cost / block))
+        run = partial(_remote_sum, work, block, cost, self.engine.backend, self.engine.threads or 1)
+        for count, sums, name in on_executor(self.engine.executor, run, tasks):
+            self._backends.add(name)
+            yield count, sums

@@ -1,0 +1,98 @@
+"""The model as the schemes see it: perhaps bumped, and then laid on a grid."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer._parallel import once
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import Curve, cell_variances
+from roughpricer.model.kernels import PowerKernel, VolterraKernel, volterra_kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """A model's parameters, unchecked: a bump may pass users' limits, as the schemes are smooth."""
+
+    hurst: float
+    eta: float
+    rho: float
+    xi: Curve
+    decay: float
+    #: A move of the driver today, which multiplies xi(t) by exp(move * kernel(t)).
+    driver_move: float = 0.0
+    #: Years that have gone by with nothing happening. Simulated time starts then.
+    elapsed: float = 0.0
+
+    @classmethod
+    def of(cls, model: RoughBergomi) -> Self:
+        """Return the model as it is."""
+        return cls(**vars(model))
+
+    def with_(self, name: str, value: Any) -> Self:
+        """Return the model with one parameter replaced."""
+        return replace(self, **{name: value})
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A user's function may not pickle, and workers read only a scenario's cell variances.
+        return vars(self) | {"xi": None}
+
+    @once
+    def kernel(self) -> VolterraKernel:
+        """The kernel, less its factor sqrt(2 H)."""
+        return volterra_kernel(self.hurst, self.decay)
+
+    def log_variance_spread(self, time: float) -> float:
+        """Return the deviation of log v at a time."""
+        return self.eta * math.sqrt(2 * self.hurst * self.kernel.variance(time))
+
+    def kernel_means(self, edges: Floats) -> Floats:
+        """Return the kernel's mean over each cell."""
+        return np.asarray(np.diff(self.kernel._integral(edges)) / np.diff(edges))
+
+    def curve_factors(self, edges: Floats) -> Floats:
+        """Return what the driver's move multiplies xi by in each cell."""
+        if not self.driver_move:
+            return np.ones(len(edges) - 1)
+        return np.exp(self.driver_move * self.kernel_means(edges))
+
+    def on(self, edges: Floats) -> "Scenario":
+        """Return the model on a grid of simulated times."""
+        variances = cell_variances(self.xi, edges + self.elapsed) * self.curve_factors(edges)
+        return Scenario(self, float(edges[-1]), variances)
+
+    def up_to(self, maturity: float, steps: int) -> "Scenario":
+        """Return the model on even cells."""
+        return self.on(maturity * np.linspace(0, 1, steps + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A model up to one maturity, on one grid. Scenarios in a run share random numbers."""
+
+    model: Dynamics
+    maturity: float
+    cell_variances: Floats  # the integral of xi over each cell
+
+    @property
+    def hurst(self) -> float:
+        """The kernel's Hurst exponent, which is kept above 0."""
+        return self.model.kernel.alpha + 0.5
+
+    @property
+    def mean_vol(self) -> float:
+        """The root of the mean of xi, which is a variance swap's fair vol."""
+        return float((self.cell_variances.sum() / self.maturity) ** 0.5)
+
+    @property
+    def vol_of_vol(self) -> float:
+        """The volatility of variance when time is in units of the maturity: eta T**H."""
+        return float(self.model.eta * self.maturity**self.hurst)
+
+    @property
+    def kernel_maturity(self) -> float:
+        """The maturity that the convolution depends on. A power kernel's serves all maturities."""
+        return 1.0 if isinstance(self.model.kernel, PowerKernel) else self.maturity

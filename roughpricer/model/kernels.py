@@ -1,0 +1,282 @@
+"""Kernels g(x) = x**alpha L(x) of Brownian semistationary processes."""
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+
+_LOG_REACH = 200.0  # quadrature covers x from exp(-200) to exp(200); power tails are added on
+_PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+def graded_rule(log_low: float, log_high: float) -> tuple[Floats, Floats]:
+    """Return quadrature nodes and weights on panels of equal width in log x.
+
+    Powers and logarithms are smooth in log x, so one rule serves both a singularity at 0 and a
+    slow tail.
+    """
+    edges = np.linspace(log_low, log_high, max(1, math.ceil(log_high - log_low)) + 1)
+    half = np.diff(edges)[:, None] / 2
+    nodes = np.exp(edges[:-1, None] + half * (_PANEL_NODES + 1))
+    return nodes.ravel(), (nodes * half * _PANEL_WEIGHTS).ravel()
+
+
+def _integral(integrand: Callable[[Floats], Floats], upper: float = math.inf) -> float:
+    """Integrate from 0 a function that is close to a power at both ends; inf if it diverges."""
+    log_upper = min(math.log(upper), _LOG_REACH)
+    nodes, weights = graded_rule(-_LOG_REACH, log_upper)
+    with np.errstate(over="ignore", under="ignore"):
+        total = float(integrand(nodes) @ weights)
+        for end in (-_LOG_REACH, _LOG_REACH)[: 1 + math.isinf(upper)]:
+            points = np.exp([end - math.copysign(1, end), end])
+            inner, outer = integrand(points) * points
+            if abs(outer) > 1e-18 * abs(total):
+                total += outer / math.log(inner / outer) if inner > outer * (1 + 1e-9) else math.inf
+    return total
+
+
+def checked_alpha(alpha: object) -> float:
+    """Return a roughness index, if it is in (-1/2, 1/2)."""
+    return check.real("alpha", alpha, -0.5, 0.5, low_open=True, high_open=True)
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
+    """A kernel ``g(x) = x**alpha * L(x)``, with L slowly varying at 0. Call it to read g.
+
+    Its moments are those of the stationary process with unit volatility.
+
+    Parameters
+    ----------
+    alpha : float
+        The roughness index, in (-1/2, 1/2).
+    """
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        check.assign(self, alpha=checked_alpha(self.alpha))
+
+    @abstractmethod
+    def _slowly_varying(self, x: Floats) -> Floats:
+        """Return L(x)."""
+
+    def __call__(self, x: ArrayLike) -> Floats:
+        """Return g(x), for x > 0."""
+        points = np.asarray(x, dtype=np.float64)
+        return points**self.alpha * self._slowly_varying(points)
+
+    def variance(self, time: float = math.inf) -> float:
+        """Return the integral of g**2 from 0 to `time`.
+
+        Parameters
+        ----------
+        time : float, optional
+            With a time, this is the variance then of the truncated process, started at 0.
+            Without, it is the stationary variance.
+
+        Returns
+        -------
+        float
+            Infinite if the kernel has no stationary process.
+        """
+        return self._variance(time if time == math.inf else check.positive("time", time))
+
+    def autocovariance(self, lag: ArrayLike) -> Any:
+        """Return the covariance of X(t) and X(t + lag): a float, or an array for an array."""
+        variance = self.variance()
+        if math.isinf(variance):
+            raise check.InputError(
+                f"{self} has no stationary process, as its square is not integrable; "
+                "use a kernel that decays faster than x**-0.5"
+            )
+        return _at_lags(self._autocovariance, lag, variance)
+
+    def variogram(self, lag: ArrayLike) -> Any:
+        """Return E[(X(t + lag) - X(t))**2]: a float, or an array for an array."""
+        return _at_lags(self._variogram, lag, 0.0)
+
+    def _variance(self, time: float) -> float:
+        return _integral(lambda x: self(x) ** 2, time)
+
+    def _autocovariance(self, lag: float) -> float:
+        return _integral(lambda x: self(x) * self(x + lag))
+
+    def _variogram(self, lag: float) -> float:
+        # Twice (variance - autocovariance) would cancel at short lags.
+        return self._variance(lag) + _integral(lambda x: (self(x + lag) - self(x)) ** 2)
+
+
+def _at_lags(moment: Callable[[float], float], lag: ArrayLike, at_zero: float) -> Any:
+    lags = np.abs(check.reals("lag", np.ravel(lag)))
+    return np.reshape([moment(h) if h else at_zero for h in lags.tolist()], np.shape(lag))[()]
+
+
+@dataclass(frozen=True)
+class PowerKernel(Kernel):
+    """The kernel ``x**alpha`` of rough Bergomi.
+
+    It has no stationary process, so only the truncated one can be simulated. Its variogram is the
+    limit long after the start, which is that of fractional Brownian motion.
+
+    Parameters
+    ----------
+    alpha : float
+        The roughness index, in (-1/2, 1/2).
+    """
+
+    def _slowly_varying(self, x: Floats) -> Floats:
+        return np.ones_like(x)
+
+    def _variance(self, time: float) -> float:
+        return float(self._variances(np.asarray(time)))
+
+    def _variances(self, times: Floats) -> Floats:
+        return times ** (2 * self.alpha + 1) / (2 * self.alpha + 1)
+
+    def _integral(self, times: Floats) -> Floats:
+        return times ** (self.alpha + 1) / (self.alpha + 1)
+
+    def _variogram(self, lag: float) -> float:
+        alpha = self.alpha
+        scale = math.gamma(alpha + 1) ** 2 / math.gamma(2 * alpha + 2) / math.cos(math.pi * alpha)
+        return float(scale * lag ** (2 * alpha + 1))
+
+
+@dataclass(frozen=True)
+class GammaKernel(Kernel):
+    """The kernel ``x**alpha * exp(-decay * x)`` of the paper's Example 2.3.
+
+    Its process has the Matérn covariance.
+
+    Parameters
+    ----------
+    alpha : float
+        The roughness index, in (-1/2, 1/2).
+    decay : float
+        The positive rate of mean reversion.
+
+    Examples
+    --------
+    >>> GammaKernel(alpha=0.0, decay=2.0).variance()
+    0.25
+    """
+
+    decay: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check.assign(self, decay=check.positive("decay", self.decay))
+
+    def _slowly_varying(self, x: Floats) -> Floats:
+        return np.exp(-self.decay * x)
+
+    def _variance(self, time: float) -> float:
+        return float(self._variances(np.asarray(time)))
+
+    def _variances(self, times: Floats) -> Floats:
+        return _lower_gamma(2 * self.alpha + 1, 2 * self.decay, times)
+
+    def _integral(self, times: Floats) -> Floats:
+        return _lower_gamma(self.alpha + 1, self.decay, times)
+
+    def _autocovariance(self, lag: float) -> float:
+        order = self.alpha + 0.5
+        scale = math.gamma(self.alpha + 1) / math.sqrt(math.pi)
+        return float(
+            scale * (lag / (2 * self.decay)) ** order * special.kv(order, self.decay * lag)
+        )
+
+
+def _lower_gamma(shape: float, rate: float, times: Floats) -> Floats:
+    """Return the integral of ``x**(shape - 1) exp(-rate x)`` from 0 to each time."""
+    return np.asarray(math.gamma(shape) * special.gammainc(shape, rate * times) / rate**shape)
+
+
+#: The kernels of the pricing model. Their L is an exponential, and their moments take arrays.
+VolterraKernel = PowerKernel | GammaKernel
+
+
+def volterra_kernel(hurst: float, decay: float = 0.0) -> VolterraKernel:
+    """Return the model's kernel, less its factor sqrt(2 H)."""
+    alpha = max(hurst, 1e-12) - 0.5
+    return GammaKernel(alpha, decay) if decay > 1e-12 else PowerKernel(alpha)
+
+
+@dataclass(frozen=True)
+class PowerLawKernel(Kernel):
+    """The kernel ``x**alpha * (1 + x)**(beta - alpha)`` of the paper's Example 2.4.
+
+    Its process has long memory for beta > -1.
+
+    Parameters
+    ----------
+    alpha : float
+        The roughness index, in (-1/2, 1/2).
+    beta : float
+        The power of the tail, below -1/2.
+    """
+
+    beta: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check.assign(self, beta=check.real("beta", self.beta, high=-0.5, high_open=True))
+
+    def _slowly_varying(self, x: Floats) -> Floats:
+        return (1 + x) ** (self.beta - self.alpha)
+
+    def _variance(self, time: float) -> float:
+        head, tail = 2 * self.alpha + 1, -2 * self.beta - 1
+        return float(special.beta(head, tail) * special.betainc(head, tail, 1 / (1 + 1 / time)))
+
+
+@dataclass(frozen=True)
+class CustomKernel(Kernel):
+    """The kernel ``x**alpha * slowly_varying(x)``. Its moments come from quadrature.
+
+    Parameters
+    ----------
+    alpha : float
+        The roughness index, in (-1/2, 1/2).
+    slowly_varying : callable
+        L(x) for an array of x > 0: finite, smooth and slowly varying at 0.
+
+    Examples
+    --------
+    >>> kernel = CustomKernel(0.0, lambda x: np.exp(-2 * x))
+    >>> round(kernel.variance(), 10)
+    0.25
+    """
+
+    slowly_varying: Callable[[Floats], ArrayLike]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._slowly_varying(np.array([0.5, 1.0]))
+
+    def _slowly_varying(self, x: Floats) -> Floats:
+        try:
+            with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+                values = np.asarray(self.slowly_varying(x), dtype=np.float64)
+            values = np.broadcast_to(values, x.shape)
+        except (TypeError, ValueError) as error:
+            raise check.InputTypeError(
+                "slowly_varying must be a function from an array of x to an array of the same "
+                f"shape, such as lambda x: np.exp(-x); got {check.shown(self.slowly_varying)}"
+            ) from error
+        if (bad := ~np.isfinite(values)).any():
+            raise check.InputError(
+                f"slowly_varying({x[bad].flat[0]:g}) is {values[bad].flat[0]}; "
+                "it must be finite for every x > 0"
+            )
+        return values

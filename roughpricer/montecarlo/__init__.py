@@ -1,1 +1,0 @@
-"""Monte Carlo machinery: settings, plans, blocks of paths, estimators and extrapolation."""

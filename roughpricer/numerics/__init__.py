@@ -1,0 +1,1 @@
+"""Array libraries, their derivatives, and random numbers."""

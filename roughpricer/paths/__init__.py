@@ -1,0 +1,1 @@
+"""What a payoff reads of simulated paths, whichever scheme made them."""

@@ -1,0 +1,49 @@
+"""The times at which payoffs read their paths, and what they read there."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+
+#: As a share of the maturity. It is three seconds in ten years.
+SAME_TIME = 1e-8
+
+
+class Needs(NamedTuple):
+    """What a payoff reads, beyond the law of the last spot. Only that much is simulated."""
+
+    times: tuple[float, ...] = ()
+    grid: bool = False  # the spot at every grid point
+    variance: bool = False  # v on the grid
+    integrals: bool = False  # the variance integrated up to each time
+
+
+class Timeline(NamedTuple):
+    """A maturity, and what is read of the paths up to it."""
+
+    maturity: float
+    needs: Needs
+
+    @classmethod
+    def serving(cls, maturity: float, every: Sequence[Needs]) -> "Timeline":
+        """Return what serves several payoffs."""
+        times = tuple(sorted({float(time) for needs in every for time in needs.times}))
+        flags = (any(column) for column in zip(*(needs[1:] for needs in every), strict=True))
+        return cls(maturity, Needs(times, *flags))
+
+    @property
+    def ends(self) -> Floats:
+        """Today, the fixings and the maturity. Times that differ only by rounding are one."""
+        ends, least = np.union1d([0.0, self.maturity], self.needs.times), SAME_TIME * self.maturity
+        return np.append(0.0, ends[(np.diff(ends, append=np.inf) > least) & (ends > least)])
+
+    @property
+    def periods(self) -> int:
+        """The number of stretches between those."""
+        return len(self.ends) - 1
+
+    def rows(self, steps: Any) -> Any:
+        """Return about how many numbers a path of `steps` holds."""
+        return self.periods + steps * (self.needs.grid or self.needs.variance)

@@ -1,1 +1,0 @@
-"""Smiles, surfaces, paths, contracts, Greeks and VIX."""

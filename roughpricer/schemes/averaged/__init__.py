@@ -1,0 +1,1 @@
+"""The averaged scheme, which gives prices to a tolerance."""

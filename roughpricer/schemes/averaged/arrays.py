@@ -1,0 +1,158 @@
+"""The averaged scheme as array code: the reference, the NumPy backend and the GPU backend.
+
+Equation numbers are those of docs/averaged.md. Cells run down the rows, and each column is a
+sample. An axis of length 2 ahead of those holds a path and its mirror image.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats, Ints
+from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.numerics import sobol
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.stream import Stream
+from roughpricer.paths.law import TILTS, Law
+from roughpricer.schemes.averaged.grids import Grid
+from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients
+from roughpricer.statistics.moments import Layout, block_moments
+
+
+class PathSums(NamedTuple):
+    """The sums of equation (9), which are all that the spot's law needs of a path."""
+
+    noise: Array  # I
+    shared_variance: Array  # Qc, the variance of I given the volatility
+    own_variance: Array  # s**2, the variance of log S given the driver
+    variance_correction: Array
+    skew_correction: Array
+
+
+def path_sums(
+    arrays: ArrayLibrary, coefficients: CellCoefficients, exponent: Array, increments: Array
+) -> PathSums:
+    """Return equation (9), with shape (2, periods, samples).
+
+    The coefficients are on the device. All but `scale`, a column, have a row for each period.
+    """
+    xp = arrays.xp
+    vols = coefficients.scale * xp.exp(xp.stack([exponent, -exponent]))  # f, of equation (8)
+    moves = vols * xp.stack([increments, -increments])
+    squares = vols * vols
+    cubes = squares * vols
+    return PathSums(
+        coefficients.noise @ moves,
+        coefficients.shared_variance @ squares,
+        coefficients.own_variance @ squares,
+        coefficients.feedback @ (vols * moves) - coefficients.leverage @ cubes,
+        coefficients.skew @ cubes,
+    )
+
+
+def _by_scenario(
+    arrays: ArrayLibrary, plan: AveragedPlan, normals: Array, periods: Sequence[Ints]
+) -> Iterator[list[PathSums]]:
+    """Yield each scenario's sums for each level, over the periods between the given edges."""
+    dtype = plan.stream.dtype
+    members = [
+        arrays.upload(np.repeat(np.eye(len(edges) - 1), np.diff(edges), axis=1), dtype)
+        for edges in periods
+    ]
+    drivers = [
+        arrays.upload(level.grid.bridge_matrix, dtype) @ normals[: level.grid.cells, :]
+        for level in plan.levels
+    ]
+    for scenario, convolution in enumerate(plan.convolutions):
+        if scenario == 0 or convolution != plan.convolutions[scenario - 1]:
+            processes = [
+                arrays.upload(level.weights[convolution], dtype) @ z
+                for level, z in zip(plan.levels, drivers, strict=True)
+            ]
+        by_level = []
+        for level, z, process, member in zip(plan.levels, drivers, processes, members, strict=True):
+            rows = arrays.upload([part[scenario] for part in level.coefficients], dtype)
+            scale = rows[0, :, None]
+            others = (rows[at, None, :] * member for at in range(1, rows.shape[0]))
+            exponent = process * float(plan.vol_of_vols[scenario])
+            by_level.append(path_sums(arrays, CellCoefficients(scale, *others), exponent, z))
+        yield by_level
+
+
+def period_sums(
+    arrays: ArrayLibrary, plan: AveragedPlan, periods: Sequence[Ints], samples: range
+) -> list[Array]:
+    """See `Backend.period_sums`."""
+    xp = arrays.xp
+    normals = sobol.normals(arrays, plan.stream, plan.coordinates, samples)
+    by_level = zip(*_by_scenario(arrays, plan, normals, periods), strict=True)
+    stacks = (xp.stack([xp.stack(list(sums)) for sums in level]) for level in by_level)
+    return [xp.permute_dims(stack, (0, 1, 3, 2, 4)) for stack in stacks]
+
+
+def increments(
+    arrays: ArrayLibrary, stream: Stream, grid: Grid, coordinates: Ints, samples: range
+) -> Array:
+    """See `Backend.increments`."""
+    normals = sobol.normals(arrays, stream, coordinates, samples)
+    return arrays.upload(grid.bridge_matrix, stream.dtype) @ normals
+
+
+def path_controls(arrays: ArrayLibrary, sums: PathSums, rho: float, mean_variance: float) -> Array:
+    """Return the control variates (11) of whole paths, with shape (2, controls, samples)."""
+    xp, deviation = arrays.xp, mean_variance**0.5
+    noise = sums.noise / deviation
+    variance = sums.shared_variance / mean_variance
+    # The forward is close to 1 at short maturities, so its excess needs expm1.
+    excess = xp.expm1(rho * sums.noise - rho**2 / 2 * sums.shared_variance)
+    rows = [
+        sums.own_variance / mean_variance + rho**2 * variance - 1,
+        noise,
+        excess / deviation,
+        (1 + excess) * (sums.variance_correction + sums.skew_correction) / mean_variance,
+        *(xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in TILTS),
+    ]
+    return xp.concat(rows, axis=1)
+
+
+def law_of(arrays: ArrayLibrary, sums: PathSums, rho: float) -> Law:
+    """Return the law of the last spot over its forward, whose options are equation (10)."""
+    return Law(
+        arrays,
+        rho * sums.noise - rho**2 / 2 * sums.shared_variance,
+        arrays.xp.sqrt(sums.own_variance + TINY_DEVIATION**2),
+        (sums.variance_correction, sums.skew_correction),
+    )
+
+
+def option_moments(
+    arrays: ArrayLibrary, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+) -> Floats:
+    """See `Backend.averaged_moments`. Only the moments leave the device."""
+    xp = arrays.xp
+    normals = sobol.normals(arrays, plan.stream, plan.coordinates, samples)
+    end_control = normals[:1, :] ** 2 - 1  # the bridge's first normal is W(1)
+    moments = []
+    whole = [np.array([0, level.grid.cells]) for level in plan.levels]
+    for scenario, by_level in enumerate(_by_scenario(arrays, plan, normals, whole)):
+        rho = float(plan.rhos[scenario])
+        mean_variance = float(plan.mean_variances[scenario])
+        rows = [
+            xp.mean(path_controls(arrays, sums, rho, mean_variance), axis=0) for sums in by_level
+        ]
+        payoffs = [
+            xp.mean(law_of(arrays, sums, rho).smile(log_strikes[scenario]), axis=0)
+            for sums in by_level
+        ]
+        by_strike = xp.reshape(xp.stack(payoffs, axis=1), (-1, len(samples)))
+        variables = xp.concat([xp.ones_like(end_control), end_control, *rows, by_strike])
+        moments.append(
+            block_moments(arrays, variables[None, ...], Layout(plan.regressors), block)[:, 0, :]
+        )
+    return arrays.download(xp.stack(moments, axis=1))
+
+
+def values_per_sample(plan: AveragedPlan, strikes: int) -> int:
+    """Return about how many numbers `option_moments` holds at once for each sample."""
+    return 20 * plan.steps + 16 * strikes + 8 * (plan.regressors + strikes * len(plan.levels))

@@ -1,0 +1,68 @@
+"""What a backend needs to run the averaged scheme: small float64 arrays, built on the CPU."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from roughpricer._arrays import Floats, Ints
+from roughpricer.numerics.stream import Stream
+from roughpricer.paths.law import TILTS
+from roughpricer.schemes.averaged.grids import Grid
+
+#: Q, I, the forward, the forward times the corrections, and the tilted martingales.
+CONTROLS_PER_LEVEL = 4 + len(TILTS)
+
+
+class CellCoefficients(NamedTuple):
+    """What multiplies a cell's powers of f and z in the sums of equation (9), docs/averaged.md.
+
+    Each has shape (scenarios, cells). With y the grid's process, ``f = scale * exp(a y / 2)``.
+    """
+
+    scale: Floats
+    noise: Floats  # of f z, in I
+    shared_variance: Floats  # of f**2, in Qc
+    own_variance: Floats  # of f**2, in s**2
+    feedback: Floats  # of f**2 z, in the variance correction
+    leverage: Floats  # of f**3, taken from the variance correction
+    skew: Floats  # of f**3, in the skew correction
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """The scheme on one of the nested grids."""
+
+    stride: int  # the finest grid's cells in one of these
+    grid: Grid
+    weights: Floats  # (convolutions, cells, cells), below the diagonal
+    coefficients: CellCoefficients
+
+
+@dataclass(frozen=True, eq=False)
+class AveragedPlan:
+    """Scenarios (maturities or bumps) that share Sobol points, on nested grids from fine to coarse.
+
+    A sample is an antithetic pair of paths. Scenarios with the same weights share a convolution.
+    """
+
+    stream: Stream
+    levels: tuple[Level, ...]
+    convolutions: Ints  # (scenarios,): which weights each takes
+    vol_of_vols: Floats  # (scenarios,): a / 2
+    rhos: Floats  # (scenarios,)
+    mean_variances: Floats  # (scenarios,): E[Q]
+    coordinates: Ints  # (cells,): which of a Sobol point's feed the driver's bridge
+
+    @property
+    def steps(self) -> int:
+        """The number of cells in the finest grid."""
+        return self.levels[0].grid.cells
+
+    @property
+    def scenarios(self) -> int:
+        """The number of scenarios."""
+        return len(self.rhos)
+
+    @property
+    def regressors(self) -> int:
+        """The number of regressors: the constant 1, W(T)**2 - T, and a set for each level."""
+        return 2 + CONTROLS_PER_LEVEL * len(self.levels)

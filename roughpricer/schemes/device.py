@@ -1,0 +1,130 @@
+"""What the schemes ask of a device. Each backend derives from this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from roughpricer._arrays import Array, Floats, Ints, Reals
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.stream import Component, Stream
+from roughpricer.paths import bridges
+from roughpricer.paths.bridges import Bridges
+from roughpricer.schemes.averaged import arrays as averaged
+from roughpricer.schemes.averaged.arrays import PathSums
+from roughpricer.schemes.averaged.grids import Grid
+from roughpricer.schemes.averaged.plan import AveragedPlan
+from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
+from roughpricer.schemes.hybrid.filters import Filter
+from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
+
+
+class Backend(ABC):
+    """Computes on a range of samples. Results depend only on the arguments.
+
+    Those that are not abstract are array code, which a backend may replace with its own kernels.
+    Methods may be called from several threads at once. Results of the type `Array`, or that hold
+    it, stay on the device, and may be used only inside `in_batches`. The others are on the host.
+    """
+
+    #: As a user would ask for it.
+    name: str
+    #: Whether the work runs on a device, which wants few large calls instead of host threads.
+    on_device: bool
+    #: The sample-steps that one task should hold: enough to hide overhead, few enough to interrupt.
+    task_size: int
+
+    @property
+    @abstractmethod
+    def arrays(self) -> ArrayLibrary:
+        """The library that array code runs on."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, str]:
+        """Return the device and the versions of what runs on it."""
+
+    @abstractmethod
+    def device_bytes(self) -> int:
+        """Return the most device memory held so far."""
+
+    @abstractmethod
+    def in_batches(
+        self, job: Callable[[range], Reals], samples: range, block: int, sample_bytes: int
+    ) -> Reals:
+        """Run array code on batches of whole blocks that fit, and join its results by row."""
+
+    @abstractmethod
+    def normals(
+        self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
+    ) -> Array:
+        """Return the stream's normals, with shape (samples, steps)."""
+
+    @abstractmethod
+    def filtered(
+        self, process: Filter, stream: Stream, samples: range, sigma: Reals | None = None
+    ) -> Reals:
+        """Return a filter's outputs, with shape (samples, outputs).
+
+        `sigma`, of shape (samples, cells), multiplies the normals of each cell.
+        """
+
+    @abstractmethod
+    def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
+        """Return I and Q of each path."""
+
+    @abstractmethod
+    def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
+        """Return the flat `Moments` of each block of samples, in the plan's layout.
+
+        `log_strikes` has shape (scenarios, strikes), and the result (blocks, scenarios, moments).
+        The payoffs are those of out-of-the-money options, then of a digital call at the forward,
+        which gives the skew.
+        """
+
+    def averaged_moments(
+        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+    ) -> Floats:
+        """Return the flat `Moments` of each block, with shape (blocks, scenarios, moments).
+
+        The payoffs are those of `sums`, by strike and within that by level. The samples are whole
+        Sobol points, and a block is a multiple of 256 of them.
+        """
+        job = partial(averaged.option_moments, self.arrays, plan, log_strikes, block=block)
+        sample_bytes = 8 * averaged.values_per_sample(plan, log_strikes.shape[1])
+        return self.in_batches(job, samples, block, sample_bytes)
+
+    def period_sums(
+        self, plan: AveragedPlan, periods: Sequence[Ints], samples: range
+    ) -> list[Array]:
+        """Return each level's `PathSums`, over the periods between the edges listed for it.
+
+        Each has shape (scenarios, sums, periods, 2, samples).
+        """
+        return averaged.period_sums(self.arrays, plan, periods, samples)
+
+    def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
+        """Return a Brownian motion's increments from Sobol points: (cells, samples), variance 1."""
+        return averaged.increments(self.arrays, stream, grid, coordinates, samples)
+
+    def spot_paths(
+        self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
+    ) -> SpotPaths:
+        """Return the averaged scheme's spot at the fixings, from arrays of (periods, paths)."""
+        return spot_paths(self.arrays, sums, normals, rho, with_slopes=with_slopes)
+
+    @abstractmethod
+    def trajectories(
+        self, plan: EulerPlan, observations: Observations, samples: range
+    ) -> Trajectories:
+        """Return paths by the Euler step."""
+
+    def survival(self, paths: Bridges) -> Array:
+        """Return the chance that each path's height stays above 0, as one row."""
+        return bridges.survival(self.arrays, paths)
+
+    def highest(self, paths: Bridges, stream: Stream, samples: range) -> Array:
+        """Return a draw of each path's greatest height, as one row."""
+        cells, count = paths.factors.shape
+        normals = self.normals(stream, samples, Component.EXTREME, 2 * cells)
+        return bridges.highest(
+            self.arrays, paths, bridges.exponentials_of(self.arrays, normals, count)
+        )

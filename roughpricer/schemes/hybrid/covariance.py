@@ -1,0 +1,90 @@
+"""The law of one cell's Brownian increment and Wiener integrals of a power function."""
+
+import numpy as np
+from scipy.special import hyp2f1
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer.model.kernels import checked_alpha
+
+MAX_KAPPA = 32
+
+
+def cell_means(power: float, cells: Floats) -> Floats:
+    """Return the mean of ``x**power`` over [k - 1, k] for each k, free of cancellation."""
+    with np.errstate(divide="ignore"):
+        share = -np.expm1((power + 1) * np.log1p(-1 / cells))
+    means: Floats = cells ** (power + 1) * share / (power + 1)
+    return means
+
+
+def cell_covariance(alpha: float, kappa: int, n: float) -> Floats:
+    """Return the covariance of the Gaussian vector that the hybrid scheme draws in each cell.
+
+    This is the matrix (3.5) of the paper. Entry 0 of the vector is the Brownian increment over a
+    cell of length 1/n. Entry k is the integral over the cell of ``(k/n - s)**alpha dW(s)``.
+
+    Parameters
+    ----------
+    alpha : float
+        The roughness index, in (-1/2, 1/2).
+    kappa : int
+        The number of Wiener integrals, from 0 to 32.
+    n : float
+        Cells per unit of time.
+
+    Returns
+    -------
+    ndarray of shape (kappa + 1, kappa + 1)
+
+    Examples
+    --------
+    >>> cell_covariance(-0.25, 1, 1).round(4)
+    array([[1.    , 1.3333],
+           [1.3333, 2.    ]])
+    """
+    alpha = checked_alpha(alpha)
+    kappa = check.whole("kappa", kappa, 0, MAX_KAPPA)
+    n = check.positive("n", n)
+    lags = np.arange(1.0, kappa + 1)
+
+    def primitive(near: Floats, far: Floats) -> Floats:
+        series = hyp2f1(-alpha, 1, alpha + 2, near / far)
+        return np.asarray(near ** (alpha + 1) * far**alpha * series / (alpha + 1))
+
+    covariance = np.diag(np.concatenate([[1.0], cell_means(2 * alpha, lags)]))
+    covariance[0, 1:] = covariance[1:, 0] = cell_means(alpha, lags)
+    rows, columns = np.triu_indices(kappa, 1)
+    near, far = lags[rows], lags[columns]
+    cross = primitive(near, far) - primitive(near - 1, far - 1)
+    covariance[rows + 1, columns + 1] = covariance[columns + 1, rows + 1] = cross
+    scales = n ** -np.concatenate([[0.5], np.full(kappa, alpha + 0.5)])
+    return np.asarray(covariance * np.outer(scales, scales))
+
+
+def semidefinite_cholesky(covariance: Floats, scale: float) -> Floats:
+    """Return a lower triangular factor of a covariance that may be singular.
+
+    A tiny multiple of `scale` is added to the diagonal. Pivoting would do too, but this factor is
+    smooth in the parameters, and its leading block does not change as the matrix grows, which
+    lets different schemes share innovations.
+    """
+    for jitter in 10.0 ** np.arange(-14, -8):
+        try:
+            return np.linalg.cholesky(covariance + np.diag([jitter * scale] * len(covariance)))
+        except np.linalg.LinAlgError:
+            continue
+    raise check.InputError("the kernel's covariance is not positive semidefinite; use Hybrid()")
+
+
+def residual_factor(alpha: float, kappa: int) -> Floats:
+    """Factor what a unit cell's increment leaves unexplained in its Wiener integrals.
+
+    Row c holds the loadings of the `kappa` integrals on the c-th extra normal. The covariance is
+    numerically singular from about kappa = 6, so rows that carry nothing are left out.
+    """
+    covariance = cell_covariance(alpha, kappa, 1)
+    residual = covariance[1:, 1:] - np.outer(covariance[0, 1:], covariance[0, 1:])
+    loadings = semidefinite_cholesky(residual, 1.0).T
+    carrying = np.flatnonzero((loadings**2).sum(axis=1) > 1e-12)
+    return loadings[: carrying[-1] + 1 if carrying.size else 0]

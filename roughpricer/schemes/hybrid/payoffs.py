@@ -1,0 +1,49 @@
+"""From simulated paths to control variates and option values, as array code.
+
+Given the driver, log S(T) is Gaussian, so a European option's value on a path is Black's formula.
+Equation numbers are those of docs/method.md.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats
+from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.paths.law import TILTS, Law
+from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals
+
+
+def conditional_law(arrays: ArrayLibrary, noise: Array, variance: Array, correlation: float) -> Law:
+    """Return the law of S(T), given I and Q: equation (M5)."""
+    deviation = arrays.xp.sqrt((1 - correlation**2) * variance + TINY_DEVIATION**2)
+    return Law(arrays, correlation * noise - correlation**2 / 2 * variance, deviation)
+
+
+def level_controls(
+    xp: Any, plan: EulerPlan, integrals: Integrals, index: int, level: int
+) -> list[Array]:
+    """Return the control variates (M6) of one scenario and level, each a row with mean 0."""
+    deviation = float(np.sqrt(plan.mean_variances[index]))
+    noise = integrals.noise[index, level, ...] / deviation
+    variance = integrals.variance[index, level, ...] / deviation**2
+    tilts = (plan.rho * deviation, *TILTS)
+    martingales = (xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in tilts)
+    return [(pair[:1, :] + pair[1:, :]) / 2 for pair in (variance - 1, noise, *martingales)]
+
+
+def regression_rows(
+    arrays: ArrayLibrary, plan: EulerPlan, integrals: Integrals, index: int, log_strikes: Floats
+) -> Array:
+    """Return one scenario's variables for `Backend.sums`, with shape (variables, samples)."""
+    xp, end = arrays.xp, integrals.driver[None, :]
+    rows = [xp.ones_like(end)]
+    if plan.conditional:
+        rows.append(end**2 - 1)
+        for level in range(len(plan.strides)):
+            rows += level_controls(xp, plan, integrals, index, level)
+    noise, variance = (part[index, ..., None, :] for part in (integrals.noise, integrals.variance))
+    values = conditional_law(arrays, noise, variance, plan.correlation).smile(log_strikes)
+    by_strike = xp.permute_dims(xp.mean(values, axis=1), (1, 0, 2))
+    return xp.concat([*rows, xp.reshape(by_strike, (-1, end.shape[1]))])

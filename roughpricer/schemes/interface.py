@@ -1,0 +1,140 @@
+"""What every scheme knows: its limits, its levels, its cost, and how to draw."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer.model.dynamics import Dynamics, Scenario
+from roughpricer.numerics.stream import Stream
+from roughpricer.paths.timeline import Timeline
+from roughpricer.schemes.device import Backend
+from roughpricer.schemes.model_paths import ModelPaths
+from roughpricer.statistics.extrapolation import Levels
+from roughpricer.statistics.regression import Estimate
+from roughpricer.statistics.tolerance import Policy
+
+
+class Sampling(NamedTuple):
+    """What is drawn, besides the model and its grid."""
+
+    stream: Stream
+    controlled: bool  # by antithetic pairs and conditioning
+    strides: tuple[int, ...] = (1,)  # of the levels
+    buckets: bool = False  # whether the first model gives its tangents in the curve
+
+
+class OptionSimulation(Protocol):
+    """European options in scenarios that one call to a backend serves. It pickles."""
+
+    @property
+    def block(self) -> int:
+        """The samples that are summed together."""
+
+    @property
+    def cost(self) -> float:
+        """The work of a sample, in time steps of one smile."""
+
+    def __call__(self, backend: Backend, samples: range, block: int) -> Floats:
+        """Return each block's sums for each scenario."""
+
+    def estimates(self, sums: Floats) -> list[Estimate]:
+        """Return each scenario's options, then its digital at the forward, on every level."""
+
+
+class PathSimulation(Protocol):
+    """Plans for some models on shared random numbers. It travels to workers, so it pickles."""
+
+    def paths(self, backend: Backend, samples: range) -> Iterator[tuple[int, int, ModelPaths]]:
+        """Yield each model's number, each level's number, and the paths."""
+
+
+class Scheme(ABC):
+    """A way to simulate the model. Its attributes serve the engine, and are not public."""
+
+    #: As the command line spells it.
+    name: ClassVar[str]
+    least_steps: ClassVar[int] = 1
+    most_steps: ClassVar[int]
+    default_steps: ClassVar[int]
+    #: Samples come in this many independent scramblings. At 1, every sample is independent.
+    scramblings: ClassVar[int] = 1
+    #: Whether cells end on a contract's fixings. If not, they are even, and bridges join them.
+    follows_fixings: ClassVar[bool] = False
+    #: Whether it needs its coarser grids even at fixed sizes.
+    extrapolates: ClassVar[bool] = False
+    #: How smiles are run to a tolerance, and how contracts are.
+    policy: ClassVar[Policy]
+    price_policy: ClassVar[Policy]
+
+    @property
+    def has_small_error(self) -> bool:
+        """Whether coarser grids see all its bias. They share the finest one's Gaussian process."""
+        return True
+
+    def checked_steps(self, steps: object) -> int:
+        """Return `steps`, if the scheme can take that many."""
+        name = "steps" if self.name == "hybrid" else f"steps of the {self.name.title()} scheme"
+        return check.whole(name, steps, self.least_steps, self.most_steps)
+
+    def refusal(self, paths: int | None, estimator: str) -> str:
+        """Say why it cannot run with these settings, if it cannot."""
+        return ""
+
+    def obstacle(self, timeline: Timeline) -> str:
+        """Say why it cannot give what a payoff reads, if it cannot."""
+        return ""
+
+    @abstractmethod
+    def pilot(self) -> dict[str, Any]:
+        """Return the engine's settings for a quick smile that locates deltas."""
+
+    @abstractmethod
+    def step_cost(self, steps: Any) -> Any:
+        """Return the rough cost of one time step, relative to the default hybrid scheme's."""
+
+    @abstractmethod
+    def path_cost(self, steps: Any, payoff_cost: Any, levels: int) -> Any:
+        """Return the rough cost of a sample's paths and a payoff on them, in the same unit."""
+
+    @abstractmethod
+    def smile_levels(
+        self, hurst: float, steps: int, extrapolate: bool | None, *, to_tolerance: bool
+    ) -> Levels:
+        """Return a smile's nested grids."""
+
+    @abstractmethod
+    def contract_levels(
+        self, hurst: float, timeline: Timeline, steps: int, extrapolate: bool | None
+    ) -> Levels:
+        """Return a contract's nested grids."""
+
+    @abstractmethod
+    def first_steps(self, timeline: Timeline) -> int:
+        """Return the steps that a contract starts with, under a tolerance."""
+
+    def steps_taken(self, timeline: Timeline, steps: int) -> int:
+        """Return the number of cells that a contract gets when `steps` are asked for."""
+        return steps
+
+    @abstractmethod
+    def option_simulations(
+        self, scenarios: Sequence[Scenario], log_strikes: Floats, sampling: Sampling
+    ) -> Sequence[OptionSimulation]:
+        """Serve scenarios in order, each with its row of strikes, on the same random numbers."""
+
+    @abstractmethod
+    def path_simulations(
+        self, models: Sequence[Dynamics], timeline: Timeline, steps: int, sampling: Sampling
+    ) -> Sequence[PathSimulation]:
+        """Serve models with few simulations."""
+
+
+def equal_runs(keys: Sequence[object]) -> list[slice]:
+    """Return the stretches of equal keys."""
+    ends = np.cumsum([len(list(members)) for _, members in groupby(keys)]).tolist()
+    return list(map(slice, [0, *ends], ends))

@@ -1,0 +1,1 @@
+"""Implied vols: smiles, surfaces, their Jacobian and the VIX."""

@@ -1,0 +1,122 @@
+"""Implied vols of European options, for many maturities from one simulation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.engine.runner import Runner
+from roughpricer.engine.settings import (
+    DEFAULT_TOLERANCE,
+    MonteCarlo,
+    fixed_samples,
+    fixed_steps,
+    paths_per_sample,
+)
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.smiles.sums import OptionSums
+from roughpricer.smiles.vols import AtTheMoney, Vols, read_at_the_money, read_vols
+from roughpricer.statistics.extrapolation import Levels
+from roughpricer.statistics.regression import Estimate
+from roughpricer.statistics.tolerance import Goal, Policy, run_to_tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Expiry:
+    """The options wanted at one maturity."""
+
+    maturity: float
+    log_strikes: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """What a run found at one maturity."""
+
+    found: Vols
+    at_the_money: AtTheMoney
+    steps: int
+
+
+def levels_of(engine: MonteCarlo, steps: int, hurst: float, *, to_tolerance: bool) -> Levels:
+    """Return the nested grids that an engine runs a smile on."""
+    return engine.scheme.smile_levels(hurst, steps, engine.extrapolate, to_tolerance=to_tolerance)
+
+
+class _Smiles:
+    """Smiles on one grid, whose samples can grow."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        model: RoughBergomi,
+        expiries: Sequence[Expiry],
+        steps: int,
+        *,
+        to_tolerance: bool,
+    ) -> None:
+        levels = levels_of(runner.engine, steps, model.hurst, to_tolerance=to_tolerance)
+        self._dtype, self._steps, self._levels = runner.engine.dtype, steps, levels
+        dynamics = Dynamics.of(model)
+        self._scenarios = {e: dynamics.up_to(e.maturity, steps) for e in expiries}
+        # The padding is k = 0, so the option after the last strike is at the money.
+        strikes = np.zeros((len(expiries), 1 + max(len(e.log_strikes) for e in expiries)))
+        for row, expiry in zip(strikes, expiries, strict=True):
+            row[: len(expiry.log_strikes)] = expiry.log_strikes
+        self._sums = OptionSums(runner, list(self._scenarios.values()), strikes, levels)
+
+    def extend(self, expiries: Sequence[Expiry], samples: int) -> list[Priced]:
+        """Bring these expiries up to `samples`. The others can never be extended again."""
+        estimates = self._sums.extend([self._scenarios[expiry] for expiry in expiries], samples)
+        return list(map(self._read, expiries, estimates))
+
+    def _read(self, expiry: Expiry, estimate: Estimate) -> Priced:
+        strikes = np.append(expiry.log_strikes, 0.0)
+        maturity, levels = expiry.maturity, self._levels
+        options = estimate[: len(strikes)]
+        vols = read_vols(options, strikes, maturity, levels, self._dtype)
+        centre = read_at_the_money(vols[-1:], options[-1:], estimate[-1:], maturity, levels)
+        return Priced(vols[:-1], centre, self._steps)
+
+
+def price_at_fixed_sizes(
+    runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry]
+) -> list[Priced]:
+    """Run the engine's paths and steps."""
+    engine = runner.engine
+    smiles = _Smiles(runner, model, expiries, fixed_steps(engine), to_tolerance=False)
+    return smiles.extend(expiries, fixed_samples(engine))
+
+
+def price_to_tolerance(
+    runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], tolerance: float
+) -> list[Priced]:
+    """Refine each maturity until every strike that its budget can reach is within tolerance."""
+    engine = runner.engine
+    policy = engine.scheme.policy
+    looseness = tolerance / DEFAULT_TOLERANCE
+
+    def start(
+        group: Sequence[Expiry], steps: int
+    ) -> Callable[[Sequence[Expiry], int], list[Priced]]:
+        return _Smiles(runner, model, group, steps, to_tolerance=True).extend
+
+    def sample_cost(steps: Floats) -> Floats:
+        cost = steps * engine.scheme.step_cost(steps) * paths_per_sample(engine)
+        return np.where(steps <= engine.scheme.most_steps, cost, np.inf)
+
+    goal = Goal(tolerance, policy.budget(looseness), sample_cost)
+    results = run_to_tolerance(
+        dict.fromkeys(expiries, goal), policy, policy.first_steps(looseness), start
+    )
+    return [
+        replace(priced, found=with_misses_marked(priced.found, tolerance, policy))
+        for priced in results
+    ]
+
+
+def with_misses_marked(vols: Vols, tolerance: float, policy: Policy) -> Vols:
+    """Say in `status` which vols fall short of the tolerance, and by how much."""
+    return replace(vols, status=policy.statuses(vols, tolerance, lambda vol: f"{vol * 1e4:.3g} bp"))

@@ -1,0 +1,92 @@
+"""The derivatives of a surface's vols in the model's parameters, by central differences."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.engine.runner import Runner
+from roughpricer.engine.settings import paths_per_sample
+from roughpricer.model import wings
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import ForwardVariance, piece_overlaps
+from roughpricer.model.dynamics import Dynamics, Scenario
+from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
+from roughpricer.smiles.bumped_vols import scenario_vols
+from roughpricer.smiles.results import Smile
+from roughpricer.statistics.extrapolation import Levels
+
+#: Of a parameter's natural size. It is far above float32's rounding, and the error is its square.
+_BUMP = 5e-3
+
+
+class _Difference(NamedTuple):
+    column: int
+    width: float
+    down: Scenario
+    up: Scenario
+
+
+def parameter_names(model: RoughBergomi) -> tuple[str, ...]:
+    """Name the Jacobian's columns, which follow the model's arguments."""
+    pieces = len(model.xi.times) if isinstance(model.xi, ForwardVariance) else 0
+    curve = [f"xi[{at}]" for at in range(pieces)] or ["xi"]
+    return tuple(column for name in PARAMETERS for column in ([name] if name in SHAPE else curve))
+
+
+def _differences(model: RoughBergomi, smile: Smile, longest: float) -> Iterator[_Difference]:
+    edges, names = smile.maturity * np.linspace(0, 1, smile.run.steps + 1), parameter_names(model)
+    base = Dynamics.of(model).on(edges)
+    for name, parameter in SHAPE.items():
+        value = getattr(model, name)
+        size = parameter.size(value, longest)
+        ends = np.clip(value + _BUMP * np.array([-size, size]), *parameter.domain)
+        down, up = (replace(base, model=base.model.with_(name, end)) for end in ends.tolist())
+        yield _Difference(names.index(name), ends[1] - ends[0], down, up)
+
+    knots = model.xi.times if isinstance(model.xi, ForwardVariance) else (np.inf,)
+    for piece, times in enumerate(piece_overlaps(knots, edges).T):
+        if (inside := times > 1e-12 * smile.maturity).any():
+            size = _BUMP * CURVE.size((base.cell_variances[inside] / times[inside]).min(), longest)
+            down, up = (
+                replace(base, cell_variances=base.cell_variances + shift * times)
+                for shift in (-size, size)
+            )
+            yield _Difference(list(PARAMETERS).index("xi") + piece, 2 * size, down, up)
+
+
+def vol_jacobian(
+    runner: Runner,
+    model: RoughBergomi,
+    smiles: Sequence[Smile],
+    levels_at: Callable[[int, float], Levels],
+) -> Floats:
+    """Return the derivatives of `filled_vols`, at the sizes and on the numbers of each smile."""
+    width = max(len(s.strikes) for s in smiles)
+    longest = max(s.maturity for s in smiles)
+    result = np.full((len(smiles), width, len(parameter_names(model))), np.nan)
+    by_sizes: dict[tuple[int, int], list[tuple[Floats, Smile, _Difference]]] = defaultdict(list)
+    for row, smile in zip(result, smiles, strict=True):
+        row[: len(smile.strikes)] = 0
+        sizes = smile.run.steps, smile.run.paths // paths_per_sample(runner.engine)
+        by_sizes[sizes] += [(row, smile, found) for found in _differences(model, smile, longest)]
+
+    for (steps, samples), group in by_sizes.items():
+        scenarios = [scenario for *_, found in group for scenario in (found.down, found.up)]
+        strikes = [np.pad(s.log_strikes, (0, width - len(s.strikes))) for _, s, _ in group]
+        vols = scenario_vols(
+            runner, scenarios, np.repeat(strikes, 2, axis=0), partial(levels_at, steps), samples
+        )
+        for (row, smile, found), pair in zip(group, vols.reshape(-1, 2, width), strict=True):
+            pair = pair[:, : len(smile.strikes)]
+            known = np.isfinite(smile.implied_vols + pair.sum(axis=0))
+            down, up = (
+                wings.filled(smile.log_strikes, np.where(known, side, np.nan), scenario.mean_vol)
+                for side, scenario in zip(pair, (found.down, found.up), strict=True)
+            )
+            row[: len(known), found.column] = (up - down) / found.width
+    return result

@@ -1,0 +1,209 @@
+"""Pricing smiles and surfaces."""
+
+from dataclasses import astuple, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer._parallel import one_blas_thread
+from roughpricer._progress import Progress
+from roughpricer._times import Time, all_in_years
+from roughpricer.engine.runner import Runner
+from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of, with_scheme_chosen
+from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity, model_line
+from roughpricer.model.curve import swap_vol, warn_if_past_quotes
+from roughpricer.model.market import Market, checked_market
+from roughpricer.smiles import strikes as strike_ways
+from roughpricer.smiles.estimating import (
+    Expiry,
+    levels_of,
+    price_at_fixed_sizes,
+    price_to_tolerance,
+)
+from roughpricer.smiles.jacobian import parameter_names, vol_jacobian
+from roughpricer.smiles.results import Smile, Surface, make_smile
+
+MAX_MATURITIES = 256
+MAX_OPTIONS = 50_000
+
+
+def smile(
+    model: RoughBergomi,
+    maturity: Time,
+    *,
+    log_strikes: ArrayLike | None = None,
+    strikes: ArrayLike | None = None,
+    deltas: ArrayLike | None = None,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    progress: bool = False,
+) -> Smile:
+    """Price European options at one maturity, and give their Black implied vols.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    maturity : time
+        Years, at most 100; a tenor such as "3m"; a time difference; or, if the market has a
+        valuation date, a date.
+    log_strikes, strikes, deltas : array_like, optional
+        At most one of these, with up to 2,000 values: log(K / F); K; or forward deltas, 0.25 for a
+        call and -0.25 for a put, whose strikes a pilot run finds. With none, 21 strikes that suit
+        the maturity.
+    market : Market, optional
+        By default, spot 1 and no rates.
+    engine : MonteCarlo, optional
+        By default, a tolerance of 10 bp.
+    progress : bool
+        Show a bar for long work, if stderr is a terminal.
+
+    Returns
+    -------
+    Smile
+
+    Notes
+    -----
+    Before you give these vols to an optimiser, read the note under `surface`.
+
+    Examples
+    --------
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> smile(model, 1.0, log_strikes=[-0.5, 0.0, 0.2]).implied_vols.round(2)
+    array([0.33, 0.2 , 0.15])
+    """
+    way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
+    rows = [strike_ways.checked_strikes(way, values)] if way else []
+    maturities = [checked_maturity(maturity, today=checked_market(market).date)]
+    return _price(model, maturities, way, rows, market, engine, progress)[0]
+
+
+def surface(
+    model: RoughBergomi,
+    maturities: Any,
+    *,
+    log_strikes: Any = None,
+    strikes: Any = None,
+    deltas: Any = None,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    jacobian: bool = False,
+    progress: bool = False,
+) -> Surface:
+    """Price smiles at many maturities from one simulation, each with its full number of steps.
+
+    At fixed sizes each smile is the one that `smile` gives, and is smooth in every parameter.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    maturities : array_like
+        Up to 256 times, in any order.
+    log_strikes, strikes, deltas : array_like, optional
+        As for `smile`: one flat list for all maturities, or a row for each. Rows may differ in
+        length.
+    market, engine, progress
+        As for `smile`.
+    jacobian : bool
+        Also give the vols' derivatives in the model's parameters, at fixed strikes and on the same
+        random numbers. A function `xi` is shifted in parallel. Each parameter costs up to two
+        surfaces.
+
+    Returns
+    -------
+    Surface
+
+    Notes
+    -----
+    Do not let an optimiser take differences of these vols with its default step. In float32 that
+    measures rounding, and `scipy.optimize.least_squares` then reports success at a wrong answer.
+    Give it ``surface(..., jacobian=True).jacobian``, or set ``diff_step=1e-3``.
+
+    Examples
+    --------
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> surface(model, [0.25, 1.0], deltas=[-0.25, 0.5, 0.25]).implied_vols.shape
+    (2, 3)
+    """
+    layout = checked_layout(
+        maturities, checked_market(market), log_strikes=log_strikes, strikes=strikes, deltas=deltas
+    )
+    return _price(
+        model, *layout, market, engine, progress, check.instance("jacobian", jacobian, bool)
+    )
+
+
+def checked_layout(
+    maturities: object, market: Market, **ways: Any
+) -> tuple[list[float], str, list[Floats]]:
+    """Return a surface's maturities, the way that its strikes are given, and their rows."""
+    times = check.reals(
+        "maturities",
+        all_in_years("maturities", maturities, market.date),
+        0,
+        MAX_MATURITY,
+        low_open=True,
+        most=MAX_MATURITIES,
+    )
+    checked_maturity(times.max(), f"maturities[{times.argmax()}]")
+    way, values = strike_ways.chosen(**ways)
+    rows = strike_ways.by_maturity(way, values, len(times)) if way else []
+    if (options := len(rows) * max(map(len, rows), default=0)) > MAX_OPTIONS:
+        raise check.InputError(
+            f"a surface holds at most {MAX_OPTIONS:,} options, got {options:,}; price it in parts"
+        )
+    return times.tolist(), way, rows
+
+
+@one_blas_thread
+def _price(
+    model: RoughBergomi,
+    maturities: list[float],
+    way: str,
+    rows: list[Floats],
+    market: Market | None,
+    engine: MonteCarlo | None,
+    progress: bool,
+    jacobian: bool = False,
+) -> Surface:
+    check.instance("model", model, RoughBergomi)
+    market, engine = checked_market(market), checked_engine(engine)
+    warn_if_past_quotes(model.xi, max(maturities))
+    tolerance = tolerance_of(engine)
+    forwards = market.forward(maturities).tolist()
+    engine = with_scheme_chosen(engine, to_tolerance=tolerance is not None)
+    with Progress(progress) as bar:
+        runner = Runner(engine, bar)
+        if way == "strikes":
+            logs = list(map(strike_ways.to_log_strikes, rows, forwards))
+        elif way == "deltas":
+            logs = strike_ways.log_strikes_at_deltas(runner, model, maturities, rows)
+        else:
+            logs = rows or [strike_ways.default_log_strikes(model, end) for end in maturities]
+        expiries = [Expiry(*pair) for pair in zip(maturities, logs, strict=True)]
+        if tolerance is None:
+            results = price_at_fixed_sizes(runner, model, expiries)
+        else:
+            results = price_to_tolerance(runner, model, expiries, tolerance)
+
+    smiles = []
+    for at, (maturity, forward, priced) in enumerate(
+        zip(maturities, forwards, results, strict=True)
+    ):
+        run = runner.report(priced.found.samples, priced.steps)
+        strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])
+        discount = market.discount(maturity)
+        level = swap_vol(model.xi, maturity)
+        made = make_smile(priced.found, maturity, forward, discount, strikes, logs[at], run, level)
+        smiles.append(replace(made, _way=way, _model_line=model_line(model)))
+    found = Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
+    if not jacobian:
+        return found
+
+    levels_at = partial(levels_of, engine, to_tolerance=tolerance is not None)
+    with Progress(progress) as bar:
+        derivatives = vol_jacobian(Runner(engine, bar), model, smiles, levels_at)
+    return replace(found, jacobian=derivatives, parameters=parameter_names(model))

@@ -1,0 +1,120 @@
+"""The ways to say which strikes are wanted."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer.engine.runner import Runner
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import total_variance
+from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
+from roughpricer.statistics.status import OK
+
+DEFAULT_STRIKES, MAX_STRIKES = 21, 2_000
+MAX_LOG_STRIKE = 30.0
+_SUSPECT_LOG_STRIKE = 3.0
+#: A pilot smile finds the strikes of deltas. Its nodes, in deviations, crowd near the money.
+_PILOT_NODES = 0.25 * np.sinh(np.linspace(-4.2, 4.2, 31))
+
+
+def chosen(**ways: Any) -> tuple[str, Any]:
+    """Return the one way of giving strikes that was used, or ("", None)."""
+    given = [(name, value) for name, value in ways.items() if value is not None]
+    if len(given) > 1:
+        raise check.InputError(f"give only one of {' and '.join(name for name, _ in given)}")
+    return given[0] if given else ("", None)
+
+
+def checked_strikes(way: str, values: Any) -> Floats:
+    """Return one maturity's strikes, log-strikes or deltas as an array."""
+    if way == "strikes":
+        return check.reals(way, values, 0, low_open=True, most=MAX_STRIKES)
+    if way == "log_strikes":
+        return check.reals(way, values, -MAX_LOG_STRIKE, MAX_LOG_STRIKE, most=MAX_STRIKES)
+    deltas = check.reals(way, values, -1, 1, low_open=True, high_open=True, most=MAX_STRIKES)
+    if not deltas.all():
+        raise check.InputError("deltas must not hold 0; a 25-delta call is 0.25, its put -0.25")
+    return deltas
+
+
+def by_maturity(way: str, values: Any, count: int) -> list[Floats]:
+    """Return a row for each maturity, from one shared row or from a row each."""
+    rows = values.to_numpy() if hasattr(values, "to_numpy") else values
+    listed = isinstance(rows, Sequence) or (isinstance(rows, np.ndarray) and rows.ndim > 0)
+    if not (listed and len(rows) and np.iterable(rows[0]) and not isinstance(rows[0], str)):
+        return [checked_strikes(way, values)] * count
+    if len(rows) != count:
+        raise check.InputError(
+            f"{way} has {len(rows)} rows for {count} maturities; give one flat list for all of "
+            "them, or a row for each"
+        )
+    return [checked_strikes(way, row) for row in rows]
+
+
+def to_log_strikes(strikes: Floats, forward: float) -> Floats:
+    """Return log(K / F), with a warning if strikes and forward seem to be in different units."""
+    log_strikes = np.log(strikes / forward)
+    if np.abs(log_strikes).max() > MAX_LOG_STRIKE:
+        raise check.InputError(
+            f"strikes must be within a factor of e**{MAX_LOG_STRIKE:g} of the forward, "
+            f"{forward:g}, got {strikes[np.abs(log_strikes).argmax()]:g}"
+        )
+    if np.abs(log_strikes).min() > _SUSPECT_LOG_STRIKE:
+        check.warn(
+            f"strikes such as {strikes[0]:g} are far from the forward, {forward:g}; "
+            "check their units and the market's spot"
+        )
+    return log_strikes
+
+
+def even_log_strikes(deviation: float, shift: int) -> Floats:
+    """Return 21 round log-strikes over about 3.4 deviations, `shift` of them off centre."""
+    spacing = min(float(f"{0.17 * deviation:.2g}"), 1.0)
+    return np.round((np.arange(DEFAULT_STRIKES) - DEFAULT_STRIKES // 2 + shift) * spacing, 14)
+
+
+def default_log_strikes(model: RoughBergomi, maturity: float) -> Floats:
+    """Return a range that leans to the side where the smile is high."""
+    return even_log_strikes(total_variance(model.xi, maturity) ** 0.5, round(3 * model.rho))
+
+
+def log_strikes_at_deltas(
+    runner: Runner, model: RoughBergomi, maturities: list[float], deltas: list[Floats]
+) -> list[Floats]:
+    """Find where a pilot smile has these forward deltas; negative ones are puts'."""
+    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+    settings: dict[str, Any] = runner.engine.scheme.pilot() | {
+        "extrapolate": True,
+        "estimator": "controlled",
+    }
+    pilot = replace(runner.engine, vol_tolerance=None, **settings)
+    nodes = (total_variance(model.xi, time) ** 0.5 * _PILOT_NODES for time in maturities)
+    expiries = [
+        Expiry(time, np.clip(row, -MAX_LOG_STRIKE, MAX_LOG_STRIKE))
+        for time, row in zip(maturities, nodes, strict=True)
+    ]
+    results = price_at_fixed_sizes(Runner(pilot, runner.progress), model, expiries)
+    rows = []
+    for expiry, priced, wanted in zip(expiries, results, deltas, strict=True):
+        ok = priced.found.status == OK
+        strikes = expiry.log_strikes[ok]
+        deviations = priced.found.values[ok] * expiry.maturity**0.5
+        # Minus d1 rises with the strike in any smile that is free of arbitrage.
+        quantiles, first = np.unique(
+            np.maximum.accumulate(strikes / deviations - deviations / 2), return_index=True
+        )
+        if len(quantiles) < 2:
+            raise check.InputError(
+                f"deltas cannot be located at maturity {expiry.maturity:g}, where the model's "
+                "smile is not resolved; give log_strikes"
+            )
+        targets = -ndtri(wanted % 1)
+        at = PchipInterpolator(quantiles, deviations[first])(np.clip(targets, *quantiles[[0, -1]]))
+        rows.append(np.clip(at * (targets + at / 2), -MAX_LOG_STRIKE, MAX_LOG_STRIKE))
+    return rows

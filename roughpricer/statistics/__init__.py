@@ -1,0 +1,1 @@
+"""Statistics that know no option: control variates, extrapolation and tolerances."""

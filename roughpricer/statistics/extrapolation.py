@@ -1,0 +1,60 @@
+"""Richardson extrapolation across nested grids on the same paths, and the bias that it leaves."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from roughpricer._arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Grids on the same paths, and the weights that make a result and its bias from them."""
+
+    strides: tuple[int, ...]  # the finest grid's cells in one of each level's
+    weights: Floats
+    #: A row for each estimate of the bias. The first is the best. Later ones come from coarser
+    #: grids, and catch the cases in which the finer ones agree by accident.
+    bias_weights: Floats
+    #: The bias is taken to fall like steps**-order.
+    order: float = 1.0
+    #: Whether options' prices are combined. If not, their implied vols are.
+    of_prices: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolated:
+    """Results, with all that is known of their distance from the continuous-time model's.
+
+    Numbers are kept even where `status` distrusts them, as they tell how much more work is needed.
+    """
+
+    values: Floats
+    errors: Floats
+    biases: Floats  # (values, estimates), as `Levels.bias_weights` gives them
+    bias_errors: Floats
+    correction: Floats  # what extrapolation changed
+    support: Floats
+    status: NDArray[np.object_]
+    samples: int
+
+    @property
+    def bias(self) -> Floats:
+        """The best estimate of each value minus the continuous-time model's."""
+        return self.biases[:, 0]
+
+    def __getitem__(self, rows: slice) -> Self:
+        arrays = {name: value for name, value in vars(self).items() if name != "samples"}
+        return replace(self, **{name: array[rows] for name, array in arrays.items()})
+
+
+def one_level() -> Levels:
+    """Return the finest grid alone, whose bias is then unknown."""
+    return Levels((1,), np.ones(1), np.full((1, 1), np.nan))
+
+
+def unbiased_level() -> Levels:
+    """Return the one level of a simulation that has no time step."""
+    return Levels((1,), np.ones(1), np.zeros((1, 1)))

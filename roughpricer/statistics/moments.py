@@ -1,0 +1,120 @@
+"""The sums over a block of samples that a regression on control variates needs."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats, Ints, round_up
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.sobol import SCRAMBLINGS
+
+
+class Layout(NamedTuple):
+    """Which sums are kept of a regression's variables: 1, the control variates, then payoffs."""
+
+    regressors: int
+    scramblings: int = SCRAMBLINGS
+    #: For errors from independent samples, a payoff's levels need their products with each other.
+    levels: int = 1
+
+    def size(self, variables: int) -> int:
+        """Return the length of the flat array."""
+        return variables * sum(self)
+
+    def partners(self, variables: int) -> Ints:
+        """Return each variable and its coarser levels; the coarsest repeats to fill the row."""
+        rows = np.arange(variables)[:, None]
+        coarser = (self.regressors - 1 - rows) % self.levels * (rows >= self.regressors)
+        return np.asarray(rows + np.minimum(np.arange(self.levels), coarser))
+
+
+@lru_cache(maxsize=8)
+def distinct_products(layout: Layout, variables: int) -> tuple[Ints, Ints]:
+    """Return the pairs of variables that a kernel sums, and each flat entry's place among them."""
+    rows = np.arange(variables)[:, None]
+    others = (0, layout.partners(variables), np.arange(layout.regressors))  # for one scrambling
+    keys = [np.maximum(rows, other) * variables + np.minimum(rows, other) for other in others]
+    distinct, places = np.unique(np.concatenate(keys, axis=None), return_inverse=True)
+    return np.column_stack(np.divmod(distinct, variables)), places
+
+
+class Moments(NamedTuple):
+    """Sums over samples. They travel as one flat array, so that blocks can simply be added.
+
+    Pseudo-random samples are dealt into the scramblings in turn.
+    """
+
+    by_scrambling: Floats  # (..., variables, scramblings)
+    squares: Floats  # with itself and its coarser levels: (..., variables, levels)
+    products: Floats  # with 1 and each control: (..., variables, regressors)
+
+    @classmethod
+    def of(cls, flat: Floats, layout: Layout) -> Self:
+        """View the last axis of `flat` as the three arrays."""
+        variables = flat.shape[-1] // layout.size(1)
+        ends = variables * np.cumsum([layout.scramblings, layout.levels])
+        parts = np.split(flat, ends, axis=-1)
+        return cls(*(part.reshape(*flat.shape[:-1], variables, -1) for part in parts))
+
+
+def block_moments(arrays: ArrayLibrary, variables: Array, layout: Layout, block: int) -> Array:
+    """Return the flat `Moments` of each block, for variables of shape (sets, variables, samples).
+
+    The result has shape (blocks, sets, moments).
+    """
+    xp, (sets, rows, count) = arrays.xp, variables.shape
+    block = min(block, round_up(count, SCRAMBLINGS))
+    if spare := -count % block:
+        padding = xp.zeros((sets, rows, spare), dtype=variables.dtype, device=arrays.device)
+        variables = xp.concat([variables, padding], axis=2)
+    blocks = xp.reshape(arrays.widened(variables), (sets, rows, -1, block))
+    blocks = xp.permute_dims(blocks, (2, 0, 1, 3))
+    later = (
+        xp.take(blocks, arrays.upload(at, "int64"), axis=2) for at in layout.partners(rows).T[1:]
+    )
+    parts = (
+        xp.sum(xp.reshape(blocks, (*blocks.shape[:3], -1, layout.scramblings)), axis=3),
+        xp.stack([xp.vecdot(blocks, other) for other in (blocks, *later)], axis=3),
+        blocks @ blocks[:, :, : layout.regressors, :].mT,
+    )
+    return xp.concat([xp.reshape(part, (*blocks.shape[:2], -1)) for part in parts], axis=2)
+
+
+class Regression(NamedTuple):
+    """Payoffs and their control variates, each in pieces of shape (rows, samples).
+
+    Pieces may have a further first axis, for sets of payoffs that each have their own controls.
+    """
+
+    controls: Sequence[Array]
+    payoffs: Sequence[Array]
+
+
+def joined_moments(arrays: ArrayLibrary, regressions: Sequence[Regression], block: int) -> Floats:
+    """Bring the moments of several regressions to the host, side by side, with a row a block.
+
+    Each starts with 1 and its sizes, so that any sum of rows still says how to split it.
+    """
+    xp, parts = arrays.xp, []
+    for controls, payoffs in regressions:
+        pieces = [arrays.widened(piece) for piece in (*controls, *payoffs)]
+        variables = xp.concat([xp.ones_like(pieces[0][..., :1, :]), *pieces], axis=-2)
+        variables = xp.reshape(variables, (-1, *variables.shape[-2:]))
+        regressors = 1 + sum(piece.shape[-2] for piece in controls)
+        moments = block_moments(arrays, variables, Layout(regressors), block)
+        sizes = np.tile([1, *variables.shape[:2], regressors], (moments.shape[0], 1))
+        parts += [arrays.upload(sizes, "float64"), xp.reshape(moments, (len(sizes), -1))]
+    return arrays.download(xp.concat(parts, axis=1))
+
+
+def split_moments(joined: Floats) -> list[Moments]:
+    """Return each regression's `Moments`, from a sum of rows of `joined_moments`."""
+    parts = []
+    while joined.size:
+        sets, variables, regressors = (round(size / joined[0]) for size in joined[1:4])
+        end = 4 + sets * Layout(regressors).size(variables)
+        parts.append(Moments.of(joined[4:end].reshape(sets, -1), Layout(regressors)))
+        joined = joined[end:]
+    return parts

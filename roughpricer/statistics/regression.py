@@ -1,0 +1,139 @@
+"""Control variates: means and their covariances, from sums of products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.statistics.moments import Moments
+
+#: With fewer samples for each control, fitting them costs more than it gains.
+_SAMPLES_PER_CONTROL = 15
+#: Controls are of order 1. They coincide or vanish at rho = 0 and eta = 0. A ridge deals with that
+#: as dropping small singular values would, but keeps prices smooth in the parameters.
+_RELATIVE_RIDGE, _ABSOLUTE_RIDGE = 1e-8, 1e-10
+#: The averaged scheme may sum its products in float32, and the ridge must outweigh that rounding.
+_FLOAT32_RIDGE = 1e-6
+#: A control whose sample mean is this many standard errors from 0 has a tail that the sample has
+#: not seen. It is faded out.
+_MISS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Means of payoffs, in groups (a strike, a contract) whose members are to be combined."""
+
+    means: Floats  # (groups, members)
+    covariances: Floats  # of the means: (groups, members, members)
+    support: Floats  # the number of samples that in effect carry each mean: (groups, members)
+    samples: int
+    #: The means of each scrambling alone: (groups, members, scramblings). They give the error of a
+    #: sum of estimates that share their random numbers.
+    replicates: Floats | None = None
+
+    def __getitem__(self, groups: slice) -> "Estimate":
+        return Estimate(
+            self.means[groups], self.covariances[groups], self.support[groups], self.samples
+        )
+
+    def errors(self, weights: Floats) -> Floats:
+        """Return each group's standard error for a weighted sum of its members."""
+        weights = np.broadcast_to(weights, self.means.shape)
+        variances = np.einsum("gi,gij,gj->g", weights, self.covariances, weights)
+        return np.asarray(np.sqrt(np.maximum(variances, 0)))
+
+
+def regress_samples(moments: Moments) -> list[Estimate]:
+    """Estimate the payoffs of each row of `moments`, with errors from independent samples."""
+    return list(map(_regress, moments.products, moments.squares))
+
+
+def _regress(products: Floats, squares: Floats) -> Estimate:
+    """Estimate each payoff's mean, given that the controls' means are 0."""
+    count, controls, members = products[0, 0], products.shape[1] - 1, squares.shape[1]
+    xx, yx = np.split(products / count, [controls + 1])
+    yx = yx.reshape(-1, members, controls + 1)
+    first, second = np.indices((members, members))
+    yy = (squares[controls + 1 :] / count).reshape(-1, members, members)
+    yy = yy[:, np.minimum(first, second), np.abs(first - second)]
+
+    means = yx[..., 0]
+    support = count * means**2 / np.maximum(np.einsum("gii->gi", yy), 1e-300)
+    residual = yy - means[:, :, None] * means[:, None, :]
+    used = controls if count >= _SAMPLES_PER_CONTROL * controls else 0
+    leverage = 0.0
+    if used and np.isfinite(xx).all():
+        misses = xx[0, 1:]
+        spread = xx[1:, 1:] - np.outer(misses, misses)
+        crossed = yx[..., 1:] - means[..., None] * misses
+        inverse = np.linalg.inv(spread + np.diag(_ridge(np.diag(spread), misses, count)))
+        slopes = crossed @ inverse
+        means = means - slopes @ misses
+        explained = slopes @ crossed.transpose(0, 2, 1)
+        residual += slopes @ spread @ slopes.transpose(0, 2, 1)
+        residual -= explained + explained.transpose(0, 2, 1)
+        leverage = float(misses @ inverse @ spread @ inverse @ misses)
+    freedom = count - 1 - used
+    covariances = residual * (1 + leverage) / freedom if freedom else np.full_like(yy, np.nan)
+    return Estimate(means, covariances, support, round(count))
+
+
+def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
+    """Estimate the payoffs of each row of `moments`, with errors from the scramblings' spread.
+
+    The slopes come from all samples together. Sobol points are not independent, so the samples'
+    own variance would overstate the error.
+    """
+    count, regressors = moments.squares[0, 0, 0], moments.products.shape[-1]
+    by_scrambling = moments.by_scrambling / np.maximum(moments.by_scrambling[:, :1], 1)
+    means = by_scrambling.mean(axis=-1)
+    payoffs = by_scrambling[:, regressors:]
+    support = count**2 * means**2 / np.maximum(moments.squares[..., 0], 1e-300)
+    if regressors > 1 and count >= _SAMPLES_PER_CONTROL * regressors:
+        misses = means[:, None, 1:regressors]
+        covariances = moments.products[:, 1:, 1:] / count - means[:, 1:, None] * misses
+        spread, crossed = np.split(covariances, [regressors - 1], axis=1)
+        ridge = _ridge(np.einsum("sii->si", spread), misses[:, 0], count, _FLOAT32_RIDGE)
+        spread = spread + ridge[:, :, None] * np.eye(regressors - 1)
+        spread[~np.isfinite(spread).all(axis=(1, 2))] = np.eye(regressors - 1)
+        payoffs = payoffs - crossed @ np.linalg.solve(spread, by_scrambling[:, 1:regressors])
+
+    payoffs = payoffs.reshape(len(payoffs), -1, members, SCRAMBLINGS)
+    means = payoffs.mean(axis=-1)
+    deviations = payoffs - means[..., None]
+    covariances = deviations @ deviations.mT / (SCRAMBLINGS * (SCRAMBLINGS - 1))
+    support = support[:, regressors:].reshape(means.shape)
+    return [
+        Estimate(means[at], covariances[at], support[at], round(count), payoffs[at])
+        for at in range(len(means))
+    ]
+
+
+def stacked(estimates: Sequence[Estimate]) -> Estimate:
+    """Return the groups of several estimates from the same samples as one."""
+    names = [name for name, value in vars(estimates[0]).items() if isinstance(value, np.ndarray)]
+    joined: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in estimates]) for name in names
+    }
+    return replace(estimates[0], **joined)
+
+
+def warn_if_tail_unseen(name: str, deviation: float, samples: int) -> None:
+    """Warn of a lognormal payoff whose mean lies further out than the sample's largest normal."""
+    if deviation > max(np.sqrt(2 * np.log(samples)) - 1, 2):
+        check.warn(
+            f"{name} takes much of its value from paths too rare for {samples:,} samples, so it "
+            "may be too low by more than its error; use more paths, or check eta"
+        )
+
+
+def _ridge(
+    variances: Floats, misses: Floats, count: float, relative: float = _RELATIVE_RIDGE
+) -> Floats:
+    variances = np.maximum(variances, 0) + _ABSOLUTE_RIDGE
+    excess = np.maximum(count * misses**2 / variances / _MISS**2 - 1, 0)
+    return np.asarray(_ABSOLUTE_RIDGE + variances * (relative + excess**2))

@@ -1,0 +1,160 @@
+"""Each Greek as a measure: by formula where conditioning gives one, and else by bumps."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer.contracts.terminal import Terminal
+from roughpricer.model.curve import cell_variances, shifted_vol
+from roughpricer.model.parameters import CURVE, SHAPE
+from roughpricer.schemes.hybrid.planning import even_times
+from roughpricer.valuation.measures import Bump, Measure
+
+NAMES = (
+    *("delta", "gamma", "min_variance_delta", "vega", *SHAPE),
+    *("theta", "interest_rate", "dividend_yield", "bucket_vegas"),
+)
+#: Weights by multiple of the bump, for first and second derivatives. All are of second order.
+_CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
+_ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
+#: The spot's bump is in deviations of its log. Those of the driver and the time are relative.
+_BUMPS = {"spot": 0.05, "driver": 0.02, "time": 0.01}
+#: A payoff with no jumps takes tiny bumps with no more noise. A bump to one side is then good to
+#: about 0.1%, and costs half as much.
+_SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
+#: A Greek is run until its error, times one of these moves, is within the price's tolerance. The
+#: spot's is in deviations of its log, and the time's is a share of the maturity.
+_MOVES = {"spot": 0.25, "theta": 0.05, "interest_rate": 0.02, "dividend_yield": 0.02}
+_MOVES |= {name: parameter.usual_move for name, parameter in SHAPE.items()}
+_MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
+#: Of the price's budget.
+_BUDGET_SHARE = 0.2
+
+
+class GreekMeasures:
+    """Makes the measures of one contract's Greeks, from that of its price."""
+
+    def __init__(self, price: Measure, steps: int, *, can_condition: bool, bridged: bool) -> None:
+        self._price, self._contract, self._base = price, price.contract, price.bumps[0]
+        self._conditioned, self._bridged = can_condition, bridged
+        self._smooth = can_condition and self._contract.is_differentiable
+        self._grid = even_times(self._contract.maturity, steps)
+        self._cells = cell_variances(self._base.model.xi, self._grid)
+        self._deviation = min(self._cells.sum() ** 0.5, 1.0)
+
+    def measure(self, name: str) -> Measure:
+        """Return one Greek."""
+        spot_move = _MOVES["spot"] * self._deviation * self._base.market.spot
+        moves = _MOVES | {
+            "delta": spot_move,
+            "min_variance_delta": spot_move,
+            "gamma": spot_move**2 / 2,
+        }
+        move = moves[name] * (self._contract.maturity if name == "theta" else 1)
+        by_bucket = name == "bucket_vegas"
+        bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]
+        tolerance = self._price.tolerance / move
+        budget = _BUDGET_SHARE * self._price.budget
+        return Measure(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
+
+    def _bumps(self, name: str) -> list[Bump]:
+        match name:
+            case "delta" | "gamma":
+                return self._in_spot(1 if name == "delta" else 2)
+            case "min_variance_delta":
+                return self._in_spot(1) + self._spot_vol_hedge()
+            case "vega":
+                vols = np.sqrt(self._cells / self._grid[1])
+                xi = self._base.model.xi
+                size = CURVE.bump(max(vols.min(), 0.05 * vols.mean()), self._contract.maturity)
+                return self._derivative(lambda h: self._with_model(xi=shifted_vol(xi, h)), size)
+            case "theta":
+                return self._in_time()
+            case "interest_rate" | "dividend_yield":
+                shift = "rate_shift" if name == "interest_rate" else "dividend_shift"
+                size = min(_BUMPS["spot"] * self._deviation / self._contract.maturity, 0.1)
+                return self._derivative(lambda h: self._with_market(**{shift: h}), size)
+        return self._in_parameter(name)
+
+    def _with_model(self, **changes: object) -> Bump:
+        return self._base._replace(model=replace(self._base.model, **changes))  # type: ignore[arg-type]
+
+    def _with_market(self, **changes: float) -> Bump:
+        return self._base._replace(market=replace(self._base.market, **changes))  # type: ignore[arg-type]
+
+    def _difference(
+        self,
+        bumped: Callable[[float], Bump],
+        size: float,
+        stencil: dict[int, float],
+        order: int = 1,
+    ) -> list[Bump]:
+        return [
+            (bumped(multiple * size) if multiple else self._base)._replace(
+                weight=weight / size**order
+            )
+            for multiple, weight in stencil.items()
+        ]
+
+    def _derivative(
+        self, bumped: Callable[[float], Bump], size: float, *, one_sided: bool = False
+    ) -> list[Bump]:
+        if self._smooth:
+            return self._difference(bumped, _SMOOTH_SHARE * size, _FORWARD)
+        return self._difference(bumped, size, (_ONE_SIDED if one_sided else _CENTRAL)[0])
+
+    def _in_spot(self, order: int) -> list[Bump]:
+        spot, contract = self._base.market.spot, self._contract
+        if self._smooth and isinstance(contract, Terminal):
+            return [self._base._replace(order=order)]
+        size = spot * _BUMPS["spot"] * self._deviation
+        stencils = _CENTRAL
+        # The value has a kink at a barrier, so bumps keep to this side of it.
+        for blocked in (size, -size):
+            if contract.at_spot(spot + blocked) is not contract:
+                size, stencils = -blocked, _ONE_SIDED
+        return self._difference(
+            lambda h: self._with_market(spot=spot + h), size, stencils[order - 1], order
+        )
+
+    def _in_parameter(self, name: str) -> list[Bump]:
+        value = getattr(self._base.model, name)
+        size = SHAPE[name].bump(value, self._contract.maturity)
+        lowest, highest = SHAPE[name].domain
+        one_sided = value - size < lowest or value + size > highest
+        size = -size if value + size > highest else size
+        return self._derivative(
+            lambda h: self._with_model(**{name: value + h}), size, one_sided=one_sided
+        )
+
+    def _in_time(self) -> list[Bump]:
+        """Let a moment pass with the spot still, and each date's variance and rates held."""
+        times = self._contract.needs(conditioned=False).times
+        size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in times if t > 0)])
+        # A fixing that leaves the Euler grid gets noise like the root of the bump.
+        if self._smooth and not (times and self._bridged):
+            size *= 2 * _SMOOTH_SHARE
+
+        def later(elapsed: float) -> Bump:
+            return self._with_model(elapsed=elapsed)._replace(
+                market=replace(self._base.market, elapsed=elapsed)
+            )
+
+        return self._difference(later, size, _FORWARD)
+
+    def _spot_vol_hedge(self) -> list[Bump]:
+        """Follow dW, which takes xi(t) up by ``eta K(t) dW`` of itself."""
+        model = self._base.model
+        kernel = self._base.model.kernel_means(self._grid)
+        size = _BUMPS["driver"] / np.sqrt(kernel.mean() * kernel.max())
+        first_variance = check.positive("xi near time 0", self._cells[0] / self._grid[1])
+        scale = (
+            model.rho
+            * model.eta
+            * np.sqrt(2 * model.hurst / first_variance)
+            / self._base.market.spot
+        )
+        bumps = self._derivative(lambda h: self._with_model(driver_move=h), size)
+        return [bump._replace(weight=float(scale * bump.weight)) for bump in bumps if scale]

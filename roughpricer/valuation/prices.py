@@ -1,0 +1,140 @@
+"""Prices of contracts."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, overload
+
+from roughpricer import _checks as check
+from roughpricer._progress import Progress
+from roughpricer.contracts.base import Contract
+from roughpricer.contracts.terminal import European
+from roughpricer.engine.settings import MonteCarlo, is_unsized
+from roughpricer.model import black
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.market import Market
+from roughpricer.smiles.pricing import smile
+from roughpricer.statistics.status import OK
+from roughpricer.valuation.results import Price
+from roughpricer.valuation.valuer import Trade, Valuer, checked_contracts, ended_price
+
+
+@overload
+def price(
+    model: RoughBergomi,
+    contract: Contract,
+    *,
+    market: Market | None = ...,
+    engine: MonteCarlo | None = ...,
+    history: Any = ...,
+    progress: bool = ...,
+) -> Price: ...
+@overload
+def price(
+    model: RoughBergomi,
+    contract: Iterable[Contract],
+    *,
+    market: Market | None = ...,
+    engine: MonteCarlo | None = ...,
+    history: Any = ...,
+    progress: bool = ...,
+) -> list[Price]: ...
+def price(
+    model: RoughBergomi,
+    contract: Contract | Iterable[Contract],
+    *,
+    market: Market | None = None,
+    engine: MonteCarlo | None = None,
+    history: Any = None,
+    progress: bool = False,
+) -> Price | list[Price]:
+    """Price a contract, or a list of them on the same random numbers.
+
+    With no sizes given, the price is within a tolerance of the continuous-time model's about 95%
+    of the time, noise and bias together. That is 2 bp of the spot for options on it; of 1 for
+    digitals, cliquets and autocallables; and of vol for swaps. What a bounded budget cannot reach
+    comes back with its `status` and a warning.
+
+    Parameters
+    ----------
+    model : RoughBergomi
+    contract : contract or list of contracts
+        At most 2,000.
+    market : Market, optional
+        By default, spot 1 and no rates. Contracts with dates need its `date`.
+    engine : MonteCarlo, optional
+        Give `price_tolerance`, or sizes. `vol_tolerance` is for lists of `European` alone.
+    history : Series, mapping, DataFrame or path, optional
+        Closes by date, for contracts that have already begun.
+    progress : bool
+        Show a bar for long work, if stderr is a terminal.
+
+    Returns
+    -------
+    Price or list of Price
+        Each payment is discounted from its own date.
+
+    Examples
+    --------
+    >>> model = RoughBergomi(hurst=0.07, eta=1.9, rho=-0.9, xi=0.235**2)
+    >>> round(price(model, European(strike=1.0, maturity=1.0)).value, 3)
+    0.079
+    """
+    with Progress(progress) as bar:
+        valuer = Valuer(model, market, engine, history, bar)
+        contracts, listed = checked_contracts(contract)
+        trades = list(map(valuer.trade, contracts))
+        live = [trade for trade in trades if trade.live is not None]
+        if _goes_through_vols(valuer.engine, contracts):
+            prices = _through_vols(valuer, live, progress)
+        else:
+            measures = dict(zip(live, map(valuer.price_measure, live), strict=True))
+            found = valuer.estimate(list(measures.values()))
+            prices = {trade: valuer.price(trade, m, found[m]) for trade, m in measures.items()}
+    results = [prices[trade] if trade in prices else ended_price(trade) for trade in trades]
+    return results if listed else results[0]
+
+
+def require_price_tolerance(engine: MonteCarlo, task: str) -> None:
+    """Refuse a tolerance that is only in vol, for a task that gives no implied vol."""
+    if engine.vol_tolerance is not None and engine.price_tolerance is None:
+        raise check.InputError(
+            f"vol_tolerance = {engine.vol_tolerance:g} has no meaning for {task}, which gives no "
+            "implied vol; give price_tolerance"
+        )
+
+
+def _goes_through_vols(engine: MonteCarlo, contracts: Sequence[Contract]) -> bool:
+    """Say whether the options are read off a smile, where the Euler step extrapolates best."""
+    for other in (c for c in contracts if not isinstance(c, European)):
+        require_price_tolerance(engine, type(other).__name__)
+        return False
+    if is_unsized(engine):
+        return engine.vol_tolerance is not None and engine.price_tolerance is None
+    return bool(engine.extrapolate)
+
+
+def _through_vols(valuer: Valuer, trades: Sequence[Trade], progress: bool) -> dict[Trade, Price]:
+    by_maturity: dict[float, dict[Trade, Any]] = defaultdict(dict)
+    for trade in trades:
+        assert trade.live is not None
+        by_maturity[trade.live.maturity][trade] = trade.live
+    market, prices = valuer.market, {}
+    for maturity, options in by_maturity.items():
+        strikes = [option.strike for option in options.values()]
+        found = smile(
+            valuer.model,
+            maturity,
+            strikes=strikes,
+            market=market,
+            engine=valuer.engine,
+            progress=progress,
+        )
+        vegas = black.vegas(found.log_strikes, found.implied_vols, maturity)
+        biases = found.vol_bias * vegas * found.forward * market.discount(maturity)
+        for at, (trade, option) in enumerate(options.items()):
+            if found.status[at] != OK:
+                check.warn(f"the vol of {trade.given} is {found.status[at]}")
+            values = found.calls if option.kind == "call" else found.puts
+            value, error, bias = map(float, (values[at], found.price_errors[at], biases[at]))
+            prices[trade] = Price(value, error, bias, found.status[at], found.run)
+    return prices

@@ -1,0 +1,108 @@
+"""Running sums for measures of one maturity, on one set of nested grids."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from roughpricer._arrays import Floats, power_of_two_below
+from roughpricer.engine.runner import Run, Runner
+from roughpricer.engine.settings import MonteCarlo, paths_per_sample, sampling_of
+from roughpricer.paths.timeline import Timeline
+from roughpricer.schemes.interface import PathSimulation
+from roughpricer.statistics.bias import extrapolated
+from roughpricer.statistics.extrapolation import Extrapolated, Levels
+from roughpricer.statistics.moments import Moments, split_moments
+from roughpricer.statistics.regression import regress_samples, regress_scramblings, stacked
+from roughpricer.statistics.status import LEAST_SUPPORT, OK, UNRESOLVED
+from roughpricer.valuation.measures import Measure, PayoffSums, models_of
+
+FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
+#: The values in a block's largest arrays. Smaller blocks suit the cache, but threads then queue
+#: for the interpreter between operations.
+_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**18, 32, 8_192
+#: The work of a payoff, in time steps of a smile: for each row of each path, and for each path.
+_ROW_COST, _PATH_COST = 3.0, 60.0
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """A measure's value, or a vega for each piece of the curve."""
+
+    found: Extrapolated
+    extras: Floats  # the discounted means of a payoff's other rows
+    #: Each row on each of 32 parts of the random numbers, for the error of a sum of trades.
+    replicates: Floats
+    run: Run
+
+
+def timeline_of(measures: Sequence[Measure]) -> Timeline:
+    """Return what serves all these measures, which share a maturity."""
+    every = [m.contract.needs(conditioned=m.conditioned) for m in measures]
+    return Timeline.serving(measures[0].contract.maturity, every)
+
+
+def payoff_cost(engine: MonteCarlo, timeline: Timeline, steps: Any, levels: int) -> Any:
+    """Return the rough cost of one payoff of one sample, in time steps of a smile."""
+    payoff = paths_per_sample(engine) * (_ROW_COST * timeline.rows(steps) + _PATH_COST)
+    return engine.scheme.path_cost(steps, payoff, levels)
+
+
+def path_block(timeline: Timeline, steps: int) -> int:
+    """Return the number of samples in a block."""
+    fitting = power_of_two_below(_BLOCK_VALUES / timeline.rows(steps))
+    return min(max(fitting, _LEAST_BLOCK), _MOST_BLOCK)
+
+
+class MeasureSums:
+    """Sums for measures on one timeline, whose samples can grow."""
+
+    def __init__(self, runner: Runner, timeline: Timeline, steps: int, levels: Levels) -> None:
+        self._runner, self._timeline, self._steps, self._levels = runner, timeline, steps, levels
+        self._samples = 0
+        self._sums: dict[Measure, Moments] = {}
+        self._planned: tuple[object, Sequence[PathSimulation]] = None, []
+
+    def extend(self, measures: Sequence[Measure], samples: int) -> list[Estimated]:
+        """Bring these measures up to `samples`. The others can never be extended again."""
+        engine, timeline = self._runner.engine, self._timeline
+        steps, levels = self._steps, self._levels
+        models = models_of(measures)
+        buckets = any(m.by_bucket for m in measures)
+        if self._planned[0] != (models, buckets):
+            simulations = engine.scheme.path_simulations(
+                models, timeline, steps, sampling_of(engine, levels.strides, buckets=buckets)
+            )
+            self._planned = (models, buckets), simulations
+        bumps = sum(len(measure.bumps) for measure in measures)
+        sample_bytes = 100 * steps + 400 * (timeline.rows(steps) + steps * buckets) + 2_000 * bumps
+        work = PayoffSums(measures, self._planned[1], levels.weights, engine, sample_bytes)
+        cost = payoff_cost(engine, timeline, steps, len(levels.strides)) * (len(models) + bumps) / 2
+        label = f"{samples * paths_per_sample(engine):,} paths to {timeline.maturity:.4g} years"
+        added = self._runner.total(
+            work, range(self._samples, samples), path_block(timeline, steps), cost, label
+        )
+        for measure, moments in zip(measures, split_moments(added), strict=True):
+            before = self._sums.get(measure)
+            self._sums[measure] = Moments(*map(np.add, before, moments)) if before else moments
+        self._samples = samples
+        return list(map(self._read, measures))
+
+    def _read(self, measure: Measure) -> Estimated:
+        scheme = self._runner.engine.scheme
+        moments = self._sums[measure]
+        members = len(self._levels.strides)
+        scrambled = estimate = stacked(regress_scramblings(moments, members))
+        if members == scheme.scramblings == 1:  # independent samples give the better error
+            estimate = stacked(regress_samples(moments))
+        found = extrapolated(estimate, self._levels)
+        extras = np.zeros(0)
+        if measure.is_price:  # its last row is the payoff's size, which tells what carries it
+            support, extras, found = estimate.support[-1, 0], found.values[1:-1], found[:1]
+            found.support[0] = support
+            found.status[0] = OK if support >= LEAST_SUPPORT else FEW_PATHS
+        assert scrambled.replicates is not None
+        replicates = self._levels.weights @ scrambled.replicates[: len(found.values)]
+        run = self._runner.report(found.samples, scheme.steps_taken(self._timeline, self._steps))
+        return Estimated(found, extras, replicates, run)

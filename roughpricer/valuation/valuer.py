@@ -1,0 +1,173 @@
+"""What one call to `price`, `greeks` or `book` shares: the model, the market and the engine."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from roughpricer import _checks as check
+from roughpricer._parallel import one_blas_thread
+from roughpricer._progress import Progress
+from roughpricer.contracts.base import Contract
+from roughpricer.contracts.interface import Ended, Priceable
+from roughpricer.engine import settings
+from roughpricer.engine.runner import Runner
+from roughpricer.engine.settings import MonteCarlo
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.bumped_market import BumpedMarket
+from roughpricer.model.curve import swap_vol, warn_if_past_quotes
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.market import Market, checked_market
+from roughpricer.statistics.regression import warn_if_tail_unseen
+from roughpricer.statistics.status import OK
+from roughpricer.statistics.tolerance import MOST_BUDGETS
+from roughpricer.valuation.estimating import can_condition, engine_for, estimate
+from roughpricer.valuation.history import read_history
+from roughpricer.valuation.measures import Bump, Measure
+from roughpricer.valuation.results import Price
+from roughpricer.valuation.sums import FEW_PATHS, Estimated
+from roughpricer.valuation.training import sample_rows
+
+MAX_CONTRACTS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trade:
+    """A contract that is ready to price. If nothing is left of it, `status` says why."""
+
+    given: Contract
+    live: Priceable | None
+    status: str = OK
+    tolerance: float = 0.0
+    budget: float = 1.0
+
+    @property
+    def name(self) -> str:
+        """The contract in a few words, for a message."""
+        strike = getattr(self.given, "strike", None)
+        maturity = self.given.maturity
+        when = f"{maturity:.4g} years" if isinstance(maturity, float) else maturity
+        return f"the {type(self.given).__name__}{f' at {strike:g}' if strike else ''} to {when}"
+
+
+def checked_contracts(given: Any) -> tuple[list[Contract], bool]:
+    """Return a contract or a list of them as a list, and whether it was one."""
+    listed = isinstance(given, Iterable) and not isinstance(given, str)
+    contracts = list(given) if listed else [given]
+    for contract in contracts:
+        if not isinstance(contract, Contract):
+            raise check.InputTypeError(
+                "contract must be one such as European(strike, maturity), got "
+                f"{check.shown(contract)}; for a payoff function use Custom(payoff, maturity)"
+            )
+    check.whole("the number of contracts", len(contracts), 0, MAX_CONTRACTS)
+    return contracts, listed
+
+
+class Valuer:
+    """Makes trades ready, estimates their measures, and reads those as prices."""
+
+    def __init__(
+        self, model: Any, market: Any, engine: Any, history: Any, progress: Progress
+    ) -> None:
+        if hasattr(model, "model") and hasattr(model, "market"):
+            raise check.InputTypeError(
+                "model must be a RoughBergomi, got a fit; pass fit.model, with market=fit.market"
+            )
+        self.model: RoughBergomi = check.instance("model", model, RoughBergomi)
+        self.market: Market = checked_market(market)
+        self.engine: MonteCarlo = settings.checked_engine(engine)
+        self.base = Bump(1.0, Dynamics.of(model), BumpedMarket(self.market, self.market.spot))
+        self._history = read_history(history, self.market)
+        self._runner = Runner(self.engine, progress)
+
+    def trade(self, contract: Contract) -> Trade:
+        """Read a contract's times and its past, warn of slips, and choose its tolerance."""
+        engine, spot = self.engine, self.market.spot
+        try:
+            dated = contract.seen_from(self._history)
+        except Ended as reason:
+            return Trade(contract, None, str(reason))
+        warn_if_past_quotes(self.model.xi, dated.maturity)
+        vol = swap_vol(self.model.xi, dated.maturity)
+        for slip in dated.slips(spot, vol):
+            check.warn(slip)
+        if (live := dated.at_spot(spot)) is None:
+            return Trade(contract, None)
+        live = self._trained(live, self.base)
+        engine_for(live, engine)  # refuses a scheme that cannot price it, before any work
+        default = settings.DEFAULT_PRICE_TOLERANCE * live.natural_size(spot, vol)
+        tolerance = engine.price_tolerance or default
+        return Trade(
+            contract, live, OK, tolerance, min(max(default / tolerance, 1) ** 2, MOST_BUDGETS)
+        )
+
+    @one_blas_thread
+    def _trained(self, contract: Priceable, where: Bump) -> Priceable:
+        any_grid = settings.is_unsized(self.engine) or self.engine.scheme.follows_fixings
+        return contract.trained(partial(sample_rows, self.engine, where), any_grid=any_grid)
+
+    def shifted_measure(self, trade: Trade, where: Bump) -> Measure | None:
+        """Return a live trade's price after a move today; None if the move knocks it out."""
+        assert trade.live is not None
+        if (left := trade.live.at_spot(where.market.spot)) is None:
+            return None
+        return replace(
+            self.price_measure(trade), contract=self._trained(left, where), bumps=[where]
+        )
+
+    def price_measure(self, trade: Trade) -> Measure:
+        """Return a live trade's price as a measure."""
+        assert trade.live is not None
+        # At plain fixed sizes the payoff is the paper's, as it stands on the paths.
+        engine = self.engine
+        refined = settings.is_unsized(engine) or engine.extrapolate or engine.scheme.extrapolates
+        conditioned = can_condition(engine, self.model.rho) and bool(refined)
+        return Measure(
+            trade.live, [self.base], conditioned, tolerance=trade.tolerance, budget=trade.budget
+        )
+
+    @one_blas_thread
+    def estimate(
+        self, measures: Sequence[Measure], engine: MonteCarlo | None = None
+    ) -> dict[Measure, Estimated]:
+        """Run measures on shared random numbers, with this call's engine or another."""
+        runner = self._runner.using(engine or self.engine)
+        return dict(zip(measures, estimate(runner, measures), strict=True))
+
+    def prices(self, measure: Measure, estimated: Estimated) -> list[Price]:
+        """Return each row of a measure, with its status."""
+        found, engine = estimated.found, engine_for(measure.contract, self.engine)
+        status = found.status
+        if settings.is_unsized(engine):
+            status = engine.scheme.price_policy.statuses(found, measure.tolerance, "{:.2g}".format)
+        rows = zip(found.values, found.errors, found.bias, status, strict=True)
+        return [
+            Price(float(value), float(error), float(bias), text, estimated.run)
+            for value, error, bias, text in rows
+        ]
+
+    def price(self, trade: Trade, measure: Measure, estimated: Estimated) -> Price:
+        """Return a trade's price with its details, and warn if it falls short."""
+        contract, name = measure.contract, trade.name
+        price = self.prices(measure, estimated)[0]
+        if price.status == FEW_PATHS:
+            check.warn(
+                f"too few paths carry the price of {name}, so it and its error are unreliable; "
+                "check its terms against the market's spot, or use more paths"
+            )
+        elif price.status != OK:
+            check.warn(f"the price of {name} is {price.status}")
+        else:
+            spread = self.base.model.log_variance_spread(contract.maturity)
+            warn_if_tail_unseen(name, contract.variance_power * spread, estimated.found.samples)
+        discount = float(self.market.discount(contract.maturity))
+        details = contract.details(price.value / discount, estimated.extras / discount)
+        return Price(price.value, price.error, price.bias, price.status, price.run, details)
+
+
+def ended_price(trade: Trade) -> Price:
+    """Return the price of a trade that has nothing left to pay."""
+    if trade.status != OK:
+        check.warn(f"{trade.name} is worth 0, as it has {trade.status}")
+    return Price(0.0, 0.0, status=trade.status)
