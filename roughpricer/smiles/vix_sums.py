@@ -130,9 +130,8 @@ class Vix:
         deltas = signs * black.digital(deviation**2, log_strikes, deviation, signs)
 
         def job(batch: range) -> Floats:
-            arrays = backend.arrays
+            arrays, xp = backend.arrays, backend.arrays.xp
             vix, geometric = self._draw(backend, batch)
-            xp = arrays.xp
             shared = self._controls(arrays.xp, vix, geometric)
             ratio = vix**2 / geometric
             vix = vix * (self.level / future)

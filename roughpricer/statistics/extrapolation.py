@@ -45,6 +45,10 @@ class Extrapolated:
         """The best estimate of each value minus the continuous-time model's."""
         return self.biases[:, 0]
 
+    def with_bias_of(self, other: "Extrapolated") -> Self:
+        """Return the results with the bias that another run measured."""
+        return replace(self, biases=other.biases, bias_errors=other.bias_errors)
+
     def __getitem__(self, rows: slice) -> Self:
         arrays = {name: value for name, value in vars(self).items() if name != "samples"}
         return replace(self, **{name: array[rows] for name, array in arrays.items()})

@@ -85,12 +85,7 @@ def _at_fixed_sizes(runner: Runner, measures: Sequence[Measure]) -> list[Estimat
         smoothed, round_up(max(int(share * samples), _LEAST_BIAS_SAMPLES), 1_024)
     )
     return [
-        replace(
-            result,
-            found=replace(
-                result.found, biases=other.found.biases, bias_errors=other.found.bias_errors
-            ),
-        )
+        replace(result, found=result.found.with_bias_of(other.found))
         for result, other in zip(results, measured, strict=True)
     ]
 

@@ -4,9 +4,9 @@ A vector's lanes hold one Sobol point under different scramblings. A *group* of 
 once, and then serves every scenario while it is still in the cache.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from roughpricer.backends.numba.compiling import kernel, record
+from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal
 from roughpricer.backends.numba.law import Strikes, VectorLaw
 from roughpricer.backends.numba.tracing import (
@@ -113,13 +113,8 @@ class Scenarios(NamedTuple):
             for cell in loop(first, stop):
                 vol = room[(cell - first) * 2 + mirror]
                 increment = increments[cell]
-                of = record(
-                    CellCoefficients,
-                    **{
-                        name: coefficients[cell, at]
-                        for at, name in enumerate(CellCoefficients._fields)
-                    },
-                )
+                columns = range(len(CellCoefficients._fields))
+                of: Any = CellCoefficients._make(coefficients[cell, at] for at in columns)
                 square, move = vol * vol, vol * increment
                 feedback = increment * of.feedback
                 leverage = vol * of.leverage

@@ -184,8 +184,7 @@ class NumbaBackend(NumpyBackend):
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         space = _Workspace(plan, len(samples))
-        count = len(samples)
-        dtype = plan.stream.dtype
+        count, dtype = len(samples), plan.stream.dtype
         bridge = record(
             paths.Bridge,
             starts=observations.starts,

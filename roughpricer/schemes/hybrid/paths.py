@@ -88,8 +88,7 @@ class _EulerPaths(ModelPaths):
     @once
     def law(self) -> Law:
         noise, variance = self._totals
-        correlation = self.layout.plan.correlation
-        return conditional_law(self.arrays, noise, variance, correlation)
+        return conditional_law(self.arrays, noise, variance, self.layout.plan.correlation)
 
     @property
     def lognormal_end(self) -> Array:
@@ -220,8 +219,7 @@ def euler_simulations(
         scenarios = [models[number].on(grid) for number in numbers]
         plan = make_plan(scenarios, sampling)
         times = _reported_times(first, needs, grid, with_buckets)
-        observations = None
-        pieces = None
+        observations = pieces = None
         if len(times):
             observations = make_observations(
                 first.xi, grid + first.elapsed, times + first.elapsed, with_variance=needs.variance
