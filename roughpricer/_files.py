@@ -5,6 +5,7 @@ import json
 import math
 import os
 import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -62,11 +63,23 @@ def writable(path: PathLike) -> Path:
         raise InputError(f"cannot write {shown(str(path))}: it is a folder; name a file")
     if not target.parent.is_dir():
         raise InputError(f"cannot write {shown(str(path))}: its folder does not exist; create it")
-    if not os.access(target if target.exists() else target.parent, os.W_OK):
+    # A file is replaced, which needs its folder too. A pipe or a device is written to.
+    needed = [target] * target.exists()
+    needed += [target.resolve().parent] * (target.is_file() or not target.exists())
+    if not all(os.access(place, os.W_OK) for place in needed):
         raise InputError(
             f"cannot write {shown(str(path))}: permission denied; choose another place"
         )
     return target
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    old = source.stat()
+    for owner in (-1, old.st_uid):  # only the group may be ours to set
+        with suppress(OSError, AttributeError):
+            os.chown(target, owner, old.st_gid)
+    with suppress(OSError):  # some shared drives have no modes
+        target.chmod(old.st_mode & 0o777)
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
@@ -80,6 +93,8 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
     draft = target.with_name(f".{secrets.token_hex(8)}{UNFINISHED}")
     try:
         with draft.open("wb") as file:
+            if target.exists():
+                _copy_permissions(target, draft)
             file.write(data)
             file.flush()
             os.fsync(file.fileno())

@@ -1,12 +1,14 @@
 """Running tasks on threads or on a user's executor, with results in order."""
 
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ContextDecorator
-from functools import cached_property
+from contextlib import ContextDecorator, suppress
+from functools import cache, cached_property
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from roughpricer import _checks as check
@@ -17,6 +19,10 @@ Result = TypeVar("Result")
 
 #: Tasks handed to an executor at once: enough for a large cluster, and a bound on memory.
 EXECUTOR_WINDOW = 1_024
+_QUOTA_FILES = (
+    ("/sys/fs/cgroup/cpu.max",),
+    ("/sys/fs/cgroup/cpu/cpu.cfs_quota_us", "/sys/fs/cgroup/cpu/cpu.cfs_period_us"),
+)
 
 
 def checked_threads(threads: object) -> int | None:
@@ -24,11 +30,23 @@ def checked_threads(threads: object) -> int | None:
     return None if threads is None else check.whole("threads", threads, 1, 1024)
 
 
+@cache
+def _cpu_quota() -> float:
+    """Return the cores' worth of time that a container allows."""
+    for files in _QUOTA_FILES:
+        with suppress(OSError, ValueError):  # the quota is "max" or -1 where there is none
+            quota, period = map(int, " ".join(Path(file).read_text() for file in files).split())
+            return math.ceil(quota / period) if quota > 0 else math.inf
+    return math.inf
+
+
 def thread_count(threads: int | None) -> int:
     """Return `threads`, or the number of cores that this process may use."""
     if threads is not None:
         return threads
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    wish = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    return int(min(cores or 1, _cpu_quota(), (wish.isdecimal() and int(wish)) or math.inf))
 
 
 class once(Generic[Result]):

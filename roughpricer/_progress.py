@@ -14,7 +14,7 @@ class Progress:
     """A bar that appears once work has lasted a while, and only on a terminal."""
 
     def __init__(self, wanted: bool) -> None:
-        self._wanted = wanted and sys.stderr is not None and sys.stderr.isatty()
+        self.wanted = wanted and sys.stderr is not None and sys.stderr.isatty()
         self._started = time.perf_counter()
         self._bar: rich.progress.Progress | None = None
         self._label, self._done = "", 0.0
@@ -35,7 +35,7 @@ class Progress:
     def advance(self, amount: float) -> None:
         """Count work as done."""
         self._done += amount
-        if not self._wanted or time.perf_counter() - self._started < _QUIET_SECONDS:
+        if not self.wanted or time.perf_counter() - self._started < _QUIET_SECONDS:
             return
         if self._bar is None:
             import rich.console

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from roughpricer._checks import InputError, InputTypeError, shown
+from roughpricer._checks import InputError, InputTypeError, shown, warn
 
 #: Years, a tenor, a time difference or a date: of the standard library, NumPy or pandas.
 Time = Any
 
 DAYS_PER_YEAR = 365
 UNIT_YEARS = {"days": 1 / DAYS_PER_YEAR, "weeks": 7 / DAYS_PER_YEAR, "months": 1 / 12, "years": 1.0}
+#: Up to this maturity, a part of a day moves a price enough to deserve a warning.
+_SHORT_DAYS = 30
 _PART = r"(\d+(?:[.,]\d+)?)\s*(d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|ths?|os?)?|y(?:ears?|rs?)?)\s*"
 _PER_YEAR = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12), "y": (1, 1)}
 
@@ -31,17 +33,32 @@ def tenor_years(text: str) -> float | None:
     )
 
 
-def as_date(value: Any) -> datetime.date | None:
-    """Return the day of a date, a timestamp or text such as 2027-06-18; None for anything else."""
+def as_moment(value: Any) -> datetime.date | None:
+    """Return a date, a timestamp or text such as 2027-06-18 16:00; None for anything else.
+
+    The result is a datetime only if it has a time of day. Midnight is how libraries say none.
+    """
     if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[D]").item()
+        value = value.astype("datetime64[s]").item()
     if isinstance(value, str) and re.match(r"\s*\d{4}-\d\d-\d\d", value):
         with suppress(ValueError):
             value = datetime.datetime.fromisoformat(value.strip())
     # pandas' missing time is a datetime that differs from itself.
     if not isinstance(value, datetime.date) or value != value:
         return None
-    return datetime.date(value.year, value.month, value.day)
+    if isinstance(value, datetime.datetime) and value.time() != datetime.time():
+        return datetime.datetime.combine(day_of(value), value.timetz())
+    return day_of(value)
+
+
+def day_of(moment: datetime.date) -> datetime.date:
+    """Return a date with no time of day."""
+    return datetime.date(moment.year, moment.month, moment.day)
+
+
+def as_date(value: Any) -> datetime.date | None:
+    """Return the day of whatever `as_moment` reads."""
+    return (moment := as_moment(value)) and day_of(moment)
 
 
 def checked_date(name: str, value: Any) -> datetime.date:
@@ -59,7 +76,7 @@ def years_or_date(name: str, value: Time) -> Any:
         return float(value / unit)
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(DAYS_PER_YEAR)
-    if (date := as_date(value)) is not None:
+    if (date := as_moment(value)) is not None:
         return date
     if not isinstance(value, str):
         return value
@@ -81,7 +98,17 @@ def in_years(name: str, value: Time, today: datetime.date | None) -> Any:
             f"{name} = {time} is a date, but there is no valuation date to count from; give one, "
             "as in Market(..., date='2027-01-04') (--date), or give the time in years"
         )
-    return (time - today).days / DAYS_PER_YEAR
+    if isinstance(time, datetime.datetime) and isinstance(today, datetime.datetime):
+        if not (time.tzinfo and today.tzinfo):  # one with no zone is taken to be in the other's
+            time, today = time.replace(tzinfo=None), today.replace(tzinfo=None)
+        return (time - today) / datetime.timedelta(DAYS_PER_YEAR)
+    days = (day_of(time) - day_of(today)).days
+    if type(time) is not type(today) and name.startswith("maturit") and 0 <= days <= _SHORT_DAYS:
+        warn(
+            f"only one of {name} = {time} and the valuation date, {today}, has a time of day, so "
+            f"they count as {days} whole days apart; give both one"
+        )
+    return days / DAYS_PER_YEAR
 
 
 def listed(times: Any) -> list[Time] | None:
@@ -103,13 +130,15 @@ def all_in_years(name: str, times: Any, today: datetime.date | None) -> Any:
 
 def date_after(today: datetime.date, years: float) -> datetime.date:
     """Return the date that lies `years` from `today`."""
+    if isinstance(today, datetime.datetime):
+        return day_of(today + datetime.timedelta(seconds=round(years * DAYS_PER_YEAR * 86_400)))
     return today + datetime.timedelta(round(years * DAYS_PER_YEAR))
 
 
 def evenly_spaced(name: str, first: Any, last: Any, count: int) -> list[Any]:
     """Return times from `first` to `last`, which are both years or both dates."""
     if isinstance(first, datetime.date) and isinstance(last, datetime.date):
-        days = np.linspace(0, (last - first).days, count).round()
+        days = np.linspace(0, (day_of(last) - day_of(first)).days, count).round()
         return [first + datetime.timedelta(day) for day in days.tolist()]
     if isinstance(first, datetime.date) or isinstance(last, datetime.date):
         raise InputError(f"{name} runs from {first} to {last}; give two dates, or neither")

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from roughpricer._checks import InputError, shown, whole
-from roughpricer._times import evenly_spaced, tenor_years
+from roughpricer._times import as_moment, evenly_spaced, tenor_years
 from roughpricer.books.vocabulary import FREQUENCIES, TRUTHS, WORDS
 from roughpricer.contracts.base import MAX_FIXINGS
 from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
@@ -104,7 +104,7 @@ class CellReader:
         if (years := tenor_years(text_of(cell))) is not None:
             return years
         if moment := parse_moment(cell, settle_day_first([cell], self._day_first)):
-            return moment.date()
+            return as_moment(moment) or moment
         if not is_number(cell):
             raise InputError(
                 f"{name} must be a date such as 2027-06-18, a tenor such as 3m or years, got "

@@ -91,7 +91,8 @@ def changes(
 
 
 def _fixed_engine(engine: MonteCarlo, holding: Holding) -> MonteCarlo:
-    if not is_unsized(engine):
+    run = holding.priced.run
+    if run is None or not is_unsized(engine):
         return engine
     assert holding.trade.live is not None
     return replace(
@@ -99,6 +100,6 @@ def _fixed_engine(engine: MonteCarlo, holding: Holding) -> MonteCarlo:
         price_tolerance=None,
         vol_tolerance=None,
         extrapolate=True,
-        paths=min(holding.priced.run.paths, _MOST_PATHS),
-        steps=min(holding.priced.run.steps, _MOST_STEPS),
+        paths=min(run.paths, _MOST_PATHS),
+        steps=min(run.steps, _MOST_STEPS),
     )

@@ -8,22 +8,26 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from roughpricer import _checks as check
-from roughpricer._times import tenor_years
+from roughpricer._times import day_of, in_years, tenor_years
 from roughpricer.books.cells import CellReader, bare, read_words, text_of
 from roughpricer.books.terms import make_contract, terms_of
-from roughpricer.books.vocabulary import HEADINGS
+from roughpricer.books.vocabulary import HEADINGS, NOTIONALS, UNDERLYINGS
 from roughpricer.contracts.base import SCHEDULES, Contract
+from roughpricer.quotes.symbols import index_and_settlement, parse_symbol
 from roughpricer.tables.numbers import NumberReader, is_missing
-from roughpricer.tables.sheets import Cell, Sheet, limit
+from roughpricer.tables.sheets import UNCALCULATED, Cell, Sheet, limit
 from roughpricer.tables.sources import read_sheets
 
 MAX_TRADES = 10_000
 _TIMES = ("maturity", "start")
 _LEVEL_LISTS = ("call_levels", "coupon_levels")
-_NOT_TERMS = ("id", "words", "quantity", "multiplier", "underlying", "label")
+_NOT_TERMS = ("id", "words", "quantity", "cash_notional", "multiplier", "underlying", "label")
 #: The contracts whose strike is a share or a vol, and so may have a percent sign.
 _STRUCK_IN_PERCENT = ("forward-start", "variance-swap", "volatility-swap")
+#: The contracts whose unit is 1, and not one of the underlying.
+_ON_A_NOTIONAL = ("digital", "cliquet", "variance-swap", "volatility-swap", "autocallable")
 _HEADER_ROWS = 50
+_MOST_UNITS = 1e18
 
 
 @dataclass(eq=False)
@@ -47,6 +51,7 @@ class Conventions:
     holidays: Sequence[datetime.date]
     day_first: bool | None
     decimal: str | None
+    underlying: str  # the market's, if it is known
 
 
 def read_positions(source: Any, conventions: Conventions) -> list[Position]:
@@ -79,6 +84,13 @@ def read_positions(source: Any, conventions: Conventions) -> list[Position]:
 def _role(heading: Cell) -> str | None:
     # A unit may follow in brackets, as in "Strike (USD)". A percent sign there is not a mere unit.
     return HEADINGS.get(bare(re.sub(r"\([^%]*\)$", "", text_of(heading))))
+
+
+def _underlying_of(cell: Cell) -> str:
+    """Return the ticker in a name such as ^SPX, SPXW, "SPX Index" or an option's symbol."""
+    symbol = parse_symbol(cell)
+    words = re.findall(r"[\w&]+", symbol.root if symbol else text_of(cell).upper()) or [""]
+    return index_and_settlement(UNDERLYINGS.get(words[0], words[0]))[0]
 
 
 def _header_row(sheet: Sheet) -> int | None:
@@ -114,6 +126,10 @@ class _Table:
         times = [item for items in listed for item in items]
         self._reader = CellReader(numbers, times, conventions.day_first)
 
+    @property
+    def _has_sizes(self) -> bool:
+        return "quantity" in self._columns or "cash_notional" in self._columns
+
     def _filled(self, row: list[Cell], role: str | None) -> list[int]:
         columns = self._columns.get(role, [])
         return [at for at in columns if at < len(row) and not is_missing(row[at])]
@@ -130,12 +146,13 @@ class _Table:
                 f"the columns {check.shown(names)} are no terms of a trade, and do not count; if "
                 "one should, give it a heading from the manual"
             )
-        if len(underlyings := set(self._cells(["underlying"]))) > 1:
+        underlyings = set(map(_underlying_of, self._cells(["underlying"])))
+        if len(underlyings) > 1 and not self._conventions.underlying:
             check.warn(
                 f"the trades name {len(underlyings)} underlyings, but all are valued on the one "
                 "market; value each in a book of its own"
             )
-        if "quantity" not in self._columns:
+        if not self._has_sizes:
             check.warn("the trades have no column quantity, so each counts once")
 
     def positions(self) -> list[Position]:
@@ -180,6 +197,11 @@ class _Table:
             )
         for role, columns in self._columns.items():
             for at in columns if role not in (None, "id", "label") else ():
+                if row[at:] and row[at] == UNCALCULATED:
+                    raise check.InputError(
+                        f"{self._headings[at]} is a formula with no stored value; open the "
+                        "workbook in a spreadsheet, recalculate and save it"
+                    )
                 if row[at:] and text_of(row[at]).startswith("#"):
                     raise check.InputError(
                         f"{self._headings[at]} is the spreadsheet's error {check.shown(row[at])}; "
@@ -188,6 +210,7 @@ class _Table:
 
     def _fill(self, position: Position, row: list[Cell], line: int) -> None:
         self._require_sound(row, line)
+        self._require_same_underlying(row)
         terms: dict[str, Any] = read_words(row[at] for at in self._filled(row, "words"))
         cells = {
             role: cell
@@ -206,7 +229,36 @@ class _Table:
                 terms[term] = self._term(name, term, cell, line)
         self._settle_loose_terms(name, terms, cells)
         today, holidays = self._conventions.today, self._conventions.holidays
-        position.contract = make_contract(name, terms, today, holidays)
+        contract = make_contract(name, terms, today, holidays)
+        if name not in _ON_A_NOTIONAL:
+            position.quantity /= self._money_per_unit(row, name, terms)
+        position.contract = contract
+
+    def _require_same_underlying(self, row: list[Cell]) -> None:
+        fitted = self._conventions.underlying
+        named = [row[at] for at in self._filled(row, "underlying")]
+        if fitted and named and _underlying_of(fitted) not in map(_underlying_of, named):
+            raise check.InputError(
+                f"its underlying is {check.shown(named[0])}, but the fit is of {fitted}; value it "
+                f"on a fit of its own, or write {fitted} if it is the same"
+            )
+
+    def _money_per_unit(self, row: list[Cell], name: str, terms: dict[str, Any]) -> float:
+        """Return what the size of an option on the spot is to be divided by."""
+        if self._filled(row, "cash_notional"):
+            if name == "forward-start" or not terms.get("strike"):
+                raise check.InputError(
+                    "cash_notional is turned into units at the strike, and this trade has no level "
+                    "for one; give its quantity"
+                )
+            return float(terms["strike"])
+        headings = (self._headings[at] for at in self._filled(row, "quantity"))
+        for heading in (heading for heading in headings if bare(heading).startswith(NOTIONALS)):
+            check.warn(
+                f"{heading} is read as a number of units of the underlying; if it is an amount of "
+                "money, put it in a column cash_notional"
+            )
+        return 1.0
 
     def _settle_loose_terms(self, name: str, terms: dict[str, Any], cells: dict[str, Cell]) -> None:
         """Allow for columns that a table fills in for every trade, or leaves empty."""
@@ -218,20 +270,26 @@ class _Table:
         if name != "autocallable" and terms.get("memory") is False:
             del terms["memory"]
         start = terms.get("start")
-        has_begun = isinstance(start, datetime.date) and today is not None and start < today
+        has_begun = today is not None and start is not None and in_years("start", start, today) < 0
         if has_begun and tenor_years(text_of(cells.get("maturity", ""))):
             check.warn(f"the maturity {cells['maturity']} counts from today, not from the start")
         has_list = any(isinstance(terms.get(term), list) for term in SCHEDULES)
         by_frequency = any(isinstance(terms.get(term), str) for term in SCHEDULES)
-        starts_returns = name in ("cliquet", "variance-swap", "volatility-swap")
-        is_idle = has_list or ("start" not in known and (has_begun or start in (today, 0)))
-        if is_idle and not (by_frequency or starts_returns):
+        start_counts = name in ("lookback", "cliquet", "variance-swap", "volatility-swap")
+        is_idle = has_list or (
+            "start" not in known and (has_begun or start in (today, today and day_of(today), 0))
+        )
+        if is_idle and not (by_frequency or start_counts):
             terms.pop("start", None)
 
     def _quantity(self, row: list[Cell], line: int, side: str | None) -> float:
         amount = self._cell(row, "quantity")
         multiplier = self._cell(row, "multiplier")
-        if amount is None and "quantity" in self._columns:
+        if (cash := self._cell(row, "cash_notional")) is not None:
+            if amount is not None:
+                raise check.InputError("the row has both a quantity and a cash_notional; keep one")
+            amount, multiplier = cash, None
+        if amount is None and self._has_sizes:
             raise check.InputError("the quantity is missing; give one")
         quantity = 1.0 if amount is None else self._reader.number("quantity", amount, line)
         if quantity < 0 and side == "long":
@@ -239,7 +297,9 @@ class _Table:
         if multiplier is not None:
             factor = self._reader.number("multiplier", multiplier, line)
             quantity *= check.positive("multiplier", factor)
-        return check.real("quantity", -abs(quantity) if side == "short" else quantity)
+        return check.real(
+            "quantity", -abs(quantity) if side == "short" else quantity, -_MOST_UNITS, _MOST_UNITS
+        )
 
     def _term(self, name: str, term: str, cell: Cell, line: int) -> Any:
         if term in _TIMES:

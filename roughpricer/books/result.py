@@ -35,6 +35,7 @@ class Line(NamedTuple):
     prices: Mapping[str, Price]
     notes: tuple[str, ...]
     labels: Mapping[str, str]
+    fixings: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,7 @@ class Book:
             "scheme": run.scheme if run else "",
             "paths": run.paths if run else 0,
             "steps": run.steps if run else 0,
+            "fixings": line.fixings,
         }
 
     def ladder(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._times import date_after, in_years
+from roughpricer._times import DAYS_PER_YEAR, date_after, day_of, in_years
 from roughpricer.contracts.asian import Asian
 from roughpricer.contracts.autocallable import Autocallable
 from roughpricer.contracts.base import MAX_FIXINGS, SCHEDULES, Contract, Monitored
@@ -62,7 +62,11 @@ def make_contract(
         terms |= {end: _on_calendar(terms[end], today) for end in {"start", "maturity"} & {*terms}}
     for term, every in frequencies.items():
         terms[term] = _schedule(every, terms.get("start"), terms["maturity"], today, holidays)
-    if frequencies and ("start" not in known or issubclass(CONTRACTS[name], Monitored)):
+    if name == "autocallable" and "fixings" in frequencies and terms.get("coupon"):
+        _warn_of_short_period(terms["fixings"], today)
+    if frequencies and name == "lookback":
+        terms.setdefault("start", 0.0)  # its extreme includes its start
+    elif frequencies and ("start" not in known or issubclass(CONTRACTS[name], Monitored)):
         terms.pop("start", None)  # it has done its work
     if "maturity" not in known and "maturity" in terms and "fixings" in terms:
         maturity, last = terms.pop("maturity"), terms["fixings"][-1]
@@ -80,6 +84,20 @@ def make_contract(
     return contract
 
 
+def fixing_count(contract: Contract) -> int:
+    """Return the number of a contract's fixings or exercise dates; 0 if it has no schedule."""
+    return len(next(filter(None, (getattr(contract, name, None) for name in SCHEDULES)), ()))
+
+
+def _warn_of_short_period(fixings: Sequence[Any], today: datetime.date | None) -> None:
+    periods = np.diff([in_years("fixings", time, today) for time in fixings[-3:]])
+    if len(periods) == 2 and periods[1] < 0.75 * periods[0]:
+        check.warn(
+            f"the last period has only {periods[1] * DAYS_PER_YEAR:.0f} days, but pays a whole "
+            "coupon; check the maturity, or list the fixings"
+        )
+
+
 def _on_calendar(time: Any, today: datetime.date) -> datetime.date:
     if isinstance(time, datetime.date):
         return time
@@ -90,7 +108,8 @@ def _schedule(
     every: str, start: Any, end: Any, today: datetime.date | None, holidays: Sequence[datetime.date]
 ) -> tuple[Any, ...]:
     if today is not None:
-        return schedule(start or today, end, every, holidays=holidays)
+        *dates, final = schedule(start or today, end, every, holidays=holidays)
+        return (*dates, end if final == day_of(end) else final)  # which may have a time of day
     if holidays:
         raise check.InputError("holidays need a valuation date; give one (--date)")
     first = check.real("start", in_years("start", start or 0.0, None), 0)

@@ -11,11 +11,13 @@ from roughpricer._progress import Progress
 from roughpricer.books.ladder import Holding, changes, checked_shifts
 from roughpricer.books.reading import Conventions, Position, read_positions
 from roughpricer.books.result import FAILED, Book, Line
+from roughpricer.books.terms import fixing_count
 from roughpricer.books.totals import Total
 from roughpricer.contracts.schedules import checked_holidays
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.market import Market
+from roughpricer.model.market import Market, now_of
+from roughpricer.model.origin import origin_of
 from roughpricer.statistics.status import OK
 from roughpricer.valuation.greeks import (
     BUCKETS,
@@ -50,6 +52,7 @@ def book(
     greeks: bool | str | Iterable[str] = False,
     spot_shifts: Any = None,
     vol_shifts: Any = None,
+    intraday: bool = False,
     holidays: Any = (),
     day_first: bool | None = None,
     decimal: str | None = None,
@@ -74,6 +77,8 @@ def book(
     spot_shifts, vol_shifts : array_like, optional
         Ask for a ladder over every pair: -0.1 is a fall of 10% in the spot, and 0.01 adds one
         point to the forward vol.
+    intraday : bool
+        As for `greeks`. It applies to the ladder too.
     holidays : sequence of dates or path
         Days that schedules by frequency leave out.
     day_first : bool, optional
@@ -94,7 +99,7 @@ def book(
     1.0
     """
     with Progress(progress) as bar:
-        valuer = Valuer(model, market, engine, history, bar)
+        valuer = Valuer(model, market, engine, history, bar, intraday)
         require_price_tolerance(valuer.engine, "a book")
         names = _greek_names(greeks, model)
         shifts = checked_shifts(model, spot_shifts, vol_shifts)
@@ -103,7 +108,11 @@ def book(
         if decimal is not None:
             check.one_of("decimal", decimal, ".,")
         conventions = Conventions(
-            valuer.market.date, checked_holidays(holidays), day_first, decimal
+            now_of(valuer.market),
+            checked_holidays(holidays),
+            day_first,
+            decimal,
+            origin_of(valuer.market, valuer.model.xi).underlying,
         )
         positions = read_positions(trades, conventions)
         ready = _make_ready(valuer, positions, names)
@@ -151,12 +160,12 @@ def _estimate(valuer: Valuer, ready: dict[Position, _Ready]) -> dict[Measure, Es
     """Run all trades together; or, if one of them fails, each alone."""
     wanted = dict.fromkeys(m for one in ready.values() for m in one.measures.values())
     try:
-        return valuer.estimate(list(wanted))
+        return valuer.estimate(list(wanted), for_totals=True)
     except _TRADE_FAULTS:
         found: dict[Measure, Estimated] = {}
     for position, one in ready.items():
         try:
-            found |= valuer.estimate(list(one.measures.values()))
+            found |= valuer.estimate(list(one.measures.values()), for_totals=True)
         except _TRADE_FAULTS as error:
             position.fault = str(error)
     return found
@@ -179,7 +188,14 @@ def _line(
     status = FAILED + position.fault if position.fault else prices["price"].status
     notes = tuple(dict.fromkeys(position.notes))
     return Line(
-        position.id, position.type, position.quantity, status, prices, notes, position.labels
+        position.id,
+        position.type,
+        position.quantity,
+        status,
+        prices,
+        notes,
+        position.labels,
+        fixing_count(position.contract) if position.contract else 0,
     )
 
 

@@ -16,6 +16,7 @@ HEADINGS = _by_spelling(
             contracttype kind callput putcall cp pc right optiontype cpflag style side buysell
             longshort direction updown knock inout knocktype barriertype average averagetype""",
         "quantity": "quantity qty position units size contracts lots notional nominal amount",
+        "cash_notional": "cashnotional notionalcash cashamount",
         "multiplier": "multiplier contractsize lotsize",
         "strike": "strike strikeprice k strikelevel exerciseprice initiallevel initialspot",
         "maturity": """maturity maturitydate expiry expirydate expiration expirationdate end enddate
@@ -72,6 +73,11 @@ WORDS = {
         }
     ).items()
 }
+
+#: Headings of a quantity that may as well mean an amount of money.
+NOTIONALS = ("notional", "nominal")
+#: Other names of an underlying.
+UNDERLYINGS = _by_spelling({"SPX": "GSPC SP500 S&P500 S&P", "SX5E": "STOXX50E ESTX50"})
 
 FREQUENCIES = _by_spelling(
     {

@@ -12,6 +12,7 @@ from roughpricer import _checks as check
 from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer._times import Time
+from roughpricer.calibration.caveats import OF_QUOTES
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.result import Fit, fit_rows, load
 from roughpricer.calibration.stages import Stages
@@ -128,6 +129,7 @@ def calibrate(
         )
     for message in messages:
         check.warn(message)
+    messages += [OF_QUOTES + doubt for doubt in quotes._doubts]  # the reader has warned of these
     run = runner.report(fixed_samples(runner.engine), fixed_steps(runner.engine))
     run = replace(run, seconds=time.perf_counter() - started)
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)

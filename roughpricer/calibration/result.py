@@ -13,10 +13,12 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Flags, Floats, ReadOnlyArrays
 from roughpricer._files import PathLike
 from roughpricer.calibration import storage
+from roughpricer.calibration.caveats import caveats_of
 from roughpricer.engine.runner import Run
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
 from roughpricer.model.market import Market
+from roughpricer.model.origin import Origin, with_origin
 from roughpricer.quotes.result import by_expiry, strip_vols
 from roughpricer.statistics.status import OK, UNRESOLVED
 
@@ -37,7 +39,8 @@ class Fit(ReadOnlyArrays):
     converged : bool
     messages : tuple of str
         What deserves a look: no convergence, a parameter on a bound, unresolved quotes, variance
-        swaps far from the market's, or a miss that decay would mend.
+        swaps far from the market's, a miss that decay would mend, or a doubt about the quotes.
+        Those that bear on a price are repeated with it.
     run : Run
         The `paths`, `steps`, `seed`, `backend` and `scheme` of that run, and the fit's `seconds`.
     """
@@ -55,9 +58,12 @@ class Fit(ReadOnlyArrays):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        last = float(self._rows["maturity"][-1])
+        origin = Origin(self._underlying, last, *caveats_of(self.messages, self.market))
+        check.assign(self, market=with_origin(self.market, origin))
         if isinstance(self.model.xi, ForwardVariance):
             model = copy.copy(self.model)
-            check.assign(model, xi=self.model.xi._fitted_up_to(float(self._rows["maturity"][-1])))
+            check.assign(model, xi=with_origin(self.model.xi, origin))
             check.assign(self, model=model)
 
     @property

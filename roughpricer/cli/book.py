@@ -13,10 +13,12 @@ from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report, table
 from roughpricer.cli.reports import PRICE_LEGEND, market_line
 from roughpricer.model.bergomi import model_line
+from roughpricer.model.market import now_of
 from roughpricer.tables.writing import Export
 
 _USUAL_SPOT_SHIFTS, _USUAL_VOL_SHIFTS = "-20%:20%:9", "-5%,0,5%"
-_SHOWN = ("id", "type", "quantity", "price", "value", "error", "delta", "gamma", "vega", "theta")
+_SHOWN = ("id", "type", "fixings", "quantity", "price", "value", "error")
+_GREEKS = ("delta", "gamma", "vega", "theta")
 _FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "delta": ",.5g", "gamma": ".3g"}
 _FORMS |= dict.fromkeys(("value", "vega", "theta"), ",.7g")
 
@@ -76,7 +78,7 @@ def command(
     """Value a table of trades, with totals, Greeks and a ladder of shifts."""
     output.check(trade_options.file, model_options.model, *past_options.sources)
     market = market_options.build(model_options.fit)
-    model = model_options.build(market.date)
+    model = model_options.build(now_of(market))
     with engine_options.opened() as engine:
         valued = rp.book(
             model,
@@ -85,6 +87,7 @@ def command(
             engine=engine,
             history=past_options.history,
             greeks=greek_options.names() or greek_options.greeks,
+            intraday=greek_options.intraday,
             holidays=parsing.dates_or_file(past_options.holidays),
             day_first=trade_options.day_first,
             decimal=trade_options.decimal,
@@ -101,7 +104,7 @@ def command(
 
 def _text(content: Export) -> str:
     trades, run = content.columns, content.about["run"]
-    shown = trades[[name for name in _SHOWN if name in trades]]
+    shown = trades[[name for name in (*_SHOWN, *_GREEKS) if name in trades]]
     remarks = [
         f"{trade_id}: {remark}"
         for trade_id, *texts in trades[["id", "status", "details", "note"]].itertuples(index=False)

@@ -97,10 +97,15 @@ def command(
         if keywords["fixed"].get("xi") == "strip":
             keywords["fixed"]["xi"] = quotes.forward_variance()
         fit = rp.calibrate(quotes, engine=engine, progress=True, **keywords)
+
+    def save(path: Path) -> None:
+        fit.save(path)
+        tell(f"wrote {path}")
+
+    report = _report(quotes, fit)
     if output.out is not None:
-        fit.save(output.out)
-        tell(f"wrote {output.out}")
-    replace(output, out=None).emit(_report(quotes, fit))
+        output.save(save, report)
+    replace(output, out=None).emit(report)
     output.draw(fit.plot)
 
 

@@ -15,6 +15,7 @@ from roughpricer import _checks as check
 from roughpricer._times import all_in_years
 from roughpricer.cli import parsing
 from roughpricer.model.bergomi import PAPER
+from roughpricer.model.market import now_of
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, Parameter
 
 
@@ -110,12 +111,20 @@ class MarketOptions:
     forwards: Annotated[
         str | None, flag("Market", "In place of a dividend: 3m=101,1y=103.", metavar="CURVE")
     ] = None
+    cash_dividends: Annotated[
+        str | None, flag("Market", "By ex-date or time: 2027-03-19=1.5,9m=1.5.", metavar="LIST")
+    ] = None
     date: ValuationDate = None
 
     def build(self, fit: "rp.Fit | None" = None) -> "rp.Market":
         """Return the market."""
         base = fit.market if fit else rp.Market()
         changes = given(spot=self.spot, rate=self.rate, dividend=self.dividend, date=self.date)
+        if self.cash_dividends is not None:
+            pairs = parsing.by_time(
+                "--cash-dividends", self.cash_dividends, "2027-03-19=1.5,9m=1.5"
+            )
+            changes["cash_dividends"] = list(zip(*pairs, strict=True))
         flat = replace(rp.Market(base.spot, base.rate, base.dividend, base.date), **changes)
         if base.date and flat.date != base.date:
             check.warn(
@@ -126,9 +135,16 @@ class MarketOptions:
             if self.dividend is not None:
                 raise check.InputError("--forwards implies the dividend; leave out --dividend")
             ends, forwards = parsing.by_time("--forwards", self.forwards, "3m=101,1y=103")
-            times = all_in_years("--forwards", ends, flat.date)
+            times = all_in_years("--forwards", ends, now_of(flat))
             discounts = (base if self.rate is None else flat).discount(times)
-            return rp.Market.from_forwards(flat.spot, times, forwards, discounts, date=flat.date)
+            return rp.Market.from_forwards(
+                flat.spot,
+                times,
+                forwards,
+                discounts,
+                date=now_of(flat),
+                cash_dividends=flat.cash_dividends,
+            )
         flattening = [f"--{name}" for name in ("rate", "dividend") if name in changes]
         if base.maturities and flattening:
             check.warn(
@@ -162,6 +178,9 @@ class GreekOptions:
     which: Annotated[
         str | None, flag("Greeks", "Only these, such as delta,vega.", metavar="LIST")
     ] = None
+    intraday: Annotated[
+        bool, flag("Greeks", "Let bumps and shifts move today's fixings too.", "--intraday")
+    ] = False
 
     def names(self) -> list[str] | None:
         """Return the names that were listed."""

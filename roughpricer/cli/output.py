@@ -3,8 +3,11 @@
 import io
 import math
 import sys
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -109,18 +112,33 @@ class OutputOptions:
 
     def emit(self, report: Report) -> None:
         """Print or write a report."""
-        form = self.checked_form()
         if self.out is None:
             encoding = sys.stdout.encoding or "utf-8"
-            sys.stdout.write(report.rendered(form).encode(encoding, "replace").decode(encoding))
-        elif form == "table":
-            facts = report.content.facts()
-            day = f", valuation date {facts['date']}" if facts["date"] else ""
-            footer = f"\nroughpricer {facts['version']}{day}\n"
-            write_atomically(self.out, report.rendered("table") + footer)
-            tell(f"wrote {self.out}")
+            text = report.rendered(self.checked_form())
+            sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
         else:
-            tell(f"wrote {' and '.join(map(str, export(self.out, report.content, form)))}")
+            self.save(partial(_write, report, self.checked_form()), report)
+
+    def save(self, write: Callable[[Path], object], report: Report) -> None:
+        """Write the file. If that fails, print the report and keep a copy elsewhere first."""
+        assert self.out is not None
+        try:
+            write(self.out)
+        except (OSError, check.InputError):
+            replace(self, out=None).emit(report)
+            with suppress(OSError, check.InputError):
+                write(Path(tempfile.mkdtemp(prefix="roughpricer-"), self.out.name))
+            raise
+
+
+def _write(report: Report, form: str, path: Path) -> None:
+    if form != "table":
+        tell(f"wrote {' and '.join(map(str, export(path, report.content, form)))}")
+        return
+    facts = report.content.facts()
+    day = f", valuation date {facts['date']}" if facts["date"] else ""
+    write_atomically(path, report.rendered("table") + f"\nroughpricer {facts['version']}{day}\n")
+    tell(f"wrote {path}")
 
 
 @dataclass

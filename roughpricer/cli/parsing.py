@@ -1,13 +1,16 @@
 """Lists, ranges and times in flags."""
 
 import datetime
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from roughpricer._checks import InputError, shown, whole
-from roughpricer._times import as_date, evenly_spaced, tenor_years
+from roughpricer._times import as_date, as_moment, evenly_spaced, tenor_years
+
+_TIMESTAMP = r"[\d-]{10}[T ]\d\d:\d\d(:\d\d)?([-+]\d\d:\d\d|Z)?"
 
 
 def number(flag: str, text: str) -> float:
@@ -25,7 +28,7 @@ def share(flag: str, text: str) -> float:
 
 def time(flag: str, text: str) -> float | datetime.date:
     """Read a time: years, a fraction such as 1/365, a tenor such as 3m, or a date."""
-    if (found := as_date(text) or tenor_years(text)) is not None:
+    if (found := as_moment(text) or tenor_years(text)) is not None:
         return found
     top, slash, bottom = text.partition("/")
     try:
@@ -43,7 +46,7 @@ def series(flag: str, text: str | None, read: Any = number) -> list[Any] | None:
         return None
     values = []
     for item in text.split(","):
-        match item.split(":"):
+        match [item] if re.fullmatch(_TIMESTAMP, item) else item.split(":"):
             case [single]:
                 values.append(read(flag, single))
             case [low, high, count]:

@@ -13,7 +13,7 @@ from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import OutputOptions, Report, table
 from roughpricer.cli.reports import PRICE_FORMS, PRICE_LEGEND, market_line, run_line
 from roughpricer.model.bergomi import model_line
-from roughpricer.model.market import market_fields
+from roughpricer.model.market import market_fields, now_of
 from roughpricer.tables.writing import Export
 
 _NAMES = (
@@ -90,13 +90,13 @@ class ContractOptions:
         if "maturity" not in terms and ("maturity" in needed or self.fixings in FREQUENCIES):
             terms["maturity"] = _USUAL_MATURITY
             _warn_of_early_end(terms.get("fixings") or terms.get("exercises"), market)
-        return make_contract(name, terms, market.date, checked_holidays(holidays), as_flags=True)
+        return make_contract(name, terms, now_of(market), checked_holidays(holidays), as_flags=True)
 
 
 def _warn_of_early_end(times: Any, market: "rp.Market") -> None:
     if not isinstance(times, list):
         return
-    if (last := in_years("a fixing", times[-1], market.date)) < _USUAL_MATURITY - 1e-9:
+    if (last := in_years("a fixing", times[-1], now_of(market))) < _USUAL_MATURITY - 1e-9:
         check.warn(
             f"the fixings end at {last:.4g} years, but the maturity is at its default of 1 year; "
             "give --maturity"
@@ -128,13 +128,18 @@ def command(
 
     output.check(model_options.model, *past_options.sources)
     market = market_options.build(model_options.fit)
-    model = model_options.build(market.date)
+    model = model_options.build(now_of(market))
     contract = contract_options.build(market, parsing.dates_or_file(past_options.holidays))
     keywords: dict[str, Any] = {"market": market, "history": past_options.history, "progress": True}
     with engine_options.opened() as engine:
         if with_greeks := greek_options.greeks or greek_options.which:
             found = rp.greeks(
-                model, contract, which=greek_options.names(), engine=engine, **keywords
+                model,
+                contract,
+                which=greek_options.names(),
+                intraday=greek_options.intraday,
+                engine=engine,
+                **keywords,
             )
             price, columns = found.price, greek_columns(found)
         else:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import roughpricer as rp
 from roughpricer.cli.output import Report, table
 from roughpricer.model.bergomi import model_line
+from roughpricer.model.market import now_of
 from roughpricer.tables.writing import Export
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ PRICE_LEGEND = "Errors are one standard error; bias is the estimated time-step b
 
 def market_line(market: "rp.Market") -> str:
     """Describe a market."""
-    return f"spot {market.spot:.7g}" + (f" on {market.date}" if market.date else "")
+    return f"spot {market.spot:.7g}" + (f" on {now_of(market)}" if market.date else "")
 
 
 def run_line(run: "Run") -> str:

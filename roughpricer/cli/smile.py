@@ -5,7 +5,7 @@ from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import PlotOptions
 from roughpricer.cli.reports import smile_report
-from roughpricer.model.market import market_fields
+from roughpricer.model.market import market_fields, now_of
 
 
 def command(
@@ -22,7 +22,7 @@ def command(
     time = parsing.time("--maturity", maturity)
     strikes = strike_options.build()
     market = market_options.build(model_options.fit)
-    model = model_options.build(market.date)
+    model = model_options.build(now_of(market))
     with engine_options.opened() as engine:
         smile = rp.smile(model, time, market=market, engine=engine, progress=True, **strikes)
     output.emit(

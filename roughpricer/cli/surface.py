@@ -8,7 +8,7 @@ from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import PlotOptions, Report, table
 from roughpricer.cli.reports import LEGEND, smile_table
 from roughpricer.model.bergomi import model_line
-from roughpricer.model.market import market_fields
+from roughpricer.model.market import market_fields, now_of
 from roughpricer.tables.writing import Export
 
 _FORMS = {"atm_vol": ".3%", "atm_vol_error": ".3%", "atm_skew": ".4f", "atm_skew_error": ".4f"}
@@ -27,7 +27,7 @@ def command(
     output.check(model_options.model)
     times = parsing.series("--maturities", maturities, parsing.time) or []
     market = market_options.build(model_options.fit)
-    model = model_options.build(market.date)
+    model = model_options.build(now_of(market))
     strikes = strike_options.build()
     with engine_options.opened() as engine:
         surface = rp.surface(model, times, market=market, engine=engine, progress=True, **strikes)

@@ -7,6 +7,7 @@ from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import PlotOptions
 from roughpricer.cli.reports import smile_report
+from roughpricer.model.market import now_of
 
 
 def command(
@@ -24,7 +25,7 @@ def command(
     time = parsing.time("--maturity", maturity)
     span = parsing.time("--window", window)
     market = options.MarketOptions(date=date).build(model_options.fit)
-    model = model_options.build(market.date)
+    model = model_options.build(now_of(market))
     strikes = strike_options.build()
     with engine_options.opened() as engine:
         smile = rp.vix_smile(

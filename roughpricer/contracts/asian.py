@@ -1,6 +1,5 @@
 """Options on an average."""
 
-import copy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -54,9 +53,7 @@ class Asian(Monitored):
     def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
         if self.fixings is not None or not any_grid:
             return self
-        sampled = copy.copy(self)
-        check.assign(sampled, _nodes=tuple(np.linspace(0, self.maturity, _PERIODS + 1).tolist()))
-        return sampled
+        return self._with(_nodes=tuple(np.linspace(0, self.maturity, _PERIODS + 1).tolist()))
 
     def needs(self, *, conditioned: bool) -> Needs:
         return Needs(self._nodes) if self._nodes else super().needs(conditioned=conditioned)
@@ -65,23 +62,22 @@ class Asian(Monitored):
         return np.array(self._nodes) if self._nodes else super()._times(paths)
 
     def _weights(self, times: Floats) -> Floats:
-        """Return the weight of each past close, then of each of `times`."""
-        times = np.concatenate([self._past.times, times])
-        if self.fixings is not None:
+        if self.fixings is not None or times[0] == times[-1]:
             return np.full(len(times), 1 / len(times))
         halves = np.diff(times) / (2 * (times[-1] - times[0]))
         return np.asarray(np.append(halves, 0) + np.append(0, halves))
 
     def value_on(self, paths: MarketPaths) -> Payoff:
-        arrays = paths.arrays
-        times = self._times(paths)
-        closes = self._past.closes
-        past_weights, weights = np.split(self._weights(times), [len(closes)])
+        arrays, times, (past_times, closes, _) = paths.arrays, self._times(paths), self._past
+        forwards = paths.forwards(times)
+        if self.fixings is None:  # the past runs up to today's close, and the rest from the spot
+            past_times, closes = np.append(past_times, 0.0), np.append(closes, paths.close)
+            forwards = paths.market.forwards(times)
+        past_weights, weights = np.split(self._weights(np.append(past_times, times)), [len(closes)])
         geometric = self.average == "geometric"
         level = constant_row(paths, past_weights @ (np.log(closes) if geometric else closes))
         controls = paths.vanilla_controls(self.strike, sign_of(self.kind))
-        if len(times):
-            forwards = paths.forwards(times)
+        if weights.any():
             logs = paths.log_ratios(times)
 
             def weighted(shares: Floats, rows: Array) -> Array:

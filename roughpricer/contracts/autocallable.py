@@ -1,6 +1,5 @@
 """The autocallable note."""
 
-import copy
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -14,6 +13,7 @@ from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spa
 from roughpricer.contracts.interface import Ended, Payoff, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
+from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History, Past
 from roughpricer.paths.timeline import Needs
 
@@ -116,12 +116,8 @@ class Autocallable(Contract):
                 raise Ended(f"expired: it was called on {date_after(history.today, time)}")
         return history.at(np.union1d(past_of(self.fixings), past_of(self._watched)))
 
-    def at_spot(self, spot: float) -> Priceable:
-        if self.strike is not None:
-            return self
-        struck = copy.copy(self)
-        check.assign(struck, strike=spot)
-        return struck
+    def in_market(self, market: BumpedMarket) -> Priceable:
+        return self._with(strike=market.spot) if self.strike is None else self
 
     def needs(self, *, conditioned: bool) -> Needs:
         times = np.union1d(future_of(self.fixings), future_of(self._watched))
@@ -131,7 +127,12 @@ class Autocallable(Contract):
         return 1.0
 
     def details(self, value: float, extras: Floats) -> dict[str, Any]:
-        return {"call_probabilities": tuple(np.clip(extras, 0, 1).tolist())}
+        details: dict[str, Any] = {"call_probabilities": tuple(np.clip(extras, 0, 1).tolist())}
+        level = (self.knock_in or 0) * self._first_spot
+        knocks = np.isin(self._past.times, self._watched) & (self._past.closes <= level)
+        if knocks.any():
+            details["knocked_in"] = f"on {self._past.dates[knocks.argmax()]}"
+        return details
 
     def _past_closes(self, times: tuple[float, ...]) -> Floats:
         return np.asarray(self._past.closes[np.isin(self._past.times, times)])

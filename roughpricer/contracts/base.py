@@ -3,13 +3,13 @@
 import copy
 import datetime
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer._times import in_years, listed, years_or_date
+from roughpricer._times import day_of, in_years, listed, years_or_date
 from roughpricer.contracts.interface import Ended, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
@@ -27,6 +27,17 @@ class Contract(Priceable):
 
     maturity: Any
     _past: Past = NO_PAST
+    #: What it reports of a contract that it has taken the place of.
+    _remarks: tuple[tuple[str, Any], ...] = ()
+
+    def details(self, value: float, extras: Floats) -> dict[str, Any]:
+        return dict(self._remarks)
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy with terms or notes changed, which are not checked again."""
+        changed = copy.copy(self)
+        check.assign(changed, **changes)
+        return changed
 
     def seen_from(self, history: History) -> "Contract":
         """Return the contract with its times in years from today, and the closes that it needs."""
@@ -34,12 +45,17 @@ class Contract(Priceable):
         for name in ("maturity", "start"):
             if (time := getattr(self, name, None)) is not None:
                 check.assign(live, **{name: in_years(name, time, history.today)})
-        if live.maturity <= 0:
+        if live.maturity < 0:
             raise Ended(f"expired: its maturity was {self.maturity}")
         check.real("maturity, in years", live.maturity, 0, MAX_MATURITY)
         for name in SCHEDULES:
             if (times := getattr(self, name, None)) is not None:
-                years = [in_years(name, time, history.today) for time in times]
+                years = [
+                    live.maturity
+                    if _is_day_of(time, self.maturity)
+                    else in_years(name, time, history.today)
+                    for time in times
+                ]
                 if years[-1] > live.maturity * (1 + 1e-12):
                     raise check.InputError(
                         f"{name} must end by the maturity, {self.maturity}, got {times[-1]}"
@@ -68,6 +84,11 @@ class Contract(Priceable):
                 share = level if level < 3 else level / 100
                 remedy = f"it is a level, so {share:.0%} of the spot is {share * spot:.6g}"
             yield f"{name} = {level:g} is far from the spot, {spot:g}; {remedy}"
+
+
+def _is_day_of(time: Any, maturity: Any) -> bool:
+    """Say whether a fixing with no time of day falls on the day of the maturity."""
+    return isinstance(maturity, datetime.date) and time == day_of(maturity)
 
 
 def _checked_schedule(name: str, times: Any, earliest: float, maturity: float) -> tuple[float, ...]:

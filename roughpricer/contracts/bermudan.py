@@ -1,33 +1,56 @@
-"""Early exercise, by Longstaff and Schwartz's regression (Review of Financial Studies 14, 2001)."""
+"""Early exercise, by Longstaff and Schwartz's regression (Review of Financial Studies 14, 2001).
 
-import copy
+Holding on is worth at least the forward on the next date's gain, which needs no model. Only the
+time value above that is regressed. It fades to 0 deep in the money, where few paths go.
+"""
+
 from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.base import Contract, check_terms, future_of, sign_of
-from roughpricer.contracts.interface import Payoff, Sampler
+from roughpricer.contracts.interface import Payoff, Priceable, Sampler
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
+from roughpricer.contracts.terminal import vanilla_left
+from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.paths.timeline import Needs
 
 MAX_EXERCISES = 512
 _TRAINING_SAMPLES = 2**15
-#: The state is cut off here, where few paths have taught the polynomial anything.
-_HIGHEST_VOL, _HIGHEST_GAIN = 3.0, 1.0
+#: Vols are cut off here, where few paths have taught the rule anything.
+_LOWEST_VOL, _HIGHEST_VOL = 0.05, 3.0
+#: The time value is a quadratic spline in the depth in the money, which is in deviations.
+_KNOTS = (0.4, 0.8, 1.3, 2.0, 3.0, 5.0)
 #: With fewer paths in the money, a date gets no rule, and the option is held.
 _LEAST_PATHS = 200
+_ALWAYS, _NEVER = -1e30, 1e30
+#: Of the strike. A smaller advantage of exercise is rounding.
+_ROUNDING = 1e-9
 
 
-def _basis(gain: Array, near: Array, far: Array) -> Iterator[Array]:
-    """Yield functions of the gain on exercise, and of the vols to the next date and to the last."""
-    square, mixed = gain * gain, gain * far
-    yield from (0 * gain + 1, gain, square, square * gain, near, gain * near)
-    yield from (far, mixed, far * far, mixed * gain, mixed * far)
+def _basis(xp: Any, depth: Array, near: Array, far: Array) -> Iterator[Array]:
+    """Yield functions of the depth, and of the vols to the next date and to the last."""
+    yield 0 * far + 1
+    for at, knot in enumerate(_KNOTS):
+        room = xp.maximum(1 - depth / knot, 0.0)
+        term = room * room * far
+        yield from (term, term * near, term * far) if at % 2 else (term,)
+
+
+class _State(NamedTuple):
+    """What the holder knows at each date. Amounts are shares of the strike, grown to maturity."""
+
+    martingale: Array
+    gains: Array
+    advantages: Array  # of the gain over the forward on the next date's
+    distances: Array  # |log(S / K)|
+    near: Array
+    far: Array
 
 
 @dataclass(frozen=True)
@@ -37,7 +60,7 @@ class Bermudan(Contract):
     The rule for exercise is a regression on the spot and on the forward variance, to the next date
     and to the maturity: the model is not Markov in the spot and its variance alone. The rule is
     learnt on one set of paths and priced on another. No rule is perfect, so **the price is a lower
-    bound**, and its error and bias are those of this rule's value.
+    bound**, and its error and bias are those of this rule's value. It is never under the European.
 
     Parameters
     ----------
@@ -55,8 +78,11 @@ class Bermudan(Contract):
     _: KW_ONLY
     exercises: Any
     is_differentiable = False
-    #: The value of holding on, as weights on the basis: (basis, dates).
+    has_floor = True
+    #: The time value, as weights on the basis: (basis, dates).
     _rule = np.zeros((0, 0))
+    #: The usual deviation of log S, from each date to the maturity.
+    _deviations = np.zeros(0)
 
     def __post_init__(self) -> None:
         check.assign(self, strike=check.positive("strike", self.strike))
@@ -69,57 +95,113 @@ class Bermudan(Contract):
     def _times(self) -> Floats:
         return np.union1d(future_of(self.exercises), [self.maturity])
 
+    def _lines(self, market: BumpedMarket) -> tuple[Floats, Floats]:
+        """Return each date's gain as a slope on the model's martingale, and a constant."""
+        times = self._times
+        risky = market.risky_forwards(times, self.maturity)
+        growths = market.discounts(times) / market.discounts(self.maturity)
+        scales = sign_of(self.kind) * growths / self.strike
+        return scales * risky, scales * (market.forwards(times) - risky - self.strike)
+
+    def in_market(self, market: BumpedMarket) -> Priceable:
+        """Drop the dates on which waiting for the next is better, at any spot in the money."""
+        times, (slopes, constants) = self._times, self._lines(market)
+        kept = [len(times) - 1]
+        for date in reversed(range(len(times) - 1)):
+            slope, constant = slopes[date] - slopes[kept[0]], constants[date] - constants[kept[0]]
+            at_the_money = constant + slope * max(-constants[date] / slopes[date], 0)
+            if max(at_the_money, slope if self.kind == "call" else constant) > _ROUNDING:
+                kept.insert(0, date)
+        if len(kept) == 1:
+            return vanilla_left(self.strike, self, bound="lower")
+        return self if len(kept) == len(times) else self._with(exercises=tuple(times[kept]))
+
     def needs(self, *, conditioned: bool) -> Needs:
         return Needs(tuple(self._times))
 
     def details(self, value: float, extras: Floats) -> dict[str, Any]:
         return {"bound": "lower"}
 
-    def _state(self, paths: MarketPaths) -> tuple[Array, Array, Array]:
-        """Return the gain on exercise as a share of the strike, and the two vols, at each date."""
-        xp, times = paths.arrays.xp, self._times
-        gains = sign_of(self.kind) * (xp.exp(paths.log_moneyness(times, self.strike)) - 1)
+    def _state(self, paths: MarketPaths) -> _State:
+        arrays, xp, times = paths.arrays, paths.arrays.xp, self._times
+        slopes, constants = self._lines(paths.market)
+        if not times[0]:  # today's exercise is at the close
+            constants[0] += (
+                sign_of(self.kind)
+                * (paths.close - paths.spot)
+                / self.strike
+                * paths.growths(times[0])
+            )
+        martingale = xp.exp(paths.log_martingale(times))
+
+        def line(slope: Floats, constant: Floats) -> Array:
+            return arrays.column(slope, martingale) * martingale + arrays.column(
+                constant, martingale
+            )
+
+        gains = xp.maximum(line(slopes, constants), 0.0)
+        advantages = line(-np.diff(slopes, append=0), -np.diff(constants, append=0))
         ends = (np.append(times[1:], self.maturity), np.full(len(times), self.maturity))
-        near, far = (xp.minimum(paths.forward_vols(times, end), _HIGHEST_VOL) for end in ends)
-        return xp.maximum(gains, 0.0), near, far
+        vols = (xp.clip(paths.forward_vols(times, end), _LOWEST_VOL, _HIGHEST_VOL) for end in ends)
+        return _State(
+            martingale, gains, advantages, xp.abs(paths.log_moneyness(times, self.strike)), *vols
+        )
 
     def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
-        def state(paths: MarketPaths) -> Array:
-            gains, near, far = self._state(paths)
-            worth = gains * paths.arrays.column(paths.growths(self._times), gains)
-            return paths.arrays.xp.concat([gains, near, far, worth])
+        markets = []
 
-        gains, near, far, worth = np.split(sampler(self, _TRAINING_SAMPLES, state).astype(float), 4)
-        rule = np.zeros((len(list(_basis(0.0, 0.0, 0.0))), len(gains)))
-        held = worth[-1].copy()
-        for date in reversed(range(len(gains) - 1)):
-            paths = np.flatnonzero(gains[date] > 0)
-            if len(paths) < _LEAST_PATHS:
-                rule[0, date] = 1e30
-                continue
-            gain = gains[date, paths]
-            design = np.array(
-                list(_basis(np.minimum(gain, _HIGHEST_GAIN), near[date, paths], far[date, paths]))
-            )
-            # What holding on was worth, in the money of that date.
-            target = held[paths] * gain / worth[date, paths]
-            rule[:, date] = np.linalg.lstsq(design @ design.T, design @ target, rcond=1e-10)[0]
-            exercised = paths[gain > rule[:, date] @ design]
-            held[exercised] = worth[date, exercised]
-        trained = copy.copy(self)
-        check.assign(trained, _rule=rule)
-        return trained
+        def read(paths: MarketPaths) -> Array:
+            markets.append(paths.market)
+            return paths.arrays.xp.concat(self._state(paths))
+
+        state = _State(*np.split(sampler(self, _TRAINING_SAMPLES, read), len(_State._fields)))
+        slopes, constants = self._lines(markets[0])
+        logs = np.log(np.maximum(state.martingale, 1e-30))
+        deviations = np.maximum((logs[-1] - logs).std(axis=1, dtype=float), 1e-9)
+        rule = np.zeros((len(list(_basis(np, 0.0, 0.0, 0.0))), len(logs)))
+        rule[0, -1] = _ALWAYS
+        # What each path is paid, and the martingale when it is.
+        paid, stopped = state.gains[-1].astype(float), state.martingale[-1].astype(float)
+        for date in reversed(range(len(logs) - 1)):
+            live = np.flatnonzero(state.gains[date] > 0)
+            now = _State(*(rows[date, live].astype(float) for rows in state))
+            # The martingale keeps its mean up to the stop, so this hedge only takes out noise.
+            time_values = paid[live] - slopes[date + 1] * stopped[live] - constants[date + 1]
+            if len(live) < _LEAST_PATHS:
+                rule[0, date] = _NEVER
+            elif not self._times[date]:
+                rule[0, date] = self._todays_choice(markets[0], now, time_values)
+            else:
+                design = np.array(
+                    list(
+                        _basis(np, now.distances / (deviations[date] * now.far), now.near, now.far)
+                    )
+                )
+                rule[:, date] = np.linalg.lstsq(
+                    design @ design.T, design @ time_values, rcond=1e-10
+                )[0]
+                stops = now.advantages > np.maximum(rule[:, date] @ design, 0)
+                paid[live[stops]], stopped[live[stops]] = now.gains[stops], now.martingale[stops]
+        return self._with(_rule=rule, _deviations=deviations)
+
+    def _todays_choice(self, market: BumpedMarket, now: _State, time_values: Floats) -> float:
+        """All paths are in one state today. A choice that was made at the close stands."""
+        if self._rule.size and market.close is not None:
+            return float(self._rule[0, 0])
+        return _ALWAYS if now.advantages[0] > max(time_values.mean(), 0) else _NEVER
 
     def value_on(self, paths: MarketPaths) -> Payoff:
-        arrays, xp, times = paths.arrays, paths.arrays.xp, self._times
-        gains, near, far = self._state(paths)
-        terms = zip(self._rule, _basis(xp.minimum(gains, _HIGHEST_GAIN), near, far), strict=True)
-        holding = sum(arrays.column(weights, gains) * term for weights, term in terms)
-        stops = xp.astype(gains > xp.maximum(holding, 0.0), gains.dtype)
+        arrays, xp, times, sign = paths.arrays, paths.arrays.xp, self._times, sign_of(self.kind)
+        _, gains, advantages, distances, near, far = self._state(paths)
+        depths = distances / (arrays.column(self._deviations, far) * far)
+        terms = zip(self._rule, _basis(xp, depths, near, far), strict=True)
+        time_values = sum(arrays.column(weights, gains) * term for weights, term in terms)
+        least = arrays.column(np.where(self._rule[0] == _ALWAYS, _ALWAYS, 0), gains)
+        stops = xp.astype((gains > 0) & (advantages > xp.maximum(time_values, least)), gains.dtype)
         alive = still_alive(paths, stops)[:-1, :]
-        paid = arrays.upload_like(paths.growths(times)[None], gains) @ (alive * stops * gains)
+        paid = self.strike * arrays.widened(arrays.total(alive * stops * gains))
         controls = (
             *hedges(paths, times, alive, self.strike),
-            *paths.vanilla_controls(self.strike, sign_of(self.kind)),
+            *paths.vanilla_controls(self.strike, sign),
         )
-        return Payoff(self.strike * arrays.widened(paid), controls)
+        return Payoff(paid, controls, (paths.law.option(self.strike, sign),))

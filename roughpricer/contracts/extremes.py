@@ -7,11 +7,21 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array
-from roughpricer.contracts.base import Monitored, check_terms, constant_row, exercised, sign_of
+from roughpricer._times import in_years
+from roughpricer.contracts.base import (
+    Contract,
+    Monitored,
+    check_terms,
+    constant_row,
+    exercised,
+    sign_of,
+)
 from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
-from roughpricer.contracts.interface import Payoff, Priceable
+from roughpricer.contracts.interface import Ended, Payoff, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
-from roughpricer.contracts.terminal import European
+from roughpricer.contracts.terminal import vanilla_left
+from roughpricer.model.bumped_market import BumpedMarket
+from roughpricer.model.history import History
 from roughpricer.paths.law import OwnNoise
 from roughpricer.paths.timeline import Needs
 
@@ -61,14 +71,22 @@ class Barrier(Monitored):
         needs = super().needs(conditioned=conditioned)
         return needs._replace(variance=needs.grid, integrals=conditioned and not needs.grid)
 
-    def at_spot(self, spot: float) -> Priceable | None:
-        today = self.fixings is None or 0 in self.fixings
-        seen = np.append(self._past.closes, [spot] * today) - self.barrier
-        crossed = bool((seen >= 0 if self.direction == "up" else seen <= 0).any())
-        if not crossed and (self.fixings is None or self.fixings[-1] >= 0):
-            return self
-        vanilla = European(self.strike, self.maturity, self.kind)
-        return vanilla if crossed == (self.knock == "in") else None
+    def in_market(self, market: BumpedMarket) -> Priceable:
+        days, spots = [f"on {date}" for date in self._past.dates], list(self._past.closes)
+        if self.fixings is None or 0 in self.fixings:
+            spots += [market.todays_fixing, *[market.spot] * (self.fixings is None)]
+        heights = (np.array(spots) - self.barrier) * (1 if self.direction == "up" else -1)
+        if not (heights >= 0).any():
+            if self.fixings is None or self.fixings[-1] >= 0:
+                return self
+            if self.knock == "in":
+                raise Ended("lapsed: its fixings are over, and it was never knocked in")
+            return vanilla_left(self.strike, self)
+        first = int(np.argmax(heights >= 0))
+        when = f"{days[first] if first < len(days) else 'today'}, at a spot of {spots[first]:g}"
+        if self.knock == "out":
+            raise Ended(f"knocked out: {when}")
+        return vanilla_left(self.strike, self, knocked_in=when)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         xp = paths.arrays.xp
@@ -121,7 +139,7 @@ class Lookback(Monitored):
         Increasing times at which the spot counts; include 0 for today's. By default it counts
         continuously, from today.
     start : date, optional
-        For a continuous contract that has begun, the first day that counts.
+        The first day that counts, with or without fixings.
     """
 
     strike: float | None
@@ -135,22 +153,40 @@ class Lookback(Monitored):
         if self.strike is not None:
             check.assign(self, strike=check.positive("strike", self.strike))
         check_terms(self)
-        self._check_start()
+
+    def seen_from(self, history: History) -> Contract:
+        if self.start is None or self.fixings is None:
+            return super().seen_from(history)
+        start, first = (in_years("start", t, history.today) for t in (self.start, self.fixings[0]))
+        fixings = (self.start, *self.fixings) if start < first else self.fixings
+        return self._with(start=None, fixings=fixings).seen_from(history)
+
+    @property
+    def _is_on_highest(self) -> bool:
+        return (self.kind == "call") == (self.strike is not None)
+
+    def in_market(self, market: BumpedMarket) -> Priceable:
+        """Return a new contract once a move sets a new extreme, where the gamma jumps."""
+        levels = np.array(
+            [*self._past.closes, market.todays_fixing, self.strike or market.todays_fixing]
+        )
+        beyond = market.spot > levels if self._is_on_highest else market.spot < levels
+        return self._with() if self.fixings is None and beyond.all() else self
 
     def needs(self, *, conditioned: bool) -> Needs:
         return super().needs(conditioned=conditioned)._replace(variance=self.fixings is None)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         xp = paths.arrays.xp
-        up = (self.kind == "call") == (self.strike is not None)
-        closes = self._past.closes
+        up = self._is_on_highest
+        closes = np.append(self._past.closes, [paths.close] * (self.fixings is None))
         so_far = float(closes.max(initial=0.0) if up else closes.min(initial=np.inf))
         if self.fixings is None:
             extreme = paths.extreme(up=up)
         elif len(times := self._times(paths)):
-            logs = (xp.max if up else xp.min)(
-                paths.log_moneyness(times, paths.spot), axis=0, keepdims=True
-            )
+            logs = paths.log_ratios(times)
+            logs = logs + paths.arrays.column(np.log(paths.forwards(times) / paths.spot), logs)
+            logs = (xp.max if up else xp.min)(logs, axis=0, keepdims=True)
             extreme = paths.spot * xp.exp(paths.arrays.widened(logs))
         else:
             extreme = constant_row(paths, so_far)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History
 from roughpricer.paths.timeline import Needs
 
@@ -21,7 +22,7 @@ class Payoff(NamedTuple):
 
 
 class Ended(Exception):
-    """A trade has nothing left to pay. The message says why."""
+    """A trade has nothing left to pay. The message says why, and becomes its status."""
 
 
 #: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.
@@ -36,6 +37,8 @@ class Priceable(Protocol):
     is_differentiable: ClassVar[bool] = True
     #: The power of the variance that the payoff grows like.
     variance_power: ClassVar[float] = 0.0
+    #: Whether its first extra row is another claim's payoff, and it is worth at least as much.
+    has_floor: ClassVar[bool] = False
 
     def seen_from(self, history: History) -> "Priceable":
         """Return it with its times in years from today and its past closes; or raise `Ended`."""
@@ -43,8 +46,8 @@ class Priceable(Protocol):
     def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
         """Say which terms look wrong for this spot and this variance swap vol."""
 
-    def at_spot(self, spot: float) -> "Priceable | None":
-        """Return what is left of a live contract at this spot today; None if nothing is."""
+    def in_market(self, market: BumpedMarket) -> "Priceable":
+        """Return what is left of a live contract at today's spot; or raise `Ended`."""
         return self
 
     def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:

@@ -11,6 +11,7 @@ from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component
 from roughpricer.paths import bridges
 from roughpricer.paths.law import Law, OwnNoise
+from roughpricer.paths.timeline import SAME_TIME
 from roughpricer.schemes.model_paths import ModelPaths
 
 
@@ -34,8 +35,18 @@ class MarketPaths:
 
     @property
     def spot(self) -> float:
-        """Today's spot."""
+        """The spot that the paths start from."""
         return self.market.spot
+
+    @property
+    def close(self) -> float:
+        """The spot of today's fixings, which a bump may have left behind."""
+        return self.market.todays_fixing
+
+    @once
+    def has_escrow(self) -> bool:
+        """Whether a part of the spot is cash dividends, which the model does not move."""
+        return bool((self.market.dividends.times <= self.maturity + SAME_TIME).any())
 
     @property
     def grid(self) -> Floats:
@@ -53,21 +64,35 @@ class MarketPaths:
         return float(self.forwards(np.array(self.maturity)))
 
     def forwards(self, times: Floats) -> Floats:
-        """Return today's forwards."""
-        return self.market.forwards(times)
+        """Return the forwards to fixings at these times, which for today's is its close."""
+        return np.where(times > 0, self.market.forwards(times), self.close)
+
+    def _escrows(self, times: Floats) -> Floats:
+        return self.market.forwards(times) - self.market.risky_forwards(times, self.maturity)
 
     def growths(self, times: Floats) -> Floats:
         """Return what 1 that is paid at each time has grown to by the maturity."""
         return self.market.discounts(times) / self.market.discounts(np.array(self.maturity))
 
-    def log_ratios(self, times: Floats) -> Array:
-        """Return log(S / forward)."""
+    def log_martingale(self, times: Floats) -> Array:
+        """Return the log of the model's own martingale, which is S / forward but for escrow."""
         return self.arrays.rows(self.simulated.log_ratios, self.simulated.rows(times))
 
+    def log_ratios(self, times: Floats) -> Array:
+        """Return log(S / forward)."""
+        logs, xp = self.log_martingale(times), self.arrays.xp
+        if not self.has_escrow:
+            return logs
+        safe = self.arrays.column(self._escrows(times) / self.market.forwards(times), logs)
+        return xp.log(safe + (1 - safe) * xp.exp(logs))
+
     def log_moneyness(self, times: Floats, levels: Floats | float) -> Array:
-        """Return log(S / level)."""
-        logs = self.log_ratios(times)
-        return logs + self.arrays.column(np.log(self.forwards(times) / levels), logs)
+        """Return log(S / level), with any escrow taken from both. It moves with `own_noise`."""
+        logs, forwards = self.log_martingale(times), self.forwards(times)
+        if self.has_escrow:
+            escrows = self._escrows(times) * (times > 0)
+            forwards, levels = forwards - escrows, np.maximum(levels - escrows, 1e-9 * forwards)
+        return logs + self.arrays.column(np.log(forwards / levels), logs)
 
     def spots(self, times: Floats) -> Array:
         """Return S, in float64."""
@@ -103,10 +128,14 @@ class MarketPaths:
         return self.arrays.xp.exp(logs - self.arrays.column((weights**2).sum(axis=1), logs))
 
     def _bridges(self, level: float, sign: int) -> bridges.Bridges:
-        levels = np.log(level / self.forwards(self.grid))
-        return bridges.Bridges(
-            self.log_ratios(self.grid), *self.simulated.cell_variances, levels, sign
+        forwards, (factors, variances) = (
+            self.market.forwards(self.grid),
+            self.simulated.cell_variances,
         )
+        if self.has_escrow:
+            variances = variances * (1 - self._escrows(self.grid) / forwards)[:-1] ** 2
+        levels = np.log(level / forwards)
+        return bridges.Bridges(self.log_ratios(self.grid), factors, variances, levels, sign)
 
     def survival(self, barrier: float, *, up: bool) -> Array:
         """Return the chance that the spot never reaches a barrier, given it on the grid."""

@@ -13,7 +13,7 @@ from roughpricer.paths.timeline import Needs
 
 
 class Returns(NamedTuple):
-    """Log returns. Those to come are ``surprises + drifts``; exp(surprise) has mean 1."""
+    """Log returns. Those to come are ``surprises + drifts``."""
 
     locked: Floats
     surprises: Array | None
@@ -48,7 +48,7 @@ class Periodic(Contract):
 
     def _returns(self, paths: MarketPaths) -> Returns:
         times = future_of(self._resets)
-        known = np.log(np.append(self._past.closes, [paths.spot] * (0 in times)))
+        known = np.log(np.append(self._past.closes, [paths.close] * (0 in times)))
         if len(known):  # the period that is running goes on from today
             times = np.union1d([0.0], times)
         if len(times) < 2:

@@ -18,7 +18,8 @@ from roughpricer.contracts.base import (
 from roughpricer.contracts.interface import Payoff, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.periods import Periodic
-from roughpricer.contracts.terminal import European
+from roughpricer.contracts.terminal import vanilla_left
+from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History, Past
 from roughpricer.paths.timeline import Needs
 
@@ -57,10 +58,10 @@ class ForwardStart(Contract):
         check.real("start, in years", self.start, high=self.maturity, high_open=True)
         return history.at(past_of((self.start,)))
 
-    def at_spot(self, spot: float) -> Priceable:
+    def in_market(self, market: BumpedMarket) -> Priceable:
         if self.start >= 0:
             return self
-        return European(self.strike * float(self._past.closes[0]), self.maturity, self.kind)
+        return vanilla_left(self.strike * float(self._past.closes[0]), self)
 
     def _levels(self) -> dict[str, float | None]:
         return {}
@@ -134,6 +135,8 @@ class Cliquet(Periodic):
                 np.expm1(drifts), moves
             )
             total = total + arrays.widened(arrays.total(_bounded(xp, returns, *bounds)))
+            if paths.has_escrow:  # the spot's own moves then have a mean that is not known
+                moves = xp.exp(paths.log_martingale(np.array([self.maturity]))) - 1
             controls.append(arrays.total(moves))
         return Payoff(_bounded(xp, total, self.global_floor, self.global_cap), tuple(controls))
 

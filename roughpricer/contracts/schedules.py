@@ -5,11 +5,14 @@ import os
 from typing import Any
 
 import numpy as np
+from dateutil.relativedelta import relativedelta
 
 from roughpricer import _checks as check
 from roughpricer._times import as_date, checked_date, tenor_years
 
 FREQUENCIES = ("daily", "weekly", "monthly", "quarterly", "yearly")
+#: A last period of at most this many business days joins the one before.
+_LONGEST_STUB, _LONGEST_STUBS = 5, {"daily": 0, "weekly": 2}
 _MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
 
 
@@ -26,6 +29,21 @@ def checked_holidays(holidays: Any) -> list[datetime.date]:
     return [checked_date("a holiday", day) for day in holidays]
 
 
+def _is_last_day(date: datetime.date) -> bool:
+    return (date + datetime.timedelta(1)).day == 1
+
+
+def _rolls_on_month_ends(first: datetime.date, last: datetime.date, calendar: Any) -> bool:
+    def ends_month(date: datetime.date) -> bool:
+        following: Any = np.busday_offset(date, 1, "preceding", busdaycal=calendar)
+        return bool(following.item().month != date.month)
+
+    # From 28 February to 28 August, the 28th is meant.
+    return (_is_last_day(first) and last.day != first.day) or (
+        ends_month(first) and ends_month(last)
+    )
+
+
 def schedule(
     start: Any, end: Any, every: str = "monthly", *, holidays: Any = ()
 ) -> tuple[datetime.date, ...]:
@@ -33,7 +51,9 @@ def schedule(
 
     Dates are counted from `start`. One that is no business day moves to the next that is, unless
     that lies in another month or past `end`; it then moves back. The last date is always the last
-    business day up to `end`.
+    business day up to `end`, and takes the place of one that is only a few days before it.
+
+    From a month's end to another, or from its very last day, dates keep to the months' ends.
 
     Parameters
     ----------
@@ -54,14 +74,12 @@ def schedule(
     >>> [str(day) for day in schedule("2027-01-29", "3m", holidays=["2027-03-29"])]
     ['2027-02-26', '2027-03-30', '2027-04-29']
     """
-    from dateutil.relativedelta import relativedelta
-
     first = checked_date("start", start)
     every = check.one_of("every", every, FREQUENCIES)
     if isinstance(end, str) and as_date(end) is None and (years := tenor_years(end)):
         in_months = abs(12 * years - round(12 * years)) < 1e-9
         end = first + (
-            relativedelta(months=round(12 * years))
+            relativedelta(months=round(12 * years), day=31 if _is_last_day(first) else None)
             if in_months
             else relativedelta(days=round(365 * years))
         )
@@ -69,16 +87,18 @@ def schedule(
     calendar = np.busdaycalendar(holidays=checked_holidays(holidays))
     days = check.whole("the days from start to end", (last - first).days, 1, 36_525)
     if every in _MONTHS:
+        day = 31 if _rolls_on_month_ends(first, last, calendar) else None
         months = range(_MONTHS[every], days // 28 + 1, _MONTHS[every])
         planned = np.array(
-            [first + relativedelta(months=count) for count in months], "datetime64[D]"
+            [first + relativedelta(months=count, day=day) for count in months], "datetime64[D]"
         )
     else:
         stride = 1 if every == "daily" else 7
         planned = np.datetime64(first) + np.arange(stride, days + 1, stride)
     final = np.busday_offset(last, 0, "preceding", busdaycal=calendar)
     rolled = np.busday_offset(planned, 0, "modifiedfollowing", busdaycal=calendar)
-    dates = np.unique(np.append(np.minimum(rolled, final), final))
+    stubs = np.busday_count(rolled, final, busdaycal=calendar)
+    dates = np.unique(np.append(rolled[stubs > _LONGEST_STUBS.get(every, _LONGEST_STUB)], final))
     if final <= np.datetime64(first):
         raise check.InputError(f"there is no business day after {first} and up to {last}")
     return tuple(dates[dates > np.datetime64(first)].tolist())

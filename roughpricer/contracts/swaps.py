@@ -47,7 +47,10 @@ class _Swap(Periodic):
     def _closes(self, history: History) -> Past:
         if self.fixings is not None:
             return super()._closes(history)
-        check.real("start, in years", self.start or 0, high=self.maturity, high_open=True)
+        if (self.start or 0) >= self.maturity:
+            raise check.InputError(
+                "the swap ends at or before its start, which is today if none is given; give start="
+            )
         return history.since(self.start)
 
     def needs(self, *, conditioned: bool) -> Needs:
@@ -60,7 +63,8 @@ class _Swap(Periodic):
         arrays, past = paths.arrays, self._past
         if self.fixings is None:
             start = float(past.times[0]) if len(past.times) else self.start or 0.0
-            locked = np.diff(np.log(np.append(past.closes, paths.spot)))
+            locked = np.diff(np.log([*past.closes, paths.close, paths.spot]))
+            locked = locked * (start <= 0)  # the last is a bump's, and comes after today's close
             total = paths.integrated_variance(max(start, 0.0)) + float(locked @ locked)
             return total / (self.maturity - start), ()
         locked, surprises, drifts = self._returns(paths)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array
-from roughpricer.contracts.base import Contract, check_terms, sign_of
+from roughpricer.contracts.base import Contract, check_terms, constant_row, sign_of
 from roughpricer.contracts.interface import Payoff
 from roughpricer.contracts.market_paths import MarketPaths
 
@@ -24,12 +24,15 @@ class Terminal(Contract):
         check_terms(self)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
+        if not self.maturity:  # the formula would give a digital at its strike a half
+            gain = max(sign_of(self.kind) * (paths.close - self.strike), 0.0)
+            return Payoff(constant_row(paths, gain > 0 if self._digital else gain))
         return Payoff(self._value(paths, 0))
 
     def spot_derivative(self, paths: MarketPaths, order: int) -> Array:
         """Return the first or second derivative of `value_on` in today's spot."""
-        slope = self._value(paths, 1)
-        return slope / paths.spot if order == 1 else (self._value(paths, 2) - slope) / paths.spot**2
+        slope, risky = self._value(paths, 1), float(paths.market.risky_forwards(0.0, self.maturity))
+        return slope / risky if order == 1 else (self._value(paths, 2) - slope) / risky**2
 
     def _value(self, paths: MarketPaths, order: int) -> Array:
         return paths.law.option(self.strike, sign_of(self.kind), digital=self._digital, order=order)
@@ -64,3 +67,10 @@ class Digital(Terminal):
 
     def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0
+
+
+def vanilla_left(strike: float, contract: Any, **remarks: Any) -> European:
+    """Return the European that a live contract has turned into, which may pay today."""
+    return European(strike, 1.0, contract.kind)._with(
+        maturity=contract.maturity, _remarks=tuple(remarks.items())
+    )

@@ -30,7 +30,7 @@ class Unchosen(Hybrid):
     __hash__ = Hybrid.__hash__
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class MonteCarlo:
     """Settings of the Monte Carlo engine. All are optional.
 
@@ -68,8 +68,8 @@ class MonteCarlo:
     seed : int
         From 0 to 2**64 - 1. A seed gives the same paths on every backend.
     threads : int, optional
-        CPU threads; by default one for each core, or one for each of an executor's tasks. The
-        result does not depend on it.
+        CPU threads; by default one for each core, within a container's quota and
+        NUMBA_NUM_THREADS, or one for each of an executor's tasks. The result does not depend on it.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Spread blocks of paths over its workers. On a CPU the result is the same to the last bit;
         on a GPU, to rounding. It is left out when the settings are pickled.
@@ -130,6 +130,17 @@ class MonteCarlo:
             self._check_tolerance("price_tolerance")
         if self.extrapolate:
             self._check_extrapolation("extrapolate")
+
+    def _identity(self) -> tuple[Any, ...]:
+        # The default scheme equals Hybrid(), but does not run as it does.
+        settings = (value for name, value in vars(self).items() if name != "executor")
+        return isinstance(self.scheme, Unchosen), *settings
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, MonteCarlo) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"executor": None}

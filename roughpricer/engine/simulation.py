@@ -16,9 +16,10 @@ from roughpricer.engine.settings import (
     sampling_of,
 )
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity
-from roughpricer.model.curve import variance_at, warn_if_past_quotes
+from roughpricer.model.bumped_market import BumpedMarket
+from roughpricer.model.curve import variance_at, warn_of_fit
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.model.market import Market, checked_market
+from roughpricer.model.market import Market, checked_market, now_of
 from roughpricer.model.paths import Paths
 from roughpricer.schemes.hybrid.euler import checked_path_scheme
 from roughpricer.schemes.hybrid.planning import even_times, make_observations
@@ -60,9 +61,9 @@ def simulate(
     """
     check.instance("model", model, RoughBergomi)
     market = checked_market(market)
-    maturity = checked_maturity(maturity, today=market.date)
+    maturity = checked_maturity(maturity, today=now_of(market))
     engine = checked_engine(engine)
-    warn_if_past_quotes(model.xi, maturity)
+    warn_of_fit(model.xi, market, maturity)
     require_fixed_sizes(engine, "simulate")
     scheme = checked_path_scheme(engine.scheme)
     if engine.executor is not None:
@@ -75,7 +76,8 @@ def simulate(
     scenario = Dynamics.of(model).up_to(maturity, steps)
     plan = scheme.plan([scenario], sampling_of(engine)._replace(controlled=False))
     observations = make_observations(model.xi, times, times, with_variance=True)
-    forwards = market.forward(times)
+    risky = BumpedMarket(market, market.spot).risky_forwards(times, maturity)
+    escrow = market.forward(times) - risky if market.cash_dividends else 0.0
     levels = variance_at(model.xi, times)
     backend = get_backend(engine.backend)
     spot, variance = np.empty((2, count, steps + 1))
@@ -91,7 +93,7 @@ def simulate(
         rows = slice(batch.start, batch.stop)
         paths = backend.in_batches(simulated, batch, block, 100 * (steps + 4))
         np.exp(paths[:, 0], out=spot[rows], dtype=np.float64)
-        spot[rows] *= forwards
+        spot[rows] = spot[rows] * risky + escrow
         np.multiply(paths[:, 1], levels, out=variance[rows])
 
     for_each_batch(fill, backend, count, steps, engine.threads)

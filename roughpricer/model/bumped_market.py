@@ -1,32 +1,52 @@
 """A market, perhaps bumped."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from roughpricer._arrays import Floats
-from roughpricer.model.market import Market
+from roughpricer.model.dividends import Dividends
+from roughpricer.model.market import Market, gross_forward
 
 
 @dataclass(frozen=True)
 class BumpedMarket:
-    """A market with a new spot, to which the forwards keep in proportion, or with new rates."""
+    """A market with a new spot or new rates. Forwards follow the spot, but for cash dividends."""
 
     market: Market
     spot: float
+    #: The spot that today's fixings were made at, before any bump. With None, they follow it.
+    close: float | None = None
     rate_shift: float = 0.0
     dividend_shift: float = 0.0
     elapsed: float = 0.0
 
-    def forwards(self, times: Floats) -> Floats:
-        """Return the forwards to these times."""
-        times = np.maximum(times, self.elapsed)
-        growths = self.market.forward(times) / self.market.forward(self.elapsed)
-        return np.asarray(
-            self.spot * growths * np.exp((self.rate_shift - self.dividend_shift) * times)
-        )
+    @property
+    def todays_fixing(self) -> float:
+        """The spot that a fixing of today gets."""
+        return self.close or self.spot
 
-    def discounts(self, times: Floats) -> Floats:
+    @property
+    def dividends(self) -> Dividends:
+        """The cash dividends to come."""
+        return self.market._dividends
+
+    def _gross(self, times: Any) -> Floats:
+        times = np.maximum(times, self.elapsed)
+        growths = gross_forward(self.market, times) / gross_forward(self.market, self.elapsed)
+        carry = self.rate_shift - self.dividend_shift
+        return np.asarray(self.spot * growths * np.exp(carry * times))
+
+    def forwards(self, times: Any) -> Floats:
+        """Return the forwards to these times."""
+        return np.asarray(self._gross(times) * self.dividends.share_left(times, self._gross))
+
+    def risky_forwards(self, times: Any, maturity: float) -> Floats:
+        """Return the part of them that the model moves. The rest is dividends up to `maturity`."""
+        return np.asarray(self._gross(times) * self.dividends.share_left(maturity, self._gross))
+
+    def discounts(self, times: Any) -> Floats:
         """Return the discount factors to these times."""
         times = np.maximum(times, self.elapsed)
         factors = self.market.discount(times) / self.market.discount(self.elapsed)

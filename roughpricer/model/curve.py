@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer._times import all_in_years, checked_date
+from roughpricer._times import all_in_years, as_moment, checked_date
+from roughpricer.model.origin import origin_of
 
 _SUSPECT_VARIANCE = 4.0  # a vol of 200%
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -27,7 +28,9 @@ def warn_if_percent(name: str, variance: float) -> None:
 
 
 def _years(name: str, times: Any, date: Any) -> Any:
-    return all_in_years(name, times, None if date is None else checked_date("date", date))
+    return all_in_years(
+        name, times, None if date is None else as_moment(date) or checked_date("date", date)
+    )
 
 
 @dataclass(frozen=True)
@@ -52,8 +55,6 @@ class ForwardVariance:
 
     times: tuple[float, ...]
     variances: tuple[float, ...]
-    #: For a fitted curve, the last expiry that was quoted. It is no part of the curve's value.
-    _quoted_to = math.inf
 
     def __post_init__(self) -> None:
         times = check.increasing("times", check.reals("times", self.times, 0, low_open=True))
@@ -139,12 +140,6 @@ class ForwardVariance:
         check.assign(bumped, variances=tuple(variances.tolist()))
         return bumped
 
-    def _fitted_up_to(self, expiry: float) -> Self:
-        """Return a copy that knows where its quotes ended."""
-        fitted = copy.copy(self)
-        check.assign(fitted, _quoted_to=expiry)
-        return fitted
-
     def __call__(self, time: Any) -> Floats:
         """Return the forward variance at `time`, in years or as a tenor."""
         piece = np.searchsorted(self.times[:-1], np.asarray(_years("time", time, None), np.float64))
@@ -154,12 +149,14 @@ class ForwardVariance:
 Curve = float | ForwardVariance | Callable[[Any], Any]
 
 
-def warn_if_past_quotes(xi: Curve, maturity: float) -> None:
-    """Warn where a fitted model is used beyond its quotes, by more than a few days in a year."""
-    if isinstance(xi, ForwardVariance) and maturity > 1.02 * xi._quoted_to:
+def warn_of_fit(xi: Curve, market: object, maturity: float, *, of_swaps: bool = False) -> None:
+    """Repeat a fit's warnings, and add one if it is used past its quotes by days in a year."""
+    origin = origin_of(xi, market)
+    origin.warn(of_swaps=of_swaps)
+    if isinstance(xi, ForwardVariance) and maturity > 1.02 * origin_of(xi).last_expiry:
         check.warn(
-            f"maturity {maturity:.4g} is past the fit's last expiry, {xi._quoted_to:.4g}; no quote "
-            f"supports the forward vol of {xi.variances[-1] ** 0.5:.1%} that is carried on there"
+            f"maturity {maturity:.4g} is past the fit's last expiry, {origin.last_expiry:.4g}; no "
+            f"quote supports the forward vol of {xi.variances[-1] ** 0.5:.1%} that goes on there"
         )
 
 

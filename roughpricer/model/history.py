@@ -8,7 +8,7 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer._times import DAYS_PER_YEAR, date_after
+from roughpricer._times import DAYS_PER_YEAR, date_after, day_of
 
 #: A longer gap between closes is more than a weekend and its holidays.
 _LONGEST_GAP_DAYS = 7
@@ -19,6 +19,7 @@ class Past(NamedTuple):
 
     times: Floats
     closes: Floats
+    dates: tuple[datetime.date, ...] = ()
 
 
 NO_PAST = Past(np.zeros(0), np.zeros(0))
@@ -40,18 +41,21 @@ class History:
             others = f", nor for {len(missing) - 1} later fixings" if missing[1:] else ""
             remedy = "add it" if self.closes else "give past closes as history (--history)"
             raise check.InputError(f"the history has no close for {missing[0]}{others}; {remedy}")
-        return Past(times, np.array([self.closes[date] for date in dates]))
+        return Past(times, np.array([self.closes[date] for date in dates]), tuple(dates))
 
     def since(self, start: float | None) -> Past:
-        """Return every close from `start`, or all that are known, for a continuous contract."""
-        if self.today is None or (start is not None and start >= 0):
+        """Return every close from `start`, for a continuous contract. With none it begins today."""
+        if start is None and self.closes:
+            check.warn(
+                "a continuous contract has no start, so it begins today and no past close counts; "
+                "if it has begun, give it start="
+            )
+        if self.today is None or start is None or start >= 0:
             return NO_PAST
-        days = np.array(
-            sorted((date - self.today).days for date in self.closes if date < self.today)
-        )
-        if start is not None:
-            first = round(start * DAYS_PER_YEAR)
-            days = np.append(first, days[days > first])
+        today = day_of(self.today)
+        first = (date_after(self.today, start) - today).days
+        known = ((date - today).days for date in self.closes)
+        days = np.array(sorted({first, *(day for day in known if first < day < 0)} - {0}))
         past = self.at(days / DAYS_PER_YEAR)
         gaps = np.diff(days, append=0)
         if len(days) and gaps.max() > _LONGEST_GAP_DAYS:
@@ -59,10 +63,5 @@ class History:
             raise check.InputError(
                 f"the history has no close in the {gaps.max() - 1} days after {last}, and the "
                 "contract watches every day; add them"
-            )
-        if start is None and len(days):
-            check.warn(
-                f"a continuous contract has no start, so the whole history counts, from "
-                f"{date_after(self.today, past.times[0])}; give it start= to say when it began"
             )
         return past

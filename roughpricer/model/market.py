@@ -1,18 +1,24 @@
 """Spot, forwards and discount factors."""
 
 import copy
+import datetime
+import math
+from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field, replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer._times import all_in_years, checked_date
+from roughpricer._times import all_in_years, as_moment, checked_date
+from roughpricer.model.dividends import Dividends, checked_dividends
 
 _SUSPECT_RATE = 0.5
-_CASH_DIVIDENDS = "for cash dividends, give the forwards net of them to Market.from_forwards"
+_PASSES = 60
+_CASH_DIVIDENDS = "give cash dividends as cash_dividends={date: amount}, to Market or from_forwards"
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,11 @@ class Market:
         The dividend yield.
     date : date, optional
         The valuation date. With it, a date may be given wherever a time is taken.
+    cash_dividends : mapping, optional
+        Amounts by ex-date or time. Those up to a contract's maturity are held in escrow, and the
+        model moves the rest of the spot. Those of today or earlier are gone.
+    time_of_day : datetime.time, optional
+        It may also be given as a part of `date`. It counts against times that have one too.
 
     Attributes
     ----------
@@ -40,7 +51,7 @@ class Market:
     Notes
     -----
     `shifted` and `dataclasses.replace` both keep quoted curves: a new spot scales the forwards, and
-    a new rate or dividend moves the curves in parallel.
+    a new rate or dividend moves the curves in parallel. New cash dividends leave them as quoted.
 
     Examples
     --------
@@ -55,13 +66,24 @@ class Market:
     forwards: tuple[float, ...] = field(default=(), init=False)
     discounts: tuple[float, ...] = field(default=(), init=False)
     date: Any = None
+    cash_dividends: Any = ()
+    time_of_day: datetime.time | None = None
     #: `replace` passes this on, where it would drop the three fields that are not arguments.
     _quoted: InitVar["Market | None"] = None
+    _dividends = Dividends.of((), None)
+    #: The quoted forwards as they would be with no cash dividends.
+    _gross_forwards = tuple[float, ...]()
 
     def __post_init__(self, _quoted: "Market | None") -> None:
         check.assign(self, spot=check.positive("spot", self.spot))
         if self.date is not None:
+            if isinstance(now := as_moment(self.date), datetime.datetime):
+                check.assign(self, time_of_day=now.timetz())
             check.assign(self, date=checked_date("date", self.date))
+        if self.time_of_day is not None:
+            check.instance("time_of_day", self.time_of_day, datetime.time)
+        pairs = checked_dividends(self.cash_dividends)
+        check.assign(self, cash_dividends=pairs, _dividends=Dividends.of(pairs, now_of(self)))
         if np.iterable(self.dividend) and not isinstance(self.dividend, str):
             raise check.InputTypeError(
                 f"dividend is a yield, got {check.shown(self.dividend)}; {_CASH_DIVIDENDS}"
@@ -78,19 +100,25 @@ class Market:
             times = np.array(_quoted.maturities)
             rate_shift = self.rate - _quoted.rate
             growth = np.exp((rate_shift - self.dividend + _quoted.dividend) * times)
-            self._take_quotes(
-                times,
-                _quoted.forwards * growth * (self.spot / _quoted.spot),
-                _quoted.discounts * np.exp(-rate_shift * times),
-            )
+            gross = _quoted._gross_forwards * growth * (self.spot / _quoted.spot)
+            check.assign(self, _origin=getattr(_quoted, "_origin", None))
+            self._keep(maturities=times, _gross_forwards=gross, forwards=gross)
+            forwards = gross * _quoted._dividends.share_left(times, partial(gross_forward, self))
+            self._take_quotes(times, forwards, _quoted.discounts * np.exp(-rate_shift * times))
+        self.forward(self._dividends.times)  # refuses dividends that exceed the spot
+
+    def _keep(self, **arrays: Floats) -> None:
+        check.assign(self, **{name: tuple(array.tolist()) for name, array in arrays.items()})
 
     def _take_quotes(self, maturities: Floats, forwards: Floats, discounts: Floats) -> None:
-        check.assign(
-            self,
-            maturities=tuple(maturities.tolist()),
-            forwards=tuple(forwards.tolist()),
-            discounts=tuple(discounts.tolist()),
-        )
+        self._keep(maturities=maturities, forwards=forwards, discounts=discounts)
+        # Each pass cuts the miss by about the dividends' share of the spot.
+        self._keep(_gross_forwards=forwards)
+        for _ in range(_PASSES if self.cash_dividends else 0):
+            owed = 1 - self._dividends.share_left(
+                maturities, partial(gross_forward, self), strict=False
+            )
+            self._keep(_gross_forwards=forwards + owed * self._gross_forwards)
         snapshot = copy.copy(self)
         check.assign(snapshot, _quoted=None)
         check.assign(self, _quoted=snapshot)
@@ -104,6 +132,7 @@ class Market:
         discounts: ArrayLike | None = None,
         *,
         date: Any = None,
+        cash_dividends: Any = (),
     ) -> Self:
         """Build a market from quoted forwards.
 
@@ -122,14 +151,16 @@ class Market:
             The discount factor to each maturity; 1 if left out.
         date : date, optional
             The valuation date.
+        cash_dividends : mapping, optional
+            The forwards are already net of these. They say how much of the spot is in escrow.
 
         Returns
         -------
         Market
         """
-        market = cls(spot, date=date)
+        market = cls(spot, date=date, cash_dividends=cash_dividends)
         times = check.reals(
-            "maturities", all_in_years("maturities", maturities, market.date), 0, low_open=True
+            "maturities", all_in_years("maturities", maturities, now_of(market)), 0, low_open=True
         )
         levels = check.reals("forwards", forwards, 0, low_open=True)
         factors = np.ones_like(times) if discounts is None else discounts
@@ -171,24 +202,48 @@ class Market:
 
     def forward(self, maturity: Any) -> Any:
         """Return the forward to `maturity`: a float, or an array for an array."""
-        return self._curve(maturity, self.spot, self.forwards, self.rate - self.dividend)
+        time = self._years(maturity)
+        gross = partial(gross_forward, self)
+        return gross(time) * self._dividends.share_left(time, gross)
 
     def discount(self, maturity: Any) -> Any:
         """Return the discount factor to `maturity`: a float, or an array for an array."""
-        return self._curve(maturity, 1.0, self.discounts, -self.rate)
+        return _curve(self._years(maturity), self.maturities, 1.0, self.discounts, -self.rate)
 
-    def _curve(self, maturity: Any, start: float, quotes: tuple[float, ...], growth: float) -> Any:
-        time = np.asarray(all_in_years("maturity", maturity, self.date), dtype=np.float64)
-        knots = np.array([0.0, *self.maturities])
-        quoted = np.interp(time, knots, np.log(np.array([start, *quotes]) / start))
-        return start * np.exp(quoted + growth * np.maximum(time - knots[-1], 0))
+    def _years(self, maturity: Any) -> Floats:
+        return np.asarray(all_in_years("maturity", maturity, now_of(self)), dtype=np.float64)
+
+
+def _curve(
+    time: Any, ends: Sequence[float], start: float, quotes: Sequence[float], growth: float
+) -> Any:
+    knots = np.array([0.0, *ends])
+    quoted = np.interp(time, knots, np.log(np.array([start, *quotes]) / start))
+    return start * np.exp(quoted + growth * np.maximum(time - knots[-1], 0))
+
+
+def gross_forward(market: Market, time: Any) -> Any:
+    """Return the forward as it would be with no cash dividends."""
+    growth, gross = market.rate - market.dividend, market._gross_forwards
+    if gross:  # a quoted curve's yield includes the cash dividends
+        growth += math.log(gross[-1] / market.forwards[-1]) / market.maturities[-1]
+    return _curve(time, market.maturities, market.spot, gross, growth)
+
+
+def now_of(market: Market) -> datetime.date | None:
+    """Return the valuation date, with its time of day if it has one."""
+    if market.date is None or market.time_of_day is None:
+        return cast("datetime.date | None", market.date)
+    return datetime.datetime.combine(market.date, market.time_of_day)
 
 
 def market_fields(market: Market) -> dict[str, Any]:
     """Return a market as plain values, for JSON."""
     names = ("spot", "rate", "dividend", "maturities", "forwards", "discounts")
-    dated = {"date": market.date.isoformat()} if market.date else {}
-    return {name: getattr(market, name) for name in names} | dated
+    values = {name: getattr(market, name) for name in names}
+    if market.cash_dividends:
+        values["cash_dividends"] = np.column_stack(market._dividends).tolist()
+    return values | ({"date": now.isoformat()} if (now := now_of(market)) else {})
 
 
 def checked_market(market: object) -> Market:

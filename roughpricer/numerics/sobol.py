@@ -53,13 +53,10 @@ def sobol_for(seed: int, coordinates: Ints, samples: range) -> Sobol:
 
 @lru_cache(maxsize=1)
 def _published_numbers() -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """Read Joe and Kuo's polynomials and first numbers from SciPy's file.
-
-    Importing `scipy.stats` for them would double the time of a command.
-    """
-    source = files("scipy").joinpath("stats", "_sobol_direction_numbers.npz")
+    """Read Joe and Kuo's polynomials and first numbers. SciPy keeps its copy private."""
+    source = files("roughpricer.numerics").joinpath("sobol_numbers.npz")
     with source.open("rb") as file, np.load(file) as tables:
-        return tables["poly"], tables["vinit"]
+        return tables["polynomials"].astype(np.int64), tables["first_numbers"].astype(np.int64)
 
 
 def direction_numbers(dimensions: int, bits: int) -> Words:

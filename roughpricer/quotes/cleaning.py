@@ -37,6 +37,7 @@ def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.Da
         "no quote": ~(quotes["mid"] > 0) | (quotes["ask"] <= 0),
         "stale": quotes["stale"].astype(bool),
         "crossed": quotes["bid"] > quotes["ask"],
+        "a spreadsheet's error": quotes["broken"],
     }
     for reason, faulty in faults.items():
         quotes = _drop(quotes, faulty[quotes.index], reason, account)

@@ -6,7 +6,7 @@ import pandas as pd
 from roughpricer._arrays import Floats
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.table import TIME_ROLES, Table, spot_in_titles
-from roughpricer.tables.numbers import NumberReader, has_percent_signs
+from roughpricer.tables.numbers import NumberReader, has_percent_signs, is_error
 
 
 class Columns:
@@ -43,6 +43,12 @@ class Columns:
     def numbers_in(self, name: str, cells: list[str | float]) -> Floats:
         """Read one cell for each record."""
         return self._numbers.read(name, cells, self.raw["line"].tolist())
+
+    def mark_errors(self) -> None:
+        """Note the records that have a spreadsheet's error in a column that is used."""
+        used = self.raw[[role for role in self.table.headings if role in self.used & {*self.raw}]]
+        errors = [cell for cell in set(used.to_numpy().flat) if is_error(cell)]
+        self.quotes["broken"] = used.isin(errors).any(axis=1)
 
     def live(self) -> pd.DataFrame:
         """Return the positive quotes in order, each with its `level`: the forward or the spot."""

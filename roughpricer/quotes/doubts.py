@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.quotes.options import Account
 
 #: Reasons to drop a quote that say nothing against the reading.
@@ -13,17 +12,10 @@ _ROUTINE = ("in the money", "repeated", "other underlying", "other date", "not a
 _LOWEST_VOL, _HIGHEST_VOL = 0.03, 3.0
 #: Vendors' vols differ from ours by their rates and dividends, but not by this share.
 _VOL_GAP = 0.1
-#: A spot is stale if the first forward is this far from it, and its carry a year is this odd.
-_SPOT_GAP, _CARRY_GAP = 0.0015, 0.15
 
 
 def doubts(
-    quotes: pd.DataFrame,
-    read: pd.DataFrame,
-    curve: pd.DataFrame,
-    spot: float | None,
-    measure: str,
-    account: Account,
+    quotes: pd.DataFrame, read: pd.DataFrame, measure: str, account: Account
 ) -> Iterator[str]:
     """Yield what looks wrong in the quotes kept, against all that were read."""
     lost = {
@@ -55,8 +47,6 @@ def doubts(
         yield f"the vols are implausibly {size}, typically {typical:.2%}; {remedy}"
     if measure != "vols":
         yield from _against_own_vols(quotes)
-    if spot is not None:
-        yield from _stale_spot(curve, spot)
 
 
 def _against_own_vols(quotes: pd.DataFrame) -> Iterator[str]:
@@ -70,21 +60,4 @@ def _against_own_vols(quotes: pd.DataFrame) -> Iterator[str]:
         yield (
             f"the file's own vols are {ratio:.3g} times those of its prices; check the date, the "
             "forwards and the units, or read its vols with values='vols' (--values)"
-        )
-
-
-def _stale_spot(curve: pd.DataFrame, spot: float) -> Iterator[str]:
-    quoted = curve[curve["source"].isin(["parity", "given"])]
-    if quoted.empty:
-        return
-    times = quoted.index.to_numpy()
-    logs = np.log(quoted["forward"].to_numpy() / spot)
-    # The carry between the forwards does not depend on the spot.
-    usual = (logs[-1] - logs[0]) / (times[-1] - times[0]) if times[-1] - times[0] > 0.02 else 0.0
-    if abs(logs[0] - usual * times[0]) > max(_SPOT_GAP, _CARRY_GAP * times[0]):
-        yield (
-            f"the spot, {spot:.7g}, looks stale: the {times[0] * DAYS_PER_YEAR:.3g}-day forward, "
-            f"{spot * np.exp(logs[0]):.7g}, implies a carry of {logs[0] / times[0]:.0%} a year; "
-            "vols are not affected, but paths start there; unless a dividend is due, pass "
-            f"spot={spot * np.exp(logs[0] - usual * times[0]):.6g} (--spot)"
         )

@@ -14,6 +14,7 @@ from roughpricer.quotes.calendars import Calendar, as_cell
 from roughpricer.quotes.headers import meaning_of
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.parity import Pairs, shows_early_exercise
+from roughpricer.quotes.spots import stale_spot
 from roughpricer.quotes.table import TIME_ROLES
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sources import read_sheets
@@ -129,6 +130,10 @@ def term_structure(
             account.require_complete()
         spot = float((forwards * discounts)[known][0])
         account.assume("the spot is not given, so it is the first forward, discounted")
+    elif stale := stale_spot(times[known], forwards[known], spot):
+        _require_near(spot, times[known][0], forwards[known][0])
+        account.assume(stale.replaced if options.spot is None else stale.kept, warn=True)
+        spot = options.spot or stale.implied
     yields = (
         curve["dividend"].to_numpy()
         if options.dividend is None
@@ -147,14 +152,18 @@ def term_structure(
     if no_rate and measure == "prices":
         account.assume("no discount could be found, so the rate is 0")
     forwards = np.where(known, forwards, spot * np.exp(carry * times))
-    if abs(np.log(forwards[0] / spot)) > 0.25 + 0.5 * times[0]:
-        raise check.InputError(
-            f"the spot, {spot:g}, does not fit the first forward, {forwards[0]:g}; "
-            "pass the right one as spot (--spot)"
-        )
+    _require_near(spot, times[0], forwards[0])
     return pd.DataFrame(
         {"forward": forwards, "discount": discounts, "source": sources}, times
     ), spot
+
+
+def _require_near(spot: float, time: float, forward: float) -> None:
+    if abs(np.log(forward / spot)) > 0.25 + 0.5 * time:
+        raise check.InputError(
+            f"the spot, {spot:g}, does not fit the first forward, {forward:g}; "
+            "pass the right one as spot (--spot)"
+        )
 
 
 def _carry(times: Floats, forwards: Floats, spot: float) -> Floats:

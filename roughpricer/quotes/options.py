@@ -57,6 +57,7 @@ class Account:
 
     facts: dict[str, str] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     _gaps: list[str] = field(default_factory=list)
 
@@ -64,6 +65,7 @@ class Account:
         """Record an assumption; with `warn`, one that may well move the vols."""
         self.assumptions.append(text)
         if warn:
+            self.doubts.append(text)
             check.warn(text)
 
     def count_dropped(self, reason: str, count: int) -> None:

@@ -122,6 +122,7 @@ def read_quotes(
     if forwards is not None:
         maturities = read.quotes["maturity"].to_numpy()
         read.quotes["forward"] = given_forwards(forwards, maturities, calendar)
+    read.mark_errors()
     quotes, curve, spot = _clean(read, options, account)
 
     roles = {*read.used, LEFT_OUT}
@@ -137,6 +138,7 @@ def read_quotes(
         tuple(facts.items()),
         tuple(account.dropped.items()),
         tuple(curve["source"]),
+        tuple(account.doubts),
     )
 
 
@@ -189,7 +191,7 @@ def _clean(
         )
     quotes = require_some(cleaning.with_vols(quotes, columns.measure, account))
     curve = curve.loc[quotes["maturity"].unique()]
-    for doubt in doubts(quotes, columns.quotes, curve, columns.spot, columns.measure, account):
+    for doubt in doubts(quotes, columns.quotes, columns.measure, account):
         account.assume(doubt, warn=True)
     quotes = quotes.assign(kind=quotes["kind"].map({"C": "call", "P": "put"}))
     return quotes, curve, spot

@@ -46,6 +46,8 @@ class Quotes(ReadOnlyArrays):
     _facts: tuple[tuple[str, str], ...]
     _dropped: tuple[tuple[str, int], ...]
     _forward_sources: tuple[str, ...]
+    #: The assumptions that may well move the vols.
+    _doubts: tuple[str, ...] = ()
 
     @property
     def dropped(self) -> dict[str, int]:

@@ -15,8 +15,8 @@ from roughpricer._times import Time, all_in_years
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of, with_scheme_chosen
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity, model_line
-from roughpricer.model.curve import swap_vol, warn_if_past_quotes
-from roughpricer.model.market import Market, checked_market
+from roughpricer.model.curve import swap_vol, warn_of_fit
+from roughpricer.model.market import Market, checked_market, now_of
 from roughpricer.smiles import strikes as strike_ways
 from roughpricer.smiles.estimating import (
     Expiry,
@@ -77,7 +77,7 @@ def smile(
     """
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
     rows = [strike_ways.checked_strikes(way, values)] if way else []
-    maturities = [checked_maturity(maturity, today=checked_market(market).date)]
+    maturities = [checked_maturity(maturity, today=now_of(checked_market(market)))]
     return _price(model, maturities, way, rows, market, engine, progress)[0]
 
 
@@ -142,7 +142,7 @@ def checked_layout(
     """Return a surface's maturities, the way that its strikes are given, and their rows."""
     times = check.reals(
         "maturities",
-        all_in_years("maturities", maturities, market.date),
+        all_in_years("maturities", maturities, now_of(market)),
         0,
         MAX_MATURITY,
         low_open=True,
@@ -171,7 +171,7 @@ def _price(
 ) -> Surface:
     check.instance("model", model, RoughBergomi)
     market, engine = checked_market(market), checked_engine(engine)
-    warn_if_past_quotes(model.xi, max(maturities))
+    warn_of_fit(model.xi, market, max(maturities))
     tolerance = tolerance_of(engine)
     forwards = market.forward(maturities).tolist()
     engine = with_scheme_chosen(engine, to_tolerance=tolerance is not None)

@@ -14,8 +14,8 @@ from roughpricer.engine import settings
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity, model_line
-from roughpricer.model.curve import warn_if_past_quotes
-from roughpricer.model.market import Market, checked_market
+from roughpricer.model.curve import warn_of_fit
+from roughpricer.model.market import Market, checked_market, now_of
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.smiles import strikes as strike_ways
 from roughpricer.smiles.estimating import with_misses_marked
@@ -77,10 +77,10 @@ def vix_smile(
     0.234
     """
     check.instance("model", model, RoughBergomi)
-    maturity = checked_maturity(maturity, today=checked_market(market).date)
+    maturity = checked_maturity(maturity, today=now_of(checked_market(market)))
     window = check.real("window (in years)", years_or_date("window", window), 1e-6, 1)
     vix = Vix.of(model, maturity, window, engine := settings.checked_engine(engine))
-    warn_if_past_quotes(model.xi, maturity + window)
+    warn_of_fit(model.xi, market, maturity + window, of_swaps=True)
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes)
     if way:
         row = strike_ways.checked_strikes(way, values)

@@ -185,6 +185,8 @@ class Goal(NamedTuple):
     sample_cost: Callable[[Floats], Floats]  # by the number of steps
     #: Of the policy's first samples: those that it needs before it is first judged.
     pilot_share: float = 1.0
+    #: A job is judged only at the sizes that its own family asks for, whatever runs beside it.
+    family: Hashable = None
 
 
 def run_to_tolerance(
@@ -208,10 +210,11 @@ def run_to_tolerance(
         extend, done = start(list(wishes), steps), 0
         while wishes:
             group, samples = list(wishes), min(wishes.values())
+            due = {goals[job].family for job in group if wishes[job] == samples}
             for job, result in zip(group, extend(group, samples), strict=True):
                 results[job], goal = result, goals[job]
                 budgets[job] -= (samples - done) * float(goal.sample_cost(np.array(steps)))
-                if samples < pilots[job]:
+                if samples < pilots[job] or goal.family not in due:
                     continue
                 sizes = policy.next_sizes(
                     result.found, goal.tolerance, steps, goal.sample_cost, budgets[job]

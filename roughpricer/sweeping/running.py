@@ -108,7 +108,7 @@ def sweep(
     settings |= {
         "maturities": times,
         **ways,
-        "market": market_fields(replace(market, date=None)),
+        "market": {name: part for name, part in market_fields(market).items() if name != "date"},
         **_result_settings(engine),
     }
     folder = open_folder(out, settings, with_decay="decay" in rows[0].values, date=market.date)

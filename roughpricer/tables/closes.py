@@ -4,9 +4,11 @@ import datetime
 import re
 from typing import Any
 
-from roughpricer._checks import InputError, shown
+import pandas as pd
+
+from roughpricer._checks import InputError, shown, warn
 from roughpricer.tables.dates import ISO_REMEDY, parse_moment, settle_day_first
-from roughpricer.tables.numbers import NumberReader, is_missing, is_number
+from roughpricer.tables.numbers import NumberReader, is_error, is_missing, is_number
 from roughpricer.tables.sheets import Sheet
 from roughpricer.tables.sources import read_sheets
 
@@ -30,10 +32,14 @@ _CLOSES = (
 _DATES = ("date", "datetime", "tradedate", "day", "timestamp", "time", "datum", "index", "")
 
 
+def _bare(cell: object) -> str:
+    return re.sub(r"[\W_]", "", str(cell).lower())
+
+
 def _columns(sheet: Sheet) -> tuple[int, int, int] | None:
     """Return the first row of data, and the columns of the dates and of the closes."""
     for at, row in enumerate(sheet.rows[:50]):
-        names = [re.sub(r"[\W_]", "", str(cell).lower()) for cell in row]
+        names = list(map(_bare, row))
         # Yahoo's files start "Price, Close, High", with the dates under "Price".
         close = next((names.index(name) for name in _CLOSES if name in names), None)
         if close is not None:
@@ -44,8 +50,22 @@ def _columns(sheet: Sheet) -> tuple[int, int, int] | None:
     return None
 
 
+def _one_level(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the ticker from headings such as ("Close", "^GSPC"), whichever level holds it."""
+    for level in range(frame.columns.nlevels):
+        names = frame.columns.get_level_values(level)
+        closes = [name for name in names if _bare(name) in _CLOSES]
+        if len(closes) > len(set(closes)):
+            raise InputError("the history has the closes of several underlyings; keep one")
+        if closes:
+            return frame.set_axis(names, axis=1)
+    return frame
+
+
 def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
     """Return each date with its close, which is NaN where the cell is empty."""
+    if isinstance(source, pd.DataFrame) and source.columns.nlevels > 1:
+        source = _one_level(source)
     sheets = read_sheets(source)
     sheet, columns = next(((s, c) for s in sheets if (c := _columns(s))), (None, None))
     if sheet is None or columns is None:
@@ -59,6 +79,11 @@ def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
         for line, row in zip(sheet.lines[start:], sheet.rows[start:], strict=True)
         if len(row) > max(date_column, close_column)
     ]
+    if broken := [row for row in rows if any(map(is_error, row))]:
+        warn(
+            f"{len(broken):,} rows of the history hold a spreadsheet's error, and have no close; "
+            f"the first is line {broken[0][0]}, with {shown(next(filter(is_error, broken[0])))}"
+        )
     day_first = settle_day_first([date for _, date, _ in rows], remedy=ISO_REMEDY)
     dated = [
         (line, moment.date(), close)

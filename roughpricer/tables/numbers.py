@@ -12,7 +12,7 @@ from roughpricer.tables.sheets import Cell
 
 _MISSING = re.compile(
     r"|[-\u2010-\u2015\u2212.?]+|#?n[./]?a\.?(?: .*)?|nan|nat|null|none|nil|<na>|<empty>|unch|\\n|"
-    r"#[a-z/0]+[!?]",
+    r"#[a-z/0_]+[!?]|#getting_data",
     re.IGNORECASE,
 )
 _DECORATION = re.compile(
@@ -35,6 +35,11 @@ _FORMS = {
 def is_missing(cell: Cell) -> bool:
     """Say whether a cell is empty, or one of the usual marks for that."""
     return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
+
+
+def is_error(cell: object) -> bool:
+    """Say whether a cell is a spreadsheet's error, such as #REF!."""
+    return isinstance(cell, str) and cell.startswith("#") and is_missing(cell)
 
 
 def _readings(cell: Cell) -> dict[str, float]:

@@ -21,6 +21,8 @@ MAX_WORKBOOK_BYTES = 300 * 10**6
 MAX_ROWS = 1_000_000
 MAX_CELLS = 20_000_000
 LONGEST_CELL = 4_000
+#: Stands for a formula that was saved with no value, in the form of the spreadsheet's own errors.
+UNCALCULATED = "#UNCALCULATED!"
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 

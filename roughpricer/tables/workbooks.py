@@ -13,6 +13,8 @@ from roughpricer.tables.sheets import Sheet, limit, sheet_of
 
 INDEX = "xl/workbook.xml"
 _MOST_SHEETS = 2_000
+#: The text of each error, by its row and column from 1.
+Errors = dict[tuple[int, int], str]
 _REFERENCE = re.compile(r"([A-Za-z]*)(\d*)")
 
 
@@ -21,7 +23,7 @@ def from_workbook(data: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
-        _check_size(archive)
+        errors = _survey(archive)
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
     except (CalamineError, expat.ExpatError) as error:
         raise InputError(
@@ -34,6 +36,10 @@ def from_workbook(data: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
             rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
         except CalamineError as error:
             return Sheet(name, [], [], fault=f"it is damaged ({shown(str(error))})")
+        for (row, column), text in errors.get(name, {}).items():  # the reader leaves them blank
+            rows += ([] for _ in range(row - len(rows)))
+            rows[row - 1] += [""] * (column - len(rows[row - 1]))
+            rows[row - 1][column - 1] = text
         return sheet_of(
             name, ((at, row) for at, row in enumerate(rows, 1) if row.count("") < len(row))
         )
@@ -66,22 +72,30 @@ def _file_name(path: str) -> str:
     return PurePosixPath(path.replace("\\", "/")).name.lower()
 
 
-def _sheet_files(archive: zipfile.ZipFile) -> list[str]:
-    """Return the file of each sheet. Several sheets may name one, and each is then read in full."""
+def _sheet_files(archive: zipfile.ZipFile) -> tuple[list[tuple[str, str]], bool]:
+    """Return each sheet's name and file, and whether the workbook was saved uncalculated.
+
+    Several sheets may name one file, and each is then read in full.
+    """
     targets: dict[str, str] = {}
-    keys: list[str] = []
+    keys: list[tuple[str, str]] = []
+    settings: dict[str, str] = {}
 
     def note(name: str, attributes: dict[str, str]) -> None:
         if name == "Relationship":
             targets[attributes.get("Id", "")] = _file_name(attributes.get("Target", ""))
         elif name == "sheet":
-            keys.extend(value for key, value in attributes.items() if key.endswith(":id"))
+            ids = (value for key, value in attributes.items() if key.endswith(":id"))
+            keys.extend((attributes.get("name", ""), key) for key in ids)
             limit("sheets", len(keys), _MOST_SHEETS)
+        elif name == "calcPr":
+            settings.update(attributes)
 
     for part in archive.infolist():
         if _file_name(part.filename) in ("workbook.xml", "workbook.xml.rels"):
             _parse(archive, part, note)
-    return [targets.get(key, "") for key in keys]
+    files = [(name, targets.get(key, "")) for name, key in keys]
+    return files, settings.get("fullCalcOnLoad") in ("1", "true")
 
 
 def _shared_lengths(archive: zipfile.ZipFile) -> list[int]:
@@ -102,17 +116,20 @@ def _shared_lengths(archive: zipfile.ZipFile) -> list[int]:
 
 
 class _Extent:
-    """A sheet's rectangle, which the reader fills in whole, and the text that its cells copy."""
+    """A sheet's rectangle, which the reader fills in whole; the text that it copies; its errors."""
 
-    def __init__(self, shared_lengths: list[int]) -> None:
+    def __init__(self, shared_lengths: list[int], *, uncalculated: bool) -> None:
         self.rows = self.columns = self.characters = self._count = self._row = self._column = 0
-        self._lengths, self._shared, self._in_value = shared_lengths, False, False
+        self._lengths, self._type, self._in_value = shared_lengths, "", False
+        # A program that cannot calculate stores 0 or nothing for each formula.
+        self._placeholders = ("", "0") if uncalculated else ("",)
+        self.errors: Errors = {}
 
     def on_element(self, name: str, attributes: dict[str, str]) -> None:
         self._in_value = name == "v"
         if name == "c":
             self._move(attributes.get("r", ""), self._row, self._column + 1)
-            self._shared = attributes.get("t") == "s"
+            self._type = attributes.get("t", "")
         elif name == "row":
             self._move(attributes.get("r", ""), self._row + 1, 0)
         elif name in ("v", "is", "f"):  # an empty cell with a style takes no room
@@ -120,6 +137,10 @@ class _Extent:
             self.columns = max(self.columns, self._column)
             self._count += 1
             limit("cells", max(self.rows * self.columns, self._count), sheets.MAX_CELLS)
+            if name == "f" and self._row and self._column:
+                self.errors[self._row, self._column] = sheets.UNCALCULATED
+            elif self._type in ("str", "inlineStr"):  # text may be empty
+                self.errors.pop((self._row, self._column), None)
 
     def _move(self, reference: str, row: int, column: int) -> None:
         """Go to a cell or a row. One with no reference follows the one before."""
@@ -130,22 +151,34 @@ class _Extent:
             self._column = 26 * self._column + ord(letter) % 32
 
     def on_text(self, text: str) -> None:
-        if self._in_value and self._shared and text.strip():
+        if not self._in_value:
+            return
+        if self._type == "e" and text.strip() and self._row and self._column:
+            self.errors[self._row, self._column] = text.strip()[:20]
+        elif self.errors and text.strip() not in self._placeholders:
+            self.errors.pop((self._row, self._column), None)
+        if self._type == "s" and text.strip():
             index = int(text) if text.strip().isdecimal() and len(text) < 20 else 0
             self.characters += self._lengths[index] if index < len(self._lengths) else 0
 
 
-def _check_size(archive: zipfile.ZipFile) -> None:
-    files, lengths = _sheet_files(archive), _shared_lengths(archive)
+def _survey(archive: zipfile.ZipFile) -> dict[str, Errors]:
+    """Refuse a workbook that is too large, and return each sheet's errors."""
+    (files, uncalculated), lengths = _sheet_files(archive), _shared_lengths(archive)
+    errors: dict[str, Errors] = {}
     cells = characters = unpacked = 0
     for part in archive.infolist():
-        if uses := files.count(_file_name(part.filename)):
+        own_file = _file_name(part.filename)
+        names = [name for name, file in files if file == own_file]
+        if uses := len(names):
             unpacked += uses * part.file_size
             limit("unpacked bytes", unpacked, sheets.MAX_WORKBOOK_BYTES)
-            extent = _Extent(lengths)
+            extent = _Extent(lengths, uncalculated=uncalculated)
             _parse(archive, part, extent.on_element, extent.on_text)
             cells += uses * extent.rows * extent.columns
             characters += uses * extent.characters
             limit("rows", extent.rows, sheets.MAX_ROWS)
             limit("cells", cells, sheets.MAX_CELLS)
             limit("characters of text", characters, sheets.MAX_BYTES)
+            errors |= dict.fromkeys(names, extent.errors)
+    return errors

@@ -19,6 +19,7 @@ from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.statistics.extrapolation import one_level
 from roughpricer.statistics.tolerance import Goal, run_to_tolerance
 from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.settled import settled
 from roughpricer.valuation.sums import Estimated, MeasureSums, payoff_cost, timeline_of
 
 #: At fixed sizes, the hybrid scheme's bias is measured on this share of the samples, or this many.
@@ -46,18 +47,16 @@ def estimate(runner: Runner, measures: Sequence[Measure]) -> list[Estimated]:
     groups: dict[object, list[Measure]] = defaultdict(list)
     engines = {id(m.contract): engine_for(m.contract, runner.engine) for m in measures}
     unsized = settings.is_unsized(runner.engine)
-    for measure in measures:
-        engine = engines[id(measure.contract)]
-        timeline = timeline_of([measure])
-        # At fixed sizes, the Euler step serves all fixings up to a maturity with one set of paths.
-        own_grid = unsized or engine.scheme.follows_fixings
-        groups[engine.scheme, timeline.maturity, own_grid and timeline.needs[:2]].append(measure)
+    results = {measure: settled(measure) for measure in measures if not measure.contract.maturity}
+    for measure in (measure for measure in measures if measure not in results):
+        # Only those that read the same times share paths, so that none depends on its neighbours.
+        engine, timeline = engines[id(measure.contract)], timeline_of([measure])
+        groups[engine.scheme, timeline.maturity, timeline.needs[:2]].append(measure)
 
     def run(own_runner: Runner, group: list[Measure]) -> list[Estimated]:
         engine = replace(engines[id(group[0].contract)], threads=own_runner.engine.threads)
         return (_to_tolerance if unsized else _at_fixed_sizes)(own_runner.using(engine), group)
 
-    results: dict[Measure, Estimated] = {}
     for group, found in zip(groups.values(), runner.each(run, list(groups.values())), strict=True):
         results.update(zip(group, found, strict=True))
     return [results[measure] for measure in measures]
@@ -112,6 +111,7 @@ def _to_tolerance(runner: Runner, measures: Sequence[Measure]) -> list[Estimated
             partial(sample_cost, len(m.bumps)),
             # A Greek's tolerance is far looser than a price's, for the noise that it has.
             pilot_share=1.0 if m.is_price else 0.5,
+            family=id(m.contract),
         )
         for m in measures
     }

@@ -1,11 +1,13 @@
 """Each Greek as a measure: by formula where conditioning gives one, and else by bumps."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from roughpricer import _checks as check
+from roughpricer.contracts.interface import Ended
 from roughpricer.contracts.terminal import Terminal
 from roughpricer.model.curve import cell_variances, shifted_vol
 from roughpricer.model.parameters import CURVE, SHAPE
@@ -29,6 +31,7 @@ _SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
 _MOVES = {"spot": 0.25, "theta": 0.05, "interest_rate": 0.02, "dividend_yield": 0.02}
 _MOVES |= {name: parameter.usual_move for name, parameter in SHAPE.items()}
 _MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
+_LAST_DAY_BUMP = 1e-6
 #: Of the price's budget.
 _BUDGET_SHARE = 0.2
 
@@ -41,11 +44,17 @@ class GreekMeasures:
         self._conditioned, self._bridged = can_condition, bridged
         self._smooth = can_condition and self._contract.is_differentiable
         self._grid = even_times(self._contract.maturity, steps)
-        self._cells = cell_variances(self._base.model.xi, self._grid)
+        self._cells = (
+            cell_variances(self._base.model.xi, self._grid)
+            if self._contract.maturity
+            else np.zeros(1)
+        )
         self._deviation = min(self._cells.sum() ** 0.5, 1.0)
 
     def measure(self, name: str) -> Measure:
         """Return one Greek."""
+        if not self._contract.maturity:
+            return Measure(self._contract, self._on_the_last_day(name), conditioned=False)
         spot_move = _MOVES["spot"] * self._deviation * self._base.market.spot
         moves = _MOVES | {
             "delta": spot_move,
@@ -58,6 +67,16 @@ class GreekMeasures:
         tolerance = self._price.tolerance / move
         budget = _BUDGET_SHARE * self._price.budget
         return Measure(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
+
+    def _on_the_last_day(self, name: str) -> list[Bump]:
+        """Only a payment that has yet to fix has any risk, and that is in the spot alone."""
+        market = self._base.market
+        if market.close is not None or not name.endswith("delta"):
+            return [self._base._replace(weight=0.0)]
+        size = _LAST_DAY_BUMP * market.spot
+        return self._difference(
+            lambda h: self._with_market(spot=market.spot + h), size, _CENTRAL[0]
+        )
 
     def _bumps(self, name: str) -> list[Bump]:
         match name:
@@ -111,13 +130,18 @@ class GreekMeasures:
             return [self._base._replace(order=order)]
         size = spot * _BUMPS["spot"] * self._deviation
         stencils = _CENTRAL
-        # The value has a kink at a barrier, so bumps keep to this side of it.
+        # The value has a kink at a barrier or a running extreme, so bumps keep to this side of it.
         for blocked in (size, -size):
-            if contract.at_spot(spot + blocked) is not contract:
+            if not self._is_unchanged_at(spot + blocked):
                 size, stencils = -blocked, _ONE_SIDED
         return self._difference(
             lambda h: self._with_market(spot=spot + h), size, stencils[order - 1], order
         )
+
+    def _is_unchanged_at(self, spot: float) -> bool:
+        with suppress(Ended):
+            return self._contract.in_market(replace(self._base.market, spot=spot)) is self._contract
+        return False
 
     def _in_parameter(self, name: str) -> list[Bump]:
         value = getattr(self._base.model, name)
@@ -132,7 +156,8 @@ class GreekMeasures:
     def _in_time(self) -> list[Bump]:
         """Let a moment pass with the spot still, and each date's variance and rates held."""
         times = self._contract.needs(conditioned=False).times
-        size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in times if t > 0)])
+        events = (*times, *self._base.market.dividends.times)
+        size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in events if t > 0)])
         # A fixing that leaves the Euler grid gets noise like the root of the bump.
         if self._smooth and not (times and self._bridged):
             size *= 2 * _SMOOTH_SHARE
@@ -154,7 +179,7 @@ class GreekMeasures:
             model.rho
             * model.eta
             * np.sqrt(2 * model.hurst / first_variance)
-            / self._base.market.spot
+            / float(self._base.market.risky_forwards(0.0, self._contract.maturity))
         )
         bumps = self._derivative(lambda h: self._with_model(driver_move=h), size)
         return [bump._replace(weight=float(scale * bump.weight)) for bump in bumps if scale]

@@ -122,6 +122,7 @@ def greeks(
     market: Market | None = ...,
     engine: MonteCarlo | None = ...,
     history: Any = ...,
+    intraday: bool = ...,
     progress: bool = ...,
 ) -> Greeks: ...
 @overload
@@ -133,6 +134,7 @@ def greeks(
     market: Market | None = ...,
     engine: MonteCarlo | None = ...,
     history: Any = ...,
+    intraday: bool = ...,
     progress: bool = ...,
 ) -> list[Greeks]: ...
 def greeks(
@@ -143,6 +145,7 @@ def greeks(
     market: Market | None = None,
     engine: MonteCarlo | None = None,
     history: Any = None,
+    intraday: bool = False,
     progress: bool = False,
 ) -> Greeks | list[Greeks]:
     """Price a contract, or a list of them, and give the sensitivities.
@@ -158,6 +161,9 @@ def greeks(
         The attributes of `Greeks` to compute, such as ``["delta", "vega"]``. By default, all.
     market, engine, history, progress
         As for `price`.
+    intraday : bool
+        By default today's fixings are made at the spot, and a bump or a shift moves it after them,
+        as risk at the end of a day needs. With this, today's fixings move too.
 
     Returns
     -------
@@ -172,7 +178,7 @@ def greeks(
     True
     """
     with Progress(progress) as bar:
-        valuer = Valuer(model, market, engine, history, bar)
+        valuer = Valuer(model, market, engine, history, bar, intraday)
         require_price_tolerance(valuer.engine, "greeks")
         contracts, listed = checked_contracts(contract)
         names = chosen_names(which, valuer.model)

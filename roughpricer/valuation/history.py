@@ -4,12 +4,10 @@ import datetime
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from roughpricer import _checks as check
 from roughpricer._times import as_date
 from roughpricer.model.history import History
-from roughpricer.model.market import Market
+from roughpricer.model.market import Market, now_of
 
 #: The last close should be within this factor of the spot.
 _SUSPECT_RATIO = 2.0
@@ -20,7 +18,7 @@ def read_history(source: Any, market: Market) -> History:
     if isinstance(source, History):
         return source
     if source is None:
-        return History(market.date, {})
+        return History(now_of(market), {})
     if market.date is None:
         raise check.InputError(
             "history needs a valuation date to count from; give one, as in "
@@ -32,11 +30,13 @@ def read_history(source: Any, market: Market) -> History:
         from roughpricer.tables.closes import read_closes
 
         pairs = read_closes(source)
+    import pandas as pd
+
     closes: dict[datetime.date, float] = {}
     for key, value in pairs:
         if (date := as_date(key)) is None:
             raise check.InputTypeError(f"history must be indexed by dates, got {check.shown(key)}")
-        if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
+        if pd.isna(value) is True:
             continue  # a day with no close, which is an error only if a trade needs it
         close = check.positive(f"the close on {date}", value)
         if closes.setdefault(date, close) != close:
@@ -49,4 +49,4 @@ def read_history(source: Any, market: Market) -> History:
             f"the history's close on {last}, {closes[last]:g}, is far from the spot, "
             f"{market.spot:g}; check that they are of the same underlying"
         )
-    return History(market.date, closes)
+    return History(now_of(market), closes)

@@ -1,21 +1,17 @@
 """Prices of contracts."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, overload
 
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import European
-from roughpricer.engine.settings import MonteCarlo, is_unsized
-from roughpricer.model import black
+from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market
-from roughpricer.smiles.pricing import smile
-from roughpricer.statistics.status import OK
 from roughpricer.valuation.results import Price
-from roughpricer.valuation.valuer import Trade, Valuer, checked_contracts, ended_price
+from roughpricer.valuation.valuer import Valuer, checked_contracts, ended_price
 
 
 @overload
@@ -82,14 +78,12 @@ def price(
     with Progress(progress) as bar:
         valuer = Valuer(model, market, engine, history, bar)
         contracts, listed = checked_contracts(contract)
+        for other in (c for c in contracts if not isinstance(c, European)):
+            require_price_tolerance(valuer.engine, type(other).__name__)
         trades = list(map(valuer.trade, contracts))
-        live = [trade for trade in trades if trade.live is not None]
-        if _goes_through_vols(valuer.engine, contracts):
-            prices = _through_vols(valuer, live, progress)
-        else:
-            measures = dict(zip(live, map(valuer.price_measure, live), strict=True))
-            found = valuer.estimate(list(measures.values()))
-            prices = {trade: valuer.price(trade, m, found[m]) for trade, m in measures.items()}
+        measures = {trade: valuer.price_measure(trade) for trade in trades if trade.live}
+        found = valuer.estimate(list(measures.values()))
+        prices = {trade: valuer.price(trade, m, found[m]) for trade, m in measures.items()}
     results = [prices[trade] if trade in prices else ended_price(trade) for trade in trades]
     return results if listed else results[0]
 
@@ -101,40 +95,3 @@ def require_price_tolerance(engine: MonteCarlo, task: str) -> None:
             f"vol_tolerance = {engine.vol_tolerance:g} has no meaning for {task}, which gives no "
             "implied vol; give price_tolerance"
         )
-
-
-def _goes_through_vols(engine: MonteCarlo, contracts: Sequence[Contract]) -> bool:
-    """Say whether the options are read off a smile, where the Euler step extrapolates best."""
-    for other in (c for c in contracts if not isinstance(c, European)):
-        require_price_tolerance(engine, type(other).__name__)
-        return False
-    if is_unsized(engine):
-        return engine.vol_tolerance is not None and engine.price_tolerance is None
-    return bool(engine.extrapolate)
-
-
-def _through_vols(valuer: Valuer, trades: Sequence[Trade], progress: bool) -> dict[Trade, Price]:
-    by_maturity: dict[float, dict[Trade, Any]] = defaultdict(dict)
-    for trade in trades:
-        assert trade.live is not None
-        by_maturity[trade.live.maturity][trade] = trade.live
-    market, prices = valuer.market, {}
-    for maturity, options in by_maturity.items():
-        strikes = [option.strike for option in options.values()]
-        found = smile(
-            valuer.model,
-            maturity,
-            strikes=strikes,
-            market=market,
-            engine=valuer.engine,
-            progress=progress,
-        )
-        vegas = black.vegas(found.log_strikes, found.implied_vols, maturity)
-        biases = found.vol_bias * vegas * found.forward * market.discount(maturity)
-        for at, (trade, option) in enumerate(options.items()):
-            if found.status[at] != OK:
-                check.warn(f"the vol of {trade.given} is {found.status[at]}")
-            values = found.calls if option.kind == "call" else found.puts
-            value, error, bias = map(float, (values[at], found.price_errors[at], biases[at]))
-            prices[trade] = Price(value, error, bias, found.status[at], found.run)
-    return prices

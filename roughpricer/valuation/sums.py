@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from roughpricer._arrays import Floats, power_of_two_below
 from roughpricer.engine.runner import Run, Runner
 from roughpricer.engine.settings import MonteCarlo, paths_per_sample, sampling_of
+from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.interface import PathSimulation
 from roughpricer.statistics.bias import extrapolated
@@ -34,7 +35,15 @@ class Estimated:
     extras: Floats  # the discounted means of a payoff's other rows
     #: Each row on each of 32 parts of the random numbers, for the error of a sum of trades.
     replicates: Floats
-    run: Run
+    run: Run | None
+
+    @classmethod
+    def exact(cls, values: Floats, extras: Floats) -> Self:
+        """Return values that have neither noise nor bias."""
+        zeros, status = np.zeros(len(values)), np.full(len(values), OK, dtype=object)
+        biases = zeros[:, None]
+        found = Extrapolated(values, zeros, biases, biases, zeros, zeros + np.inf, status, 0)
+        return cls(found, extras, np.zeros((len(values), SCRAMBLINGS)), None)
 
 
 def timeline_of(measures: Sequence[Measure]) -> Timeline:
@@ -97,12 +106,14 @@ class MeasureSums:
         if members == scheme.scramblings == 1:  # independent samples give the better error
             estimate = stacked(regress_samples(moments))
         found = extrapolated(estimate, self._levels)
-        extras = np.zeros(0)
+        extras, first = np.zeros(0), 0
         if measure.is_price:  # its last row is the payoff's size, which tells what carries it
-            support, extras, found = estimate.support[-1, 0], found.values[1:-1], found[:1]
+            support, extras = estimate.support[-1, 0], found.values[1:-1]
+            first = int(measure.contract.has_floor and extras[0] > found.values[0])
+            found = found[first : first + 1]
             found.support[0] = support
             found.status[0] = OK if support >= LEAST_SUPPORT else FEW_PATHS
         assert scrambled.replicates is not None
-        replicates = self._levels.weights @ scrambled.replicates[: len(found.values)]
+        replicates = self._levels.weights @ scrambled.replicates[first : first + len(found.values)]
         run = self._runner.report(found.samples, scheme.steps_taken(self._timeline, self._steps))
         return Estimated(found, extras, replicates, run)

@@ -8,6 +8,7 @@ from typing import Any
 from roughpricer import _checks as check
 from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
+from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.interface import Ended, Priceable
 from roughpricer.engine import settings
@@ -15,7 +16,7 @@ from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.bumped_market import BumpedMarket
-from roughpricer.model.curve import swap_vol, warn_if_past_quotes
+from roughpricer.model.curve import swap_vol, warn_of_fit
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.market import Market, checked_market
 from roughpricer.statistics.regression import warn_if_tail_unseen
@@ -26,6 +27,7 @@ from roughpricer.valuation.history import read_history
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import FEW_PATHS, Estimated
+from roughpricer.valuation.through_vols import goes_through_vols, through_vols
 from roughpricer.valuation.training import sample_rows
 
 MAX_CONTRACTS = 2_000
@@ -68,7 +70,13 @@ class Valuer:
     """Makes trades ready, estimates their measures, and reads those as prices."""
 
     def __init__(
-        self, model: Any, market: Any, engine: Any, history: Any, progress: Progress
+        self,
+        model: Any,
+        market: Any,
+        engine: Any,
+        history: Any,
+        progress: Progress,
+        intraday: bool = False,
     ) -> None:
         if hasattr(model, "model") and hasattr(model, "market"):
             raise check.InputTypeError(
@@ -77,7 +85,9 @@ class Valuer:
         self.model: RoughBergomi = check.instance("model", model, RoughBergomi)
         self.market: Market = checked_market(market)
         self.engine: MonteCarlo = settings.checked_engine(engine)
-        self.base = Bump(1.0, Dynamics.of(model), BumpedMarket(self.market, self.market.spot))
+        spot = self.market.spot
+        close = None if check.instance("intraday", intraday, bool) else spot
+        self.base = Bump(1.0, Dynamics.of(model), BumpedMarket(self.market, spot, close))
         self._history = read_history(history, self.market)
         self._runner = Runner(self.engine, progress)
 
@@ -86,14 +96,13 @@ class Valuer:
         engine, spot = self.engine, self.market.spot
         try:
             dated = contract.seen_from(self._history)
+            vol = swap_vol(self.model.xi, dated.maturity or 1 / DAYS_PER_YEAR)
+            for slip in dated.slips(spot, vol):
+                check.warn(slip)
+            live = dated.in_market(self.base.market)
         except Ended as reason:
             return Trade(contract, None, str(reason))
-        warn_if_past_quotes(self.model.xi, dated.maturity)
-        vol = swap_vol(self.model.xi, dated.maturity)
-        for slip in dated.slips(spot, vol):
-            check.warn(slip)
-        if (live := dated.at_spot(spot)) is None:
-            return Trade(contract, None)
+        warn_of_fit(self.model.xi, self.market, live.maturity, of_swaps=live.variance_power > 0)
         live = self._trained(live, self.base)
         engine_for(live, engine)  # refuses a scheme that cannot price it, before any work
         default = settings.DEFAULT_PRICE_TOLERANCE * live.natural_size(spot, vol)
@@ -105,12 +114,18 @@ class Valuer:
     @one_blas_thread
     def _trained(self, contract: Priceable, where: Bump) -> Priceable:
         any_grid = settings.is_unsized(self.engine) or self.engine.scheme.follows_fixings
+        if not contract.maturity:
+            return contract
         return contract.trained(partial(sample_rows, self.engine, where), any_grid=any_grid)
 
     def shifted_measure(self, trade: Trade, where: Bump) -> Measure | None:
         """Return a live trade's price after a move today; None if the move knocks it out."""
         assert trade.live is not None
-        if (left := trade.live.at_spot(where.market.spot)) is None:
+        if not trade.live.maturity and where.market.close is not None:
+            where = self.base  # it was over before the move
+        try:
+            left = trade.live.in_market(where.market)
+        except Ended:
             return None
         return replace(
             self.price_measure(trade), contract=self._trained(left, where), bumps=[where]
@@ -129,17 +144,29 @@ class Valuer:
 
     @one_blas_thread
     def estimate(
-        self, measures: Sequence[Measure], engine: MonteCarlo | None = None
+        self,
+        measures: Sequence[Measure],
+        engine: MonteCarlo | None = None,
+        *,
+        for_totals: bool = False,
     ) -> dict[Measure, Estimated]:
-        """Run measures on shared random numbers, with this call's engine or another."""
+        """Run measures on shared random numbers, with this call's engine or another.
+
+        With `for_totals`, each result is sure to have its `replicates`.
+        """
         runner = self._runner.using(engine or self.engine)
-        return dict(zip(measures, estimate(runner, measures), strict=True))
+        by_vol = [m for m in measures if engine is None and goes_through_vols(m, self.engine)]
+        rest = measures if for_totals else [m for m in measures if m not in by_vol]
+        results = dict(zip(rest, estimate(runner, rest), strict=True))
+        for measure, found in through_vols(runner, self.model, self.market, by_vol).items():
+            results[measure] = replace(found, replicates=results.get(measure, found).replicates)
+        return results
 
     def prices(self, measure: Measure, estimated: Estimated) -> list[Price]:
         """Return each row of a measure, with its status."""
         found, engine = estimated.found, engine_for(measure.contract, self.engine)
         status = found.status
-        if settings.is_unsized(engine):
+        if settings.is_unsized(engine) and not goes_through_vols(measure, engine):
             status = engine.scheme.price_policy.statuses(found, measure.tolerance, "{:.2g}".format)
         rows = zip(found.values, found.errors, found.bias, status, strict=True)
         return [
@@ -158,7 +185,7 @@ class Valuer:
             )
         elif price.status != OK:
             check.warn(f"the price of {name} is {price.status}")
-        else:
+        elif price.run and contract.variance_power:
             spread = self.base.model.log_variance_spread(contract.maturity)
             warn_if_tail_unseen(name, contract.variance_power * spread, estimated.found.samples)
         discount = float(self.market.discount(contract.maturity))
@@ -168,6 +195,6 @@ class Valuer:
 
 def ended_price(trade: Trade) -> Price:
     """Return the price of a trade that has nothing left to pay."""
-    if trade.status != OK:
+    if trade.status.startswith("expired"):
         check.warn(f"{trade.name} is worth 0, as it has {trade.status}")
     return Price(0.0, 0.0, status=trade.status)

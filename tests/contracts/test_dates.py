@@ -131,3 +131,36 @@ def test_a_forgotten_market_gets_a_warning():
 def test_cash_dividends_point_to_forwards():
     with pytest.raises(TypeError, match="from_forwards"):
         rp.Market(100, dividend=[(0.25, 1.5)])
+
+
+@pytest.mark.parametrize(
+    ("terms", "count", "last_two"),
+    [
+        (("2026-02-28", "2026-08-31"), 6, ["2026-07-31", "2026-08-31"]),
+        (("2026-02-28", "6m"), 6, ["2026-07-31", "2026-08-31"]),
+        (("2026-02-27", "2026-10-30"), 8, ["2026-09-30", "2026-10-30"]),
+        (("2026-02-28", "2026-08-28"), 6, ["2026-07-28", "2026-08-28"]),
+        (("2025-02-28", "2028-02-29", "yearly"), 3, ["2027-02-26", "2028-02-29"]),
+        (("2026-01-16", "2027-04-19", "quarterly"), 5, ["2027-01-18", "2027-04-19"]),
+        (("2026-01-16", "2027-04-30", "quarterly"), 6, ["2027-04-16", "2027-04-30"]),
+        (("2026-01-16", "2026-02-16", "weekly"), 4, ["2026-02-06", "2026-02-16"]),
+    ],
+)
+def test_schedules_keep_to_month_ends_and_merge_stubs(terms, count, last_two):
+    found = rp.schedule(*terms)
+    assert (len(found), list(map(str, found[-2:]))) == (count, last_two)
+
+
+def test_histories_from_pandas_may_have_gaps_and_tickers():
+    days = pd.to_datetime(["2026-12-01", "2026-12-02"])
+    frame = pd.DataFrame({("Open", "^GSPC"): [1, 1], ("Close", "^GSPC"): [104.0, 9.0]}, days)
+    contract = rp.Asian(100, TODAY, fixings=[days[0], TODAY])
+    for history in (
+        pd.Series([104, pd.NA], days, "Float64"),
+        frame[:1],
+        frame[:1].swaplevel(axis=1),
+    ):
+        assert rp.price(PAPER, contract, market=MARKET, history=history).value == pytest.approx(2)
+    frame["Close", "^NDX"] = 1.0
+    with pytest.raises(ValueError, match="several underlyings"):
+        rp.price(PAPER, contract, market=MARKET, history=frame)

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import roughpricer as rp
-from tests.support import PAPER, assert_within, paper
+from tests.support import PAPER, assert_within, black_price, paper
 
 MARKET = rp.Market(100, 0.08, 0.01, date="2027-01-04")
 QUARTERS = np.array([0.2, 0.5, 0.75, 1.25])
@@ -77,27 +77,77 @@ def test_a_note_at_its_call_level_on_a_fixing_today_is_called():
     assert found.value == pytest.approx(1.02, abs=1e-6)
 
 
-def tree(strike, maturity, dates, sign, rate, dividend, vol=0.3, steps_a_date=300):
-    steps = dates * steps_a_date
+def tree(strike, maturity, dates, kind, vol, rate, dividend=0.0, cash=()):
+    """A binomial tree on the spot less its dividends, whose last step is Black's formula."""
+    each, sign = 2_400 // dates, 1 if kind == "call" else -1
+    steps, carry = dates * each, rate - dividend
     up, step = np.exp(vol * np.sqrt(maturity / steps)), maturity / steps
-    chance = (np.exp((rate - dividend) * step) - 1 / up) / (up - 1 / up)
-    values = np.zeros(steps + 1)
-    for level in range(steps, 0, -1):
-        if level % steps_a_date == 0:
-            values = np.maximum(
-                values, sign * (100 * up ** np.arange(-level, level + 1, 2) - strike)
-            )
+    chance = (np.exp(carry * step) - 1 / up) / (up - 1 / up)
+
+    def escrow(now):
+        return sum(paid * np.exp(carry * (now - at)) for at, paid in cash if now < at <= maturity)
+
+    def risky(level):
+        return (100 - escrow(0)) * up ** np.arange(-level, level + 1, 2)
+
+    values = black_price(risky(steps - 1) * np.exp(carry * step), strike, vol**2 * step, sign)
+    values *= np.exp(-rate * step)
+    for level in range(steps - 1, 0, -1):
+        if level % each == 0:
+            values = np.maximum(values, sign * (risky(level) + escrow(level * step) - strike))
         values = np.exp(-rate * step) * (chance * values[1:] + (1 - chance) * values[:-1])
     return values[0]
 
 
-@pytest.mark.parametrize(("kind", "strike", "dividend"), [("put", 110, 0.0), ("call", 95, 0.12)])
-def test_a_bermudan_is_just_under_the_tree(kind, strike, dividend):
-    contract = rp.Bermudan(strike, 1.5, kind, exercises=np.linspace(0.25, 1.5, 6))
-    found = rp.price(paper(eta=0.0, xi=0.09), contract, market=rp.Market(100, 0.06, dividend))
-    expected = tree(strike, 1.5, 6, 1 if kind == "call" else -1, 0.06, dividend)
+BERMUDANS = {
+    "put": (110, 1.5, 6, "put", 0.3, 0.06),
+    "call with a high yield": (95, 1.5, 6, "call", 0.3, 0.06, 0.12),
+    "call at high vol, never early": (100, 3.0, 36, "call", 0.6, 0.03),
+    "call at high vol": (100, 3.0, 12, "call", 0.6, 0.03, 0.04),
+    "deep call": (40, 0.9, 12, "call", 0.25, 0.05, 0.02),
+    "deep put": (180, 0.9, 12, "put", 0.25, 0.05, 0.02),
+    "weekly put at high vol": (100, 0.5, 26, "put", 0.8, 0.05),
+    "put at no rate": (100, 0.9, 48, "put", 0.25, 0.0),
+    "put at a negative rate": (105, 0.9, 48, "put", 0.25, -0.01),
+    "call at a negative rate": (90, 2.0, 24, "call", 0.15, -0.03),
+    "put with two boundaries": (115, 2.0, 12, "put", 0.1, -0.01, -0.04),
+    "call before cash": (90, 0.8, 40, "call", 0.25, 0.04, 0.0, [(0.31, 3), (0.77, 4), (0.9, 5)]),
+    "put after cash": (110, 1.2, 24, "put", 0.3, 0.06, 0.01, [(0.33, 5), (0.82, 5)]),
+}
+
+
+@pytest.mark.parametrize("terms", BERMUDANS.values(), ids=BERMUDANS)
+def test_a_bermudan_is_just_under_the_tree(terms):
+    strike, maturity, dates, kind, vol, *market = terms
+    rate, dividend, cash = (*market, *(0.0, ())[len(market) - 1 :])
+    exercises = np.linspace(0, maturity, dates + 1)[1:]
+    found, european = rp.price(
+        paper(eta=0.0, xi=vol**2),
+        [
+            rp.Bermudan(strike, maturity, kind, exercises=exercises),
+            rp.European(strike, maturity, kind),
+        ],
+        market=rp.Market(100, rate, dividend, cash_dividends=cash),
+    )
     assert found.details["bound"] == "lower"
-    assert_within(found.value, expected - 0.01, found.error, cap=0.011, slack=0.01)
+    assert found.value >= european.value - 3 * european.error
+    assert_within(found.value, tree(*terms) - 0.005, found.error, cap=0.011, sigmas=3, slack=0.006)
+
+
+def test_a_rule_that_loses_money_gives_way_to_the_european(monkeypatch):
+    monkeypatch.setattr("roughpricer.contracts.bermudan._basis", lambda *state: [0 * state[-1]])
+    terms, market = (100, 0.7, "put"), rp.Market(100, 0.01)
+    contracts = [rp.Bermudan(*terms, exercises=[0.1, 0.3, 0.5]), rp.European(*terms)]
+    found, european = rp.price(PAPER, contracts, market=market)
+    assert_within(found.value, european.value, np.hypot(found.error, european.error), cap=0.02)
+
+
+def test_todays_exercise_is_chosen_at_the_close():
+    contract = rp.Bermudan(150, 0.5, "put", exercises=[0, 0.25])
+    keywords = {"which": "delta", "market": MARKET, "engine": rp.MonteCarlo(paths=4_096, steps=8)}
+    after, during = (rp.greeks(PAPER, contract, intraday=way, **keywords) for way in (False, True))
+    assert after.price.value == pytest.approx(50, abs=1e-4)
+    assert [after.delta.value, during.delta.value] == pytest.approx([0, -1], abs=1e-4)
 
 
 def test_a_bermudan_lies_between_published_bounds():
@@ -110,7 +160,7 @@ def test_a_bermudan_lies_between_published_bounds():
 def test_a_bermudan_matches_a_far_richer_regression():
     """The figure is from benchmarks/bermudan.py, which shares no code with the library.
 
-    The repository above has 0.10375 to 0.10946 here, whose lower end neither reaches.
+    The repository above has a lower bound of 0.10332 +- 0.00079 here, once it is discounted to 0.
     """
     contract = rp.Bermudan(1.05, 1.0, "put", exercises=np.arange(1, 13) / 12)
     engine = rp.MonteCarlo(paths=100_000, steps=120)

@@ -19,7 +19,8 @@ CALL = rp.European(105, T)
 def test_no_vol_of_vol_is_black_scholes(contract, formula):
     beside_barrier = getattr(contract, "barrier", 0) == 99.5  # one-sided bumps are noisier
     engine = replace(ENGINE, paths=500_000) if beside_barrier else ENGINE
-    found = rp.greeks(FLAT, contract, market=MARKET, engine=engine)
+    # The formulas are of trades that are struck at whatever the spot is.
+    found = rp.greeks(FLAT, contract, market=MARKET, engine=engine, intraday=True)
     down, here, up = (formula(BlackScholes(spot=100 + h)) for h in (-0.05, 0, 0.05))
     vega = (formula(BlackScholes(vol=0.2501)) - formula(BlackScholes(vol=0.2499))) / 2e-4
     # Each is capped in units of the price and of the input's natural scale.
@@ -43,6 +44,19 @@ def test_no_vol_of_vol_is_black_scholes(contract, formula):
     ):
         slack = 3e-3 * abs(expected) + (3e-3 if cap == here else 1e-5) * here
         assert_within(estimate.value, expected, estimate.error, cap=cap, slack=slack)
+
+
+def test_a_lookback_struck_today_keeps_todays_close_as_its_extreme():
+    def formula(spot):
+        model = BlackScholes(spot=spot)
+        return model.on_extreme(100, -1) + spot * np.exp(-0.02 * T) - 100 * model.discount
+
+    found = rp.greeks(
+        FLAT, rp.Lookback(None, T), which=["delta", "gamma"], market=MARKET, engine=ENGINE
+    )
+    here, up, far = (formula(100 + h) for h in (0, 0.01, 0.02))
+    assert_within(found.delta.value, (up - here) / 0.01, found.delta.error, cap=2e-3, slack=5e-4)
+    assert_within(found.gamma.value, (far - 2 * up + here) / 1e-4, found.gamma.error, cap=4e-3)
 
 
 @pytest.mark.parametrize("contract", [CALL, rp.Asian(100, T), rp.Barrier(100, T, **DOWN)], ids=str)

@@ -152,3 +152,15 @@ def test_fixings_that_nearly_coincide_are_as_one(nudge, scheme):
     expected = rp.price(PAPER, rp.Lookback(1.0, 0.7, fixings=[0.3, 0.7]), engine=engine)
     error = np.hypot(found.error, expected.error)
     assert_within(found.value, expected.value, error, cap=6e-4, slack=5e-4)
+
+
+@pytest.mark.parametrize(
+    "engine", [None, rp.MonteCarlo(paths=2**13, steps=32, extrapolate=True)], ids=["to", "at"]
+)
+def test_a_price_does_not_depend_on_its_neighbours(engine):
+    contracts = [rp.European(1.1, 0.7), rp.Digital(1, 0.7), rp.VolatilitySwap(0.7)]
+    together = rp.price(PAPER, contracts, engine=engine)
+    for contract, found in zip(contracts, together, strict=True):
+        assert found == pytest.approx(rp.price(PAPER, contract, engine=engine), rel=1e-6)
+    if engine:
+        assert rp.greeks(PAPER, contracts[0], which="delta", engine=engine).price == together[0]

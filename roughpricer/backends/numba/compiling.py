@@ -97,13 +97,15 @@ class _Linked:
     """Machine code in memory. Calling it through ctypes releases the interpreter's lock."""
 
     def __init__(self, code: bytes) -> None:
+        binding.check_jit_execution()  # or a ban on executable memory is a segfault
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), machine)
         self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
-        address = self._engine.get_function_address(_ENTRY)
+        if not (address := self._engine.get_function_address(_ENTRY)):
+            raise OSError("a compiled kernel could not be linked")
         self.call = ctypes.CFUNCTYPE(None, ctypes.c_char_p)(address)
 
 

@@ -1,0 +1,40 @@
+"""What a fitted curve and its market remember of the fit, so that its warnings reach prices."""
+
+import copy
+import math
+from dataclasses import dataclass
+from typing import TypeVar
+
+from roughpricer import _checks as check
+
+Part = TypeVar("Part")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """It is no part of their values. The default is that of one that no fit made."""
+
+    underlying: str = ""
+    last_expiry: float = math.inf
+    #: What bears on every price, and what bears only on swaps of variance and vol.
+    caveats: tuple[str, ...] = ()
+    swap_caveats: tuple[str, ...] = ()
+
+    def warn(self, *, of_swaps: bool = False) -> None:
+        """Repeat the fit's warnings."""
+        for caveat in self.caveats + self.swap_caveats * of_swaps:
+            check.warn(f"the fit warned: {caveat}")
+
+
+def origin_of(*parts: object) -> Origin:
+    """Return the origin of the first of these curves and markets that has one."""
+    return next(filter(None, (getattr(part, "_origin", None) for part in parts)), Origin())
+
+
+def with_origin(part: Part, origin: Origin) -> Part:
+    """Return a copy of a curve or a market that knows its fit."""
+    fitted = copy.copy(part)
+    check.assign(fitted, _origin=origin)
+    if (snapshot := getattr(part, "_quoted", None)) is not None:  # which `replace` passes on
+        check.assign(fitted, _quoted=with_origin(snapshot, origin))
+    return fitted

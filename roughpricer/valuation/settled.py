@@ -1,0 +1,58 @@
+"""Measures of contracts that pay today, which need no simulation."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn, cast
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats, Ints
+from roughpricer.backends.selection import get_backend
+from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.curve import variance_at
+from roughpricer.model.dynamics import Scenario
+from roughpricer.numerics.stream import Stream
+from roughpricer.paths.law import Law
+from roughpricer.schemes.model_paths import Driver, ModelPaths
+from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.sums import Estimated
+
+
+@dataclass(frozen=True, eq=False)
+class _Today(ModelPaths):
+    """One path, which has no time left to move in."""
+
+    grid = np.zeros(2)
+    log_ratios = lognormal_end = np.zeros((1, 1))
+    cell_variances = np.zeros((1, 1)), np.zeros(1)
+
+    def rows(self, times: Floats) -> Ints:
+        return np.zeros(len(times), np.int64)
+
+    @property
+    def law(self) -> Law:
+        return Law(self.arrays, self.log_ratios, self.log_ratios + TINY_DEVIATION)
+
+    def integrated_variance(self, start: float) -> Array:
+        return self.log_ratios
+
+    def spot_variances(self, times: Floats) -> Array:
+        return variance_at(self.scenario.model.xi, times)[:, None]
+
+    @property
+    def own_noise(self) -> NoReturn:
+        raise NotImplementedError("nothing is conditioned on or differentiated today")
+
+    controls = pieces = tangents = rebuilt = cast(Any, own_noise)
+
+
+def settled(measure: Measure) -> Estimated:
+    """Return a measure of a contract whose maturity is today."""
+    backend, rows = get_backend("numpy"), np.zeros(1)
+    for weight, model, market, _ in measure.bumps:
+        scenario = Scenario(model, 0.0, np.zeros(1))
+        common = backend.arrays, backend, Stream(0, "float64"), range(1), scenario
+        today = _Today(*common, lambda: Driver(np.zeros(1), np.zeros((0, 1))))
+        payoff = measure.contract.value_on(MarketPaths(today, market, 0.0, conditioned=False))
+        rows = rows + weight * np.concatenate([payoff.values, *payoff.extras])[:, 0]
+    return Estimated.exact(rows[:1], rows[1:])

@@ -1,0 +1,61 @@
+"""Europeans that are read off a smile, where the Euler step extrapolates best."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer.contracts.terminal import European
+from roughpricer.engine.runner import Runner
+from roughpricer.engine.settings import MonteCarlo, is_unsized
+from roughpricer.model import black
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.market import Market
+from roughpricer.smiles.pricing import smile
+from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.sums import Estimated
+
+
+def goes_through_vols(measure: Measure, engine: MonteCarlo) -> bool:
+    """Say whether a measure is one. That depends on no other contract."""
+    if not (
+        measure.is_price and isinstance(measure.contract, European) and measure.contract.maturity
+    ):
+        return False
+    if is_unsized(engine):
+        return engine.vol_tolerance is not None and engine.price_tolerance is None
+    return bool(engine.extrapolate)
+
+
+def through_vols(
+    runner: Runner, model: RoughBergomi, market: Market, measures: Sequence[Measure]
+) -> dict[Measure, Estimated]:
+    """Price each maturity's options as one smile."""
+    by_maturity: dict[float, dict[Measure, Any]] = defaultdict(dict)
+    for measure in measures:
+        by_maturity[measure.contract.maturity][measure] = measure.contract
+    results = {}
+    for maturity, options in by_maturity.items():
+        strikes = [option.strike for option in options.values()]
+        with check.collecting([]):  # each trade has had its own warnings
+            found = smile(
+                model,
+                maturity,
+                strikes=strikes,
+                market=market,
+                engine=runner.engine,
+                progress=runner.progress.wanted,
+            )
+        vegas = black.vegas(found.log_strikes, found.implied_vols, maturity)
+        biases = found.vol_bias * vegas * found.forward * market.discount(maturity)
+        for at, (measure, option) in enumerate(options.items()):
+            row = slice(at, at + 1)
+            values = found.calls if option.kind == "call" else found.puts
+            bare = Estimated.exact(values[row], np.zeros(0))
+            noise = {"errors": found.price_errors[row], "biases": biases[row, None]}
+            vols = replace(bare.found, status=found.status[row], **noise)
+            results[measure] = replace(bare, found=vols, run=found.run)
+    return results

@@ -1,0 +1,44 @@
+"""What a fit and its quotes were in doubt about reaches the prices."""
+
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+import roughpricer as rp
+from tests.support import ROOT
+
+FIT = rp.load(ROOT / "tests" / "data" / "fit_v1.json")
+SMALL = rp.MonteCarlo(paths=2_048, steps=8)
+CALL = rp.European(5000, "1m")
+
+
+def test_a_stale_spot_is_replaced_and_prices_hear_of_it(tmp_path):
+    chain = pd.read_csv(ROOT / "examples" / "synthetic_chain.csv", skiprows=1).assign(spot=5140)
+    with pytest.warns(UserWarning, match="5140, looks stale.* is taken"):
+        quotes = rp.read_quotes(chain)
+    assert quotes.market.spot == pytest.approx(5000, abs=0.5)
+    with pytest.warns(UserWarning, match="spoils theta"):
+        assert rp.read_quotes(chain, spot=5140).market.spot == 5140
+    rp.calibrate(quotes, max_maturity="40d").save(tmp_path / "fit.json")
+    fit = rp.load(tmp_path / "fit.json")
+    with pytest.warns(UserWarning, match="the fit warned: .* looks stale"):
+        rp.price(fit.model, CALL, market=fit.market, engine=SMALL)
+
+
+def test_an_older_fit_with_a_stale_spot_is_found_out():
+    market = FIT.market
+    fit = replace(FIT, market=rp.Market.from_forwards(5140, market.maturities, market.forwards))
+    with pytest.warns(UserWarning, match="5140, looks stale"):
+        rp.price(fit.model, CALL, market=fit.market, engine=SMALL)
+
+
+def test_a_warning_reaches_only_the_prices_that_it_bears_on():
+    fit = replace(FIT, messages=("at 3 of 6 expiries the model's variance swap is far from",))
+    rows = {"type": ["call", "variance swap"], "strike": [5000, 0.04], "maturity": "1m", "qty": 1}
+    with pytest.warns(UserWarning, match="1 of 2 trades have a note"):
+        book = rp.book(fit.model, pd.DataFrame(rows), market=fit.market, engine=SMALL)
+    assert ["variance swap is far" in note for note in book.to_frame()["note"]] == [False, True]
+    fit = replace(FIT, messages=("the optimiser did not converge in 2 evaluations",))
+    with pytest.warns(UserWarning, match="the fit warned: the optimiser"):
+        rp.smile(fit.model, "1m", engine=SMALL)
