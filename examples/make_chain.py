@@ -1,6 +1,7 @@
-"""Write synthetic_chain.csv: made-up quotes from the model, with spreads and rounding.
+"""Write synthetic_chain.csv: made-up quotes, with the spreads and ticks of an index's options.
 
-Run it from the project's root.
+The market is a mixture of a calm model and a wild one. So it holds no arbitrage, and, like a real
+one, no single rough Bergomi model fits it. Run this from the project's root.
 """
 
 import datetime
@@ -10,26 +11,36 @@ import numpy as np
 
 import roughpricer as rp
 
-TODAY, DAYS = datetime.date(2026, 1, 16), np.array([14, 35, 91, 182, 364, 728])
-CURVE = rp.ForwardVariance.piecewise(DAYS / 365, np.array([16, 17, 19, 21, 22, 23]) ** 2 / 1e4)
-MODEL = rp.RoughBergomi(hurst=0.1, eta=1.8, rho=-0.8, xi=CURVE)
-MARKET = rp.Market(spot=5000, rate=0.04, dividend=0.015)
+TODAY, DAYS = datetime.date(2026, 1, 16), np.array([14, 35, 63, 91, 154, 245, 336, 518, 728])
+VOLS = np.array([15, 16, 17, 18, 19, 19.5, 20, 20.5, 21]) / 100
+CALM = rp.RoughBergomi(0.1, 1.2, -0.6, rp.ForwardVariance.piecewise(DAYS / 365, 0.7 * VOLS**2))
+WILD = rp.RoughBergomi(0.15, 2.6, -0.95, rp.ForwardVariance.piecewise(DAYS / 365, 2 * VOLS**2))
+MARKET, TICK = rp.Market(spot=5000, rate=0.04, dividend=0.015), 0.05
 
-strikes = [
-    np.round(500 * np.exp(np.linspace(-0.4, 0.22, 15) * (d / 365) ** 0.55)) * 10 for d in DAYS
-]
-engine = rp.MonteCarlo(paths=4_000_000, steps=1_024, extrapolate=True, seed=2026)
-surface = rp.surface(MODEL, DAYS / 365, strikes=strikes, market=MARKET, engine=engine)
+strikes = []
+for days in DAYS:
+    gap, width = (25 if days < 40 else 50 if days < 100 else 100), (days / 365) ** 0.55
+    strikes.append(
+        gap * np.arange(5000 * np.exp(-0.6 * width) // gap, 5000 * np.exp(0.3 * width) // gap)
+    )
+engine = rp.MonteCarlo(paths=2**20, steps=256, scheme=rp.Averaged(), seed=2026)
+calm, wild = (
+    rp.surface(m, DAYS / 365, strikes=strikes, market=MARKET, engine=engine) for m in (CALM, WILD)
+)
 lines = [
-    "SYNTHETIC quotes made by roughpricer with hurst 0.1 and eta 1.8 and rho -0.8: not market data",
+    "SYNTHETIC quotes made by roughpricer from a mixture of two models: not market data",
     "date,spot,expiry,strike,type,bid,ask",
 ]
-for days, smile in zip(DAYS.tolist(), surface, strict=True):
+generator = np.random.default_rng(2026)
+for days, one, other in zip(DAYS.tolist(), calm, wild, strict=True):
     expiry = TODAY + datetime.timedelta(days)
-    for kind, prices in (("call", smile.calls), ("put", smile.puts)):
-        for strike, price in zip(smile.strikes, prices, strict=True):
-            half = 0.05 + 0.004 * price
-            lines.append(
-                f"{TODAY},5000,{expiry},{strike:g},{kind},{price - half:.2f},{price + half:.2f}"
+    for kind in ("call", "put"):
+        prices = 0.7 * getattr(one, f"{kind}s") + 0.3 * getattr(other, f"{kind}s")
+        for strike, price in zip(one.strikes, prices, strict=True):
+            below, above = 0.06 * price**0.5 * generator.uniform(0.5, 1.5, 2)
+            bid, ask = (
+                TICK * np.floor((price - below) / TICK),
+                TICK * np.ceil((price + above) / TICK),
             )
+            lines.append(f"{TODAY},5000,{expiry},{strike:g},{kind},{max(bid, 0):.2f},{ask:.2f}")
 Path("examples/synthetic_chain.csv").write_text("\n".join(lines) + "\n")

@@ -37,6 +37,7 @@ from .sweeping.result import Sweep as Sweep
 from .sweeping.running import sweep as sweep
 from .valuation.greeks import Greeks as Greeks
 from .valuation.greeks import greeks as greeks
+from .valuation.hedge import Hedge as Hedge
 from .valuation.prices import price as price
 from .valuation.results import Price as Price
 

@@ -16,6 +16,7 @@ from roughpricer.model.bergomi import RoughBergomi, model_fields, model_line
 from roughpricer.model.market import Market, market_fields
 from roughpricer.tables.writing import Export, export
 from roughpricer.valuation.greeks import price_columns
+from roughpricer.valuation.hedge import Hedge, combined, hedge_tables
 from roughpricer.valuation.results import Price, details_text
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Line(NamedTuple):
     notes: tuple[str, ...]
     labels: Mapping[str, str]
     fixings: int
+    listing: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +53,8 @@ class Book:
         "value", and each Greek that was asked for.
     failures : tuple of (str, str)
         The id of each trade that could not be valued, and why.
+    hedge : Hedge or None
+        For a book that is marked, the listed options that replicate it best.
     """
 
     _lines: tuple[Line, ...] = field(repr=False)
@@ -59,6 +63,7 @@ class Book:
     _model: RoughBergomi = field(repr=False)
     _market: Market = field(repr=False)
     _engine: MonteCarlo = field(repr=False)
+    _is_marked: bool = field(default=False, repr=False)
 
     def __repr__(self) -> str:
         return f"Book({len(self._lines):,} trades, {len(self.failures):,} failed, {self.value})"
@@ -74,11 +79,19 @@ class Book:
         failed = (line for line in self._lines if not line.prices)
         return tuple((line.id, line.status.removeprefix(FAILED)) for line in failed)
 
+    @property
+    def hedge(self) -> Hedge | None:
+        """The listed options that replicate a marked book best."""
+        hedges = ((line.quantity, line.prices.get("price", _MISSING).hedge) for line in self._lines)
+        held = [(quantity, hedge) for quantity, hedge in hedges if hedge]
+        return combined(self._market, held) if self._is_marked else None
+
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each trade, in the table's order.
 
         `price` is for one unit. `value`, its `error` and `bias`, and each Greek with its error are
-        for the quantity held. `note` has the trade's warnings. The table's own labels come last.
+        for the quantity held. `note` has the trade's warnings. A marked book has each
+        European's `implied_vol`, `bid` and `ask`. The table's own labels come last.
         """
         rows = list(map(self._row, self._lines))
         labels = pd.DataFrame([line.labels for line in self._lines]).fillna("")
@@ -101,6 +114,7 @@ class Book:
             "paths": run.paths if run else 0,
             "steps": run.steps if run else 0,
             "fixings": line.fixings,
+            **line.listing,
         }
 
     def ladder(self) -> pd.DataFrame:
@@ -143,6 +157,7 @@ class Book:
         runs = [run for line in self._lines if (run := line.prices.get("price", _MISSING).run)]
         about = {
             "model": model_fields(self._model),
+            **({"marked": True} if self._is_marked else {}),
             "market": market_fields(self._market),
             "run": {
                 "seed": self._engine.seed,
@@ -156,4 +171,6 @@ class Book:
         tables: dict[str, Any] = {"totals": price_columns(dict(self.totals))}
         if self._changes:
             tables["ladder"] = self.ladder()
+        if hedge := self.hedge:
+            tables |= hedge_tables(hedge)
         return Export(self.to_frame(), about, tables, name="trades")

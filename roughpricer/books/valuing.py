@@ -9,16 +9,18 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
 from roughpricer.books.ladder import Holding, changes, checked_shifts
+from roughpricer.books.listings import listing_of
 from roughpricer.books.reading import Conventions, Position, read_positions
 from roughpricer.books.result import FAILED, Book, Line
 from roughpricer.books.terms import fixing_count
 from roughpricer.books.totals import Total
 from roughpricer.contracts.schedules import checked_holidays
 from roughpricer.engine.settings import MonteCarlo
+from roughpricer.marks.setting import Marked
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market, now_of
 from roughpricer.model.origin import origin_of
-from roughpricer.statistics.status import OK
+from roughpricer.statistics.status import EXTRAPOLATED, OK
 from roughpricer.valuation.greeks import (
     BUCKETS,
     chosen_names,
@@ -43,7 +45,7 @@ class _Ready(NamedTuple):
 
 
 def book(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     trades: Any,
     *,
     market: Market | None = None,
@@ -64,7 +66,8 @@ def book(
 
     Parameters
     ----------
-    model : RoughBergomi
+    model : RoughBergomi or Fit
+        A fit marks to its quotes, as for `price` and `greeks`.
     trades : DataFrame, path or open file
         A row for each trade, with the columns `id`, `type`, `quantity`, and the terms of its
         contract under their own names. A schedule is a list, or a frequency such as "monthly"
@@ -101,8 +104,8 @@ def book(
     with Progress(progress) as bar:
         valuer = Valuer(model, market, engine, history, bar, intraday)
         require_price_tolerance(valuer.engine, "a book")
-        names = _greek_names(greeks, model)
-        shifts = checked_shifts(model, spot_shifts, vol_shifts)
+        names = _greek_names(greeks, valuer.model)
+        shifts = checked_shifts(valuer.model, spot_shifts, vol_shifts)
         if day_first is not None:
             check.instance("day_first", day_first, bool)
         if decimal is not None:
@@ -127,7 +130,15 @@ def book(
         ladder = changes(valuer, holdings, shifts) if shifts else {}
     _warn(lines)
     totals = _totals(lines, live, found)
-    return Book(tuple(lines), totals, ladder, model, valuer.market, valuer.engine)
+    return Book(
+        tuple(lines),
+        totals,
+        ladder,
+        valuer.model,
+        valuer.market,
+        valuer.engine,
+        valuer.marks is not None,
+    )
 
 
 def _greek_names(greeks: bool | str | Iterable[str], model: RoughBergomi) -> list[str]:
@@ -186,6 +197,7 @@ def _line(
         if not np.isfinite(prices["price"].value):
             prices, position.fault = {}, "its value is not finite; check its terms and the model"
     status = FAILED + position.fault if position.fault else prices["price"].status
+    listing = listing_of(valuer, ready.trade.live if ready and prices else None)
     notes = tuple(dict.fromkeys(position.notes))
     return Line(
         position.id,
@@ -196,6 +208,7 @@ def _line(
         notes,
         position.labels,
         fixing_count(position.contract) if position.contract else 0,
+        listing,
     )
 
 
@@ -212,7 +225,14 @@ def _totals(
     for name in dict.fromkeys(["price", *(name for line in lines for name in line.prices)]):
         statuses = [line.prices[name].status for line in lines if line.prices]
         short = sum(text.startswith(("imprecise", "unresolved")) for text in statuses)
-        status = f"imprecise: {short} of {len(lines)} trades fall short" if short else OK
+        beyond = sum(text.startswith(EXTRAPOLATED) for text in statuses)
+        status = (
+            f"{EXTRAPOLATED}: {beyond} of {len(lines)} trades lie beyond the quotes"
+            if beyond
+            else OK
+        )
+        if short:
+            status = f"imprecise: {short} of {len(lines)} trades fall short"
         if failed:
             status = f"incomplete: {failed} of {len(lines)} trades are left out"
         total = sums[name]

@@ -8,15 +8,20 @@ from roughpricer.model.market import Market
 from roughpricer.quotes.spots import stale_spot
 
 OF_QUOTES = "in the quotes, "
-_ON_ALL = (OF_QUOTES, "did not converge", "time-step bias", " bound, ")
-_ON_SWAPS = "variance swap is far"
+#: What marks a message as one of each of the kinds in `Origin`.
+_KINDS = (
+    (OF_QUOTES,),
+    ("did not converge", "time-step bias", " bound, "),
+    ("variance swap is far",),
+)
 
 
-def caveats_of(messages: Sequence[str], market: Market) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """Return those that bear on every price, and those that bear on swaps alone."""
-    on_all = [message for message in messages if any(mark in message for mark in _ON_ALL)]
+def caveats_of(messages: Sequence[str], market: Market) -> list[tuple[str, ...]]:
+    """Return the messages of each kind."""
     # Older releases kept a stale spot, and did not save their warning of it.
     stale = stale_spot(np.array(market.maturities), np.array(market.forwards), market.spot)
-    if stale and not any("looks stale" in message for message in on_all):
-        on_all.append(stale.kept)
-    return tuple(on_all), tuple(message for message in messages if _ON_SWAPS in message)
+    if stale and not any("looks stale" in message for message in messages):
+        messages = [*messages, OF_QUOTES + stale.kept]
+    return [
+        tuple(text for text in messages if any(mark in text for mark in kind)) for kind in _KINDS
+    ]

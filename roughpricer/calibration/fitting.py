@@ -134,7 +134,7 @@ def calibrate(
     run = replace(run, seconds=time.perf_counter() - started)
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
     found = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
-    return Fit(*found, quotes._underlying, tuple(strips.values()))
+    return Fit(*found, quotes._underlying, tuple(strips.values()), quotes._rows)
 
 
 def _swap_gap(model: RoughBergomi, strips: dict[float, float]) -> list[str]:

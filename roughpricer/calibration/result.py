@@ -2,7 +2,7 @@
 
 import copy
 import datetime
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,23 +12,31 @@ from numpy.typing import NDArray
 from roughpricer import _checks as check
 from roughpricer._arrays import Flags, Floats, ReadOnlyArrays
 from roughpricer._files import PathLike
+from roughpricer._parallel import once
 from roughpricer.calibration import storage
 from roughpricer.calibration.caveats import caveats_of
+from roughpricer.calibration.marking import build_marks
 from roughpricer.engine.runner import Run
+from roughpricer.marks.surface import Marks
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
 from roughpricer.model.market import Market
 from roughpricer.model.origin import Origin, with_origin
-from roughpricer.quotes.result import by_expiry, strip_vols
+from roughpricer.quotes.result import COLUMNS, by_expiry, strip_vols
 from roughpricer.statistics.status import OK, UNRESOLVED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_FAR_FROM_MID = 0.0025
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(ReadOnlyArrays):
     """A calibrated model. Its errors come from a fresh, finer run with another seed.
+
+    In place of a model, it marks smiles and prices to its quotes. `model` is the bare model.
 
     Attributes
     ----------
@@ -55,6 +63,9 @@ class Fit(ReadOnlyArrays):
     _underlying: str = ""
     #: Each expiry's variance swap vol from all its quotes, fitted or not. Old files have none.
     _strip_vols: tuple[float, ...] = ()
+    #: Every usable quote, and the saved maturities and quantiles of their marks. Likewise.
+    _quotes: NDArray[Any] | None = None
+    _saved_marks: tuple[Floats, Floats] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -75,6 +86,38 @@ class Fit(ReadOnlyArrays):
     def inside_spread(self) -> float | None:
         """The share of model vols between the bid's and the ask's; None if all quotes are mids."""
         return _inside_spread(self._rows)
+
+    @property
+    def marked_inside_spread(self) -> float | None:
+        """The same for the marked surface, on the same quotes."""
+        return _inside_spread(self._rows, self._marked_vols(self._rows))
+
+    @once
+    def marked_surface(self) -> Marks:
+        """What the pricing functions read; it is built on first use, and is not public."""
+        quotes = self._quotes
+        if quotes is None:
+            frame = self.to_frame().rename(columns={"market_vol": "vol"})
+            quotes = np.asarray(frame[list(COLUMNS)].to_records(index=False))
+        if self._saved_marks is not None:
+            return Marks(self.model.xi, *self._saved_marks, quotes)
+        return build_marks(self.model, quotes, self.run.seed)
+
+    def _marked_vols(self, rows: NDArray[Any]) -> Floats:
+        return self.marked_surface.read(rows["maturity"], rows["log_strike"]).vols
+
+    def marks(self) -> pd.DataFrame:
+        """Return a row for every usable quote, fitted or not.
+
+        It has the columns of `Quotes.to_frame`, then `marked_vol` and `gave_way`. A quote gives way
+        if the surface, to stay smooth and free of arbitrage, passes outside its spread; or over
+        0.25 vol points from it, if it has none.
+        """
+        quotes = self.marked_surface.quotes
+        vols = self._marked_vols(quotes)
+        far = np.abs(vols - quotes["vol"]) > _FAR_FROM_MID
+        gave_way = np.where(_has_spread(quotes), _is_outside(quotes, vols), far)
+        return pd.DataFrame(quotes.copy()).assign(marked_vol=vols, gave_way=gave_way)
 
     def __repr__(self) -> str:
         model = self.model
@@ -121,10 +164,13 @@ class Fit(ReadOnlyArrays):
         )
 
     def plot(self) -> "Figure":
-        """Draw the residuals, the curve and the swaps, then each expiry against the model."""
+        """Draw the residuals, the curve and the swaps, then each expiry, bare and marked."""
         from roughpricer.plotting import fits
 
-        panels = [fits.Panel.of(rows, "market_vol", "model_vol") for rows in by_expiry(self._rows)]
+        panels = [
+            fits.Panel.of(rows, "market_vol", "model_vol")._replace(marked=self._marked_vols(rows))
+            for rows in by_expiry(self._rows)
+        ]
         xi, last = self.model.xi, panels[-1].maturity
         knots = np.array(xi.times if isinstance(xi, ForwardVariance) else [last])
         title = fits.heading(self._underlying, self.date, repr(self).removeprefix("<Fit: ")[:-1])
@@ -132,8 +178,11 @@ class Fit(ReadOnlyArrays):
         return fits.fit(title, panels, knots, variance_at(xi, knots), *swaps)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit as versioned JSON, atomically. `load` reads it back."""
-        storage.write(path, **vars(self))
+        """Write the fit and its marks as versioned JSON, atomically. `load` reads it back."""
+        parts = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self._quotes is not None:  # one from an older file stays as it was
+            parts["_saved_marks"] = self.marked_surface.maturities, self.marked_surface.quantiles
+        storage.write(path, **parts)
 
 
 def _rmse(rows: NDArray[Any]) -> float:
@@ -145,11 +194,18 @@ def _atm_miss(rows: NDArray[Any]) -> float:
     return float(np.interp(0, rows["log_strike"], misses, left=np.nan, right=np.nan))
 
 
-def _inside_spread(rows: NDArray[Any]) -> float | None:
+def _has_spread(rows: NDArray[Any]) -> Flags:
+    return np.asarray(np.isfinite(rows["bid_vol"]) | np.isfinite(rows["ask_vol"]))
+
+
+def _is_outside(rows: NDArray[Any], vols: Floats) -> Flags:
     # A bid below the intrinsic value has no vol, and every vol is above it.
-    quoted = rows[np.isfinite(rows["bid_vol"]) | np.isfinite(rows["ask_vol"])]
-    outside = (quoted["model_vol"] < quoted["bid_vol"]) | (quoted["model_vol"] > quoted["ask_vol"])
-    return float(1 - outside.mean()) if len(quoted) else None
+    return np.asarray((vols < rows["bid_vol"]) | (vols > rows["ask_vol"]))
+
+
+def _inside_spread(rows: NDArray[Any], vols: Floats | None = None) -> float | None:
+    outside = _is_outside(rows, rows["model_vol"] if vols is None else vols)[_has_spread(rows)]
+    return float(1 - outside.mean()) if len(outside) else None
 
 
 def fit_rows(frame: pd.DataFrame, vols: Floats, errors: Floats, resolved: Flags) -> NDArray[Any]:

@@ -11,16 +11,19 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from roughpricer import _checks as check
+from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
 from roughpricer.engine.runner import Run
+from roughpricer.marks.quantiles import SCORES, is_free_of_arbitrage
 from roughpricer.model.bergomi import RoughBergomi, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
 from roughpricer.model.parameters import SHAPE
 from roughpricer.numerics.stream import checked_seed
+from roughpricer.quotes.result import COLUMNS
 
-#: Version 2 adds the decay. A fit with none is still version 1, which older releases can read.
-FORMAT, VERSIONS = "roughpricer.fit", (1, 2)
+#: Version 2 adds the decay, and 3 every usable quote and their marks.
+FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3)
 _MAX_BYTES, _MAX_VALUES, _MAX_CONTAINERS = 500 * 10**6, 20_000_000, 10_000
 _COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
@@ -43,6 +46,8 @@ def write(
     _rows: NDArray[Any],
     _underlying: str,
     _strip_vols: tuple[float, ...],
+    _quotes: NDArray[Any] | None,
+    _saved_marks: tuple[Floats, Floats] | None,
 ) -> None:
     """Write a fit's fields."""
     document: dict[str, Any] = {
@@ -62,6 +67,14 @@ def write(
     }
     optional = {"underlying": _underlying, "strip_vols": _strip_vols}
     document |= {name: value for name, value in optional.items() if value}
+    if _quotes is not None and _saved_marks is not None:
+        maturities, quantiles = _saved_marks
+        document |= {
+            "version": 3,
+            "model": asdict(model),
+            "usable_quotes": {name: _quotes[name] for name in COLUMNS},
+            "marks": {"maturities": maturities, "scores": SCORES, "quantiles": quantiles},
+        }
     write_atomically(path, json_text(document))
 
 
@@ -103,13 +116,13 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     xi = model["xi"]
     messages = check.instance("messages", document["messages"], list)
     curve = ForwardVariance.piecewise(xi["times"], xi["variances"]) if isinstance(xi, dict) else xi
-    columns = {name: _column(name, check.instance(name, quotes[name], list)) for name in _COLUMNS}
+    rows = _rows_of(quotes, _COLUMNS)
     # Version 1 has none of the parameters that may be left out.
     saved = [name for name, p in SHAPE.items() if p.default is None or document["version"] > 1]
     strips = ()
     if "strip_vols" in document:
         vols = check.reals("strip_vols", document["strip_vols"], 0)
-        check.same_length("strip_vols", vols, "the expiries", np.unique(columns["maturity"]))
+        check.same_length("strip_vols", vols, "the expiries", np.unique(rows["maturity"]))
         strips = tuple(vols.tolist())
     date = None if document["date"] is None else datetime.date.fromisoformat(document["date"])
     return {
@@ -130,8 +143,35 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
             check.real("seconds", run["seconds"], 0),
             check.instance("scheme", run.get("scheme", "hybrid"), str),
         ),
-        "_rows": np.asarray(pd.DataFrame(columns).to_records(index=False)),
+        "_rows": rows,
+        **(_marks(document) if document["version"] > 2 else {}),
     }
+
+
+def _marks(document: dict[str, Any]) -> dict[str, Any]:
+    quotes, marks = (
+        check.instance(name, document[name], dict) for name in ("usable_quotes", "marks")
+    )
+    rows = _rows_of(quotes, COLUMNS)
+    maturities = check.increasing(
+        "maturities", check.reals("maturities", marks["maturities"], 0, low_open=True)
+    )
+    listed = check.instance("quantiles", marks["quantiles"], list)
+    quantiles = np.array([check.reals("quantiles", row, 0, low_open=True) for row in listed])
+    if not (
+        quantiles.shape == (len(maturities), len(SCORES))
+        and np.allclose(check.reals("scores", marks["scores"]), SCORES)
+        and np.isin(rows["maturity"], maturities).all()
+        and np.diff(rows["maturity"]).min(initial=0) >= 0
+        and is_free_of_arbitrage(quantiles)
+    ):
+        raise check.InputError("its marks are no surface through its quotes")
+    return {"_quotes": rows, "_saved_marks": (maturities, quantiles)}
+
+
+def _rows_of(table: dict[str, Any], names: tuple[str, ...]) -> NDArray[Any]:
+    columns = {name: _column(name, check.instance(name, table[name], list)) for name in names}
+    return np.asarray(pd.DataFrame(columns).to_records(index=False))
 
 
 def _column(name: str, values: list[Any]) -> Any:

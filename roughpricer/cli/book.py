@@ -9,18 +9,29 @@ import typer
 import roughpricer as rp
 from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
+from roughpricer.cli.hedge import HedgeOptions
 from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report, table
 from roughpricer.cli.reports import PRICE_LEGEND, market_line
-from roughpricer.model.bergomi import model_line
 from roughpricer.model.market import now_of
 from roughpricer.tables.writing import Export
 
 _USUAL_SPOT_SHIFTS, _USUAL_VOL_SHIFTS = "-20%:20%:9", "-5%,0,5%"
-_SHOWN = ("id", "type", "fixings", "quantity", "price", "value", "error")
+_SHOWN = (
+    "id",
+    "type",
+    "fixings",
+    "quantity",
+    "price",
+    "bid",
+    "ask",
+    "implied_vol",
+    "value",
+    "error",
+)
 _GREEKS = ("delta", "gamma", "vega", "theta")
 _FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "delta": ",.5g", "gamma": ".3g"}
-_FORMS |= dict.fromkeys(("value", "vega", "theta"), ",.7g")
+_FORMS |= {"implied_vol": ".2%"} | dict.fromkeys(("value", "vega", "theta"), ",.7g")
 
 
 @dataclass
@@ -69,7 +80,8 @@ def command(
     trade_options: TradeOptions,
     greek_options: options.GreekOptions,
     ladder_options: LadderOptions,
-    model_options: options.ModelOptions,
+    hedge_options: HedgeOptions,
+    model_options: options.MarkingOptions,
     market_options: options.MarketOptions,
     past_options: options.PastOptions,
     engine_options: EngineOptions,
@@ -77,11 +89,14 @@ def command(
 ) -> None:
     """Value a table of trades, with totals, Greeks and a ladder of shifts."""
     output.check(trade_options.file, model_options.model, *past_options.sources)
-    market = market_options.build(model_options.fit)
+    hedge_options.check(
+        model_options.fit, output.out, output.plot, trade_options.file, *past_options.sources
+    )
+    market = market_options.build(model_options.saved)
     model = model_options.build(now_of(market))
     with engine_options.opened() as engine:
         valued = rp.book(
-            model,
+            model_options.priced_in(model),
             trade_options.file,
             market=market,
             engine=engine,
@@ -95,14 +110,16 @@ def command(
             **ladder_options.build(for_plot=output.plot is not None),
         )
     content = valued._export()
-    report = Report(f"{model_line(model)}; {market_line(market)}\n{_text(content)}", content)
+    text = _text(content, hedge_options.text(valued.hedge))
+    report = Report(f"{model_options.heading(model)}; {market_line(market)}\n{text}", content)
     output.emit(report)
     if output.out is not None:  # what failed must not stay hidden in a file
         replace(output, out=None, format=None).emit(report)
     output.draw(valued.plot)
+    hedge_options.draw(valued.hedge)
 
 
-def _text(content: Export) -> str:
+def _text(content: Export, hedge: str) -> str:
     trades, run = content.columns, content.about["run"]
     shown = trades[[name for name in (*_SHOWN, *_GREEKS) if name in trades]]
     remarks = [
@@ -123,7 +140,7 @@ def _text(content: Export) -> str:
         columns = {f"vol {100 * shift:+g}": column for shift, column in changes.items()}
         spots = {"change, by spot": [f"{100 * shift:+g}%" for shift in changes.index]}
         parts.append(table(spots | columns, dict.fromkeys(columns, ",.6g")))
-    return "\n\n".join(filter(None, [*parts, PRICE_LEGEND]))
+    return "\n\n".join(filter(None, [*parts, hedge, PRICE_LEGEND]))
 
 
 def _renamed(totals: dict[str, Any]) -> dict[str, Any]:

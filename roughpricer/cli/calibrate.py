@@ -18,6 +18,8 @@ from roughpricer.tables.writing import Export, format_of
 
 _FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%"}
 _FORMS |= dict.fromkeys(("forward_vol", "swap_vol", "strip_vol"), ".2%")
+_SUMMARY = ("rmse", "inside_spread", "marked_inside_spread", "converged", "messages")
+_MOST_NAMED = 5
 
 
 @dataclass
@@ -69,7 +71,7 @@ class FitOutputOptions(PlotOptions):
     """Here the file is the fit, and the report always goes to the screen."""
 
     out: Annotated[
-        Path | None, flag("Output", "Save the fit as .json, for --model.", metavar="FILE")
+        Path | None, flag("Output", "Save the fit as .json, for --fit or --model.", metavar="FILE")
     ] = None
 
     def checked_form(self) -> str:
@@ -111,18 +113,41 @@ def command(
 
 def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
     rows, by_expiry = fit.to_frame(), fit.by_expiry()
-    inside = "" if fit.inside_spread is None else f", {fit.inside_spread:.0%} inside the spread"
+    inside = ""
+    if fit.inside_spread is not None:
+        inside = (
+            f", {fit.inside_spread:.0%} inside the spread; marked, {fit.marked_inside_spread:.0%}"
+        )
+    marks = fit.marks()
+    gave_way = marks[marks["gave_way"]].drop(columns="gave_way")
     lines = [
         model_line(fit.model),
         f"rmse {fit.rmse:.3%} on {len(rows):,} quotes{inside}",
         f"{'converged' if fit.converged else 'NOT converged'}; checked with {run_line(fit.run)}",
         *fit.messages,
+        _marks_line(len(marks), gave_way),
     ]
     summary = {
         "model": asdict(fit.model),
         **quotes_summary(quotes),
-        **{name: getattr(fit, name) for name in ("rmse", "inside_spread", "converged", "messages")},
+        **{name: getattr(fit, name) for name in _SUMMARY},
         "run": asdict(fit.run),
     }
     text = f"{quotes}\n\n{table(by_expiry, _FORMS)}\n\n" + "\n".join(lines)
-    return Report(text, Export(rows, summary, {"by_maturity": by_expiry}))
+    return Report(text, Export(rows, summary, {"by_maturity": by_expiry, "gave_way": gave_way}))
+
+
+def _marks_line(count: int, gave_way: Any) -> str:
+    line = f"marked to all {count:,} usable quotes, free of arbitrage; {len(gave_way):,} gave way"
+    misses = (gave_way["marked_vol"] - gave_way["vol"]).abs()
+    worst = gave_way.loc[misses.nlargest(_MOST_NAMED).index]
+    names = [
+        f"\n  {row.expiry or format(row.maturity, '.4g')} {row.strike:g} {row.kind}: quoted at "
+        f"{row.vol:.2%}, marked at {row.marked_vol:.2%}"
+        for row in worst.itertuples()
+    ]
+    return (
+        line
+        + "".join(names)
+        + "\n  and more, which --format json lists" * (len(gave_way) > len(names))
+    )

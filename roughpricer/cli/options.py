@@ -14,7 +14,7 @@ import roughpricer as rp
 from roughpricer import _checks as check
 from roughpricer._times import all_in_years
 from roughpricer.cli import parsing
-from roughpricer.model.bergomi import PAPER
+from roughpricer.model.bergomi import PAPER, model_line
 from roughpricer.model.market import now_of
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, Parameter
 
@@ -90,7 +90,7 @@ class ModelOptions(_ParameterFlags):  # type: ignore[misc]
     ] = None
 
     @cached_property
-    def fit(self) -> "rp.Fit | None":
+    def saved(self) -> "rp.Fit | None":
         """The saved fit, if one was named."""
         return None if self.model is None else rp.load(self.model)
 
@@ -98,7 +98,38 @@ class ModelOptions(_ParameterFlags):  # type: ignore[misc]
         """Return the model."""
         xi = None if self.xi is None else curve("--xi", self.xi, today)
         changes = given(xi=xi, **{name: getattr(self, name) for name in SHAPE})
-        return rp.RoughBergomi(**(vars(self.fit.model if self.fit else PAPER) | changes))
+        return rp.RoughBergomi(**(vars(self.saved.model if self.saved else PAPER) | changes))
+
+
+@dataclass
+class MarkingOptions(ModelOptions):
+    """The same, or a fit to mark to."""
+
+    fit: Annotated[
+        Path | None, flag("Model", "A saved fit, to mark to its quotes.", metavar="FILE")
+    ] = None
+
+    def __post_init__(self) -> None:
+        others = [name for name in given(**vars(self)) if name != "fit"]
+        if self.fit is not None and others:
+            raise check.InputError(
+                f"--fit marks to a fit as it is, so it contradicts --{others[0]}; leave one out, "
+                "or change the bare model with --model"
+            )
+        self.model = self.model or self.fit
+
+    def priced_in(self, model: "rp.RoughBergomi") -> "rp.RoughBergomi | rp.Fit":
+        """Return what the library is given in the model's place."""
+        return self.saved if self.fit and self.saved else model
+
+    @property
+    def about(self) -> dict[str, bool]:
+        """What an export's summary says of that."""
+        return {"marked": True} if self.fit else {}
+
+    def heading(self, model: "rp.RoughBergomi") -> str:
+        """Describe that."""
+        return "marked; " * bool(self.fit) + model_line(model)
 
 
 @dataclass

@@ -10,9 +10,9 @@ from roughpricer import _checks as check
 from roughpricer._times import in_years
 from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
+from roughpricer.cli.hedge import HedgeOptions
 from roughpricer.cli.output import OutputOptions, Report, table
 from roughpricer.cli.reports import PRICE_FORMS, PRICE_LEGEND, market_line, run_line
-from roughpricer.model.bergomi import model_line
 from roughpricer.model.market import market_fields, now_of
 from roughpricer.tables.writing import Export
 
@@ -116,7 +116,8 @@ def command(
     *,
     contract_options: ContractOptions,
     greek_options: options.GreekOptions,
-    model_options: options.ModelOptions,
+    hedge_options: HedgeOptions,
+    model_options: options.MarkingOptions,
     market_options: options.MarketOptions,
     past_options: options.PastOptions,
     engine_options: EngineOptions,
@@ -124,17 +125,19 @@ def command(
 ) -> None:
     """Price a contract, by default to 2 bp of its size."""
     from roughpricer.valuation.greeks import greek_columns, price_columns
+    from roughpricer.valuation.hedge import hedge_tables
     from roughpricer.valuation.results import details_text
 
     output.check(model_options.model, *past_options.sources)
-    market = market_options.build(model_options.fit)
+    hedge_options.check(model_options.fit, output.out, *past_options.sources)
+    market = market_options.build(model_options.saved)
     model = model_options.build(now_of(market))
     contract = contract_options.build(market, parsing.dates_or_file(past_options.holidays))
     keywords: dict[str, Any] = {"market": market, "history": past_options.history, "progress": True}
     with engine_options.opened() as engine:
         if with_greeks := greek_options.greeks or greek_options.which:
             found = rp.greeks(
-                model,
+                model_options.priced_in(model),
                 contract,
                 which=greek_options.names(),
                 intraday=greek_options.intraday,
@@ -143,21 +146,30 @@ def command(
             )
             price, columns = found.price, greek_columns(found)
         else:
-            price = rp.price(model, contract, engine=engine, **keywords)
+            price = rp.price(model_options.priced_in(model), contract, engine=engine, **keywords)
             columns = price_columns({"price": price})
 
     terms = {"type": contract_options.contract.lower()} | asdict(contract)
-    heading = [f"{model_line(model)}; {market_line(market)}", _described(terms)]
+    heading = [f"{model_options.heading(model)}; {market_line(market)}", _described(terms)]
     heading += [run_line(price.run)] if price.run else []
     legend = PRICE_LEGEND + "\nGreeks are per unit of each input; rho is the correlation's." * bool(
         with_greeks
     )
-    parts = ("\n".join(heading), table(columns, PRICE_FORMS), details_text(price), legend)
+    parts = (
+        "\n".join(heading),
+        table(columns, PRICE_FORMS),
+        details_text(price),
+        hedge_options.text(price.hedge),
+        legend,
+    )
     about = {
         "model": asdict(model),
+        **model_options.about,
         "market": market_fields(market),
         "contract": terms,
         "run": asdict(price.run) if price.run else {"seed": engine.seed, "paths": 0, "steps": 0},
         "details": dict(price.details),
     }
-    output.emit(Report("\n\n".join(filter(None, parts)), Export(columns, about)))
+    tables = hedge_tables(price.hedge) if price.hedge else {}
+    output.emit(Report("\n\n".join(filter(None, parts)), Export(columns, about, tables)))
+    hedge_options.draw(price.hedge)

@@ -26,6 +26,8 @@ def market_line(market: "rp.Market") -> str:
 
 def run_line(run: "Run") -> str:
     """Describe a run."""
+    if not run.paths:
+        return f"read from the marked surface in {run.seconds:.3f} s"
     steps = f" of {run.steps:,} steps" if run.steps else ""
     place = f"seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
     return f"{run.scheme} scheme, {run.paths:,} paths{steps}, {place}"

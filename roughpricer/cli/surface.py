@@ -6,8 +6,7 @@ import roughpricer as rp
 from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import PlotOptions, Report, table
-from roughpricer.cli.reports import LEGEND, smile_table
-from roughpricer.model.bergomi import model_line
+from roughpricer.cli.reports import LEGEND, run_line, smile_table
 from roughpricer.model.market import market_fields, now_of
 from roughpricer.tables.writing import Export
 
@@ -17,7 +16,7 @@ _FORMS = {"atm_vol": ".3%", "atm_vol_error": ".3%", "atm_skew": ".4f", "atm_skew
 def command(
     *,
     maturities: options.Maturities = options.USUAL_MATURITIES,
-    model_options: options.ModelOptions,
+    model_options: options.MarkingOptions,
     market_options: options.MarketOptions,
     strike_options: options.StrikeOrDeltaOptions,
     engine_options: EngineOptions,
@@ -26,11 +25,18 @@ def command(
     """Price smiles at many maturities, with the at-the-money vol and skew of each."""
     output.check(model_options.model)
     times = parsing.series("--maturities", maturities, parsing.time) or []
-    market = market_options.build(model_options.fit)
+    market = market_options.build(model_options.saved)
     model = model_options.build(now_of(market))
     strikes = strike_options.build()
     with engine_options.opened() as engine:
-        surface = rp.surface(model, times, market=market, engine=engine, progress=True, **strikes)
+        surface = rp.surface(
+            model_options.priced_in(model),
+            times,
+            market=market,
+            engine=engine,
+            progress=True,
+            **strikes,
+        )
 
     by_maturity = {
         "maturity": surface.maturities,
@@ -41,9 +47,11 @@ def command(
     }
     (text, columns), run = smile_table(surface), surface[0].run
     place = f"seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
-    heading = f"{model_line(model)}\n{run.scheme} scheme, {place}"
+    how = f"{run.scheme} scheme, {place}" if run.paths else run_line(run)
+    heading = f"{model_options.heading(model)}\n{how}"
     summary = {
         "model": asdict(model),
+        **model_options.about,
         "market": market_fields(market),
         "run": asdict(run) | {size: max(by_maturity[size]) for size in ("paths", "steps")},
     }

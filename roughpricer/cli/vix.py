@@ -24,7 +24,7 @@ def command(
     output.check(model_options.model)
     time = parsing.time("--maturity", maturity)
     span = parsing.time("--window", window)
-    market = options.MarketOptions(date=date).build(model_options.fit)
+    market = options.MarketOptions(date=date).build(model_options.saved)
     model = model_options.build(now_of(market))
     strikes = strike_options.build()
     with engine_options.opened() as engine:

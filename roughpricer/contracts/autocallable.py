@@ -64,6 +64,8 @@ class Autocallable(Contract):
     knock_in_fixings: Any = None
     maturity: Any = field(init=False)
 
+    is_hard_to_hedge = True
+
     def __post_init__(self) -> None:
         check.assign(self, maturity=read_schedule("fixings", self.fixings)[-1])
         check_terms(self)
@@ -122,6 +124,12 @@ class Autocallable(Contract):
     def needs(self, *, conditioned: bool) -> Needs:
         times = np.union1d(future_of(self.fixings), future_of(self._watched))
         return Needs(tuple(times), integrals=conditioned)
+
+    def key_times(self) -> tuple[float, ...]:
+        return tuple(future_of(self.fixings))
+
+    def levels(self) -> list[float]:
+        return [self._first_spot * share for share in (1, self.knock_in) if share]
 
     def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0

@@ -45,6 +45,7 @@ class Contract(Priceable):
         for name in ("maturity", "start"):
             if (time := getattr(self, name, None)) is not None:
                 check.assign(live, **{name: in_years(name, time, history.today)})
+        check.assign(live, maturity=history.expiries.get(self.maturity, live.maturity))
         if live.maturity < 0:
             raise Ended(f"expired: its maturity was {self.maturity}")
         check.real("maturity, in years", live.maturity, 0, MAX_MATURITY)
@@ -71,6 +72,9 @@ class Contract(Priceable):
     def _levels(self) -> dict[str, float | None]:
         """Return the terms that are levels of the spot."""
         return {name: getattr(self, name, None) for name in ("strike", "barrier")}
+
+    def levels(self) -> list[float]:
+        return [level for level in self._levels().values() if level is not None]
 
     def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
         """Say which terms look wrong for this spot and this variance swap vol."""

@@ -78,6 +78,7 @@ class Bermudan(Contract):
     _: KW_ONLY
     exercises: Any
     is_differentiable = False
+    is_hard_to_hedge = True
     has_floor = True
     #: The time value, as weights on the basis: (basis, dates).
     _rule = np.zeros((0, 0))

@@ -149,6 +149,8 @@ class Lookback(Monitored):
     fixings: Any = None
     start: Any = None
 
+    is_hard_to_hedge = True
+
     def __post_init__(self) -> None:
         if self.strike is not None:
             check.assign(self, strike=check.positive("strike", self.strike))

@@ -39,6 +39,8 @@ class Priceable(Protocol):
     variance_power: ClassVar[float] = 0.0
     #: Whether its first extra row is another claim's payoff, and it is worth at least as much.
     has_floor: ClassVar[bool] = False
+    #: Whether its static hedge takes many paths to learn.
+    is_hard_to_hedge: ClassVar[bool] = False
 
     def seen_from(self, history: History) -> "Priceable":
         """Return it with its times in years from today and its past closes; or raise `Ended`."""
@@ -64,6 +66,14 @@ class Priceable(Protocol):
     @abstractmethod
     def value_on(self, paths: MarketPaths) -> Payoff:
         """Return what each path is worth at the maturity."""
+
+    def key_times(self) -> tuple[float, ...]:
+        """Return the times at which options would hedge it best."""
+        return self.needs(conditioned=False).times
+
+    def levels(self) -> list[float]:
+        """Return the levels of the spot at which its payoff bends or jumps."""
+        return []
 
     def natural_size(self, spot: float, swap_vol: float) -> float:
         """Return the amount that the default tolerance is 2 bp of."""

@@ -78,7 +78,7 @@ class Run:
     seconds : float
         Wall time of the whole call.
     scheme : str
-        "averaged", "hybrid" or "exact".
+        "averaged", "hybrid" or "exact"; or "marked", for what is read with no simulation.
     """
 
     paths: int

@@ -1,7 +1,8 @@
 """Past closes of the underlying, which trades that have already begun depend on."""
 
 import datetime
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,8 @@ class History:
 
     today: datetime.date | None
     closes: dict[datetime.date, float]
+    #: The years to the settlement of listed options, by their date.
+    expiries: Mapping[datetime.date, float] = field(default_factory=dict)
 
     def at(self, times: Floats) -> Past:
         """Return the closes at past times, each of which must be known."""

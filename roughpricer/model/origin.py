@@ -16,13 +16,15 @@ class Origin:
 
     underlying: str = ""
     last_expiry: float = math.inf
-    #: What bears on every price, and what bears only on swaps of variance and vol.
-    caveats: tuple[str, ...] = ()
+    #: What bears on every price, on those of the model, and on swaps of variance and vol alone.
+    quote_caveats: tuple[str, ...] = ()
+    model_caveats: tuple[str, ...] = ()
     swap_caveats: tuple[str, ...] = ()
 
-    def warn(self, *, of_swaps: bool = False) -> None:
-        """Repeat the fit's warnings."""
-        for caveat in self.caveats + self.swap_caveats * of_swaps:
+    def warn(self, *, of_model: bool = True, of_swaps: bool = False) -> None:
+        """Repeat the fit's warnings. A price that is read from the marks needs only the quotes'."""
+        caveats = self.quote_caveats + self.model_caveats * of_model + self.swap_caveats * of_swaps
+        for caveat in caveats:
             check.warn(f"the fit warned: {caveat}")
 
 

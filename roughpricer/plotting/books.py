@@ -1,8 +1,10 @@
-"""The picture of a book's ladder."""
+"""Pictures of a book's ladder and of its vega."""
 
+import math
 from typing import Any
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 
 
@@ -24,4 +26,34 @@ def ladder(ax: Axes | None, rows: Any, title: str) -> Axes:
     ax.set_title(title, fontsize="medium")
     ax.legend(title=labels[across], fontsize="small", title_fontsize="small")
     ax.grid(alpha=0.3)
+    return ax
+
+
+def vega_map(ax: Axes | None, vegas: Any, spot: float) -> Axes:
+    """Draw a table of vegas by expiry and strike, with each that matters written in its cell."""
+    if ax is None:
+        ax = plt.subplots(figsize=(10, 1.8 + 0.42 * len(vegas)), layout="constrained")[1]
+    grid = vegas.to_numpy()
+    reach = float(np.abs(grid).max(initial=0)) or 1.0
+    cells = ax.pcolormesh(grid, cmap="RdBu", vmin=-reach, vmax=reach, edgecolors="white", lw=0.5)
+    decimals = max(2 - math.floor(math.log10(reach)), 0)
+    for row, column in np.argwhere(np.abs(grid) > reach / 100):
+        value = grid[row, column]
+        colour = "white" if abs(value) > 0.6 * reach else "black"
+        text = f"{value:,.{decimals}f}"
+        ax.text(
+            column + 0.5,
+            row + 0.5,
+            text,
+            color=colour,
+            ha="center",
+            va="center",
+            fontsize="x-small",
+        )
+    ax.set_xticks(np.arange(grid.shape[1]) + 0.5, vegas.columns)
+    ax.set_yticks(np.arange(len(grid)) + 0.5, vegas.index)
+    ax.invert_yaxis()
+    ax.set(xlabel=f"strike, as a share of the spot of {spot:,.6g}", ylabel="expiry")
+    ax.set_title(f"Vega by strike and expiry; {grid.sum():,.{decimals}f} in all", fontsize="medium")
+    ax.figure.colorbar(cells, ax=ax, label="for one vol point")
     return ax

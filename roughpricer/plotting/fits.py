@@ -18,7 +18,7 @@ _MOST_PANELS, _MOST_COLUMNS = 48, 8
 
 
 class Panel(NamedTuple):
-    """One expiry's quotes, and the model's vols there if it has any."""
+    """One expiry's quotes, and any vols of the model and of the marked surface there."""
 
     expiry: str
     maturity: float
@@ -27,6 +27,7 @@ class Panel(NamedTuple):
     mids: Floats
     asks: Floats
     model: Floats | None
+    marked: Floats | None = None
 
     @classmethod
     def of(cls, rows: NDArray[Any], mid: str, model: str | None = None) -> Self:
@@ -107,8 +108,10 @@ def _expiry(ax: Axes, panel: Panel) -> None:
             ax.plot(panel.log_strikes, 100 * vols, ".", ms=3, color=colour, label=label)
     title = panel.expiry.replace("$", "")
     if panel.model is not None:
-        ax.plot(panel.log_strikes, 100 * panel.model, color="black", lw=1, label="model")
+        ax.plot(panel.log_strikes, 100 * panel.model, color="black", lw=1, ls="--", label="model")
         title += f", rmse {100 * np.sqrt(np.mean((panel.model - panel.mids) ** 2)):.2f}"
+    if panel.marked is not None:
+        ax.plot(panel.log_strikes, 100 * panel.marked, color="tab:green", lw=1, label="marked")
     ax.set_title(title, fontsize="small")
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.tick_params(labelsize="x-small")

@@ -100,21 +100,21 @@ def _arbitrages(expiry: pd.DataFrame) -> Flags:
         flies = bid[1:-1] * (gaps[1:] + gaps[:-1]) > ask[:-2] * gaps[1:] + ask[2:] * gaps[:-1]
         if not (spreads.any() or flies.any()):
             break
-        oddness = _oddness(strikes[alive], vols[alive])
+        odd = oddness(strikes[alive], vols[alive])
         legs = (
             np.flatnonzero(bad)[:, None] + np.arange(n) for bad, n in ((spreads, 2), (flies, 3))
         )
-        blamed = [leg[np.arange(len(leg)), oddness[leg].argmax(axis=1)] for leg in legs]
+        blamed = [leg[np.arange(len(leg)), odd[leg].argmax(axis=1)] for leg in legs]
         alive = np.delete(alive, np.concatenate(blamed))
     return ~np.isin(np.arange(len(vols)), alive)
 
 
-def _oddness(strikes: Floats, vols: Floats) -> Floats:
+def oddness(strikes: Floats, vols: Floats) -> Floats:
     """Return how far each vol is from the nearest line through two of its neighbours."""
     x, y = (np.pad(values, 3, constant_values=np.nan) for values in (strikes, vols))
     at = np.arange(len(vols)) + 3
-    oddness = np.full(len(vols), np.inf)
+    least = np.full(len(vols), np.inf)
     for a, b in ((-1, 1), (1, 2), (-1, -2), (2, 3), (-2, -3)):
         slope = (y[at + b] - y[at + a]) / (x[at + b] - x[at + a])
-        oddness = np.fmin(oddness, np.abs(y[at + a] + slope * (strikes - x[at + a]) - vols))
-    return oddness
+        least = np.fmin(least, np.abs(y[at + a] + slope * (strikes - x[at + a]) - vols))
+    return least

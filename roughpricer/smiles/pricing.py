@@ -11,12 +11,13 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
-from roughpricer._times import Time, all_in_years
+from roughpricer._times import Time, all_in_years, listed
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of, with_scheme_chosen
+from roughpricer.marks.setting import Marked, Setting
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity, model_line
 from roughpricer.model.curve import swap_vol, warn_of_fit
-from roughpricer.model.market import Market, checked_market, now_of
+from roughpricer.model.market import Market, now_of
 from roughpricer.smiles import strikes as strike_ways
 from roughpricer.smiles.estimating import (
     Expiry,
@@ -25,6 +26,7 @@ from roughpricer.smiles.estimating import (
     price_to_tolerance,
 )
 from roughpricer.smiles.jacobian import parameter_names, vol_jacobian
+from roughpricer.smiles.marked import marked_surface
 from roughpricer.smiles.results import Smile, Surface, make_smile
 
 MAX_MATURITIES = 256
@@ -32,7 +34,7 @@ MAX_OPTIONS = 50_000
 
 
 def smile(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     maturity: Time,
     *,
     log_strikes: ArrayLike | None = None,
@@ -46,7 +48,8 @@ def smile(
 
     Parameters
     ----------
-    model : RoughBergomi
+    model : RoughBergomi or Fit
+        A fit gives its marked surface, with no simulation, and by default its own market.
     maturity : time
         Years, at most 100; a tenor such as "3m"; a time difference; or, if the market has a
         valuation date, a date.
@@ -77,12 +80,13 @@ def smile(
     """
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
     rows = [strike_ways.checked_strikes(way, values)] if way else []
-    maturities = [checked_maturity(maturity, today=now_of(checked_market(market)))]
-    return _price(model, maturities, way, rows, market, engine, progress)[0]
+    setting = Setting.of(model, market)
+    years = checked_maturity(setting.listed(maturity), today=now_of(setting.market))
+    return _surface(setting, [years], way, rows, engine, progress)[0]
 
 
 def surface(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     maturities: Any,
     *,
     log_strikes: Any = None,
@@ -99,7 +103,8 @@ def surface(
 
     Parameters
     ----------
-    model : RoughBergomi
+    model : RoughBergomi or Fit
+        A fit gives its marked surface, with no simulation, and by default its own market.
     maturities : array_like
         Up to 256 times, in any order.
     log_strikes, strikes, deltas : array_like, optional
@@ -128,12 +133,13 @@ def surface(
     >>> surface(model, [0.25, 1.0], deltas=[-0.25, 0.5, 0.25]).implied_vols.shape
     (2, 3)
     """
+    setting = Setting.of(model, market)
+    if (items := listed(maturities)) is not None:
+        maturities = list(map(setting.listed, items))
     layout = checked_layout(
-        maturities, checked_market(market), log_strikes=log_strikes, strikes=strikes, deltas=deltas
+        maturities, setting.market, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
-    return _price(
-        model, *layout, market, engine, progress, check.instance("jacobian", jacobian, bool)
-    )
+    return _surface(setting, *layout, engine, progress, check.instance("jacobian", jacobian, bool))
 
 
 def checked_layout(
@@ -158,19 +164,38 @@ def checked_layout(
     return times.tolist(), way, rows
 
 
+def _surface(
+    setting: Setting,
+    maturities: list[float],
+    way: str,
+    rows: list[Floats],
+    engine: MonteCarlo | None,
+    progress: bool,
+    jacobian: bool = False,
+) -> Surface:
+    model, market, engine = setting.model, setting.market, checked_engine(engine)
+    if setting.marks is None:
+        return _price(model, maturities, way, rows, market, engine, progress, jacobian)
+    marked = marked_surface(setting, maturities, way, rows, engine.seed)
+    if not jacobian:
+        return marked
+    # The gap to the market is held, so the vols move as the model's do.
+    logs = [smile.log_strikes for smile in marked]
+    bare = _price(model, maturities, "log_strikes", logs, market, engine, progress, jacobian)
+    return replace(marked, jacobian=bare.jacobian, parameters=bare.parameters)
+
+
 @one_blas_thread
 def _price(
     model: RoughBergomi,
     maturities: list[float],
     way: str,
     rows: list[Floats],
-    market: Market | None,
-    engine: MonteCarlo | None,
+    market: Market,
+    engine: MonteCarlo,
     progress: bool,
-    jacobian: bool = False,
+    jacobian: bool,
 ) -> Surface:
-    check.instance("model", model, RoughBergomi)
-    market, engine = checked_market(market), checked_engine(engine)
     warn_of_fit(model.xi, market, max(maturities))
     tolerance = tolerance_of(engine)
     forwards = market.forward(maturities).tolist()

@@ -45,7 +45,8 @@ class Smile(ReadOnlyArrays):
         step, kappa = 0 or forward points, where coarser grids cannot measure it.
     status : ndarray of str
         "ok"; or "unresolved: ..." with the reason for a NaN; or "imprecise: ..." with the error
-        reached, for a vol that missed the tolerance.
+        reached, for a vol that missed the tolerance; or "extrapolated: ...", for a marked vol that
+        no quotes surround.
     run : Run
         Has `paths`, `steps`, `seed`, `backend`, `seconds` and `scheme`.
     forward_error : float

@@ -87,8 +87,6 @@ def log_strikes_at_deltas(
     runner: Runner, model: RoughBergomi, maturities: list[float], deltas: list[Floats]
 ) -> list[Floats]:
     """Find where a pilot smile has these forward deltas; negative ones are puts'."""
-    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
-
     settings: dict[str, Any] = runner.engine.scheme.pilot() | {
         "extrapolate": True,
         "estimator": "controlled",
@@ -103,18 +101,23 @@ def log_strikes_at_deltas(
     rows = []
     for expiry, priced, wanted in zip(expiries, results, deltas, strict=True):
         ok = priced.found.status == OK
-        strikes = expiry.log_strikes[ok]
         deviations = priced.found.values[ok] * expiry.maturity**0.5
-        # Minus d1 rises with the strike in any smile that is free of arbitrage.
-        quantiles, first = np.unique(
-            np.maximum.accumulate(strikes / deviations - deviations / 2), return_index=True
-        )
-        if len(quantiles) < 2:
-            raise check.InputError(
-                f"deltas cannot be located at maturity {expiry.maturity:g}, where the model's "
-                "smile is not resolved; give log_strikes"
-            )
-        targets = -ndtri(wanted % 1)
-        at = PchipInterpolator(quantiles, deviations[first])(np.clip(targets, *quantiles[[0, -1]]))
-        rows.append(np.clip(at * (targets + at / 2), -MAX_LOG_STRIKE, MAX_LOG_STRIKE))
+        rows.append(at_deltas(expiry.maturity, expiry.log_strikes[ok], deviations, wanted))
     return rows
+
+
+def at_deltas(maturity: float, log_strikes: Floats, deviations: Floats, deltas: Floats) -> Floats:
+    """Return where a smile, as vols times the root of the maturity, has these forward deltas."""
+    from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+    # Minus d1 rises with the strike in any smile that is free of arbitrage.
+    rising = np.maximum.accumulate(log_strikes / deviations - deviations / 2)
+    quantiles, first = np.unique(rising, return_index=True)
+    if len(quantiles) < 2:
+        raise check.InputError(
+            f"deltas cannot be located at maturity {maturity:g}, where the model's smile is not "
+            "resolved; give log_strikes"
+        )
+    targets = -ndtri(deltas % 1)
+    at = PchipInterpolator(quantiles, deviations[first])(np.clip(targets, *quantiles[[0, -1]]))
+    return np.asarray(np.clip(at * (targets + at / 2), -MAX_LOG_STRIKE, MAX_LOG_STRIKE))

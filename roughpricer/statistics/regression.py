@@ -103,14 +103,16 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
         payoffs = payoffs - crossed @ np.linalg.solve(spread, by_scrambling[:, 1:regressors])
 
     payoffs = payoffs.reshape(len(payoffs), -1, members, SCRAMBLINGS)
-    means = payoffs.mean(axis=-1)
-    deviations = payoffs - means[..., None]
+    support = support[:, regressors:].reshape(payoffs.shape[:-1])
+    return [scrambled_estimate(*pair, round(count)) for pair in zip(payoffs, support, strict=True)]
+
+
+def scrambled_estimate(replicates: Floats, support: Floats, samples: int) -> Estimate:
+    """Return the means of values that are known on each scrambling, with their covariances."""
+    means = replicates.mean(axis=-1)
+    deviations = replicates - means[..., None]
     covariances = deviations @ deviations.mT / (SCRAMBLINGS * (SCRAMBLINGS - 1))
-    support = support[:, regressors:].reshape(means.shape)
-    return [
-        Estimate(means[at], covariances[at], support[at], round(count), payoffs[at])
-        for at in range(len(means))
-    ]
+    return Estimate(means, covariances, support, samples, replicates)
 
 
 def stacked(estimates: Sequence[Estimate]) -> Estimate:

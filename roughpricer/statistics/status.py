@@ -1,6 +1,6 @@
 """The words that a status begins with."""
 
-OK, UNRESOLVED, IMPRECISE = "ok", "unresolved", "imprecise"
+OK, UNRESOLVED, IMPRECISE, EXTRAPOLATED = "ok", "unresolved", "imprecise", "extrapolated"
 TOO_COARSE = f"{UNRESOLVED}: the grid is too coarse, and gives a negative price; use more steps"
 #: With fewer samples carrying a price, its standard error is itself a guess.
 LEAST_SUPPORT = 20.0

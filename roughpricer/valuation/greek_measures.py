@@ -33,13 +33,16 @@ _MOVES |= {name: parameter.usual_move for name, parameter in SHAPE.items()}
 _MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
 _LAST_DAY_BUMP = 1e-6
 #: Of the price's budget.
-_BUDGET_SHARE = 0.2
+BUDGET_SHARE = 0.2
 
 
 class GreekMeasures:
     """Makes the measures of one contract's Greeks, from that of its price."""
 
-    def __init__(self, price: Measure, steps: int, *, can_condition: bool, bridged: bool) -> None:
+    def __init__(
+        self, price: Measure, steps: int, *, can_condition: bool, bridged: bool, width: float = 1.0
+    ) -> None:
+        self._width = width  # of the bumps
         self._price, self._contract, self._base = price, price.contract, price.bumps[0]
         self._conditioned, self._bridged = can_condition, bridged
         self._smooth = can_condition and self._contract.is_differentiable
@@ -65,7 +68,7 @@ class GreekMeasures:
         by_bucket = name == "bucket_vegas"
         bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]
         tolerance = self._price.tolerance / move
-        budget = _BUDGET_SHARE * self._price.budget
+        budget = BUDGET_SHARE * self._price.budget
         return Measure(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
 
     def _on_the_last_day(self, name: str) -> list[Bump]:
@@ -122,13 +125,15 @@ class GreekMeasures:
     ) -> list[Bump]:
         if self._smooth:
             return self._difference(bumped, _SMOOTH_SHARE * size, _FORWARD)
-        return self._difference(bumped, size, (_ONE_SIDED if one_sided else _CENTRAL)[0])
+        return self._difference(
+            bumped, size * self._width, (_ONE_SIDED if one_sided else _CENTRAL)[0]
+        )
 
     def _in_spot(self, order: int) -> list[Bump]:
         spot, contract = self._base.market.spot, self._contract
         if self._smooth and isinstance(contract, Terminal):
             return [self._base._replace(order=order)]
-        size = spot * _BUMPS["spot"] * self._deviation
+        size = spot * _BUMPS["spot"] * self._deviation * self._width
         stencils = _CENTRAL
         # The value has a kink at a barrier or a running extreme, so bumps keep to this side of it.
         for blocked in (size, -size):
@@ -147,8 +152,9 @@ class GreekMeasures:
         value = getattr(self._base.model, name)
         size = SHAPE[name].bump(value, self._contract.maturity)
         lowest, highest = SHAPE[name].domain
-        one_sided = value - size < lowest or value + size > highest
-        size = -size if value + size > highest else size
+        reach = size * self._width
+        one_sided = value - reach < lowest or value + reach > highest
+        size = -size if value + reach > highest else size
         return self._derivative(
             lambda h: self._with_model(**{name: value + h}), size, one_sided=one_sided
         )
@@ -157,7 +163,12 @@ class GreekMeasures:
         """Let a moment pass with the spot still, and each date's variance and rates held."""
         times = self._contract.needs(conditioned=False).times
         events = (*times, *self._base.market.dividends.times)
-        size = min([_BUMPS["time"] * self._contract.maturity, *(t / 2 for t in events if t > 0)])
+        size = min(
+            [
+                _BUMPS["time"] * self._contract.maturity * self._width,
+                *(t / 2 for t in events if t > 0),
+            ]
+        )
         # A fixing that leaves the Euler grid gets noise like the root of the bump.
         if self._smooth and not (times and self._bridged):
             size *= 2 * _SMOOTH_SHARE

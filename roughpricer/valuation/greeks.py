@@ -1,7 +1,8 @@
 """Greeks."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract
+from roughpricer.contracts.terminal import Terminal
 from roughpricer.engine.settings import MonteCarlo
+from roughpricer.marks.setting import Marked
 from roughpricer.model.bergomi import RoughBergomi, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
@@ -31,6 +34,8 @@ BUCKETS = "bucket_vegas"
 _LOST = f"{UNRESOLVED}: it is lost in its noise"
 #: An error under this share of a Greek's tolerance is too small to mention, whatever the value.
 _NEGLIGIBLE = 0.1
+#: A mark is small and smooth, but is learnt on raw payoffs, so its bumps are this much wider.
+_MARK_WIDTH = 5.0
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,7 @@ def greek_columns(result: Greeks) -> dict[str, list[Any]]:
 
 @overload
 def greeks(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     contract: Contract,
     *,
     which: str | Iterable[str] | None = ...,
@@ -127,7 +132,7 @@ def greeks(
 ) -> Greeks: ...
 @overload
 def greeks(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     contract: Iterable[Contract],
     *,
     which: str | Iterable[str] | None = ...,
@@ -138,7 +143,7 @@ def greeks(
     progress: bool = ...,
 ) -> list[Greeks]: ...
 def greeks(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     contract: Contract | Iterable[Contract],
     *,
     which: str | Iterable[str] | None = None,
@@ -155,7 +160,9 @@ def greeks(
 
     Parameters
     ----------
-    model : RoughBergomi
+    model : RoughBergomi or Fit
+        With a fit, every bump holds the gap between the market's vol and the model's fixed, at
+        each moneyness.
     contract : contract or list of contracts
     which : str or sequence of str, optional
         The attributes of `Greeks` to compute, such as ``["delta", "vega"]``. By default, all.
@@ -207,13 +214,21 @@ def greek_measures(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict[s
         return {}
     price = valuer.price_measure(trade)
     engine = engine_for(trade.live, valuer.engine)
-    maker = GreekMeasures(
+    make = partial(
+        GreekMeasures,
         price,
         engine.steps or Hybrid.default_steps,
-        can_condition=can_condition(engine, valuer.model.rho),
         bridged=not engine.scheme.follows_fixings,
     )
-    return {"price": price} | {name: maker.measure(name) for name in names}
+    is_read = valuer.marks is not None and isinstance(trade.live, Terminal)
+    maker = make(can_condition=is_read or can_condition(engine, valuer.model.rho))
+    measures = {name: maker.measure(name) for name in names}
+    if valuer.marks is not None and not is_read:
+        wide = make(can_condition=False, width=_MARK_WIDTH)
+        for name, measure in measures.items():
+            bumps = wide.measure("vega" if name == BUCKETS else name).bumps
+            measures[name] = replace(measure, mark_bumps=bumps)
+    return {"price": price} | measures
 
 
 def read_greeks(

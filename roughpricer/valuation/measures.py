@@ -46,6 +46,8 @@ class Measure:
     #: The bound on noise and bias together, if it is run to one, and its share of the budget.
     tolerance: float = 0.0
     budget: float = 1.0
+    #: On a fit's marks: the wider bumps that its mark's change is taken over, if it is a Greek.
+    mark_bumps: Sequence[Bump] | None = None
 
     @property
     def is_price(self) -> bool:

@@ -8,6 +8,7 @@ from roughpricer._progress import Progress
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import European
 from roughpricer.engine.settings import MonteCarlo
+from roughpricer.marks.setting import Marked
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market
 from roughpricer.valuation.results import Price
@@ -16,7 +17,7 @@ from roughpricer.valuation.valuer import Valuer, checked_contracts, ended_price
 
 @overload
 def price(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     contract: Contract,
     *,
     market: Market | None = ...,
@@ -26,7 +27,7 @@ def price(
 ) -> Price: ...
 @overload
 def price(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     contract: Iterable[Contract],
     *,
     market: Market | None = ...,
@@ -35,7 +36,7 @@ def price(
     progress: bool = ...,
 ) -> list[Price]: ...
 def price(
-    model: RoughBergomi,
+    model: RoughBergomi | Marked,
     contract: Contract | Iterable[Contract],
     *,
     market: Market | None = None,
@@ -52,11 +53,13 @@ def price(
 
     Parameters
     ----------
-    model : RoughBergomi
+    model : RoughBergomi or Fit
+        A fit marks to its quotes. A European or a digital is then read from its marked surface,
+        and any other contract is the model's price plus the mark of its static hedge.
     contract : contract or list of contracts
         At most 2,000.
     market : Market, optional
-        By default, spot 1 and no rates. Contracts with dates need its `date`.
+        By default the fit's, or else spot 1 and no rates. Contracts with dates need its `date`.
     engine : MonteCarlo, optional
         Give `price_tolerance`, or sizes. `vol_tolerance` is for lists of `European` alone.
     history : Series, mapping, DataFrame or path, optional

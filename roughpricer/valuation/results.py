@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 
 from roughpricer.engine.runner import Run
 from roughpricer.statistics.status import OK
+from roughpricer.valuation.hedge import Hedge
 
 
 class _Pair(NamedTuple):
@@ -30,13 +31,17 @@ class Price(_Pair):
         one step, kappa = 0 or forward points, where coarser grids cannot measure it.
     status : str
         "ok"; or "imprecise: ..." with the bound reached, if the tolerance was missed; or
-        "unresolved: ..." if the sample cannot tell; or "expired: ..." for a trade that is over.
+        "unresolved: ..." if the sample cannot tell; "extrapolated: ..." for a marked price beyond
+        the quotes; or "expired: ...", "knocked out: ..." or "lapsed: ..." for a trade that is over.
     run : Run or None
         Has `paths`, `steps`, `seed`, `backend`, `seconds` and `scheme`. It is None if nothing was
         simulated.
     details : mapping
         What else the contract reports: a swap's "fair_vol", an autocallable's
-        "call_probabilities", or a Bermudan's "bound".
+        "call_probabilities", or a Bermudan's "bound". A price that is marked through its hedge
+        has "model_price", "mark", and the share of its variance that is "explained" by the hedge.
+    hedge : Hedge or None
+        For a marked price, the listed options that replicate one unit best.
 
     Examples
     --------
@@ -48,6 +53,7 @@ class Price(_Pair):
     bias: float = 0.0
     status: str = OK
     run: Run | None = None
+    hedge: Hedge | None = None
     _details: tuple[tuple[str, Any], ...] = ()
 
     def __new__(
@@ -58,11 +64,12 @@ class Price(_Pair):
         status: str = OK,
         run: Run | None = None,
         details: Mapping[str, Any] | None = None,
+        hedge: Hedge | None = None,
     ) -> Self:
         """Make a pair that carries the rest as attributes."""
         price = super().__new__(cls, value, error)
         vars(price).update(
-            bias=bias, status=status, run=run, _details=tuple((details or {}).items())
+            bias=bias, status=status, run=run, hedge=hedge, _details=tuple((details or {}).items())
         )
         return price
 

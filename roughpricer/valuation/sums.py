@@ -1,7 +1,7 @@
 """Running sums for measures of one maturity, on one set of nested grids."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -36,6 +36,14 @@ class Estimated:
     #: Each row on each of 32 parts of the random numbers, for the error of a sum of trades.
     replicates: Floats
     run: Run | None
+
+    def plus(self, other: "Estimated") -> Self:
+        """Return the sum with an estimate from other random numbers."""
+        found, added = self.found, other.found
+        biases = found.biases + added.biases[:, :1]
+        errors = np.hypot(found.errors, added.errors)
+        found = replace(found, values=found.values + added.values, errors=errors, biases=biases)
+        return replace(self, found=found, replicates=self.replicates + other.replicates)
 
     @classmethod
     def exact(cls, values: Floats, extras: Floats) -> Self:

@@ -23,10 +23,13 @@ def sample_rows(
     contract: Priceable,
     samples: int,
     read: Callable[[MarketPaths], Array],
+    *,
+    bounded: bool = True,
 ) -> Floats:
     """Return what `read` makes of paths on the finest grid, with a column for each path.
 
     They come from another seed, so that a price never sees the paths that a rule was learnt on.
+    If `bounded`, fewer are drawn where there are many fixings, as `read` gives rows for each.
     """
     timeline = timeline_of([Measure(contract, [base], conditioned=False)])
     if timeline.needs.variance and engine.scheme.obstacle(timeline):
@@ -38,7 +41,11 @@ def sample_rows(
     )
     backend = get_backend(engine.backend)
     block = path_block(timeline, steps)
-    count = min(samples, _MOST_VALUES // timeline.periods // block * block or block)
+    count = (
+        min(samples, _MOST_VALUES // timeline.periods // block * block or block)
+        if bounded
+        else samples
+    )
 
     def job(part: range) -> Floats:
         *_, simulated = next(simulation.paths(backend, part))

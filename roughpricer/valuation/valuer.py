@@ -5,25 +5,29 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from roughpricer import _checks as check
 from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.interface import Ended, Priceable
+from roughpricer.contracts.terminal import Terminal
 from roughpricer.engine import settings
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo
-from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.marks.setting import Setting
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.curve import swap_vol, warn_of_fit
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.model.market import Market, checked_market
+from roughpricer.model.origin import origin_of
 from roughpricer.statistics.regression import warn_if_tail_unseen
 from roughpricer.statistics.status import OK
 from roughpricer.statistics.tolerance import MOST_BUDGETS
 from roughpricer.valuation.estimating import can_condition, engine_for, estimate
 from roughpricer.valuation.history import read_history
+from roughpricer.valuation.marking.marker import BARE_SHARE, Marker
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import FEW_PATHS, Estimated
@@ -78,18 +82,14 @@ class Valuer:
         progress: Progress,
         intraday: bool = False,
     ) -> None:
-        if hasattr(model, "model") and hasattr(model, "market"):
-            raise check.InputTypeError(
-                "model must be a RoughBergomi, got a fit; pass fit.model, with market=fit.market"
-            )
-        self.model: RoughBergomi = check.instance("model", model, RoughBergomi)
-        self.market: Market = checked_market(market)
+        self.model, self.market, self.marks, expiries = Setting.of(model, market)
         self.engine: MonteCarlo = settings.checked_engine(engine)
         spot = self.market.spot
         close = None if check.instance("intraday", intraday, bool) else spot
-        self.base = Bump(1.0, Dynamics.of(model), BumpedMarket(self.market, spot, close))
-        self._history = read_history(history, self.market)
+        self.base = Bump(1.0, Dynamics.of(self.model), BumpedMarket(self.market, spot, close))
+        self._history = replace(read_history(history, self.market), expiries=expiries)
         self._runner = Runner(self.engine, progress)
+        self._marker = self.marks and Marker(self._runner, self.base, self.marks)
 
     def trade(self, contract: Contract) -> Trade:
         """Read a contract's times and its past, warn of slips, and choose its tolerance."""
@@ -102,10 +102,17 @@ class Valuer:
             live = dated.in_market(self.base.market)
         except Ended as reason:
             return Trade(contract, None, str(reason))
-        warn_of_fit(self.model.xi, self.market, live.maturity, of_swaps=live.variance_power > 0)
+        if self.marks and live.maturity:
+            self.marks.at(np.array([live.maturity]))  # refuses one past their end, before any work
+        if self.marks and isinstance(live, Terminal):
+            origin_of(self.model.xi, self.market).warn(of_model=False)
+        else:  # marks bring a swap to the quotes' own strip
+            swaps = live.variance_power > 0 and not self.marks
+            warn_of_fit(self.model.xi, self.market, live.maturity, of_swaps=swaps)
         live = self._trained(live, self.base)
         engine_for(live, engine)  # refuses a scheme that cannot price it, before any work
         default = settings.DEFAULT_PRICE_TOLERANCE * live.natural_size(spot, vol)
+        default /= BARE_SHARE if self.marks else 1  # so the bare part is the bare model's price
         tolerance = engine.price_tolerance or default
         return Trade(
             contract, live, OK, tolerance, min(max(default / tolerance, 1) ** 2, MOST_BUDGETS)
@@ -128,7 +135,9 @@ class Valuer:
         except Ended:
             return None
         return replace(
-            self.price_measure(trade), contract=self._trained(left, where), bumps=[where]
+            self.price_measure(trade),
+            contract=self._trained(left, where),
+            bumps=[where],
         )
 
     def price_measure(self, trade: Trade) -> Measure:
@@ -155,6 +164,8 @@ class Valuer:
         With `for_totals`, each result is sure to have its `replicates`.
         """
         runner = self._runner.using(engine or self.engine)
+        if self._marker:
+            return self._marker.estimate(runner, measures)
         by_vol = [m for m in measures if engine is None and goes_through_vols(m, self.engine)]
         rest = measures if for_totals else [m for m in measures if m not in by_vol]
         results = dict(zip(rest, estimate(runner, rest), strict=True))
@@ -190,7 +201,8 @@ class Valuer:
             warn_if_tail_unseen(name, contract.variance_power * spread, estimated.found.samples)
         discount = float(self.market.discount(contract.maturity))
         details = contract.details(price.value / discount, estimated.extras / discount)
-        return Price(price.value, price.error, price.bias, price.status, price.run, details)
+        price = Price(*price, price.bias, price.status, price.run, details)
+        return self._marker.report(measure, price) if self._marker else price
 
 
 def ended_price(trade: Trade) -> Price:

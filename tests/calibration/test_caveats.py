@@ -14,7 +14,7 @@ CALL = rp.European(5000, "1m")
 
 
 def test_a_stale_spot_is_replaced_and_prices_hear_of_it(tmp_path):
-    chain = pd.read_csv(ROOT / "examples" / "synthetic_chain.csv", skiprows=1).assign(spot=5140)
+    chain = pd.read_csv(ROOT / "tests" / "data" / "model_chain.csv", skiprows=1).assign(spot=5140)
     with pytest.warns(UserWarning, match="5140, looks stale.* is taken"):
         quotes = rp.read_quotes(chain)
     assert quotes.market.spot == pytest.approx(5000, abs=0.5)

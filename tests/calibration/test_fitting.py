@@ -4,7 +4,7 @@ import pytest
 import roughpricer as rp
 from tests.support import BP, ROOT
 
-CHAIN = ROOT / "examples" / "synthetic_chain.csv"
+CHAIN = ROOT / "tests" / "data" / "model_chain.csv"
 TRUTH = {"hurst": 0.1, "eta": 1.8, "rho": -0.8}
 QUICK = {"max_maturity": 0.3, "engine": rp.MonteCarlo(paths=40_000, steps=64)}
 pytestmark = pytest.mark.filterwarnings(

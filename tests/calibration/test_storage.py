@@ -37,7 +37,7 @@ def test_a_version_1_fit_gets_its_strip_from_its_own_quotes():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda d: d.update(version=3), "version 3.*upgrade"),
+        (lambda d: d.update(version=99), "version 99.*upgrade"),
         (lambda d: d.update(version=2), "has no 'decay'"),
         (lambda d: d.update(format="other"), "not a saved fit"),
         (lambda d: d.pop("market"), "has no 'market'"),

@@ -21,7 +21,7 @@ SMALL, ENGINE = "--paths 2e4 --steps 16", rp.MonteCarlo(paths=20_000, steps=16)
 def cli(capsys, tmp_path, monkeypatch):
     """Run a command line in a folder of its own, and return what it printed."""
     monkeypatch.chdir(tmp_path)
-    shutil.copy(ROOT / "examples" / "synthetic_chain.csv", "chain.csv")
+    shutil.copy(ROOT / "tests" / "data" / "model_chain.csv", "chain.csv")
     shutil.copy(ROOT / "examples" / "closes.csv", "closes.csv")
     shutil.copy(ROOT / "tests" / "data" / "fit_v1.json", "fit.json")
 

@@ -1,0 +1,34 @@
+"""What the market says of the listed options in a book."""
+
+import math
+
+import numpy as np
+
+from roughpricer.contracts.base import sign_of
+from roughpricer.contracts.interface import Priceable
+from roughpricer.contracts.terminal import European
+from roughpricer.model import black
+from roughpricer.valuation.valuer import Valuer
+
+
+def listing_of(valuer: Valuer, live: Priceable | None) -> dict[str, float]:
+    """Return a marked European's implied vol, and its bid and ask if it was quoted.
+
+    Those are shown only in the market of the quotes. Parity gives the side that was not kept.
+    """
+    marks, market = valuer.marks, valuer.market
+    if marks is None:
+        return {}
+    listing = dict.fromkeys(("implied_vol", "bid", "ask"), math.nan)
+    if not (isinstance(live, European) and live.maturity):
+        return listing
+    maturity, forward, quotes = live.maturity, float(market.forward(live.maturity)), marks.quotes
+    log_strike = math.log(live.strike / forward)
+    listing["implied_vol"] = float(marks.read(maturity, np.array([log_strike])).vols[0])
+    same = np.abs(quotes["maturity"] - maturity) + np.abs(quotes["log_strike"] - log_strike) < 1e-9
+    for quote in quotes[same]:
+        for side in ("bid", "ask"):
+            deviation = quote[f"{side}_vol"] * math.sqrt(maturity)
+            value = black.black(0.0, log_strike, deviation, sign_of(live.kind))
+            listing[side] = float(value * forward * quote["discount"])
+    return listing

@@ -1,0 +1,1 @@
+"""Marking contracts: vanillas from the surface, and the rest through their static hedge."""

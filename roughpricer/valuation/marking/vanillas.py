@@ -1,0 +1,163 @@
+"""Europeans and digitals, read from the marked surface.
+
+A bump of the market moves the strike along the smile. One of the model adds the change in the
+model's own vol at that moneyness, which holds the gap between the two.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from roughpricer._arrays import Flags, Floats
+from roughpricer.contracts.base import sign_of
+from roughpricer.contracts.terminal import Digital, Terminal
+from roughpricer.marks.surface import Marks
+from roughpricer.model import black
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.market import Market
+from roughpricer.paths.buckets import live_pieces
+from roughpricer.valuation.hedge import Hedge
+from roughpricer.valuation.marking.model_smiles import ModelSmiles, estimated, model_key, no_scatter
+from roughpricer.valuation.measures import Bump, Measure
+from roughpricer.valuation.sums import Estimated
+
+#: In deviations: the spot's bump, and half the width of the spread that stands for a digital.
+_BUMP = 0.05
+_STENCILS = {1: {1: 0.5, -1: -0.5}, 2: {1: 1.0, 0: -2.0, -1: 1.0}}
+_BUCKET_BUMP = 2e-3
+
+
+def _rows(measure: Measure, deviation: float) -> list[list[Bump]]:
+    """Return the bumps of each of a measure's rows. All are of plain values."""
+    contract, base = measure.contract, measure.bumps[0]
+    if measure.by_bucket:
+        xi: Any = base.model.xi
+        rows = []
+        for piece in range(live_pieces(xi, contract.maturity)):
+            size = _BUCKET_BUMP * xi.variances[piece] ** 0.5
+            shifts = size * (np.arange(len(xi.times)) == piece)
+            curve = xi._with_variances((np.sqrt(xi.variances) + shifts) ** 2)
+            bumped = base._replace(weight=1 / size, model=base.model.with_("xi", curve))
+            rows.append([bumped, base._replace(weight=-1 / size)])
+        return rows
+    bumps = [bump for bump in measure.bumps if bump.weight and not bump.order]
+    for weight, model, market, order in (bump for bump in measure.bumps if bump.order):
+        # The surface has two smooth derivatives, so a digital's gamma needs a wide bump.
+        size = (
+            _BUMP
+            * deviation
+            * market.spot
+            * (4 if isinstance(contract, Digital) and order == 2 else 1)
+        )
+        bumps += [
+            Bump(
+                weight * share / size**order, model, replace(market, spot=market.spot + step * size)
+            )
+            for step, share in _STENCILS[order].items()
+        ]
+    return [bumps]
+
+
+def _legs(
+    log_strikes: Floats, signs: Floats, digital: Flags, deviation: float
+) -> tuple[Floats, Floats]:
+    """Return the log-strikes and the amounts of two vanillas that stand for each contract."""
+    logs = log_strikes[:, None] + np.outer(digital, [-_BUMP * deviation, _BUMP * deviation])
+    widths = np.where(digital, np.diff(np.exp(logs))[:, 0], 1)
+    return logs, np.where(digital[:, None], np.outer(signs / widths, [1, -1]), [1, 0])
+
+
+def _deviation(marks: Marks, maturity: float) -> float:
+    return min(float(marks.read(maturity, np.zeros(1)).vols[0]) * math.sqrt(maturity), 1.0)
+
+
+def marked_vanillas(
+    marks: Marks, smiles: ModelSmiles, base: Dynamics, measures: Sequence[Measure]
+) -> Iterator[Estimated]:
+    """Yield each of some measures, which share a maturity."""
+    maturity = measures[0].contract.maturity
+    deviation = _deviation(marks, maturity)
+    by_measure = [_rows(measure, deviation) for measure in measures]
+    all_rows: list[tuple[Any, list[Bump]]] = [
+        (m.contract, row) for m, rows in zip(measures, by_measure, strict=True) for row in rows
+    ]
+    entries = [(at, contract, bump) for at, (contract, row) in enumerate(all_rows) for bump in row]
+    curves = cache(
+        lambda market: (float(market.forwards(maturity)), float(market.discounts(maturity)))
+    )
+    rows, strikes, signs, digital, weights, forwards, discounts = map(
+        np.array,
+        zip(
+            *(
+                (at, c.strike, sign_of(c.kind), isinstance(c, Digital), b.weight, *curves(b.market))
+                for at, c, b in entries
+            ),
+            strict=True,
+        ),
+    )
+    logs, scales = np.log(strikes / forwards), weights * discounts * np.where(digital, 1, forwards)
+    prices, scores, _ = marks.read(maturity, logs)
+    values = np.where(
+        digital, ndtr(-signs * scores), prices + np.maximum(-signs * np.expm1(logs), 0)
+    )
+
+    by_model = defaultdict(list)
+    for at, (*_, bump) in enumerate(entries):
+        if bump.model is not base:
+            by_model[model_key(bump.model)].append(at)
+    models = [entries[members[0]][2].model for members in by_model.values()]
+    scatter = no_scatter(len(all_rows))
+    smiles.prepare(models, [maturity] * bool(models))
+    for model, members in zip(models, by_model.values(), strict=True):
+        legs, amounts = (
+            part.ravel()
+            for part in _legs(logs[members], signs[members], digital[members], deviation)
+        )
+        before, after = (smiles.at(m, maturity, legs) for m in (base, model))
+        unbumped, left = marks.read(maturity, legs), maturity - model.elapsed
+        vols = np.maximum(unbumped.vols + after.vols - before.vols, unbumped.vols / 10)
+        changes = black.otm_prices(legs, vols, left) - black.otm_prices(
+            legs, unbumped.vols, maturity
+        )
+        values[members] += (amounts * changes).reshape(-1, 2).sum(axis=1)
+        slopes = np.repeat(scales[members], 2) * amounts * black.vegas(legs, vols, left)
+        np.add.at(
+            scatter,
+            np.repeat(rows[members], 2),
+            slopes[:, None, None] * (after.scatter - before.scatter),
+        )
+
+    totals = np.bincount(rows, scales * values, len(all_rows)).astype(float)
+    ends = np.cumsum([0, *map(len, by_measure)])
+    for part in map(slice, ends, ends[1:]):
+        yield (
+            estimated(totals[part], scatter[part], smiles.run)
+            if scatter[part].any()
+            else Estimated.exact(totals[part], np.zeros(0))
+        )
+
+
+def vanilla_hedge(marks: Marks, contract: Terminal, market: Market) -> Hedge:
+    """Return a European itself, or a digital as a tight spread."""
+    maturity, forward = contract.maturity, float(market.forward(contract.maturity))
+    digital, sign = isinstance(contract, Digital), sign_of(contract.kind)
+    (logs,), (amounts,) = _legs(
+        np.log([contract.strike / forward]),
+        np.array([sign]),
+        np.array([digital]),
+        _deviation(marks, maturity),
+    )
+    return Hedge.of(
+        marks,
+        market,
+        np.full(2, maturity),
+        logs,
+        np.full(2, sign),
+        amounts / (forward if digital else 1),
+    )
