@@ -1,82 +1,69 @@
-"""The blocks and the memory traffic of each GPU launch. It is a dry run, and needs no GPU."""
+"""What three jobs ask of a GPU, counted with real CuPy on a driver that does nothing.
 
-from contextlib import contextmanager
-from types import SimpleNamespace
-from typing import NamedTuple
+`bytes` is the size of all arrays that are made. The values that steer each job come from Numba.
+With `--json` it prints one object.
+"""
+
+import json
+import sys
+import time
+import warnings
 
 import numpy as np
 
 import roughpricer as rp
-from roughpricer.backends.cupy.backend import CupyBackend
-from roughpricer.backends.cupy.device import largest_batch
-from roughpricer.backends.cupy.source import THREADS
-from roughpricer.engine.settings import sampling_of
+from benchmarks.counting_driver import COUNTS, install
+from roughpricer.engine import runner
 from roughpricer.model.bergomi import PAPER
-from roughpricer.model.dynamics import Dynamics
-from roughpricer.schemes.hybrid.euler import block_size
-
-FREE_BYTES = 80 * 2**30
-JOBS = {
-    "the paper's job": {"steps": 500, "strides": (1, 2)},
-    "8,192 steps": {"steps": 8_192, "strides": (1, 2, 4)},
-}
 
 
-class Launch(NamedTuple):
-    name: str
-    blocks: int | None  # a library chooses its own
-    traffic: float  # bytes for each antithetic pair
-    batch: int
+def jobs():
+    deltas = [-0.06, -0.12, -0.25, -0.4, 0.45, 0.3, 0.2, 0.12, 0.06]
+    rows = rp.surface(PAPER, np.geomspace(0.05, 2, 24), deltas=deltas).to_frame()
+    quotes = rp.read_quotes(rows[["maturity", "strike", "forward", "implied_vol"]])
+    note = rp.Autocallable([0.25, 0.5, 0.75, 1], coupon=0.02, coupon_levels=0.7, knock_in=0.6)
+    return {
+        "smile": lambda: rp.smile(PAPER, 1.0),
+        "fit": lambda: rp.calibrate(quotes),
+        "greeks": lambda: rp.greeks(PAPER, note),
+    }
 
 
-def shaped(shape, dtype=float):
-    return np.broadcast_to(np.zeros((), dtype), shape)
+def counted():
+    """Return each job's counts, and the seconds that the host spent in queueing its work."""
+    install()
+    from roughpricer.backends.cupy.backend import CupyBackend
+    from roughpricer.backends.cupy.device import Device
 
+    gpu, cpu = CupyBackend("cupy", Device(0)), runner.get_backend("numba")
+    local_sums, seconds = runner._local_sums, {}
 
-class DryDevice:
-    """Takes the backend's calls for one batch, and only notes them."""
+    def on_both(work, block, cost, _, threads, samples):
+        started = time.perf_counter()
+        list(local_sums(work, block, cost, gpu, 1, samples))
+        seconds[name] = seconds.get(name, 0) + time.perf_counter() - started
+        return local_sums(work, block, cost, cpu, threads, samples)
 
-    cupy = SimpleNamespace(empty=shaped)
-    arrays = SimpleNamespace(download=np.asarray)
-    fft = SimpleNamespace(
-        rfft=lambda x: shaped((len(x), x.shape[1] // 2 + 1)),
-        irfft=lambda x, n, **_: shaped((len(x), n)),
-    )
-
-    def __init__(self):
-        self.noted = []
-
-    def upload(self, array, dtype):
-        return np.asarray(array, dtype)
-
-    def launch(self, dtype, kernel, threads, traffic, **_):
-        self.noted.append(Launch(kernel, -(-threads // THREADS), traffic / self.batch, self.batch))
-
-    @contextmanager
-    def stage(self, name, traffic):
-        self.noted.append(Launch(name, None, traffic / self.batch, self.batch))
-        yield
-
-    def batched(self, job, samples, sample_bytes, least):
-        self.batch = max(largest_batch(FREE_BYTES, samples, sample_bytes), least)
-        return job(self.batch)
-
-
-def dry_run(steps, strides):
-    """Return the launches of the first batch of a million paths, with 21 strikes in float32."""
-    scenario = Dynamics.of(PAPER).up_to(1.0, steps)
-    plan = rp.Hybrid().plan([scenario], sampling_of(rp.MonteCarlo(), strides))
-    device = DryDevice()
-    samples = range(min(500_000, CupyBackend.task_size // steps))
-    CupyBackend("cupy", device).sums(plan, np.zeros((1, 21)), samples, block_size(steps))
-    names = [launch.name for launch in device.noted]
-    return device.noted[: names.index("block_sums") + 1]
+    runner.get_backend = lambda *_, **__: cpu
+    made, found = jobs(), {}
+    runner._local_sums = on_both
+    for name, job in made.items():
+        COUNTS.clear()
+        job()
+        found[name] = {key: COUNTS[key] for key in ("launches", "uploads", "syncs", "bytes")}
+    return found, seconds
 
 
 if __name__ == "__main__":
-    for job, sizes in JOBS.items():
-        found = dry_run(**sizes)
-        print(f"{job}: batches of {found[0].batch:,} pairs")
-        for name, blocks, traffic, _ in found:
-            print(f"  {name:<13}{blocks or '-':>10} blocks {traffic:>10,.0f} bytes a pair")
-        print(f"  in all {sum(launch.traffic for launch in found):,.0f} bytes a pair")
+    warnings.simplefilter("ignore", UserWarning)
+    counts, queueing = counted()
+    if "--json" in sys.argv:
+        print(json.dumps(counts))
+    else:
+        for job, found in counts.items():
+            print(
+                job,
+                *(f"{count:,} {name}" for name, count in found.items()),
+                f"{queueing[job]:.2g} s to queue",
+                sep="; ",
+            )

@@ -27,6 +27,11 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if item not in marked]
 
 
+def _forget_backends():
+    selection._open.cache_clear()
+    selection._first_that_works.cache_clear()
+
+
 def _has_device():
     try:
         import cupy
@@ -46,11 +51,11 @@ def install_gpu(monkeypatch):
         gpu = Gpu(**options)
         for name, module in gpu.modules().items():
             monkeypatch.setitem(sys.modules, name, module)
-        selection._open.cache_clear()
+        _forget_backends()
         return gpu
 
     yield install
-    selection._open.cache_clear()
+    _forget_backends()
 
 
 @pytest.fixture(
@@ -60,7 +65,7 @@ def backend_name(request, monkeypatch):
     if request.param == "cupy-on-host":
         request.getfixturevalue("install_gpu")()
         # The self-check has tests of its own, and would take longer than most of these.
-        monkeypatch.setattr("roughpricer.backends.comparison.require_agreement", lambda _: None)
+        monkeypatch.setattr("roughpricer.backends.comparison.require_agreement", lambda *_: None)
         return "cupy"
     if request.param == "cupy" and not _has_device():
         with pytest.raises(BackendUnavailableError) as error:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -11,6 +12,7 @@ from roughpricer.backends.numpy_backend import NumpyBackend
 from roughpricer.model.kernels import volterra_kernel
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.bridges import Bridges
+from roughpricer.schemes.averaged.arrays import PathSums, law_of
 from roughpricer.schemes.averaged.formulas import convolution_weights
 from roughpricer.schemes.averaged.grids import even_grid
 from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, Level
@@ -18,6 +20,7 @@ from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.euler import volterra_filter
 from roughpricer.schemes.hybrid.plan import EulerPlan, Observations, Trajectories
 from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
+from roughpricer.schemes.model_paths import by_path
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-8}
 _STEPS, _LONG_STEPS = 37, 520
@@ -63,9 +66,24 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     yield "barrier", on_host(lambda: backend.survival(bridges()))
     yield "lookback", on_host(lambda: backend.highest(bridges(), stream, _SAMPLES))
     yield "sums", backend.sums(plan, _STRIKES, _SAMPLES, 32)
-    if conditional:
-        moments = backend.averaged_moments(_averaged_plan(stream), _STRIKES, range(96, 416), 256)
-        yield "averaged scheme", moments / 256
+
+
+def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
+    plan, samples = _averaged_plan(Stream(2**40 + 7, dtype)), range(96, 416)
+    yield "averaged scheme", backend.averaged_moments(plan, _STRIKES, samples, 256) / 256
+
+    def digitals(_: range) -> Reals:
+        periods = [np.array([0, 3, level.grid.cells]) for level in plan.levels]
+        sums, arrays = backend.period_sums(plan, periods, samples)[-1], backend.fusing(len(samples))
+        parts = (
+            arrays.constant(by_path(backend.arrays, sums[1, at, ...]))
+            for at in range(sums.shape[1])
+        )
+        values = law_of(arrays, PathSums(*parts), -0.2).option(1.0, 1, digital=True)
+        (found,) = arrays.evaluated([values[:, len(samples) :]])
+        return backend.arrays.download(backend.arrays.ndtr(found))
+
+    yield "payoff", backend.in_batches(digitals, range(1), 1, 1)
 
 
 def _long_paths(backend: Backend, stream: Stream, conditional: bool) -> Array:
@@ -106,11 +124,16 @@ def _averaged_plan(stream: Stream) -> AveragedPlan:
     )
 
 
-def require_agreement(backend: Backend) -> None:
-    """Raise ArithmeticError if the backend strays from NumPy, in any precision or estimator."""
-    for dtype, conditional in product(_TOLERANCES, (True, False)):
-        found, expected = (_results(b, dtype, conditional) for b in (backend, NumpyBackend()))
+def require_agreement(backend: Backend, scheme: str = "", dtype: str = "") -> None:
+    """Raise ArithmeticError if the backend strays from NumPy. By default all is checked."""
+    checks: list[Callable[..., Iterator[tuple[str, Reals]]]] = []
+    if scheme != "averaged":
+        checks += [partial(_results, conditional=flag) for flag in (True, False)]
+    if scheme in ("", "averaged"):
+        checks.append(_averaged_results)
+    for precision, results in product([dtype] if dtype else _TOLERANCES, checks):
+        found, expected = (results(b, precision) for b in (backend, NumpyBackend()))
         for (name, values), (_, reference) in zip(found, expected, strict=True):
             miss = np.max(np.abs(values - reference) / (1 + np.abs(reference)))
-            if not miss <= _TOLERANCES[dtype]:
-                raise ArithmeticError(f"its {dtype} {name} differs from NumPy's by {miss:.1e}")
+            if not miss <= _TOLERANCES[precision]:
+                raise ArithmeticError(f"its {precision} {name} differs from NumPy's by {miss:.1e}")

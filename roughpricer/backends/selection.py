@@ -1,5 +1,6 @@
 """Choosing a backend by name."""
 
+import math
 import re
 import threading
 from functools import cache
@@ -10,6 +11,8 @@ from roughpricer.backends.errors import BackendUnavailableError
 from roughpricer.schemes.device import Backend
 
 NAMES = ("cupy", "numba", "numpy")
+#: Two cores take about a tenth of a second over this. Less would not repay opening a GPU.
+_LEAST_GPU_WORK = 2**25
 _lock = threading.RLock()
 
 
@@ -23,16 +26,29 @@ def checked_backend_name(name: object) -> str:
     )
 
 
-def get_backend(name: str) -> Backend:
-    """Return a working backend, or raise `BackendUnavailableError`. Only "auto" falls back."""
+def get_backend(name: str, work: float = math.inf, scheme: str = "", dtype: str = "") -> Backend:
+    """Return a working backend, or raise `BackendUnavailableError`. Only "auto" falls back.
+
+    `work` is in time steps of one sample. A GPU checks itself for the scheme and the precision, or
+    for all if none is named.
+    """
     with _lock:
-        return _open(name)
+        if name == "auto":
+            return _first_that_works(work >= _LEAST_GPU_WORK, scheme, dtype)
+        return _checked(name, scheme, dtype)
+
+
+def _checked(name: str, scheme: str, dtype: str) -> Backend:
+    backend = _open(name)
+    if backend.on_device:
+        from roughpricer.backends.cupy.opening import check_itself
+
+        check_itself(backend, scheme, dtype)
+    return backend
 
 
 @cache
 def _open(name: str) -> Backend:
-    if name == "auto":
-        return _first_that_works()
     if name == "numpy":
         from roughpricer.backends.numpy_backend import NumpyBackend
 
@@ -59,12 +75,13 @@ def _open_numba() -> Backend:
     return NumbaBackend()
 
 
-def _first_that_works() -> Backend:
+@cache
+def _first_that_works(is_large: bool, scheme: str, dtype: str) -> Backend:
     from roughpricer.backends.cupy.opening import DeviceFailedError
 
-    for name in NAMES[:-1]:
+    for name in NAMES[not is_large : -1]:
         try:
-            return _open(name)
+            return _checked(name, scheme, dtype)
         except DeviceFailedError as error:
             check.warn(f"using the CPU, because {error}")
         except BackendUnavailableError:

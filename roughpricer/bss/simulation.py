@@ -114,7 +114,9 @@ def simulate(
     else:
         process = scheme.truncated_filter(kernel, steps, dt)
     volatility = None if constant else Volatility(sigma, process, lags, dt, paths)
-    engine = get_backend(checked_backend_name(backend))
+    engine = get_backend(
+        checked_backend_name(backend), paths * process.cells, scheme.name, stream.dtype
+    )
     values = np.zeros((paths, steps + 1))
 
     def fill(batch: range) -> None:

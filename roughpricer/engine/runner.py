@@ -30,6 +30,11 @@ _JOBS_PER_THREAD = 8
 _EXECUTOR_TASKS, _LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 32, 2**22, 2**31
 
 
+def backend_for(engine: MonteCarlo, work: float) -> Backend:
+    """Return the backend for a job of so many time steps of one sample."""
+    return get_backend(engine.backend, work, getattr(engine.scheme, "name", ""), engine.dtype)
+
+
 def tree_sum(terms: Iterable[Floats]) -> Floats:
     """Add neighbours in pairs, then those sums in pairs, and so on."""
     subtrees: list[Floats] = []
@@ -58,9 +63,14 @@ def _local_sums(
 
 
 def _remote_sum(
-    work: BlockSums, block: int, cost: float, backend_name: str, threads: int, samples: range
+    work: BlockSums,
+    block: int,
+    cost: float,
+    choose: Callable[[], Backend],
+    threads: int,
+    samples: range,
 ) -> tuple[int, Floats, str]:
-    backend = get_backend(backend_name)
+    backend = choose()
     parts = _local_sums(work, block, cost, backend, threads, samples)
     return len(samples), tree_sum(sums for _, sums in parts), backend.name
 
@@ -138,7 +148,7 @@ class Runner:
     def _local(
         self, work: BlockSums, samples: range, block: int, cost: float
     ) -> Iterator[tuple[int, Floats]]:
-        backend = get_backend(self.engine.backend)
+        backend = backend_for(self.engine, len(samples) * cost)
         self._backends.add(backend.name)
         return _local_sums(work, block, cost, backend, thread_count(self.engine.threads), samples)
 
@@ -148,7 +158,8 @@ class Runner:
         share = len(samples) * cost / _EXECUTOR_TASKS
         task_cost = min(max(share, _LEAST_EXECUTOR_COST), _MOST_EXECUTOR_COST)
         tasks = Pieces(samples, block * power_of_two_below(task_cost / cost / block))
-        run = partial(_remote_sum, work, block, cost, self.engine.backend, self.engine.threads or 1)
+        choose = partial(backend_for, replace(self.engine, executor=None), len(samples) * cost)
+        run = partial(_remote_sum, work, block, cost, choose, self.engine.threads or 1)
         for count, sums, name in on_executor(self.engine.executor, run, tasks):
             self._backends.add(name)
             yield count, sums

@@ -7,7 +7,7 @@ from roughpricer._arrays import Reals
 from roughpricer._memory import require_room
 from roughpricer._times import Time
 from roughpricer.backends.batches import for_each_batch
-from roughpricer.backends.selection import get_backend
+from roughpricer.engine.runner import backend_for
 from roughpricer.engine.settings import (
     MonteCarlo,
     checked_engine,
@@ -79,7 +79,7 @@ def simulate(
     risky = BumpedMarket(market, market.spot).risky_forwards(times, maturity)
     escrow = market.forward(times) - risky if market.cash_dividends else 0.0
     levels = variance_at(model.xi, times)
-    backend = get_backend(engine.backend)
+    backend = backend_for(engine, count * steps)
     spot, variance = np.empty((2, count, steps + 1))
 
     def simulated(batch: range) -> Reals:

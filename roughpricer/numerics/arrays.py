@@ -1,6 +1,6 @@
 """An array library that follows the Python array API standard, so that one text runs on any."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar
@@ -36,6 +36,10 @@ class ArrayLibrary:
     def constant(self, values: Array) -> Array:
         """Return a device array as one that derivatives are not taken in."""
         return values
+
+    def evaluated(self, values: Sequence[Array]) -> list[Array]:
+        """Return rows by sample as the backend's own arrays. See `Backend.fusing`."""
+        return list(values)
 
     def column(self, values: Any, like: Array) -> Array:
         """Return host values as a column on the device, in the precision of `like`."""

@@ -36,9 +36,12 @@ class Law:
     def smile(self, log_strikes: Floats) -> Array:
         """Return a row for each out-of-the-money option, then one for a digital call at 1."""
         terms = np.exp(log_strikes), log_strikes, otm_sign(log_strikes)
-        black = _Black(self, *(self.arrays.column(term, self.deviation) for term in terms))
-        rows = [self._corrected(black.vanilla, 0), self.option(1.0, 1, digital=True)]
-        return self.arrays.xp.concat(rows, axis=-2)
+        vanillas = self.vanillas(*(self.arrays.column(term, self.deviation) for term in terms))
+        return self.arrays.xp.concat([vanillas, self.option(1.0, 1, digital=True)], axis=-2)
+
+    def vanillas(self, strikes: Array, log_strikes: Array, signs: Array) -> Array:
+        """Return calls and puts whose terms are columns on the device."""
+        return self._corrected(_Black(self, strikes, log_strikes, signs).vanilla, 0)
 
     def _corrected(self, derivative: Callable[[int], Array], order: int) -> Array:
         value = derivative(order)

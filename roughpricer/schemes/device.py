@@ -38,6 +38,14 @@ class Backend(ABC):
     def arrays(self) -> ArrayLibrary:
         """The library that array code runs on."""
 
+    def fusing(self, samples: int) -> ArrayLibrary:
+        """Return a library for one piece of array code that has few rows and works path by path.
+
+        Inputs enter through its `constant`, and results leave through its `evaluated`. A GPU
+        makes one kernel of all that lies between.
+        """
+        return self.arrays
+
     @abstractmethod
     def describe(self) -> dict[str, str]:
         """Return the device and the versions of what runs on it."""

@@ -41,6 +41,11 @@ class ModelPaths(ABC):
     scenario: Scenario
     driver: Callable[[], Driver]
 
+    @property
+    def has_few_rows(self) -> bool:
+        """Whether a thread could hold all that a payoff reads of a sample in its registers."""
+        return False
+
     @abstractmethod
     def rows(self, times: Floats) -> Ints:
         """Return the row of `log_ratios` that holds each of a contract's times."""

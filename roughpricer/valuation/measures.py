@@ -20,6 +20,7 @@ from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.interface import PathSimulation
+from roughpricer.schemes.model_paths import ModelPaths
 from roughpricer.statistics.moments import Regression, joined_moments
 from roughpricer.valuation.bucket_vegas import bucket_vegas
 
@@ -113,7 +114,7 @@ class PayoffSums:
         def job(part: range) -> Floats:
             found = self._evaluate(backend, part)
             regressions = [
-                self._regression(backend.arrays, bumps, found) for bumps in self.measures
+                self._regression(backend.fusing(len(part)), bumps, found) for bumps in self.measures
             ]
             return joined_moments(backend.arrays, regressions, block)
 
@@ -127,11 +128,21 @@ class PayoffSums:
             for model, _, simulated in simulation.paths(backend, samples):
                 for evaluation in by_model[model]:
                     contract = self.contracts[evaluation.contract]
-                    paths = MarketPaths(
-                        simulated, evaluation.market, contract.maturity, evaluation.conditioned
-                    )
-                    found[evaluation].append(self._rows(contract, paths, evaluation))
+                    found[evaluation].append(self._fused_rows(contract, simulated, evaluation))
         return found
+
+    def _fused_rows(
+        self, contract: Priceable, simulated: ModelPaths, evaluation: _Evaluation
+    ) -> _Rows:
+        arrays = simulated.arrays
+        if simulated.has_few_rows and contract.is_differentiable and not evaluation.by_bucket:
+            arrays = simulated.backend.fusing(len(simulated.samples))
+        if arrays is not simulated.arrays:
+            simulated = simulated.rebuilt(arrays, list(map(arrays.constant, simulated.pieces)))
+        paths = MarketPaths(simulated, evaluation.market, contract.maturity, evaluation.conditioned)
+        values, controls = self._rows(contract, paths, evaluation)
+        values, *controls = arrays.evaluated([values, *controls])
+        return _Rows(values, controls)
 
     def _rows(self, contract: Priceable, paths: MarketPaths, evaluation: _Evaluation) -> _Rows:
         arrays, count = paths.arrays, len(paths.simulated.samples)
@@ -162,13 +173,32 @@ class PayoffSums:
         found: dict[_Evaluation, list[_Rows]],
     ) -> Regression:
         """Return a measure's controls, and its payoffs by row and within that by level."""
+        (weight, first), levels = bumps[0], found[bumps[0][1]]
+        if first.by_bucket:
+            controls = [rows[:, None, :] for level in levels for rows in level.controls]
+            return Regression(controls, [weight * level.values[:, None, :] for level in levels])
+        inputs = {
+            bump: [
+                _Rows(arrays.constant(values), list(map(arrays.constant, controls)))
+                for values, controls in found[bump]
+            ]
+            for _, bump in bumps
+        }
+        combined = self._combined(arrays, bumps, inputs)
+        rows, count = (
+            arrays.evaluated([*combined.controls, *combined.payoffs]),
+            len(combined.controls),
+        )
+        return Regression(rows[:count], rows[count:])
+
+    def _combined(
+        self,
+        arrays: ArrayLibrary,
+        bumps: Sequence[tuple[float, _Evaluation]],
+        found: dict[_Evaluation, list[_Rows]],
+    ) -> Regression:
         xp, (first_weight, first) = arrays.xp, bumps[0]
         by_level = found[first]
-        if first.by_bucket:
-            controls = [rows[:, None, :] for level in by_level for rows in level.controls]
-            return Regression(
-                controls, [first_weight * level.values[:, None, :] for level in by_level]
-            )
         if len(bumps) == 1:
             values = first_weight * xp.stack([level.values for level in by_level], axis=1)
             payoffs = [xp.reshape(values, (-1, values.shape[2])), xp.abs(values[0, ...])]

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from roughpricer._arrays import Array, Floats
-from roughpricer.backends.selection import get_backend
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.engine.runner import backend_for
 from roughpricer.engine.settings import MonteCarlo, fixed_steps, sampling_of
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.valuation.estimating import engine_for
@@ -39,7 +39,7 @@ def sample_rows(
     (simulation,) = engine.scheme.path_simulations(
         [base.model], timeline, steps, sampling_of(engine)
     )
-    backend = get_backend(engine.backend)
+    backend = backend_for(engine, samples * steps)
     block = path_block(timeline, steps)
     count = (
         min(samples, _MOST_VALUES // timeline.periods // block * block or block)

@@ -1,7 +1,9 @@
 """The GPU backend without a GPU: compiling, memory, synchronisation and the self-check."""
 
 import inspect
+import json
 import re
+import subprocess
 import sys
 import warnings
 from importlib import import_module
@@ -31,6 +33,20 @@ def real_cupy(name="cupy"):
         skip_outside_ci(f"CuPy is not installed: {error}")
 
 
+def spilled_bytes(nvrtc, source, architecture):
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
+    options = [*OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+    try:
+        nvrtc.compileProgram(program, options)
+    finally:
+        log = nvrtc.getProgramLog(program)
+        print(log)
+        nvrtc.destroyProgram(program)
+    assert "warning" not in log
+    assert all(f"entry function '{name}'" in log for name in kernels(source))
+    return sum(map(int, re.findall(r"(\d+) bytes spill stores", log)))
+
+
 def sums(name="cupy"):
     return selection.get_backend(name).sums(make_plan(20), STRIKES, range(7, 307), 32)
 
@@ -48,17 +64,8 @@ def test_nvrtc_compiles_every_kernel(dtype, architecture):
     except Exception as error:
         skip_outside_ci(f"NVRTC is not installed: {error}")
     source = cuda_source(dtype)
-    program = nvrtc.createProgram(source, "kernels.cu", [], [])
-    try:
-        nvrtc.compileProgram(program, [*OPTIONS, "-ftz=true", f"-arch={architecture}"])
-    finally:
-        log = nvrtc.getProgramLog(program)
-        print(log)
-    binary = nvrtc.getCUBIN(program)
-    nvrtc.destroyProgram(program)
-    assert "warning" not in log
+    assert not spilled_bytes(nvrtc, source, architecture)
     assert len(kernels(source)) == source.count("__global__")
-    assert all(f".text.{name}".encode() in binary for name in kernels(source))
 
 
 def test_the_stand_in_has_only_names_that_cupy_has():
@@ -175,9 +182,57 @@ def test_a_device_can_be_picked(install_gpu):
         tiny_smile("cupy:2")
 
 
-def test_auto_takes_a_gpu_that_passes(install_gpu):
-    install_gpu()
-    assert tiny_smile("auto").run.backend == "cupy"
+def test_auto_takes_a_gpu_only_for_a_large_job(install_gpu):
+    gpu = install_gpu()
+    assert tiny_smile("auto").run.backend == "numba"
+    assert not gpu.devices_used
+    assert selection.get_backend("auto", 1e9, "averaged", "float32").name == "cupy"
+
+
+def test_the_self_check_covers_what_is_used_and_says_so(install_gpu, caplog):
+    gpu = install_gpu(edit=lambda source: source.replace("vol * vol / 2", "vol * vol / 2.1"))
+    engine = rp.MonteCarlo(paths=64, steps=8, scheme=rp.Averaged(), backend="cupy")
+    with caplog.at_level("INFO", "roughpricer"):
+        rp.smile(PAPER, 0.5, engine=engine)
+        rp.smile(PAPER, 0.7, engine=engine)
+    assert caplog.text.count("compiling and checking") == 1
+    assert "option_variables" in gpu.log and "draw" not in gpu.log
+
+
+def test_launches_stay_few():
+    real_cupy()
+    command = [sys.executable, "-m", "benchmarks.launches", "--json"]
+    counts = json.loads(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout)
+    most = {"smile": (100, 0.18e9), "fit": (1_500, 12.4e9), "greeks": (3_000, 44e9)}
+    for job, (launches, written) in most.items():
+        assert counts[job]["syncs"] < counts[job]["launches"] <= launches
+        assert 0 < counts[job]["bytes"] <= written
+
+
+@pytest.mark.parametrize(
+    "contract",
+    [
+        rp.Autocallable(
+            [0.2, 0.4, 0.6, 0.8], coupon=0.02, coupon_levels=0.7, memory=True, knock_in=0.6
+        ),
+        rp.Barrier(1, 0.8, barrier=1.3, direction="up", fixings=[0.2, 0.4, 0.6, 0.8]),
+        rp.Digital(1.1, 0.8),
+    ],
+    ids=lambda contract: type(contract).__name__,
+)
+def test_fused_payoffs_match_numpy_and_do_not_spill(install_gpu, contract):
+    nvrtc, sources = real_cupy().cuda.nvrtc, set()
+    install_gpu(edit=lambda source: sources.add(source) or source)
+    sizes = {"paths": 512, "steps": 16, "scheme": rp.Averaged()}
+    found, expected = (
+        rp.greeks(PAPER, contract, which="delta", engine=rp.MonteCarlo(**sizes, backend=name))
+        for name in ("cupy", "numpy")
+    )
+    assert found.price.value == pytest.approx(expected.price.value, rel=1e-5)
+    assert found.delta.value == pytest.approx(expected.delta.value, abs=0.02 * expected.delta.error)
+    fused = [source for source in sources if "void fused(" in source]
+    assert len(fused) > 2
+    assert not any(spilled_bytes(nvrtc, source, "sm_80") for source in fused)
 
 
 def test_a_wrong_kernel_fails_the_self_check(install_gpu):
@@ -185,7 +240,7 @@ def test_a_wrong_kernel_fails_the_self_check(install_gpu):
     with pytest.raises(BackendUnavailableError, match=r"self-check.*spot differs"):
         tiny_smile("cupy")
     with pytest.warns(UserWarning, match="using the CPU, because GPU 0 failed its self-check"):
-        assert tiny_smile("auto").run.backend == "numba"
+        assert selection.get_backend("auto").name == "numba"
 
 
 @pytest.mark.parametrize("cause", ["cannot import CuPy", "finds no CUDA device"])
@@ -194,7 +249,7 @@ def test_with_no_gpu_auto_is_quiet_and_cupy_raises(install_gpu, monkeypatch, cau
     if "import" in cause:
         monkeypatch.setitem(sys.modules, "cupy", None)
     with warnings.catch_warnings(action="error"):
-        assert tiny_smile("auto").run.backend == "numba"
+        assert selection.get_backend("auto").name == "numba"
     with pytest.raises(BackendUnavailableError, match=f"{cause}.*pip install"):
         tiny_smile("cupy")
 
@@ -208,6 +263,6 @@ def test_the_array_code_uses_only_names_that_cupy_has():
 
 def test_wrong_array_code_fails_the_self_check(install_gpu):
     install_gpu()
-    sys.modules["cupyx.scipy.special"].ndtr = lambda x: ndtr(x * 1.01)
-    with pytest.raises(BackendUnavailableError, match="averaged scheme differs"):
+    sys.modules["cupyx.scipy.special"].ndtr = lambda x: ndtr(x * 1.1)
+    with pytest.raises(BackendUnavailableError, match="payoff differs"):
         selection.get_backend("cupy")

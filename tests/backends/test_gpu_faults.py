@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import roughpricer as rp
-from benchmarks import launches
+from benchmarks import stages
 from roughpricer.backends import selection
 from roughpricer.backends.errors import BackendUnavailableError
 from tests.backends.test_cupy import sums, tiny_smile
@@ -71,13 +71,13 @@ def test_a_forked_pool_is_refused_with_the_remedy(install_gpu, opened_by):
 def test_a_wheel_that_is_too_new_names_the_right_extra(install_gpu, machine, remedy):
     install_gpu(**machine)
     with pytest.warns(UserWarning, match=f"using the CPU.*{remedy}"):
-        assert tiny_smile("auto").run.backend == "numba"
+        assert selection.get_backend("auto").name == "numba"
 
 
 def test_with_no_driver_at_all_auto_is_quiet(install_gpu):
     install_gpu(driver=0)
     with warnings.catch_warnings(action="error"):
-        assert tiny_smile("auto").run.backend == "numba"
+        assert selection.get_backend("auto").name == "numba"
 
 
 def test_a_broken_install_of_cupy_warns(install_gpu, monkeypatch, tmp_path):
@@ -86,7 +86,7 @@ def test_a_broken_install_of_cupy_warns(install_gpu, monkeypatch, tmp_path):
     monkeypatch.delitem(sys.modules, "cupy")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.warns(UserWarning, match=r"libcudart.*cuda12"):
-        assert tiny_smile("auto").run.backend == "numba"
+        assert selection.get_backend("auto").name == "numba"
 
 
 @pytest.mark.parametrize(
@@ -119,9 +119,9 @@ def test_a_sweep_drives_the_device_from_one_thread(gpu, tmp_path):
     assert len({thread for thread, *_ in gpu.plans}) == 1
 
 
-@pytest.mark.parametrize("job", launches.JOBS)
+@pytest.mark.parametrize("job", stages.JOBS)
 def test_every_large_launch_fills_a_large_card(job):
-    found = launches.dry_run(**launches.JOBS[job])
+    found = stages.dry_run(**stages.JOBS[job])
     whole = sum(launch.traffic for launch in found)
     kernels = [launch for launch in found if launch.blocks]
     assert {"draw", "integrate", "run_sums", "block_sums"} <= {k.name for k in kernels}

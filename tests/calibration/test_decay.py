@@ -39,7 +39,7 @@ def test_known_parameters_come_back_from_distant_starts(quotes, start, tmp_path)
         assert getattr(fit.model, name) == pytest.approx(getattr(TRUTH, name), abs=bound)
     assert fit.converged and fit.rmse < 3 * BP and not fit.messages
     fit.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
     assert rp.load(tmp_path / "fit.json").model == fit.model
 
 
@@ -53,7 +53,7 @@ def test_a_plain_fit_says_where_it_is_wrong(quotes, tmp_path):
     assert table["atm_miss"].iloc[-1] == pytest.approx(np.interp(0, rows["log_strike"], misses))
     assert table["swap_vol"].iloc[-1] == pytest.approx(swap_vol(fit.model.xi, 3))
     fit.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 1
+    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
 
 
 def test_swaps_far_from_the_strip_get_a_message(quotes):

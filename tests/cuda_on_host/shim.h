@@ -44,6 +44,17 @@ template <typename T> static void sine_and_cosine(T half_turns, T* sine, T* cosi
 #define sincospi sine_and_cosine<double>
 #define sincospif sine_and_cosine<float>
 
+// Newton's method on the log of the nearer tail.
+static double normcdfinv(double chance) {
+    const double tail = chance < 0.5 ? chance : 1 - chance;
+    double x = -std::sqrt(-2 * std::log(2 * tail));
+    for (int turn = 0; turn < 6 && tail > 0; ++turn) {
+        const double below = std::erfc(-x / M_SQRT2) / 2;
+        x -= std::log(below / tail) * below * std::sqrt(2 * M_PI) * std::exp(x * x / 2);
+    }
+    return chance < 0.5 ? x : -x;
+}
+
 template <typename... Arguments, std::size_t... At>
 static void call(void (*kernel)(Arguments...), void** values, std::index_sequence<At...>) {
     kernel(*static_cast<Arguments*>(values[At])...);

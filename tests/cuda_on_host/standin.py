@@ -124,6 +124,7 @@ class Gpu:
             get_default_memory_pool=lambda: pool,
             empty=self._empty,
             asarray=self._upload,
+            ascontiguousarray=lambda a: on_device(np.ascontiguousarray(self._read(a))),
             asnumpy=self._download,
             copyto=lambda dst, src: np.copyto(self._read(dst), self._read(src)),
             matmul=lambda x1, x2: self._holding(self._read(x1) @ self._read(x2)),
@@ -233,6 +234,7 @@ class Gpu:
         real = np.dtype("float32" if "typedef float real;" in source else "float64")
         types = {"real": real, "Complex": np.result_type(real, 1j), "double": np.dtype("float64")}
         types |= {"int64": np.dtype("int64"), "uint64": np.dtype("uint64")}
+        types |= {"float": np.dtype("float32"), "unsigned": np.dtype("uint32")}
         library, signatures = compile_for_host(source), kernels(source)
 
         def get_function(name):

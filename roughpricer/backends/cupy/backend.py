@@ -3,17 +3,23 @@
 A ragged last batch is computed at full size and cut, so that one cuFFT plan serves a whole call.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from roughpricer._arrays import Array, Floats, Reals, power_of_two_below
+from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
 from roughpricer._parallel import Pieces
+from roughpricer.backends.cupy.averaged import DevicePlan, sobol_normals
 from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.filtering import FilterPipeline, draw_normals
+from roughpricer.backends.cupy.fusing import Fusing
 from roughpricer.backends.cupy.pipeline import EulerStage, PayoffStage, PlanPipeline
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Stream
+from roughpricer.schemes.averaged.grids import Grid
+from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
@@ -27,6 +33,7 @@ class CupyBackend(Backend):
 
     def __init__(self, name: str, device: Device) -> None:
         self.name, self.device = name, device
+        self._plans: WeakKeyDictionary[AveragedPlan, DevicePlan] = WeakKeyDictionary()
 
     def describe(self) -> dict[str, str]:
         return self.device.describe()
@@ -82,6 +89,30 @@ class CupyBackend(Backend):
         sample_bytes = PlanPipeline.sample_bytes(plan)
         sample_bytes += PayoffStage.sample_bytes(plan, log_strikes.shape[1], block)
         return self.device.batched(job, len(samples), sample_bytes, least=block)
+
+    def _uploaded(self, plan: AveragedPlan) -> DevicePlan:
+        if plan not in self._plans:
+            self._plans[plan] = self.device.run(lambda: DevicePlan(self.device, plan))
+        return self._plans[plan]
+
+    def averaged_moments(
+        self, plan: AveragedPlan, log_strikes: Floats, samples: range, block: int
+    ) -> Floats:
+        uploaded = self._uploaded(plan)
+        job = partial(uploaded.option_moments, log_strikes, block=block)
+        return self.in_batches(job, samples, block, uploaded.sample_bytes(log_strikes.shape[1]))
+
+    def period_sums(
+        self, plan: AveragedPlan, periods: Sequence[Ints], samples: range
+    ) -> list[Array]:
+        return self._uploaded(plan).period_sums(periods, samples)
+
+    def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
+        normals = sobol_normals(self.device, stream, coordinates, samples)
+        return self.device.upload(grid.bridge_matrix, stream.dtype) @ normals
+
+    def fusing(self, samples: int) -> ArrayLibrary:
+        return Fusing.on(self.device, samples)
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range

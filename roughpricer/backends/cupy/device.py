@@ -116,17 +116,24 @@ class Device:
 
         Raw kernels check nothing, so each number is given the type that the kernel declares.
         """
-        if dtype not in self._modules:
-            self._modules[dtype] = self.cupy.RawModule(code=cuda_source(dtype), options=OPTIONS)
         typed = tuple(
             arguments[name]
             if kind.endswith("*")
             else np.dtype(dtype if kind == "real" else kind).type(arguments[name])
             for name, kind in parameters(kernel).items()
         )
-        function = self._modules[dtype].get_function(kernel)
         with self.stage(kernel, traffic):
-            function((-(-threads // THREADS),), (THREADS,), typed)
+            self._queue(cuda_source(dtype), kernel, threads, typed)
+
+    def launch_fused(self, source: str, samples: int, *arrays: Any) -> None:
+        """Queue a kernel that was generated from array code."""
+        self._queue(source, "fused", samples, (np.int64(samples), *arrays))
+
+    def _queue(self, source: str, kernel: str, threads: int, arguments: tuple[Any, ...]) -> None:
+        if source not in self._modules:
+            self._modules[source] = self.cupy.RawModule(code=source, options=OPTIONS)
+        function = self._modules[source].get_function(kernel)
+        function((-(-threads // THREADS),), (THREADS,), arguments)
 
     def batched(
         self, job: Callable[[int], Result], samples: int, sample_bytes: int, least: int = 1

@@ -1,11 +1,16 @@
 """Opening a GPU, which is trusted only once it has matched NumPy path by path."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from typing import Any
 
 from roughpricer.backends.errors import FORK_REMEDY, BackendUnavailableError
 from roughpricer.schemes.device import Backend
 
+_log = logging.getLogger("roughpricer")
 #: CUDA 13 dropped the cards before Turing, even under a driver that is new enough.
 _OLDEST_CARD_OF_CUDA_13 = (7, 5)
 _CHOICE_OF_EXTRA = (
@@ -89,20 +94,33 @@ def open_device(name: str) -> Backend:
             "check CUDA_VISIBLE_DEVICES"
         )
 
-    from roughpricer.backends.comparison import require_agreement
     from roughpricer.backends.cupy.backend import CupyBackend
     from roughpricer.backends.cupy.device import Device
 
-    try:
+    with _as_self_check(name):
         device = Device(index)
         device.run(lambda: _require_supported_card(runtime, index))
-        backend = CupyBackend(name, device)
-        require_agreement(backend)
+    return CupyBackend(name, device)
+
+
+@cache
+def check_itself(backend: Backend, scheme: str, dtype: str) -> None:
+    """Compare what is about to be used with NumPy."""
+    from roughpricer.backends import comparison
+
+    _log.info("compiling and checking the GPU's kernels; CuPy keeps them for the next time")
+    with _as_self_check(backend.name):
+        comparison.require_agreement(backend, scheme, dtype)
+
+
+@contextmanager
+def _as_self_check(name: str) -> Iterator[None]:
+    try:
+        yield
     except DeviceFailedError:
         raise
     except Exception as error:
         raise DeviceFailedError(
-            f"GPU {index} failed its self-check ({_one_line(error)}); if a CUDA library is "
-            f"missing, {_CHOICE_OF_EXTRA}"
+            f"GPU {name.partition(':')[2] or 0} failed its self-check ({_one_line(error)}); if a "
+            f"CUDA library is missing, {_CHOICE_OF_EXTRA}"
         ) from error
-    return backend

@@ -4,8 +4,11 @@ import re
 from functools import cache
 from importlib.resources import files
 
+from roughpricer.backends.cupy.formulas import averaged_formulas
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.numerics import stream
+from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.schemes.averaged import plan as averaged_plan
 from roughpricer.schemes.hybrid.plan import CONTROLS_PER_LEVEL, MAX_LEVELS
 
 OPTIONS = ("--std=c++17",)
@@ -13,9 +16,10 @@ OPTIONS = ("--std=c++17",)
 THREADS, TILE = 256, 32
 #: The steps that one thread walks, and the samples whose products one thread adds.
 SEGMENT, RUN = 256, 64
-_FILES = ("stream.cu", "gaussian.cu", "paths.cu", "payoffs.cu")
+_FILES = ("stream.cu", "gaussian.cu", "paths.cu", "payoffs.cu", "averaged.cu")
 
 
+@cache
 def cuda_source(dtype: str) -> str:
     """Return all kernels in one precision, as one unit with no includes."""
     single = dtype == "float32"
@@ -27,6 +31,8 @@ def cuda_source(dtype: str) -> str:
         "CONTROLS_PER_LEVEL": CONTROLS_PER_LEVEL,
         "MAX_LEVELS": MAX_LEVELS,
         "TINY_DEVIATION": TINY_DEVIATION,
+        "AVERAGED_CONTROLS": averaged_plan.CONTROLS_PER_LEVEL,
+        "SCRAMBLINGS": SCRAMBLINGS,
         "TILE": TILE,
         "SEGMENT": SEGMENT,
     } | {component.name: component.value for component in stream.Component}
@@ -34,6 +40,7 @@ def cuda_source(dtype: str) -> str:
         [
             f"typedef {'float' if single else 'double'} real;",
             *(f"#define {name} {value}" for name, value in macros.items()),
+            averaged_formulas(dtype),
             *(files(__package__).joinpath(name).read_text(encoding="utf-8") for name in _FILES),
         ]
     )

@@ -29,6 +29,7 @@ from roughpricer.schemes.model_paths import Driver, ModelPaths, Tangents, by_pat
 _DEGREES = CellCoefficients(*np.array([[1.0], [1], [2], [2], [2], [3], [3]]))
 #: With more periods than this, each model is simulated apart, to stay in the cache.
 _FEW_PERIODS = 4
+_FEW_ROWS = 13
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +41,17 @@ class _AveragedPaths(ModelPaths):
     end_control: list[Array]
     find_tangents: Callable[[], Tangents]
 
+    @property
+    def has_few_rows(self) -> bool:
+        return len(self.times) <= _FEW_ROWS
+
     def rows(self, times: Floats) -> Ints:
         return np.searchsorted(self.times, times - SAME_TIME * float(self.times[-1]))
 
     @once
     def _spot(self) -> SpotPaths:
         inputs = self.sums, self.normals, self.scenario.model.rho
-        if self.arrays.is_traced:
+        if self.arrays is not self.backend.arrays:
             return spot_paths(self.arrays, *inputs, with_slopes=self.with_slopes)
         return self.backend.spot_paths(*inputs, with_slopes=self.with_slopes)
 
@@ -101,8 +106,9 @@ class _AveragedPaths(ModelPaths):
         return self.find_tangents()
 
     def rebuilt(self, arrays: ArrayLibrary, pieces: Sequence[Array]) -> Self:
+        normals, *controls = map(arrays.constant, (self.normals, *self.end_control))
         return replace(
-            self, arrays=arrays, sums=PathSums(*pieces), normals=arrays.constant(self.normals)
+            self, arrays=arrays, sums=PathSums(*pieces), normals=normals, end_control=controls
         )
 
 

@@ -1,0 +1,103 @@
+"""Real CuPy on a driver that counts what it is asked to do, and does none of it.
+
+CuPy's compiled modules find its runtime and driver wrappers in a table of C pointers when they are
+imported. So this must be installed first, and in a process of its own. CuPy's dispatch, its type
+rules and its memory pool are then real. Its kernels are not compiled, and no value is computed.
+"""
+
+import ctypes
+import itertools
+import os
+import sys
+import types
+from collections import Counter
+
+COUNTS = Counter()
+_HOST_TO_DEVICE, _DEVICE_TO_HOST = 1, 2
+_addresses, _callbacks = itertools.count(2**40, 2**36), []
+_new_capsule = ctypes.PYFUNCTYPE(
+    ctypes.py_object, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p
+)(("PyCapsule_New", ctypes.pythonapi))
+_capsule_name = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
+    ("PyCapsule_GetName", ctypes.pythonapi)
+)
+
+
+def _launch(*_):
+    COUNTS["launches"] += 1
+
+
+def _copy(to, source, size, kind, *_):
+    COUNTS[{_HOST_TO_DEVICE: "uploads", _DEVICE_TO_HOST: "syncs"}.get(kind, "launches")] += 1
+    if kind == _DEVICE_TO_HOST:
+        ctypes.memset(to, 0, size)
+
+
+def _replace(module, answers):
+    """Point every function of a Cython module at its answer, or else at one that returns 0."""
+    for name, capsule in module.__pyx_capi__.items():
+        signature = ctypes.string_at(_capsule_name(capsule)).decode()
+        if "(" not in signature:
+            continue
+        result, parameters = signature.split("(", 1)
+        answer = answers.get(name, lambda *_: 0)
+        kinds = [
+            ctypes.c_int if p.split()[0] in ("int", "unsigned") else ctypes.c_ssize_t
+            for p in parameters.split(",")
+        ]
+        callback = ctypes.PYFUNCTYPE(
+            ctypes.py_object if "*" in result else ctypes.c_ssize_t, *kinds
+        )(answer)
+        _callbacks.append(callback)
+        module.__pyx_capi__[name] = _new_capsule(
+            ctypes.cast(callback, ctypes.c_void_p), _capsule_name(capsule), None
+        )
+        setattr(module, name, answer)
+
+
+class _Blas(types.ModuleType):
+    def __getattr__(self, name):
+        if name.startswith("__"):
+            raise AttributeError(name)
+        is_product = any(part in name for part in ("gemm", "gemv", "dot", "syrk"))
+        return 0 if name.isupper() else _launch if is_product else lambda *_: 1
+
+
+def install():
+    """Make CuPy see one A100."""
+    os.environ["CUPY_ACCELERATORS"] = ""
+    from cupy_backends.cuda import libs
+    from cupy_backends.cuda.api import driver, runtime
+
+    card = {"name": b"Counting driver", "major": 8, "minor": 0, "totalGlobalMem": 80 * 2**30}
+    _replace(
+        runtime,
+        {
+            "getDeviceCount": lambda *_: 1,
+            "getDeviceProperties": lambda *_: card,
+            "deviceGetAttribute": lambda name, *_: {75: 8, 76: 0}.get(name, 1_024),
+            "memGetInfo": lambda *_: (80 * 2**30, 80 * 2**30),
+            **dict.fromkeys(("driverGetVersion", "runtimeGetVersion"), lambda *_: 13_000),
+            "_getCUDAMajorVersion": lambda *_: 13,
+            "malloc": lambda *_: next(_addresses),
+            "hostAlloc": lambda size, *_: (
+                _callbacks.append(memory := ctypes.create_string_buffer(size))
+                or ctypes.addressof(memory)
+            ),
+            **dict.fromkeys(("memcpy", "memcpyAsync"), _copy),
+            **dict.fromkeys(("memset", "memsetAsync"), _launch),
+        },
+    )
+    _replace(driver, {"launchKernel": _launch, "moduleGetFunction": lambda *_: 1})
+    libs.cublas = sys.modules[f"{libs.__name__}.cublas"] = _Blas("cublas")
+
+    import cupy
+
+    cupy.cuda.compiler._compile_module_with_cache = lambda *_, **__: cupy.cuda.Module()
+    pool = cupy.get_default_memory_pool()
+
+    def allocate(size):
+        COUNTS["bytes"] += size
+        return pool.malloc(size)
+
+    cupy.cuda.set_allocator(allocate)

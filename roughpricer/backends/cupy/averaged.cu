@@ -1,0 +1,83 @@
+// The averaged scheme. Its formulas are the functions add_cell, add_controls, add_option and
+// add_digital, which source.py generates from the array code. Samples run along the last axis.
+
+// One thread for each entry of out[coordinates, count], as in numerics/sobol.py. `numbers` holds the
+// shifts and then each bit's directions, all of shape (coordinates, SCRAMBLINGS).
+extern "C" __global__ void sobol_normals(
+    int64 first, int64 count, int64 coordinates, const unsigned* numbers, real* out) {
+    const int64 thread = thread_index(), sample = first + thread % count;
+    if (thread >= count * coordinates) return;
+    numbers += thread / count * SCRAMBLINGS + sample % SCRAMBLINGS;
+    unsigned word = *numbers;
+    for (int64 point = sample / SCRAMBLINGS; point; point >>= 1) {
+        numbers += coordinates * SCRAMBLINGS;
+        if (point & 1) word ^= *numbers;
+    }
+    const real tail = ((real)(word >> 31 ? ~word : word) + (real)0.5) * (real)(1.0 / 4294967296.0);
+    out[thread] = normcdfinv(tail) * (word >> 31 ? -1 : 1);
+}
+
+// Equation (9) over a span of the cells of all levels: sums[mirror][sum].
+__device__ __forceinline__ void path_sums(
+    int64 count, int64 cells, int64 scenario, int64 sample, const int64* span,
+    const int64* convolutions, const real* coefficients, const real* constants,
+    const real* increments, const real* processes, real (&sums)[2][SUMS]) {
+    processes += convolutions[scenario] * cells * count;
+    for (int64 cell = span[0]; cell < span[1]; ++cell) {
+        const real exponent = processes[cell * count + sample] * constants[3 * scenario];
+        add_cell(coefficients + (scenario * cells + cell) * COEFFICIENTS, &exponent,
+                 increments + cell * count + sample, &sums[0][0]);
+    }
+}
+
+// One thread for each sample of each span of each scenario. A span is its two ends, then its
+// level's first span and number of spans. Each level's out[scenario, sum, span, mirror] is whole.
+extern "C" __global__ void period_sums(
+    int64 count, int64 cells, int64 scenarios, int64 span_count, const int64* spans,
+    const int64* convolutions, const real* coefficients, const real* constants,
+    const real* increments, const real* processes, real* out) {
+    const int64 sample = thread_index() % count, span = thread_index() / count % span_count;
+    const int64 scenario = thread_index() / count / span_count;
+    if (scenario >= scenarios) return;
+    real sums[2][SUMS] = {};
+    path_sums(count, cells, scenario, sample, spans + 4 * span, convolutions, coefficients,
+              constants, increments, processes, sums);
+    const int64 first = spans[4 * span + 2], periods = spans[4 * span + 3];
+    out += ((first * scenarios + scenario * periods) * SUMS + span - first) * 2 * count + sample;
+#pragma unroll
+    for (int at = 0; at < 2 * SUMS; ++at)
+        out[(at / 2 * periods * 2 + at % 2) * count] = sums[at % 2][at / 2];
+}
+
+// One thread for each sample of each level of each scenario. It goes from the Gaussian process to
+// the regression's variables, out[scenario, variable], with nothing written in between.
+extern "C" __global__ void option_variables(
+    int64 count, int64 cells, int64 scenarios, int64 levels, int64 strikes, const int64* spans,
+    const int64* convolutions, const real* coefficients, const real* constants,
+    const real* increments, const real* processes, const real* normals, const real* options,
+    double* out) {
+    const int64 sample = thread_index() % count, level = thread_index() / count % levels;
+    const int64 scenario = thread_index() / count / levels;
+    if (scenario >= scenarios) return;
+    real sums[2][SUMS] = {};
+    path_sums(count, cells, scenario, sample, spans + 4 * level, convolutions, coefficients,
+              constants, increments, processes, sums);
+    const int64 regressors = 2 + AVERAGED_CONTROLS * levels;
+    out += scenario * (regressors + (strikes + 1) * levels) * count + sample;
+    if (level == 0) {
+        out[0] = 1;
+        out[count] = normals[sample] * normals[sample] - 1;
+    }
+    const real* rho = constants + 3 * scenario + 1;
+    real controls[AVERAGED_CONTROLS] = {};
+    add_controls(&sums[0][0], rho, rho + 1, controls);
+#pragma unroll
+    for (int at = 0; at < AVERAGED_CONTROLS; ++at)
+        out[(2 + level * AVERAGED_CONTROLS + at) * count] = controls[at];
+    for (int64 strike = 0; strike <= strikes; ++strike) {
+        real value = 0;
+        if (strike == strikes) add_digital(&sums[0][0], rho, &value);
+        else add_option(&sums[0][0], rho, options + (scenario * strikes + strike) * 3, &value);
+        out[(regressors + strike * levels + level) * count] = value;
+    }
+}

@@ -1,0 +1,48 @@
+"""The averaged scheme's array code, as the C functions that averaged.cu calls."""
+
+from roughpricer._arrays import Array
+from roughpricer.backends.cupy.tracing import device_function
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.schemes.averaged.arrays import PathSums, law_of, path_controls, path_sums
+from roughpricer.schemes.averaged.plan import CellCoefficients
+
+_SUMS, _COEFFICIENTS = len(PathSums._fields), len(CellCoefficients._fields)
+
+
+def _rows(values: Array) -> list[Array]:
+    return [values[..., at : at + 1, :] for at in range(values.shape[-2])]
+
+
+def _mean(pair: Array) -> Array:
+    return (pair[0, ...] + pair[1, ...]) / 2
+
+
+def _cell(arrays: ArrayLibrary, coefficients: Array, exponent: Array, increment: Array) -> Array:
+    sums = path_sums(arrays, CellCoefficients(*_rows(coefficients)), exponent, increment)
+    return arrays.xp.concat(sums, axis=1)
+
+
+def _controls(arrays: ArrayLibrary, sums: Array, rho: Array, mean_variance: Array) -> Array:
+    return _mean(path_controls(arrays, PathSums(*_rows(sums)), rho, mean_variance))
+
+
+def _option(arrays: ArrayLibrary, sums: Array, rho: Array, terms: Array) -> Array:
+    return _mean(law_of(arrays, PathSums(*_rows(sums)), rho).vanillas(*_rows(terms)))
+
+
+def _digital(arrays: ArrayLibrary, sums: Array, rho: Array) -> Array:
+    return _mean(law_of(arrays, PathSums(*_rows(sums)), rho).option(1.0, 1, digital=True))
+
+
+def averaged_formulas(dtype: str) -> str:
+    """Return the functions in one precision. Each takes a path and its mirror image."""
+    one, sums = (1, 1), (2, _SUMS, 1)
+    return "".join(
+        (
+            f"#define SUMS {_SUMS}\n#define COEFFICIENTS {_COEFFICIENTS}\n",
+            device_function("add_cell", _cell, dtype, (_COEFFICIENTS, 1), one, one),
+            device_function("add_controls", _controls, dtype, sums, one, one),
+            device_function("add_option", _option, dtype, sums, one, (3, 1)),
+            device_function("add_digital", _digital, dtype, sums, one),
+        )
+    )

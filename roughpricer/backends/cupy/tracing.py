@@ -1,0 +1,263 @@
+"""Array code as CUDA C, so that no formula is written again for the GPU.
+
+Code that works path by path runs on `Symbol`s, which only note its steps on a `Tape`. Numbers go to
+a table, so the steps are the same under every bump, and are turned into C once. There, each thread
+takes one sample, and each row of each array is a variable.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial, reduce
+from itertools import accumulate
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from roughpricer._arrays import Array, Ints
+from roughpricer.numerics.arrays import ArrayLibrary
+
+C_TYPES = {"float32": "float", "float64": "double"}
+_FORMULAS = {
+    **{name: f"{{0}} {name} {{1}}" for name in ("+", "-", "*", "/", "<", "<=", ">", ">=")},
+    **{name: f"{name}({{0}})" for name in ("exp", "expm1", "log", "sqrt")},
+    "abs": "fabs({0})",
+    "ndtr": "erfc({0} * ({real})-0.70710678118654752) / 2",
+    "ndtri": "normcdfinv({0})",
+    "astype": "{0}",
+    # Unlike fmax, these keep a NaN.
+    "maximum": "{0} > {1} || {0} != {0} ? {0} : {1}",
+    "minimum": "{0} < {1} || {0} != {0} ? {0} : {1}",
+}
+_FOLDS = {"sum": "+", "prod": "*", "max": "maximum", "min": "minimum"}
+
+
+class Step(NamedTuple):
+    """An operation on the results of earlier steps, which it names by number."""
+
+    name: str
+    operands: tuple[int, ...]
+    detail: Any
+    dtype: str  # that it computes in; none for a Python number
+
+
+def _applied(step: Step, operands: Sequence[Any], scalar: Callable[..., Any]) -> Any:
+    """Return a step's array of variables, given its operands' and how to make one from others."""
+
+    def each(name: str) -> Any:
+        return np.frompyfunc(partial(scalar, name), 2 if "{1}" in _FORMULAS[name] else 1, 1)
+
+    if step.name in _FORMULAS:
+        return np.asarray(each(step.name)(*operands))
+    if step.name in _FOLDS:
+        return each(_FOLDS[step.name]).reduce(operands[0], step.detail, keepdims=True)
+    if step.name == "@":
+        left, right = operands
+        return each("+").reduce(each("*")(left[..., None], right[..., None, :, :]), -2)
+    if step.name == "index":
+        return operands[0][tuple(slice(*at) if isinstance(at, tuple) else at for at in step.detail)]
+    arranged = operands[0] if step.name in ("reshape", "take") else operands
+    return getattr(np, step.name)(
+        arranged, step.detail, **{"axis": 0} if step.name == "take" else {}
+    )
+
+
+@lru_cache(maxsize=4_096)
+def _shape_of(name: str, detail: Any, *shapes: tuple[int, ...]) -> tuple[int, ...]:
+    blanks = [np.zeros(shape, object) for shape in shapes]
+    return tuple(_applied(Step(name, (), detail, ""), blanks, lambda *_: 0).shape)
+
+
+def _operator(name: str, *, swap: bool = False) -> Callable[["Symbol", Any], "Symbol"]:
+    return lambda self, other: self.tape.note(name, (other, self) if swap else (self, other))
+
+
+@dataclass(eq=False, slots=True)
+class Symbol:
+    """An array. If it is `by_sample`, its last axis counts in whole batches of samples."""
+
+    tape: "Tape"
+    number: int
+    units: tuple[int, ...]
+    dtype: str
+    by_sample: bool
+
+    __add__ = __radd__ = _operator("+")
+    __mul__ = __rmul__ = _operator("*")
+    __sub__, __rsub__ = _operator("-"), _operator("-", swap=True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", swap=True)
+    __lt__, __le__, __gt__, __ge__ = map(_operator, ("<", "<=", ">", ">="))
+    __matmul__ = _operator("@")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array that it stands for."""
+        return (
+            (*self.units[:-1], self.units[-1] * self.tape.samples) if self.by_sample else self.units
+        )
+
+    def __neg__(self) -> "Symbol":
+        return self * -1
+
+    def __pow__(self, power: float) -> "Symbol":
+        return (
+            self.tape.note("sqrt", (self,))
+            if power == 0.5
+            else reduce(Symbol.__mul__, [self] * int(power))
+        )
+
+    def __getitem__(self, index: tuple[Any, ...]) -> "Symbol":
+        parts = [(at.start, at.stop, at.step) if isinstance(at, slice) else at for at in index]
+        if self.by_sample and isinstance(parts[-1], tuple):
+            parts[-1] = tuple(end and end // self.tape.samples for end in parts[-1])
+        return self.tape.note("index", (self,), tuple(parts))
+
+
+class Tape:
+    """Notes steps, and is their namespace of the array API standard."""
+
+    float32, float64 = "float32", "float64"
+
+    def __init__(self, samples: int = 1) -> None:
+        self.samples = samples
+        self.steps: list[Step] = []
+        self.inputs: list[Any] = []
+        self.constants: list[float] = []
+
+    def __getattr__(self, name: str) -> Callable[..., Symbol]:
+        if name in _FOLDS:
+            return lambda x, *, axis, keepdims: self.note(name, (x,), axis)
+        if name in ("concat", "stack"):
+            return lambda parts, axis=0: self.note(name, parts, axis)
+        if name in _FORMULAS:
+            return lambda *operands: self.note(name, operands)
+        raise AttributeError(name)
+
+    def note(
+        self, name: str, operands: Sequence[Any], detail: Any = None, dtype: str = ""
+    ) -> Symbol:
+        """Add a step."""
+        symbols = [x if isinstance(x, Symbol) else self.constant(x, "") for x in operands]
+        dtype = dtype or max(x.dtype for x in symbols)  # the wider sorts later
+        self.steps.append(Step(name, tuple(x.number for x in symbols), detail, dtype))
+        units = _shape_of(name, detail, *(x.units for x in symbols))
+        return Symbol(self, len(self.steps) - 1, units, dtype, any(x.by_sample for x in symbols))
+
+    def constant(self, values: Any, dtype: str) -> Symbol:
+        """Add host numbers."""
+        values = np.asarray(values, float)
+        self.steps.append(Step("constant", (), (len(self.constants), values.shape), dtype))
+        self.constants += values.ravel().tolist()
+        return Symbol(self, len(self.steps) - 1, values.shape, dtype, False)
+
+    def input(self, source: Any, units: tuple[int, ...], dtype: str) -> Symbol:
+        """Add values that differ by sample."""
+        self.steps.append(Step("input", (), (len(self.inputs), units), dtype))
+        self.inputs.append(source)
+        return Symbol(self, len(self.steps) - 1, units, dtype, True)
+
+    def astype(self, x: Symbol, dtype: str, *, copy: bool = True) -> Symbol:
+        """Convert between precisions."""
+        return x if x.dtype == dtype else self.note("astype", (x,), dtype=dtype)
+
+    def reshape(self, x: Symbol, shape: tuple[int, ...]) -> Symbol:
+        """Reshape all but the samples, whose axis stays last."""
+        return self.note("reshape", (x,), (*shape[:-1], shape[-1] // self.samples))  # keeps a -1
+
+
+@dataclass(frozen=True, eq=False)
+class Tracing(ArrayLibrary):
+    """The library whose arrays are symbols. Its `device` is where they will be computed."""
+
+    @classmethod
+    def on(cls, device: Any, samples: int = 1) -> Self:
+        """Return one with an empty tape."""
+        tape = Tape(samples)
+        return cls(tape, device, tape.ndtr, tape.ndtri, np.asarray)
+
+    @property
+    def tape(self) -> Tape:
+        """Its namespace."""
+        return self.xp  # type: ignore[no-any-return]
+
+    def upload(self, values: Any, dtype: str) -> Array:
+        return self.tape.constant(values, dtype)
+
+    def rows(self, values: Array, indexes: Ints) -> Array:
+        return self.tape.note("take", (values,), tuple(indexes.tolist()))
+
+    def running_sum(self, values: Array) -> Array:
+        rows = [values[at : at + 1, :] for at in range(values.shape[0])]
+        return self.xp.concat([0 * rows[0], *accumulate(rows)])
+
+
+def c_statements(
+    steps: Sequence[Step],
+    outputs: Sequence[int],
+    read: Callable[[int, int], str],
+    constant: Callable[[int], str],
+    write: Callable[[int, str], str],
+) -> str:
+    """Return C that computes some steps' results, with only the variables that they need.
+
+    The three functions give the text that reads an input's entry, that reads a constant, and that
+    writes a variable as an entry of the outputs.
+    """
+    numbers: dict[tuple[str, str, tuple[int, ...]], int] = {}
+
+    def variable(dtype: str, formula: str, *operands: int) -> int:
+        return numbers.setdefault((C_TYPES[dtype or "float64"], formula, operands), len(numbers))
+
+    arrays: list[Any] = []
+    for step in steps:
+        if step.name in ("input", "constant"):
+            first, shape = step.detail
+            entries = range(math.prod(shape))
+            texts = (
+                read(first, at) if step.name == "input" else constant(first + at) for at in entries
+            )
+            arrays.append(
+                np.array([variable(step.dtype, text) for text in texts], object).reshape(shape)
+            )
+        else:
+            operands = [arrays[number] for number in step.operands]
+            arrays.append(
+                _applied(step, operands, partial(_formula, partial(variable, step.dtype)))
+            )
+
+    # Depth first, which keeps few variables alive at once.
+    variables, lines, done = list(numbers), [], set()
+    for place, output in enumerate(np.concatenate([arrays[at].ravel() for at in outputs])):
+        waiting = [output]
+        while waiting:
+            real, formula, needed = variables[number := waiting[-1]]
+            if missing := [at for at in needed if at not in done]:
+                waiting.append(missing[0])
+            elif waiting.pop() not in done:
+                done.add(number)
+                text = formula.format(*(f"({real})v{at}" for at in needed), real=real)
+                lines.append(f"const {real} v{number} = {text};")
+        lines.append(write(place, f"v{output}"))
+    return "\n    ".join(lines)
+
+
+def _formula(variable: Callable[..., int], name: str, *operands: int) -> int:
+    return variable(_FORMULAS[name], *operands)
+
+
+def device_function(
+    name: str, function: Callable[..., Array], dtype: str, *shapes: tuple[int, ...]
+) -> str:
+    """Return a C function that takes a pointer for each shape, and adds its result to one more."""
+    tracing = Tracing.on(None)
+    tape = tracing.tape
+    result = function(tracing, *(tape.input(None, shape, dtype) for shape in shapes))
+    body = c_statements(
+        tape.steps,
+        [result.number],
+        "in{}[{}]".format,
+        lambda at: repr(tape.constants[at]),
+        "out[{}] += {};".format,
+    )
+    parameters = "".join(f"const real* in{at}, " for at in range(len(shapes)))
+    return f"__device__ __forceinline__ void {name}({parameters}real* out) {{\n    {body}\n}}\n"
