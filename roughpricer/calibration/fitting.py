@@ -120,6 +120,10 @@ def calibrate(
     all_strips = quotes._strip_vols()
     strips = {target.maturity: all_strips[target.maturity] for target in targets}
     messages = stages.faults + parameters.on_bounds(stages.search.values) + _swap_gap(model, strips)
+    errors = {}
+    if parameters.free.any():
+        errors = parameters.errors_by_name(stages.search.standard_errors(report.vols))
+    messages += parameters.undetermined(stages.search.values, errors)
     if not (parameters.free[SHAPE_NAMES.index("decay")] or "decay" in (fixed or {})):
         messages += stages.decay_advice(report)
     if far := np.count_nonzero(~report.resolved):
@@ -134,7 +138,13 @@ def calibrate(
     run = replace(run, seconds=time.perf_counter() - started)
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
     found = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
-    return Fit(*found, quotes._underlying, tuple(strips.values()), quotes._rows)
+    return Fit(
+        *found,
+        quotes._underlying,
+        tuple(strips.values()),
+        quotes._rows,
+        _errors=tuple(errors.items()),
+    )
 
 
 def _swap_gap(model: RoughBergomi, strips: dict[float, float]) -> list[str]:

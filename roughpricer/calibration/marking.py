@@ -40,7 +40,7 @@ _LEAST_RISE = 0.03
 #: In squared half-spreads: the charges on a gap's roughness, and on its change between expiries.
 _MODEL_ROUGHNESS, _MODEL_TIE, _GAP_ROUGHNESS, _GAP_TIE = (0.3, 30, 300), 20, (3, 30, 100), 3
 #: A quote is out of line if it misses by this many half-spreads.
-_ODD = 4.0
+_ODD = 3.0
 _STEPS, _LAST_STEPS = 7, 9
 
 
@@ -122,7 +122,7 @@ def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
     halves = np.maximum(usual, asks - bids) / 2
     odd = _by_expiry(oddness, rows, quotes["log_strike"], misses(centres))
     suspect = np.isfinite(odd) & (odd > _ODD * np.maximum(halves, 2 * _running_median(rows, odd)))
-    coefficients = fitted(centres, targets(weights), prior, _STEPS)
+    coefficients = fitted(centres, targets(weights * np.where(suspect, 0.01, 1)), prior, _STEPS)
     bad = suspect & (np.abs(misses(coefficients)) > _ODD * halves)
     coefficients = fitted(
         coefficients, targets(weights * ~bad), prior, _LAST_STEPS, to_spreads=True

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from roughpricer._arrays import Flags, Floats
+from roughpricer._arrays import Flags, Floats, Ints
+from roughpricer.calibration.anchors import Anchors
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.targets import Target
 from roughpricer.engine.runner import Runner
@@ -19,6 +20,7 @@ from roughpricer.smiles.bumped_vols import scenario_vols
 _BUMP = 2e-3
 #: A smile's sensitivity to xi(t) is taken as a polynomial in t with this many terms.
 _CURVE_TERMS = 2
+_SMALL_STEPS, _SMALL_SAMPLES = 32, 2**11
 
 
 class Resolution(NamedTuple):
@@ -37,7 +39,6 @@ class ModelVols:
         self, runner: Runner, targets: list[Target], parameters: Parameters, sizes: Resolution
     ) -> None:
         self._runner, self._parameters, self.sizes = runner, parameters, sizes
-        self._levels = averaged_levels(sizes.steps, count=2)
         nodes = [target.nodes(sizes.nodes, sizes.reach) for target in targets]
         self._nodes = np.array([np.pad(row, (0, sizes.nodes - len(row)), "edge") for row in nodes])
         self._splines = [
@@ -48,16 +49,33 @@ class ModelVols:
         edges = np.outer(self._maturities, np.linspace(0, 1, sizes.steps + 1))
         self._overlaps = np.array([piece_overlaps(parameters.knots, row) for row in edges])
 
+        self._anchors = Anchors(targets, self._nodes)
+        self._small = Resolution(
+            min(sizes.steps, _SMALL_STEPS), min(sizes.samples, _SMALL_SAMPLES), 0, 0
+        )
+
     def vols(self, values: Floats) -> Floats:
-        """Return the vol at each quote."""
-        return self._at_quotes(self._at_nodes([self._scenarios(values)])[0])
+        """Return the vol at each quote.
+
+        Of many expiries only the anchors get the full sizes. They correct a small run of all,
+        whose noise and bias are much the same at neighbouring expiries.
+        """
+        rows, every = self._anchors.rows, np.arange(len(self._nodes))
+        if len(rows) == len(every) or self._small[:2] == self.sizes[:2]:
+            return self._at_quotes(self._at_nodes(values, every, self.sizes))
+        small, full = (
+            self._at_nodes(values, every, self._small),
+            self._at_nodes(values, rows, self.sizes),
+        )
+        return self._at_quotes(small * self._anchors.spread(full / small[rows]))
 
     def jacobian(self, values: Floats, wanted: Flags) -> Floats:
         """Return the derivatives in the wanted entries, with a row for each quote.
 
         Whatever its pieces, the curve costs two bumps: a level and a tilt, for each expiry apart.
         """
-        base, shapes = self._scenarios(values), len(SHAPE_NAMES)
+        rows, shapes = self._anchors.rows, len(SHAPE_NAMES)
+        base = self._scenarios(values, rows, self.sizes.steps)
         steps = {
             name: _BUMP if value + _BUMP <= upper else -_BUMP
             for name, value, upper, chosen in zip(
@@ -75,8 +93,8 @@ class ModelVols:
             surfaces.append(
                 [replace(s, cell_variances=s.cell_variances * (1 + _BUMP * tilt)) for s in base]
             )
-        unbumped, *others = self._at_nodes([base, *surfaces])
-        changes = np.stack(others, axis=-1) - unbumped[..., None]
+        unbumped, *others = self._priced([base, *surfaces], rows, self.sizes)
+        changes = self._anchors.spread(np.stack(others, axis=-1) - unbumped[..., None])
         columns = [changes[..., : len(steps)] / list(steps.values())]
         if wanted[-1]:
             gram = np.einsum("ec,ci,cj->eij", self._overlaps @ values[shapes:], tilts, tilts)
@@ -84,26 +102,33 @@ class ModelVols:
             columns.append(terms.mT @ (tilts.T @ self._overlaps))
         return self._at_quotes(np.concatenate(columns, axis=-1))
 
-    def _scenarios(self, values: Floats) -> list[Scenario]:
+    def _scenarios(self, values: Floats, rows: Ints, steps: int) -> list[Scenario]:
         model = self._parameters.dynamics(values)
-        cells = self._overlaps @ values[len(SHAPE_NAMES) :]
-        return [Scenario(model, *pair) for pair in zip(self._maturities, cells, strict=True)]
+        cells = self._overlaps[rows] @ values[len(SHAPE_NAMES) :]
+        if steps != self.sizes.steps:
+            return [model.up_to(self._maturities[row], steps) for row in rows]
+        return [
+            Scenario(model, self._maturities[row], part)
+            for row, part in zip(rows, cells, strict=True)
+        ]
 
-    def _at_nodes(self, surfaces: list[list[Scenario]]) -> Floats:
-        """Return vols with shape (surfaces, expiries, nodes)."""
+    def _at_nodes(self, values: Floats, rows: Ints, sizes: Resolution) -> Floats:
+        return np.asarray(
+            self._priced([self._scenarios(values, rows, sizes.steps)], rows, sizes)[0]
+        )
+
+    def _priced(self, surfaces: list[list[Scenario]], rows: Ints, sizes: Resolution) -> Floats:
+        """Return vols with shape (surfaces, rows, nodes)."""
         scenarios = [scenario for surface in surfaces for scenario in surface]
-        strikes = np.tile(self._nodes, (len(surfaces), 1))
-        vols = scenario_vols(
-            self._runner, scenarios, strikes, lambda _: self._levels, self.sizes.samples
-        )
+        nodes, levels = self._nodes[rows], averaged_levels(sizes.steps, count=2)
+        strikes = np.tile(nodes, (len(surfaces), 1))
+        vols = scenario_vols(self._runner, scenarios, strikes, lambda _: levels, sizes.samples)
         # Far from the optimum a node may have no vol. Its neighbours' keep the search alive.
-        missing = np.tile(
-            np.isnan(vols).reshape(-1, *self._nodes.shape).any(axis=0), (len(surfaces), 1)
-        )
+        missing = np.tile(np.isnan(vols).reshape(-1, *nodes.shape).any(axis=0), (len(surfaces), 1))
         vols[missing] = np.nan
         for at in np.flatnonzero(missing.any(axis=1)):
             vols[at] = wings.filled(strikes[at], vols[at], scenarios[at].mean_vol)
-        return vols.reshape(-1, *self._nodes.shape)
+        return vols.reshape(-1, *nodes.shape)
 
     def _at_quotes(self, at_nodes: Floats) -> Floats:
         return np.concatenate([s @ row for s, row in zip(self._splines, at_nodes, strict=True)])

@@ -1,6 +1,7 @@
 """The fit's unknowns as one vector: the model's single numbers, then the curve's pieces."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -129,6 +130,21 @@ class Parameters:
     def _by_name(self, values: Floats) -> dict[str, Any]:
         curve = self._fixed_curve or self._curve._with_variances(values[len(SHAPE) :])
         return dict(zip(SHAPE, values.tolist(), strict=False)) | {"xi": curve}
+
+    def errors_by_name(self, errors: Floats) -> dict[str, float]:
+        """Name the errors of the free entries. The curve's pieces are "xi[0]" and so on."""
+        names = [*SHAPE_NAMES, *(f"xi[{at}]" for at in range(len(self.knots)))]
+        return dict(zip(compress(names, self.free), errors.tolist(), strict=True))
+
+    def undetermined(self, values: Floats, errors: Mapping[str, float]) -> list[str]:
+        """Say which of the single numbers the quotes leave open."""
+        loose = [
+            f"{name} = {value:.3g} +- {errors[name]:.2g}"
+            for name, value, scale in zip(SHAPE_NAMES, values, self.scales, strict=False)
+            if errors.get(name, 0) > max(scale, abs(value)) / 2
+        ]
+        remedy = "others fit as well, so add expiries or hold one with fixed"
+        return [f"the quotes do not determine {', '.join(loose)}; {remedy}"] * bool(loose)
 
     def on_bounds(self, values: Floats) -> list[str]:
         """Say which free entries ended on a bound."""

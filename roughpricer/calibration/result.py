@@ -66,6 +66,7 @@ class Fit(ReadOnlyArrays):
     #: Every usable quote, and the saved maturities and quantiles of their marks. Likewise.
     _quotes: NDArray[Any] | None = None
     _saved_marks: tuple[Floats, Floats] | None = None
+    _errors: tuple[tuple[str, float], ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,6 +87,11 @@ class Fit(ReadOnlyArrays):
     def inside_spread(self) -> float | None:
         """The share of model vols between the bid's and the ask's; None if all quotes are mids."""
         return _inside_spread(self._rows)
+
+    @property
+    def errors(self) -> dict[str, float]:
+        """The standard error of each fitted parameter, by name. A file before version 3 has none."""
+        return dict(self._errors)
 
     @property
     def marked_inside_spread(self) -> float | None:

@@ -14,6 +14,7 @@ from roughpricer._arrays import Flags, Floats
 from roughpricer._progress import Progress
 from roughpricer.calibration.model_vols import ModelVols
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.uncertainty import standard_errors
 from roughpricer.model.black import upper_d
 
 #: Past this miss, a quote that is this far out in Black's d1 counts linearly (Huber's loss).
@@ -48,6 +49,7 @@ class Search:
         self.values, self.evaluations_left = parameters.start, evaluations
         self._parameters, self._sketch, self._bar = parameters, sketch, bar
         self._market = frame["market_vol"].to_numpy()
+        self._maturities = frame["maturity"].to_numpy()
         self._weights = frame["weight"].to_numpy()
         depths = upper_d(frame["log_strike"].to_numpy(), self._market, frame["maturity"].to_numpy())
         self._knees = np.where(np.abs(depths) > _FAR_DEPTH, _FAR_MISS, np.inf)
@@ -120,6 +122,11 @@ class Search:
     def last_jacobian(self) -> Floats:
         """The Jacobian that was last computed, at most one short step ago."""
         return self._jacobian() if self._linearised is None else self._linearised[1]
+
+    def standard_errors(self, vols: Floats) -> Floats:
+        """Return those of the free entries."""
+        residuals, slopes = self._residuals(vols)
+        return standard_errors(slopes[:, None] * self.last_jacobian, residuals, self._maturities)
 
     def is_near_optimum(self) -> bool:
         """Say whether the sketch's next step is so short that one Jacobian serves to the end."""

@@ -48,6 +48,7 @@ def write(
     _strip_vols: tuple[float, ...],
     _quotes: NDArray[Any] | None,
     _saved_marks: tuple[Floats, Floats] | None,
+    _errors: tuple[tuple[str, float], ...],
 ) -> None:
     """Write a fit's fields."""
     document: dict[str, Any] = {
@@ -72,6 +73,7 @@ def write(
         document |= {
             "version": 3,
             "model": asdict(model),
+            "errors": dict(_errors),
             "usable_quotes": {name: _quotes[name] for name in COLUMNS},
             "marks": {"maturities": maturities, "scores": SCORES, "quantiles": quantiles},
         }
@@ -166,7 +168,12 @@ def _marks(document: dict[str, Any]) -> dict[str, Any]:
         and is_free_of_arbitrage(quantiles)
     ):
         raise check.InputError("its marks are no surface through its quotes")
-    return {"_quotes": rows, "_saved_marks": (maturities, quantiles)}
+    errors = check.instance("errors", document["errors"], dict).items()
+    return {
+        "_quotes": rows,
+        "_saved_marks": (maturities, quantiles),
+        "_errors": tuple((name, check.real(name, error, 0)) for name, error in errors),
+    }
 
 
 def _rows_of(table: dict[str, Any], names: tuple[str, ...]) -> NDArray[Any]:

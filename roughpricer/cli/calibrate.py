@@ -18,7 +18,7 @@ from roughpricer.tables.writing import Export, format_of
 
 _FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%"}
 _FORMS |= dict.fromkeys(("forward_vol", "swap_vol", "strip_vol"), ".2%")
-_SUMMARY = ("rmse", "inside_spread", "marked_inside_spread", "converged", "messages")
+_SUMMARY = ("rmse", "inside_spread", "marked_inside_spread", "errors", "converged", "messages")
 _MOST_NAMED = 5
 
 
@@ -118,10 +118,14 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
         inside = (
             f", {fit.inside_spread:.0%} inside the spread; marked, {fit.marked_inside_spread:.0%}"
         )
+    errors = ", ".join(
+        f"{name} {error:.2g}" for name, error in fit.errors.items() if "xi[" not in name
+    )
     marks = fit.marks()
     gave_way = marks[marks["gave_way"]].drop(columns="gave_way")
     lines = [
         model_line(fit.model),
+        *([f"standard errors: {errors}"] if errors else []),
         f"rmse {fit.rmse:.3%} on {len(rows):,} quotes{inside}",
         f"{'converged' if fit.converged else 'NOT converged'}; checked with {run_line(fit.run)}",
         *fit.messages,

@@ -197,8 +197,19 @@ class GammaKernel(Kernel):
         )
 
 
+_MANY_TIMES, _SERIES_REACH = 2_000, 40.0
+
+
 def _lower_gamma(shape: float, rate: float, times: Floats) -> Floats:
     """Return the integral of ``x**(shape - 1) exp(-rate x)`` from 0 to each time."""
+    if times.size > _MANY_TIMES and (reach := rate * times.max()) < _SERIES_REACH:
+        # Kummer's series, by Horner's rule, is several times quicker than SciPy's loop.
+        x, total = rate * times, np.ones_like(times)
+        for term in range(int(reach + 9 * reach**0.5 + 9), 0, -1):
+            total *= x
+            total *= 1 / (shape + term)
+            total += 1
+        return np.asarray(total * np.exp(-x) * times**shape / shape)
     return np.asarray(math.gamma(shape) * special.gammainc(shape, rate * times) / rate**shape)
 
 

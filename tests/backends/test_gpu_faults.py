@@ -94,7 +94,7 @@ def test_a_broken_install_of_cupy_warns(install_gpu, monkeypatch, tmp_path):
     [
         ("cupy", "matmul"),
         ("cupyx.scipy.fft", "rfft"),
-        ("cupyx.scipy.special", "ndtri"),
+        ("cupyx.scipy.special", "ndtr"),
         ("cupy", "RawModule"),
     ],
 )

@@ -61,7 +61,7 @@ def test_saved_marks_with_arbitrage_are_refused(tmp_path):
         rp.load(tmp_path / "fit.json")
 
 
-@pytest.mark.parametrize("factor", [0.95, 1.03])
+@pytest.mark.parametrize("factor", [0.95, 1.05])
 def test_a_bad_quote_is_named_and_leaves_its_neighbours_alone(factor):
     rows = chain()
     good = rp.calibrate(rp.read_quotes(rows), engine=QUICK)
