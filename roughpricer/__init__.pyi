@@ -1,4 +1,5 @@
 from . import bss as bss
+from . import links as links
 from .books.result import Book as Book
 from .books.valuing import book as book
 from .calibration.fitting import calibrate as calibrate

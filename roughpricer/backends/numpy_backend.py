@@ -16,6 +16,7 @@ from roughpricer._arrays import Floats, Reals, round_up
 from roughpricer._parallel import Pieces, one_blas_thread
 from roughpricer.numerics import stream as random
 from roughpricer.numerics.arrays import ArrayLibrary, host_arrays
+from roughpricer.numerics.lookup import look_up
 from roughpricer.numerics.stream import Component, Stream
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.filters import Filter
@@ -35,6 +36,13 @@ def _processor() -> str:
 
 def _root_factors(plan: EulerPlan, index: int, process: Reals) -> Iterator[Reals]:
     """Yield sqrt(v / xi) of (M2) on the grid: on the paths, then on their mirror images."""
+    if plan.tables is not None:
+        places = (process * plan.reaches.astype(process.dtype)).T
+        for sign in (1, -1)[: plan.paths_per_sample]:
+            yield np.ascontiguousarray(
+                look_up(host_arrays(), plan.tables[index], sign * places)[0].T
+            )
+        return
     exponent = process * float(plan.vol_of_vols[index])
     offsets = plan.log_compensators[index].astype(process.dtype)
     yield np.exp(offsets + exponent)

@@ -6,7 +6,7 @@ from roughpricer._arrays import Floats
 from roughpricer.calibration.targets import Target
 from roughpricer.model.black import upper_d
 
-_MOST_ANCHORS = 12
+MANY_EXPIRIES, _MOST_ANCHORS = 18, 12
 
 
 def _shares(points: Floats, knots: Floats) -> Floats:
@@ -21,7 +21,7 @@ class Anchors:
         times = np.log([target.maturity for target in targets])
         self.rows = np.arange(len(targets))
         self._weights = None
-        if len(targets) <= 1.5 * _MOST_ANCHORS:
+        if len(targets) <= MANY_EXPIRIES:
             return
         wanted = np.linspace(times[0], times[-1], _MOST_ANCHORS)
         self.rows = np.unique(np.abs(times - wanted[:, None]).argmin(axis=1))

@@ -90,7 +90,7 @@ class Fit(ReadOnlyArrays):
 
     @property
     def errors(self) -> dict[str, float]:
-        """The standard error of each fitted parameter, by name. A file before version 3 has none."""
+        """The standard error of each fitted parameter, by name. Older files have none."""
         return dict(self._errors)
 
     @property

@@ -7,6 +7,7 @@ import pandas as pd
 
 from roughpricer._arrays import Floats, power_of_two_below, round_up
 from roughpricer._progress import Progress
+from roughpricer.calibration.anchors import MANY_EXPIRIES
 from roughpricer.calibration.model_vols import ModelVols, Resolution
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.repricing import Repriced, reprice
@@ -21,7 +22,6 @@ _ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06)
 _FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
 #: Samples times expiries in an evaluation, and the least and the most samples.
 _SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**16)
-_CHECK_SAMPLES = (2**19, 2**13, 2**16)
 #: A bias is negligible under this vol, or this share of the fit's error.
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 2e-4, 0.1
 #: A start is poor if solving cuts its error by more than this factor.
@@ -152,7 +152,7 @@ class Stages:
     def _checker(self, steps: int, samples: int) -> Runner:
         """Return a runner with twice the steps, and another seed."""
         engine = self._engine
-        samples = min(samples, _samples(len(self._targets), *_CHECK_SAMPLES))
+        samples //= 2 if len(self._targets) > MANY_EXPIRIES else 1
         paths = engine.paths or 2 * samples * (1 if self._checks_on_same_scheme else 4)
         steps = min(2 * steps, engine.scheme.most_steps)
         seed = (engine.seed + 1) % 2**64

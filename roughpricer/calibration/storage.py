@@ -15,7 +15,7 @@ from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
 from roughpricer.engine.runner import Run
 from roughpricer.marks.quantiles import SCORES, is_free_of_arbitrage
-from roughpricer.model.bergomi import RoughBergomi, values_in_use
+from roughpricer.model.bergomi import RoughBergomi, model_fields, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
 from roughpricer.model.parameters import SHAPE
@@ -55,7 +55,9 @@ def write(
         "format": FORMAT,
         "version": 2 if model.decay else 1,
         "model": {
-            name: value for name, value in asdict(model).items() if name in values_in_use(model)
+            name: value
+            for name, value in model_fields(model).items()
+            if name in values_in_use(model)
         },
         "market": {
             name: getattr(market, name) for name in ("spot", "maturities", "forwards", "discounts")
@@ -72,7 +74,7 @@ def write(
         maturities, quantiles = _saved_marks
         document |= {
             "version": 3,
-            "model": asdict(model),
+            "model": model_fields(model),
             "errors": dict(_errors),
             "usable_quotes": {name: _quotes[name] for name in COLUMNS},
             "marks": {"maturities": maturities, "scores": SCORES, "quantiles": quantiles},

@@ -13,7 +13,7 @@ from roughpricer.cli.options import curve, flag
 from roughpricer.cli.output import PlotOptions, Report, table, tell
 from roughpricer.cli.quotes import FileOptions, quotes_summary
 from roughpricer.cli.reports import run_line
-from roughpricer.model.bergomi import model_line
+from roughpricer.model.bergomi import model_fields, model_line
 from roughpricer.tables.writing import Export, format_of
 
 _FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%"}
@@ -132,7 +132,7 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
         _marks_line(len(marks), gave_way),
     ]
     summary = {
-        "model": asdict(fit.model),
+        "model": model_fields(fit.model),
         **quotes_summary(quotes),
         **{name: getattr(fit, name) for name in _SUMMARY},
         "run": asdict(fit.run),

@@ -15,6 +15,7 @@ from roughpricer import _checks as check
 from roughpricer._times import all_in_years
 from roughpricer.cli import parsing
 from roughpricer.model.bergomi import PAPER, model_line
+from roughpricer.model.links import link_from_text
 from roughpricer.model.market import now_of
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, Parameter
 
@@ -89,6 +90,11 @@ class ModelOptions(_ParameterFlags):  # type: ignore[misc]
         Path | None, flag("Model", "A saved fit, with its market.", metavar="FILE")
     ] = None
 
+    link: Annotated[
+        str | None,
+        flag("Model", "Such as hyperbolic:-1.6,1.09,0.94, or none.", metavar="NAME:LIST"),
+    ] = None
+
     @cached_property
     def saved(self) -> "rp.Fit | None":
         """The saved fit, if one was named."""
@@ -98,6 +104,8 @@ class ModelOptions(_ParameterFlags):  # type: ignore[misc]
         """Return the model."""
         xi = None if self.xi is None else curve("--xi", self.xi, today)
         changes = given(xi=xi, **{name: getattr(self, name) for name in SHAPE})
+        if self.link is not None:
+            changes["link"] = None if self.link == "none" else link_from_text(self.link)
         return rp.RoughBergomi(**(vars(self.saved.model if self.saved else PAPER) | changes))
 
 

@@ -13,6 +13,7 @@ from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.hedge import HedgeOptions
 from roughpricer.cli.output import OutputOptions, Report, table
 from roughpricer.cli.reports import PRICE_FORMS, PRICE_LEGEND, market_line, run_line
+from roughpricer.model.bergomi import model_fields
 from roughpricer.model.market import market_fields, now_of
 from roughpricer.tables.writing import Export
 
@@ -163,7 +164,7 @@ def command(
         legend,
     )
     about = {
-        "model": asdict(model),
+        "model": model_fields(model),
         **model_options.about,
         "market": market_fields(market),
         "contract": terms,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import roughpricer as rp
 from roughpricer.cli.output import Report, table
-from roughpricer.model.bergomi import model_line
+from roughpricer.model.bergomi import model_fields, model_line
 from roughpricer.model.market import now_of
 from roughpricer.tables.writing import Export
 
@@ -48,6 +48,11 @@ def smile_report(smile: "rp.Smile", model: "rp.RoughBergomi", forward: str, **mo
     heading = (
         f"{model_line(model)}; maturity {smile.maturity:.6g}, {forward}\n{run_line(smile.run)}"
     )
-    summary = {"model": asdict(model), **more, "maturity": smile.maturity, "forward": smile.forward}
+    summary = {
+        "model": model_fields(model),
+        **more,
+        "maturity": smile.maturity,
+        "forward": smile.forward,
+    }
     content = Export(columns, summary | {"run": asdict(smile.run)})
     return Report(f"{heading}\n\n{text}\n\n{LEGEND}", content)

@@ -7,6 +7,7 @@ from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.output import PlotOptions, Report, table
 from roughpricer.cli.reports import LEGEND, run_line, smile_table
+from roughpricer.model.bergomi import model_fields
 from roughpricer.model.market import market_fields, now_of
 from roughpricer.tables.writing import Export
 
@@ -50,7 +51,7 @@ def command(
     how = f"{run.scheme} scheme, {place}" if run.paths else run_line(run)
     heading = f"{model_options.heading(model)}\n{how}"
     summary = {
-        "model": asdict(model),
+        "model": model_fields(model),
         **model_options.about,
         "market": market_fields(market),
         "run": asdict(run) | {size: max(by_maturity[size]) for size in ("paths", "steps")},

@@ -5,9 +5,13 @@ from dataclasses import asdict, dataclass
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
 from roughpricer import _checks as check
 from roughpricer._times import Time, as_date, in_years
 from roughpricer.model.curve import Curve, ForwardVariance, warn_if_percent
+from roughpricer.model.hermite import normalised_vols
+from roughpricer.model.links import as_link, link_text
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
 
 MAX_MATURITY = 100.0
@@ -35,6 +39,9 @@ class RoughBergomi:
     decay : float
         The rate, per year, at which the variance forgets a shock. At 0, the default, it never
         does. With ``hurst=0.5`` this is the one-factor Bergomi model's mean reversion.
+    link : Hyperbolic, Mixed, Polynomial or callable, optional
+        A function phi of ``y = eta Y(t)``, from `links` or your own, in the exponential's place:
+        ``v(t) = xi(t) phi(y)**2 / E[phi(y)**2]``.
 
     References
     ----------
@@ -51,13 +58,18 @@ class RoughBergomi:
     rho: float
     xi: Curve
     decay: float = 0.0
+    link: Any = None
 
     def __post_init__(self) -> None:
         check.assign(self, **{name: p.checked(getattr(self, name)) for name, p in SHAPE.items()})
         if not callable(self.xi):
             check.assign(self, xi=CURVE.checked(self.xi))
             warn_if_percent("xi", self.xi)
-        if self.eta > _SUSPECT_ETA:
+        if link := as_link(self.link):
+            normalised_vols(
+                link, np.array([max(min(self.eta, 1) / 4, 1e-4)])
+            )  # refuses a bad one early
+        elif self.eta > _SUSPECT_ETA:
             check.warn(f"eta = {self.eta:g} is very large; it is a decimal, so 190% is 1.9")
         if self.rho > 0 and self.eta > 0:
             check.warn(
@@ -79,7 +91,8 @@ def model_line(model: RoughBergomi) -> str:
     else:
         curve = "a function" if callable(xi) else f"{xi:.6g}"
     shape = (f"{name} {value:.4g}" for name, value in values_in_use(model).items() if name in SHAPE)
-    return f"{', '.join(shape)}, xi {curve}"
+    link = "" if model.link is None else f", link {link_text(model.link, '.4g')}"
+    return f"{', '.join(shape)}{link}, xi {curve}"
 
 
 def values_in_use(model: RoughBergomi) -> dict[str, Any]:
@@ -90,9 +103,10 @@ def values_in_use(model: RoughBergomi) -> dict[str, Any]:
 
 def model_fields(model: RoughBergomi) -> dict[str, Any]:
     """Return a model as plain values, for JSON. A function can only be named."""
-    if isinstance(model.xi, ForwardVariance):
-        return vars(model) | {"xi": asdict(model.xi)}
-    return vars(model) | {"xi": repr(model.xi) if callable(model.xi) else model.xi}
+    xi: Any = model.xi
+    xi = asdict(xi) if isinstance(xi, ForwardVariance) else repr(xi) if callable(xi) else xi
+    fields = {name: getattr(model, name) for name in PARAMETERS} | {"xi": xi}
+    return fields if model.link is None else fields | {"link": link_text(model.link)}
 
 
 def checked_maturity(

@@ -10,7 +10,9 @@ from roughpricer._arrays import Floats
 from roughpricer._parallel import once
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import Curve, cell_variances
+from roughpricer.model.hermite import Expansion, lognormal_spread
 from roughpricer.model.kernels import PowerKernel, VolterraKernel, volterra_kernel
+from roughpricer.model.links import Link, as_link
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +24,8 @@ class Dynamics:
     rho: float
     xi: Curve
     decay: float
-    #: A move of the driver today, which multiplies xi(t) by exp(move * kernel(t)).
+    link: Link | None = None
+    #: A move of the driver today, which adds move * kernel(t) to y(t).
     driver_move: float = 0.0
     #: Years that have gone by with nothing happening. Simulated time starts then.
     elapsed: float = 0.0
@@ -30,7 +33,7 @@ class Dynamics:
     @classmethod
     def of(cls, model: RoughBergomi) -> Self:
         """Return the model as it is."""
-        return cls(**vars(model))
+        return replace(cls(**vars(model)), link=as_link(model.link))
 
     def with_(self, name: str, value: Any) -> Self:
         """Return the model with one parameter replaced."""
@@ -38,16 +41,30 @@ class Dynamics:
 
     def __getstate__(self) -> dict[str, Any]:
         # A user's function may not pickle, and workers read only a scenario's cell variances.
-        return vars(self) | {"xi": None}
+        return vars(self) | {"xi": None, "link": None}
 
     @once
     def kernel(self) -> VolterraKernel:
         """The kernel, less its factor sqrt(2 H)."""
         return volterra_kernel(self.hurst, self.decay)
 
-    def log_variance_spread(self, time: float) -> float:
-        """Return the deviation of log v at a time."""
+    def deviation(self, time: float) -> float:
+        """Return that of y = eta Y at a time."""
         return self.eta * math.sqrt(2 * self.hurst * self.kernel.variance(time))
+
+    def log_variance_spread(self, time: float) -> float:
+        """Return the deviation of log v at a time, or under a link what matches it."""
+        deviation = self.deviation(time)
+        return deviation if self.link is None else lognormal_spread(self.link, deviation)
+
+    def expansion(self, time: float) -> Expansion:
+        """Return the link's series, for all times up to this one."""
+        assert self.link is not None
+        return Expansion(self.link, self.deviation(time))
+
+    def driver_shifts(self, edges: Floats) -> Floats | float:
+        """Return what the driver's move adds to y in each cell."""
+        return self.driver_move * self.kernel_means(edges) if self.driver_move else 0.0
 
     def kernel_means(self, edges: Floats) -> Floats:
         """Return the kernel's mean over each cell."""
@@ -57,7 +74,11 @@ class Dynamics:
         """Return what the driver's move multiplies xi by in each cell."""
         if not self.driver_move:
             return np.ones(len(edges) - 1)
-        return np.exp(self.driver_move * self.kernel_means(edges))
+        slopes = np.ones(len(edges) - 1)
+        if self.link is not None:
+            variances = 2 * self.hurst * self.kernel._variances((edges[1:] + edges[:-1]) / 2)
+            slopes = self.expansion(float(edges[-1])).slopes(self.eta * np.sqrt(variances))[0, 0]
+        return np.exp(self.driver_shifts(edges) * slopes)
 
     def on(self, edges: Floats) -> "Scenario":
         """Return the model on a grid of simulated times."""

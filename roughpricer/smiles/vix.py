@@ -15,10 +15,12 @@ from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi, checked_maturity, model_line
 from roughpricer.model.curve import warn_of_fit
+from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.market import Market, checked_market, now_of
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.smiles import strikes as strike_ways
 from roughpricer.smiles.estimating import with_misses_marked
+from roughpricer.smiles.linked_vix import LinkedVix
 from roughpricer.smiles.results import Smile, make_smile
 from roughpricer.smiles.vix_sums import Vix, read_sums
 from roughpricer.smiles.vols import Vols, read_vols
@@ -44,7 +46,7 @@ def vix_smile(
 ) -> Smile:
     """Price the VIX future and options on it, and give their Black implied vols.
 
-    This model's VIX smile is nearly flat, unlike the market's.
+    With no link the smile is nearly flat, unlike the market's.
 
     Parameters
     ----------
@@ -79,7 +81,8 @@ def vix_smile(
     check.instance("model", model, RoughBergomi)
     maturity = checked_maturity(maturity, today=now_of(checked_market(market)))
     window = check.real("window (in years)", years_or_date("window", window), 1e-6, 1)
-    vix = Vix.of(model, maturity, window, engine := settings.checked_engine(engine))
+    kind = Vix if model.link is None else LinkedVix
+    vix = kind.of(Dynamics.of(model), maturity, window, engine := settings.checked_engine(engine))
     warn_of_fit(model.xi, market, maturity + window, of_swaps=True)
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes)
     if way:

@@ -13,8 +13,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer.engine.settings import MonteCarlo, paths_per_sample
 from roughpricer.model import black
-from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import ForwardVariance, variance_at
+from roughpricer.model.curve import Curve, ForwardVariance, variance_at
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.kernels import graded_rule
 from roughpricer.numerics.stream import Component, Stream
@@ -29,6 +28,27 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NEGLIGIBLE = 1e-8
 
 
+def window_nodes(xi: Curve, maturity: float, window: float) -> tuple[Floats, Floats]:
+    """Return the quadrature's times after the maturity, and their shares of the window."""
+    knots = np.array(xi.times if isinstance(xi, ForwardVariance) else ()) - maturity
+    edges = np.union1d(window * _EDGES, knots[(knots > 0) & (knots < window)])
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (_NODES + 1)).ravel(), (half * _WEIGHTS).ravel() / window
+
+
+def node_loadings(model: Dynamics, maturity: float, offsets: Floats, weights: Floats) -> Floats:
+    """Return what each independent normal adds to the part of y that is known at the maturity."""
+    lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
+    kernel = model.kernel(offsets[:, None] + lags) * np.sqrt(2 * model.hurst * widths)
+    covariance, roots = np.vecdot(kernel[:, None], kernel), np.sqrt(weights)
+    sizes, factors = (
+        part[..., ::-1] for part in np.linalg.eigh(covariance * np.outer(roots, roots))
+    )
+    kept = sizes > _NEGLIGIBLE * sizes.sum()
+    loadings = (covariance * roots) @ factors[:, kept] / np.sqrt(sizes[kept])
+    return np.asarray(loadings * np.copysign(model.eta, loadings[0]))  # or signs would jump with H
+
+
 @dataclass(frozen=True, eq=False)
 class Vix:
     """VIX**2 is ``level**2 * sum(weights * exp(loadings @ z - variances / 2))``."""
@@ -40,26 +60,13 @@ class Vix:
     paths_per_sample: int
 
     @classmethod
-    def of(cls, model: RoughBergomi, maturity: float, window: float, engine: MonteCarlo) -> Self:
+    def of(cls, model: Dynamics, maturity: float, window: float, engine: MonteCarlo) -> Self:
         """Lay out the quadrature, and factor the covariance at its nodes."""
-        knots = np.array(model.xi.times if isinstance(model.xi, ForwardVariance) else ()) - maturity
-        edges = np.union1d(window * _EDGES, knots[(knots > 0) & (knots < window)])
-        half = np.diff(edges)[:, None] / 2
-        offsets = (edges[:-1, None] + half * (_NODES + 1)).ravel()
-        masses = (half * _WEIGHTS).ravel() * variance_at(model.xi, maturity + offsets) / window
+        offsets, shares = window_nodes(model.xi, maturity, window)
+        masses = shares * variance_at(model.xi, maturity + offsets)
         weights = masses / check.positive("the mean of xi over the window", masses.sum())
 
-        lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
-        kernel = Dynamics.of(model).kernel(offsets[:, None] + lags)
-        kernel *= np.sqrt(2 * model.hurst * widths)
-        covariance = np.vecdot(kernel[:, None], kernel)
-        roots = np.sqrt(weights)
-        sizes, factors = (
-            part[..., ::-1] for part in np.linalg.eigh(covariance * np.outer(roots, roots))
-        )
-        kept = sizes > _NEGLIGIBLE * sizes.sum()
-        loadings = (covariance * roots) @ factors[:, kept] / np.sqrt(sizes[kept])
-        loadings *= np.copysign(model.eta, loadings[0])  # eigenvectors' signs would jump with H
+        loadings = node_loadings(model, maturity, offsets, weights)
         stream = Stream(engine.seed, engine.dtype)
         return cls(float(masses.sum() ** 0.5), weights, loadings, stream, paths_per_sample(engine))
 
@@ -92,6 +99,18 @@ class Vix:
         chances = black.digital(shifts, log_strikes[:, None], self.deviation, signs[:, None])
         return np.asarray(chances @ (self.weights * np.exp(-shifts)))
 
+    def _twin_means(self, log_strikes: Floats, signs: Floats) -> tuple[Floats, Floats]:
+        """Return the means of each option's own controls, by column, and the options' deltas."""
+        deviation = self.deviation
+        means = (
+            black.black(0.0, log_strikes, deviation, signs),
+            black.digital(0.0, log_strikes, deviation, signs),
+            self._tilted_means(log_strikes, signs),
+        )
+        return np.column_stack(means), signs * black.digital(
+            deviation**2, log_strikes, deviation, signs
+        )
+
     def _controls(self, xp: Any, vix: Array, geometric: Array) -> list[Array]:
         if self.paths_per_sample == 1:
             return []
@@ -119,15 +138,7 @@ class Vix:
         Each is hedged with the future, so that an error in that does not reach its implied vol.
         """
         signs = black.otm_sign(log_strikes)
-        deviation = self.deviation
-        means = np.column_stack(
-            [
-                black.black(0.0, log_strikes, deviation, signs),
-                black.digital(0.0, log_strikes, deviation, signs),
-                self._tilted_means(log_strikes, signs),
-            ]
-        )
-        deltas = signs * black.digital(deviation**2, log_strikes, deviation, signs)
+        means, deltas = self._twin_means(log_strikes, signs)
 
         def job(batch: range) -> Floats:
             arrays, xp = backend.arrays, backend.arrays.xp

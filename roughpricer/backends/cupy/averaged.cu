@@ -1,5 +1,5 @@
-// The averaged scheme. Its formulas are the functions add_cell, add_controls, add_option and
-// add_digital, which source.py generates from the array code. Samples run along the last axis.
+// The averaged scheme. Its formulas are the functions whose names start
+// with add_, which source.py generates from the array code. Samples run along the last axis.
 
 // One thread for each entry of out[coordinates, count], as in numerics/sobol.py. `numbers` holds the
 // shifts and then each bit's directions, all of shape (coordinates, SCRAMBLINGS).
@@ -21,8 +21,24 @@ extern "C" __global__ void sobol_normals(
 __device__ __forceinline__ void path_sums(
     int64 count, int64 cells, int64 scenario, int64 sample, const int64* span,
     const int64* convolutions, const real* coefficients, const real* constants,
+    int64 linked, const int64* table_sets, const real* tables,
     const real* increments, const real* processes, real (&sums)[2][SUMS]) {
     processes += convolutions[scenario] * cells * count;
+    if (linked) {
+        for (int64 cell = span[0]; cell < span[1]; ++cell) {
+            const real* of = coefficients + (scenario * cells + cell) * LINK_COEFFICIENTS;
+            const real* table = tables + (table_sets[scenario] * cells + cell) * NODES * 4;
+            const real place = processes[cell * count + sample] * of[0];
+            real read[2][4];
+#pragma unroll
+            for (int at = 0; at < 8; ++at)
+                read[at / 4][at % 4] = look_up(table + at % 4, 4, at < 4 ? place : -place);
+            add_linked_cell(of, &read[0][0], increments + cell * count + sample, &sums[0][0]);
+        }
+        sums[0][2] = MATH(fmax)(sums[0][2], (real)0);
+        sums[1][2] = MATH(fmax)(sums[1][2], (real)0);
+        return;
+    }
     for (int64 cell = span[0]; cell < span[1]; ++cell) {
         const real exponent = processes[cell * count + sample] * constants[3 * scenario];
         add_cell(coefficients + (scenario * cells + cell) * COEFFICIENTS, &exponent,
@@ -35,13 +51,14 @@ __device__ __forceinline__ void path_sums(
 extern "C" __global__ void period_sums(
     int64 count, int64 cells, int64 scenarios, int64 span_count, const int64* spans,
     const int64* convolutions, const real* coefficients, const real* constants,
+    int64 linked, const int64* table_sets, const real* tables,
     const real* increments, const real* processes, real* out) {
     const int64 sample = thread_index() % count, span = thread_index() / count % span_count;
     const int64 scenario = thread_index() / count / span_count;
     if (scenario >= scenarios) return;
     real sums[2][SUMS] = {};
     path_sums(count, cells, scenario, sample, spans + 4 * span, convolutions, coefficients,
-              constants, increments, processes, sums);
+              constants, linked, table_sets, tables, increments, processes, sums);
     const int64 first = spans[4 * span + 2], periods = spans[4 * span + 3];
     out += ((first * scenarios + scenario * periods) * SUMS + span - first) * 2 * count + sample;
 #pragma unroll
@@ -54,6 +71,7 @@ extern "C" __global__ void period_sums(
 extern "C" __global__ void option_variables(
     int64 count, int64 cells, int64 scenarios, int64 levels, int64 strikes, const int64* spans,
     const int64* convolutions, const real* coefficients, const real* constants,
+    int64 linked, const int64* table_sets, const real* tables,
     const real* increments, const real* processes, const real* normals, const real* options,
     double* out) {
     const int64 sample = thread_index() % count, level = thread_index() / count % levels;
@@ -61,7 +79,7 @@ extern "C" __global__ void option_variables(
     if (scenario >= scenarios) return;
     real sums[2][SUMS] = {};
     path_sums(count, cells, scenario, sample, spans + 4 * level, convolutions, coefficients,
-              constants, increments, processes, sums);
+              constants, linked, table_sets, tables, increments, processes, sums);
     const int64 regressors = 2 + AVERAGED_CONTROLS * levels;
     out += scenario * (regressors + (strikes + 1) * levels) * count + sample;
     if (level == 0) {

@@ -49,12 +49,16 @@ class DevicePlan:
             [np.stack(level.coefficients, axis=-1) for level in levels], axis=1
         )
         constants = np.column_stack([plan.vol_of_vols, plan.rhos, plan.mean_variances])
+        tables = [level.tables for level in levels if level.tables is not None]
         self._arguments: dict[str, Any] = {
             "cells": self._starts[-1],
             "scenarios": plan.scenarios,
             "convolutions": device.upload(plan.convolutions, "int64"),
             "coefficients": device.upload(coefficients, dtype),
             "constants": device.upload(constants, dtype),
+            "linked": bool(tables),
+            "table_sets": device.upload(plan.table_sets if tables else [0], "int64"),
+            "tables": device.upload(np.concatenate(tables, axis=1) if tables else [0], dtype),
         }
 
     def sample_bytes(self, strikes: int) -> int:

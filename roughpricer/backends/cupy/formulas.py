@@ -3,10 +3,17 @@
 from roughpricer._arrays import Array
 from roughpricer.backends.cupy.tracing import device_function
 from roughpricer.numerics.arrays import ArrayLibrary
-from roughpricer.schemes.averaged.arrays import PathSums, law_of, path_controls, path_sums
-from roughpricer.schemes.averaged.plan import CellCoefficients
+from roughpricer.schemes.averaged.arrays import (
+    PathSums,
+    law_of,
+    linked_sums,
+    path_controls,
+    path_sums,
+)
+from roughpricer.schemes.averaged.plan import CellCoefficients, LinkCoefficients
 
 _SUMS, _COEFFICIENTS = len(PathSums._fields), len(CellCoefficients._fields)
+_LINKED = len(LinkCoefficients._fields)
 
 
 def _rows(values: Array) -> list[Array]:
@@ -19,6 +26,11 @@ def _mean(pair: Array) -> Array:
 
 def _cell(arrays: ArrayLibrary, coefficients: Array, exponent: Array, increment: Array) -> Array:
     sums = path_sums(arrays, CellCoefficients(*_rows(coefficients)), exponent, increment)
+    return arrays.xp.concat(sums, axis=1)
+
+
+def _linked_cell(arrays: ArrayLibrary, coefficients: Array, read: Array, increment: Array) -> Array:
+    sums = linked_sums(arrays, LinkCoefficients(*_rows(coefficients)), _rows(read), increment)
     return arrays.xp.concat(sums, axis=1)
 
 
@@ -41,6 +53,8 @@ def averaged_formulas(dtype: str) -> str:
         (
             f"#define SUMS {_SUMS}\n#define COEFFICIENTS {_COEFFICIENTS}\n",
             device_function("add_cell", _cell, dtype, (_COEFFICIENTS, 1), one, one),
+            f"#define LINK_COEFFICIENTS {_LINKED}\n",
+            device_function("add_linked_cell", _linked_cell, dtype, (_LINKED, 1), (2, 4, 1), one),
             device_function("add_controls", _controls, dtype, sums, one, one),
             device_function("add_option", _option, dtype, sums, one, (3, 1)),
             device_function("add_digital", _digital, dtype, sums, one),

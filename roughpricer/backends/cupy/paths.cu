@@ -10,8 +10,13 @@ constexpr int64 CHUNK = 64;
 // sqrt(v / xi) at grid point `step`, on a path and on its mirror image.
 __device__ __forceinline__ void root_factors(
     const real* process, int64 batch, int64 row, int64 step, real vol_of_vol,
-    const real* log_compensators, real* factors) {
-    const real exponent = step == 0 ? 0 : vol_of_vol * process[(step - 1) * batch + row];
+    const real* log_compensators, const real* reaches, const real* tables, real* factors) {
+    const real y = step == 0 ? 0 : process[(step - 1) * batch + row], exponent = vol_of_vol * y;
+    if (tables) {
+        factors[0] = look_up(tables + step * NODES, 1, y * reaches[step]);
+        factors[1] = look_up(tables + step * NODES, 1, -y * reaches[step]);
+        return;
+    }
     factors[0] = MATH(exp)(log_compensators[step] + exponent);
     factors[1] = MATH(exp)(log_compensators[step] - exponent);
 }
@@ -23,7 +28,7 @@ extern "C" __global__ void integrate(
     uint64 seed, int64 first, int64 batch, int64 steps, int64 paths_per_sample, real shared,
     real own, const real* vol_of_vols, const real* log_compensators, const real* cell_vols,
     const real* driver, const real* process, int64 scenarios, int64 levels, const int64* strides,
-    double* parts, double* end_parts) {
+    int64 linked, const real* reaches, const real* tables, double* parts, double* end_parts) {
     const int64 scenario = blockIdx.x % scenarios;
     const int64 thread = blockIdx.x / scenarios * blockDim.x + threadIdx.x;
     const int64 row = thread % batch, segment = thread / batch, begin = segment * SEGMENT;
@@ -31,6 +36,7 @@ extern "C" __global__ void integrate(
     const int64 stop = begin + SEGMENT < steps ? begin + SEGMENT : steps;
     log_compensators += scenario * (steps + 1);
     cell_vols += scenario * steps;
+    tables = linked ? tables + scenario * (steps + 1) * NODES : nullptr;
     const real vol_of_vol = vol_of_vols[scenario];
     Normals spot = {seed, first + row, SPOT, begin, {}};
     int masks[MAX_LEVELS];
@@ -46,7 +52,8 @@ extern "C" __global__ void integrate(
             real shock = driver[step * batch + row], factors[2];
             if (paths_per_sample == 1) shock = shared * shock + own * spot.next();
             moved += shock;
-            root_factors(process, batch, row, step, vol_of_vol, log_compensators, factors);
+            root_factors(process, batch, row, step, vol_of_vol, log_compensators, reaches, tables,
+                         factors);
 #pragma unroll
             for (int level = 0; level < MAX_LEVELS; ++level) {
 #pragma unroll
@@ -97,7 +104,7 @@ extern "C" __global__ void euler(
     const real* driver, const real* process, const int64* starts, const real* pulls,
     const real* spreads, const int64* draws, int64 stride, int64 with_variance,
     int64 integral_rows, int64 reporting, real* carries, real* log_spots, real* variances,
-    real* running) {
+    real* running, int64 linked, const real* reaches, const real* tables) {
     const int64 row = thread_index() % batch, segment = thread_index() / batch;
     const int64 begin = segment * SEGMENT, stop = begin + SEGMENT < steps ? begin + SEGMENT : steps;
     if (begin >= steps || (!reporting && stop == steps)) return;
@@ -121,7 +128,8 @@ extern "C" __global__ void euler(
     }
     for (int64 step = begin; step < stop || step == steps; ++step) {
         if ((step & (stride - 1)) == 0)
-            root_factors(process, batch, row, step, vol_of_vols[0], log_compensators, factors);
+            root_factors(process, batch, row, step, vol_of_vols[0], log_compensators, reaches,
+                         linked ? tables : nullptr, factors);
         if (reporting && with_variance)
             write(variances, step, factors[0] * factors[0], factors[1] * factors[1]);
         if (step == stop) break;

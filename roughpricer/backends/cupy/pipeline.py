@@ -48,6 +48,9 @@ class PlanPipeline:
             "vol_of_vols": device.upload(plan.vol_of_vols, dtype),
             "log_compensators": device.upload(plan.log_compensators, dtype),
             "cell_vols": device.upload(plan.cell_vols, dtype),
+            "linked": plan.tables is not None,
+            "reaches": device.upload([0] if plan.tables is None else plan.reaches, dtype),
+            "tables": device.upload([0] if plan.tables is None else plan.tables, dtype),
             **self._by_time,
         }
 

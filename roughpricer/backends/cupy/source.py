@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from roughpricer.backends.cupy.formulas import averaged_formulas
 from roughpricer.model.black import TINY_DEVIATION
-from roughpricer.numerics import stream
+from roughpricer.numerics import lookup, stream
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged import plan as averaged_plan
 from roughpricer.schemes.hybrid.plan import CONTROLS_PER_LEVEL, MAX_LEVELS
@@ -33,6 +33,8 @@ def cuda_source(dtype: str) -> str:
         "TINY_DEVIATION": TINY_DEVIATION,
         "AVERAGED_CONTROLS": averaged_plan.CONTROLS_PER_LEVEL,
         "SCRAMBLINGS": SCRAMBLINGS,
+        "NODES": lookup.NODES,
+        "FURTHEST": lookup.FURTHEST,
         "TILE": TILE,
         "SEGMENT": SEGMENT,
     } | {component.name: component.value for component in stream.Component}

@@ -7,7 +7,7 @@ once, and then serves every scenario while it is still in the cache.
 from typing import Any, NamedTuple
 
 from roughpricer.backends.numba.compiling import kernel
-from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal
+from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal, look_up_pair
 from roughpricer.backends.numba.law import Strikes, VectorLaw
 from roughpricer.backends.numba.tracing import (
     FLOAT64,
@@ -22,7 +22,7 @@ from roughpricer.backends.numba.tracing import (
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.law import TILTS
-from roughpricer.schemes.averaged.plan import CONTROLS_PER_LEVEL, CellCoefficients
+from roughpricer.schemes.averaged.plan import CONTROLS_PER_LEVEL, CellCoefficients, LinkCoefficients
 
 GROUP = 256
 #: Rows of the convolution that are summed at once, in registers. Each level is padded to fit.
@@ -75,6 +75,8 @@ class Scenarios(NamedTuple):
     convolutions: Array  # each scenario's, and whether it differs from the one before
     coefficients: Array  # (scenarios, cells, CellCoefficients)
     constants: Array  # a / 2 in base 2, rho, and one over the root of E[Q]
+    table_sets: Array
+    tables: Array  # under a link, (sets, cells, nodes * 4); else it has one axis, and is empty
 
     def convolve(self, scenario: Value, increments: Rows, process: Rows) -> None:
         """Apply equation (1) on every level."""
@@ -101,6 +103,8 @@ class Scenarios(NamedTuple):
         room: Rows,
     ) -> list[list[Value]]:
         """Return the five sums of equation (9) over some cells, for a path and its mirror image."""
+        if len(self.tables.shape) > 1:
+            return self._linked_sums(scenario, first, stop, increments, process)
         coefficients, vol_of_vol = self.coefficients[scenario], self.constants[scenario, 0]
         # Three short loops keep their values in registers, where one long loop would not.
         for cell in loop(first, stop):
@@ -130,6 +134,32 @@ class Scenarios(NamedTuple):
                 values[0], values[3] = -values[0], -values[3]
             pair.append(values)
         return pair
+
+    def _linked_sums(
+        self, scenario: Value, first: Value, stop: Value, increments: Rows, process: Rows
+    ) -> list[list[Value]]:
+        coefficients, tables = self.coefficients[scenario], self.tables[self.table_sets[scenario]]
+        pair = [[Variable(coefficients.zeros()) for _ in range(5)] for _ in range(2)]
+        for cell in loop(first, stop):
+            columns = range(len(LinkCoefficients._fields))
+            of: Any = LinkCoefficients._make(coefficients[cell, at] for at in columns)
+            read = look_up_pair(tables[cell], process[cell] * of.reach, 4)
+            for sign, sums, (variance, vol, leverage, feedback) in zip(
+                (1, -1), pair, read, strict=True
+            ):
+                move, square = increments[cell] * sign, vol * vol
+                terms = (
+                    vol * move * of.noise,
+                    square * of.shared_variance,
+                    variance * of.variance - square * of.correlated,
+                    feedback * move * of.feedback - leverage * of.leverage,
+                    leverage * of.leverage - feedback * vol * of.skew,
+                )
+                for total, term in zip(sums, terms, strict=True):
+                    total.value += term
+        for sums in pair:
+            sums[2].value = sums[2].value.at_least(0)
+        return [[total.value for total in sums] for sums in pair]
 
 
 def _law(sums: list[Value], rho: Value) -> VectorLaw:

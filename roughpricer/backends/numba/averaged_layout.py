@@ -23,11 +23,12 @@ from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.law import laid_out_strikes
 from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.tracing import LANES
+from roughpricer.numerics.lookup import NODES
 from roughpricer.numerics.sobol import SCRAMBLINGS, sobol_for
 from roughpricer.numerics.stream import Stream
 from roughpricer.schemes.averaged.arrays import PathSums
 from roughpricer.schemes.averaged.grids import Grid
-from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients
+from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.statistics.moments import Layout
 
 #: A run calls once for each of its tasks, so a plan's layout is kept while the plan lives.
@@ -45,11 +46,17 @@ def _scenarios(plan: AveragedPlan) -> Scenarios:
     dtype, starts = plan.stream.dtype, _level_starts(plan)
     # One more column keeps rows a power of two apart from fighting over cache sets.
     weights = np.zeros((len(plan.levels[0].weights), starts[-1], starts[1] + 1), dtype)
-    coefficients = np.zeros((plan.scenarios, starts[-1], len(CellCoefficients._fields)), dtype)
+    coefficients = np.zeros((plan.scenarios, starts[-1], len(plan.levels[0].coefficients)), dtype)
+    table_sets, tables = np.zeros(0, np.int64), np.zeros(0, dtype)
+    if plan.table_sets is not None:
+        table_sets = plan.table_sets
+        tables = np.zeros((table_sets.max() + 1, starts[-1], 4 * NODES), dtype)
     for start, level in zip(starts, plan.levels, strict=False):
         cells = slice(start, start + level.grid.cells)
         weights[:, cells, : level.grid.cells] = level.weights
         coefficients[:, cells] = np.stack(level.coefficients, axis=-1)
+        if level.tables is not None:
+            tables[:, cells] = level.tables.reshape(len(tables), level.grid.cells, -1)
     changes = np.diff(plan.convolutions, prepend=-1) != 0
     constants = np.column_stack([plan.vol_of_vols * LOG2_E, plan.rhos, plan.mean_variances**-0.5])
     _layouts[plan] = record(
@@ -59,6 +66,8 @@ def _scenarios(plan: AveragedPlan) -> Scenarios:
         convolutions=np.column_stack([plan.convolutions, changes]),
         coefficients=coefficients,
         constants=constants.astype(dtype),
+        table_sets=table_sets,
+        tables=tables,
     )
     return _layouts[plan]
 

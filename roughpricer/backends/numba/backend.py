@@ -64,6 +64,8 @@ def _scenarios(plan: EulerPlan) -> paths.Scenarios:
         cell_vols=plan.cell_vols.astype(dtype),
         cell_variances=cell_variances,
         chunk=aligned((3, (paths.CHUNK + 1) * LANES), dtype),
+        reaches=np.zeros(0, dtype) if plan.tables is None else plan.reaches.astype(dtype),
+        tables=np.zeros(0, dtype) if plan.tables is None else plan.tables[..., 0].astype(dtype),
     )
 
 

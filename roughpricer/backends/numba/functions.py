@@ -1,7 +1,7 @@
 """Elementary functions on vectors. Calls to libm would take them one lane at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,7 +11,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx, exprel, ndtri
 
 from roughpricer._arrays import Floats
-from roughpricer.backends.numba.tracing import FLOAT32, INT32, INT64, Value
+from roughpricer.backends.numba.tracing import FLOAT32, INT32, INT64, Array, Value
+from roughpricer.numerics.lookup import FURTHEST, MIDDLE
 from roughpricer.numerics.stream import UNIT
 
 LOG2_E = 1 / math.log(2)
@@ -168,6 +169,18 @@ def inverse_normal(words: Value, kind: Any) -> Value:
     centred = root * (1 / _ROOT_RADIUS) - _ROOT_CENTRE / _ROOT_RADIUS
     ratio = _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
     return ratio * upper.select(1 - twice_tail, twice_tail - 1)
+
+
+def look_up_pair(table: Array, place: Value, kinds: int) -> Iterator[list[Value]]:
+    """Yield what `lookup.look_up` gives at a place and at minus it, from one row's flat table."""
+    place = place.at_most(FURTHEST).at_least(-FURTHEST)  # which also keeps a NaN in bounds
+    for signed in (place, -place):
+        below = signed.call("floor")
+        ends = table.gather((below.to(INT32) + MIDDLE) * kinds, 2 * kinds)
+        yield [
+            low + (signed - below) * (high - low)
+            for low, high in zip(ends, ends[kinds:], strict=False)
+        ]
 
 
 def scaled_tail(d: Value) -> Value:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from roughpricer.backends.numba.compiling import kernel
-from roughpricer.backends.numba.functions import exp2_pair
+from roughpricer.backends.numba.functions import exp2_pair, look_up_pair
 from roughpricer.backends.numba.gaussian import RecursiveFilter, SampleVector
 from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, Variable, loop
 from roughpricer.numerics.stream import Component
@@ -22,9 +22,14 @@ class Scenarios(NamedTuple):
     cell_vols: Array
     cell_variances: Array  # by level: at a coarse cell's first step, the sum over that cell
     chunk: Array
+    reaches: Array
+    tables: Array  # under a link; else it has one axis, and is empty
 
     def root_factors(self, index: Value | int, step: Value, process: Value) -> list[Value]:
         """Return sqrt(v / xi) on a path and on its mirror image."""
+        if len(self.tables.shape) > 1:
+            pair = look_up_pair(self.tables[index, step], process * self.reaches[step], 1)
+            return [factor for (factor,) in pair]
         compensator = self.compensators[index, step]
         return [power * compensator for power in exp2_pair(process * self.vol_of_vols[index])]
 

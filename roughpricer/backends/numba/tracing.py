@@ -101,10 +101,12 @@ class Value:
         return self.raw, second.raw
 
     def to(self, kind: Any) -> "Value":
-        """Convert between floats, from a signed integer, or to a narrower integer."""
+        """Convert between floats, to or from a signed integer, or to a narrower integer."""
         if kind == self.kind:
             return self
-        if self.is_float:
+        if self.is_float and isinstance(kind, ir.IntType):
+            cast = self.builder.fptosi
+        elif self.is_float:
             cast = self.builder.fpext if kind == FLOAT64 else self.builder.fptrunc
         else:
             cast = self.builder.trunc if isinstance(kind, ir.IntType) else self.builder.sitofp
@@ -212,6 +214,25 @@ class Array:
     def store(self, start: Index, value: Value) -> None:
         """Write a vector from element `start` on."""
         self._pointer.builder.store(value.spread().raw, self._vector_at(start), align=4)
+
+    def gather(self, starts: Value, width: int) -> list[Value]:
+        """Read `width` elements from each lane's own start, and return a vector for each."""
+        builder, pointer = self._pointer.builder, ir.VectorType(self.kind, width).as_pointer()
+
+        def shuffled(first: Any, second: Any, places: range) -> Any:
+            return builder.shuffle_vector(
+                first, second, ir.VectorType(INT32, len(places))(list(places))
+            )
+
+        lanes = (starts.wrap(builder.extract_element(starts.raw, INT32(at))) for at in range(LANES))
+        parts = [builder.load(builder.bitcast(self._address(at), pointer), align=4) for at in lanes]
+        while len(parts) > 1:
+            joined = range(2 * parts[0].type.count)
+            parts = [shuffled(parts[at], parts[at + 1], joined) for at in range(0, len(parts), 2)]
+        return [
+            starts.wrap(shuffled(parts[0], parts[0], range(at, LANES * width, width)))
+            for at in range(width)
+        ]
 
     def zeros(self) -> Value:
         """Return a vector of zeros of this array's kind."""

@@ -13,10 +13,11 @@ from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.numerics import sobol
 from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.lookup import look_up
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.law import TILTS, Law
 from roughpricer.schemes.averaged.grids import Grid
-from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients
+from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, LinkCoefficients
 from roughpricer.statistics.moments import Layout, block_moments
 
 
@@ -51,6 +52,22 @@ def path_sums(
     )
 
 
+def linked_sums(
+    arrays: ArrayLibrary, coefficients: LinkCoefficients, read: Sequence[Array], increments: Array
+) -> PathSums:
+    """Return the same under a link, from what was read of its tables on a path and its mirror."""
+    variances, vols, leverages, feedbacks = read
+    moves, squares = arrays.xp.stack([increments, -increments]), vols * vols
+    leverage = coefficients.leverage @ leverages
+    return PathSums(
+        coefficients.noise @ (vols * moves),
+        coefficients.shared_variance @ squares,
+        coefficients.variance @ variances - coefficients.correlated @ squares,
+        coefficients.feedback @ (feedbacks * moves) - leverage,
+        leverage - coefficients.skew @ (feedbacks * vols),
+    )
+
+
 def _by_scenario(
     arrays: ArrayLibrary, plan: AveragedPlan, normals: Array, periods: Sequence[Ints]
 ) -> Iterator[list[PathSums]]:
@@ -75,8 +92,15 @@ def _by_scenario(
             rows = arrays.upload([part[scenario] for part in level.coefficients], dtype)
             scale = rows[0, :, None]
             others = (rows[at, None, :] * member for at in range(1, rows.shape[0]))
-            exponent = process * float(plan.vol_of_vols[scenario])
-            by_level.append(path_sums(arrays, CellCoefficients(scale, *others), exponent, z))
+            if level.tables is None or plan.table_sets is None:
+                exponent = process * float(plan.vol_of_vols[scenario])
+                by_level.append(path_sums(arrays, CellCoefficients(scale, *others), exponent, z))
+                continue
+            places = arrays.xp.stack([process, -process]) * scale
+            read = look_up(arrays, level.tables[plan.table_sets[scenario]], places)
+            sums = linked_sums(arrays, LinkCoefficients(scale, *others), read, z)
+            # With rho near -1, the tables' small errors could take it under 0.
+            by_level.append(sums._replace(own_variance=arrays.xp.maximum(sums.own_variance, 0.0)))
         yield by_level
 
 

@@ -52,14 +52,14 @@ def _hurst(kernel: VolterraKernel) -> float:
     return kernel.alpha + 0.5
 
 
-def _kernel_integral(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
+def kernel_integral(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
     """Return the integral of K from 0 to each time."""
     scales = maturities.reshape(-1, *[1] * times.ndim)
     integrals = kernel._integral(scales * times) / scales ** (kernel.alpha + 1)
     return np.asarray(np.sqrt(2 * _hurst(kernel)) * integrals)
 
 
-def _true_variance(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
+def true_variance(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
     """Return V, the variance of the true process at each time."""
     scales = maturities.reshape(-1, *[1] * times.ndim)
     power = 2 * _hurst(kernel)
@@ -77,7 +77,7 @@ def _distinct_lags(grid: Grid) -> tuple[Floats, Ints]:
 def convolution_weights(kernel: VolterraKernel, maturities: Floats, grid: Grid) -> Floats:
     """Return w of equation (1), with shape (maturities, cells, cells)."""
     lags, places = _distinct_lags(grid)
-    integrals = _kernel_integral(kernel, maturities, lags)[:, places]
+    integrals = kernel_integral(kernel, maturities, lags)[:, places]
     return np.asarray(-np.diff(integrals, axis=-1) / np.sqrt(grid.widths))
 
 
@@ -111,7 +111,7 @@ def _power_rule(alpha: float) -> _PowerRule:
 
 
 @lru_cache(maxsize=32)
-def _cell_rule(grid: Grid) -> tuple[Floats, Floats, Floats]:
+def cell_rule(grid: Grid) -> tuple[Floats, Floats, Floats]:
     """Return nodes in each cell, their weights, and the matrix that interpolates to them."""
     nodes, weights = (np.tile(part, (grid.cells, 1)) for part in _gauss_rule(_CELL_NODES))
     nodes[0], weights[0] = _gauss_rule(_CELL_NODES, 3)  # V is singular at 0
@@ -120,22 +120,27 @@ def _cell_rule(grid: Grid) -> tuple[Floats, Floats, Floats]:
     return times, weights, chebyshev.chebvander(points, len(_POINTS) - 1) @ _TO_SERIES
 
 
-def inner_integrals(kernel: VolterraKernel, maturities: Floats, a: Floats) -> Floats:
-    """Return the logs of the means over t in (4) and (5), weighted by K, at the fixed starts s.
-
-    The shape is (2, maturities, starts). Both are divided by their integrand at t = s, so that no
-    exponent is positive and nothing overflows.
-    """
+def pair_terms(kernel: VolterraKernel, maturities: Floats) -> tuple[Floats, ...]:
+    """Return K's masses, C(s, t), V(s) and V(t), by maturity, fixed start s and later time t."""
     rule = _power_rule(kernel.alpha)
     scales = maturities[:, None, None]
     # L is an exponential, so L(u + lag) = L(u) L(lag). What it changes is far less singular than C.
     fading = kernel._slowly_varying(scales * rule.lags)
     changes = kernel._slowly_varying(scales * rule.past) ** 2 - 1
     covariances = fading * (rule.covariances + (changes[:, :, None] @ rule.past_masses)[:, :, 0])
-    at_start = _true_variance(kernel, maturities, _STARTS[:, None])
-    at_end = _true_variance(kernel, maturities, _STARTS[:, None] + rule.lags)
+    at_start = true_variance(kernel, maturities, _STARTS[:, None])
+    at_end = true_variance(kernel, maturities, _STARTS[:, None] + rule.lags)
+    return fading * rule.masses + 1e-300, covariances, at_start, at_end
+
+
+def inner_integrals(kernel: VolterraKernel, maturities: Floats, a: Floats) -> Floats:
+    """Return the logs of the means over t in (4) and (5), weighted by K, at the fixed starts s.
+
+    The shape is (2, maturities, starts). Both are divided by their integrand at t = s, so that no
+    exponent is positive and nothing overflows.
+    """
+    masses, covariances, at_start, at_end = pair_terms(kernel, maturities)
     squares = a[:, None, None] ** 2
-    masses = fading * rule.masses + 1e-300
     exponents = ((covariances - at_start) / 2, covariances / 4 - (at_start + at_end) / 8)
     means = [np.vecdot(masses, np.exp(squares * x)) / masses.sum(axis=-1) for x in exponents]
     return np.asarray(np.log(np.maximum(means, 1e-300)))
@@ -155,13 +160,13 @@ def cell_terms(
     """
     covariance = weights @ weights.transpose(0, 2, 1)
     variances = np.einsum("mjj->mj", covariance)
-    times, node_weights, interpolation = _cell_rule(grid)
+    times, node_weights, interpolation = cell_rule(grid)
     squares, widths = a[:, None, None] ** 2, grid.widths
-    dropped = squares * (_true_variance(kernel, maturities, times) - variances[..., None])
+    dropped = squares * (true_variance(kernel, maturities, times) - variances[..., None])
     coherence = np.minimum(np.vecdot(np.exp(-dropped / 8), node_weights), 1)
 
     logs = np.einsum("ems,ns->emn", inner, interpolation).reshape(2, len(a), *times.shape)
-    masses = _kernel_integral(kernel, maturities, 1 - times) * node_weights * widths[:, None]
+    masses = kernel_integral(kernel, maturities, 1 - times) * node_weights * widths[:, None]
     true_leverage = np.vecdot(np.exp(logs[0] + 3 * dropped / 8), masses)
     true_feedback = np.vecdot(np.exp(logs[1]), masses)
 

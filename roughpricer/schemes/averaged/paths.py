@@ -19,14 +19,14 @@ from roughpricer.paths.timeline import SAME_TIME
 from roughpricer.schemes.averaged.arrays import PathSums, law_of, path_controls
 from roughpricer.schemes.averaged.grids import Grid, even_grid, grid_of
 from roughpricer.schemes.averaged.periods import Periods
-from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients
+from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, LinkCoefficients
 from roughpricer.schemes.averaged.planning import averaged_plan
 from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.model_paths import Driver, ModelPaths, Tangents, by_path, mirrored
 
 #: The power of the volatility in each term of equation (9).
-_DEGREES = CellCoefficients(*np.array([[1.0], [1], [2], [2], [2], [3], [3]]))
+_DEGREES = {CellCoefficients: (1, 1, 2, 2, 2, 3, 3), LinkCoefficients: (1, 1, 2, 2, 2, 2, 3, 3)}
 #: With more periods than this, each model is simulated apart, to stay in the cache.
 _FEW_PERIODS = 4
 _FEW_ROWS = 13
@@ -220,8 +220,9 @@ def _tangent_plan(
 ) -> _TangentPlan:
     levels, spans, buckets = [], [], []
     for level in plan.levels:
-        pairs = zip(_DEGREES, level.coefficients, strict=True)
-        coefficients = CellCoefficients(*(degree * part[:1] for degree, part in pairs))
+        kind = type(level.coefficients)
+        pairs = zip(_DEGREES[kind], level.coefficients, strict=True)
+        coefficients = kind(*(degree * part[:1] for degree, part in pairs))
         levels.append(replace(level, coefficients=coefficients))
         times = maturity * level.grid.edges
         spans.append(np.union1d(periods.edges(level.stride), edges_beside_knots(xi, times)))

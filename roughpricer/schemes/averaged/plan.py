@@ -27,6 +27,19 @@ class CellCoefficients(NamedTuple):
     skew: Floats  # of f**3, in the skew correction
 
 
+class LinkCoefficients(NamedTuple):
+    """The same under a link, for the tables A, B, L and M of docs/links.md."""
+
+    reach: Floats  # of the grid's process, in the place that the tables are read at
+    noise: Floats  # of B z, in I
+    shared_variance: Floats  # of B**2, in Qc
+    variance: Floats  # of A, in s**2
+    correlated: Floats  # of B**2, taken from s**2
+    feedback: Floats  # of M z, in the variance correction
+    leverage: Floats  # of L, taken from the variance correction and added to the skew's
+    skew: Floats  # of M B, taken from the skew correction
+
+
 @dataclass(frozen=True, eq=False)
 class Level:
     """The scheme on one of the nested grids."""
@@ -34,7 +47,8 @@ class Level:
     stride: int  # the finest grid's cells in one of these
     grid: Grid
     weights: Floats  # (convolutions, cells, cells), below the diagonal
-    coefficients: CellCoefficients
+    coefficients: CellCoefficients | LinkCoefficients
+    tables: Floats | None = None  # under a link: (sets, cells, nodes, 4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +65,7 @@ class AveragedPlan:
     rhos: Floats  # (scenarios,)
     mean_variances: Floats  # (scenarios,): E[Q]
     coordinates: Ints  # (cells,): which of a Sobol point's feed the driver's bridge
+    table_sets: Ints | None = None  # under a link, (scenarios,): which tables each takes
 
     @property
     def steps(self) -> int:

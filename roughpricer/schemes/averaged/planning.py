@@ -16,6 +16,7 @@ from roughpricer.schemes.averaged.formulas import (
     inner_integrals,
 )
 from roughpricer.schemes.averaged.grids import Grid
+from roughpricer.schemes.averaged.linked import linked_levels
 from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, Level
 
 #: Pairs of cells whose terms are computed at once, which bounds the memory.
@@ -27,36 +28,40 @@ def averaged_plan(
 ) -> AveragedPlan:
     """Return the plan for scenarios on `grid`. Neighbours share a convolution where they can."""
     grids = [grid.coarsened(stride) for stride in strides]
-    weights: list[list[Floats]] = [[] for _ in grids]
-    terms: list[list[CellTerms]] = [[] for _ in grids]
-    convolutions: list[int] = []
+    groups, convolutions, count = [], [], 0
     for kernel, members in groupby(scenarios, lambda scenario: scenario.model.kernel):
         pairs = np.array([(s.kernel_maturity, s.vol_of_vol) for s in members])
         maturities, places = np.unique(pairs[:, 0], return_inverse=True)
-        convolutions += list(sum(map(len, weights[0])) + places)
-        for by_kernel, level in zip(weights, grids, strict=True):
-            by_kernel.append(convolution_weights(kernel, maturities, level))
-        found = _terms(kernel, pairs, maturities, grids, [by_kernel[-1] for by_kernel in weights])
-        for by_kernel_terms, kernel_terms in zip(terms, found, strict=True):
-            by_kernel_terms.append(kernel_terms)
+        convolutions.append(count + places)
+        count += len(maturities)
+        groups.append(
+            (
+                kernel,
+                pairs,
+                maturities,
+                [convolution_weights(kernel, maturities, level) for level in grids],
+            )
+        )
+    weights = list(map(np.concatenate, zip(*(group[-1] for group in groups), strict=True)))
+    which, table_sets = np.concatenate(convolutions), None
 
     vol_of_vols, rhos = np.array([(s.vol_of_vol, s.model.rho) for s in scenarios]).T
     variances = np.array([scenario.cell_variances for scenario in scenarios])
-    levels = []
-    for stride, level, level_weights, level_terms in zip(
-        strides, grids, weights, terms, strict=True
-    ):
-        totals = np.add.reduceat(variances, grid.kept_edges(stride)[:-1], axis=1)
-        coefficients = _coefficients(_joined(level_terms), level, totals, vol_of_vols, rhos)
-        levels.append(Level(stride, level, np.concatenate(level_weights), coefficients))
+    if scenarios[0].model.link is not None:
+        levels, table_sets = linked_levels(scenarios, grid, strides, weights, which)
+    else:
+        terms = map(_joined, zip(*(_terms(*group, grids) for group in groups), strict=True))
+        totals = (
+            np.add.reduceat(variances, grid.kept_edges(stride)[:-1], axis=1) for stride in strides
+        )
+        coefficients = (
+            _coefficients(*parts, vol_of_vols, rhos)
+            for parts in zip(terms, grids, totals, strict=True)
+        )
+        levels = tuple(map(Level, strides, grids, weights, coefficients))
+    means, coordinates = variances.sum(axis=1), np.arange(grid.cells)
     return AveragedPlan(
-        stream,
-        tuple(levels),
-        np.array(convolutions),
-        vol_of_vols / 2,
-        rhos,
-        variances.sum(axis=1),
-        np.arange(grid.cells),
+        stream, levels, which, vol_of_vols / 2, rhos, means, coordinates, table_sets
     )
 
 
@@ -69,8 +74,8 @@ def _terms(
     kernel: VolterraKernel,
     pairs: Floats,
     maturities: Floats,
-    grids: Sequence[Grid],
     weights: Sequence[Floats],
+    grids: Sequence[Grid],
 ) -> list[CellTerms]:
     """Return each level's terms for pairs of a maturity and a. Bumps of rho and xi repeat pairs."""
     distinct, rows = np.unique(pairs, axis=0, return_inverse=True)

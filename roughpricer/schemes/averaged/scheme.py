@@ -8,6 +8,7 @@ from typing import Any
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, power_of_two_below, round_up
 from roughpricer.model.dynamics import Dynamics, Scenario
+from roughpricer.numerics.lookup import NODES
 from roughpricer.numerics.sobol import MAX_SAMPLES, SCRAMBLINGS
 from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.averaged.grids import even_grid
@@ -141,8 +142,13 @@ class Averaged(Scheme):
         steps, width = len(scenarios[0].cell_variances), log_strikes.shape[1]
         convolutions = [(scenario.model.kernel, scenario.kernel_maturity) for scenario in scenarios]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(convolutions))}
+        tables = 0 if scenarios[0].model.link is None else steps * NODES
         keys = [
-            (numbers[key] * steps**2 // _MOST_WEIGHTS, at * width // _MOST_OPTIONS)
+            (
+                numbers[key] * steps**2 // _MOST_WEIGHTS,
+                at * width // _MOST_OPTIONS,
+                at * tables // _MOST_WEIGHTS,
+            )
             for at, key in enumerate(convolutions)
         ]
         plan = partial(

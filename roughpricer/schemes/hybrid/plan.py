@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints
+from roughpricer.numerics.lookup import SPACING
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.law import TILTS
 from roughpricer.schemes.hybrid.exponentials import Exponentials, fit_exponentials
@@ -42,6 +43,13 @@ class EulerPlan:
     vol_of_vols: Floats  # (scenarios,)
     log_compensators: Floats  # (scenarios, steps + 1)
     cell_vols: Floats  # (scenarios, steps)
+    #: Under a link, the exponential gives way to ``tables[scenario, j]`` at ``reaches[j] * y[j]``.
+    tables: Floats | None = None  # (scenarios, steps + 1, nodes, 1)
+
+    @cached_property
+    def reaches(self) -> Floats:
+        """What turns the process at each grid point into a place in a table."""
+        return np.append(0.0, 1 / (SPACING * np.sqrt(self.process.variances)))
 
     @property
     def steps(self) -> int:
@@ -85,6 +93,8 @@ class EulerPlan:
     @cached_property
     def mean_variances(self) -> Floats:
         """E[Q] for each scenario: the integral of xi, but for the Riemann sum's level error."""
+        if self.tables is not None:
+            return np.asarray((self.cell_vols**2).sum(axis=1))
         excess = self.log_compensators[:, :-1].copy()
         excess[:, 1:] += np.outer(self.vol_of_vols**2, self.process.variances[:-1])
         return np.asarray((self.cell_vols**2 * np.exp(2 * excess)).sum(axis=1))

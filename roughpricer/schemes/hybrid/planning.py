@@ -4,15 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer.model.curve import Curve, cell_variances
 from roughpricer.model.dynamics import Scenario
+from roughpricer.model.hermite import normalised_vols
+from roughpricer.numerics.lookup import MIDDLE, NODES, SCORES, mean_square, table_of
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.plan import EulerPlan, Observations
 from roughpricer.schemes.interface import Sampling
 
 #: A time this close to a grid point, as a share of a cell, is that point up to rounding.
 _ON_GRID = 1e-9
+_MOST_TABLES = 2**17
 
 
 def even_times(maturity: float, steps: int) -> Floats:
@@ -36,7 +40,31 @@ def euler_plan(
         vol_of_vols=vol_of_vols,
         log_compensators=-np.outer(vol_of_vols**2, np.concatenate([[0.0], variances])),
         cell_vols=np.sqrt([s.cell_variances for s in scenarios]),
+        tables=None if first.model.link is None else _link_tables(scenarios, scales, process),
     )
+
+
+def _link_tables(scenarios: Sequence[Scenario], scales: Sequence[float], process: Filter) -> Floats:
+    """Return sqrt(v / xi) at each grid point, whose mean square is exactly 1."""
+    if len(scenarios) * process.steps > _MOST_TABLES:
+        raise check.InputError(
+            f"a link needs a table for each step of each maturity, and takes at most "
+            f"{_MOST_TABLES:,}, got {len(scenarios) * process.steps:,}; use fewer, or Averaged()"
+        )
+    tables = np.empty((len(scenarios), process.steps + 1, NODES, 1))
+    for table, scenario, scale in zip(tables, scenarios, scales, strict=True):
+        model, steps = scenario.model, process.steps
+        edges = even_times(scenario.maturity * (steps + 1) / steps, steps + 1)
+        assert model.link is not None
+        deviations = np.maximum(scale * np.sqrt(np.append(0.0, process.variances)), 1e-6)[:, None]
+        normalised_vols(
+            model.link, deviations[[0, len(deviations) // 2, -1], 0]
+        )  # refuses a bad link
+        y = deviations * SCORES + np.reshape(model.driver_shifts(edges), (-1, 1))
+        vols = table_of(model.link(y, deviations**2))
+        vols[0] = np.copysign(1, vols[0, MIDDLE])
+        table[..., 0] = vols / np.sqrt(mean_square(vols))[:, None]
+    return tables
 
 
 def snapped(times: Floats, maturity: float, steps: int) -> Floats:

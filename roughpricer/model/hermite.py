@@ -1,0 +1,92 @@
+"""A link's normalised volatility and variance, as Hermite series in y over its deviation.
+
+In that form a conditional mean only shrinks each term, and the mean of a product is a power series
+in the correlation (Mehler's formula).
+"""
+
+import numpy as np
+from numpy.polynomial import chebyshev, hermite_e
+from scipy.special import factorial
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer.model.links import Link, link_text
+
+TERMS = 48
+_SCORES = np.linspace(-13, 13, 521)
+_MASSES = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+#: A variance with more than this share beyond this score is infinite, or as good as.
+_FAR_SHARE, _FAR_SCORE = 0.01, 8.0
+_POINTS = chebyshev.chebpts1(32)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
+
+
+def polynomials(scores: Floats, terms: int = TERMS) -> Floats:
+    """Return the orthonormal Hermite polynomials, with a row for each."""
+    return np.asarray(
+        (hermite_e.hermevander(scores, terms - 1) / np.sqrt(factorial(range(terms)))).T
+    )
+
+
+_PROJECTION = (polynomials(_SCORES, TERMS + 1) * _MASSES).T
+
+
+def powers(ratios: Floats) -> Floats:
+    """Return the first `TERMS` powers, from the 0th, along a new first axis."""
+    result = np.ones((TERMS, *ratios.shape))
+    for term in range(1, TERMS):
+        np.multiply(result[term - 1], ratios, out=result[term])
+    return result
+
+
+def normalised_vols(link: Link, deviations: Floats) -> Floats:
+    """Return phi over the root of its mean square, with a row for each deviation of y."""
+    y = deviations[:, None] * _SCORES
+    with np.errstate(all="ignore"):
+        vols = link(y, deviations[:, None] ** 2)
+        squares = vols**2 * _MASSES
+        means = squares.sum(axis=1)
+    name = link_text(link, "g")
+    if not np.isfinite(vols).all():
+        place = min(y[~np.isfinite(vols)], key=abs)
+        raise check.InputError(
+            f"the link ({name}) is not finite at y = {place:.4g}; it must be, for every y"
+        )
+    if not (squares[:, np.abs(_SCORES) > _FAR_SCORE].sum(axis=1) < _FAR_SHARE * means).all():
+        raise check.InputError(
+            f"the mean square of the link ({name}) is 0 or not finite, or lies too far in the "
+            f"tails, where y has a deviation of up to {deviations.max():.3g}; use a link that "
+            "grows more slowly, or a smaller eta"
+        )
+    return np.asarray(vols / np.sqrt(means)[:, None])
+
+
+def lognormal_spread(link: Link, deviation: float) -> float:
+    """Return the deviation of the log of a lognormal variance that is as dispersed as this one."""
+    (vols,) = normalised_vols(link, np.array([max(deviation, 1e-6)]))
+    return float(np.sqrt(np.log(max(vols**4 @ _MASSES, 1))))
+
+
+class Expansion:
+    """The series at any deviation of y up to the largest, by interpolation."""
+
+    def __init__(self, link: Link, largest: float) -> None:
+        self._largest = max(largest, 1e-4)
+        deviations = self._largest * (_POINTS + 1) / 2
+        vols = normalised_vols(link, deviations)
+        series = np.array([vols**2, vols]) @ _PROJECTION
+        slopes = series[..., 1:] * np.sqrt(np.arange(1, TERMS + 1)) / deviations[:, None]
+        self._series = (_TO_SERIES @ np.array([series[..., :-1], slopes])).swapaxes(-1, -2)
+
+    def _at(self, order: int, deviations: Floats) -> Floats:
+        points = np.minimum(2 * deviations.ravel() / self._largest - 1, 1)
+        basis = chebyshev.chebvander(points, len(_POINTS) - 1).T
+        return np.reshape(self._series[order] @ basis, (2, TERMS, *deviations.shape))
+
+    def values(self, deviations: Floats) -> Floats:
+        """Return the series of the variance and of the vol, with shape (2, terms, ...)."""
+        return self._at(0, deviations)
+
+    def slopes(self, deviations: Floats) -> Floats:
+        """Return those of their derivatives in y."""
+        return self._at(1, deviations)
