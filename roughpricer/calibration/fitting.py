@@ -4,22 +4,29 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from roughpricer import _checks as check
 from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer._times import Time
 from roughpricer.calibration.caveats import OF_QUOTES
+from roughpricer.calibration.link_families import FAMILIES, JOINT_FAMILIES, Family
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.repricing import Repriced
 from roughpricer.calibration.result import Fit, fit_rows, load
 from roughpricer.calibration.stages import Stages
 from roughpricer.calibration.targets import by_expiry, select
+from roughpricer.calibration.vix import select_vix
+from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_samples, fixed_steps
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import swap_vol
+from roughpricer.model.links import as_link, link_from_text, why_not_saved
 from roughpricer.quotes.result import Quotes
 
 #: A variance swap is far from the strip if it differs by this vol, and by this share.
@@ -34,6 +41,9 @@ def calibrate(
     max_maturity: Time | None = None,
     min_delta: float = 0.05,
     fit_decay: bool = False,
+    link: Any = None,
+    vix: Quotes | None = None,
+    vix_weights: Mapping[str, float] | None = None,
     fixed: Mapping[str, Any] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
     weights: Any = "equal",
@@ -61,6 +71,15 @@ def calibrate(
         Leave out options whose delta, out of the money, is below this.
     fit_decay : bool
         Fit the kernel's `decay` too, as bounds for it also do. Otherwise it is 0, or as `fixed`.
+    link : {"hyperbolic", "mixed", "quintic"} or a link, optional
+        A name fits that kind of link too, and a link is held as it is. A fit with a function of
+        your own cannot be saved.
+    vix : Quotes, optional
+        VIX options of the same day. Those of two weeks or more and a delta of 0.05 are fitted too,
+        with their futures. The link is then hyperbolic by default, and the decay is fitted.
+    vix_weights : dict, optional
+        What multiplies the rms miss of their "vols" and of their "futures", as decimals, against 1
+        for the index's vols. By default 0.04 and 0.5.
     fixed : dict, optional
         Values to hold, by name: ``{"hurst": 0.1}``. "xi" is a number or a `ForwardVariance`.
     bounds : dict, optional
@@ -102,9 +121,16 @@ def calibrate(
         start = check.instance(
             "start", start.model if isinstance(start, Fit) else start, RoughBergomi
         )
-    parameters = Parameters(
-        targets, fixed, bounds, start, check.instance("fit_decay", fit_decay, bool)
-    )
+    fit_decay, vix_rows = check.instance("fit_decay", fit_decay, bool), None
+    if vix is not None:
+        vix_rows = select_vix(vix, quotes, max_maturity, vix_weights, len(frame))
+        link = "hyperbolic" if link is None else link
+        fit_decay = fit_decay or not (isinstance(fixed, Mapping) and "decay" in fixed)
+    elif vix_weights is not None:
+        raise check.InputError("vix_weights weigh the VIX's quotes; give those as vix")
+    link = _checked_link(link, start, FAMILIES if vix is None else JOINT_FAMILIES)
+    unknowns = partial(Parameters, targets, fixed, bounds, fit_decay=fit_decay)
+    parameters = unknowns(start=start, link=link)
     if len(frame) < parameters.free.sum():
         raise check.InputError(
             f"{len(frame)} quotes cannot determine {parameters.free.sum()} parameters; "
@@ -113,18 +139,28 @@ def calibrate(
     allowed = check.whole("max_evaluations", max_evaluations, 1, 100_000)
 
     with Progress(progress) as bar:
-        stages = Stages(frame, targets, parameters, engine, allowed, bar)
-        runner, report = stages.run()
 
-    model = parameters.model(stages.search.values)
+        def solved(parameters: Parameters, vix_rows: pd.DataFrame | None = None) -> _Solved:
+            stages = Stages(frame, targets, parameters, engine, allowed, bar, vix_rows)
+            return _Solved(stages, parameters, *stages.run())
+
+        plain = None
+        if parameters.is_link_new and vix is None:
+            plain = solved(unknowns(start=start and replace(start, link=None)))
+            parameters = unknowns(start=plain.model, link=link)
+        found = solved(parameters, vix_rows)
+        if plain and found.error > plain.error:  # so start at the exponential
+            again = solved(unknowns(start=parameters.nearest_to_plain(plain.model), link=link))
+            found = min(found, again, key=lambda one: one.error)
+
+    (stages, parameters, runner, report), model = found, found.model
     all_strips = quotes._strip_vols()
     strips = {target.maturity: all_strips[target.maturity] for target in targets}
     messages = stages.faults + parameters.on_bounds(stages.search.values) + _swap_gap(model, strips)
-    errors = {}
-    if parameters.free.any():
-        errors = parameters.errors_by_name(stages.search.standard_errors(report.vols))
-    messages += parameters.undetermined(stages.search.values, errors)
-    if not (parameters.free[SHAPE_NAMES.index("decay")] or "decay" in (fixed or {})):
+    values = stages.all_rows(report)
+    errors = stages.search.standard_errors(values)
+    messages += parameters.undetermined(model, errors)
+    if not (link or parameters.free[SHAPE_NAMES.index("decay")] or "decay" in (fixed or {})):
         messages += stages.decay_advice(report)
     if far := np.count_nonzero(~report.resolved):
         messages.append(
@@ -137,14 +173,42 @@ def calibrate(
     run = runner.report(fixed_samples(runner.engine), fixed_steps(runner.engine))
     run = replace(run, seconds=time.perf_counter() - started)
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
-    found = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
-    return Fit(
-        *found,
-        quotes._underlying,
-        tuple(strips.values()),
-        quotes._rows,
-        _errors=tuple(errors.items()),
-    )
+    public = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
+    private: dict[str, Any] = {"_quotes": quotes._rows, "_errors": tuple(errors.items())}
+    if vix_rows is not None:
+        unknown = np.full(len(vix_rows), np.nan)
+        private["_vix_rows"] = fit_rows(vix_rows, values[len(frame) :], unknown, np.isnan(unknown))
+    return Fit(*public, quotes._underlying, tuple(strips.values()), **private)
+
+
+class _Solved(NamedTuple):
+    stages: Stages
+    parameters: Parameters
+    runner: Runner
+    report: Repriced
+
+    @property
+    def model(self) -> RoughBergomi:
+        return self.parameters.model(self.stages.search.values)
+
+    @property
+    def error(self) -> float:
+        return self.stages.search.error(self.report.vols)
+
+
+def _checked_link(link: Any, start: RoughBergomi | None, families: dict[str, Family]) -> Any:
+    """Return a family to fit, or a link to hold."""
+    if isinstance(link, str):
+        return (
+            link_from_text(link) if ":" in link else families[check.one_of("link", link, families)]
+        )
+    if as_link(link) and (reason := why_not_saved(link)):
+        check.warn(reason)
+    if link is None and start is not None and start.link is not None:
+        check.warn(
+            "the start has a link, but this fit has none; pass link (--link) to go on with it"
+        )
+    return link
 
 
 def _swap_gap(model: RoughBergomi, strips: dict[float, float]) -> list[str]:

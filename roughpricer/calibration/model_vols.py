@@ -7,8 +7,9 @@ import numpy as np
 
 from roughpricer._arrays import Flags, Floats, Ints
 from roughpricer.calibration.anchors import Anchors
-from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.parameters import Parameters
 from roughpricer.calibration.targets import Target
+from roughpricer.calibration.vix import VixValues
 from roughpricer.engine.runner import Runner
 from roughpricer.model import wings
 from roughpricer.model.curve import piece_overlaps
@@ -36,7 +37,12 @@ class ModelVols:
     """Prices all expiries in one simulation of the averaged scheme."""
 
     def __init__(
-        self, runner: Runner, targets: list[Target], parameters: Parameters, sizes: Resolution
+        self,
+        runner: Runner,
+        targets: list[Target],
+        parameters: Parameters,
+        sizes: Resolution,
+        vix: VixValues | None = None,
     ) -> None:
         self._runner, self._parameters, self.sizes = runner, parameters, sizes
         nodes = [target.nodes(sizes.nodes, sizes.reach) for target in targets]
@@ -49,13 +55,18 @@ class ModelVols:
         edges = np.outer(self._maturities, np.linspace(0, 1, sizes.steps + 1))
         self._overlaps = np.array([piece_overlaps(parameters.knots, row) for row in edges])
 
+        self._vix = vix
         self._anchors = Anchors(targets, self._nodes)
         self._small = Resolution(
             min(sizes.steps, _SMALL_STEPS), min(sizes.samples, _SMALL_SAMPLES), 0, 0
         )
 
     def vols(self, values: Floats) -> Floats:
-        """Return the vol at each quote.
+        """Return the vol at each quote, and then any VIX rows."""
+        return np.append(self._index_vols(values), self._vix.values(values) if self._vix else [])
+
+    def _index_vols(self, values: Floats) -> Floats:
+        """Return the first of those.
 
         Of many expiries only the anchors get the full sizes. They correct a small run of all,
         whose noise and bias are much the same at neighbouring expiries.
@@ -74,18 +85,11 @@ class ModelVols:
 
         Whatever its pieces, the curve costs two bumps: a level and a tilt, for each expiry apart.
         """
-        rows, shapes = self._anchors.rows, len(SHAPE_NAMES)
+        rows, shapes = self._anchors.rows, self._parameters.shapes
         base = self._scenarios(values, rows, self.sizes.steps)
-        steps = {
-            name: _BUMP if value + _BUMP <= upper else -_BUMP
-            for name, value, upper, chosen in zip(
-                SHAPE_NAMES, values, self._parameters.upper, wanted, strict=False
-            )
-            if chosen
-        }
-        model = base[0].model
-        bumped = (model.with_(name, getattr(model, name) + step) for name, step in steps.items())
-        surfaces = [[replace(s, model=other) for s in base] for other in bumped]
+        bumps = self._parameters.bumps(values, wanted, _BUMP)
+        steps = [step for step, _ in bumps]
+        surfaces = [[replace(s, model=other) for s in base] for _, other in bumps]
         tilts = np.polynomial.legendre.legvander(
             np.linspace(-1, 1, self.sizes.steps), _CURVE_TERMS - 1
         )
@@ -95,16 +99,17 @@ class ModelVols:
             )
         unbumped, *others = self._priced([base, *surfaces], rows, self.sizes)
         changes = self._anchors.spread(np.stack(others, axis=-1) - unbumped[..., None])
-        columns = [changes[..., : len(steps)] / list(steps.values())]
+        columns = [changes[..., : len(steps)] / steps]
         if wanted[-1]:
             gram = np.einsum("ec,ci,cj->eij", self._overlaps @ values[shapes:], tilts, tilts)
             terms = np.linalg.solve(gram, changes[..., len(steps) :].mT / _BUMP)
             columns.append(terms.mT @ (tilts.T @ self._overlaps))
-        return self._at_quotes(np.concatenate(columns, axis=-1))
+        index = self._at_quotes(np.concatenate(columns, axis=-1))
+        return np.vstack([index, self._vix.jacobian(values, wanted)]) if self._vix else index
 
     def _scenarios(self, values: Floats, rows: Ints, steps: int) -> list[Scenario]:
         model = self._parameters.dynamics(values)
-        cells = self._overlaps[rows] @ values[len(SHAPE_NAMES) :]
+        cells = self._overlaps[rows] @ values[self._parameters.shapes :]
         if steps != self.sizes.steps:
             return [model.up_to(self._maturities[row], steps) for row in rows]
         return [

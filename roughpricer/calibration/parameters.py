@@ -1,17 +1,19 @@
 """The fit's unknowns as one vector: the model's single numbers, then the curve's pieces."""
 
 from collections.abc import Mapping
-from itertools import compress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Flags, Floats
+from roughpricer.calibration.link_families import Family
 from roughpricer.calibration.targets import Target
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, cell_variances
 from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.links import as_link
 from roughpricer.model.parameters import PARAMETERS, SHAPE
 
 SHAPE_NAMES = tuple(SHAPE)
@@ -67,7 +69,13 @@ class Parameters:
         bounds: Any,
         start: RoughBergomi | None,
         fit_decay: bool,
+        link: Any = None,
     ) -> None:
+        self.family = link if isinstance(link, Family) else None
+        self._link = None if self.family else link
+        coordinates = self.family.coordinates if self.family else ()
+        #: The number of entries ahead of the curve's.
+        self.shapes = len(SHAPE_NAMES) + len(coordinates)
         fixed = _by_name("fixed", fixed)
         given = _by_name("bounds", bounds)
         if both := fixed.keys() & given.keys():
@@ -85,7 +93,8 @@ class Parameters:
             raise check.InputTypeError(
                 "a fixed xi must be a number or a ForwardVariance, so that the fit can be saved"
             )
-        first = RoughBergomi(**(vars(start or _START) | fixed))
+        guess = replace(_START, **(self.family.starts if self.family else {}))
+        first = RoughBergomi(**(vars(start or guess) | fixed))
         self._fixed_curve = first.xi if "xi" in fixed else None
         self.knots = _knots(targets)
         if isinstance(self._fixed_curve, ForwardVariance):
@@ -99,13 +108,24 @@ class Parameters:
             )
         )
         self._curve = ForwardVariance.piecewise(self.knots, np.ones(len(self.knots)))
-        self._names = [*SHAPE_NAMES, *["xi"] * len(self.knots)]
+        self._names = [*SHAPE_NAMES, *["link"] * len(coordinates), *["xi"] * len(self.knots)]
+        self._is_steepened = self.family is not None and "eta" not in fixed | given
         ranges = {name: parameter.fit_bounds for name, parameter in PARAMETERS.items()}
         ranges |= {name: _checked_bounds(name, pair) for name, pair in given.items()}
         self.free = np.array([name not in fixed for name in self._names])
-        self.lower, self.upper = np.array([ranges[name] for name in self._names]).T
-        values = np.array([*(getattr(first, name) for name in SHAPE), *pieces])
-        usual = [getattr(_START, name) for name in SHAPE_NAMES]
+        ends = [*(ranges[name] for name in SHAPE), *((c.lower, c.upper) for c in coordinates)]
+        self.lower, self.upper = np.array(ends + [ranges["xi"]] * len(self.knots)).T
+        shape, place = (
+            {name: getattr(first, name) for name in SHAPE},
+            [c.start for c in coordinates],
+        )
+        usual = [*(getattr(guess, name) for name in SHAPE), *place]
+        #: Whether the link starts from a guess.
+        self.is_link_new = self.family is not None and type(first.link) is not self.family.kind
+        if self.family and not self.is_link_new:
+            place = list(self.family.place(first.link))
+            shape["eta"] *= self.family.steepness(first.link) if self._is_steepened else 1
+        values = np.array([*shape.values(), *place, *pieces])
         usual += list(pieces if "xi" in fixed else _first_curve(targets, self.knots))
         self.start, self.usual_start = (
             np.where(self.free, np.clip(entries, self.lower, self.upper), values)
@@ -115,7 +135,8 @@ class Parameters:
         self.scales = np.concatenate(
             [
                 [parameter.fit_scale for parameter in SHAPE.values()],
-                self.usual_start[len(SHAPE_NAMES) :],
+                [coordinate.scale for coordinate in coordinates],
+                self.usual_start[self.shapes :],
             ]
         )
 
@@ -125,23 +146,64 @@ class Parameters:
 
     def dynamics(self, values: Floats) -> Dynamics:
         """Return the same unchecked, as the search needs it."""
-        return Dynamics(**self._by_name(values))
+        given = self._by_name(values)
+        given["link"] = as_link(given["link"])
+        return Dynamics(**given)
 
     def _by_name(self, values: Floats) -> dict[str, Any]:
-        curve = self._fixed_curve or self._curve._with_variances(values[len(SHAPE) :])
-        return dict(zip(SHAPE, values.tolist(), strict=False)) | {"xi": curve}
+        curve = self._fixed_curve or self._curve._with_variances(values[self.shapes :])
+        shape, link = dict(zip(SHAPE, values.tolist(), strict=False)), self._link
+        if self.family:
+            link = self.family.link(*values[len(SHAPE) : self.shapes].tolist())
+            shape["eta"] /= self.family.steepness(link) if self._is_steepened else 1
+        return shape | {"xi": curve, "link": link}
 
-    def errors_by_name(self, errors: Floats) -> dict[str, float]:
-        """Name the errors of the free entries. The curve's pieces are "xi[0]" and so on."""
-        names = [*SHAPE_NAMES, *(f"xi[{at}]" for at in range(len(self.knots)))]
-        return dict(zip(compress(names, self.free), errors.tolist(), strict=True))
+    def bumps(self, values: Floats, wanted: Flags, size: float) -> list[tuple[float, Dynamics]]:
+        """Return a step within the bounds, and its model, for each wanted entry but xi."""
+        steps, units = np.where(values + size <= self.upper, size, -size), np.eye(len(values))
+        return [
+            (steps[at], self.dynamics(values + steps * units[at]))
+            for at in np.flatnonzero(wanted[: self.shapes])
+        ]
 
-    def undetermined(self, values: Floats, errors: Mapping[str, float]) -> list[str]:
+    def nearest_to_plain(self, model: RoughBergomi) -> RoughBergomi:
+        """Return a model with no link as one of this family, as nearly as it allows."""
+        assert self.family is not None
+        link = self.family.link(*(coordinate.plain for coordinate in self.family.coordinates))
+        return replace(model, eta=model.eta / self.family.steepness(link), link=link)
+
+    def slopes_by_name(self, values: Floats) -> dict[str, Floats]:
+        """Return the slopes of the model's own numbers in the free entries, if they have any."""
+        names = [*SHAPE, *(self.family.names if self.family else ())]
+
+        def numbers(model: Any) -> Floats:
+            return np.array(
+                [
+                    *(getattr(model, name) for name in SHAPE),
+                    *(model.link.numbers if self.family else ()),
+                ]
+            )
+
+        base, bumps = numbers(self.dynamics(values)), self.bumps(values, self.free, 1e-6)
+        units = np.eye(self.free.sum())
+        shape = (
+            np.array([(numbers(model) - base) / step for step, model in bumps])
+            .reshape(-1, len(names))
+            .T
+            @ units[: len(bumps)]
+        )
+        slopes = dict(zip(names, shape, strict=True)) | {
+            f"xi[{at}]": row for at, row in enumerate(units[len(bumps) :])
+        }
+        return {name: row for name, row in slopes.items() if row.any()}
+
+    def undetermined(self, model: RoughBergomi, errors: Mapping[str, float]) -> list[str]:
         """Say which of the single numbers the quotes leave open."""
         loose = [
             f"{name} = {value:.3g} +- {errors[name]:.2g}"
-            for name, value, scale in zip(SHAPE_NAMES, values, self.scales, strict=False)
-            if errors.get(name, 0) > max(scale, abs(value)) / 2
+            for name, parameter in SHAPE.items()
+            if errors.get(name, 0)
+            > max(parameter.fit_scale, abs(value := getattr(model, name))) / 2
         ]
         remedy = "others fit as well, so add expiries or hold one with fixed"
         return [f"the quotes do not determine {', '.join(loose)}; {remedy}"] * bool(loose)
@@ -149,7 +211,7 @@ class Parameters:
     def on_bounds(self, values: Floats) -> list[str]:
         """Say which free entries ended on a bound."""
         margins = np.where(
-            np.arange(len(values)) < len(SHAPE_NAMES),
+            np.arange(len(values)) < self.shapes,
             1e-3 * (self.upper - self.lower),
             0.1 * self.lower,
         )
@@ -163,7 +225,7 @@ class Parameters:
                 for at, name in enumerate(SHAPE_NAMES)
                 if hit[at]
             ]
-            if len(times := self.knots[hit[len(SHAPE_NAMES) :]]):
+            if len(times := self.knots[hit[self.shapes :]]):
                 messages.append(
                     f"xi is on its {side} bound, {bounds[-1]:g}, in {len(times)} of its pieces, "
                     f"the first ending at {times[0]:.4g}; look for a calendar arbitrage there"

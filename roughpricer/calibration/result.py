@@ -2,6 +2,7 @@
 
 import copy
 import datetime
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
@@ -16,10 +17,12 @@ from roughpricer._parallel import once
 from roughpricer.calibration import storage
 from roughpricer.calibration.caveats import caveats_of
 from roughpricer.calibration.marking import build_marks
+from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
 from roughpricer.marks.surface import Marks
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
+from roughpricer.model.links import link_text, why_not_saved
 from roughpricer.model.market import Market
 from roughpricer.model.origin import Origin, with_origin
 from roughpricer.quotes.result import COLUMNS, by_expiry, strip_vols
@@ -67,6 +70,7 @@ class Fit(ReadOnlyArrays):
     _quotes: NDArray[Any] | None = None
     _saved_marks: tuple[Floats, Floats] | None = None
     _errors: tuple[tuple[str, float], ...] = ()
+    _vix_rows: NDArray[Any] | None = None  # its options, and then its futures
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -92,6 +96,26 @@ class Fit(ReadOnlyArrays):
     def errors(self) -> dict[str, float]:
         """The standard error of each fitted parameter, by name. Older files have none."""
         return dict(self._errors)
+
+    @property
+    def vix_rmse(self) -> float | None:
+        """The same as `rmse` for the VIX's options; None if the fit had none."""
+        return None if self._vix_rows is None else _rmse(self._vix_part(futures=False))
+
+    @property
+    def future_misses(self) -> Floats | None:
+        """The model's VIX futures less the market's, by expiry, in index points; or None."""
+        if self._vix_rows is None:
+            return None
+        futures = self._vix_part(futures=True)
+        return np.asarray(100 * (futures["model_vol"] - futures["market_vol"]))
+
+    def _vix_part(self, *, futures: bool) -> NDArray[Any]:
+        rows = self._rows[:0] if self._vix_rows is None else self._vix_rows
+        return np.asarray(rows[(rows["kind"] == FUTURE) == futures])
+
+    def _vix_expiries(self) -> list[NDArray[Any]]:
+        return [] if self._vix_rows is None else list(by_expiry(self._vix_part(futures=False)))
 
     @property
     def marked_inside_spread(self) -> float | None:
@@ -128,6 +152,7 @@ class Fit(ReadOnlyArrays):
     def __repr__(self) -> str:
         model = self.model
         decay = f"decay {model.decay:.3f}, " if model.decay else ""
+        decay += "" if model.link is None else f"link {link_text(model.link, '.3g')}, "
         return (
             f"<Fit: hurst {model.hurst:.4f}, eta {model.eta:.3f}, rho {model.rho:.3f}, "
             f"{decay}rmse {self.rmse:.3%} on {len(self._rows):,} quotes>"
@@ -148,25 +173,27 @@ class Fit(ReadOnlyArrays):
         It has `maturity`, `quotes`, `rmse`, `inside_spread` and `forward_vol`. `atm_miss` is the
         model's vol less the market's at the forward, or NaN if all quotes lie to one side of that.
         `swap_vol` is the model's variance swap as a vol, and `strip_vol` the one that the quoted
-        options replicate.
+        options replicate. A joint fit adds the VIX's rows, with `underlying` and `future_miss`.
         """
-        parts = by_expiry(self._rows)
-        maturities = np.array([rows["maturity"][0] for rows in parts])
+        index = self._by_index_expiry()
+        if self._vix_rows is None:
+            return index
+        vix = _misses_by_expiry(self._vix_expiries()).assign(
+            underlying="VIX", future_miss=self.future_misses
+        )
         return pd.DataFrame(
-            {
-                "expiry": [
-                    f"{rows['expiry'][0]} {rows['settlement'][0]}".strip() for rows in parts
-                ],
-                "maturity": maturities,
-                "quotes": [len(rows) for rows in parts],
-                "rmse": [_rmse(rows) for rows in parts],
-                "inside_spread": np.array([_inside_spread(rows) for rows in parts], dtype=float),
-                "forward_vol": np.sqrt(variance_at(self.model.xi, maturities)),
-                "atm_miss": [_atm_miss(rows) for rows in parts],
-                "swap_vol": [swap_vol(self.model.xi, maturity) for maturity in maturities],
-                "strip_vol": self._strip_vols
-                or list(strip_vols(self._rows, "market_vol").values()),
-            }
+            pd.concat(
+                [index.assign(underlying=self._underlying or "index"), vix], ignore_index=True
+            )
+        )
+
+    def _by_index_expiry(self) -> pd.DataFrame:
+        table = _misses_by_expiry(by_expiry(self._rows))
+        maturities = table["maturity"].to_numpy()
+        table.insert(5, "forward_vol", np.sqrt(variance_at(self.model.xi, maturities)))
+        return table.assign(
+            swap_vol=[swap_vol(self.model.xi, maturity) for maturity in maturities],
+            strip_vol=list(self._strip_vols or strip_vols(self._rows, "market_vol").values()),
         )
 
     def plot(self) -> "Figure":
@@ -180,15 +207,32 @@ class Fit(ReadOnlyArrays):
         xi, last = self.model.xi, panels[-1].maturity
         knots = np.array(xi.times if isinstance(xi, ForwardVariance) else [last])
         title = fits.heading(self._underlying, self.date, repr(self).removeprefix("<Fit: ")[:-1])
-        swaps = self.by_expiry()[["swap_vol", "strip_vol"]].to_numpy().T
-        return fits.fit(title, panels, knots, variance_at(xi, knots), *swaps)
+        swaps = self._by_index_expiry()[["swap_vol", "strip_vol"]].to_numpy().T
+        vix = [fits.Panel.of(rows, "market_vol", "model_vol") for rows in self._vix_expiries()]
+        vix = [panel._replace(expiry=f"VIX {panel.expiry}") for panel in vix]
+        return fits.fit(title, panels, vix, knots, variance_at(xi, knots), *swaps)
 
     def save(self, path: PathLike) -> None:
         """Write the fit and its marks as versioned JSON, atomically. `load` reads it back."""
+        if reason := why_not_saved(self.model.link):
+            raise check.InputError(reason)
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         if self._quotes is not None:  # one from an older file stays as it was
             parts["_saved_marks"] = self.marked_surface.maturities, self.marked_surface.quantiles
         storage.write(path, **parts)
+
+
+def _misses_by_expiry(parts: Sequence[NDArray[Any]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "expiry": [f"{rows['expiry'][0]} {rows['settlement'][0]}".strip() for rows in parts],
+            "maturity": [rows["maturity"][0] for rows in parts],
+            "quotes": [len(rows) for rows in parts],
+            "rmse": [_rmse(rows) for rows in parts],
+            "inside_spread": np.array([_inside_spread(rows) for rows in parts], dtype=float),
+            "atm_miss": [_atm_miss(rows) for rows in parts],
+        }
+    )
 
 
 def _rmse(rows: NDArray[Any]) -> float:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.optimize import lsq_linear
 
 from roughpricer._arrays import Flags, Floats
+from roughpricer._checks import InputError
 from roughpricer._progress import Progress
 from roughpricer.calibration.model_vols import ModelVols
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
@@ -33,6 +34,8 @@ class Precision(NamedTuple):
 
     vol: float
     share: float  # of the fit's error
+    #: The least damping, likewise.
+    damping: float = 0.0
 
 
 class Search:
@@ -68,6 +71,7 @@ class Search:
         vols, failures = self._evaluate(model, self.values), 0
         while True:
             error, jacobian = self.error(vols), self._jacobian()
+            damping = max(damping, precision.damping * error)
             trial, predicted, move = self.step(vols, jacobian, free, damping)
             if move < max(precision.vol, precision.share * error):
                 if (
@@ -78,7 +82,10 @@ class Search:
                 return True
             if self.evaluations_left <= 0:
                 return False
-            trial_vols = self._evaluate(model, trial)
+            try:
+                trial_vols = self._evaluate(model, trial)
+            except InputError:  # a link whose variance is out of reach: the step was too long
+                self.evaluations_left, trial_vols = self.evaluations_left - 1, vols
             gain = (error**2 - self.error(trial_vols) ** 2) / (error**2 - predicted**2)
             if gain > 0:
                 self.values, vols = trial, trial_vols
@@ -123,10 +130,14 @@ class Search:
         """The Jacobian that was last computed, at most one short step ago."""
         return self._jacobian() if self._linearised is None else self._linearised[1]
 
-    def standard_errors(self, vols: Floats) -> Floats:
-        """Return those of the free entries."""
+    def standard_errors(self, vols: Floats) -> dict[str, float]:
+        """Return those of the parameters that were fitted."""
+        if not (by_name := self._parameters.slopes_by_name(self.values)):
+            return {}
         residuals, slopes = self._residuals(vols)
-        return standard_errors(slopes[:, None] * self.last_jacobian, residuals, self._maturities)
+        jacobian, wanted = slopes[:, None] * self.last_jacobian, np.array(list(by_name.values()))
+        errors = standard_errors(jacobian, residuals, self._maturities, wanted)
+        return dict(zip(by_name, errors.tolist(), strict=True))
 
     def is_near_optimum(self) -> bool:
         """Say whether the sketch's next step is so short that one Jacobian serves to the end."""
@@ -135,7 +146,7 @@ class Search:
 
     def _is_near(self, values: Floats, jacobian: Floats) -> bool:
         change = values - self.values
-        in_scales = np.abs(change / self._parameters.scales)[: len(SHAPE_NAMES)].max()
+        in_scales = np.abs(change / self._parameters.scales)[: self._parameters.shapes].max()
         in_vol = _size(jacobian @ change[self._parameters.free])
         return bool(in_scales < _NEAR_SHAPE and in_vol < _NEAR_VOL)
 

@@ -13,12 +13,14 @@ from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.repricing import Repriced, reprice
 from roughpricer.calibration.search import Precision, Search
 from roughpricer.calibration.targets import Target
+from roughpricer.calibration.vix import VixValues
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, with_scheme_chosen
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 
 _ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06)
+_LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(0.3e-4, 0.15, 0.3)
 _FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
 #: Samples times expiries in an evaluation, and the least and the most samples.
 _SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**16)
@@ -45,7 +47,14 @@ class Stages:
         engine: MonteCarlo,
         evaluations: int,
         bar: Progress,
+        vix_rows: pd.DataFrame | None = None,
     ) -> None:
+        self._vix_rows, self._vix = vix_rows, None
+        if vix_rows is not None:
+            self._vix = VixValues(vix_rows, parameters, engine.seed)
+            frame = pd.concat([frame, vix_rows], ignore_index=True)
+        # A link's valleys are long and flat, so short steps do not mean that the end is near.
+        self._precisions = _LINKED if parameters.family else (_ROUGH, _ACCURATE)
         self._targets, self._parameters, self._bar = targets, parameters, bar
         self._given, self._allowed = engine, evaluations
         # As for a smile, steps with no scheme named are the hybrid scheme's.
@@ -57,7 +66,7 @@ class Stages:
         sizes = Resolution(32, _samples(len(targets), *_SKETCH_SAMPLES), nodes=7, reach=2.6)
         # The sketch is too small to be worth sending to a cluster.
         local = Runner(replace(self._searching, executor=None))
-        self._sketch = ModelVols(local, targets, parameters, sizes)
+        self._sketch = ModelVols(local, targets, parameters, sizes, self._vix)
         self.search = Search(frame, parameters, self._sketch, evaluations, bar)
         self.converged = True
         self.faults: list[str] = []
@@ -75,12 +84,12 @@ class Stages:
             self._rough_search(accurate)
         while True:
             if searching:
-                self.converged = search.solve(accurate, _ACCURATE, finish=True)
+                self.converged = search.solve(accurate, self._precisions[1], finish=True)
             runner = self._checker(
                 steps if averaged else self._given.steps or _EULER_STEPS, samples
             )
             checked = reprice(runner, self._parameters.model(search.values), self._targets)
-            negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_SHARE * search.error(checked.vols))
+            negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_SHARE * search.error(self.all_rows(checked)))
             may_refine = averaged and self._given.steps is None and steps < _MOST_STEPS
             if checked.bias <= negligible or not (may_refine and self.converged):
                 break
@@ -98,6 +107,13 @@ class Stages:
                 "from this fit, raise max_evaluations or paths, or fix a parameter"
             )
         return runner, checked
+
+    def all_rows(self, checked: Repriced) -> Floats:
+        """Return the checked vols, and then any VIX rows on more points of another seed."""
+        if self._vix_rows is None:
+            return checked.vols
+        vix = VixValues(self._vix_rows, self._parameters, (self._given.seed + 1) % 2**64, 2**14)
+        return np.append(checked.vols, vix.values(self.search.values))
 
     def decay_advice(self, checked: Repriced) -> list[str]:
         """Suggest decay, if one linear step with it free promises a much better fit."""
@@ -123,7 +139,7 @@ class Stages:
 
     def _accurate(self, steps: int, samples: int) -> ModelVols:
         sizes = Resolution(steps, samples, nodes=9, reach=3.3)
-        return ModelVols(Runner(self._searching), self._targets, self._parameters, sizes)
+        return ModelVols(Runner(self._searching), self._targets, self._parameters, sizes, self._vix)
 
     def _rough_search(self, judge: ModelVols) -> None:
         """Solve on the sketch, unless the start is so near that its noise would only mislead.
@@ -135,16 +151,16 @@ class Stages:
         def error(values: Floats) -> float:
             return search.error(self._sketch.vols(values))
 
-        is_cold = np.array_equal(parameters.start, parameters.usual_start)
+        is_cold = np.array_equal(parameters.start, parameters.usual_start) or parameters.is_link_new
         if not is_cold and search.is_near_optimum():
             return
-        search.solve(self._sketch, _ROUGH)
+        search.solve(self._sketch, self._precisions[0])
         found = search.values
         if is_cold or found is parameters.start:
             return
         if search.evaluations_left > 0 and error(parameters.start) > _POOR_START * error(found):
             search.values = parameters.usual_start
-            search.solve(self._sketch, _ROUGH)
+            search.solve(self._sketch, self._precisions[0])
             search.values = min(
                 found, search.values, key=lambda values: search.error(judge.vols(values))
             )

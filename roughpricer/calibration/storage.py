@@ -17,13 +17,14 @@ from roughpricer.engine.runner import Run
 from roughpricer.marks.quantiles import SCORES, is_free_of_arbitrage
 from roughpricer.model.bergomi import RoughBergomi, model_fields, values_in_use
 from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.links import link_from_text
 from roughpricer.model.market import Market
 from roughpricer.model.parameters import SHAPE
 from roughpricer.numerics.stream import checked_seed
 from roughpricer.quotes.result import COLUMNS
 
-#: Version 2 adds the decay, and 3 every usable quote and their marks.
-FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3)
+#: Version 2 adds the decay, 3 every usable quote and their marks, and 4 a link and any VIX quotes.
+FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4)
 _MAX_BYTES, _MAX_VALUES, _MAX_CONTAINERS = 500 * 10**6, 20_000_000, 10_000
 _COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
@@ -49,6 +50,7 @@ def write(
     _quotes: NDArray[Any] | None,
     _saved_marks: tuple[Floats, Floats] | None,
     _errors: tuple[tuple[str, float], ...],
+    _vix_rows: NDArray[Any] | None,
 ) -> None:
     """Write a fit's fields."""
     document: dict[str, Any] = {
@@ -79,6 +81,10 @@ def write(
             "usable_quotes": {name: _quotes[name] for name in COLUMNS},
             "marks": {"maturities": maturities, "scores": SCORES, "quantiles": quantiles},
         }
+    if model.link is not None:
+        document["version"] = 4
+    if _vix_rows is not None:
+        document["vix_quotes"] = {name: _vix_rows[name] for name in _COLUMNS}
     write_atomically(path, json_text(document))
 
 
@@ -123,6 +129,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     rows = _rows_of(quotes, _COLUMNS)
     # Version 1 has none of the parameters that may be left out.
     saved = [name for name, p in SHAPE.items() if p.default is None or document["version"] > 1]
+    link = link_from_text(model["link"]) if document["version"] > 3 else None
     strips = ()
     if "strip_vols" in document:
         vols = check.reals("strip_vols", document["strip_vols"], 0)
@@ -132,7 +139,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
     return {
         "_underlying": check.instance("underlying", document.get("underlying", ""), str),
         "_strip_vols": strips,
-        "model": RoughBergomi(xi=curve, **{name: model[name] for name in saved}),
+        "model": RoughBergomi(xi=curve, link=link, **{name: model[name] for name in saved}),
         "market": Market.from_forwards(
             *(market[key] for key in ("spot", "maturities", "forwards", "discounts")), date=date
         ),
@@ -148,6 +155,9 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
             check.instance("scheme", run.get("scheme", "hybrid"), str),
         ),
         "_rows": rows,
+        "_vix_rows": _rows_of(check.instance("vix_quotes", document["vix_quotes"], dict), _COLUMNS)
+        if "vix_quotes" in document
+        else None,
         **(_marks(document) if document["version"] > 2 else {}),
     }
 

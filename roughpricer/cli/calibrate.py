@@ -16,7 +16,7 @@ from roughpricer.cli.reports import run_line
 from roughpricer.model.bergomi import model_fields, model_line
 from roughpricer.tables.writing import Export, format_of
 
-_FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%"}
+_FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%", "future_miss": "+.2f"}
 _FORMS |= dict.fromkeys(("forward_vol", "swap_vol", "strip_vol"), ".2%")
 _SUMMARY = ("rmse", "inside_spread", "marked_inside_spread", "errors", "converged", "messages")
 _MOST_NAMED = 5
@@ -32,6 +32,16 @@ class FitOptions:
     )
     min_delta: Annotated[float, flag("Fit", "Leave out options further out of the money.")] = 0.05
     fit_decay: Annotated[bool, flag("Fit", "Fit the kernel's decay too.", "--fit-decay")] = False
+    link: Annotated[
+        str | None,
+        flag("Fit", "Fit hyperbolic, mixed or quintic; or hold NAME:LIST.", metavar="NAME"),
+    ] = None
+    vix: Annotated[
+        Path | None, flag("Fit", "VIX options, to fit with their futures.", metavar="FILE")
+    ] = None
+    vix_weights: Annotated[
+        str | None, flag("Fit", "By default vols=0.04,futures=0.5.", metavar="LIST")
+    ] = None
     fixed: Annotated[
         list[str] | None,
         flag(
@@ -52,7 +62,14 @@ class FitOptions:
         fixed = dict(parsing.pair("--fixed", text, "hurst=0.1") for text in self.fixed or [])
         bounds = dict(parsing.pair("--bounds", text, "eta=1:3") for text in self.bounds or [])
         longest = self.max_maturity
+        weights = self.vix_weights and [
+            parsing.pair("--vix-weights", text, "vols=0.05") for text in self.vix_weights.split(",")
+        ]
         return vars(self) | {
+            "vix": self.vix and rp.read_quotes(self.vix, date=today),
+            "vix_weights": {name: parsing.number("--vix-weights", text) for name, text in weights}
+            if weights
+            else None,
             "min_maturity": parsing.time("--min-maturity", self.min_maturity),
             "max_maturity": None if longest is None else parsing.time("--max-maturity", longest),
             "fixed": {
@@ -92,7 +109,7 @@ def command(
     output: FitOutputOptions,
 ) -> None:
     """Fit the model to a quote file."""
-    output.check(*file_options.sources)
+    output.check(*file_options.sources, fit_options.vix)
     with engine_options.opened() as engine:
         quotes = file_options.read()
         keywords = fit_options.build(quotes.date)
@@ -127,6 +144,7 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
         model_line(fit.model),
         *([f"standard errors: {errors}"] if errors else []),
         f"rmse {fit.rmse:.3%} on {len(rows):,} quotes{inside}",
+        *_vix_lines(fit),
         f"{'converged' if fit.converged else 'NOT converged'}; checked with {run_line(fit.run)}",
         *fit.messages,
         _marks_line(len(marks), gave_way),
@@ -135,10 +153,19 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
         "model": model_fields(fit.model),
         **quotes_summary(quotes),
         **{name: getattr(fit, name) for name in _SUMMARY},
+        **({} if fit.vix_rmse is None else {"vix_rmse": fit.vix_rmse}),
         "run": asdict(fit.run),
     }
     text = f"{quotes}\n\n{table(by_expiry, _FORMS)}\n\n" + "\n".join(lines)
     return Report(text, Export(rows, summary, {"by_maturity": by_expiry, "gave_way": gave_way}))
+
+
+def _vix_lines(fit: "rp.Fit") -> list[str]:
+    if (misses := fit.future_misses) is None:
+        return []
+    return [
+        f"VIX rmse {fit.vix_rmse:.2%}, and {(misses**2).mean() ** 0.5:.2f} points for its futures"
+    ]
 
 
 def _marks_line(count: int, gave_way: Any) -> str:

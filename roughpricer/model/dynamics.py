@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._parallel import once
 from roughpricer.model.bergomi import RoughBergomi
@@ -13,6 +14,8 @@ from roughpricer.model.curve import Curve, cell_variances
 from roughpricer.model.hermite import Expansion, lognormal_spread
 from roughpricer.model.kernels import PowerKernel, VolterraKernel, volterra_kernel
 from roughpricer.model.links import Link, as_link
+
+_HEAVY_TAIL, _ENOUGH_PATHS = 2.0, 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,18 @@ class Dynamics:
         """Return the deviation of log v at a time, or under a link what matches it."""
         deviation = self.deviation(time)
         return deviation if self.link is None else lognormal_spread(self.link, deviation)
+
+    def warn_of_link(self, maturity: float, paths: int) -> None:
+        """Say so if a link's tails are too heavy for the errors from this many paths."""
+        if (
+            self.link is not None
+            and paths < _ENOUGH_PATHS
+            and self.log_variance_spread(maturity) > _HEAVY_TAIL
+        ):
+            check.warn(
+                f"this link gives the variance a heavy tail, so errors from {paths:,} paths may be "
+                f"too small, by up to a factor of 2 or 3; {_ENOUGH_PATHS:,} paths mend that"
+            )
 
     def expansion(self, time: float) -> Expansion:
         """Return the link's series, for all times up to this one."""

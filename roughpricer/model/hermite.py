@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev, hermite_e
 from scipy.special import factorial
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Floats, Reals
 from roughpricer.model.links import Link, link_text
 
 TERMS = 48
@@ -31,11 +31,14 @@ def polynomials(scores: Floats, terms: int = TERMS) -> Floats:
 _PROJECTION = (polynomials(_SCORES, TERMS + 1) * _MASSES).T
 
 
-def powers(ratios: Floats) -> Floats:
-    """Return the first `TERMS` powers, from the 0th, along a new first axis."""
-    result = np.ones((TERMS, *ratios.shape))
+def powers(ratios: Reals, first: Floats | float = 1.0) -> Floats:
+    """Return `first` times the first `TERMS` powers, from the 0th, along a new first axis."""
+    result = np.empty((TERMS, *ratios.shape), ratios.dtype)
+    result[0] = first
     for term in range(1, TERMS):
         np.multiply(result[term - 1], ratios, out=result[term])
+        if term % 2 == 0:
+            result[term] += 1e-20  # denormal numbers would be slow
     return result
 
 
@@ -78,15 +81,25 @@ class Expansion:
         slopes = series[..., 1:] * np.sqrt(np.arange(1, TERMS + 1)) / deviations[:, None]
         self._series = (_TO_SERIES @ np.array([series[..., :-1], slopes])).swapaxes(-1, -2)
 
-    def _at(self, order: int, deviations: Floats) -> Floats:
-        points = np.minimum(2 * deviations.ravel() / self._largest - 1, 1)
-        basis = chebyshev.chebvander(points, len(_POINTS) - 1).T
-        return np.reshape(self._series[order] @ basis, (2, TERMS, *deviations.shape))
+    @property
+    def slope_series(self) -> Floats:
+        """What multiplies the `basis` in the `slopes`: (2, terms, degrees)."""
+        return np.asarray(self._series[1])
+
+    def basis(self, deviations: Reals) -> Floats:
+        """Return the polynomials that are interpolated with, along a new last axis."""
+        return chebyshev.chebvander(
+            np.minimum(2 * deviations / self._largest - 1, 1), len(_POINTS) - 1
+        )
+
+    def both(self, deviations: Floats) -> Floats:
+        """Return the `values` and the `slopes`, with shape (..., 2, 2, terms)."""
+        return np.tensordot(self.basis(deviations), self._series, (-1, -1))
 
     def values(self, deviations: Floats) -> Floats:
         """Return the series of the variance and of the vol, with shape (2, terms, ...)."""
-        return self._at(0, deviations)
+        return np.tensordot(self._series[0], self.basis(deviations), (-1, -1))
 
     def slopes(self, deviations: Floats) -> Floats:
         """Return those of their derivatives in y."""
-        return self._at(1, deviations)
+        return np.tensordot(self.slope_series, self.basis(deviations), (-1, -1))

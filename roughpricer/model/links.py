@@ -168,5 +168,5 @@ def why_not_saved(link: Any) -> str:
         return ""
     return (
         f"the link is {link_text(link)}, which cannot be saved, as a saved file holds no code; "
-        "use one of roughpricer.links, or pickle the fit"
+        "use one of roughpricer.links"
     )

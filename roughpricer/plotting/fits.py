@@ -56,13 +56,14 @@ def quotes(title: str, panels: Sequence[Panel], strip_vols: Floats) -> Figure:
 def fit(
     title: str,
     panels: Sequence[Panel],
+    vix_panels: Sequence[Panel],
     knots: Floats,
     variances: Floats,
     swap_vols: Floats,
     strip_vols: Floats,
 ) -> Figure:
     """Draw the residuals, the curve and the variance swaps, then each expiry against the model."""
-    figure, (residuals, curve, swaps) = _with_expiries(title, panels, summaries=3)
+    figure, (residuals, curve, swaps) = _with_expiries(title, [*panels, *vix_panels], summaries=3)
     _residuals(residuals, panels)
     edges = np.append(min(knots[0], panels[0].maturity) / 2, knots)
     curve.stairs(100 * np.sqrt(variances), edges, baseline=None, color="black")

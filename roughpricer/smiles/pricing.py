@@ -17,6 +17,7 @@ from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of
 from roughpricer.marks.setting import Marked, Setting
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity, model_line
 from roughpricer.model.curve import swap_vol, warn_of_fit
+from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.market import Market, now_of
 from roughpricer.smiles import strikes as strike_ways
 from roughpricer.smiles.estimating import (
@@ -224,6 +225,7 @@ def _price(
         level = swap_vol(model.xi, maturity)
         made = make_smile(priced.found, maturity, forward, discount, strikes, logs[at], run, level)
         smiles.append(replace(made, _way=way, _model_line=model_line(model)))
+    Dynamics.of(model).warn_of_link(max(maturities), min(smile.run.paths for smile in smiles))
     found = Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
     if not jacobian:
         return found

@@ -33,11 +33,10 @@ def saved_settings(out: PathLike) -> dict[str, Any] | None:
         ) from error
 
 
-def open_folder(out: PathLike, settings: dict[str, Any], *, with_decay: bool, date: Any) -> Path:
+def open_folder(out: PathLike, settings: dict[str, Any], *, version: int, date: Any) -> Path:
     """Start a folder with these settings, or check that it was started with them."""
     folder, name = Path(out), check.shown(str(out))
-    # Version 2 adds the decay. A sweep with none is still version 1, which older releases resume.
-    wanted = {"format": FORMAT, "version": 2 if with_decay else 1, **settings}
+    wanted = {"format": FORMAT, "version": version, **settings}
     if not (folder / _SETTINGS).is_file():
         if folder.is_file() or any(path.suffix != UNFINISHED for path in folder.glob("*")):
             raise check.InputError(f"{name} holds something other than a sweep; name a new folder")

@@ -26,7 +26,7 @@ from roughpricer.sweeping.folder import (
     write_labels,
 )
 from roughpricer.sweeping.result import Sweep
-from roughpricer.sweeping.table import Row, digest, read_rows
+from roughpricer.sweeping.table import SINCE_VERSION, Row, digest, read_rows
 
 #: Parts are about this many, so that an interruption wastes little, and hold at most these rows.
 _PARTS, _MOST_ROWS = 256, 64
@@ -77,7 +77,8 @@ def sweep(
     ----------
     table : DataFrame, path or open file
         Columns `hurst`, `eta`, `rho`, and `xi` or pieces of a curve named by their ends, such as
-        `xi_3m` and `xi_1y`. `decay` is optional, and so is `seed`, which replaces the engine's.
+        `xi_3m` and `xi_1y`. `decay` and `link` are optional, and so is `seed`, which replaces the
+        engine's. A link is one of `links`, or text such as "mixed:0.3,0.5".
         Other columns, and a DataFrame's index, are carried through to the result.
     maturities : array_like
     out : path
@@ -97,7 +98,9 @@ def sweep(
         maturities, market, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
     saved = saved_settings(out) or {}
-    rows, labels = read_rows(table, with_decay=saved.get("version") != 1)
+    rows, labels = read_rows(
+        table, version=saved["version"] if saved.get("version") in (1, 2) else 3
+    )
     # A sweep that was begun on the hybrid scheme stays on it, unless another is named.
     begun_on_hybrid = saved.get("scheme") == asdict(Hybrid())
     to_tolerance = tolerance_of(engine) is not None
@@ -111,7 +114,9 @@ def sweep(
         "market": {name: part for name, part in market_fields(market).items() if name != "date"},
         **_result_settings(engine),
     }
-    folder = open_folder(out, settings, with_decay="decay" in rows[0].values, date=market.date)
+    # It takes the oldest version that has its columns, so that older releases can resume it.
+    version = max(SINCE_VERSION.get(name, 1) for name in rows[0].values)
+    folder = open_folder(out, settings, version=version, date=market.date)
     write_labels(folder, labels)
     paths = [part_path(folder, index) for index in range(len(parts))]
     missing = {path: part for path, part in zip(paths, parts, strict=True) if not path.exists()}

@@ -14,12 +14,15 @@ from roughpricer import _checks as check
 from roughpricer._times import tenor_years
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.links import link_from_text, link_text, why_not_saved
 from roughpricer.model.parameters import SHAPE
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sheets import Cell, Sheet
 from roughpricer.tables.sources import read_sheets
 
 _SHAPE = tuple(name for name, parameter in SHAPE.items() if parameter.default is None)
+#: The optional columns, and the version of the folder that each first came in.
+SINCE_VERSION = {"decay": 2, "link": 3}
 _ALIASES = {"h": "hurst", "xi0": "xi"}
 
 
@@ -28,7 +31,7 @@ class Row:
     """One row's numbers by column, and its model; or why it has none."""
 
     number: int
-    values: dict[str, float]
+    values: dict[str, Any]
     model: RoughBergomi | None
     seed: int | None
     fault: str
@@ -71,9 +74,9 @@ def _columns(names: list[str], optional: tuple[str, ...]) -> dict[str, int]:
     if repeated := [name for name in used if names.count(name) > 1]:
         raise check.InputError(f"the table has two columns {repeated[0]}; remove one")
     for name in (name for name in names if name not in used):
-        if name == "decay":
+        if name in SINCE_VERSION:
             check.warn(
-                "this sweep was begun by a release with no decay, so that column is not used"
+                f"this sweep was begun by a release with no {name}, so that column is not used"
             )
         elif near := difflib.get_close_matches(name, optional, 1, 0.75):
             check.warn(
@@ -83,14 +86,22 @@ def _columns(names: list[str], optional: tuple[str, ...]) -> dict[str, int]:
 
 
 def _row(number: int, cells: dict[str, Cell], line: int, reader: NumberReader) -> Row:
-    values = dict.fromkeys(cells, np.nan)
+    values: dict[str, Any] = dict.fromkeys(cells, np.nan)
+    link: Any = cells.pop("link", None)
     try:
+        if link is not None:
+            values["link"] = ""
+            if str(link).strip().lower() not in ("", "none"):
+                values["link"] = link_text(link_from_text(link))
+        link = link_from_text(values["link"]) if values.get("link") else None
         for name, cell in sorted(cells.items(), key=lambda item: not is_number(item[1])):
             values[name] = float(reader.read(name, [cell], [line])[0])
         ends = {name: end for name in values if (end := _piece_end(name))}
         pieces = [check.positive(name, values[name]) for name in ends]
         xi = ForwardVariance.piecewise(list(ends.values()), pieces) if ends else values["xi"]
-        model = RoughBergomi(xi=xi, **{name: values[name] for name in SHAPE if name in values})
+        model = RoughBergomi(
+            xi=xi, link=link, **{name: values[name] for name in SHAPE if name in values}
+        )
         # A larger seed would not survive a spreadsheet's numbers.
         seed = check.whole("seed", values["seed"], 0, 10**15) if "seed" in values else None
     except check.InputError as error:
@@ -98,13 +109,25 @@ def _row(number: int, cells: dict[str, Cell], line: int, reader: NumberReader) -
     return Row(number, values, model, seed, "")
 
 
-def read_rows(source: Any, *, with_decay: bool) -> tuple[list[Row], pd.DataFrame]:
+def _with_links_as_text(source: Any) -> Any:
+    if not (isinstance(source, pd.DataFrame) and "link" in source.columns):
+        return source
+    for link in filter(callable, source["link"]):
+        if reason := why_not_saved(link):
+            raise check.InputError(reason)
+    return source.assign(
+        link=[link_text(link) if callable(link) else link for link in source["link"]]
+    )
+
+
+def read_rows(source: Any, *, version: int) -> tuple[list[Row], pd.DataFrame]:
     """Read a file or a DataFrame, and return its rows and its columns that are not parameters.
 
     A bad row keeps its place, with its fault.
     """
+    source = _with_links_as_text(source)
     sheet, at = _header(source)
-    optional = (*(name for name in SHAPE if with_decay and name not in _SHAPE), "seed")
+    optional = (*(name for name, since in SINCE_VERSION.items() if since <= version), "seed")
     columns = _columns(_names(sheet.rows[at]), optional)
     body = sheet.rows[at + 1 :]
     if not body:

@@ -199,6 +199,8 @@ class Valuer:
         elif price.run and contract.variance_power:
             spread = self.base.model.log_variance_spread(contract.maturity)
             warn_if_tail_unseen(name, contract.variance_power * spread, estimated.found.samples)
+        if price.run and contract.maturity:
+            self.base.model.warn_of_link(contract.maturity, price.run.paths)
         discount = float(self.market.discount(contract.maturity))
         details = contract.details(price.value / discount, estimated.extras / discount)
         price = Price(*price, price.bias, price.status, price.run, details)

@@ -3,14 +3,15 @@
 They are the functions A, B, L and M of docs/links.md. Time is in units of the maturity.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
 from roughpricer._arrays import Floats, Ints
 from roughpricer.model.dynamics import Scenario
 from roughpricer.model.hermite import Expansion, polynomials, powers
-from roughpricer.numerics.lookup import MASSES, SCORES, SPACING, table_of
+from roughpricer.model.kernels import VolterraKernel
+from roughpricer.numerics.lookup import MASSES, NODES, SCORES, SPACING, table_of
 from roughpricer.schemes.averaged.formulas import (
     cell_rule,
     kernel_integral,
@@ -20,54 +21,65 @@ from roughpricer.schemes.averaged.formulas import (
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import Level, LinkCoefficients
 
+_CELLS_AT_ONCE = 384
 _SYNTHESIS = table_of(polynomials(SCORES))
 
 
-def _inner_means(expansion: Expansion, scenario: Scenario) -> Floats:
-    """Return the means over t of the vol at s times the slopes at t, weighted by K: (2, starts)."""
-    masses, covariances, at_start, at_end = pair_terms(
-        scenario.model.kernel, np.array([scenario.kernel_maturity])
-    )
-    a, correlations = scenario.vol_of_vol, np.minimum(covariances / np.sqrt(at_start * at_end), 1)
-    vols = expansion.values(a * np.sqrt(at_start[0, :, 0]))[1]
-    terms = powers(correlations[0]) * (masses[0] / masses[0].sum(axis=-1, keepdims=True))
-    return np.asarray(
-        (np.vecdot(expansion.slopes(a * np.sqrt(at_end[0])), terms) * vols).sum(axis=1)
-    )
+def _inner_means(
+    expansion: Expansion, kernel: VolterraKernel, maturities: Floats, a: Floats
+) -> Floats:
+    """Return the means over t of the vol at s times the slopes at t, weighted by K.
+
+    The shape is (2, scenarios, starts). For speed, the slopes' interpolation is summed first.
+    """
+    masses, covariances, at_start, at_end = pair_terms(kernel, maturities)
+    correlations = np.minimum(covariances / np.sqrt(at_start * at_end), 1).astype("float32")
+    terms = np.moveaxis(powers(correlations, masses / masses.sum(axis=-1, keepdims=True)), 0, -2)
+    sums = terms @ expansion.basis((a[:, None, None] * np.sqrt(at_end)).astype("float32"))
+    vols = np.moveaxis(expansion.values(a[:, None] * np.sqrt(at_start[..., 0]))[1], 0, -1)
+    return np.tensordot(expansion.slope_series, sums * vols[..., None], ((1, 2), (2, 3)))
 
 
 def _tables(
-    expansion: Expansion, scenario: Scenario, grid: Grid, weights: Floats, inner: Floats
+    expansion: Expansion, scenarios: Sequence[Scenario], grid: Grid, weights: Floats, inner: Floats
 ) -> Floats:
-    """Return one level's, with shape (cells, nodes, 4)."""
-    model, a, maturity = scenario.model, scenario.vol_of_vol, np.array([scenario.kernel_maturity])
+    """Return one level's, with shape (scenarios, cells, nodes, 4)."""
+    kernel, (maturities, a) = scenarios[0].model.kernel, _scales(scenarios)
     times, node_weights, interpolation = cell_rule(grid)
-    covariance, true = weights @ weights.T, true_variance(model.kernel, maturity, times)[0]
-    deviations = np.sqrt(np.diag(covariance))
-    shrinking = powers(np.minimum(deviations[:, None] / np.sqrt(true), 1)) * node_weights
-    series, slopes = (
-        np.vecdot(at(a * np.sqrt(true)), shrinking) for at in (expansion.values, expansion.slopes)
+    covariance, true = weights @ weights.mT, np.sqrt(true_variance(kernel, maturities, times))
+    deviations = np.sqrt(np.einsum("mjj->mj", covariance))
+    shrinking = np.moveaxis(
+        powers(np.minimum(deviations[..., None] / true, 1), node_weights), 0, -1
     )
-    moved = series + model.driver_shifts(scenario.maturity * grid.edges) * slopes
-    (variance, vol), rises = moved.mT @ _SYNTHESIS, slopes.mT @ _SYNTHESIS
+    series, slopes = np.einsum(
+        "mjnofk,mjnk->ofmjk", expansion.both(a[:, None, None] * true), shrinking
+    )
+    shifts = np.array(
+        [np.atleast_1d(s.model.driver_shifts(s.maturity * grid.edges)) for s in scenarios]
+    )
+    (variance, vol), rises = (series + shifts[..., None] * slopes) @ _SYNTHESIS, slopes @ _SYNTHESIS
 
     # The same two moments as (4) to (7) of docs/averaged.md: the true ones, less the grid's.
-    masses = (
-        kernel_integral(model.kernel, maturity, 1 - times)[0] * node_weights * grid.widths[:, None]
-    )
-    whole = np.vecdot((inner @ interpolation.T).reshape(2, *times.shape), masses)
-    correlations = covariance / np.maximum(np.outer(deviations, deviations), 1e-300)
+    masses = kernel_integral(kernel, maturities, 1 - times) * node_weights * grid.widths[:, None]
+    whole = np.vecdot((inner @ interpolation.T).reshape(2, -1, *times.shape), masses)
+    correlations = covariance / np.maximum(deviations[..., None] * deviations[:, None], 1e-300)
     term, seen = grid.widths[:, None] * weights * np.sqrt(grid.widths), np.zeros_like(whole)
-    for later, earlier in zip(slopes.swapaxes(0, 1), series[1], strict=True):
-        seen += later @ term * earlier
+    for later, earlier in zip(
+        slopes.transpose(3, 1, 0, 2).copy(), np.moveaxis(series[1], -1, 0), strict=True
+    ):
+        seen += (later @ term).swapaxes(0, 1) * earlier
         term *= correlations
-    shapes = vol * rises
-    means = shapes @ MASSES
+    rises *= vol
+    means = rises @ MASSES
     # An even link misses nothing, and its shapes have no mean to divide by.
-    floors = 1e-5 * (np.abs(shapes) @ MASSES) ** 2 + 1e-300
-    missed = shapes * (a * (whole - seen) * means / (means**2 + floors))[..., None]
-    scales = (variance @ MASSES)[:, None]  # so that the control variates' means are exact
-    return np.stack([variance / scales, vol / np.sqrt(scales), *missed], axis=-1)
+    floors = 1e-5 * (np.abs(rises) @ MASSES) ** 2 + 1e-300
+    rises *= (a[:, None] * (whole - seen) * means / (means**2 + floors))[..., None]
+    scales = (variance @ MASSES)[..., None]  # so that the control variates' means are exact
+    return np.stack([variance / scales, vol / np.sqrt(scales), *rises], axis=-1)
+
+
+def _scales(scenarios: Sequence[Scenario]) -> Floats:
+    return np.array([(scenario.kernel_maturity, scenario.vol_of_vol) for scenario in scenarios]).T
 
 
 def linked_levels(
@@ -78,29 +90,29 @@ def linked_levels(
     convolutions: Ints,
 ) -> tuple[tuple[Level, ...], Ints]:
     """Return the levels, and which tables each scenario takes. Bumps of rho and xi share them."""
-    keys = [
-        (s.model.link, s.model.kernel, s.model.eta, s.model.driver_move, s.maturity)
-        for s in scenarios
+    keys = [(s.model.link, s.model.kernel, s.model.eta, s.model.driver_move) for s in scenarios]
+    by_model: dict[Hashable, dict[float, int]] = {}
+    firsts = [
+        by_model.setdefault(key, {}).setdefault(scenarios[at].maturity, at)
+        for at, key in enumerate(keys)
     ]
-    firsts = {key: at for at, key in reversed(list(enumerate(keys)))}
-    rows = np.array([list(firsts).index(key) for key in keys])
-    expansions, grids, tables = {}, [grid.coarsened(stride) for stride in strides], []
-    for key, at in sorted(firsts.items(), key=lambda item: -item[0][-1]):  # the widest y first
-        scenario = scenarios[at]
-        if key[:3] not in expansions:
-            expansions[key[:3]] = scenario.model.expansion(scenario.maturity)
-        inner = _inner_means(expansions[key[:3]], scenario)
-        by_level = zip(grids, weights, strict=True)
-        tables.append(
-            (
-                at,
-                [
-                    _tables(expansions[key[:3]], scenario, g, w[convolutions[at]], inner)
-                    for g, w in by_level
-                ],
-            )
-        )
-    by_first = dict(tables)
+    grids, size = (
+        [grid.coarsened(stride) for stride in strides],
+        max(_CELLS_AT_ONCE // grid.cells, 1),
+    )
+    distinct, rows = np.unique(firsts, return_inverse=True)
+    tables = [np.empty((len(distinct), level.cells, NODES, 4)) for level in grids]
+    for by_maturity in by_model.values():
+        members = list(by_maturity.values())
+        model = scenarios[members[0]].model
+        expansion = model.expansion(max(by_maturity))
+        for part in (members[start : start + size] for start in range(0, len(members), size)):
+            chosen = [scenarios[at] for at in part]
+            inner = _inner_means(expansion, model.kernel, *_scales(chosen))
+            for out, level, level_weights in zip(tables, grids, weights, strict=True):
+                out[rows[part]] = _tables(
+                    expansion, chosen, level, level_weights[convolutions[part]], inner
+                )
 
     rho = np.array([[scenario.model.rho] for scenario in scenarios])
     variances, levels = np.array([scenario.cell_variances for scenario in scenarios]), []
@@ -122,6 +134,5 @@ def linked_levels(
             leverage=rho / 2 * rates**1.5,
             skew=rho**3 * rates**1.5,
         )
-        stacked = np.array([by_first[at][number] for at in firsts.values()], "float64")
-        levels.append(Level(stride, level, level_weights, coefficients, stacked))
+        levels.append(Level(stride, level, level_weights, coefficients, tables[number]))
     return tuple(levels), rows

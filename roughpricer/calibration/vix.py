@@ -1,0 +1,153 @@
+"""The VIX's part of a joint fit: its quotes, and the model's futures and vols at them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Flags, Floats, Ints
+from roughpricer._times import Time
+from roughpricer.calibration.parameters import Parameters
+from roughpricer.calibration.targets import select
+from roughpricer.model import black, wings
+from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.links import Mixed
+from roughpricer.numerics import sobol
+from roughpricer.numerics.arrays import host_arrays
+from roughpricer.numerics.lookup import look_up
+from roughpricer.numerics.stream import Stream
+from roughpricer.quotes.result import Quotes
+from roughpricer.smiles.linked_vix import place_loadings, variance_tables
+from roughpricer.smiles.vix_sums import node_loadings, window_nodes
+
+FUTURE = "future"
+_WINDOW, _SHORTEST, _LEAST_DELTA = 30 / 365, 13.5 / 365, 0.05
+#: What the rms misses of the VIX's vols and futures are multiplied by, against 1 for the index's.
+_WEIGHTS = {"vols": 0.04, "futures": 0.5}
+_FACTORS, _BUMP = 6, 2e-3
+#: The first factor is nearly all of the VIX, so it is drawn from a wider law, and weighted back.
+_WIDENING = 1.6
+
+
+def select_vix(
+    vix: Any, index: Quotes, max_maturity: Time | None, weights: Any, count: int
+) -> pd.DataFrame:
+    """Return the VIX's options and then its futures, weighted against `count` quotes of the index.
+
+    A future's `market_vol` is the future itself, as a decimal.
+    """
+    check.instance("vix", vix, Quotes)
+    if vix.date and index.date and vix.date != index.date:
+        raise check.InputError(
+            f"the VIX's quotes are of {vix.date} and the index's of {index.date}; use one day's"
+        )
+    given = check.instance("vix_weights", {} if weights is None else weights, Mapping)  # type: ignore[type-abstract]
+    shares = _WEIGHTS | {
+        check.one_of("a key of vix_weights", key, _WEIGHTS): check.real(
+            f"the weight of {key}", value, 0
+        )
+        for key, value in given.items()
+    }
+    options = select(vix, _SHORTEST, max_maturity, _LEAST_DELTA, "equal")
+    if not (level := options["forward"].median()) < 200 or 2 < level < 5:
+        raise check.InputError(
+            f"vix must hold VIX options, but its forwards are about {level:,.6g}; check the files"
+        )
+    futures = options.drop_duplicates("maturity")
+    futures = futures.assign(
+        kind=FUTURE, strike=futures["forward"], log_strike=0.0, bid_vol=np.nan, ask_vol=np.nan
+    )
+    futures["market_vol"] = futures["forward"] / (100 if level > 2 else 1)
+    parts = (
+        part.assign(weight=shares[name] * (count / len(part)) ** 0.5)
+        for name, part in zip(_WEIGHTS, (options, futures), strict=True)
+    )
+    return pd.DataFrame(pd.concat(parts, ignore_index=True))
+
+
+class VixValues:
+    """Prices those rows on Sobol points. Each vol is implied with the model's own future."""
+
+    def __init__(
+        self, rows: pd.DataFrame, parameters: Parameters, seed: int, samples: int = 2**11
+    ) -> None:
+        self._parameters, options = parameters, rows[rows["kind"] != FUTURE]
+        futures = rows[rows["kind"] == FUTURE].set_index("maturity")["market_vol"].to_dict()
+        self._strikes: dict[Any, Floats] = {
+            time: future * np.exp(options.loc[options["maturity"] == time, "log_strike"].to_numpy())
+            for time, future in futures.items()
+        }
+        points = range(sobol.SCRAMBLINGS * samples)
+        drawn = sobol.normals(host_arrays(), Stream(seed, "float64"), np.arange(_FACTORS), points)
+        self._normals = drawn[:, :: sobol.SCRAMBLINGS].copy()  # one scrambling is the most even
+        self._normals[0] *= _WIDENING
+        masses = np.exp(self._normals[0] ** 2 * (_WIDENING**-2 - 1) / 2)
+        self._masses = masses / masses.sum()
+
+    def _by_piece(self, model: Dynamics, maturity: float) -> tuple[Ints, Floats]:
+        """Return the pieces of the curve in the window, and what each adds to VIX**2 per unit."""
+        knots = self._parameters.knots
+        offsets, shares = window_nodes(
+            ForwardVariance.piecewise(knots, np.ones(len(knots))), maturity, _WINDOW
+        )
+        loadings = node_loadings(model, maturity, offsets, shares)[:, :_FACTORS]
+        linked = model if model.link else model.with_("link", Mixed(1, 1))
+        tables = variance_tables(linked, maturity + offsets, np.linalg.norm(loadings, axis=1))
+        places = place_loadings(loadings) @ self._normals[: loadings.shape[1]]
+        (variances,) = look_up(host_arrays(), tables[..., None], places)
+        pieces, members = np.unique(
+            np.minimum(np.searchsorted(knots, maturity + offsets), len(knots) - 1),
+            return_inverse=True,
+        )
+        return pieces, np.eye(len(pieces))[members].T * shares @ variances
+
+    def _priced(self, maturity: float, squares: Floats) -> Floats:
+        """Return the vols, and last the future."""
+        vix, strikes = np.sqrt(np.maximum(squares, 1e-8)), self._strikes[maturity]
+        future = vix @ self._masses
+        logs = np.log(strikes / future)
+        prices = (
+            np.maximum(black.otm_sign(logs)[:, None] * (vix - strikes[:, None]), 0) @ self._masses
+        )
+        # A strike that the model cannot reach has a vol of about 0, which the search can leave.
+        vols = black.implied_vols(np.maximum(prices / future, 1e-9), logs, maturity)
+        return np.append(wings.filled(logs, vols, 1.0), future)
+
+    def _joined(self, by_expiry: list[NDArray[Any]]) -> Floats:
+        return np.concatenate(
+            [*(part[:-1] for part in by_expiry), *(part[-1:] for part in by_expiry)]
+        )
+
+    def _at(self, model: Dynamics, curve: Floats) -> Floats:
+        parts = ((time, *self._by_piece(model, time)) for time in self._strikes)
+        return self._joined(
+            [self._priced(time, curve[pieces] @ rows) for time, pieces, rows in parts]
+        )
+
+    def values(self, values: Floats) -> Floats:
+        """Return the model's number for each row."""
+        return self._at(self._parameters.dynamics(values), values[self._parameters.shapes :])
+
+    def jacobian(self, values: Floats, wanted: Flags) -> Floats:
+        """Return their derivatives in the wanted entries."""
+        model, curve = self._parameters.dynamics(values), values[self._parameters.shapes :]
+        bases, by_curve = [], []
+        for time in self._strikes:
+            pieces, rows = self._by_piece(model, time)
+            bases.append(self._priced(time, squares := curve[pieces] @ rows))
+            by_curve.append(np.zeros((len(bases[-1]), len(curve))))
+            for piece, row in zip(pieces, rows, strict=True):
+                step = _BUMP * curve[piece]
+                by_curve[-1][:, piece] = (
+                    self._priced(time, squares + step * row) - bases[-1]
+                ) / step
+        base = self._joined(bases)
+        columns = [
+            (self._at(other, curve) - base) / step
+            for step, other in self._parameters.bumps(values, wanted, _BUMP)
+        ]
+        return np.column_stack([*columns, self._joined(by_curve)[:, : len(curve) * wanted[-1]]])
