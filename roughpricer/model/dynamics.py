@@ -10,10 +10,11 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._parallel import once
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import Curve, cell_variances
+from roughpricer.model.curve import Curve, ForwardVariance, cell_variances
 from roughpricer.model.hermite import Expansion, lognormal_spread
 from roughpricer.model.kernels import PowerKernel, VolterraKernel, volterra_kernel
 from roughpricer.model.links import Link, as_link
+from roughpricer.model.sliding import slid_variances
 
 _HEAVY_TAIL, _ENOUGH_PATHS = 2.0, 2**18
 
@@ -95,14 +96,21 @@ class Dynamics:
             slopes = self.expansion(float(edges[-1])).slopes(self.eta * np.sqrt(variances))[0, 0]
         return np.exp(self.driver_shifts(edges) * slopes)
 
-    def on(self, edges: Floats) -> "Scenario":
-        """Return the model on a grid of simulated times."""
-        variances = cell_variances(self.xi, edges + self.elapsed) * self.curve_factors(edges)
-        return Scenario(self, float(edges[-1]), variances)
+    def on(self, edges: Floats, before: Floats | None = None) -> "Scenario":
+        """Return the model on a grid of simulated times.
+
+        `before` may give the first cells' edges with no time elapsed, if no fixing lies among them.
+        """
+        variances = cell_variances(self.xi, edges + self.elapsed)
+        if self.elapsed and before is not None and isinstance(self.xi, ForwardVariance):
+            count = len(before) - 1
+            variances[:count] = slid_variances(self.xi, before, edges[: count + 1] + self.elapsed)
+        return Scenario(self, float(edges[-1]), variances * self.curve_factors(edges))
 
     def up_to(self, maturity: float, steps: int) -> "Scenario":
         """Return the model on even cells."""
-        return self.on(maturity * np.linspace(0, 1, steps + 1))
+        shares = np.linspace(0, 1, steps + 1)
+        return self.on(maturity * shares, (maturity + self.elapsed) * shares)
 
 
 @dataclass(frozen=True, eq=False)

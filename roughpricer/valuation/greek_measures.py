@@ -31,6 +31,8 @@ _SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
 _MOVES = {"spot": 0.25, "theta": 0.05, "interest_rate": 0.02, "dividend_yield": 0.02}
 _MOVES |= {name: parameter.usual_move for name, parameter in SHAPE.items()}
 _MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
+#: A gamma's noise falls fast as its bump widens, so that is this share of the value's own scale.
+_GAMMA_BUMP = 0.3
 _LAST_DAY_BUMP = 1e-6
 #: Of the price's budget.
 BUDGET_SHARE = 0.2
@@ -134,6 +136,8 @@ class GreekMeasures:
         if self._smooth and isinstance(contract, Terminal):
             return [self._base._replace(order=order)]
         size = spot * _BUMPS["spot"] * self._deviation * self._width
+        if order == 2:
+            size = max(size, spot * _GAMMA_BUMP * self._smooth_span())
         stencils = _CENTRAL
         # The value has a kink at a barrier or a running extreme, so bumps keep to this side of it.
         for blocked in (size, -size):
@@ -141,6 +145,18 @@ class GreekMeasures:
                 size, stencils = -blocked, _ONE_SIDED
         return self._difference(
             lambda h: self._with_market(spot=spot + h), size, stencils[order - 1], order
+        )
+
+    def _smooth_span(self) -> float:
+        """Return the move in the log spot over which the value keeps its shape."""
+        contract, spot = self._contract, self._base.market.spot
+        needs, levels = contract.needs(conditioned=False), np.array(contract.levels())
+        if needs.grid:  # only the barrier bends it, or the running extreme, which is no level
+            return min(self._deviation, abs(np.log(levels[-1] / spot))) if len(levels) > 1 else 0.0
+        first = min((time for time in needs.times if time > 0), default=contract.maturity)
+        return min(
+            self._deviation,
+            float(np.sqrt(cell_variances(self._base.model.xi, np.array([0, first]))[0])),
         )
 
     def _is_unchanged_at(self, spot: float) -> bool:

@@ -202,7 +202,8 @@ def averaged_simulations(
         first = models[numbers[0]]
         times = periods.grid(first.elapsed)
         grid = grid_of(times / times[-1])
-        scenarios = tuple(models[number].on(times) for number in numbers)
+        before = periods.grid(0.0)[: periods.edges(1)[1] + 1]
+        scenarios = tuple(models[number].on(times, before) for number in numbers)
         plan = replace(
             averaged_plan(scenarios, grid, periods.strides, stream), coordinates=coordinates
         )

@@ -216,7 +216,8 @@ def euler_simulations(
         first = models[numbers[0]]
         with_buckets = buckets and numbers[0] == 0
         grid = even_times(maturity - first.elapsed, steps)
-        scenarios = [models[number].on(grid) for number in numbers]
+        before = None if needs.times else even_times(maturity, steps)
+        scenarios = [models[number].on(grid, before) for number in numbers]
         plan = make_plan(scenarios, sampling)
         times = _reported_times(first, needs, grid, with_buckets)
         observations = pieces = None
