@@ -7,6 +7,7 @@ from .calibration.result import Fit as Fit
 from .calibration.result import load as load
 from .contracts.asian import Asian as Asian
 from .contracts.autocallable import Autocallable as Autocallable
+from .contracts.bermudan import American as American
 from .contracts.bermudan import Bermudan as Bermudan
 from .contracts.custom import Custom as Custom
 from .contracts.extremes import Barrier as Barrier
@@ -43,3 +44,5 @@ from .valuation.prices import price as price
 from .valuation.results import Price as Price
 
 __version__: str
+
+from .tables.closes import read_closes as read_closes

@@ -3,29 +3,48 @@
 import datetime
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from roughpricer import _checks as check
 from roughpricer._times import day_of, in_years, tenor_years
+from roughpricer.books.brokers import (
+    holds_actions,
+    listed_multiplier,
+    listed_symbol,
+    listed_words,
+    require_agreement,
+    side_of,
+)
 from roughpricer.books.cells import CellReader, bare, read_words, text_of
-from roughpricer.books.terms import make_contract, terms_of
-from roughpricer.books.vocabulary import HEADINGS, NOTIONALS, UNDERLYINGS
+from roughpricer.books.terms import CONTRACTS, make_contract, terms_of
+from roughpricer.books.vocabulary import EXPORT_WORDS, HEADINGS, NOTIONALS, UNDERLYINGS
 from roughpricer.contracts.base import SCHEDULES, Contract
-from roughpricer.quotes.symbols import index_and_settlement, parse_symbol
-from roughpricer.tables.numbers import NumberReader, is_missing
+from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_symbol
+from roughpricer.tables.numbers import NumberReader, is_missing, rough_number
 from roughpricer.tables.sheets import UNCALCULATED, Cell, Sheet, limit
 from roughpricer.tables.sources import read_sheets
 
 MAX_TRADES = 10_000
 _TIMES = ("maturity", "start")
 _LEVEL_LISTS = ("call_levels", "coupon_levels")
-_NOT_TERMS = ("id", "words", "quantity", "cash_notional", "multiplier", "underlying", "label")
+_NOT_TERMS = (
+    "id",
+    "words",
+    "quantity",
+    "cash_notional",
+    "multiplier",
+    "underlying",
+    "label",
+    "action",
+)
 #: The contracts whose strike is a share or a vol, and so may have a percent sign.
 _STRUCK_IN_PERCENT = ("forward-start", "variance-swap", "volatility-swap")
 #: The contracts whose unit is 1, and not one of the underlying.
 _ON_A_NOTIONAL = ("digital", "cliquet", "variance-swap", "volatility-swap", "autocallable")
+_LISTED = ("european", "american", "vix-option")
+_ON_THE_VIX = {"european": "vix-option", "future": "vix-future"}
 _HEADER_ROWS = 50
 _MOST_UNITS = 1e18
 
@@ -52,6 +71,7 @@ class Conventions:
     day_first: bool | None
     decimal: str | None
     underlying: str  # the market's, if it is known
+    forward: Callable[[Any], Any]
 
 
 def read_positions(source: Any, conventions: Conventions) -> list[Position]:
@@ -96,7 +116,8 @@ def _underlying_of(cell: Cell) -> str:
 def _header_row(sheet: Sheet) -> int | None:
     for at, row in enumerate(sheet.rows[:_HEADER_ROWS]):
         roles = set(map(_role, row))
-        if "words" in roles and roles & {"maturity", "fixings"}:
+        by_symbol = "quantity" in roles and any(map(listed_symbol, sheet.rows[at + 1 : at + 200]))
+        if by_symbol or ("words" in roles and roles & {"maturity", "fixings", "quantity"}):
             return at
     return None
 
@@ -115,8 +136,13 @@ class _Table:
         self._columns: dict[str | None, list[int]] = defaultdict(list)
         for at, heading in enumerate(self._headings):
             self._columns[_role(heading)].append(at)
+        self._recast_columns()
+        #: Such a table also has rows for cash, and shares that nothing calls stock.
+        self._is_export = "action" in self._columns or any(
+            listed_symbol(row) for _, row in self._rows
+        )
         self._check_columns()
-        worded = (None, "id", "words", "underlying", "label", *SCHEDULES)
+        worded = (None, "id", "words", "underlying", "label", "action", *SCHEDULES)
         numbers = NumberReader(
             self._cells([role for role in self._columns if role not in worded]),
             conventions.decimal,
@@ -139,6 +165,33 @@ class _Table:
             row[at] for _, row in self._rows for role in roles for at in self._filled(row, role)
         ]
 
+    def _recast_columns(self) -> None:
+        """Go by a column's content where its heading misleads."""
+        unknown, sizes = self._columns[None], self._columns.get("quantity", [])
+        for at in list(unknown):
+            cells = [row[at] for _, row in self._rows if row[at:] and not is_missing(row[at])]
+            if holds_actions(cells):
+                unknown.remove(at)
+                self._columns["action"].append(at)
+        # Beside a quantity, an amount is the money that changed hands.
+        for at in [at for at in sizes if bare(self._headings[at]) == "amount" and len(sizes) > 1]:
+            sizes.remove(at)
+            unknown.append(at)
+
+    def _is_no_trade(self, row: list[Cell]) -> bool:
+        """Say whether a row is a total, a heading or a movement of cash."""
+        if self._filled(row, "maturity") or listed_symbol(row):
+            return False
+        first = text_of(next(cell for cell in row if cell != "")).lower()
+        if re.match(r"(sub ?|grand |account )?(totals?|sum)\b", first):
+            return True
+        if any(bare(row[at]) == "cash" for at in self._filled(row, "words")):
+            return True
+        sizes = [row[at] for at in self._filled(row, "quantity") if rough_number(row[at]) != 0]
+        return self._is_export and not (
+            sizes or self._filled(row, "strike") or self._filled(row, "fixings")
+        )
+
     def _check_columns(self) -> None:
         unknown = {at for _, row in self._rows for at in self._filled(row, None)}
         if names := [self._headings[at] for at in sorted(unknown) if self._headings[at]]:
@@ -146,7 +199,10 @@ class _Table:
                 f"the columns {check.shown(names)} are no terms of a trade, and do not count; if "
                 "one should, give it a heading from the manual"
             )
-        underlyings = set(map(_underlying_of, self._cells(["underlying"])))
+        trades = (row for _, row in self._rows if not self._is_no_trade(row))
+        underlyings = {
+            _underlying_of(row[at]) for row in trades for at in self._filled(row, "underlying")
+        } - {"VIX"}
         if len(underlyings) > 1 and not self._conventions.underlying:
             check.warn(
                 f"the trades name {len(underlyings)} underlyings, but all are valued on the one "
@@ -156,14 +212,13 @@ class _Table:
             check.warn("the trades have no column quantity, so each counts once")
 
     def positions(self) -> list[Position]:
-        """Read every row, but for a closing total."""
+        """Read every row, that is a trade."""
         carried = sorted(
             at for role in (None, "label", "underlying") for at in self._columns.get(role, [])
         )
         positions = []
         for line, row in self._rows:
-            first = next(cell for cell in row if cell != "")
-            if bare(first) in ("total", "totals", "sum") and not self._filled(row, "maturity"):
+            if self._is_no_trade(row):
                 continue
             ids = [
                 text_of(row[at]) for at in self._columns.get("id", []) if row[at:] and row[at] != ""
@@ -210,23 +265,49 @@ class _Table:
 
     def _fill(self, position: Position, row: list[Cell], line: int) -> None:
         self._require_sound(row, line)
-        self._require_same_underlying(row)
-        terms: dict[str, Any] = read_words(row[at] for at in self._filled(row, "words"))
+        symbol = listed_symbol(
+            cell for at, cell in enumerate(row) if at not in self._columns.get("id", [])
+        )
+        terms = self._words(row, symbol)
         cells = {
             role: cell
             for role in self._columns
             if role and role not in _NOT_TERMS and (cell := self._cell(row, role)) is not None
         }
+        if "type" not in terms and "kind" not in terms and self._is_export and not cells:
+            terms["type"] = "stock"
         if "type" not in terms and "kind" not in terms:
             raise check.InputError(f"line {line} has no type; give one, such as european or asian")
         position.type = name = terms.pop("type", "barrier" if "direction" in terms else "european")
+        check.one_of("the type", name, CONTRACTS)
         position.quantity = self._quantity(row, line, terms.pop("side", None))
+        in_contracts = symbol or (
+            self._is_export
+            and any(bare(self._headings[at]) == "contracts" for at in self._filled(row, "quantity"))
+        )
+        if (
+            in_contracts
+            and name in _LISTED
+            and not (symbol and symbol.coin)
+            and not (self._filled(row, "multiplier") or self._filled(row, "cash_notional"))
+        ):
+            position.quantity *= listed_multiplier(row)
         known = terms_of(name)
         if "exercises" in known and "exercises" not in cells and "fixings" in cells:
             cells["exercises"] = cells.pop("fixings")
         for term, cell in cells.items():
             if not (term in SCHEDULES and bare(cell) == "continuous"):
                 terms[term] = self._term(name, term, cell, line)
+        if symbol:
+            day = datetime.date.fromisoformat(symbol.expiry[:10])
+            require_agreement("strike", terms.setdefault("strike", symbol.strike), symbol.strike)
+            if isinstance(stated := terms.setdefault("maturity", day), datetime.date):
+                # Old symbols hold the Saturday after.
+                require_agreement(
+                    "maturity",
+                    str(day_of(stated)),
+                    str(day_of(stated) if 0 <= (day - day_of(stated)).days < 2 else day),
+                )
         self._settle_loose_terms(name, terms, cells)
         today, holidays = self._conventions.today, self._conventions.holidays
         contract = make_contract(name, terms, today, holidays)
@@ -234,9 +315,36 @@ class _Table:
             position.quantity /= self._money_per_unit(row, name, terms)
         position.contract = contract
 
-    def _require_same_underlying(self, row: list[Cell]) -> None:
+    def _words(self, row: list[Cell], symbol: Symbol | None) -> dict[str, Any]:
+        """Return the type, the kind, the side and the like."""
+        words = [row[at] for at in self._filled(row, "words")]
+        if not symbol and self._is_export:
+            words = [cell for cell in words if bare(cell) not in EXPORT_WORDS]
+        terms = listed_words(words, symbol) if symbol else read_words(words)
+        for action in (row[at] for at in self._filled(row, "action")):
+            if (side := side_of(action)) is None:
+                raise check.InputError(
+                    f"the action {check.shown(action)} is neither a purchase nor a sale; give the "
+                    "position's signed quantity, and clear it"
+                )
+            terms["side"] = side
+        named = [
+            *([symbol.root] if symbol else []),
+            *(row[at] for at in self._filled(row, "underlying")),
+        ]
+        kind = terms.get("type", "european")
+        if (
+            kind in _ON_THE_VIX
+            and "VIX" in map(_underlying_of, named)
+            and self._conventions.underlying != "VIX"
+        ):
+            terms["type"] = _ON_THE_VIX[kind]
+        if not terms.get("type", "").startswith("vix"):
+            self._require_same_underlying(named)
+        return terms
+
+    def _require_same_underlying(self, named: list[Cell]) -> None:
         fitted = self._conventions.underlying
-        named = [row[at] for at in self._filled(row, "underlying")]
         if fitted and named and _underlying_of(fitted) not in map(_underlying_of, named):
             raise check.InputError(
                 f"its underlying is {check.shown(named[0])}, but the fit is of {fitted}; value it "
@@ -265,6 +373,11 @@ class _Table:
         known, today = terms_of(name), self._conventions.today
         if "kind" in known and "kind" not in terms:
             check.warn("the row says neither call nor put, so it is taken for a call")
+        if name in ("future", "forward") and "strike" not in terms and "maturity" in terms:
+            terms["strike"] = float(
+                self._conventions.forward(max(in_years("maturity", terms["maturity"], today), 0))
+            )
+            check.warn("it has no strike, so it is struck at today's forward, and is worth 0")
         if name == "lookback":
             terms.setdefault("strike", None)
         if name != "autocallable" and terms.get("memory") is False:

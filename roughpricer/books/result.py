@@ -23,6 +23,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FAILED = "failed: "
+_DESK_UNITS = {"vega_point": ("vega", 100), "theta_day": ("theta", 365)}
+_UNITS = {
+    "quantity": "units of the underlying, or the notional",
+    "price": "money, for one unit",
+    "value": "money, for the quantity held",
+    "error": "one standard error",
+    "bias": "the estimated time-step bias",
+    **dict.fromkeys(
+        ("delta", "min_variance_delta", "sticky_strike_delta"), "units of the underlying"
+    ),
+    "gamma": "delta for one point of the spot",
+    "vega": "money for 100 points of forward vol",
+    "vega_point": "money for one point of forward vol",
+    "theta": "money a year",
+    "theta_day": "money a calendar day",
+    **dict.fromkeys(("interest_rate", "dividend_yield"), "money for 100 points of the rate"),
+    "maturity": "a date, or years",
+}
 _MISSING = Price(np.nan, np.nan, np.nan)
 
 
@@ -33,11 +51,12 @@ class Line(NamedTuple):
     type: str
     quantity: float
     status: str
-    prices: Mapping[str, Price]
+    prices: dict[str, Price]
     notes: tuple[str, ...]
     labels: Mapping[str, str]
     fixings: int
     listing: Mapping[str, float]
+    terms: Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +110,8 @@ class Book:
 
         `price` is for one unit. `value`, its `error` and `bias`, and each Greek with its error are
         for the quantity held. `note` has the trade's warnings. A marked book has each
-        European's `implied_vol`, `bid` and `ask`. The table's own labels come last.
+        European's `implied_vol`, `bid` and `ask`. Then come its terms, `vega_point` and
+        `theta_day`, and last the table's own labels.
         """
         rows = list(map(self._row, self._lines))
         labels = pd.DataFrame([line.labels for line in self._lines]).fillna("")
@@ -101,12 +121,20 @@ class Book:
     def _row(self, line: Line) -> dict[str, Any]:
         price = line.prices.get("price", _MISSING)
         held, run = price * line.quantity, price.run
-        row = {"id": line.id, "type": line.type, "quantity": line.quantity, "price": price.value}
+        row: dict[str, Any] = {
+            "id": line.id,
+            "type": line.type,
+            "quantity": line.quantity,
+            "price": price.value,
+        }
         row |= {"value": held.value + 0, "error": held.error, "bias": held.bias + 0}
         row |= {"status": line.status}
         for name in list(self.totals)[1:]:
             greek = line.prices.get(name, _MISSING) * line.quantity
             row |= {name: greek.value + 0, f"{name}_error": greek.error}
+        scaled = {
+            name: row[greek] / unit for name, (greek, unit) in _DESK_UNITS.items() if greek in row
+        }
         return row | {
             "details": details_text(price),
             "note": "; ".join(line.notes),
@@ -115,6 +143,8 @@ class Book:
             "steps": run.steps if run else 0,
             "fixings": line.fixings,
             **line.listing,
+            **line.terms,
+            **scaled,
         }
 
     def ladder(self) -> pd.DataFrame:
@@ -171,6 +201,10 @@ class Book:
         tables: dict[str, Any] = {"totals": price_columns(dict(self.totals))}
         if self._changes:
             tables["ladder"] = self.ladder()
+            grid = tables["ladder"].pivot(index="spot_shift", columns="vol_shift")["change"]
+            tables["ladder_grid"] = grid.rename(
+                columns=lambda shift: f"vol {100 * shift:+g}"
+            ).reset_index()
         if hedge := self.hedge:
             tables |= hedge_tables(hedge)
-        return Export(self.to_frame(), about, tables, name="trades")
+        return Export(self.to_frame(), about, tables, name="trades", units=_UNITS)

@@ -12,8 +12,9 @@ from roughpricer._times import DAYS_PER_YEAR, date_after, day_of, in_years
 from roughpricer.contracts.asian import Asian
 from roughpricer.contracts.autocallable import Autocallable
 from roughpricer.contracts.base import MAX_FIXINGS, SCHEDULES, Contract, Monitored
-from roughpricer.contracts.bermudan import Bermudan
+from roughpricer.contracts.bermudan import American, Bermudan
 from roughpricer.contracts.extremes import Barrier, Lookback
+from roughpricer.contracts.hedges import Forward, Future, Stock, VixFuture, VixOption
 from roughpricer.contracts.resets import Cliquet, ForwardStart
 from roughpricer.contracts.schedules import schedule
 from roughpricer.contracts.swaps import VarianceSwap, VolatilitySwap
@@ -31,6 +32,12 @@ CONTRACTS: dict[str, Any] = {
     "volatility-swap": VolatilitySwap,
     "autocallable": Autocallable,
     "bermudan": Bermudan,
+    "american": American,
+    "stock": Stock,
+    "forward": Forward,
+    "future": Future,
+    "vix-future": VixFuture,
+    "vix-option": VixOption,
 }
 #: With no valuation date there is no calendar, and a frequency means so many even steps a year.
 _PER_YEAR = {"daily": 252, "weekly": 52, "monthly": 12, "quarterly": 4, "yearly": 1}
@@ -117,3 +124,29 @@ def _schedule(
     count = max(round((last - first) * _PER_YEAR[every]), 1)
     check.whole("the number of fixings", count, 1, MAX_FIXINGS)
     return tuple(np.linspace(first, last, count + 1)[1:].tolist())
+
+
+def terms_shown(contract: Any) -> dict[str, Any]:
+    """Return a contract's main terms as columns, and the rest as one text."""
+    values = (
+        {term.name: getattr(contract, term.name) for term in fields(contract)} if contract else {}
+    )
+    end = None if isinstance(contract, Stock) else getattr(contract, "maturity", None)
+    strike, barrier = (
+        np.nan if (level := values.pop(name, None)) is None else level
+        for name in ("strike", "barrier")
+    )
+    kind = values.pop("kind", "")
+    rest = (
+        f"{name} {' '.join(map(str, dict.fromkeys(value))) if isinstance(value, tuple) else value}"
+        for name, value in values.items()
+        if value is not None and name not in ("maturity", *SCHEDULES)
+    )
+    maturity = "" if end is None else f"{end:.6g}" if isinstance(end, float) else str(end)
+    return {
+        "kind": kind,
+        "strike": strike,
+        "maturity": maturity,
+        "barrier": barrier,
+        "terms": ", ".join(rest),
+    }

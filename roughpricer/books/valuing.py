@@ -12,7 +12,8 @@ from roughpricer.books.ladder import Holding, changes, checked_shifts
 from roughpricer.books.listings import listing_of
 from roughpricer.books.reading import Conventions, Position, read_positions
 from roughpricer.books.result import FAILED, Book, Line
-from roughpricer.books.terms import fixing_count
+from roughpricer.books.sticky import STICKY, sticky_excess
+from roughpricer.books.terms import fixing_count, terms_shown
 from roughpricer.books.totals import Total
 from roughpricer.contracts.schedules import checked_holidays
 from roughpricer.engine.settings import MonteCarlo
@@ -20,7 +21,7 @@ from roughpricer.marks.setting import Marked
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market, now_of
 from roughpricer.model.origin import origin_of
-from roughpricer.statistics.status import EXTRAPOLATED, OK
+from roughpricer.statistics.status import EXTRAPOLATED, OK, UNRESOLVED
 from roughpricer.valuation.greeks import (
     BUCKETS,
     chosen_names,
@@ -36,7 +37,16 @@ from roughpricer.valuation.valuer import Trade, Valuer
 
 #: What a trade's own terms can cause. Anything else is a fault of the run, and stops it.
 _TRADE_FAULTS = (ValueError, ArithmeticError)
-_MARKET_GREEKS = ("delta", "gamma", "vega", "theta", "interest_rate", "dividend_yield")
+_MARKET_GREEKS = (
+    "delta",
+    "gamma",
+    "vega",
+    "theta",
+    "interest_rate",
+    "dividend_yield",
+    "min_variance_delta",
+    STICKY,
+)
 
 
 class _Ready(NamedTuple):
@@ -104,7 +114,7 @@ def book(
     with Progress(progress) as bar:
         valuer = Valuer(model, market, engine, history, bar, intraday)
         require_price_tolerance(valuer.engine, "a book")
-        names = _greek_names(greeks, valuer.model)
+        names, with_sticky = _greek_names(greeks, valuer.model)
         shifts = checked_shifts(valuer.model, spot_shifts, vol_shifts)
         if day_first is not None:
             check.instance("day_first", day_first, bool)
@@ -116,6 +126,7 @@ def book(
             day_first,
             decimal,
             origin_of(valuer.market, valuer.model.xi).underlying,
+            valuer.market.forward,
         )
         positions = read_positions(trades, conventions)
         ready = _make_ready(valuer, positions, names)
@@ -124,12 +135,20 @@ def book(
             _line(valuer, position, ready.get(position), names, found) for position in positions
         ]
         live = {p: r for p, r in ready.items() if r.measures and not p.fault}
+        if with_sticky:
+            for position, line in zip(positions, lines, strict=True):
+                _add_sticky(valuer, line, live.get(position))
         holdings = [
             Holding(r.trade, p.quantity, found[r.measures["price"]]) for p, r in live.items()
         ]
         ladder = changes(valuer, holdings, shifts) if shifts else {}
     _warn(lines)
     totals = _totals(lines, live, found)
+    if STICKY in totals:
+        valued = [line for line in lines if line.prices]
+        totals[STICKY] = _revalued(
+            totals["delta"], sum(line.quantity * line.prices[STICKY].value for line in valued)
+        )
     return Book(
         tuple(lines),
         totals,
@@ -141,10 +160,23 @@ def book(
     )
 
 
-def _greek_names(greeks: bool | str | Iterable[str], model: RoughBergomi) -> list[str]:
-    if isinstance(greeks, bool):
-        return chosen_names(_MARKET_GREEKS if greeks else (), model)
-    return chosen_names(greeks, model)
+def _greek_names(greeks: bool | str | Iterable[str], model: RoughBergomi) -> tuple[list[str], bool]:
+    """Return those that are simulated, and whether the sticky-strike delta is to follow."""
+    asked: Any = (_MARKET_GREEKS if greeks else ()) if isinstance(greeks, bool) else greeks
+    given = list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
+    simulated = None if asked is None else ["delta" if name == STICKY else name for name in given]
+    return chosen_names(simulated, model), STICKY in given
+
+
+def _revalued(price: Price, value: float) -> Price:
+    return Price(value, price.error, price.bias, price.status, price.run)
+
+
+def _add_sticky(valuer: Valuer, line: Line, ready: _Ready | None) -> None:
+    if (delta := line.prices.get("delta")) is not None:
+        live = ready.trade.live if ready else None
+        excess = sticky_excess(valuer, live, line.prices["price"], delta) if live else 0.0
+        line.prices[STICKY] = _revalued(delta, delta.value + excess)
 
 
 def _make_ready(
@@ -197,6 +229,9 @@ def _line(
         if not np.isfinite(prices["price"].value):
             prices, position.fault = {}, "its value is not finite; check its terms and the model"
     status = FAILED + position.fault if position.fault else prices["price"].status
+    lost = [name for name, greek in prices.items() if greek.status.startswith(UNRESOLVED)]
+    if lost and status == OK:
+        status = f"noisy: these Greeks are lost in their noise: {', '.join(lost)}"
     listing = listing_of(valuer, ready.trade.live if ready and prices else None)
     notes = tuple(dict.fromkeys(position.notes))
     return Line(
@@ -209,6 +244,7 @@ def _line(
         position.labels,
         fixing_count(position.contract) if position.contract else 0,
         listing,
+        terms_shown(position.contract),
     )
 
 

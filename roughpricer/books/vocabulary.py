@@ -14,8 +14,11 @@ HEADINGS = _by_spelling(
         "id": "id tradeid trade tradeno tradenumber dealid deal ref reference traderef ticket",
         "words": """type tradetype product producttype instrument instrumenttype contract payoff
             contracttype kind callput putcall cp pc right optiontype cpflag style side buysell
-            longshort direction updown knock inout knocktype barriertype average averagetype""",
-        "quantity": "quantity qty position units size contracts lots notional nominal amount",
+            longshort direction updown knock inout knocktype barriertype average averagetype
+            callorput putorcall assetclass assettype sectype securitytype""",
+        "action": "action transaction transactiontype transcode activity",
+        "quantity": """quantity qty position units size contracts lots notional nominal amount
+            shares""",
         "cash_notional": "cashnotional notionalcash cashamount",
         "multiplier": "multiplier contractsize lotsize",
         "strike": "strike strikeprice k strikelevel exerciseprice initiallevel initialspot",
@@ -37,7 +40,7 @@ HEADINGS = _by_spelling(
         "memory": "memory memorycoupon",
         "knock_in": "knockin knockinlevel knockinbarrier ki kibarrier",
         "knock_in_fixings": "knockinfixings",
-        "underlying": "underlying underlier ticker symbol",
+        "underlying": "underlying underlier ticker symbol underlyingsymbol root symbolcusip",
         "label": """book desk portfolio strategy trader counterparty client account comment comments
             note notes description name tradedate index""",
     }
@@ -59,6 +62,13 @@ WORDS = {
             "type=volatility-swap": "volatilityswap volswap",
             "type=autocallable": "autocallable autocall",
             "type=bermudan": "bermudan bermuda",
+            "type=american": "american",
+            "type=stock": "stock stocks stk share shares equity etf spot underlying",
+            "type=forward": "forward fwd",
+            "type=future": "future futures fut",
+            "type=vix-future": "vixfuture vixfutures",
+            "type=vix-option": "vix",
+            "type=cash": "cash",
             "kind=call": "call calls c",
             "kind=put": "put puts p",
             "direction=up": "up",
@@ -67,9 +77,9 @@ WORDS = {
             "knock=out": "out knockout ko",
             "average=arithmetic": "arithmetic",
             "average=geometric": "geometric",
-            "side=long": "long buy bought b",
-            "side=short": "short sell sold s",
-            "filler=": "and option options note",
+            "side=long": "long buy bought b bot bto btc",
+            "side=short": "short sell sold s sld sto stc",
+            "filler=": "and option options opt note to open close you",
         }
     ).items()
 }
@@ -89,3 +99,7 @@ FREQUENCIES = _by_spelling(
     }
 )
 TRUTHS = _by_spelling({"yes": "yes y true t 1 x ja wahr", "no": "no n false f 0 nein falsch"})
+
+
+#: What an export may say of a row, beside its type.
+EXPORT_WORDS = ("trade", "margin", "common")

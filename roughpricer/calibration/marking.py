@@ -10,13 +10,10 @@ from scipy.ndimage import median_filter
 
 from roughpricer._arrays import Floats, Ints
 from roughpricer._parallel import one_blas_thread
-from roughpricer.engine.runner import Runner
-from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.fitting import (
     Prior,
     Targets,
     fitted,
-    flat_coefficients,
     quantiles_of,
     roughness_of,
 )
@@ -25,12 +22,8 @@ from roughpricer.marks.surface import Marks
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi
 from roughpricer.model.curve import cell_variances
 from roughpricer.quotes.cleaning import oddness
-from roughpricer.schemes.averaged.scheme import Averaged
-from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
-from roughpricer.statistics.status import OK
+from roughpricer.smiles.model_quantiles import model_coefficients
 
-#: The model's smiles are priced at these multiples of a variance swap's deviation.
-_DEPTHS = np.array([-10, -7, -4.8, -3.2, -2, -1.2, -0.55, 0, 0.45, 0.9, 1.4, 2.1, 3, 4.5])
 #: Times past the last expiry, as multiples of it. They end at this total variance.
 _LATER, _MOST_VARIANCE = np.cumprod(np.linspace(1.3, 4, 12)), 4.0
 #: In vol: what stands for half a spread where there is none, and the least that one counts as.
@@ -38,7 +31,7 @@ _NO_SPREAD, _LEAST_SPREAD = 4e-4, 0.5e-4
 #: The least growth from one expiry to the next, as a share of the model's.
 _LEAST_RISE = 0.03
 #: In squared half-spreads: the charges on a gap's roughness, and on its change between expiries.
-_MODEL_ROUGHNESS, _MODEL_TIE, _GAP_ROUGHNESS, _GAP_TIE = (0.3, 30, 300), 20, (3, 30, 100), 3
+_GAP_ROUGHNESS, _GAP_TIE = (3, 30, 100), 3
 #: A quote is out of line if it misses by this many half-spreads.
 _ODD = 3.0
 _STEPS, _LAST_STEPS = 7, 9
@@ -51,28 +44,6 @@ def _maturities(model: RoughBergomi, quoted: Floats) -> tuple[Floats, Floats]:
     variances = np.cumsum(cell_variances(model.xi, np.append(0.0, times)))
     count = max(int(np.searchsorted(variances, _MOST_VARIANCE)), len(quoted)) + 1
     return times[:count], variances[:count]
-
-
-def _model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, seed: int) -> Floats:
-    engine = MonteCarlo(scheme=Averaged(), paths=2**13, steps=32, seed=seed)
-    logs = np.outer(np.sqrt(np.minimum(variances, 1)), _DEPTHS)
-    expiries = [Expiry(*pair) for pair in zip(times.tolist(), logs, strict=True)]
-    smiles = [priced.found for priced in price_at_fixed_sizes(Runner(engine), model, expiries)]
-    vols, errors, status = (
-        np.array([getattr(s, name) for s in smiles]) for name in ("values", "errors", "status")
-    )
-    rows, columns = np.nonzero(status == OK)
-    vols, halves = vols[rows, columns], np.hypot(errors[rows, columns], _NO_SPREAD)
-    targets = Targets.of(
-        rows, times[rows], logs[rows, columns], vols - halves, vols + halves, np.ones(len(rows))
-    )
-    flat, pairs = flat_coefficients(np.sqrt(variances)), np.ones(len(times) - 1)
-    return fitted(
-        flat,
-        targets,
-        Prior(flat, roughness_of(*_MODEL_ROUGHNESS), _MODEL_TIE * pairs, pairs),
-        _STEPS,
-    )
 
 
 def spread_of(quotes: NDArray[Any]) -> tuple[Floats, Floats]:
@@ -101,7 +72,7 @@ def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
     """Return the surface through quotes, which are sorted by maturity and strike."""
     quoted = np.unique(quotes["maturity"])
     times, variances = _maturities(model, quoted)
-    centres = _model_coefficients(model, times, variances, seed)
+    centres = model_coefficients(model, times, variances, seed)
     # Past the quotes the model adds its own variance, so the gap's share of the total fades.
     is_later = times[1:] > quoted[-1]
     fadings = np.where(is_later, variances[:-1] / variances[1:], 1.0)

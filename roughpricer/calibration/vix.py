@@ -15,22 +15,15 @@ from roughpricer.calibration.targets import select
 from roughpricer.model import black, wings
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.model.links import Mixed
-from roughpricer.numerics import sobol
-from roughpricer.numerics.arrays import host_arrays
-from roughpricer.numerics.lookup import look_up
-from roughpricer.numerics.stream import Stream
 from roughpricer.quotes.result import Quotes
-from roughpricer.smiles.linked_vix import place_loadings, variance_tables
-from roughpricer.smiles.vix_sums import node_loadings, window_nodes
+from roughpricer.smiles.linked_vix import VixPoints
+from roughpricer.smiles.vix_sums import window_nodes
 
 FUTURE = "future"
 _WINDOW, _SHORTEST, _LEAST_DELTA = 30 / 365, 13.5 / 365, 0.05
 #: What the rms misses of the VIX's vols and futures are multiplied by, against 1 for the index's.
 _WEIGHTS = {"vols": 0.04, "futures": 0.5}
-_FACTORS, _BUMP = 6, 2e-3
-#: The first factor is nearly all of the VIX, so it is drawn from a wider law, and weighted back.
-_WIDENING = 1.6
+_BUMP = 2e-3
 
 
 def select_vix(
@@ -81,12 +74,7 @@ class VixValues:
             time: future * np.exp(options.loc[options["maturity"] == time, "log_strike"].to_numpy())
             for time, future in futures.items()
         }
-        points = range(sobol.SCRAMBLINGS * samples)
-        drawn = sobol.normals(host_arrays(), Stream(seed, "float64"), np.arange(_FACTORS), points)
-        self._normals = drawn[:, :: sobol.SCRAMBLINGS].copy()  # one scrambling is the most even
-        self._normals[0] *= _WIDENING
-        masses = np.exp(self._normals[0] ** 2 * (_WIDENING**-2 - 1) / 2)
-        self._masses = masses / masses.sum()
+        self._points = VixPoints(seed, samples, scramblings=1)
 
     def _by_piece(self, model: Dynamics, maturity: float) -> tuple[Ints, Floats]:
         """Return the pieces of the curve in the window, and what each adds to VIX**2 per unit."""
@@ -94,11 +82,7 @@ class VixValues:
         offsets, shares = window_nodes(
             ForwardVariance.piecewise(knots, np.ones(len(knots))), maturity, _WINDOW
         )
-        loadings = node_loadings(model, maturity, offsets, shares)[:, :_FACTORS]
-        linked = model if model.link else model.with_("link", Mixed(1, 1))
-        tables = variance_tables(linked, maturity + offsets, np.linalg.norm(loadings, axis=1))
-        places = place_loadings(loadings) @ self._normals[: loadings.shape[1]]
-        (variances,) = look_up(host_arrays(), tables[..., None], places)
+        variances = self._points.variances(model, maturity, offsets, shares)
         pieces, members = np.unique(
             np.minimum(np.searchsorted(knots, maturity + offsets), len(knots) - 1),
             return_inverse=True,
@@ -108,10 +92,11 @@ class VixValues:
     def _priced(self, maturity: float, squares: Floats) -> Floats:
         """Return the vols, and last the future."""
         vix, strikes = np.sqrt(np.maximum(squares, 1e-8)), self._strikes[maturity]
-        future = vix @ self._masses
+        future = vix @ self._points.masses
         logs = np.log(strikes / future)
         prices = (
-            np.maximum(black.otm_sign(logs)[:, None] * (vix - strikes[:, None]), 0) @ self._masses
+            np.maximum(black.otm_sign(logs)[:, None] * (vix - strikes[:, None]), 0)
+            @ self._points.masses
         )
         # A strike that the model cannot reach has a vol of about 0, which the search can leave.
         vols = black.implied_vols(np.maximum(prices / future, 1e-9), logs, maturity)

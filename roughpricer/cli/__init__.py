@@ -34,7 +34,7 @@ _EXAMPLES = {
     quotes: "examples/synthetic_chain.csv --out clean.csv",
     calibrate: "examples/synthetic_chain.csv --fit-decay --out fit.json",
     price: "barrier --barrier 1.2 --direction up --fixings monthly",
-    book: "examples/trades.csv --model fit.json --history examples/closes.csv --which delta,vega",
+    book: "examples/trades.csv --fit fit.json --history examples/closes.csv --which delta,vega",
     vix: "--maturity 1m --strikes 0.15:0.4:6",
     sweep: "examples/parameters.csv --maturities 3m,1y --out grid",
     info: "--format json",

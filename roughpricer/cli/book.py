@@ -30,7 +30,7 @@ _SHOWN = (
     "error",
 )
 _GREEKS = ("delta", "gamma", "vega", "theta")
-_FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "delta": ",.5g", "gamma": ".3g"}
+_FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "delta": ",.5g", "gamma": ",.3g"}
 _FORMS |= {"implied_vol": ".2%"} | dict.fromkeys(("value", "vega", "theta"), ",.7g")
 
 
@@ -100,7 +100,7 @@ def command(
             trade_options.file,
             market=market,
             engine=engine,
-            history=past_options.history,
+            history=past_options.closes,
             greeks=greek_options.names() or greek_options.greeks,
             intraday=greek_options.intraday,
             holidays=parsing.dates_or_file(past_options.holidays),
@@ -135,11 +135,10 @@ def _text(content: Export, hedge: str) -> str:
         "\n".join(remarks),
         table(_renamed(content.tables["totals"]), _FORMS),
     ]
-    if "ladder" in content.tables:
-        changes = content.tables["ladder"].pivot(index="spot_shift", columns="vol_shift")["change"]
-        columns = {f"vol {100 * shift:+g}": column for shift, column in changes.items()}
-        spots = {"change, by spot": [f"{100 * shift:+g}%" for shift in changes.index]}
-        parts.append(table(spots | columns, dict.fromkeys(columns, ",.6g")))
+    if (grid := content.tables.get("ladder_grid")) is not None:
+        grid = grid.rename(columns={"spot_shift": "change, by spot"})
+        grid["change, by spot"] = [f"{100 * shift:+g}%" for shift in grid["change, by spot"]]
+        parts.append(table(grid, dict.fromkeys(grid.columns[1:], ",.6g")))
     return "\n\n".join(filter(None, [*parts, hedge, PRICE_LEGEND]))
 
 

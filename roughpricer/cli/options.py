@@ -198,9 +198,24 @@ class PastOptions:
     """What trades that have begun depend on, and the calendar of their schedules."""
 
     history: Annotated[Path | None, flag("Market", "Past closes, by date.", metavar="FILE")] = None
+    history_columns: Annotated[
+        str | None, flag("Market", "Its headings, if they are unusual.", metavar="DATE,CLOSE")
+    ] = None
     holidays: Annotated[
         str | None, flag("Market", "Dates that schedules skip.", metavar="FILE|LIST")
     ] = None
+
+    @property
+    def closes(self) -> Any:
+        """What the library takes as `history`."""
+        if self.history_columns is None:
+            return self.history
+        date, _, close = self.history_columns.partition(",")
+        if not (self.history and close):
+            raise check.InputError(
+                "--history-columns takes two headings, as in Day,Px, of --history"
+            )
+        return rp.read_closes(self.history, date=date, close=close)
 
     @property
     def sources(self) -> list[Path | None]:

@@ -40,11 +40,19 @@ def _cell(value: Any, form: str) -> str:
     return _printable(format(value, form or (".6g" if isinstance(value, float) else "")))
 
 
+def _written_out(value: Any, form: str) -> str:
+    """Return a cell. A form with separators is for money, which has no exponent."""
+    text = _cell(value, form)
+    if "," in form and isinstance(value, float) and "e" in text:
+        return format(value, form.partition(".")[0] + (".0f" if abs(value) > 1 else ".8f"))
+    return text
+
+
 def table(columns: Columns, forms: Mapping[str, str] | None = None) -> str:
     """Align columns. Unlike Rich, this never cuts a number to fit the terminal."""
     aligned = []
     for name, values in column_lists(columns).items():
-        cells = [name, *(_cell(value, (forms or {}).get(name, "")) for value in values)]
+        cells = [name, *(_written_out(value, (forms or {}).get(name, "")) for value in values)]
         align = str.ljust if any(isinstance(value, str) for value in values) else str.rjust
         width = max(map(len, cells))
         aligned.append([align(cell, width) for cell in cells])

@@ -19,7 +19,7 @@ from roughpricer.tables.writing import Export
 
 _NAMES = (
     "european, digital, asian, barrier, lookback, forward-start, cliquet, variance-swap, "
-    "volatility-swap, autocallable or bermudan."
+    "volatility-swap, autocallable, bermudan or american."
 )
 _USUAL_MATURITY = 1.0
 
@@ -134,7 +134,7 @@ def command(
     market = market_options.build(model_options.saved)
     model = model_options.build(now_of(market))
     contract = contract_options.build(market, parsing.dates_or_file(past_options.holidays))
-    keywords: dict[str, Any] = {"market": market, "history": past_options.history, "progress": True}
+    keywords: dict[str, Any] = {"market": market, "history": past_options.closes, "progress": True}
     with engine_options.opened() as engine:
         if with_greeks := greek_options.greeks or greek_options.which:
             found = rp.greeks(

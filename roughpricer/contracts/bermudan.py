@@ -42,6 +42,9 @@ def _basis(xp: Any, depth: Array, near: Array, far: Array) -> Iterator[Array]:
         yield from (term, term * near, term * far) if at % 2 else (term,)
 
 
+_AMERICAN_DATES, _EVE = 64, 0.25 / 365
+
+
 class _State(NamedTuple):
     """What the holder knows at each date. Amounts are shares of the strike, grown to maturity."""
 
@@ -206,3 +209,42 @@ class Bermudan(Contract):
             *paths.vanilla_controls(self.strike, sign),
         )
         return Payoff(paid, controls, (paths.law.option(self.strike, sign),))
+
+
+@dataclass(frozen=True)
+class American(Contract):
+    """A call or a put that may be exercised at any time.
+
+    It is priced as a `Bermudan` with exercise today, on 64 even dates and on the eve of each cash
+    dividend. So it is a lower bound too, by about a further 1 bp of the spot for a year at 5%.
+
+    Parameters
+    ----------
+    strike : float
+    maturity : time
+        Years, a tenor, a time difference or a date.
+    kind : {"call", "put"}
+    """
+
+    strike: float
+    maturity: Any
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        check.assign(self, strike=check.positive("strike", self.strike))
+        check_terms(self)
+
+    def in_market(self, market: BumpedMarket) -> Priceable:
+        """Return the Bermudan that stands for it."""
+        eves = market.dividends.times - _EVE
+        times = np.union1d(
+            np.linspace(0, self.maturity, _AMERICAN_DATES + 1),
+            eves[(eves > 0) & (eves < self.maturity)],
+        )
+        bermudan = Bermudan(self.strike, 1.0, self.kind, exercises=[1.0])
+        return bermudan._with(maturity=self.maturity, exercises=tuple(times.tolist())).in_market(
+            market
+        )
+
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        raise NotImplementedError  # `in_market` has replaced it

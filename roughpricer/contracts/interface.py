@@ -39,6 +39,8 @@ class Priceable(Protocol):
     variance_power: ClassVar[float] = 0.0
     #: Whether its first extra row is another claim's payoff, and it is worth at least as much.
     has_floor: ClassVar[bool] = False
+    #: Without paths, it has a formula in valuation/pathless.py, and no mark.
+    needs_paths: ClassVar[bool] = True
     #: Whether its static hedge takes many paths to learn.
     is_hard_to_hedge: ClassVar[bool] = False
 
@@ -66,6 +68,11 @@ class Priceable(Protocol):
     @abstractmethod
     def value_on(self, paths: MarketPaths) -> Payoff:
         """Return what each path is worth at the maturity."""
+
+    @property
+    def reach(self) -> float:
+        """The last time whose variance bears on it."""
+        return float(self.maturity)
 
     def key_times(self) -> tuple[float, ...]:
         """Return the times at which options would hedge it best."""

@@ -134,6 +134,28 @@ class ForwardVariance:
             )
         return self._with_variances((vols + shifts) ** 2)
 
+    def rolled(self, time: Any, *, date: Any = None) -> Self:
+        """Return the curve as it will be seen later, with each date's forward variance held.
+
+        Parameters
+        ----------
+        time : time
+            What has passed: years, a tenor or a time difference. Or the new date.
+        date : date, optional
+            The curve's own date, if `time` is a date.
+
+        Returns
+        -------
+        ForwardVariance
+        """
+        gone = check.real("time", _years("time", time, date), 0)
+        kept = [
+            (end - gone, v)
+            for end, v in zip(self.times, self.variances, strict=True)
+            if end > gone + 1e-9
+        ]
+        return self.piecewise(*zip(*kept or [(1.0, self.variances[-1])], strict=True))
+
     def _with_variances(self, variances: Floats) -> Self:
         """Return a bumped copy, without repeating the warnings that the user has had."""
         bumped = copy.copy(self)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer._times import all_in_years, as_moment, checked_date
+from roughpricer._times import all_in_years, as_moment, checked_date, in_years
 from roughpricer.model.dividends import Dividends, checked_dividends
 
 _SUSPECT_RATE = 0.5
@@ -199,6 +199,37 @@ class Market:
             rate=self.rate + check.real("rate", rate),
             dividend=self.dividend + check.real("dividend", dividend),
         )
+
+    def rolled(self, date: Any) -> Self:
+        """Return the market on a later day, with the forward to each date held.
+
+        The new spot is that day's forward. ``replace(market, date=...)`` would hold them by time
+        to maturity instead.
+
+        Parameters
+        ----------
+        date : date
+            It may have a time of day.
+
+        Returns
+        -------
+        Market
+        """
+        later = type(self)(date=date)
+        gone = check.real(
+            "the years to the new date", in_years("date", now_of(later), now_of(self)), 0
+        )
+        spot, discount = float(self.forward(gone)), float(self.discount(gone))
+        cash = [
+            (time - gone, amount)
+            for time, amount in zip(*self._dividends, strict=True)
+            if time > gone
+        ]
+        if not self.maturities:
+            return type(self)(spot, self.rate, self.dividend, date, cash)
+        times = np.array([time for time in self.maturities if time > gone + 1e-9] or [gone + 1])
+        curves = self.forward(times), self.discount(times) / discount
+        return self.from_forwards(spot, times - gone, *curves, date=date, cash_dividends=cash)
 
     def forward(self, maturity: Any) -> Any:
         """Return the forward to `maturity`: a float, or an array for an array."""

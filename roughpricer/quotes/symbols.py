@@ -35,7 +35,7 @@ def _expiry(day: str, day_format: str, month: int, coin: bool) -> str:
 
 def parse_symbol(cell: Cell) -> Symbol | None:
     """Read an option's symbol, in any of the vendors' styles."""
-    text = str(cell)[:80].upper()
+    text, found = str(cell)[:80].upper(), None
     for pattern, style in _STYLES:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()
@@ -46,8 +46,10 @@ def parse_symbol(cell: Cell) -> Symbol | None:
             thousandths = style.thousandths and len(digits) == 8 and digits.isdigit()
             expiry = _expiry(parts["day"], style.day_format, month + 1, style.coin)
             strike = float(digits) / (1000 if thousandths else 1)
-            return Symbol(parts["root"], expiry, parts.get("kind", "CP"[puts]), strike, style.coin)
-    return None
+            found = Symbol(parts["root"], expiry, parts.get("kind", "CP"[puts]), strike, style.coin)
+            if expiry:  # or else a later style may read its date
+                break
+    return found
 
 
 def parse_future(cell: Cell) -> Symbol | None:

@@ -88,6 +88,7 @@ class SymbolStyle(NamedTuple):
 
 _ROOT, _STRIKE = r"(?:O:)?[.^$/-]?(?P<root>[A-Z][A-Z0-9]{0,5}?)", r"(?P<strike>\d+(?:[.D]\d+)?)"
 _KIND, _COIN = "(?P<kind>[CP])", r"(?P<root>[A-Z]+)(?:[_-]USD[CT]?)?-"
+_WORD = "(?P<kind>[CP])(?:ALL|UT)?"
 _COIN_DAY = r"(?P<day>\d{1,2}[A-Z]{3}\d\d)"
 _OLD_CBOE = rf"{_ROOT}(?P<day>\d{{4}})(?P<month>[A-X]){_STRIKE}(?:-[A-Z0-9]+)?"
 SYMBOLS = {
@@ -99,6 +100,17 @@ SYMBOLS = {
     "Bloomberg": SymbolStyle(
         rf"{_ROOT} (?:[A-Z]{{2}} )?(?P<day>\d\d?/\d\d?/\d\d) {_KIND}{_STRIKE}(?: [A-Z]+)?",
         "%m/%d/%y",
+    ),
+    "TD Ameritrade": SymbolStyle(rf"{_ROOT}_(?P<day>\d{{4}}[2-9]\d){_KIND}{_STRIKE}", "%m%d%y"),
+    "Schwab": SymbolStyle(
+        rf"{_ROOT} (?P<day>\d\d?/\d\d?/\d{{4}}) \$?{_STRIKE} {_WORD}", "%m/%d/%Y"
+    ),
+    "Robinhood": SymbolStyle(
+        rf"{_ROOT} (?P<day>\d\d?/\d\d?/\d{{4}}) {_WORD} \$?{_STRIKE}", "%m/%d/%Y"
+    ),
+    "Interactive Brokers": SymbolStyle(rf"{_ROOT} {_COIN_DAY} {_STRIKE} {_WORD}", "%d%b%y"),
+    "Fidelity": SymbolStyle(
+        rf"{_WORD} \({_ROOT}\) .*?(?P<day>[A-Z]{{3}} \d\d? \d\d) \${_STRIKE}(?: .*)?", "%b %d %y"
     ),
     "Barchart": SymbolStyle(rf"{_ROOT}\|(?P<day>\d{{8}})\|{_STRIKE}W?{_KIND}", "%Y%m%d"),
     "old Cboe": SymbolStyle(rf"(?:[^()]*\()?{_OLD_CBOE}\)?", "%y%d"),

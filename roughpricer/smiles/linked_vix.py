@@ -10,15 +10,19 @@ from roughpricer._parallel import once
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.hermite import polynomials, powers
+from roughpricer.model.links import Mixed
+from roughpricer.numerics import sobol
+from roughpricer.numerics.arrays import host_arrays
 from roughpricer.numerics.lookup import MASSES, SCORES, SPACING, look_up, table_of
-from roughpricer.numerics.stream import Component
+from roughpricer.numerics.stream import Component, Stream
 from roughpricer.schemes.device import Backend
-from roughpricer.smiles.vix_sums import Vix, window_nodes
+from roughpricer.smiles.vix_sums import Vix, node_loadings, window_nodes
 
 _SYNTHESIS = table_of(polynomials(SCORES))
 _FINE_SCORES = np.linspace(SCORES[0], SCORES[-1], 2**15)
 _FINE_MASSES = np.exp(-(_FINE_SCORES**2) / 2) / np.exp(-(_FINE_SCORES**2) / 2).sum()
 _LEAST_VARIANCE = 1e-8
+_FACTORS, _WIDENING = 6, 1.6
 
 
 def variance_tables(model: Dynamics, times: Floats, known: Floats) -> Floats:
@@ -34,6 +38,34 @@ def place_loadings(loadings: Floats) -> Floats:
     return np.asarray(
         loadings / (SPACING * np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300)
     )
+
+
+class VixPoints:
+    """Sobol points for the forward variances in the VIX's window, under any link or none.
+
+    The first factor is nearly all of the VIX, so it is drawn from a wider law and weighted back.
+    The scramblings take turns, and each one's `masses` add up to 1.
+    """
+
+    def __init__(self, seed: int, points: int, scramblings: int) -> None:
+        samples = range(sobol.SCRAMBLINGS * points)
+        drawn = sobol.normals(host_arrays(), Stream(seed, "float64"), np.arange(_FACTORS), samples)
+        self._normals = (
+            drawn.reshape(_FACTORS, points, -1)[..., :scramblings].reshape(_FACTORS, -1).copy()
+        )
+        self._normals[0] *= _WIDENING
+        masses = np.exp(self._normals[0] ** 2 * (_WIDENING**-2 - 1) / 2).reshape(points, -1)
+        self.masses = (masses / masses.sum(axis=0)).ravel()
+
+    def variances(
+        self, model: Dynamics, maturity: float, offsets: Floats, shares: Floats
+    ) -> Floats:
+        """Return the forward variance over xi at the maturity: (nodes, points)."""
+        loadings = node_loadings(model, maturity, offsets, shares)[:, :_FACTORS]
+        linked = model if model.link else model.with_("link", Mixed(1, 1))
+        tables = variance_tables(linked, maturity + offsets, np.linalg.norm(loadings, axis=1))
+        places = place_loadings(loadings) @ self._normals[: loadings.shape[1]]
+        return np.asarray(look_up(host_arrays(), tables[..., None], places)[0])
 
 
 @dataclass(frozen=True, eq=False)

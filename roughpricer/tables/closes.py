@@ -4,12 +4,13 @@ import datetime
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError, shown, warn
 from roughpricer.tables.dates import ISO_REMEDY, parse_moment, settle_day_first
-from roughpricer.tables.numbers import NumberReader, is_error, is_missing, is_number
-from roughpricer.tables.sheets import Sheet
+from roughpricer.tables.numbers import NumberReader, is_error, is_missing, is_number, rough_number
+from roughpricer.tables.sheets import Cell, Sheet
 from roughpricer.tables.sources import read_sheets
 
 #: Earlier headings are preferred. A close that is adjusted for dividends is no fixing.
@@ -33,21 +34,47 @@ _DATES = ("date", "datetime", "tradedate", "day", "timestamp", "time", "datum", 
 
 
 def _bare(cell: object) -> str:
-    return re.sub(r"[\W_]", "", str(cell).lower())
+    return re.sub(r"^\d+\. |[\W_]", "", str(cell).lower())  # as in "4. close"
 
 
-def _columns(sheet: Sheet) -> tuple[int, int, int] | None:
+def _columns(sheet: Sheet, date: str | None, close: str | None) -> tuple[int, int, int] | None:
     """Return the first row of data, and the columns of the dates and of the closes."""
     for at, row in enumerate(sheet.rows[:50]):
         names = list(map(_bare, row))
+        dates, closes = (
+            [
+                names.index(name)
+                for name in (known if given is None else [_bare(given)])
+                if name in names
+            ]
+            for given, known in ((date, _DATES), (close, _CLOSES))
+        )
         # Yahoo's files start "Price, Close, High", with the dates under "Price".
-        close = next((names.index(name) for name in _CLOSES if name in names), None)
-        if close is not None:
-            return at + 1, next((names.index(name) for name in _DATES if name in names), 0), close
-        dated = parse_moment(row[0], False) or parse_moment(row[0], True)
-        if dated and len(row) == 2 and is_number(row[1]):
-            return at, 0, 1
+        if closes and (dates or date is None):
+            below = next(iter(sheet.rows[at + 1 : at + 2]), [])
+            return at + 1, next(iter(dates or _dated(below)), 0), closes[0]
+        if date is close is None and len(dated := _dated(row)) == 1:
+            found = _close_by_content(sheet.rows[at : at + 200], dated[0])
+            return None if found is None else (at, dated[0], found)
     return None
+
+
+def _dated(row: list[Cell]) -> list[int]:
+    places = [at for at, cell in enumerate(row) if not (at and is_number(cell))]
+    return [at for at in places if parse_moment(row[at], False) or parse_moment(row[at], True)]
+
+
+def _close_by_content(rows: list[list[Cell]], date: int) -> int | None:
+    """Return the only column of numbers, or the last of an open, a high, a low and a close."""
+    numeric = [at for at, cell in enumerate(rows[0]) if at != date and is_number(cell)]
+    if len(numeric) < 4:
+        return numeric[0] if len(numeric) == 1 else None
+    bars = np.array(
+        [[rough_number(row[at]) for at in numeric[:4]] for row in rows if len(row) > numeric[3]]
+    )
+    bars = bars[np.isfinite(bars).all(axis=1)]
+    in_order = (bars[:, 1] == bars.max(axis=1)).all() and (bars[:, 2] == bars.min(axis=1)).all()
+    return numeric[3] if len(bars) > 2 and in_order else None
 
 
 def _one_level(frame: pd.DataFrame) -> pd.DataFrame:
@@ -62,16 +89,31 @@ def _one_level(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
-    """Return each date with its close, which is NaN where the cell is empty."""
+def read_closes(
+    source: Any, *, date: str | None = None, close: str | None = None
+) -> "pd.Series[float]":
+    """Read past closes, as `history` does, from a table whose columns may be named.
+
+    Parameters
+    ----------
+    source : path, open file or DataFrame
+    date, close : str, optional
+        The headings of those columns. By default they are found by name, or else by content.
+
+    Returns
+    -------
+    Series
+        The closes by date. One whose cell is empty is NaN.
+    """
     if isinstance(source, pd.DataFrame) and source.columns.nlevels > 1:
         source = _one_level(source)
     sheets = read_sheets(source)
-    sheet, columns = next(((s, c) for s in sheets if (c := _columns(s))), (None, None))
+    sheet, columns = next(((s, c) for s in sheets if (c := _columns(s, date, close))), (None, None))
     if sheet is None or columns is None:
         first = sheets[0].rows[0] if sheets and sheets[0].rows else []
         raise InputError(
-            f"the history needs the columns date and close, but starts with {shown(first)}"
+            f"the history needs the columns {date or 'date'} and {close or 'close'}, but starts "
+            f"with {shown(first)}; name them with read_closes (--history-columns DATE,CLOSE)"
         )
     start, date_column, close_column = columns
     rows = [
@@ -84,20 +126,16 @@ def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
             f"{len(broken):,} rows of the history hold a spreadsheet's error, and have no close; "
             f"the first is line {broken[0][0]}, with {shown(next(filter(is_error, broken[0])))}"
         )
-    day_first = settle_day_first([date for _, date, _ in rows], remedy=ISO_REMEDY)
+    day_first = settle_day_first([day for _, day, _ in rows], remedy=ISO_REMEDY)
     dated = [
-        (line, moment.date(), close)
-        for line, date, close in rows
-        if (moment := parse_moment(date, day_first))
+        (line, moment.date(), cell)
+        for line, day, cell in rows
+        if (moment := parse_moment(day, day_first))
     ]
-    for line, date, close in rows:
-        if (
-            is_number(close)
-            and re.search(r"\d", str(date))
-            and parse_moment(date, day_first) is None
-        ):
+    for line, day, cell in rows:
+        if is_number(cell) and re.search(r"\d", str(day)) and parse_moment(day, day_first) is None:
             raise InputError(
-                f"line {line} of the history has {shown(date)} for a date; write it as 2027-01-15"
+                f"line {line} of the history has {shown(day)} for a date; write it as 2027-01-15"
             )
     if not dated:
         raise InputError("the history has its columns but no dated rows; add a close for each day")
@@ -105,7 +143,9 @@ def read_closes(source: Any) -> list[tuple[datetime.date, float]]:
     reader = NumberReader(
         [cell for cell in cells if not is_missing(cell)], None, prefers_point=sheet.prefers_point
     )
-    return list(zip(dates, reader.read("the close", cells, lines).tolist(), strict=True))
+    return pd.Series(
+        reader.read("the close", cells, lines), pd.Index(dates, dtype=object), name="close"
+    )
 
 
 def read_dates(source: Any) -> list[datetime.date]:

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 from roughpricer._checks import InputError, shown
 from roughpricer._files import PathLike, inert, json_text, writable, write_atomically
 from roughpricer._version import __version__
+from roughpricer.tables.formatting import workbook_of
 
 #: A mapping from names to columns, or a DataFrame.
 Columns = Any
@@ -25,7 +26,6 @@ _FOREIGN = """xls xlsm xlsb ods numbers pdf doc docx html htm xml yaml yml toml 
     png jpg jpeg svg""".split()  # noqa: SIM905
 #: What a CSV file has no place for goes beside it, under its name and this.
 ABOUT_ENDING = ".about.json"
-_MOST_SHEET_ROWS = 1_048_575
 
 
 def column_lists(columns: Columns) -> dict[str, list[Any]]:
@@ -47,6 +47,8 @@ class Export:
     about: Mapping[str, Any]
     tables: Mapping[str, Columns] = field(default_factory=dict)
     name: str = "rows"
+    #: What the columns of these names are measured in.
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def facts(self) -> dict[str, Any]:
         """Return the version, the valuation date and the rest of `about`."""
@@ -107,47 +109,13 @@ def _csv_cell(value: Any) -> Any:
     return "" if _is_gap(value) else inert(value)
 
 
-def _flattened(facts: Mapping[str, Any], prefix: str = "") -> Iterator[list[Any]]:
-    for name, value in facts.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{name}.")
-        else:
-            yield [prefix + name, *(value if isinstance(value, list | tuple) else [value])]
-
-
 def _workbook(content: Export) -> bytes:
-    import xlsxwriter
-
-    file = io.BytesIO()
-    with xlsxwriter.Workbook(file, {"in_memory": True}) as workbook:
-        bold = workbook.add_format({"bold": True})
-        for name, columns in {content.name: content.columns, **content.tables}.items():
-            rows = [list(columns), *(list(row.values()) for row in records(columns))]
-            sheet = _filled(workbook.add_worksheet(name), rows)
-            sheet.set_row(0, None, bold)
-            sheet.freeze_panes(1, 0)
-        _filled(workbook.add_worksheet("about"), list(_flattened(content.facts())))
-    return file.getvalue()
-
-
-def _filled(sheet: Any, rows: list[list[Any]]) -> Any:
-    if len(rows) > _MOST_SHEET_ROWS:
-        raise InputError(f"{len(rows):,} rows are more than a sheet holds; write .csv or .parquet")
-    for line, row in enumerate(rows):
-        for column, value in enumerate(row):
-            if isinstance(value, bool):
-                sheet.write_boolean(line, column, value)
-            # A spreadsheet would round a long integer, such as a seed.
-            elif (isinstance(value, float) and math.isfinite(value)) or _is_short_integer(value):
-                sheet.write_number(line, column, value)
-            elif not _is_gap(value) and value != "":
-                sheet.write_string(line, column, str(value))  # so that "=" starts no formula
-    sheet.autofit()
-    return sheet
-
-
-def _is_short_integer(value: Any) -> bool:
-    return isinstance(value, int) and abs(value) < 10**15
+    tables = {content.name: content.columns, **content.tables}
+    return workbook_of(
+        {name: column_lists(table) for name, table in tables.items()},
+        content.facts(),
+        content.units,
+    )
 
 
 def _parquet(content: Export) -> bytes:

@@ -19,6 +19,7 @@ from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.statistics.extrapolation import one_level
 from roughpricer.statistics.tolerance import Goal, run_to_tolerance
 from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.pathless import pathless
 from roughpricer.valuation.settled import settled
 from roughpricer.valuation.sums import Estimated, MeasureSums, payoff_cost, timeline_of
 
@@ -47,7 +48,8 @@ def estimate(runner: Runner, measures: Sequence[Measure]) -> list[Estimated]:
     groups: dict[object, list[Measure]] = defaultdict(list)
     engines = {id(m.contract): engine_for(m.contract, runner.engine) for m in measures}
     unsized = settings.is_unsized(runner.engine)
-    results = {measure: settled(measure) for measure in measures if not measure.contract.maturity}
+    results = {m: pathless(m, runner.engine.seed) for m in measures if not m.contract.needs_paths}
+    results |= {m: settled(m) for m in measures if m not in results and not m.contract.maturity}
     for measure in (measure for measure in measures if measure not in results):
         # Only those that read the same times share paths, so that none depends on its neighbours.
         engine, timeline = engines[id(measure.contract)], timeline_of([measure])

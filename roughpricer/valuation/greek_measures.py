@@ -8,8 +8,8 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer.contracts.interface import Ended
-from roughpricer.contracts.terminal import Terminal
-from roughpricer.model.curve import cell_variances, shifted_vol
+from roughpricer.contracts.terminal import European, Terminal
+from roughpricer.model.curve import ForwardVariance, cell_variances, shifted_vol
 from roughpricer.model.parameters import CURVE, SHAPE
 from roughpricer.schemes.hybrid.planning import even_times
 from roughpricer.valuation.measures import Bump, Measure
@@ -33,6 +33,10 @@ _MOVES |= {name: parameter.usual_move for name, parameter in SHAPE.items()}
 _MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
 #: A gamma's noise falls fast as its bump widens, so that is this share of the value's own scale.
 _GAMMA_BUMP = 0.3
+#: A long trade is hedged as often as a short one, so its spot's move is no larger than for this.
+_LARGEST_DEVIATION = 0.2
+#: A European's theta is cheap, and on a ragged curve it is run to this move instead.
+_EUROPEAN_THETA_MOVE = 1.25
 _LAST_DAY_BUMP = 1e-6
 #: Of the price's budget.
 BUDGET_SHARE = 0.2
@@ -60,12 +64,18 @@ class GreekMeasures:
         """Return one Greek."""
         if not self._contract.maturity:
             return Measure(self._contract, self._on_the_last_day(name), conditioned=False)
-        spot_move = _MOVES["spot"] * self._deviation * self._base.market.spot
+        spot_move = (
+            _MOVES["spot"] * min(self._deviation, _LARGEST_DEVIATION) * self._base.market.spot
+        )
         moves = _MOVES | {
             "delta": spot_move,
             "min_variance_delta": spot_move,
             "gamma": spot_move**2 / 2,
         }
+        if isinstance(self._contract, European) and isinstance(
+            self._base.model.xi, ForwardVariance
+        ):
+            moves["theta"] = _EUROPEAN_THETA_MOVE
         move = moves[name] * (self._contract.maturity if name == "theta" else 1)
         by_bucket = name == "bucket_vegas"
         bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]

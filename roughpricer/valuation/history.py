@@ -29,7 +29,7 @@ def read_history(source: Any, market: Market) -> History:
     else:
         from roughpricer.tables.closes import read_closes
 
-        pairs = read_closes(source)
+        pairs = list(read_closes(source).items())
     import pandas as pd
 
     closes: dict[datetime.date, float] = {}

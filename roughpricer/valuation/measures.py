@@ -8,7 +8,9 @@ of controls.
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.interface import Priceable
@@ -18,11 +20,14 @@ from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.paths.buckets import live_pieces
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.interface import PathSimulation
 from roughpricer.schemes.model_paths import ModelPaths
 from roughpricer.statistics.moments import Regression, joined_moments
 from roughpricer.valuation.bucket_vegas import bucket_vegas
+
+_BUCKET_BUMP = 2e-3
 
 
 class Bump(NamedTuple):
@@ -54,6 +59,20 @@ class Measure:
     def is_price(self) -> bool:
         """Whether it is one value of the contract, and not a difference or a derivative."""
         return len(self.bumps) == 1 and not self.by_bucket
+
+
+def bumps_by_piece(measure: Measure) -> list[list[Bump]]:
+    """Return the bumps that give each row of a measure that is `by_bucket`."""
+    base = measure.bumps[0]
+    xi: Any = base.model.xi
+    rows = []
+    for piece in range(live_pieces(xi, measure.contract.reach)):
+        size = _BUCKET_BUMP * xi.variances[piece] ** 0.5
+        shifts = size * (np.arange(len(xi.times)) == piece)
+        curve = xi._with_variances((np.sqrt(xi.variances) + shifts) ** 2)
+        bumped = base._replace(weight=1 / size, model=base.model.with_("xi", curve))
+        rows.append([bumped, base._replace(weight=-1 / size)])
+    return rows
 
 
 class _Evaluation(NamedTuple):

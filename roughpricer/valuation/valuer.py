@@ -88,8 +88,8 @@ class Valuer:
         close = None if check.instance("intraday", intraday, bool) else spot
         self.base = Bump(1.0, Dynamics.of(self.model), BumpedMarket(self.market, spot, close))
         self._history = replace(read_history(history, self.market), expiries=expiries)
-        self._runner = Runner(self.engine, progress)
-        self._marker = self.marks and Marker(self._runner, self.base, self.marks)
+        self.runner = Runner(self.engine, progress)
+        self._marker = self.marks and Marker(self.runner, self.base, self.marks)
 
     def trade(self, contract: Contract) -> Trade:
         """Read a contract's times and its past, warn of slips, and choose its tolerance."""
@@ -163,7 +163,7 @@ class Valuer:
 
         With `for_totals`, each result is sure to have its `replicates`.
         """
-        runner = self._runner.using(engine or self.engine)
+        runner = self.runner.using(engine or self.engine)
         if self._marker:
             return self._marker.estimate(runner, measures)
         by_vol = [m for m in measures if engine is None and goes_through_vols(m, self.engine)]

@@ -45,7 +45,7 @@ def test_every_version_marks_with_no_arbitrage_at_between_or_past_its_expiries(v
 
 
 def test_version_3_opens_whole_and_is_read_without_building_again(tmp_path, monkeypatch):
-    monkeypatch.setattr("roughpricer.calibration.marking._model_coefficients", None)
+    monkeypatch.setattr("roughpricer.calibration.marking.model_coefficients", None)
     document, fit = json.loads((DATA / "fit_v3.json").read_text()), rp.load(DATA / "fit_v3.json")
     assert document["version"] == 3
     assert len(fit.marks()) > len(fit.to_frame())

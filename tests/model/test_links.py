@@ -125,7 +125,8 @@ def test_workers_need_no_function():
 
 
 def test_the_flag_gives_the_same_smile(capsys):
-    line = "smile --hurst 0.22 --eta 3.28 --rho -0.83 --xi 0.04 --decay 0.76 --log-strikes 0 --format json"
+    line = "smile --hurst 0.22 --eta 3.28 --rho -0.83 --xi 0.04 --decay 0.76 --log-strikes 0"
+    line += " --format json"
     assert run([*line.split(), "--link", "hyperbolic:-1.6,1.09,0.94"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["model"]["link"] == "hyperbolic:-1.6,1.09,0.94"

@@ -24,6 +24,21 @@ _SCORES = np.array([-3.1, -2.5, -1.95, -1.5, -1.1, -0.7, -0.35, 0, 0.35, 0.75, 1
 _CRASH_SCORES = np.array([-4.7, -4.3, -3.9, -3.5, -2.8])
 
 
+def hedge_dates(contract: Priceable) -> tuple[Floats, Floats]:
+    """Return when the options expire, and when the holding is adjusted."""
+    maturity, needs = contract.maturity, contract.needs(conditioned=False)
+    adjustments = Timeline(maturity, needs).ends[1:]
+    dates = Timeline(maturity, Needs(contract.key_times())).ends[1:]
+    if needs.grid:
+        adjustments = maturity * np.arange(1, _ADJUSTMENTS + 1) / _ADJUSTMENTS
+        dates = adjustments[3::4]
+    if len(dates) > _FEW_DATES:
+        dates = dates[
+            np.ceil(np.arange(1, _SOME_DATES + 1) * len(dates) / _SOME_DATES).astype(int) - 1
+        ]
+    return dates, adjustments
+
+
 @dataclass(frozen=True, eq=False)
 class Hedged(Priceable):
     """All amounts are in the money of the maturity, on the martingale X = S / F.
@@ -42,16 +57,7 @@ class Hedged(Priceable):
     @classmethod
     def of(cls, contract: Priceable, marks: Marks, market: BumpedMarket) -> Self:
         """Choose the instruments, as yet with no amounts."""
-        maturity, needs = contract.maturity, contract.needs(conditioned=False)
-        adjustments = Timeline(maturity, needs).ends[1:]
-        dates = Timeline(maturity, Needs(contract.key_times())).ends[1:]
-        if needs.grid:
-            adjustments = maturity * np.arange(1, _ADJUSTMENTS + 1) / _ADJUSTMENTS
-            dates = adjustments[3::4]
-        if len(dates) > _FEW_DATES:
-            dates = dates[
-                np.ceil(np.arange(1, _SOME_DATES + 1) * len(dates) / _SOME_DATES).astype(int) - 1
-            ]
+        maturity, (dates, adjustments) = contract.maturity, hedge_dates(contract)
         levels = np.array(contract.levels()) / market.forwards(dates)[:, None]
         scores = np.union1d(_SCORES, _CRASH_SCORES) if contract.variance_power else _SCORES
         strikes = np.hstack([marks.strikes_at(dates, scores), levels])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from roughpricer._arrays import Floats, power_of_two_below
+from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.terminal import Terminal, vanilla_left
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import is_unsized
@@ -60,7 +61,7 @@ class Marker:
                 vanillas[contract.maturity, _budget(measure)].append(measure)
                 continue
             bare[measure] = replace(measure, tolerance=BARE_SHARE * measure.tolerance)
-            if contract.maturity:
+            if contract.maturity and contract.needs_paths:
                 by_timeline[timeline_of([measure]), measure.is_price].append(measure)
         results = dict(zip(bare, estimate(runner, list(bare.values())), strict=True))
         for (_, budget), group in vanillas.items():
@@ -149,7 +150,7 @@ class Marker:
     def report(self, measure: Measure, price: Price) -> Price:
         """Add to a price its status, its hedge, and its parts."""
         contract, market = measure.contract, self._base.market.market
-        if not contract.maturity:
+        if not (contract.maturity and contract.needs_paths):
             return price
         details, forward = dict(price.details), float(market.forward(contract.maturity))
         if isinstance(contract, Terminal):
@@ -172,6 +173,14 @@ class Marker:
             reach, hedge = self._marks.statuses(contract.maturity).item(), self._hedge(learnt)
         status = reach if price.status == OK else price.status
         return Price(*price, price.bias, status, price.run, details, hedge)
+
+    def hedge_of(self, contract: Priceable) -> Hedge:
+        """Return the hedge of a live contract that has paths, with no price."""
+        if isinstance(contract, Terminal):
+            return vanilla_hedge(self._marks, contract, self._base.market.market)
+        return self._hedge(
+            learn(self._runner.engine, self._marks, [(contract, self._base)], True)[0]
+        )
 
     def _hedge(self, learnt: Learnt) -> Hedge:
         market, (times, logs), dates = self._base.market.market, learnt.terms, learnt.hedged.dates

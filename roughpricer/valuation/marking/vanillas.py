@@ -21,31 +21,21 @@ from roughpricer.marks.surface import Marks
 from roughpricer.model import black
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.market import Market
-from roughpricer.paths.buckets import live_pieces
 from roughpricer.valuation.hedge import Hedge
 from roughpricer.valuation.marking.model_smiles import ModelSmiles, estimated, model_key, no_scatter
-from roughpricer.valuation.measures import Bump, Measure
+from roughpricer.valuation.measures import Bump, Measure, bumps_by_piece
 from roughpricer.valuation.sums import Estimated
 
 #: In deviations: the spot's bump, and half the width of the spread that stands for a digital.
 _BUMP = 0.05
 _STENCILS = {1: {1: 0.5, -1: -0.5}, 2: {1: 1.0, 0: -2.0, -1: 1.0}}
-_BUCKET_BUMP = 2e-3
 
 
 def _rows(measure: Measure, deviation: float) -> list[list[Bump]]:
     """Return the bumps of each of a measure's rows. All are of plain values."""
-    contract, base = measure.contract, measure.bumps[0]
+    contract = measure.contract
     if measure.by_bucket:
-        xi: Any = base.model.xi
-        rows = []
-        for piece in range(live_pieces(xi, contract.maturity)):
-            size = _BUCKET_BUMP * xi.variances[piece] ** 0.5
-            shifts = size * (np.arange(len(xi.times)) == piece)
-            curve = xi._with_variances((np.sqrt(xi.variances) + shifts) ** 2)
-            bumped = base._replace(weight=1 / size, model=base.model.with_("xi", curve))
-            rows.append([bumped, base._replace(weight=-1 / size)])
-        return rows
+        return bumps_by_piece(measure)
     bumps = [bump for bump in measure.bumps if bump.weight and not bump.order]
     for weight, model, market, order in (bump for bump in measure.bumps if bump.order):
         # The surface has two smooth derivatives, so a digital's gamma needs a wide bump.

@@ -1,0 +1,94 @@
+"""What a book is hedged with. None of these needs paths of the spot."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
+from roughpricer._times import DAYS_PER_YEAR
+from roughpricer.contracts.base import Contract, check_terms
+from roughpricer.contracts.interface import Payoff
+from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.model.bumped_market import BumpedMarket
+
+VIX_WINDOW = 30 / DAYS_PER_YEAR
+
+
+class _Pathless(Contract):
+    needs_paths = False
+
+    def __post_init__(self) -> None:
+        check.assign(self, strike=check.real("strike", getattr(self, "strike", 0.0), 0))
+        check_terms(self)
+
+    def _levels(self) -> dict[str, float | None]:
+        return {}
+
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Forward(_Pathless):
+    """Pays the spot less the strike, at the maturity."""
+
+    strike: float
+    maturity: Any
+
+    def value_in(self, market: BumpedMarket) -> float:
+        """Return its value today."""
+        return float(
+            market.discounts(self.maturity) * (market.forwards(self.maturity) - self.strike)
+        )
+
+
+@dataclass(frozen=True)
+class Future(Forward):
+    """The same, but margined, and so not discounted."""
+
+    def value_in(self, market: BumpedMarket) -> float:
+        return float(market.forwards(self.maturity) - self.strike)
+
+
+@dataclass(frozen=True)
+class Stock(_Pathless):
+    """One unit of the underlying."""
+
+    maturity = 1 / DAYS_PER_YEAR  # a contract with no time left would have no risk
+
+    def value_in(self, market: BumpedMarket) -> float:
+        """Return the spot."""
+        return market.spot
+
+
+class _OnVix(_Pathless):
+    @property
+    def reach(self) -> float:
+        return float(self.maturity) + VIX_WINDOW
+
+    def natural_size(self, spot: float, swap_vol: float) -> float:
+        return 100.0
+
+    def details(self, value: float, extras: Floats) -> dict[str, Any]:
+        return {"vix": "the bare model's"}
+
+
+@dataclass(frozen=True)
+class VixFuture(_OnVix):
+    """Pays the VIX less the strike, in index points, and is margined."""
+
+    maturity: Any
+    strike: float = 0.0
+
+
+@dataclass(frozen=True)
+class VixOption(_OnVix):
+    """A call or a put on the VIX, in index points."""
+
+    strike: float
+    maturity: Any
+    kind: str = "call"
+
+    def __post_init__(self) -> None:
+        check.real("a VIX option's strike, in index points such as 20", self.strike, 2, 1_000)
+        super().__post_init__()

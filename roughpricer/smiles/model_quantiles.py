@@ -1,0 +1,39 @@
+"""The bare model's smiles as quantile functions."""
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.engine.runner import Runner
+from roughpricer.engine.settings import MonteCarlo
+from roughpricer.marks.fitting import Prior, Targets, fitted, flat_coefficients, roughness_of
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
+from roughpricer.statistics.status import OK
+
+#: The model's smiles are priced at these multiples of a variance swap's deviation.
+_DEPTHS = np.array([-10, -7, -4.8, -3.2, -2, -1.2, -0.55, 0, 0.45, 0.9, 1.4, 2.1, 3, 4.5])
+_LEAST_ERROR, _ROUGHNESS, _TIE, _STEPS = 4e-4, (0.3, 30, 300), 20, 7
+
+
+def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, seed: int) -> Floats:
+    """Return those of the quantile functions that match the model's smiles."""
+    engine = MonteCarlo(scheme=Averaged(), paths=2**13, steps=32, seed=seed)
+    logs = np.outer(np.sqrt(np.minimum(variances, 1)), _DEPTHS)
+    expiries = [Expiry(*pair) for pair in zip(times.tolist(), logs, strict=True)]
+    smiles = [priced.found for priced in price_at_fixed_sizes(Runner(engine), model, expiries)]
+    vols, errors, status = (
+        np.array([getattr(s, name) for s in smiles]) for name in ("values", "errors", "status")
+    )
+    rows, columns = np.nonzero(status == OK)
+    vols, halves = vols[rows, columns], np.hypot(errors[rows, columns], _LEAST_ERROR)
+    targets = Targets.of(
+        rows, times[rows], logs[rows, columns], vols - halves, vols + halves, np.ones(len(rows))
+    )
+    flat, pairs = flat_coefficients(np.sqrt(variances)), np.ones(len(times) - 1)
+    return fitted(
+        flat,
+        targets,
+        Prior(flat, roughness_of(*_ROUGHNESS), _TIE * pairs, pairs),
+        _STEPS,
+    )

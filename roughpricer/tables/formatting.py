@@ -1,0 +1,83 @@
+"""A workbook that is fit to send on."""
+
+import io
+import math
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any
+
+from roughpricer._checks import InputError
+
+_MOST_ROWS, _WIDEST = 1_048_575, 48
+_IN_PERCENT = ("_vol", "_shift", "vol_error", "vol_bias")
+
+
+def workbook_of(
+    tables: Mapping[str, dict[str, list[Any]]], facts: Mapping[str, Any], units: Mapping[str, str]
+) -> bytes:
+    """Return a sheet for each table, and one more with the facts and the units."""
+    import xlsxwriter
+
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file, {"in_memory": True}) as workbook:
+        heading = workbook.add_format({"bold": True, "bg_color": "#DDE6F0", "bottom": 1})
+        style = cache(lambda code: workbook.add_format({"num_format": code}))
+        for name, columns in tables.items():
+            sheet, count = workbook.add_worksheet(name), len(next(iter(columns.values())))
+            if count > _MOST_ROWS:
+                raise InputError(
+                    f"{count:,} rows are more than a sheet holds; write .csv or .parquet"
+                )
+            for at, (title, values) in enumerate(columns.items()):
+                code, width = _number_format(title, values)
+                sheet.set_column(at, at, min(max(width, len(title) + 3) + 1, _WIDEST))
+                sheet.write_string(0, at, title, heading)
+                if title in units and "status" in columns and "id" in columns:
+                    sheet.write_comment(0, at, units[title])
+                for line, value in enumerate(values, 1):
+                    _write(sheet, line, at, value, style(code))
+            sheet.freeze_panes(1, 1)
+            sheet.autofilter(0, 0, count, len(columns) - 1)
+            sheet.set_landscape()
+            sheet.fit_to_pages(1, 0)
+        about = workbook.add_worksheet("about")
+        for line, row in enumerate(_flattened({**facts, "units": units})):
+            for at, value in enumerate(row):
+                _write(about, line, at, value, None)
+        about.autofit()
+    return file.getvalue()
+
+
+def _number_format(title: str, values: list[Any]) -> tuple[str, int]:
+    """Return a format that shows a column's typical number to four digits, and the width needed."""
+    sizes = sorted(abs(v) for v in values if isinstance(v, int | float) and math.isfinite(v) and v)
+    width = max((len(value) for value in values if isinstance(value, str)), default=0)
+    if title.endswith(_IN_PERCENT):
+        return "0.00%" if not sizes or sizes[-1] > 0.01 else "0.000%", max(width, 8)
+    if all(size % 1 == 0 for size in sizes):
+        places = 0
+    else:
+        places = min(max(3 - math.floor(math.log10(sizes[len(sizes) // 4])), 0), 8)
+    code = "#,##0" + f".{'0' * places}" * bool(places)
+    return f"{code};[Red]-{code}", max(width, len(f"{-max(sizes, default=0):,.{places}f}") + 1)
+
+
+def _flattened(facts: Mapping[str, Any], prefix: str = "") -> Iterator[list[Any]]:
+    for name, value in facts.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield [prefix + name, *(value if isinstance(value, list | tuple) else [value])]
+
+
+def _write(sheet: Any, line: int, column: int, value: Any, style: Any) -> None:
+    is_gap = value is None or value == "" or (isinstance(value, float) and math.isnan(value))
+    if isinstance(value, bool):
+        sheet.write_boolean(line, column, value)
+    # A spreadsheet would round a long integer, such as a seed.
+    elif (isinstance(value, float) and math.isfinite(value)) or (
+        isinstance(value, int) and abs(value) < 10**15
+    ):
+        sheet.write_number(line, column, value, style)
+    elif not is_gap:
+        sheet.write_string(line, column, str(value))  # so that "=" starts no formula
