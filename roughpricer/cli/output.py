@@ -116,7 +116,15 @@ class OutputOptions:
     def check(self, *sources: Path | None) -> None:
         """Check the files that will be written."""
         check_targets([self.out], sources)
-        self.checked_form()
+        ending = self.out.suffix.lower() if self.out else ""
+        if self.checked_form() == "table" and self.format is None and self._writes_text(ending):
+            check.warn(
+                f"the ending {ending} names no format, so --out gets the table as text; for data, "
+                "end it in .csv, .json, .xlsx or .parquet"
+            )
+
+    def _writes_text(self, ending: str) -> bool:
+        return ending not in ("", ".txt")
 
     def emit(self, report: Report) -> None:
         """Print or write a report."""

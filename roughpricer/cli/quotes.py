@@ -52,6 +52,12 @@ class FileOptions:
         list[str] | None, _flag("Such as strike=Px or bid=4. Repeatable.", metavar="ROLE=HEADING")
     ] = None
     sheet: Annotated[str | None, _flag("The workbook's sheet.")] = None
+    exercise: Annotated[
+        str | None, _flag("european or american. By default, as the file says.")
+    ] = None
+    cash_dividends: Annotated[
+        str | None, _flag("Of American options: 2027-03-19=1.5,9m=1.5.", metavar="LIST")
+    ] = None
 
     @property
     def sources(self) -> list[Path]:
@@ -61,6 +67,9 @@ class FileOptions:
     def read(self) -> "rp.Quotes":
         """Read the file."""
         keywords = vars(self) | {"forwards": self._forwards()}
+        if self.cash_dividends is not None:
+            dated = parsing.by_time("--cash-dividends", self.cash_dividends, "2027-03-19=1.5")
+            keywords["cash_dividends"] = list(zip(*dated, strict=True))
         pairs = [
             parsing.pair("--column", text, "strike=Px") for text in keywords.pop("column") or []
         ]

@@ -33,6 +33,7 @@ def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.Da
         "no expiry": ~(quotes["maturity"] <= MAX_MATURITY),
         "no type": (quotes["kind"] == "") & (measure != "vols"),
         "expired": quotes["maturity"] <= 0,
+        "placeholder": quotes["placeholder"],
         "zero bid": quotes["two_sided"] & ~(quotes["bid"] > 0),
         "no quote": ~(quotes["mid"] > 0) | (quotes["ask"] <= 0),
         "stale": quotes["stale"].astype(bool),

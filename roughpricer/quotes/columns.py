@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Flags, Floats
+from roughpricer.quotes.headers import QUOTE_ROLES
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.table import TIME_ROLES, Table, spot_in_titles
+from roughpricer.quotes.vendors import NO_QUOTE, VOL_CAPS
 from roughpricer.tables.numbers import NumberReader, has_percent_signs, is_error
 
 
@@ -26,6 +28,9 @@ class Columns:
         self.measure = ""
         #: "", or "spot" or "forward" while `strike` is still a ratio to that, or "delta".
         self.strike_base = ""
+        #: Whether the rate column has been read as decimals, but may be in percent.
+        self.is_rate_in_doubt = False
+        self.placeholders: dict[str, Flags] = {}
 
     def peek(self, role: str) -> Floats:
         """Return a column's numbers, which are NaN where it is empty or absent."""
@@ -33,7 +38,24 @@ class Columns:
             return np.full(len(self.raw), np.nan)
         if role not in self._parsed:
             self._parsed[role] = self.numbers_in(role, self.raw[role].tolist())
+            if role in QUOTE_ROLES:
+                self._parsed[role] = self._without_placeholders(role, self._parsed[role])
         return self._parsed[role]
+
+    def _without_placeholders(self, role: str, values: Floats) -> Floats:
+        """Blank what stands for "no quote": -1 and the like, or a vol at a solver's cap."""
+        blank, known = np.isin(values, NO_QUOTE), values[values > 0]
+        if role.endswith("vol") and len(known) and (cap := known.max()) in VOL_CAPS:
+            rest = known[known < cap]
+            if len(rest) and cap > 2.5 * np.median(rest):
+                blank |= values == cap
+        self.placeholders[role] = blank
+        if blank.any():
+            listed = " or ".join(f"{value:g}" for value in np.unique(values[blank]))
+            self.account.assume(
+                f"{blank.sum():,} cells of {listed} in the {role} column are no quotes"
+            )
+        return np.where(blank, np.nan, values)
 
     def take(self, role: str) -> Floats:
         """Return a column's numbers, and count it as used."""
@@ -69,9 +91,11 @@ class Columns:
             values = self.take(role)
             if np.isfinite(values).any():
                 percent = has_percent_signs(self.raw[role]) or np.nanmax(np.abs(values)) > 0.25
-                self.account.assume(
-                    f"the {role} column is in {'percent' if percent else 'decimals'}"
-                )
+                if percent or role == "dividend":
+                    self.account.assume(
+                        f"the {role} column is in {'percent' if percent else 'decimals'}"
+                    )
+                self.is_rate_in_doubt |= role == "rate" and not percent
                 values = values / (100 if percent else 1)
             self.quotes[role] = values
         if self.spot is not None:

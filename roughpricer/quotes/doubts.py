@@ -8,7 +8,14 @@ import pandas as pd
 from roughpricer.quotes.options import Account
 
 #: Reasons to drop a quote that say nothing against the reading.
-_ROUTINE = ("in the money", "repeated", "other underlying", "other date", "not an option")
+_ROUTINE = (
+    "placeholder",
+    "in the money",
+    "repeated",
+    "other underlying",
+    "other date",
+    "not an option",
+)
 _LOWEST_VOL, _HIGHEST_VOL = 0.03, 3.0
 #: Vendors' vols differ from ours by their rates and dividends, but not by this share.
 _VOL_GAP = 0.1

@@ -7,9 +7,10 @@ import pandas as pd
 
 from roughpricer._checks import InputError, shown
 from roughpricer._times import tenor_years
+from roughpricer.quotes.content import kind_of
 from roughpricer.quotes.grids import grid_table
 from roughpricer.quotes.headers import QUOTE_ROLES, Meaning, checked_mapping, meanings_of
-from roughpricer.quotes.listings import kind_of, listed_table
+from roughpricer.quotes.listings import listed_table
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.symbols import parse_symbol
 from roughpricer.quotes.table import STRIKE_ROLES, TIME_ROLES, Table, header_candidates

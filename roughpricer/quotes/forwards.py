@@ -21,6 +21,8 @@ from roughpricer.tables.sources import read_sheets
 
 #: Parity's rate is used where it is this sure and this plausible. Short expiries seldom are.
 _RATE_ERROR, _LOWEST_RATE, _HIGHEST_RATE = 0.003, -0.03, 0.6
+#: A stated rate or forward is contradicted beyond these, the second by so many pairs.
+_RATE_GAP, _FORWARD_GAP, _SURE_PAIRS = 0.03, 0.003, 4
 
 
 def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats:
@@ -98,11 +100,12 @@ def term_structure(
         and options.dividend is None
     ):
         pairs = Pairs.by_maturity(quotes.assign(mid=quotes["last"].where(quotes["last"] > 0)))
-    american = quotes["american"].any() or shows_early_exercise(pairs)
-    if american:
+    american = options.exercise == "american"
+    if options.exercise is None and measure == "prices" and shows_early_exercise(pairs):
+        american = True
         account.assume(
-            "the options are American, or look so; they are read as European, which overstates "
-            "the vols of long puts, and parity is used only near the money",
+            "parity shows early exercise, but the options are read as European, which overstates "
+            "the vols of long puts; if they are American, pass exercise='american' (--exercise)",
             warn=True,
         )
 
@@ -110,20 +113,47 @@ def term_structure(
     rates = -np.log(curve["discount"].to_numpy()) / times
     for at, (time, expiry) in enumerate(pairs.items()):
         # Below the money, an American put's right to exercise early is worth little.
-        discount, error = (expiry.side(-1) if american else expiry).discount()
+        discount, error = (
+            expiry.side(-1) if american and not options.exercise else expiry
+        ).discount()
         rate = -np.log(discount) / time if discount > 0 else np.nan
         sure = error / time < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE
         if np.isnan(rates[at]) and sure and not (american and np.isfinite(stated[at])):
             rates[at] = rate
+    if options.rate is None and (odd := np.abs(rates - stated) > _RATE_GAP).any():
+        account.assume(
+            f"the file's rate is {stated[odd][0]:.2%}, but its prices or discounts give "
+            f"{rates[odd][0]:.2%}, which is used",
+            warn=True,
+        )
     rates = _spread_out(times, np.where(np.isfinite(rates), rates, stated))
     no_rate = np.isnan(rates).all()
     rates = np.nan_to_num(rates)
     discounts = np.exp(-rates * times)
 
+    clashes = []
     for at, expiry in enumerate(pairs.values()):
-        if not sources[at] and len(expiry) and (forward := expiry.forward(discounts[at])) > 0:
+        if not (len(expiry) and (forward := expiry.forward(discounts[at])) > 0):
+            continue
+        slack = _FORWARD_GAP * forward + np.median(expiry.widths[:_SURE_PAIRS])
+        is_wrong = (
+            len(expiry) >= _SURE_PAIRS and abs(forwards[at] - forward) > slack and not american
+        )
+        if is_wrong:
+            clashes.append((times[at], forwards[at], forward))
+        if not sources[at] or (is_wrong and options.forwards is None):
             forwards[at], sources[at] = forward, "parity"
+    if clashes:
+        chosen = "parity is" if options.forwards is None else "yours are"
+        time, given, implied = clashes[0]
+        account.assume(
+            f"{len(clashes)} of the forwards contradict put-call parity: at {time:.3g} years, "
+            f"{given:.6g} against {implied:.6g}; {chosen} used",
+            warn=True,
+        )
     known = np.isfinite(forwards)
+    if account.is_vix:
+        return _futures(times, forwards, discounts, sources, spot, account)
     if spot is None:
         if not known.any():
             account.lack("no forward, spot or put-call pair fixes the level", "spot", "<number>")
@@ -156,6 +186,26 @@ def term_structure(
     return pd.DataFrame(
         {"forward": forwards, "discount": discounts, "source": sources}, times
     ), spot
+
+
+def _futures(
+    times: Floats,
+    forwards: Floats,
+    discounts: Floats,
+    sources: Any,
+    spot: float | None,
+    account: Account,
+) -> tuple[pd.DataFrame, float]:
+    """Return the curve of options on the VIX. It cannot be held, so its spot implies no forward."""
+    if not (known := np.isfinite(forwards)).any():
+        account.lack(
+            "a VIX option's forward is its future, which nothing gives", "forwards", "<futures>"
+        )
+        account.require_complete()
+    account.assume("the options are on the VIX, so each forward is a future, with no carry")
+    sources[~known] = "neighbours"
+    curve = {"forward": _spread_out(times, forwards), "discount": discounts, "source": sources}
+    return pd.DataFrame(curve, times), spot or float(forwards[known][0])
 
 
 def _require_near(spot: float, time: float, forward: float) -> None:

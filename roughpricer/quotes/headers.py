@@ -6,7 +6,7 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 from roughpricer._checks import InputError, shown
-from roughpricer.quotes.vendors import HEADINGS
+from roughpricer.quotes.vendors import HEADING_PARTS, HEADINGS, IDLE_WORDS
 from roughpricer.tables.sheets import Cell
 
 _MEANINGS = {
@@ -18,7 +18,7 @@ QUOTE_ROLES = ("bid", "ask", "price", "last", "bid_vol", "ask_vol", "vol", "vol_
 #: The roles that a row with a call and a put has twice.
 SIDED_ROLES = (*QUOTE_ROLES, "symbol", "kind", "traded")
 _SIDES = {"c": "C", "call": "C", "calls": "C", "p": "P", "put": "P", "puts": "P"}
-_NESTED_RANK = 100
+_NESTED_RANK, _PARTS_RANK = 100, 1_000
 _COPY_NUMBER = re.compile(r"(?:[._ ]\d|_[xy])$")
 
 
@@ -52,7 +52,28 @@ def meaning_of(heading: Cell) -> Meaning | None:
             role, rank = _MEANINGS.get(rest, ("", 0))
             if role in SIDED_ROLES:
                 return Meaning(role, side, rank)
-    return _in_nested(text)
+    return _in_nested(str(heading)[:100]) or _by_parts(str(heading)[:100])
+
+
+def _by_parts(heading: str) -> Meaning | None:
+    """Read a heading such as "m_strike", "expirDate" or "stock_price_close" by its words."""
+    if not re.fullmatch(r"[\w \-]+", heading):
+        return None
+    parts = re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+|\d+", heading)
+    words = [word for word in map(str.lower, parts) if word not in IDLE_WORDS.split()]
+    sides = {_SIDES[word] for word in words if word in _SIDES}
+    if (known := _MEANINGS.get("".join(words))) and len(words) < len(parts):
+        return Meaning(known[0], "", _PARTS_RANK + known[1])
+    words = [word for word in words if word not in _SIDES]
+    for role, (main, others) in HEADING_PARTS.items():
+        fits = all(re.fullmatch(f"{main}|{others}", word) for word in words)
+        if (
+            fits
+            and any(re.fullmatch(main, word) for word in words)
+            and len(sides) <= (role in SIDED_ROLES)
+        ):
+            return Meaning(role, "".join(sides), 2 * _PARTS_RANK + len(words))
+    return None
 
 
 def _in_nested(heading: str) -> Meaning | None:
@@ -61,11 +82,11 @@ def _in_nested(heading: str) -> Meaning | None:
     if not match or (meaning := meaning_of(match[3])) is None:
         return None
     role, rank = meaning.role, meaning.rank + _NESTED_RANK
-    if match[2] == "." and "underlying" not in match[1]:
+    if match[2] == "." and "underlying" not in match[1].lower():
         return Meaning(role, meaning.side, rank)
     if role in ("price", "last"):
         return Meaning("spot", "", 2 * rank)
-    if role in QUOTE_ROLES or (role == "kind" and match[3] == "type"):
+    if role in QUOTE_ROLES or (role == "kind" and match[3].lower() == "type"):
         return None
     return Meaning("underlying" if role == "symbol" else role, "", rank)
 

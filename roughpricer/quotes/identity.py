@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError, shown
-from roughpricer.quotes.listings import kind_of
+from roughpricer.quotes.content import kind_of
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_future, parse_symbol
 from roughpricer.quotes.table import Table
@@ -120,6 +120,13 @@ def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account)
             f"as in underlying={shown(names[0])} (--underlying)"
         )
     if not names:
+        if str(wanted).upper().lstrip("^$.") == "VIX":  # which changes how it is read
+            account.facts["underlying"] = shown("VIX")
+        elif wanted is not None:
+            raise InputError(
+                f"underlying = {shown(wanted)} cannot be picked out, as no column of the file "
+                "names one; leave it out, or name that column (--column underlying=HEADING)"
+            )
         return records
     name = (
         names[0] if wanted is None else index_and_settlement(str(wanted).upper().lstrip("^$."))[0]

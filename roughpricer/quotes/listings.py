@@ -1,15 +1,13 @@
 """Tables with an option, or a call and a put, in each row."""
 
 import re
-from collections.abc import Callable
-from itertools import islice
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError, shown
-from roughpricer._times import tenor_years
+from roughpricer.quotes.content import checked_role, roles_by_content
 from roughpricer.quotes.headers import (
     QUOTE_ROLES,
     SIDED_ROLES,
@@ -27,9 +25,8 @@ from roughpricer.quotes.table import (
     row_text,
     titled_spot,
 )
-from roughpricer.quotes.vendors import CALL_WORDS, PUT_WORDS
-from roughpricer.tables.dates import find_date, parse_moment
-from roughpricer.tables.numbers import is_missing, is_number
+from roughpricer.tables.dates import find_date
+from roughpricer.tables.numbers import is_number
 from roughpricer.tables.sheets import Cell, Sheet
 
 
@@ -40,6 +37,9 @@ def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | Non
         if at and meanings:
             mapped = {column: meaning for column, meaning in meanings.items() if meaning.rank < 0}
             meanings = meanings_with_row_above(sheet.rows[at - 1], row) | mapped
+        if len(meanings) > 1 and any(meaning.role in QUOTE_ROLES for meaning in meanings.values()):
+            sheet = _realigned(sheet, at)
+            meanings |= roles_by_content(sheet.rows[at + 1 :], meanings)
         roles = {meaning.role for meaning in meanings.values()}
         next_row = sheet.rows[at + 1 : at + 2]
         # "Calls" and "Puts" may head the symbols, which then give the strikes.
@@ -61,59 +61,24 @@ def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | Non
     return None
 
 
+def _realigned(sheet: Sheet, start: int) -> Sheet:
+    """Drop an empty cell that leads every row but the header, and pushes each past its end."""
+
+    def width(row: list[Cell]) -> int:
+        return max((at + 1 for at, cell in enumerate(row) if cell != ""), default=0)
+
+    header, body = sheet.rows[start], sheet.rows[start + 1 :]
+    sample = [row for row in body[:50] if len(row) - row.count("") > 3]
+    pushed = sum(row[0] == "" and width(row) == width(header) + 1 for row in sample)
+    if header[0] == "" or 2 * pushed <= len(sample) or any(row[0] != "" for row in sample):
+        return sheet
+    return replace(
+        sheet, rows=[*sheet.rows[: start + 1], *(row[row[:1] == [""] :] for row in body)]
+    )
+
+
 def _has_numbers(rows: list[list[Cell]]) -> bool:
     return any(is_number(cell) for row in rows for cell in row)
-
-
-def _by_content(meaning: Meaning, cells: Any) -> Meaning | None:
-    """Correct a role that a heading alone cannot settle."""
-    known = [cell for cell in cells[:: len(cells) // 2_000 + 1] if not is_missing(cell)]
-    filled = known[:: len(known) // 50 + 1] or list(
-        islice((c for c in cells if not is_missing(c)), 50)
-    )
-    if not filled:
-        return None
-
-    def mostly(test: Callable[[Cell], object]) -> bool:
-        return 2 * sum(bool(test(cell)) for cell in filled) > len(filled)
-
-    if meaning.role in ("price", "symbol", "underlying") and mostly(
-        lambda c: parse_symbol(c) or parse_future(c)
-    ):
-        return meaning._replace(role="symbol")
-    if meaning.rank < 0:
-        return meaning
-    if meaning.role == "symbol":
-        few = len(set(known)) <= max(len(known) // 4, 1)
-        return Meaning("underlying", "", 100 + meaning.rank) if few else None
-    # Six digits are an OptionMetrics security number.
-    if (
-        meaning.role == "underlying"
-        and mostly(is_number)
-        and not re.fullmatch(r"\d{6}(\.0)?", str(filled[0]))
-    ):
-        return Meaning("underlying_price", "", 100)
-    if meaning.role in ("price", "moneyness", "spot", "forward", "rate", "dividend"):
-        return meaning if mostly(is_number) else None
-    if meaning.role == "date":
-        return (
-            meaning
-            if mostly(lambda cell: parse_moment(cell, False) or parse_moment(cell, True))
-            else None
-        )
-    if meaning.role == "kind":
-        return meaning if mostly(kind_of) else None
-    if meaning.role == "expiry" and mostly(lambda cell: tenor_years(str(cell))):
-        return Meaning("term", "", meaning.rank)
-    return meaning
-
-
-def kind_of(cell: Cell) -> str:
-    """Return "C", "P", or "" for a cell that says neither."""
-    word = str(cell).lower().removesuffix(".0").rstrip(".")
-    if word in CALL_WORDS:
-        return "C"
-    return "P" if word in PUT_WORDS else ""
 
 
 def _columns_by_side(
@@ -238,7 +203,7 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
         banners.append(banner)
 
     cells = np.array(rows, dtype=object).reshape(len(rows), width)
-    checked = {at: _by_content(meaning, cells[:, at]) for at, meaning in meanings.items()}
+    checked = {at: checked_role(meaning, cells[:, at]) for at, meaning in meanings.items()}
     sides, guessed = _columns_by_side(
         {at: meaning for at, meaning in checked.items() if meaning}, titles[-1] if titles else ""
     )

@@ -38,6 +38,7 @@ def read_quotes_columns(columns: Columns) -> None:
     values = [columns.take(role) for role in roles]
     quotes["bid"], quotes["ask"] = values if len(roles) == 2 else (np.nan, np.nan)
     quotes["mid"], quotes["two_sided"] = np.mean(values, axis=0), len(roles) == 2
+    quotes["placeholder"] = columns.placeholders.get(roles[0], False)
     quotes["stale"] = roles == ("last",) and _stale_trades(columns)
     quotes["own_vol"] = np.nan if has_placeholder_vols(columns) else own_vols(columns)
     # Prices that are too stale to give vols still tell the forward, as their errors mostly cancel.
@@ -103,7 +104,9 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
             if 2 * dark > len(raw)
             else 0
         )
-        if dark == len(raw) or others > 2 * (len(raw) - dark):
+        # A placeholder says that there is no market in that option, not that the market is shut.
+        is_shut = 2 * columns.placeholders["bid"].sum() < dark
+        if dark == len(raw) or (is_shut and others > 2 * (len(raw) - dark)):
             count = "all" if dark == len(raw) else f"{dark:,} of {len(raw):,}"
             faults["bid"] = f"{count} bids and asks are zero, as they are out of hours"
     order = _VOLS_FIRST if vols_first else _PRICES_FIRST

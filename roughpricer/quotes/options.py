@@ -13,6 +13,7 @@ _CHOICES = {
     "expiry_unit": tuple(UNIT_YEARS),
     "strike_unit": ("absolute", "thousandths", "spot", "forward", "delta"),
     "vol_unit": ("decimal", "percent"),
+    "exercise": ("european", "american"),
     "decimal": (".", ","),
 }
 
@@ -37,6 +38,8 @@ class Options:
     decimal: str | None
     columns: Any
     sheet: str | None
+    exercise: str | None
+    cash_dividends: Any
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -60,6 +63,11 @@ class Account:
     doubts: list[str] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     _gaps: list[str] = field(default_factory=list)
+
+    @property
+    def is_vix(self) -> bool:
+        """Whether the options are on the VIX."""
+        return self.facts.get("underlying") == check.shown("VIX")
 
     def assume(self, text: str, *, warn: bool = False) -> None:
         """Record an assumption; with `warn`, one that may well move the vols."""

@@ -1,16 +1,23 @@
 """The reader's steps, in order."""
 
 import datetime
+import os
+import re
 from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from roughpricer._checks import InputError
+from roughpricer._checks import InputError, collecting, shown
+from roughpricer.model.dividends import Dividends, checked_dividends
 from roughpricer.model.market import Market
 from roughpricer.quotes import cleaning, deltas
+from roughpricer.quotes.american import as_european
 from roughpricer.quotes.columns import Columns
+from roughpricer.quotes.crosschecks import settle_rate
 from roughpricer.quotes.doubts import doubts
 from roughpricer.quotes.finding import find_table
 from roughpricer.quotes.forwards import given_forwards, term_structure
@@ -47,6 +54,8 @@ def read_quotes(
     decimal: str | None = None,
     columns: Mapping[str, str | int] | None = None,
     sheet: str | None = None,
+    exercise: str | None = None,
+    cash_dividends: Any = None,
 ) -> Quotes:
     """Read option quotes from a vendor's file, and clean them.
 
@@ -84,6 +93,11 @@ def read_quotes(
         Roles to headings, or to column numbers from 1: ``{"strike": "Px", "call_bid": 4}``.
     sheet : str, optional
         The sheet of a workbook, or the file in an archive, where several hold the same options.
+    exercise : {"european", "american"}, optional
+        American prices have their premium for early exercise taken out. By default the file's
+        column of styles decides; with none they are European, with a warning if parity objects.
+    cash_dividends : mapping, optional
+        For American options: amounts by ex-date or time. Without them the yield is continuous.
 
     Returns
     -------
@@ -108,6 +122,11 @@ def read_quotes(
     numbers = NumberReader(sample, decimal, prefers_point=found.prefers_point)
 
     identify(table, options, account)
+    is_named_vix = isinstance(source, str | os.PathLike) and re.findall(
+        "vix|spx", Path(source).name.lower()
+    ) == ["vix"]
+    if is_named_vix:
+        account.facts.setdefault("underlying", shown("VIX"))
     set_futures_aside(table, numbers, account)
     if table.records.empty:
         raise InputError("the file holds futures but no options; check the download, or underlying")
@@ -117,13 +136,14 @@ def read_quotes(
     read_strikes(read)
     read_quotes_columns(read)
     rescale_strikes(read)
+    settle_rate(read)
     _require_level(read, options, account)
     account.require_complete()
     if forwards is not None:
         maturities = read.quotes["maturity"].to_numpy()
         read.quotes["forward"] = given_forwards(forwards, maturities, calendar)
     read.mark_errors()
-    quotes, curve, spot = _clean(read, options, account)
+    quotes, curve, spot = _clean(read, options, account, calendar.today and calendar.today.date())
 
     roles = {*read.used, LEFT_OUT}
     used = (f"{role} = {name}" for role, name in table.headings.items() if role in roles)
@@ -155,8 +175,26 @@ def _require_level(columns: Columns, options: Options, account: Account) -> None
         account.lack("the spot is not given, and no put-call pairs imply it", "spot", "<number>")
 
 
+def _as_european(
+    quotes: pd.DataFrame,
+    spot: float | None,
+    options: Options,
+    account: Account,
+    today: datetime.date | None,
+) -> pd.DataFrame:
+    def find_curve(prices: pd.DataFrame) -> tuple[pd.DataFrame, float]:
+        with collecting([]):  # the last pass says all that is to be said
+            return term_structure(prices, "prices", spot, options, Account(dict(account.facts)))
+
+    dividends = Dividends.of(checked_dividends(options.cash_dividends or ()), today)
+    found = as_european(quotes, find_curve, dividends)
+    account.count_dropped("in the money", len(quotes) - len(found))
+    account.assume("the options are American, so the premium for early exercise is taken out")
+    return found
+
+
 def _clean(
-    columns: Columns, options: Options, account: Account
+    columns: Columns, options: Options, account: Account, today: datetime.date | None
 ) -> tuple[pd.DataFrame, pd.DataFrame, float]:
     def require_some(quotes: pd.DataFrame) -> pd.DataFrame:
         if quotes.empty:
@@ -173,6 +211,15 @@ def _clean(
         quotes = quotes.assign(strike=quotes["strike"] * columns.spot)
     # Parity needs absolute strikes.
     measure = "vols" if columns.strike_base in ("forward", "delta") else columns.measure
+    if options.exercise is None and "style" in columns.raw:
+        options = replace(options, exercise="american" if quotes["american"].any() else "european")
+    if options.exercise == "american" and measure == "prices":
+        quotes = _as_european(quotes, columns.spot, options, account, today)
+    elif options.cash_dividends is not None:
+        raise InputError(
+            "cash_dividends bear only on the prices of American options; pass "
+            "exercise='american' (--exercise), or leave them out"
+        )
     curve, spot = term_structure(quotes, measure, columns.spot, options, account)
     quotes = quotes.assign(
         **{name: quotes["maturity"].map(curve[name]) for name in ("forward", "discount")}

@@ -11,6 +11,7 @@ from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
 from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS
 from roughpricer.quotes.calendars import LONGEST_IN_YEARS, YEAR, Calendar, as_cell, instant
+from roughpricer.quotes.crosschecks import settle_day, symbols_win
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.table import TIME_ROLES, Table
 from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
@@ -66,6 +67,9 @@ def add_maturities(
     counted = [role for role in roles if role not in dated]
     _choose_day(table, calendar, titled)
     records = table.records
+    settle_day(records, calendar)
+    if dated and symbols_win(records, calendar, dated[0]):
+        dated = ["symbol_expiry"]
     with_unit = options.expiry_unit or any(role in UNIT_YEARS for role in counted)
     if by_symbol and not dated:
         roles, dated = [*roles, "symbol_expiry"], ["symbol_expiry"]
@@ -143,7 +147,7 @@ def _compare_counts(records: pd.DataFrame, calendar: Calendar, spans: Floats) ->
                 f"{dated[first]:.4g} "
                 f"days from {calendar.today:%Y-%m-%d}; unless it counts business days, check date "
                 "(--date)",
-                warn=True,
+                warn=not (counted - dated == 1)[known].all(),  # some count today too
             )
             return
 

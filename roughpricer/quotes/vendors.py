@@ -126,3 +126,35 @@ INDEX_ROOTS = {
     },
     "VIXW": ("VIX", "AM"),
 }
+
+
+#: A heading that is not listed is read by its words, less these.
+IDLE_WORDS = "m opt option options contract local the of quote data eod best current mkt market"
+#: Each role: a pattern that one of a heading's words must match, and one that all others must.
+HEADING_PARTS = {
+    "days": ("dte|days", "to|until|till|exp.*|mat.*|left|remaining|calendar|cal"),
+    "expiry": (
+        "expir.*|exp|expy|expdt|xpry|matur.*|mat",
+        "date|dt|day|time|ts|datetime|actual|real",
+    ),
+    "strike": ("strike|strk", "price|px|prc|pr|level|lvl|value"),
+    "spot": (
+        "stock|stk|underl.*|und|undl|spot|spx|vix|share",
+        "price|px|prc|close|last|level|mid|index",
+    ),
+    "last": ("last|close", "trade|traded|sale|price|px|prc"),
+    "traded": ("last", "trade|traded|time|date|dt|timestamp|datetime"),
+    "price": ("mid|mean|mark|settle.*", "price|px|prc"),
+    "bid": ("bid", "price|px|prc|close|closing|last|1"),
+    "ask": ("ask|offer", "price|px|prc|close|closing|last|1"),
+    "vol": ("iv|impl.*|imp", "vol.*|mid|pct"),
+}
+#: Call and put in other languages.
+FOREIGN_CALLS = "kaufoption achat compra acquisto kupna колл 认购 認購 看涨 买权 買權 コール 콜"
+FOREIGN_PUTS = (
+    "verkaufsoption vente venta venda vendita sprzedaży пут 认沽 認沽 看跌 卖权 賣權 プット 풋"
+)
+
+
+#: What stands in a column of quotes where there is none, and where solvers give up on a vol.
+NO_QUOTE, VOL_CAPS = (-1, -2, -99.99, -100, -999, -9999), (3, 4, 5, 9.99, 10, 300, 500, 999, 1_000)

@@ -151,7 +151,7 @@ def test_every_format_keeps_ids_as_text_and_says_how_it_was_made(tmp_path):
     for ending in ("xlsx", "csv", "json", "parquet"):
         found.save(tmp_path / f"risk.{ending}")
     workbook = openpyxl.load_workbook(tmp_path / "risk.xlsx")
-    assert workbook.sheetnames == ["trades", "totals", "ladder", "about"]
+    assert workbook.sheetnames == ["trades", "totals", "ladder", "ladder_grid", "about"]
     ids = workbook["trades"]["A"][1:3]
     assert [(cell.value, cell.data_type) for cell in ids] == [("007", "s"), ("=1+1", "s")]
     about = {row[0]: row[1] for row in workbook["about"].values}

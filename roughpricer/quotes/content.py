@@ -1,0 +1,157 @@
+"""What a column holds, by its cells."""
+
+import re
+from collections.abc import Callable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from roughpricer._times import tenor_years
+from roughpricer.quotes.headers import Meaning
+from roughpricer.quotes.symbols import parse_future, parse_symbol
+from roughpricer.quotes.table import STRIKE_ROLES, TIME_ROLES
+from roughpricer.quotes.vendors import CALL_WORDS, FOREIGN_CALLS, FOREIGN_PUTS, PUT_WORDS
+from roughpricer.tables.dates import find_date, parse_moment
+from roughpricer.tables.numbers import is_missing, is_number, rough_number
+from roughpricer.tables.sheets import Cell
+
+_KINDS = dict.fromkeys((*CALL_WORDS, *FOREIGN_CALLS.split()), "C")
+_KINDS |= dict.fromkeys((*PUT_WORDS, *FOREIGN_PUTS.split()), "P")
+_SAMPLE_ROWS, _GUESSED_RANK = 400, 10_000
+
+
+def kind_of(cell: Cell) -> str:
+    """Return "C", "P", or "" for a cell that says neither."""
+    return _KINDS.get(str(cell).lower().removesuffix(".0").rstrip("."), "")
+
+
+def _is_ladder(cells: list[Cell]) -> bool:
+    """Say whether numbers are round, and mostly climb or fall by one step, as strikes do."""
+    values = np.array([rough_number(cell) for cell in cells])
+    if not (np.isfinite(values).all() and values.min() > 0 and not (values * 4 % 1).any()):
+        return False
+    steps = np.diff(values)[np.diff(values) != 0]
+    is_count = len(steps) == len(values) - 1 and (steps == 1).all()
+    return (
+        len(set(values)) > 3
+        and not is_count
+        and 2 * np.unique(steps, return_counts=True)[1].max() > len(steps)
+    )
+
+
+def _days(cells: list[Cell]) -> list[Any]:
+    """Return the days in a column of dates that are written out; else none."""
+    moments = [
+        isinstance(c, str) and find_date(c) and (parse_moment(c, False) or parse_moment(c, True))
+        for c in set(cells)
+    ]
+    return [moment.date() for moment in moments if moment] if all(moments) else []
+
+
+def roles_by_content(rows: list[list[Cell]], meanings: dict[int, Meaning]) -> dict[int, Meaning]:
+    """Return the roles that no heading gives, and that just one unexplained column can fill."""
+    width = max(map(len, rows[:_SAMPLE_ROWS]), default=0)
+    body = [row for row in rows[:_SAMPLE_ROWS] if 2 * (len(row) - row.count("")) > min(width, 8)]
+    columns = {
+        at: cells
+        for at in range(width)
+        if (cells := [r[at] for r in body if r[at:] and not is_missing(r[at])])
+    }
+    roles = {
+        m.role for at, m in meanings.items() if at in columns and checked_role(m, columns[at]) == m
+    }
+    free = {
+        at: cells
+        for at, cells in columns.items()
+        if at not in meanings and 2 * len(cells) > len(body)
+    }
+    today = max(
+        (
+            day
+            for at, m in meanings.items()
+            if m.role == "date"
+            for day in _days(columns.get(at, []))
+        ),
+        default=None,
+    )
+
+    def lies_ahead(cells: list[Cell]) -> bool:
+        return (
+            bool(days := _days(cells))
+            and today is not None
+            and min(days) >= today
+            and max(days) > today
+        )
+
+    def holds_kinds(cells: list[Cell]) -> bool:
+        words = set(cells)
+        return set(map(kind_of, words)) == {"C", "P"} and not any(
+            is_number(w) or str(w).lower() == "true" for w in words
+        )
+
+    tests: dict[str, tuple[tuple[str, ...], Callable[[list[Cell]], bool]]] = {
+        "symbol": (
+            ("symbol",),
+            lambda cells: 2 * sum(bool(parse_symbol(c)) for c in cells[:40]) > len(cells[:40]),
+        ),
+        "kind": (("kind", "symbol"), holds_kinds),
+        "expiry": ((*TIME_ROLES, "symbol"), lies_ahead),
+        "strike": (STRIKE_ROLES[:-1], _is_ladder),
+    }
+    found = {}
+    for role, (rivals, test) in tests.items():
+        fitting = (
+            [at for at, cells in free.items() if test(cells)] if roles.isdisjoint(rivals) else []
+        )
+        alike = len({str(free[at]) for at in fitting}) == 1
+        is_sided = role in ("symbol", "kind") and any(m.side for m in meanings.values())
+        if alike and not is_sided:
+            found[fitting[0]] = Meaning(role, "", _GUESSED_RANK)
+            roles.add(role)
+    return found
+
+
+def checked_role(meaning: Meaning, cells: Any) -> Meaning | None:
+    """Correct a role that a heading alone cannot settle."""
+    known = [cell for cell in cells[:: len(cells) // 2_000 + 1] if not is_missing(cell)]
+    filled = known[:: len(known) // 50 + 1] or list(
+        islice((c for c in cells if not is_missing(c)), 50)
+    )
+    if not filled:
+        return None
+
+    def mostly(test: Callable[[Cell], object]) -> bool:
+        return 2 * sum(bool(test(cell)) for cell in filled) > len(filled)
+
+    if meaning.role in ("price", "symbol", "underlying") and mostly(
+        lambda c: parse_symbol(c) or parse_future(c)
+    ):
+        return meaning._replace(role="symbol")
+    if meaning.rank < 0:
+        return meaning
+    if meaning.role == "symbol":
+        few = len(set(known)) <= max(len(known) // 4, 1)
+        return Meaning("underlying", "", 100 + meaning.rank) if few else None
+    # Six digits are an OptionMetrics security number.
+    if (
+        meaning.role == "underlying"
+        and mostly(is_number)
+        and not re.fullmatch(r"\d{6}(\.0)?", str(filled[0]))
+    ):
+        return Meaning("underlying_price", "", 100)
+    if meaning.role in ("price", "moneyness", "spot", "forward", "rate", "dividend"):
+        return meaning if mostly(is_number) else None
+    if meaning.role == "date":
+        return (
+            meaning
+            if mostly(lambda cell: parse_moment(cell, False) or parse_moment(cell, True))
+            else None
+        )
+    if meaning.role == "settlement" and meaning.rank and mostly(is_number):  # a price, or a flag
+        return None
+    if meaning.role == "kind":
+        return meaning if mostly(kind_of) else None
+    if meaning.role == "expiry" and mostly(lambda cell: tenor_years(str(cell))):
+        return Meaning("term", "", meaning.rank)
+    return meaning
