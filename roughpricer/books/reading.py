@@ -281,17 +281,8 @@ class _Table:
         position.type = name = terms.pop("type", "barrier" if "direction" in terms else "european")
         check.one_of("the type", name, CONTRACTS)
         position.quantity = self._quantity(row, line, terms.pop("side", None))
-        in_contracts = symbol or (
-            self._is_export
-            and any(bare(self._headings[at]) == "contracts" for at in self._filled(row, "quantity"))
-        )
-        if (
-            in_contracts
-            and name in _LISTED
-            and not (symbol and symbol.coin)
-            and not (self._filled(row, "multiplier") or self._filled(row, "cash_notional"))
-        ):
-            position.quantity *= listed_multiplier(row)
+        if name in _LISTED and not (symbol and symbol.coin):
+            position.quantity *= self._unstated_multiplier(row, symbol, "strike" in cells)
         known = terms_of(name)
         if "exercises" in known and "exercises" not in cells and "fixings" in cells:
             cells["exercises"] = cells.pop("fixings")
@@ -314,6 +305,21 @@ class _Table:
         if name not in _ON_A_NOTIONAL:
             position.quantity /= self._money_per_unit(row, name, terms)
         position.contract = contract
+
+    def _unstated_multiplier(
+        self, row: list[Cell], symbol: Symbol | None, has_terms: bool
+    ) -> float:
+        if self._filled(row, "multiplier") or self._filled(row, "cash_notional"):
+            return 1.0
+        headings = [bare(self._headings[at]) for at in self._filled(row, "quantity")]
+        if (symbol and not has_terms) or (self._is_export and "contracts" in headings):
+            return listed_multiplier(row)
+        if symbol:
+            check.warn(
+                "it has a symbol but no multiplier, so its quantity is taken for units of the "
+                "underlying; if it counts contracts, add a column multiplier"
+            )
+        return 1.0
 
     def _words(self, row: list[Cell], symbol: Symbol | None) -> dict[str, Any]:
         """Return the type, the kind, the side and the like."""

@@ -91,9 +91,6 @@ class FitOutputOptions(PlotOptions):
         Path | None, flag("Output", "Save the fit as .json, for --fit or --model.", metavar="FILE")
     ] = None
 
-    def _writes_text(self, ending: str) -> bool:
-        return False
-
     def checked_form(self) -> str:
         """Return the format on the screen, if the file's ending suits a fit."""
         if self.out is not None and format_of(self.out) not in (None, "json"):

@@ -116,15 +116,7 @@ class OutputOptions:
     def check(self, *sources: Path | None) -> None:
         """Check the files that will be written."""
         check_targets([self.out], sources)
-        ending = self.out.suffix.lower() if self.out else ""
-        if self.checked_form() == "table" and self.format is None and self._writes_text(ending):
-            check.warn(
-                f"the ending {ending} names no format, so --out gets the table as text; for data, "
-                "end it in .csv, .json, .xlsx or .parquet"
-            )
-
-    def _writes_text(self, ending: str) -> bool:
-        return ending not in ("", ".txt")
+        self.checked_form()
 
     def emit(self, report: Report) -> None:
         """Print or write a report."""
@@ -132,8 +124,13 @@ class OutputOptions:
             encoding = sys.stdout.encoding or "utf-8"
             text = report.rendered(self.checked_form())
             sys.stdout.write(text.encode(encoding, "replace").decode(encoding))
-        else:
-            self.save(partial(_write, report, self.checked_form()), report)
+            return
+        self.save(partial(_write, report, self.checked_form()), report)
+        if not (self.format or format_of(self.out) or self.out.suffix.lower() in ("", ".txt")):
+            check.warn(
+                f"the ending {self.out.suffix} names no format, so the file has the table as text; "
+                "for data, end it in .csv, .json, .xlsx or .parquet"
+            )
 
     def save(self, write: Callable[[Path], object], report: Report) -> None:
         """Write the file. If that fails, print the report and keep a copy elsewhere first."""

@@ -31,16 +31,23 @@ SPREADS = re.compile(
 )
 
 
+def _without_vol(cell: Cell) -> str:
+    """Return a heading such as "iv_25d_put" without its word for the vol."""
+    return re.sub(
+        r"(?:impl(?:ied)?[ _]?)?(?:volatility|i?vol|iv)", "", str(cell)[:40].lower()
+    ).strip(" _")
+
+
 def is_at_the_money(cell: Cell) -> bool:
     """Say whether a heading is ATM or the like."""
     return bool(
-        re.fullmatch(r"atm[ -]?(f|fwd|forward|s|spot)?|at[ -]the[ -]money", str(cell).lower())
+        re.fullmatch(r"atm[ -]?(f|fwd|forward|s|spot)?|at[ -]the[ -]money", _without_vol(cell))
     )
 
 
 def labelled_delta(cell: Cell) -> float | None:
     """Return the delta in a heading such as 25P or "10D Call". A put's is negative."""
-    text = re.sub(r"[\s_]", "", str(cell)[:30].lower())
+    text = re.sub(r"[\s_]", "", _without_vol(cell))
     for pattern in _LABELS:
         if match := pattern.fullmatch(text):
             size = float(match["size"].replace(",", "."))

@@ -44,7 +44,10 @@ def meaning_of(heading: Cell) -> Meaning | None:
         return Meaning("days" if unit[1] == "days" else "years")
     for word in (_letters(text), name):
         if word in _MEANINGS:
-            return Meaning(_MEANINGS[word][0], "", _MEANINGS[word][1])
+            role, rank = _MEANINGS[word]
+            return Meaning(
+                role, "", rank + _NESTED_RANK * text.startswith("/")
+            )  # not the row's own
     for word, side in _SIDES.items():
         if name == word and len(word) > 1:  # holds either prices or symbols
             return Meaning("price", side, len(_MEANINGS))

@@ -145,9 +145,9 @@ def _compare_counts(records: pd.DataFrame, calendar: Calendar, spans: Floats) ->
             calendar.account.assume(
                 f"the file counts {counted[first]:.4g} days to an expiry that is "
                 f"{dated[first]:.4g} "
-                f"days from {calendar.today:%Y-%m-%d}; unless it counts business days, check date "
-                "(--date)",
-                warn=not (counted - dated == 1)[known].all(),  # some count today too
+                f"days from {calendar.today:%Y-%m-%d}; unless it counts business days, or today "
+                "too, check date (--date)",
+                warn=True,
             )
             return
 
