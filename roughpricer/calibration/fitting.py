@@ -121,6 +121,10 @@ def calibrate(
         start = check.instance(
             "start", start.model if isinstance(start, Fit) else start, RoughBergomi
         )
+    if isinstance(fixed, Mapping) and "link" in fixed:  # as in vars(model)
+        fixed = dict(fixed)
+        held = fixed.pop("link")
+        link = held if link is None else link
     fit_decay, vix_rows = check.instance("fit_decay", fit_decay, bool), None
     if vix is not None:
         vix_rows = select_vix(vix, quotes, max_maturity, vix_weights, len(frame))

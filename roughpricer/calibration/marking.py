@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from roughpricer._arrays import Floats, Ints
+from roughpricer._checks import InputError
 from roughpricer._parallel import one_blas_thread
 from roughpricer.marks.fitting import (
     Prior,
@@ -21,6 +22,7 @@ from roughpricer.marks.quantiles import without_calendar_arbitrage
 from roughpricer.marks.surface import Marks
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi
 from roughpricer.model.curve import cell_variances
+from roughpricer.model.dynamics import Dynamics
 from roughpricer.quotes.cleaning import oddness
 from roughpricer.smiles.model_quantiles import model_coefficients
 
@@ -43,6 +45,12 @@ def _maturities(model: RoughBergomi, quoted: Floats) -> tuple[Floats, Floats]:
     times = np.append(quoted, later[later > quoted[-1]])
     variances = np.cumsum(cell_variances(model.xi, np.append(0.0, times)))
     count = max(int(np.searchsorted(variances, _MOST_VARIANCE)), len(quoted)) + 1
+    while model.link is not None and count > len(quoted):
+        try:
+            Dynamics.of(model).expansion(times[count - 1])
+            break
+        except InputError:  # a link's variance may pass out of reach sooner
+            count -= 1
     return times[:count], variances[:count]
 
 

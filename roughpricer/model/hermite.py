@@ -4,9 +4,10 @@ In that form a conditional mean only shrinks each term, and the mean of a produc
 in the correlation (Mehler's formula).
 """
 
+import math
+
 import numpy as np
 from numpy.polynomial import chebyshev, hermite_e
-from scipy.special import factorial
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Reals
@@ -24,7 +25,10 @@ _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
 def polynomials(scores: Floats, terms: int = TERMS) -> Floats:
     """Return the orthonormal Hermite polynomials, with a row for each."""
     return np.asarray(
-        (hermite_e.hermevander(scores, terms - 1) / np.sqrt(factorial(range(terms)))).T
+        (
+            hermite_e.hermevander(scores, terms - 1)
+            / np.sqrt([float(math.factorial(term)) for term in range(terms)])
+        ).T
     )
 
 

@@ -127,6 +127,7 @@ class _Function(Link):
 
 
 _BY_NAME: dict[str, Any] = {kind.__name__.lower(): kind for kind in (Hyperbolic, Mixed, Polynomial)}
+LINK_NAMES = tuple(f"{name}:" for name in _BY_NAME)
 
 
 def as_link(given: Any) -> Link | None:

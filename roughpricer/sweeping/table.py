@@ -14,7 +14,7 @@ from roughpricer import _checks as check
 from roughpricer._times import tenor_years
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance
-from roughpricer.model.links import link_from_text, link_text, why_not_saved
+from roughpricer.model.links import LINK_NAMES, link_from_text, link_text, why_not_saved
 from roughpricer.model.parameters import SHAPE
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sheets import Cell, Sheet
@@ -74,9 +74,9 @@ def _columns(names: list[str], optional: tuple[str, ...]) -> dict[str, int]:
     if repeated := [name for name in used if names.count(name) > 1]:
         raise check.InputError(f"the table has two columns {repeated[0]}; remove one")
     for name in (name for name in names if name not in used):
-        if name in SINCE_VERSION:
+        if name == "decay":
             check.warn(
-                f"this sweep was begun by a release with no {name}, so that column is not used"
+                "this sweep was begun by a release with no decay, so that column is not used"
             )
         elif near := difflib.get_close_matches(name, optional, 1, 0.75):
             check.warn(
@@ -128,8 +128,13 @@ def read_rows(source: Any, *, version: int) -> tuple[list[Row], pd.DataFrame]:
     source = _with_links_as_text(source)
     sheet, at = _header(source)
     optional = (*(name for name, since in SINCE_VERSION.items() if since <= version), "seed")
-    columns = _columns(_names(sheet.rows[at]), optional)
     body = sheet.rows[at + 1 :]
+    # A column of that name may be a mere label, such as a web address.
+    if not any(str(cell).lower().startswith(LINK_NAMES) for row in body for cell in row):
+        optional = tuple(name for name in optional if name != "link")
+    elif "link" not in optional and "link" in _names(sheet.rows[at]):
+        check.warn("this sweep was begun with no links, so that column is not used")
+    columns = _columns(_names(sheet.rows[at]), optional)
     if not body:
         raise check.InputError("the table has its columns but no rows; add one for each model")
     width = len(sheet.rows[at])

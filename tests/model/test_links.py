@@ -204,6 +204,15 @@ def test_a_fit_of_version_4_opens_whole_and_marks(tmp_path):
     assert abs(call.value - custom.value) < 4 * custom.error + 5e-5 < 5e-4
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_marks_end_where_a_links_variance_passes_out_of_reach(index):
+    model = rp.RoughBergomi(0.2, 4.0, -0.8, 0.04, link=rp.links.Mixed(0.3, 0.3))
+    fit = rp.calibrate(index, fixed=vars(model))
+    assert fit.model == model and not fit.marks()["gave_way"].any()
+    with pytest.raises(ValueError, match="past the end of the marked surface"):
+        rp.smile(fit, 20)
+
+
 def test_a_fit_with_a_function_says_first_that_it_cannot_be_saved(index, tmp_path):
     with pytest.warns(UserWarning) as said:
         fit = rp.calibrate(index, link=AS_FUNCTION.link, max_evaluations=2)
