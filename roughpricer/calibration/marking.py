@@ -45,6 +45,7 @@ def _maturities(model: RoughBergomi, quoted: Floats) -> tuple[Floats, Floats]:
     times = np.append(quoted, later[later > quoted[-1]])
     variances = np.cumsum(cell_variances(model.xi, np.append(0.0, times)))
     count = max(int(np.searchsorted(variances, _MOST_VARIANCE)), len(quoted)) + 1
+    count = min(count, len(times))
     while model.link is not None and count > len(quoted):
         try:
             Dynamics.of(model).expansion(times[count - 1])

@@ -20,7 +20,10 @@ def workbook_of(
 
     file = io.BytesIO()
     with xlsxwriter.Workbook(file, {"in_memory": True}) as workbook:
-        heading = workbook.add_format({"bold": True, "bg_color": "#DDE6F0", "bottom": 1})
+        heading = workbook.add_format(
+            {"bold": True, "bg_color": "#DDE6F0", "bottom": 1, "align": "center"}
+        )
+        text = workbook.add_format({"indent": 1})
         style = cache(lambda code: workbook.add_format({"num_format": code}))
         for name, columns in tables.items():
             sheet, count = workbook.add_worksheet(name), len(next(iter(columns.values())))
@@ -30,16 +33,16 @@ def workbook_of(
                 )
             for at, (title, values) in enumerate(columns.items()):
                 code, width = _number_format(title, values)
-                sheet.set_column(at, at, min(max(width, len(title) + 3) + 1, _WIDEST))
+                sheet.set_column(at, at, min(max(width, len(title) + 3) + 3, _WIDEST))
                 sheet.write_string(0, at, title, heading)
                 if title in units and "status" in columns and "id" in columns:
                     sheet.write_comment(0, at, units[title])
                 for line, value in enumerate(values, 1):
-                    _write(sheet, line, at, value, style(code))
+                    _write(sheet, line, at, value, text if isinstance(value, str) else style(code))
             sheet.freeze_panes(1, 1)
             sheet.autofilter(0, 0, count, len(columns) - 1)
             sheet.set_landscape()
-            sheet.fit_to_pages(1, 0)
+            sheet.repeat_columns(0)
         about = workbook.add_worksheet("about")
         for line, row in enumerate(_flattened({**facts, "units": units})):
             for at, value in enumerate(row):
@@ -80,4 +83,4 @@ def _write(sheet: Any, line: int, column: int, value: Any, style: Any) -> None:
     ):
         sheet.write_number(line, column, value, style)
     elif not is_gap:
-        sheet.write_string(line, column, str(value))  # so that "=" starts no formula
+        sheet.write_string(line, column, str(value), style)  # so that "=" starts no formula
