@@ -55,7 +55,8 @@ def _columns(sheet: Sheet, date: str | None, close: str | None) -> tuple[int, in
             return at + 1, next(iter(dates or _dated(below)), 0), closes[0]
         if date is close is None and len(dated := _dated(row)) == 1:
             found = _close_by_content(sheet.rows[at : at + 200], dated[0])
-            return None if found is None else (at, dated[0], found)
+            if found is not None or sum(map(is_number, row)) > 1:
+                return None if found is None else (at, dated[0], found)
     return None
 
 
@@ -66,7 +67,11 @@ def _dated(row: list[Cell]) -> list[int]:
 
 def _close_by_content(rows: list[list[Cell]], date: int) -> int | None:
     """Return the only column of numbers, or the last of an open, a high, a low and a close."""
-    numeric = [at for at, cell in enumerate(rows[0]) if at != date and is_number(cell)]
+    numeric = [
+        at
+        for at in range(len(rows[0]))
+        if at != date and 2 * sum(is_number(row[at]) for row in rows if row[at:]) > len(rows)
+    ]
     if len(numeric) < 4:
         return numeric[0] if len(numeric) == 1 else None
     bars = np.array(
