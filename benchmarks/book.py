@@ -31,7 +31,7 @@ def mixed_trades(count: int) -> pd.DataFrame:
 
 def main() -> None:
     yardstick()
-    fit = rp.calibrate(rp.read_quotes("examples/synthetic_chain.csv"), fit_decay=True)
+    fit = rp.calibrate(rp.read_quotes("tests/data/model_chain.csv"), fit_decay=True)
     trades, found = mixed_trades(100), []
 
     def value(table: object, **keywords: object) -> None:

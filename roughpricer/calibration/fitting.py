@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,10 +28,12 @@ from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_sample
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import swap_vol
 from roughpricer.model.links import as_link, link_from_text, why_not_saved
+from roughpricer.model.parameters import PARAMETERS
 from roughpricer.quotes.result import Quotes
 
 #: A variance swap is far from the strip if it differs by this vol, and by this share.
 _SWAP_GAP, _SWAP_SHARE = 0.03, 0.15
+_ERROR = attrgetter("error")
 
 
 @one_blas_thread
@@ -154,8 +157,12 @@ def calibrate(
             parameters = unknowns(start=plain.model, link=link)
         found = solved(parameters, vix_rows)
         if plain and found.error > plain.error:  # so start at the exponential
-            again = solved(unknowns(start=parameters.nearest_to_plain(plain.model), link=link))
-            found = min(found, again, key=lambda one: one.error)
+            nearest = parameters.nearest_to_plain(plain.model)
+            found = min(found, solved(unknowns(start=nearest, link=link)), key=_ERROR)
+            if found.error > plain.error:  # noise has misled that search too, so stay there
+                held = {name: getattr(nearest, name) for name in PARAMETERS}
+                stayed = solved(Parameters(targets, held, None, None, False, nearest.link))
+                found = min(found, stayed, key=_ERROR)
 
     (stages, parameters, runner, report), model = found, found.model
     all_strips = quotes._strip_vols()

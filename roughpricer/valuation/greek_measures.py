@@ -9,7 +9,7 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer.contracts.interface import Ended
 from roughpricer.contracts.terminal import European, Terminal
-from roughpricer.model.curve import ForwardVariance, cell_variances, shifted_vol
+from roughpricer.model.curve import cell_variances, shifted_vol
 from roughpricer.model.parameters import CURVE, SHAPE
 from roughpricer.schemes.hybrid.planning import even_times
 from roughpricer.valuation.measures import Bump, Measure
@@ -36,7 +36,7 @@ _GAMMA_BUMP = 0.3
 #: A long trade is hedged as often as a short one, so its spot's move is no larger than for this.
 _LARGEST_DEVIATION = 0.2
 #: A European's theta is cheap, and on a ragged curve it is run to this move instead.
-_EUROPEAN_THETA_MOVE = 1.25
+_EUROPEAN_THETA_MOVE, _RAGGED_JUMP = 1.25, 0.1
 _LAST_DAY_BUMP = 1e-6
 #: Of the price's budget.
 BUDGET_SHARE = 0.2
@@ -72,9 +72,8 @@ class GreekMeasures:
             "min_variance_delta": spot_move,
             "gamma": spot_move**2 / 2,
         }
-        if isinstance(self._contract, European) and isinstance(
-            self._base.model.xi, ForwardVariance
-        ):
+        is_ragged = (np.abs(np.diff(self._cells)) > _RAGGED_JUMP * self._cells[1:]).any()
+        if isinstance(self._contract, European) and is_ragged:
             moves["theta"] = _EUROPEAN_THETA_MOVE
         move = moves[name] * (self._contract.maturity if name == "theta" else 1)
         by_bucket = name == "bucket_vegas"

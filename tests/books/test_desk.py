@@ -179,6 +179,10 @@ def test_closes_are_found_by_content_or_by_name():
     rows = "".join(f"2027-01-{day},{70 + day},99,60,{71 + day},1000\n" for day in (11, 12, 13))
     for heading in ("Jour,Ouv,Haut,Bas,Clot,Vol", "date,1. open,2. high,3. low,4. close,5. volume"):
         assert rp.read_closes(io.StringIO(f"{heading}\n{rows}")).tolist() == [82, 83, 84]
+    spoilt = (
+        f"# Exported: 2027-01-14\nJour,Ouv,Haut,Bas,Clot,Vol\n2027-01-08,n/a,99,60,70,1\n{rows}"
+    )
+    assert rp.read_closes(io.StringIO(spoilt)).tolist() == [70, 82, 83, 84]
     two = "When,A,B\n2027-01-11,1,2\n2027-01-12,3,4\n"
     with pytest.raises(ValueError, match="--history-columns"):
         rp.read_closes(io.StringIO(two))
