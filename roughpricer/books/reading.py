@@ -212,7 +212,7 @@ class _Table:
             check.warn("the trades have no column quantity, so each counts once")
 
     def positions(self) -> list[Position]:
-        """Read every row, that is a trade."""
+        """Read every row that is a trade."""
         carried = sorted(
             at for role in (None, "label", "underlying") for at in self._columns.get(role, [])
         )

@@ -12,6 +12,7 @@ from roughpricer._arrays import Flags, Floats, Ints
 from roughpricer._times import Time
 from roughpricer.calibration.parameters import Parameters
 from roughpricer.calibration.targets import select
+from roughpricer.contracts.hedges import VIX_WINDOW
 from roughpricer.model import black, wings
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.dynamics import Dynamics
@@ -20,7 +21,7 @@ from roughpricer.smiles.linked_vix import VixPoints
 from roughpricer.smiles.vix_sums import window_nodes
 
 FUTURE = "future"
-_WINDOW, _SHORTEST, _LEAST_DELTA = 30 / 365, 13.5 / 365, 0.05
+_SHORTEST, _LEAST_DELTA = 13.5 / 365, 0.05
 #: What the rms misses of the VIX's vols and futures are multiplied by, against 1 for the index's.
 _WEIGHTS = {"vols": 0.04, "futures": 0.5}
 _BUMP = 2e-3
@@ -80,7 +81,7 @@ class VixValues:
         """Return the pieces of the curve in the window, and what each adds to VIX**2 per unit."""
         knots = self._parameters.knots
         offsets, shares = window_nodes(
-            ForwardVariance.piecewise(knots, np.ones(len(knots))), maturity, _WINDOW
+            ForwardVariance.piecewise(knots, np.ones(len(knots))), maturity, VIX_WINDOW
         )
         variances = self._points.variances(model, maturity, offsets, shares)
         pieces, members = np.unique(

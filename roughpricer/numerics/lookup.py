@@ -3,6 +3,7 @@
 import numpy as np
 
 from roughpricer._arrays import Array, Floats
+from roughpricer.model.hermite import polynomials
 from roughpricer.numerics.arrays import ArrayLibrary
 
 NODES, SPACING = 161, 0.1
@@ -31,6 +32,10 @@ def table_of(values: Floats) -> Floats:
     table = values.copy()
     table[..., 1:-1] -= np.diff(values, 2) / 12
     return table
+
+
+#: A Hermite series times these is its table.
+HERMITE_TABLES = table_of(polynomials(SCORES))
 
 
 def mean_square(table: Floats) -> Floats:

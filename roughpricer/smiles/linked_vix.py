@@ -9,16 +9,15 @@ from roughpricer._arrays import Array, Floats
 from roughpricer._parallel import once
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.model.hermite import polynomials, powers
+from roughpricer.model.hermite import powers
 from roughpricer.model.links import Mixed
 from roughpricer.numerics import sobol
 from roughpricer.numerics.arrays import host_arrays
-from roughpricer.numerics.lookup import MASSES, SCORES, SPACING, look_up, table_of
+from roughpricer.numerics.lookup import HERMITE_TABLES, MASSES, SCORES, SPACING, look_up
 from roughpricer.numerics.stream import Component, Stream
 from roughpricer.schemes.device import Backend
 from roughpricer.smiles.vix_sums import Vix, node_loadings, window_nodes
 
-_SYNTHESIS = table_of(polynomials(SCORES))
 _FINE_SCORES = np.linspace(SCORES[0], SCORES[-1], 2**15)
 _FINE_MASSES = np.exp(-(_FINE_SCORES**2) / 2) / np.exp(-(_FINE_SCORES**2) / 2).sum()
 _LEAST_VARIANCE = 1e-8
@@ -29,7 +28,7 @@ def variance_tables(model: Dynamics, times: Floats, known: Floats) -> Floats:
     """Return the mean of v / xi at each time, given a part of y that has a `known` deviation."""
     deviations = model.eta * np.sqrt(2 * model.hurst * model.kernel._variances(times))
     series = model.expansion(float(times.max())).values(deviations)[0]
-    tables = (series * powers(known / np.maximum(deviations, 1e-300))).mT @ _SYNTHESIS
+    tables = (series * powers(known / np.maximum(deviations, 1e-300))).mT @ HERMITE_TABLES
     return np.asarray(tables / (tables @ MASSES)[..., None])
 
 

@@ -19,7 +19,7 @@ NAMES = (
     *("theta", "interest_rate", "dividend_yield", "bucket_vegas"),
 )
 #: Weights by multiple of the bump, for first and second derivatives. All are of second order.
-_CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
+CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
 _ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
 #: The spot's bump is in deviations of its log. Those of the driver and the time are relative.
 _BUMPS = {"spot": 0.05, "driver": 0.02, "time": 0.01}
@@ -88,9 +88,7 @@ class GreekMeasures:
         if market.close is not None or not name.endswith("delta"):
             return [self._base._replace(weight=0.0)]
         size = _LAST_DAY_BUMP * market.spot
-        return self._difference(
-            lambda h: self._with_market(spot=market.spot + h), size, _CENTRAL[0]
-        )
+        return self._difference(lambda h: self._with_market(spot=market.spot + h), size, CENTRAL[0])
 
     def _bumps(self, name: str) -> list[Bump]:
         match name:
@@ -137,7 +135,7 @@ class GreekMeasures:
         if self._smooth:
             return self._difference(bumped, _SMOOTH_SHARE * size, _FORWARD)
         return self._difference(
-            bumped, size * self._width, (_ONE_SIDED if one_sided else _CENTRAL)[0]
+            bumped, size * self._width, (_ONE_SIDED if one_sided else CENTRAL)[0]
         )
 
     def _in_spot(self, order: int) -> list[Bump]:
@@ -147,7 +145,7 @@ class GreekMeasures:
         size = spot * _BUMPS["spot"] * self._deviation * self._width
         if order == 2:
             size = max(size, spot * _GAMMA_BUMP * self._smooth_span())
-        stencils = _CENTRAL
+        stencils = CENTRAL
         # The value has a kink at a barrier or a running extreme, so bumps keep to this side of it.
         for blocked in (size, -size):
             if not self._is_unchanged_at(spot + blocked):

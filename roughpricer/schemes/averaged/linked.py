@@ -9,9 +9,9 @@ import numpy as np
 
 from roughpricer._arrays import Floats, Ints
 from roughpricer.model.dynamics import Scenario
-from roughpricer.model.hermite import Expansion, polynomials, powers
+from roughpricer.model.hermite import Expansion, powers
 from roughpricer.model.kernels import VolterraKernel
-from roughpricer.numerics.lookup import MASSES, NODES, SCORES, SPACING, table_of
+from roughpricer.numerics.lookup import HERMITE_TABLES, MASSES, NODES, SPACING
 from roughpricer.schemes.averaged.formulas import (
     cell_rule,
     kernel_integral,
@@ -22,7 +22,6 @@ from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import Level, LinkCoefficients
 
 _CELLS_AT_ONCE = 384
-_SYNTHESIS = table_of(polynomials(SCORES))
 
 
 def _inner_means(
@@ -57,7 +56,10 @@ def _tables(
     shifts = np.array(
         [np.atleast_1d(s.model.driver_shifts(s.maturity * grid.edges)) for s in scenarios]
     )
-    (variance, vol), rises = (series + shifts[..., None] * slopes) @ _SYNTHESIS, slopes @ _SYNTHESIS
+    (variance, vol), rises = (
+        (series + shifts[..., None] * slopes) @ HERMITE_TABLES,
+        slopes @ HERMITE_TABLES,
+    )
 
     # The same two moments as (4) to (7) of docs/averaged.md: the true ones, less the grid's.
     masses = kernel_integral(kernel, maturities, 1 - times) * node_weights * grid.widths[:, None]

@@ -56,7 +56,7 @@ class Hedged(Priceable):
 
     @classmethod
     def of(cls, contract: Priceable, marks: Marks, market: BumpedMarket) -> Self:
-        """Choose the instruments, as yet with no amounts."""
+        """Choose the instruments."""
         maturity, (dates, adjustments) = contract.maturity, hedge_dates(contract)
         levels = np.array(contract.levels()) / market.forwards(dates)[:, None]
         scores = np.union1d(_SCORES, _CRASH_SCORES) if contract.variance_power else _SCORES
@@ -71,15 +71,12 @@ class Hedged(Priceable):
         Few paths reach a crash's strikes, so those are held as a log contract holds them.
         """
         mixes = np.eye(self.strikes.size + 2 * len(self.dates))
-        tied = len(_CRASH_SCORES) + 2 if self.contract.variance_power else 0
-        for row, strikes in enumerate(self.strikes if tied else ()):
-            wing = row * len(strikes) + np.arange(tied)
-            mixes[wing, wing] = 0
-            if row < len(self.dates) - 1:
-                continue
-            mixes[wing, wing[-1]] = (
-                np.gradient(np.log(strikes[: tied + 1])) / strikes[: tied + 1]
-            )[:-1]
+        if self.contract.variance_power:
+            tied = len(_CRASH_SCORES) + 2
+            wings = np.arange(self.strikes.size).reshape(self.strikes.shape)[:, :tied]
+            mixes[wings, wings] = 0
+            strikes = self.strikes[-1, : tied + 1]  # only the last date keeps its wing
+            mixes[wings[-1], wings[-1, -1]] = (np.gradient(np.log(strikes)) / strikes)[:-1]
         return mixes
 
     def seen_from(self, history: History) -> Priceable:

@@ -21,6 +21,7 @@ from roughpricer.marks.surface import Marks
 from roughpricer.model import black
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.market import Market
+from roughpricer.valuation.greek_measures import CENTRAL
 from roughpricer.valuation.hedge import Hedge
 from roughpricer.valuation.marking.model_smiles import ModelSmiles, estimated, model_key, no_scatter
 from roughpricer.valuation.measures import Bump, Measure, bumps_by_piece
@@ -28,7 +29,6 @@ from roughpricer.valuation.sums import Estimated
 
 #: In deviations: the spot's bump, and half the width of the spread that stands for a digital.
 _BUMP = 0.05
-_STENCILS = {1: {1: 0.5, -1: -0.5}, 2: {1: 1.0, 0: -2.0, -1: 1.0}}
 
 
 def _rows(measure: Measure, deviation: float) -> list[list[Bump]]:
@@ -49,7 +49,7 @@ def _rows(measure: Measure, deviation: float) -> list[list[Bump]]:
             Bump(
                 weight * share / size**order, model, replace(market, spot=market.spot + step * size)
             )
-            for step, share in _STENCILS[order].items()
+            for step, share in CENTRAL[order - 1].items()
         ]
     return [bumps]
 
