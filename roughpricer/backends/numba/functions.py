@@ -17,6 +17,7 @@ from roughpricer.numerics.stream import UNIT
 
 LOG2_E = 1 / math.log(2)
 _TAIL_SCALE = 0.3  # the normal tail is a polynomial in 1 / (1 + 0.3 |d|)
+_LONG_POLYNOMIAL = 8
 _ROOT_OFFSET = 8.0
 _ROOT_ENDS = math.sqrt(_ROOT_OFFSET), math.sqrt(_ROOT_OFFSET + 62 * math.log(2))
 _ROOT_CENTRE, _ROOT_RADIUS = sum(_ROOT_ENDS) / 2, (_ROOT_ENDS[1] - _ROOT_ENDS[0]) / 2
@@ -62,6 +63,14 @@ def _polynomial(
 ) -> Value:
     """Evaluate the Chebyshev interpolant of `function` on [low, high]."""
     coefficients = _coefficients(function, low, high, degree)
+    if degree < _LONG_POLYNOMIAL:
+        return _horner(x, coefficients)
+    # Two chains of half the length keep the processor busy, where it would wait on one.
+    square = x * x
+    return _horner(square, coefficients[::2]) + _horner(square, coefficients[1::2]) * x
+
+
+def _horner(x: Value, coefficients: list[float]) -> Value:
     result = x.constant(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         result = result * x + coefficient

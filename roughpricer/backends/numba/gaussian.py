@@ -3,15 +3,26 @@
 from typing import NamedTuple
 
 from roughpricer.backends.numba.functions import box_muller
-from roughpricer.backends.numba.tracing import INT32, Array, Index, Rows, Value, Variable, loop
+from roughpricer.backends.numba.tracing import (
+    FLOAT32,
+    INT32,
+    LANES,
+    Array,
+    Index,
+    Rows,
+    Value,
+    Variable,
+    loop,
+)
 from roughpricer.numerics.stream import Component, threefry
 from roughpricer.schemes.hybrid.covariance import MAX_KAPPA
-from roughpricer.schemes.hybrid.exponentials import TERMS_PER_PASS
 
 #: Rows of zeros ahead of each buffer, so that lags need no test for the start of time.
 LEAD = MAX_KAPPA
 #: The dense factor is applied to this many rows at a time, and is padded to fit.
 DENSE_ROWS = 8
+#: Recursions that run at once: as many as the registers hold, with their decays and gains.
+TERMS_PER_PASS = 6 if LANES == 32 else 3
 
 
 class SampleVector(NamedTuple):
@@ -29,12 +40,17 @@ class SampleVector(NamedTuple):
         return threefry([word.to(INT32).spread() for word in counter], key)
 
     def draw(self, out: Rows, component: Index, steps: Value, first_quad: Index = 0) -> None:
-        """Fill `out` with normals, in whole groups of four steps."""
+        """Fill `out` with normals, with room for whole groups of four steps."""
+        # The words wait in `out`, as two short loops keep their values in registers.
+        kind = out.array.kind
+        cast = Value.view if kind == FLOAT32 else Value.to
         for step in loop(0, steps, 4):
             words = self.words(component, (step >> 2) + first_quad)
-            for at in (0, 2):
-                pair = box_muller(words[at], words[at + 1], out.array.kind)
-                out[step + at], out[step + at + 1] = pair
+            for at, word in enumerate(words):
+                out[step + at] = cast(word, kind)
+        for step in loop(0, steps, 2):
+            radial, angular = (cast(out[step + at], INT32) for at in range(2))
+            out[step], out[step + 1] = box_muller(radial, angular, kind)
 
 
 class RecursiveFilter(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from roughpricer._arrays import Floats
 from roughpricer.schemes.hybrid.filters import Filter
 
-#: The recursions run this many at a time, with their states in registers.
-TERMS_PER_PASS = 6
+#: The number of terms is a multiple of this.
+_TERMS = 12
 #: A weight that has decayed by this exponent is too small to matter.
 _FORGOTTEN = 40.0
 
@@ -25,7 +25,7 @@ class Exponentials:
 def _terms(steps: int, dtype: str) -> int:
     """Choose enough terms for a relative error of 1e-4 in float32, and 1e-9 in float64."""
     limits = (2_048,) if dtype == "float32" else (0, 1_024, 16_384)
-    return 2 * TERMS_PER_PASS * (1 + sum(steps > limit for limit in limits))
+    return _TERMS * (1 + sum(steps > limit for limit in limits))
 
 
 def fit_exponentials(process: Filter, dtype: str) -> Exponentials:
