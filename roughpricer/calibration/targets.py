@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr
 
 from roughpricer import _checks as check
@@ -44,9 +44,8 @@ class Target:
             -1, *[1] * (vols.ndim - 1)
         )
         below, above = ((vols[b] - vols[a]) / (nodes[b] - nodes[a]) for a, b in ((0, 1), (-2, -1)))
-        return np.asarray(
-            CubicSpline(nodes, vols)(inside) + beyond * np.where(beyond < 0, below, above)
-        )
+        spline = make_interp_spline(nodes, vols, min(len(nodes) - 1, 3), check_finite=False)
+        return np.asarray(spline(inside) + beyond * np.where(beyond < 0, below, above))
 
 
 def select(

@@ -146,6 +146,11 @@ class PowerKernel(Kernel):
     def _integral(self, times: Floats) -> Floats:
         return times ** (self.alpha + 1) / (self.alpha + 1)
 
+    def _in_units(self, units: Floats, times: Floats, power: int) -> Floats:
+        """Integrate ``(x**alpha L(unit x))**power`` from 0 to each time, for each unit."""
+        shape = power * self.alpha + 1
+        return np.broadcast_to(times**shape / shape, (len(units), *times.shape))
+
     def _variogram(self, lag: float) -> float:
         alpha = self.alpha
         scale = math.gamma(alpha + 1) ** 2 / math.gamma(2 * alpha + 2) / math.cos(math.pi * alpha)
@@ -189,6 +194,13 @@ class GammaKernel(Kernel):
     def _integral(self, times: Floats) -> Floats:
         return _lower_gamma(self.alpha + 1, self.decay, times)
 
+    def _in_units(self, units: Floats, times: Floats, power: int) -> Floats:
+        shape, rates = power * self.alpha + 1, power * self.decay * units[:, None]
+        integrate = (
+            _lower_gamma_series if rates.max() * times.max() < _SERIES_REACH else _lower_gamma
+        )
+        return integrate(shape, rates, times.ravel()).reshape(-1, *times.shape)
+
     def _autocovariance(self, lag: float) -> float:
         order = self.alpha + 0.5
         scale = math.gamma(self.alpha + 1) / math.sqrt(math.pi)
@@ -197,20 +209,24 @@ class GammaKernel(Kernel):
         )
 
 
-_MANY_TIMES, _SERIES_REACH = 2_000, 40.0
+_SERIES_REACH = 40.0
 
 
-def _lower_gamma(shape: float, rate: float, times: Floats) -> Floats:
+def _lower_gamma(shape: float, rate: Floats | float, times: Floats) -> Floats:
     """Return the integral of ``x**(shape - 1) exp(-rate x)`` from 0 to each time."""
-    if times.size > _MANY_TIMES and (reach := rate * times.max()) < _SERIES_REACH:
-        # Kummer's series, by Horner's rule, is several times quicker than SciPy's loop.
-        x, total = rate * times, np.ones_like(times)
-        for term in range(int(reach + 9 * reach**0.5 + 9), 0, -1):
-            total *= x
-            total *= 1 / (shape + term)
-            total += 1
-        return np.asarray(total * np.exp(-x) * times**shape / shape)
     return np.asarray(math.gamma(shape) * special.gammainc(shape, rate * times) / rate**shape)
+
+
+def _lower_gamma_series(shape: float, rates: Floats, times: Floats) -> Floats:
+    """Return the same for a column of rates. Kummer's series is then one product of matrices."""
+    reach = rates.max() * times.max()
+    terms = int(reach + 9 * reach**0.5 + 9)
+    of_rates = np.cumprod(rates / (shape + np.arange(terms)), axis=1) / rates
+    of_times = np.empty((terms, len(times)))
+    of_times[0] = times**shape
+    for term in range(1, terms):
+        np.multiply(of_times[term - 1], times, out=of_times[term])
+    return np.asarray(of_rates @ of_times * np.exp(-rates * times))
 
 
 #: The kernels of the pricing model. Their L is an exponential, and their moments take arrays.

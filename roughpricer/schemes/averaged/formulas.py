@@ -54,16 +54,12 @@ def _hurst(kernel: VolterraKernel) -> float:
 
 def kernel_integral(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
     """Return the integral of K from 0 to each time."""
-    scales = maturities.reshape(-1, *[1] * times.ndim)
-    integrals = kernel._integral(scales * times) / scales ** (kernel.alpha + 1)
-    return np.asarray(np.sqrt(2 * _hurst(kernel)) * integrals)
+    return np.asarray(np.sqrt(2 * _hurst(kernel)) * kernel._in_units(maturities, times, 1))
 
 
 def true_variance(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
     """Return V, the variance of the true process at each time."""
-    scales = maturities.reshape(-1, *[1] * times.ndim)
-    power = 2 * _hurst(kernel)
-    return np.asarray(power * kernel._variances(scales * times) / scales**power)
+    return 2 * _hurst(kernel) * kernel._in_units(maturities, times, 2)
 
 
 @lru_cache(maxsize=8)
@@ -92,21 +88,29 @@ class _PowerRule:
     past_masses: Floats  # its weights, times 2 H (u (u + lag))**alpha: (starts, past, lags)
 
 
+def _power_covariances(alpha: float, starts: Floats, lags: Floats) -> Floats:
+    """Return C(s, s + lag) of the kernel with no decay.
+
+    The usual series takes thousands of terms at short lags. There, writing u = lag sinh(x / 2)**2
+    makes the integrand sinh(x)**(2 H), whose series in exp(-2 x) takes a few.
+    """
+    hurst, ends, is_short = alpha + 0.5, starts + lags, lags < starts / 4
+    series = hyp2f1(-alpha, 1, alpha + 2, np.where(is_short, 0, starts / ends))
+    at_long = 2 * hurst / (alpha + 1) * starts ** (alpha + 1) * ends**alpha * series
+    middles = (np.sqrt(starts) + np.sqrt(ends)) ** 2 / 4
+    series = hyp2f1(-2 * hurst, -hurst, 1 - hurst, np.where(is_short, lags / middles / 4, 0) ** 2)
+    half_variogram = hurst * PowerKernel(alpha).variogram(1) * lags ** (2 * hurst)
+    return np.asarray(np.where(is_short, middles ** (2 * hurst) * series - half_variogram, at_long))
+
+
 @lru_cache(maxsize=4)
 def _power_rule(alpha: float) -> _PowerRule:
     nodes, weights = _gauss_rule(_LAG_NODES, 3 / (alpha + 1))
     starts, lags = _STARTS[:, None], _TIMES_LEFT[:, None] * nodes
-    ends, twice_hurst = starts + lags, 2 * alpha + 1
-    series = hyp2f1(-alpha, 1, alpha + 2, starts / ends)
-    covariances = twice_hurst / (alpha + 1) * starts ** (alpha + 1) * ends**alpha * series
-    # At tiny lags the series' argument rounds to 1, and the variogram's limit is exact enough.
-    limits = (
-        starts**twice_hurst - twice_hurst / 2 * PowerKernel(alpha).variogram(1) * lags**twice_hurst
-    )
-    covariances = np.where(lags < 1e-8 * starts, limits, covariances)
+    covariances = _power_covariances(alpha, starts, lags)
     past, past_weights = (starts * part for part in _gauss_rule(_PAST_NODES, 3))
     powers = (past[..., None] * (past[..., None] + lags[:, None])) ** alpha
-    past_masses = twice_hurst * past_weights[..., None] * powers
+    past_masses = (2 * alpha + 1) * past_weights[..., None] * powers
     return _PowerRule(lags, weights * nodes**alpha, covariances, past, past_masses)
 
 
