@@ -6,7 +6,13 @@ from roughpricer._arrays import Floats
 from roughpricer.calibration.targets import Target
 from roughpricer.model.black import upper_d
 
-MANY_EXPIRIES, _MOST_ANCHORS = 18, 12
+MANY_EXPIRIES, _MOST_ANCHORS = 18, 8
+
+
+def padded(rows: list[Floats], width: int = 0) -> Floats:
+    """Return rows as one array. A short one repeats its last entry."""
+    places = np.arange(width or max(map(len, rows)))
+    return np.array([row.take(places, mode="clip") for row in rows])
 
 
 def _shares(points: Floats, knots: Floats) -> Floats:
@@ -40,3 +46,7 @@ class Anchors:
     def spread(self, values: Floats) -> Floats:
         """Return values by expiry and node, from those by anchor and node."""
         return values if self._weights is None else np.tensordot(self._weights, values, 2)
+
+    def factors(self, small: Floats, full: Floats) -> Floats:
+        """Return what corrects a small run's vols, from a full run of the anchors."""
+        return self.spread(full / small[self.rows])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from roughpricer._arrays import Flags, Floats, Ints
-from roughpricer.calibration.anchors import Anchors
+from roughpricer.calibration.anchors import Anchors, padded
 from roughpricer.calibration.parameters import Parameters
 from roughpricer.calibration.targets import Target
 from roughpricer.calibration.vix import VixValues
@@ -46,7 +46,7 @@ class ModelVols:
     ) -> None:
         self._runner, self._parameters, self.sizes = runner, parameters, sizes
         nodes = [target.nodes(sizes.nodes, sizes.reach) for target in targets]
-        self._nodes = np.array([np.pad(row, (0, sizes.nodes - len(row)), "edge") for row in nodes])
+        self._nodes = padded(nodes, sizes.nodes)
         self._splines = [
             target.interpolate(row, np.eye(len(row), sizes.nodes))
             for target, row in zip(targets, nodes, strict=True)
@@ -57,6 +57,7 @@ class ModelVols:
 
         self._vix = vix
         self._anchors = Anchors(targets, self._nodes)
+        self._correction: tuple[Floats, Floats] | None = None  # where it was found, and its factors
         self._small = Resolution(
             min(sizes.steps, _SMALL_STEPS), min(sizes.samples, _SMALL_SAMPLES), 0, 0
         )
@@ -69,16 +70,16 @@ class ModelVols:
         """Return the first of those.
 
         Of many expiries only the anchors get the full sizes. They correct a small run of all,
-        whose noise and bias are much the same at neighbouring expiries.
+        whose noise and bias are much the same at neighbouring expiries, and in nearby models.
         """
         rows, every = self._anchors.rows, np.arange(len(self._nodes))
         if len(rows) == len(every) or self._small[:2] == self.sizes[:2]:
             return self._at_quotes(self._at_nodes(values, every, self.sizes))
-        small, full = (
-            self._at_nodes(values, every, self._small),
-            self._at_nodes(values, rows, self.sizes),
-        )
-        return self._at_quotes(small * self._anchors.spread(full / small[rows]))
+        small = self._at_nodes(values, every, self._small)
+        if self._correction is None or not self._parameters.are_near(values, self._correction[0]):
+            full = self._at_nodes(values, rows, self.sizes)
+            self._correction = values, self._anchors.factors(small, full)
+        return self._at_quotes(small * self._correction[1])
 
     def jacobian(self, values: Floats, wanted: Flags) -> Floats:
         """Return the derivatives in the wanted entries, with a row for each quote.

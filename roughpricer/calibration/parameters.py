@@ -20,6 +20,7 @@ SHAPE_NAMES = tuple(SHAPE)
 _START = RoughBergomi(**{name: parameter.fit_start for name, parameter in PARAMETERS.items()})
 #: A piece of the curve that is shorter than this, or than this share of its end, is not identified.
 _LEAST_PIECE, _LEAST_SHARE = 0.6 / 365, 0.005
+_NEAR_SHAPE = 0.08  # in scales
 
 
 def _by_name(name: str, given: Any) -> dict[str, Any]:
@@ -157,6 +158,10 @@ class Parameters:
             link = self.family.link(*values[len(SHAPE) : self.shapes].tolist())
             shape["eta"] /= self.family.steepness(link) if self._is_steepened else 1
         return shape | {"xi": curve, "link": link}
+
+    def are_near(self, values: Floats, others: Floats) -> bool:
+        """Say whether two vectors' single numbers are near enough to share their slopes."""
+        return bool(np.abs((values - others) / self.scales)[: self.shapes].max() < _NEAR_SHAPE)
 
     def bumps(self, values: Floats, wanted: Flags, size: float) -> list[tuple[float, Dynamics]]:
         """Return a step within the bounds, and its model, for each wanted entry but xi."""

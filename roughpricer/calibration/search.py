@@ -24,8 +24,8 @@ _FAR_MISS, _FAR_DEPTH = 0.01, 2.8
 _LEAST_DAMPING, _FIRST_DAMPING = 1e-5, 3e-4
 #: A last step is taken unchecked if no entry moves by more than this many of its scale.
 _SHORT_STEP = 0.15
-#: A Jacobian still serves after a move of this many scales in the shape, and of this much vol.
-_NEAR_SHAPE, _NEAR_VOL = 0.08, 0.006
+#: A Jacobian still serves a nearby model, if its vols are within this.
+_NEAR_VOL = 0.006
 _LARGE_GAIN, _MOST_FAILURES = 0.92, 3
 
 
@@ -36,6 +36,9 @@ class Precision(NamedTuple):
     share: float  # of the fit's error
     #: The least damping, likewise.
     damping: float = 0.0
+    #: Likewise, a short step that is taken unchecked, and ends the search. It misses its aim by
+    #: about a fifth of itself, which adds that squared to the squared error.
+    last_share: float = 0.0
 
 
 class Search:
@@ -57,6 +60,7 @@ class Search:
         depths = upper_d(frame["log_strike"].to_numpy(), self._market, frame["maturity"].to_numpy())
         self._knees = np.where(np.abs(depths) > _FAR_DEPTH, _FAR_MISS, np.inf)
         self._linearised: tuple[Floats, Floats] | None = None
+        self._last: tuple[ModelVols, Floats, Floats] | None = None
 
     def error(self, vols: Floats) -> float:
         """Return the root of the mean loss."""
@@ -73,12 +77,12 @@ class Search:
             error, jacobian = self.error(vols), self._jacobian()
             damping = max(damping, precision.damping * error)
             trial, predicted, move = self.step(vols, jacobian, free, damping)
-            if move < max(precision.vol, precision.share * error):
-                if (
-                    finish
-                    and np.abs((trial - self.values) / self._parameters.scales).max() < _SHORT_STEP
-                ):
-                    self.values = trial
+            length = np.abs((trial - self.values) / self._parameters.scales).max()
+            is_last = finish and length < _SHORT_STEP
+            if move < max(
+                precision.vol, max(precision.share, is_last * precision.last_share) * error
+            ):
+                self.values = trial if is_last else self.values
                 return True
             if self.evaluations_left <= 0:
                 return False
@@ -139,16 +143,14 @@ class Search:
         errors = standard_errors(jacobian, residuals, self._maturities, wanted)
         return dict(zip(by_name, errors.tolist(), strict=True))
 
-    def is_near_optimum(self) -> bool:
-        """Say whether the sketch's next step is so short that one Jacobian serves to the end."""
-        vols, jacobian = self._evaluate(self._sketch, self.values), self._jacobian()
+    def is_near_optimum(self, model: ModelVols) -> bool:
+        """Say whether a model's next step is so short that one Jacobian serves to the end."""
+        vols, jacobian = self._evaluate(model, self.values), self._jacobian()
         return self._is_near(self.step(vols, jacobian, self._parameters.free)[0], jacobian)
 
     def _is_near(self, values: Floats, jacobian: Floats) -> bool:
-        change = values - self.values
-        in_scales = np.abs(change / self._parameters.scales)[: self._parameters.shapes].max()
-        in_vol = _size(jacobian @ change[self._parameters.free])
-        return bool(in_scales < _NEAR_SHAPE and in_vol < _NEAR_VOL)
+        in_vol = _size(jacobian @ (values - self.values)[self._parameters.free])
+        return self._parameters.are_near(values, self.values) and in_vol < _NEAR_VOL
 
     def _jacobian(self) -> Floats:
         if self._linearised is None or not self._is_near(*self._linearised):
@@ -159,7 +161,10 @@ class Search:
         return self._linearised[1]
 
     def _evaluate(self, model: ModelVols, values: Floats) -> Floats:
+        if self._last and self._last[0] is model and self._last[1] is values:
+            return self._last[2]
         vols = model.vols(values)
+        self._last = model, values, vols
         self.evaluations_left -= 1
         self._bar.begin(f"fitting: error {self.error(vols):.3%}", None)
         return vols

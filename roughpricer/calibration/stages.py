@@ -19,7 +19,7 @@ from roughpricer.engine.settings import MonteCarlo, with_scheme_chosen
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 
-_ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06)
+_ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06, last_share=0.12)
 _LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(0.3e-4, 0.15, 0.3)
 _FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
 #: Samples times expiries in an evaluation, and the least and the most samples.
@@ -79,6 +79,7 @@ class Stages:
         if self._given.paths is not None:
             samples = round_up(-(-self._given.paths // 2), SCRAMBLINGS)
         steps = (self._given.steps if averaged else None) or _FIRST_STEPS
+        may_anchor = averaged and self._given.paths is None and len(self._targets) > MANY_EXPIRIES
         accurate = self._accurate(steps, samples)
         if searching := self._parameters.free.any():
             self._rough_search(accurate)
@@ -88,7 +89,8 @@ class Stages:
             runner = self._checker(
                 steps if averaged else self._given.steps or _EULER_STEPS, samples
             )
-            checked = reprice(runner, self._parameters.model(search.values), self._targets)
+            model = self._parameters.model(search.values)
+            checked = reprice(runner, model, self._targets, may_anchor=may_anchor)
             negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_SHARE * search.error(self.all_rows(checked)))
             may_refine = averaged and self._given.steps is None and steps < _MOST_STEPS
             if checked.bias <= negligible or not (may_refine and self.converged):
@@ -152,7 +154,7 @@ class Stages:
             return search.error(self._sketch.vols(values))
 
         is_cold = np.array_equal(parameters.start, parameters.usual_start) or parameters.is_link_new
-        if not is_cold and search.is_near_optimum():
+        if not is_cold and search.is_near_optimum(judge):
             return
         search.solve(self._sketch, self._precisions[0])
         found = search.values

@@ -99,12 +99,8 @@ def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:
 
 
 def by_expiry(frame: pd.DataFrame) -> list[Target]:
-    """Group the selected quotes, keeping their order."""
-    return [
-        Target(
-            float(part["maturity"].iloc[0]),
-            part["log_strike"].to_numpy(),
-            part["market_vol"].to_numpy(),
-        )
-        for _, part in frame.groupby("maturity")
-    ]
+    """Split the selected quotes, which are in order of maturity."""
+    maturities = frame["maturity"].to_numpy()
+    ends = np.flatnonzero(np.diff(maturities)) + 1
+    columns = (np.split(frame[name].to_numpy(), ends) for name in ("log_strike", "market_vol"))
+    return list(map(Target, np.unique(maturities).tolist(), *columns))

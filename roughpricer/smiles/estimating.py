@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from roughpricer.model.dynamics import Dynamics
 from roughpricer.smiles.sums import OptionSums
 from roughpricer.smiles.vols import AtTheMoney, Vols, read_at_the_money, read_vols
 from roughpricer.statistics.extrapolation import Levels
-from roughpricer.statistics.regression import Estimate
+from roughpricer.statistics.regression import stacked
 from roughpricer.statistics.tolerance import Goal, Policy, run_to_tolerance
 
 
@@ -54,40 +55,45 @@ class _Smiles:
         model: RoughBergomi,
         expiries: Sequence[Expiry],
         steps: int,
-        *,
-        to_tolerance: bool,
+        levels: Levels,
     ) -> None:
-        levels = levels_of(runner.engine, steps, model.hurst, to_tolerance=to_tolerance)
         self._dtype, self._steps, self._levels = runner.engine.dtype, steps, levels
         dynamics = Dynamics.of(model)
         self._scenarios = {e: dynamics.up_to(e.maturity, steps) for e in expiries}
-        # The padding is k = 0, so the option after the last strike is at the money.
+        # The padding is k = 0, so the last option is at the money.
         strikes = np.zeros((len(expiries), 1 + max(len(e.log_strikes) for e in expiries)))
         for row, expiry in zip(strikes, expiries, strict=True):
             row[: len(expiry.log_strikes)] = expiry.log_strikes
+        self._strikes = dict(zip(expiries, strikes, strict=True))
         self._sums = OptionSums(runner, list(self._scenarios.values()), strikes, levels)
 
     def extend(self, expiries: Sequence[Expiry], samples: int) -> list[Priced]:
         """Bring these expiries up to `samples`. The others can never be extended again."""
         estimates = self._sums.extend([self._scenarios[expiry] for expiry in expiries], samples)
-        return list(map(self._read, expiries, estimates))
-
-    def _read(self, expiry: Expiry, estimate: Estimate) -> Priced:
-        strikes = np.append(expiry.log_strikes, 0.0)
-        maturity, levels = expiry.maturity, self._levels
-        options = estimate[: len(strikes)]
-        vols = read_vols(options, strikes, maturity, levels, self._dtype)
-        centre = read_at_the_money(vols[-1:], options[-1:], estimate[-1:], maturity, levels)
-        return Priced(vols[:-1], centre, self._steps)
+        # All are read at once. Each has its strikes, the padding, and then a digital.
+        found, width, levels = stacked(estimates), len(estimates[0].means), self._levels
+        strikes = np.array([self._strikes[expiry] for expiry in expiries])
+        maturities = np.array([expiry.maturity for expiry in expiries])
+        options = found[np.arange(len(found.means)) % width < width - 1]
+        vols = read_vols(
+            options, strikes.ravel(), maturities.repeat(width - 1), levels, self._dtype
+        )
+        last = slice(width - 2, None, width - 1)
+        digitals = found[width - 1 :: width]
+        centres = read_at_the_money(vols[last], options[last], digitals, maturities, levels)
+        return [
+            Priced(vols[first : first + len(expiry.log_strikes)], centre, self._steps)
+            for first, expiry, centre in zip(count(0, width - 1), expiries, centres, strict=False)
+        ]
 
 
 def price_at_fixed_sizes(
-    runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry]
+    runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], levels: Levels | None = None
 ) -> list[Priced]:
-    """Run the engine's paths and steps."""
-    engine = runner.engine
-    smiles = _Smiles(runner, model, expiries, fixed_steps(engine), to_tolerance=False)
-    return smiles.extend(expiries, fixed_samples(engine))
+    """Run the engine's paths and steps, by default on its scheme's usual levels."""
+    engine, steps = runner.engine, fixed_steps(runner.engine)
+    levels = levels or levels_of(engine, steps, model.hurst, to_tolerance=False)
+    return _Smiles(runner, model, expiries, steps, levels).extend(expiries, fixed_samples(engine))
 
 
 def price_to_tolerance(
@@ -101,7 +107,8 @@ def price_to_tolerance(
     def start(
         group: Sequence[Expiry], steps: int
     ) -> Callable[[Sequence[Expiry], int], list[Priced]]:
-        return _Smiles(runner, model, group, steps, to_tolerance=True).extend
+        levels = levels_of(engine, steps, model.hurst, to_tolerance=True)
+        return _Smiles(runner, model, group, steps, levels).extend
 
     def sample_cost(steps: Floats) -> Floats:
         cost = steps * engine.scheme.step_cost(steps) * paths_per_sample(engine)

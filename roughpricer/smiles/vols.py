@@ -17,7 +17,7 @@ _LEAST_SIGNAL = 3.0  # standard errors
 
 @dataclass(frozen=True, eq=False)
 class Vols(Extrapolated):
-    """One maturity's implied vols, and the out-of-the-money prices on a unit forward."""
+    """Implied vols, and the out-of-the-money prices on a unit forward."""
 
     prices: Floats
     price_errors: Floats
@@ -34,14 +34,14 @@ class AtTheMoney:
 
 
 def vols_by_level(
-    prices: Floats, log_strikes: Floats, maturity: float, levels: Levels
+    prices: Floats, log_strikes: Floats, maturity: Floats | float, levels: Levels
 ) -> tuple[Floats, Floats]:
     """Return the vols of prices of shape (strikes, levels), and their slopes in those prices.
 
     Where prices are to be combined, the vols lie on the tangent at the combined price. Their
     combination is then that price's vol, even if a coarse level's price has none.
     """
-    strikes = log_strikes[:, None]
+    strikes, maturity = log_strikes[:, None], np.reshape(maturity, (-1, 1))
     points = prices @ levels.weights[:, None] if levels.of_prices else prices
     vols = black.implied_vols(points, strikes, maturity)
     with np.errstate(all="ignore"):
@@ -50,7 +50,7 @@ def vols_by_level(
 
 
 def read_vols(
-    estimate: Estimate, log_strikes: Floats, maturity: float, levels: Levels, dtype: str
+    estimate: Estimate, log_strikes: Floats, maturity: Floats | float, levels: Levels, dtype: str
 ) -> Vols:
     """Combine the levels. The Euler step's prices would overshoot in the wings, so its vols are."""
     by_level, slopes = vols_by_level(estimate.means, log_strikes, maturity, levels)
@@ -95,16 +95,17 @@ def read_vols(
 
 
 def read_at_the_money(
-    vols: Vols, call: Estimate, digital: Estimate, maturity: float, levels: Levels
-) -> AtTheMoney:
-    """Read the vol from a call at the forward, and the skew from a digital there.
+    vols: Vols, calls: Estimate, digitals: Estimate, maturities: Floats, levels: Levels
+) -> list[AtTheMoney]:
+    """Read each maturity's vol from a call at the forward, and its skew from a digital there.
 
     A digital is minus the call's slope in strike, so the skew needs no difference of strikes.
     """
-    if vols.status[0] != OK:
-        return AtTheMoney(*[np.nan] * 4)
-    (by_level,), (slopes,) = vols_by_level(call.means, np.zeros(1), maturity, levels)
-    skews = (ndtr(-by_level * maturity**0.5 / 2) - digital.means[0]) * slopes
-    # The vol's own error moves the skew by half of itself. Adding the two is an upper bound.
-    error = digital.errors(levels.weights * slopes)[0] + vols.errors[0] / 2
-    return AtTheMoney(*map(float, (vols.values[0], vols.errors[0], skews @ levels.weights, error)))
+    by_level, slopes = vols_by_level(calls.means, np.zeros(len(maturities)), maturities, levels)
+    with np.errstate(all="ignore"):
+        skews = (ndtr(-by_level * maturities[:, None] ** 0.5 / 2) - digitals.means) * slopes
+        # The vol's own error moves the skew by half of itself. Adding the two is an upper bound.
+        errors = digitals.errors(levels.weights * slopes) + vols.errors / 2
+        rows = np.column_stack([vols.values, vols.errors, skews @ levels.weights, errors])
+    rows[vols.status != OK] = np.nan
+    return [AtTheMoney(*row) for row in rows.tolist()]

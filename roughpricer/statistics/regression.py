@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Flags, Floats
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.statistics.moments import Moments
 
@@ -35,7 +35,7 @@ class Estimate:
     #: sum of estimates that share their random numbers.
     replicates: Floats | None = None
 
-    def __getitem__(self, groups: slice) -> "Estimate":
+    def __getitem__(self, groups: slice | Flags) -> "Estimate":
         return Estimate(
             self.means[groups], self.covariances[groups], self.support[groups], self.samples
         )
