@@ -7,7 +7,15 @@ once, and then serves every scenario while it is still in the cache.
 from typing import Any, NamedTuple
 
 from roughpricer.backends.numba.compiling import kernel
-from roughpricer.backends.numba.functions import exp, exp2_pair, expm1, inverse_normal, look_up_pair
+from roughpricer.backends.numba.convolution import Convolution
+from roughpricer.backends.numba.functions import (
+    exp,
+    exp2_pair,
+    expm1,
+    look_up_pair,
+    quantile,
+    quantile_terms,
+)
 from roughpricer.backends.numba.law import Strikes, VectorLaw
 from roughpricer.backends.numba.tracing import (
     FLOAT64,
@@ -25,8 +33,6 @@ from roughpricer.paths.law import TILTS
 from roughpricer.schemes.averaged.plan import CONTROLS_PER_LEVEL, CellCoefficients, LinkCoefficients
 
 GROUP = 256
-#: Rows of the convolution that are summed at once, in registers. Each level is padded to fit.
-ROWS = 4
 #: Variables and controls whose products are summed at once. Both are padded to fit.
 PRODUCT_ROWS, PRODUCT_COLUMNS = 2, 3
 
@@ -51,7 +57,10 @@ class Driver(NamedTuple):
         for dimension in loop(0, self.words.shape[0]):
             words = self.words[dimension].load(lane)
             self.words[dimension].store(lane, words ^ carries[dimension].load(lane))
-            normals[dimension] = inverse_normal(words, self.path.kind)
+            # In two short loops, the processor overlaps more of their turns.
+            normals[dimension], path[dimension + 1] = quantile_terms(words, self.path.kind)
+        for dimension in loop(0, self.words.shape[0]):
+            normals[dimension] = quantile(normals[dimension], path[dimension + 1])
         for dimension in loop(0, self.places.shape[0]):
             target, left, right = (self.places[dimension, at] for at in range(3))
             weights = self.weights[dimension]
@@ -71,7 +80,7 @@ class Scenarios(NamedTuple):
     """A plan's arrays, with the cells of all levels in one row."""
 
     level_starts: Array  # (levels + 1,)
-    weights: Array  # (convolutions, cells, cells of the finest level)
+    convolution: Convolution
     convolutions: Array  # each scenario's, and whether it differs from the one before
     coefficients: Array  # (scenarios, cells, CellCoefficients)
     constants: Array  # a / 2 in base 2, rho, and one over the root of E[Q]
@@ -79,19 +88,9 @@ class Scenarios(NamedTuple):
     tables: Array  # under a link, (sets, cells, nodes * 4); else it has one axis, and is empty
 
     def convolve(self, scenario: Value, increments: Rows, process: Rows) -> None:
-        """Apply equation (1) on every level."""
-        weights = self.weights[self.convolutions[scenario, 0]]
-        for level in loop(0, self.level_starts.shape[0] - 1):
-            start = self.level_starts[level]
-            for first in loop(start, self.level_starts[level + 1], ROWS):
-                totals = [Variable(weights.zeros()) for _ in range(ROWS)]
-                rows = [weights[first + row] for row in range(ROWS)]
-                for column in loop(0, first - start + (ROWS - 1)):
-                    increment = increments[start + column]
-                    for row, total in zip(rows, totals, strict=True):
-                        total.value += increment * row[column]
-                for at, total in enumerate(totals):
-                    process[first + at] = total.value
+        """Apply equation (1), unless the scenario before had the same weights."""
+        with when(scenario.constant(0) < self.convolutions[scenario, 1]):
+            self.convolution.apply(self.convolutions[scenario, 0], increments, process)
 
     def path_sums(
         self,
@@ -106,33 +105,38 @@ class Scenarios(NamedTuple):
         if len(self.tables.shape) > 1:
             return self._linked_sums(scenario, first, stop, increments, process)
         coefficients, vol_of_vol = self.coefficients[scenario], self.constants[scenario, 0]
+
+        def of_cell(cell: Value) -> Any:
+            columns = range(len(CellCoefficients._fields))
+            return CellCoefficients._make(coefficients[cell, at] for at in columns)
+
         # Three short loops keep their values in registers, where one long loop would not.
+        noises = [Variable(coefficients.zeros()) for _ in range(2)]
         for cell in loop(first, stop):
+            of, held = of_cell(cell), room.shifted((cell - first) * 2)
+            move = increments[cell] * of.noise
             for mirror, power in enumerate(exp2_pair(process[cell] * vol_of_vol)):
-                room[(cell - first) * 2 + mirror] = power * coefficients[cell, 0]
+                held[mirror] = vol = power * of.scale
+                noises[mirror].value += vol * move
         pair = []
-        for mirror in range(2):
-            sums = [Variable(coefficients.zeros()) for _ in range(5)]
-            noise, shared, own, variance_term, skew_term = sums
+        for mirror, sign in enumerate((1, -1)):  # the sign of its increments
+            shared, own, variance_term, skew_term = (
+                Variable(coefficients.zeros()) for _ in range(4)
+            )
             for cell in loop(first, stop):
-                vol = room[(cell - first) * 2 + mirror]
-                increment = increments[cell]
-                columns = range(len(CellCoefficients._fields))
-                of: Any = CellCoefficients._make(coefficients[cell, at] for at in columns)
-                square, move = vol * vol, vol * increment
-                feedback = increment * of.feedback
-                leverage = vol * of.leverage
-                noise.value += move * of.noise
+                of, vol = of_cell(cell), room[(cell - first) * 2 + mirror]
+                square, feedback = vol * vol, increments[cell] * of.feedback
                 shared.value += square * of.shared_variance
                 own.value += square * of.own_variance
+                leverage = vol * of.leverage
                 variance_term.value += square * (
                     feedback + leverage if mirror else feedback - leverage
                 )
                 skew_term.value += square * vol * of.skew
-            values = [total.value for total in sums]
-            if mirror:  # its increments have the other sign
-                values[0], values[3] = -values[0], -values[3]
-            pair.append(values)
+            noise = noises[mirror].value * sign
+            pair.append(
+                [noise, shared.value, own.value, variance_term.value * sign, skew_term.value]
+            )
         return pair
 
     def _linked_sums(
@@ -236,8 +240,7 @@ def option_moments(
 
     def write_variables(scenario: Value, column: Value) -> None:
         increments, process = (Rows(part[column // LANES]) for part in buffers[:2])
-        with when(scenario.constant(0) < scenarios.convolutions[scenario, 1]):
-            scenarios.convolve(scenario, increments, process)
+        scenarios.convolve(scenario, increments, process)
 
         def write(row: Value, pair: list[Value]) -> None:
             variables[row].store(column, (pair[0] + pair[1]) * 0.5)
@@ -281,8 +284,7 @@ def period_sums(
     for column in loop(0, out.shape[4], LANES):
         driver.draw(column, increments)
         for scenario in loop(0, out.shape[0]):
-            with when(scenario.constant(0) < scenarios.convolutions[scenario, 1]):
-                scenarios.convolve(scenario, increments, process)
+            scenarios.convolve(scenario, increments, process)
             for period in loop(0, periods.shape[0]):
                 cells = periods[period, 0], periods[period, 1]
                 pair = scenarios.path_sums(

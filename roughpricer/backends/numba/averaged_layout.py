@@ -13,12 +13,12 @@ from roughpricer.backends.numba import averaged
 from roughpricer.backends.numba.averaged import (
     GROUP,
     PRODUCT_COLUMNS,
-    ROWS,
     Buffers,
     Driver,
     Scenarios,
 )
 from roughpricer.backends.numba.compiling import record
+from roughpricer.backends.numba.convolution import ROWS, laid_out, process_rows
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.law import laid_out_strikes
 from roughpricer.backends.numba.memory import aligned
@@ -44,8 +44,6 @@ def _scenarios(plan: AveragedPlan) -> Scenarios:
     if plan in _layouts:
         return _layouts[plan]
     dtype, starts = plan.stream.dtype, _level_starts(plan)
-    # One more column keeps rows a power of two apart from fighting over cache sets.
-    weights = np.zeros((len(plan.levels[0].weights), starts[-1], starts[1] + 1), dtype)
     coefficients = np.zeros((plan.scenarios, starts[-1], len(plan.levels[0].coefficients)), dtype)
     table_sets, tables = np.zeros(0, np.int64), np.zeros(0, dtype)
     if plan.table_sets is not None:
@@ -53,7 +51,6 @@ def _scenarios(plan: AveragedPlan) -> Scenarios:
         tables = np.zeros((table_sets.max() + 1, starts[-1], 4 * NODES), dtype)
     for start, level in zip(starts, plan.levels, strict=False):
         cells = slice(start, start + level.grid.cells)
-        weights[:, cells, : level.grid.cells] = level.weights
         coefficients[:, cells] = np.stack(level.coefficients, axis=-1)
         if level.tables is not None:
             tables[:, cells] = level.tables.reshape(len(tables), level.grid.cells, -1)
@@ -62,7 +59,7 @@ def _scenarios(plan: AveragedPlan) -> Scenarios:
     _layouts[plan] = record(
         Scenarios,
         level_starts=starts,
-        weights=weights,
+        convolution=laid_out([level.weights for level in plan.levels], starts, dtype),
         convolutions=np.column_stack([plan.convolutions, changes]),
         coefficients=coefficients,
         constants=constants.astype(dtype),
@@ -115,7 +112,9 @@ def _buffers(plan: AveragedPlan, vectors: int, variables: int) -> Buffers:
     return record(
         Buffers,
         increments=aligned((vectors, cells * LANES), dtype, np.empty),
-        processes=aligned((vectors, cells * LANES), dtype, np.empty),
+        processes=aligned(
+            (vectors, process_rows(_scenarios(plan).convolution) * LANES), dtype, np.empty
+        ),
         variables=aligned((variables + PRODUCT_COLUMNS, GROUP + LANES), dtype),
         vols=aligned((2 * cells * LANES,), dtype, np.empty),
     )

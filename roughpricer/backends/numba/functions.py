@@ -166,8 +166,8 @@ def _quantile_ratio(centred: Floats) -> Floats:
     return np.asarray(-ndtri(product / (2 + 2 * distance)) / distance)
 
 
-def inverse_normal(words: Value, kind: Any) -> Value:
-    """Turn 32-bit fractions into standard normals, as `sobol.normals` does.
+def quantile_terms(words: Value, kind: Any) -> tuple[Value, Value]:
+    """Begin to turn 32-bit fractions into standard normals, as `sobol.normals` does.
 
     With p the nearer tail, the normal over 1 - 2 p is smooth in log(4 p (1 - p)) (Giles, GPU
     Computing Gems, 2011). Its root, offset, lets one polynomial serve the centre and the tails.
@@ -175,9 +175,13 @@ def inverse_normal(words: Value, kind: Any) -> Value:
     upper = words < 0
     twice_tail = upper.select(words ^ -1, words).to(kind) * UNIT + UNIT / 2
     root = (minus_two_log(twice_tail * (2 - twice_tail)) + _ROOT_OFFSET).call("sqrt")
+    return root, upper.select(1 - twice_tail, twice_tail - 1)
+
+
+def quantile(root: Value, distance: Value) -> Value:
+    """Return the normal that has these `quantile_terms`."""
     centred = root * (1 / _ROOT_RADIUS) - _ROOT_CENTRE / _ROOT_RADIUS
-    ratio = _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
-    return ratio * upper.select(1 - twice_tail, twice_tail - 1)
+    return distance * _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
 
 
 def look_up_pair(table: Array, place: Value, kinds: int) -> Iterator[list[Value]]:
