@@ -103,9 +103,9 @@ class Scheme(ABC):
 
     @abstractmethod
     def smile_levels(
-        self, hurst: float, steps: int, extrapolate: bool | None, *, to_tolerance: bool
+        self, hurst: float, steps: int, extrapolate: bool | None, looseness: float | None
     ) -> Levels:
-        """Return a smile's nested grids."""
+        """Return a smile's nested grids. `looseness` is its tolerance, if any, over the default."""
 
     @abstractmethod
     def contract_levels(

@@ -41,9 +41,12 @@ class Priced:
     steps: int
 
 
-def levels_of(engine: MonteCarlo, steps: int, hurst: float, *, to_tolerance: bool) -> Levels:
+def levels_of(
+    engine: MonteCarlo, steps: int, hurst: float, tolerance: float | None = None
+) -> Levels:
     """Return the nested grids that an engine runs a smile on."""
-    return engine.scheme.smile_levels(hurst, steps, engine.extrapolate, to_tolerance=to_tolerance)
+    looseness = tolerance and tolerance / DEFAULT_TOLERANCE
+    return engine.scheme.smile_levels(hurst, steps, engine.extrapolate, looseness)
 
 
 class _Smiles:
@@ -92,7 +95,7 @@ def price_at_fixed_sizes(
 ) -> list[Priced]:
     """Run the engine's paths and steps, by default on its scheme's usual levels."""
     engine, steps = runner.engine, fixed_steps(runner.engine)
-    levels = levels or levels_of(engine, steps, model.hurst, to_tolerance=False)
+    levels = levels or levels_of(engine, steps, model.hurst)
     return _Smiles(runner, model, expiries, steps, levels).extend(expiries, fixed_samples(engine))
 
 
@@ -107,7 +110,7 @@ def price_to_tolerance(
     def start(
         group: Sequence[Expiry], steps: int
     ) -> Callable[[Sequence[Expiry], int], list[Priced]]:
-        levels = levels_of(engine, steps, model.hurst, to_tolerance=True)
+        levels = levels_of(engine, steps, model.hurst, tolerance)
         return _Smiles(runner, model, group, steps, levels).extend
 
     def sample_cost(steps: Floats) -> Floats:

@@ -230,7 +230,7 @@ def _price(
     if not jacobian:
         return found
 
-    levels_at = partial(levels_of, engine, to_tolerance=tolerance is not None)
+    levels_at = partial(levels_of, engine, tolerance=tolerance)
     with Progress(progress) as bar:
         derivatives = vol_jacobian(Runner(engine, bar), model, smiles, levels_at)
     return replace(found, jacobian=derivatives, parameters=parameter_names(model))

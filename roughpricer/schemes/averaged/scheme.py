@@ -33,6 +33,8 @@ from roughpricer.statistics.tolerance import Policy
 #: The weights that one plan may hold, and the strikes of all its scenarios.
 _MOST_WEIGHTS, _MOST_OPTIONS = 2**22, 2**12
 _FIRST_CELLS = 96
+#: A tolerance of this share of the default starts on a grid so fine that noise outweighs bias.
+_TIGHT = 0.3
 
 
 def _round_for_sobol(samples: int) -> int:
@@ -76,7 +78,7 @@ class Averaged(Scheme):
     scramblings = SCRAMBLINGS
     follows_fixings = extrapolates = True
     policy = Policy(
-        first_steps=lambda looseness: 64 if looseness > 1.5 else 128 if looseness > 0.3 else 256,
+        first_steps=lambda looseness: 64 if looseness > 1.5 else 128 if looseness > _TIGHT else 256,
         first_samples=2**13,
         default_budget=1.2e8,
         noise_quantile=2.04,  # Student's, as 32 scramblings give the error
@@ -116,10 +118,11 @@ class Averaged(Scheme):
         return 5 * (steps * self.step_cost(steps)) + payoff_cost * levels
 
     def smile_levels(
-        self, hurst: float, steps: int, extrapolate: bool | None, *, to_tolerance: bool
+        self, hurst: float, steps: int, extrapolate: bool | None, looseness: float | None
     ) -> Levels:
         """Return four grids, whatever the Hurst exponent is."""
-        return averaged_levels(steps, extrapolate=extrapolate)
+        is_tight = looseness is not None and looseness <= _TIGHT
+        return averaged_levels(steps, extrapolate=extrapolate, quiet=is_tight)
 
     def contract_levels(
         self, hurst: float, timeline: Timeline, steps: int, extrapolate: bool | None

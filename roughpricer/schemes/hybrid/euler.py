@@ -103,11 +103,11 @@ class EulerScheme(Scheme):
         return (1.5 * (steps * self.step_cost(steps)) + payoff_cost) * levels
 
     def smile_levels(
-        self, hurst: float, steps: int, extrapolate: bool | None, *, to_tolerance: bool
+        self, hurst: float, steps: int, extrapolate: bool | None, looseness: float | None
     ) -> Levels:
         """Extrapolate if asked; else only measure the bias, where coarser grids can."""
-        if to_tolerance or extrapolate:
-            return extrapolated_levels(hurst, ratio=4 if to_tolerance else 2)
+        if looseness or extrapolate:
+            return extrapolated_levels(hurst, ratio=4 if looseness else 2)
         return measured_levels(hurst) if self.has_small_error and steps > 1 else one_level()
 
     def contract_levels(
