@@ -20,7 +20,7 @@ SHAPE_NAMES = tuple(SHAPE)
 _START = RoughBergomi(**{name: parameter.fit_start for name, parameter in PARAMETERS.items()})
 #: A piece of the curve that is shorter than this, or than this share of its end, is not identified.
 _LEAST_PIECE, _LEAST_SHARE = 0.6 / 365, 0.005
-_NEAR_SHAPE = 0.08  # in scales
+_NEAR_SHAPE = 0.15  # in scales
 
 
 def _by_name(name: str, given: Any) -> dict[str, Any]:
