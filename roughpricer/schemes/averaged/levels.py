@@ -9,9 +9,8 @@ from roughpricer.statistics.extrapolation import Levels
 _AVERAGED_REMAINDERS = (0.6, 0.13)
 #: With only two grids, this share of their gap is not trusted.
 _LONE_GAP_SHARE = 0.7
-#: With this share, the second grid drops out: the result extrapolates from the first and third.
-_QUIET_SHARE = 1 / 3
 AVERAGED_STRIDES = (1, 2, 4, 8)
+_QUIET_STRIDES, _QUIET_REMAINDERS = (1, 4, 8, 16), (0.33, 0.08)
 
 
 def averaged_levels(
@@ -19,18 +18,17 @@ def averaged_levels(
 ) -> Levels:
     """Return two to four of the averaged scheme's grids, whose bias is in proportion to a cell.
 
-    With `quiet`, the result leans towards the next coarser extrapolation. That has more bias, but
-    the two share noise from the finest cells with opposite signs.
+    With `quiet`, the grid of half the steps is skipped. The result then has more bias, but costs
+    less, and magnifies the finest cells' noise less.
     """
-    strides, alone = AVERAGED_STRIDES[:count], np.eye(count)
+    strides = (_QUIET_STRIDES if quiet else AVERAGED_STRIDES)[:count]
+    shares, alone = np.array(_QUIET_REMAINDERS if quiet else _AVERAGED_REMAINDERS), np.eye(count)
     grids = (even_grid(steps).coarsened(stride) for stride in strides)
     widths = np.array([grid.widths @ grid.widths for grid in grids])  # the last cell may be short
     extrapolated = alone[:-1] - (widths[:-1] / np.diff(widths))[:, None] * np.diff(alone, axis=0)
     if extrapolate is False:
         return Levels(strides, alone[0], alone[:1] - extrapolated[:1], of_prices=True)
-    remainders = np.array(_AVERAGED_REMAINDERS)[: count - 2, None] * np.diff(extrapolated, axis=0)
+    remainders = shares[: count - 2, None] * np.diff(extrapolated, axis=0)
     if count == 2:
         remainders = _LONE_GAP_SHARE * np.diff(alone, axis=0)
-    lean = _QUIET_SHARE * (extrapolated[1] - extrapolated[0]) if quiet else 0
-    remainders[0] += lean
-    return Levels(strides, extrapolated[0] + lean, remainders, of_prices=True)
+    return Levels(strides, extrapolated[0], remainders, of_prices=True)

@@ -35,6 +35,8 @@ _MOST_WEIGHTS, _MOST_OPTIONS = 2**22, 2**12
 _FIRST_CELLS = 96
 #: A tolerance of this share of the default starts on a grid so fine that noise outweighs bias.
 _TIGHT = 0.3
+#: At each of these shares, the first grid has twice the steps.
+_DOUBLINGS = (1.5, _TIGHT, _TIGHT / 2)
 
 
 def _round_for_sobol(samples: int) -> int:
@@ -78,7 +80,7 @@ class Averaged(Scheme):
     scramblings = SCRAMBLINGS
     follows_fixings = extrapolates = True
     policy = Policy(
-        first_steps=lambda looseness: 64 if looseness > 1.5 else 128 if looseness > _TIGHT else 256,
+        first_steps=lambda looseness: 64 * 2 ** sum(looseness <= at for at in _DOUBLINGS),
         first_samples=2**13,
         default_budget=1.2e8,
         noise_quantile=2.04,  # Student's, as 32 scramblings give the error
