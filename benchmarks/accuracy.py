@@ -19,7 +19,7 @@ from benchmarks.harness import (
 from roughpricer.benchmarking.jobs import LOG_STRIKES
 
 SEEDS = 9
-TARGETS = {10: 0.02, 2: 0.25, 1: 1.5}
+TARGETS = {10: 0.02, 2: 0.25, 1: 0.3}
 #: Models on which a run to a tolerance is slowest.
 HARD = [(0.0445, 2.98, -0.739, 0.0544), (0.0329, 3.26, -0.156, 0.0993)]
 

@@ -7,7 +7,6 @@ import io
 import sys
 import tracemalloc
 import warnings
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ import pandas as pd
 
 import roughpricer as rp
 from benchmarks.harness import report, report_time, warm_seconds, yardstick
+from roughpricer.calibration.anchors import MANY_EXPIRIES
 from roughpricer.model.black import black
 
 STARTS = [rp.RoughBergomi(0.4, 0.6, -0.2, 0.1), rp.RoughBergomi(0.03, 3.5, -0.95, 0.02)]
@@ -24,7 +24,8 @@ SHAPE = {"hurst": 0.01, "eta": 0.05, "rho": 0.02, "decay": 0.1}
 #: The most error in vol points and the most yardsticks, by the file and whether decay is fitted.
 TARGETS = {
     ("gatheral_spx_i", False): (0.28, 0.4),
-    ("gatheral_spx_i", True): (0.18, 0.8),
+    ("gatheral_spx_i", True): (0.174, 0.25),
+    ("cboe_spx_quote", True): (0.349, 0.25),
     ("grid_spx_money", True): (0.21, 1.5),
 }
 
@@ -52,17 +53,17 @@ def fit_file(path: Path) -> None:
         report_time("    the fit", seconds, most=most_time)
         last = fit.by_expiry().iloc[-1]
         print(f"    last swap vol {last['swap_vol']:.1%}, and the strip's {last['strip_vol']:.1%}")
-        if path.stem.startswith("gatheral"):
-            model = fit.model
-            nearby = replace(
-                model, hurst=model.hurst + 0.005, eta=1.01 * model.eta, xi=model.xi.shifted(0.002)
-            )
-            job = partial(rp.calibrate, quotes, fit_decay=fit_decay)
-            cold, same, near = warm_seconds(
-                job, partial(job, start=fit), partial(job, start=nearby), repeats=3
-            )
-            report("    started from itself: cold starts", same / cold, most=0.5)
-            report("    started from a nearby fit: cold starts", near / cold, most=0.5)
+        if fit_decay and len(fit.by_expiry()) > 2 * MANY_EXPIRIES:
+            job = partial(rp.calibrate, risen(quotes), fit_decay=True)
+            warm = partial(job, start=fit)
+            report_time("    a refit after vols rise by 1.5%", *warm_seconds(warm), most=0.08)
+            growth = 100 * (warm().rmse - job().rmse)
+            report("    its rmse over a cold fit's, vol points", growth, most=0.003)
+
+
+def risen(quotes: rp.Quotes) -> rp.Quotes:
+    frame = quotes.to_frame()
+    return rp.read_quotes(frame[["maturity", "strike", "forward"]].assign(vol=1.015 * frame["vol"]))
 
 
 def recovery() -> None:

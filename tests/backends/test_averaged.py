@@ -7,6 +7,7 @@ from scipy.special import ndtr
 from scipy.stats import qmc
 
 import roughpricer as rp
+from roughpricer.backends.selection import get_backend
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics import sobol
 from roughpricer.numerics.arrays import host_arrays
@@ -23,10 +24,10 @@ SAMPLES = range(2**21 - 256, 2**21 + 352)
 GRIDS = {"even": even_grid(32), "uneven": grid_of(np.linspace(0, 1, 22) ** 1.5)}
 
 
-def make_plan(grid, dtype):
-    cases = [(MODEL, 0.7), (MODEL, 0.02), (paper(hurst=0.3, rho=-1), 2.0)]
+def make_plan(grid, dtype, strides=(1, 2, 8), decay=0.0):
+    cases = [(MODEL, 0.7), (MODEL, 0.02), (paper(hurst=0.3, rho=-1, decay=decay), 2.0)]
     scenarios = [Dynamics.of(model).on(maturity * grid.edges) for model, maturity in cases]
-    return averaged_plan(scenarios, grid, (1, 2, 8), Stream(2**63 + 5, dtype))
+    return averaged_plan(scenarios, grid, strides, Stream(2**63 + 5, dtype))
 
 
 def test_direction_numbers_give_scipys_points():
@@ -73,10 +74,29 @@ def test_moments_agree_with_the_reference(backend, dtype, grid):
 
 
 @dtypes
+@pytest.mark.parametrize(
+    "grid", [even_grid(512), grid_of(np.linspace(0, 1, 302) ** 1.5)], ids=GRIDS
+)
+def test_a_long_grids_running_state_matches_the_dense_convolution(dtype, grid):
+    def moments(backend, dtype):
+        plan = make_plan(grid, dtype, (1, 4, 16), decay=3.0)
+        return backend.averaged_moments(plan, STRIKES, range(64), 64) / 2
+
+    assert_close(moments(get_backend("numba"), dtype), moments(REFERENCE, "float64"), dtype)
+
+
+@dtypes
 def test_the_array_code_runs_on_a_device_that_refuses_the_host(dtype):
     plan = make_plan(GRIDS["uneven"], dtype)
     found = averaged.option_moments(STRICT, plan, STRIKES, SAMPLES, 256)
     assert_close(found, REFERENCE.averaged_moments(plan, STRIKES, SAMPLES, 256), dtype)
+
+
+def test_a_tight_tolerances_grids_agree(backend):
+    plans = (make_plan(even_grid(64), dtype, (1, 4, 8, 16)) for dtype in ("float32", "float64"))
+    found = backend.averaged_moments(next(plans), STRIKES, SAMPLES, 256)
+    expected = REFERENCE.averaged_moments(next(plans), STRIKES, SAMPLES, 256)
+    assert_close(found / 32, expected / 32, "float32")
 
 
 def test_public_results_agree_and_ignore_threads(backend_name):

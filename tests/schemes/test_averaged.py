@@ -6,9 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import quad
 
 import roughpricer as rp
 from roughpricer.model.curve import total_variance
+from roughpricer.model.kernels import volterra_kernel
+from roughpricer.schemes.averaged import formulas
+from roughpricer.schemes.averaged.levels import averaged_levels
 from tests.reference import PRECISE_SMILES
 from tests.smiles.test_smile import smile
 from tests.support import BP, PAPER, STEPPED, assert_within, paper
@@ -24,6 +28,48 @@ def test_precise_references_hold_to_two_basis_points(case):
     found = smile(rp.RoughBergomi(*parameters[:4]), maturity, strikes, vol_tolerance=2 * BP)
     assert found.run.scheme == "averaged" and set(found.status) == {"ok"}
     assert_within(found.implied_vols, vols, found.vol_errors, cap=BP, sigmas=3, slack=BP)
+
+
+def test_one_basis_point_holds():
+    parameters, maturity, strikes, vols = PRECISE_SMILES["three months"]
+    found = smile(rp.RoughBergomi(*parameters), maturity, strikes, vol_tolerance=BP)
+    assert set(found.status) == {"ok"}
+    assert_within(found.implied_vols, vols, found.vol_errors, cap=BP / 2, sigmas=3, slack=BP / 2)
+
+
+@pytest.mark.parametrize("quiet", [False, True])
+def test_the_levels_cancel_a_bias_in_proportion_to_a_cell(quiet):
+    levels = averaged_levels(256, quiet=quiet)
+    strides = np.array(levels.strides)
+    assert (0.2 + 0.01 * strides) @ levels.weights == pytest.approx(0.2)
+    assert_allclose(levels.bias_weights @ (0.2 + 0.01 * strides), 0, atol=1e-15)
+    left = strides**1.5 @ levels.weights
+    assert 1 < levels.bias_weights[0] @ strides**1.5 / left < 1.5
+
+
+@pytest.mark.parametrize("decay", [0, 0.4, 30])
+@pytest.mark.parametrize("hurst", [0.02, 0.3, 0.5])
+def test_the_plans_integrals_match_quadrature(hurst, decay):
+    kernel, alpha, maturity = volterra_kernel(hurst, decay), hurst - 0.5, np.array([2.0])
+    times, rate = np.array([1e-3, 0.4, 1.0]), decay * 2.0
+
+    def integrals(power):
+        weight = {"weight": "alg", "wvar": (power * alpha, 0)}
+        return [quad(lambda t: np.exp(-power * rate * t), 0, end, **weight)[0] for end in times]
+
+    found = formulas.kernel_integral(kernel, maturity, times)[0] / np.sqrt(2 * hurst)
+    assert_allclose(found, integrals(1), rtol=1e-8)
+    found = formulas.true_variance(kernel, maturity, times)[0] / (2 * hurst)
+    assert_allclose(found, integrals(2), rtol=1e-8)
+
+
+@pytest.mark.parametrize("lag", [1e-4, 0.099, 0.101, 0.6])
+@pytest.mark.parametrize("hurst", [0.02, 0.3, 0.5])
+def test_the_covariance_matches_quadrature_at_short_and_long_lags(hurst, lag):
+    alpha = hurst - 0.5
+    integral = quad(lambda u: (u + lag) ** alpha, 0, 0.4, weight="alg", wvar=(alpha, 0))[0]
+    found = formulas._power_covariances(alpha, np.array(0.4), np.array(lag))
+    assert found == pytest.approx(2 * hurst * integral, rel=1e-7)
 
 
 EDGES = {
