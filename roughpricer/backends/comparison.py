@@ -9,13 +9,16 @@ import numpy as np
 
 from roughpricer._arrays import Array, Reals
 from roughpricer.backends.numpy_backend import NumpyBackend
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.kernels import volterra_kernel
+from roughpricer.model.links import Link, Mixed
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.bridges import Bridges
 from roughpricer.schemes.averaged.arrays import PathSums, law_of
-from roughpricer.schemes.averaged.formulas import convolution_weights
 from roughpricer.schemes.averaged.grids import even_grid
-from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, Level
+from roughpricer.schemes.averaged.plan import AveragedPlan
+from roughpricer.schemes.averaged.planning import averaged_plan
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.euler import volterra_filter
 from roughpricer.schemes.hybrid.plan import EulerPlan, Observations, Trajectories
@@ -71,6 +74,8 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
 def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
     plan, samples = _averaged_plan(Stream(2**40 + 7, dtype)), range(96, 416)
     yield "averaged scheme", backend.averaged_moments(plan, _STRIKES, samples, 256) / 256
+    linked = _averaged_plan(plan.stream, Mixed(0.3, 0.4))
+    yield "link", backend.averaged_moments(linked, _STRIKES, samples, 256) / 256
 
     def digitals(_: range) -> Reals:
         periods = [np.array([0, 3, level.grid.cells]) for level in plan.levels]
@@ -102,26 +107,13 @@ def _long_paths(backend: Backend, stream: Stream, conditional: bool) -> Array:
     return backend.arrays.xp.concat([backend.arrays.widened(row) for row in rows])
 
 
-def _averaged_plan(stream: Stream) -> AveragedPlan:
-    """Return two levels of made-up coefficients, which are of the sizes that true ones have."""
-    levels = []
-    for stride in (1, 4):
-        grid = even_grid(_STEPS).coarsened(stride)
-        weights = convolution_weights(volterra_kernel(0.1), np.ones(1), grid)
-        widths = grid.widths
-        factors = (0.2 + widths, widths**0.5, *np.outer([1.0, 0.5, 0.05, -0.02, 0.01], widths))
-        rows = (np.outer([1.0, 0.8], factor) for factor in factors)
-        levels.append(Level(stride, grid, weights, CellCoefficients(*rows)))
-    vol_of_vols, rhos, mean_variances = np.array([[0.5, 0.3], [-0.7, -0.2], [0.06, 0.04]])
-    return AveragedPlan(
-        stream,
-        tuple(levels),
-        np.zeros(2, np.int64),
-        vol_of_vols,
-        rhos,
-        mean_variances,
-        np.arange(_STEPS),
-    )
+def _averaged_plan(stream: Stream, link: Link | None = None) -> AveragedPlan:
+    """Return two levels, for two scenarios that have no coefficient in common."""
+    scenarios = [
+        Dynamics.of(RoughBergomi(0.1, 1.0, rho, 0.05, link=link)).up_to(maturity, _STEPS)
+        for rho, maturity in ((-0.7, 1.2), (-0.2, 0.4))
+    ]
+    return averaged_plan(scenarios, even_grid(_STEPS), (1, 4), stream)
 
 
 def require_agreement(backend: Backend, scheme: str = "", dtype: str = "") -> None:

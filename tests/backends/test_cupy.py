@@ -212,8 +212,8 @@ def test_launches_stay_few():
 @pytest.mark.parametrize(
     "contract",
     [
-        rp.Autocallable(
-            [0.2, 0.4, 0.6, 0.8], coupon=0.02, coupon_levels=0.7, memory=True, knock_in=0.6
+        rp.Autocallable(  # the largest payoff that is fused
+            np.arange(1, 13) / 15, coupon=0.02, coupon_levels=0.7, memory=True, knock_in=0.6
         ),
         rp.Barrier(1, 0.8, barrier=1.3, direction="up", fixings=[0.2, 0.4, 0.6, 0.8]),
         rp.Digital(1.1, 0.8),
@@ -222,8 +222,9 @@ def test_launches_stay_few():
 )
 def test_fused_payoffs_match_numpy_and_do_not_spill(install_gpu, contract):
     nvrtc, sources = real_cupy().cuda.nvrtc, set()
+    nvrtc.getVersion()  # loads it, while the real CuPy is still in place
     install_gpu(edit=lambda source: sources.add(source) or source)
-    sizes = {"paths": 512, "steps": 16, "scheme": rp.Averaged()}
+    sizes = {"paths": 512, "steps": 24, "scheme": rp.Averaged()}
     found, expected = (
         rp.greeks(PAPER, contract, which="delta", engine=rp.MonteCarlo(**sizes, backend=name))
         for name in ("cupy", "numpy")
@@ -233,6 +234,14 @@ def test_fused_payoffs_match_numpy_and_do_not_spill(install_gpu, contract):
     fused = [source for source in sources if "void fused(" in source]
     assert len(fused) > 2
     assert not any(spilled_bytes(nvrtc, source, "sm_80") for source in fused)
+
+
+def test_a_wrong_reading_of_a_links_tables_fails_the_self_check(install_gpu, caplog):
+    install_gpu(edit=lambda source: source.replace("table_sets[scenario] * cells", "0 * cells"))
+    with pytest.raises(BackendUnavailableError, match=r"self-check.*link differs"):
+        selection.get_backend("cupy", scheme="averaged", dtype="float32")
+    # At this level, Python prints it though no logging has been set up.
+    assert [r.levelname for r in caplog.records if "compiling" in r.message] == ["WARNING"]
 
 
 def test_a_wrong_kernel_fails_the_self_check(install_gpu):

@@ -108,7 +108,8 @@ def check_itself(backend: Backend, scheme: str, dtype: str) -> None:
     """Compare what is about to be used with NumPy."""
     from roughpricer.backends import comparison
 
-    _log.info("compiling and checking the GPU's kernels; CuPy keeps them for the next time")
+    # A lower level would not be shown to a caller who has set up no logging.
+    _log.warning("compiling and checking the GPU's kernels; CuPy keeps them for the next time")
     with _as_self_check(backend.name):
         comparison.require_agreement(backend, scheme, dtype)
 

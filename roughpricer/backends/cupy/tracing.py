@@ -6,6 +6,7 @@ takes one sample, and each row of each array is a variable.
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial, reduce
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from roughpricer._arrays import Array, Ints
+from roughpricer.backends.cupy.ordering import frugal_order
 from roughpricer.numerics.arrays import ArrayLibrary
 
 C_TYPES = {"float32": "float", "float64": "double"}
@@ -225,19 +227,14 @@ def c_statements(
                 _applied(step, operands, partial(_formula, partial(variable, step.dtype)))
             )
 
-    # Depth first, which keeps few variables alive at once.
-    variables, lines, done = list(numbers), [], set()
+    variables, lines, places = list(numbers), [], defaultdict(list)
     for place, output in enumerate(np.concatenate([arrays[at].ravel() for at in outputs])):
-        waiting = [output]
-        while waiting:
-            real, formula, needed = variables[number := waiting[-1]]
-            if missing := [at for at in needed if at not in done]:
-                waiting.append(missing[0])
-            elif waiting.pop() not in done:
-                done.add(number)
-                text = formula.format(*(f"({real})v{at}" for at in needed), real=real)
-                lines.append(f"const {real} v{number} = {text};")
-        lines.append(write(place, f"v{output}"))
+        places[output].append(place)
+    for number in frugal_order([needed for *_, needed in variables], list(places)):
+        real, formula, needed = variables[number]
+        text = formula.format(*(f"({real})v{at}" for at in needed), real=real)
+        lines.append(f"const {real} v{number} = {text};")
+        lines += [write(place, f"v{number}") for place in places.get(number, ())]
     return "\n    ".join(lines)
 
 
