@@ -35,8 +35,9 @@ _MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
 _GAMMA_BUMP = 0.3
 #: A long trade is hedged as often as a short one, so its spot's move is no larger than for this.
 _LARGEST_DEVIATION = 0.2
-#: A European's theta is cheap, and on a ragged curve it is run to this move instead.
-_EUROPEAN_THETA_MOVE, _RAGGED_JUMP = 1.25, 0.1
+#: A ragged curve makes a European's theta noisy. Its move is then this over the spot's deviation,
+#: which by default bounds its error at 0.8% of an at-the-money option's theta.
+_EUROPEAN_THETA_MOVE, _RAGGED_JUMP = 0.125, 0.1
 _LAST_DAY_BUMP = 1e-6
 #: Of the price's budget.
 BUDGET_SHARE = 0.2
@@ -74,7 +75,7 @@ class GreekMeasures:
         }
         is_ragged = (np.abs(np.diff(self._cells)) > _RAGGED_JUMP * self._cells[1:]).any()
         if isinstance(self._contract, European) and is_ragged:
-            moves["theta"] = _EUROPEAN_THETA_MOVE
+            moves["theta"] = _EUROPEAN_THETA_MOVE / self._deviation
         move = moves[name] * (self._contract.maturity if name == "theta" else 1)
         by_bucket = name == "bucket_vegas"
         bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]

@@ -10,6 +10,9 @@ from scipy.special import ndtr
 
 import roughpricer as rp
 from roughpricer.cli import run
+from roughpricer.model.curve import cell_variances
+from roughpricer.model.sliding import slid_variances
+from tests.support import assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 MODEL = rp.RoughBergomi(0.2, 1.5, -0.7, 0.04)
@@ -45,6 +48,37 @@ def test_theta_on_a_ragged_curve_is_that_of_rolling_it():
         ).theta
         assert theta.value == pytest.approx((last - first) / (2 * step), rel=0.03)
         assert theta.error < 0.005 * abs(theta.value)
+
+
+#: As a fit to daily expiries leaves it: quiet weekends, and a few loud days.
+WEEKENDS = rp.ForwardVariance.piecewise(
+    np.array([7, 9, 12, 16, 19, 22, 23, 26, 27, 30, 33, 37, 90, 365]) / 365,
+    (np.array([14, 19, 12, 20, 11, 21, 30, 11, 37, 19, 13, 28, 19, 24]) / 100) ** 2,
+)
+
+
+def test_theta_does_not_depend_on_which_cells_hold_the_curves_jumps():
+    def model(gone):
+        return rp.RoughBergomi(0.3, 2.2, -0.74, WEEKENDS.rolled(gone), decay=1.1)
+
+    fine, step = rp.MonteCarlo(paths=2**16, steps=1_024, scheme=rp.Averaged()), 0.004
+    first, last = (
+        rp.price(model(gone), rp.European(1, 1 - gone), engine=fine).value for gone in (0, 2 * step)
+    )
+    for steps in (88, 96, 104, 128):
+        engine = replace(fine, steps=steps)
+        theta = rp.greeks(model(step), rp.European(1, 1 - step), which="theta", engine=engine).theta
+        # The slack is 1% of an at-the-money option's theta in Black's model.
+        assert_within(theta.value, (last - first) / (2 * step), theta.error, cap=1e-4, slack=4.5e-4)
+
+
+@pytest.mark.parametrize("slide", [5e-4, 0.01, 0.04])
+@pytest.mark.parametrize("cells", [8, 20])
+def test_sliding_cells_keep_their_total_variance_and_stay_positive(cells, slide):
+    before, after = (np.linspace(start, 0.1, cells + 1) for start in (0, slide))
+    variances = slid_variances(WEEKENDS, before, after)
+    assert variances.min() > 0
+    assert variances.sum() == pytest.approx(cell_variances(WEEKENDS, after).sum(), rel=1e-9)
 
 
 def test_stock_futures_and_forwards_are_exact():
