@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 from roughpricer import _checks as check
 from roughpricer._times import day_of, in_years, tenor_years
 from roughpricer.books.brokers import (
-    holds_actions,
     listed_multiplier,
     listed_symbol,
     listed_words,
@@ -18,12 +17,13 @@ from roughpricer.books.brokers import (
     side_of,
 )
 from roughpricer.books.cells import CellReader, bare, read_words, text_of
+from roughpricer.books.columns import Columns, heading_row, underlying_of
 from roughpricer.books.terms import CONTRACTS, make_contract, terms_of
-from roughpricer.books.vocabulary import EXPORT_WORDS, HEADINGS, NOTIONALS, UNDERLYINGS
+from roughpricer.books.vocabulary import EXPORT_WORDS, NOTIONALS
 from roughpricer.contracts.base import SCHEDULES, Contract
-from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_symbol
-from roughpricer.tables.numbers import NumberReader, is_missing, rough_number
-from roughpricer.tables.sheets import UNCALCULATED, Cell, Sheet, limit
+from roughpricer.quotes.symbols import Symbol
+from roughpricer.tables.numbers import NumberReader
+from roughpricer.tables.sheets import Cell, Sheet, limit
 from roughpricer.tables.sources import read_sheets
 
 MAX_TRADES = 10_000
@@ -45,7 +45,6 @@ _STRUCK_IN_PERCENT = ("forward-start", "variance-swap", "volatility-swap")
 _ON_A_NOTIONAL = ("digital", "cliquet", "variance-swap", "volatility-swap", "autocallable")
 _LISTED = ("european", "american", "vix-option")
 _ON_THE_VIX = {"european": "vix-option", "future": "vix-future"}
-_HEADER_ROWS = 50
 _MOST_UNITS = 1e18
 
 
@@ -77,7 +76,7 @@ class Conventions:
 def read_positions(source: Any, conventions: Conventions) -> list[Position]:
     """Return a position for each row of every sheet that holds trades."""
     sheets = read_sheets(source)
-    tables = [(sheet, at) for sheet in sheets if (at := _header_row(sheet)) is not None]
+    tables = [(sheet, at) for sheet in sheets if (at := heading_row(sheet)) is not None]
     if not tables:
         first = sheets[0].rows[0] if sheets and sheets[0].rows else []
         raise check.InputError(
@@ -101,130 +100,55 @@ def read_positions(source: Any, conventions: Conventions) -> list[Position]:
     return positions
 
 
-def _role(heading: Cell) -> str | None:
-    # A unit may follow in brackets, as in "Strike (USD)". A percent sign there is not a mere unit.
-    return HEADINGS.get(bare(re.sub(r"\([^%]*\)$", "", text_of(heading))))
-
-
-def _underlying_of(cell: Cell) -> str:
-    """Return the ticker in a name such as ^SPX, SPXW, "SPX Index" or an option's symbol."""
-    symbol = parse_symbol(cell)
-    words = re.findall(r"[\w&]+", symbol.root if symbol else text_of(cell).upper()) or [""]
-    return index_and_settlement(UNDERLYINGS.get(words[0], words[0]))[0]
-
-
-def _header_row(sheet: Sheet) -> int | None:
-    for at, row in enumerate(sheet.rows[:_HEADER_ROWS]):
-        roles = set(map(_role, row))
-        by_symbol = "quantity" in roles and any(map(listed_symbol, sheet.rows[at + 1 : at + 200]))
-        if by_symbol or ("words" in roles and roles & {"maturity", "fixings", "quantity"}):
-            return at
-    return None
-
-
 class _Table:
     """One sheet's trades."""
 
     def __init__(self, sheet: Sheet, header_row: int, conventions: Conventions) -> None:
         self._conventions = conventions
-        self._headings = list(map(text_of, sheet.rows[header_row]))
-        self._rows = [
-            (line, row)
-            for line, row in list(zip(sheet.lines, sheet.rows, strict=True))[header_row + 1 :]
-            if row != sheet.rows[header_row]
-        ]
-        self._columns: dict[str | None, list[int]] = defaultdict(list)
-        for at, heading in enumerate(self._headings):
-            self._columns[_role(heading)].append(at)
-        self._recast_columns()
-        #: Such a table also has rows for cash, and shares that nothing calls stock.
-        self._is_export = "action" in self._columns or any(
-            listed_symbol(row) for _, row in self._rows
-        )
+        self._columns = columns = Columns(sheet, header_row)
         self._check_columns()
         worded = (None, "id", "words", "underlying", "label", "action", *SCHEDULES)
         numbers = NumberReader(
-            self._cells([role for role in self._columns if role not in worded]),
+            columns.cells([role for role in columns.by_role if role not in worded]),
             conventions.decimal,
             prefers_point=sheet.prefers_point,
         )
-        listed = (re.split("[;|]", text_of(cell)) for cell in self._cells([*_TIMES, *SCHEDULES]))
+        listed = (re.split("[;|]", text_of(cell)) for cell in columns.cells([*_TIMES, *SCHEDULES]))
         times = [item for items in listed for item in items]
         self._reader = CellReader(numbers, times, conventions.day_first)
 
-    @property
-    def _has_sizes(self) -> bool:
-        return "quantity" in self._columns or "cash_notional" in self._columns
-
-    def _filled(self, row: list[Cell], role: str | None) -> list[int]:
-        columns = self._columns.get(role, [])
-        return [at for at in columns if at < len(row) and not is_missing(row[at])]
-
-    def _cells(self, roles: Sequence[str | None]) -> list[Cell]:
-        return [
-            row[at] for _, row in self._rows for role in roles for at in self._filled(row, role)
-        ]
-
-    def _recast_columns(self) -> None:
-        """Go by a column's content where its heading misleads."""
-        unknown, sizes = self._columns[None], self._columns.get("quantity", [])
-        for at in list(unknown):
-            cells = [row[at] for _, row in self._rows if row[at:] and not is_missing(row[at])]
-            if holds_actions(cells):
-                unknown.remove(at)
-                self._columns["action"].append(at)
-        # Beside a quantity, an amount is the money that changed hands.
-        for at in [at for at in sizes if bare(self._headings[at]) == "amount" and len(sizes) > 1]:
-            sizes.remove(at)
-            unknown.append(at)
-
-    def _is_no_trade(self, row: list[Cell]) -> bool:
-        """Say whether a row is a total, a heading or a movement of cash."""
-        if self._filled(row, "maturity") or listed_symbol(row):
-            return False
-        first = text_of(next(cell for cell in row if cell != "")).lower()
-        if re.match(r"(sub ?|grand |account )?(totals?|sum)\b", first):
-            return True
-        if any(bare(row[at]) == "cash" for at in self._filled(row, "words")):
-            return True
-        sizes = [row[at] for at in self._filled(row, "quantity") if rough_number(row[at]) != 0]
-        return self._is_export and not (
-            sizes or self._filled(row, "strike") or self._filled(row, "fixings")
-        )
-
     def _check_columns(self) -> None:
-        unknown = {at for _, row in self._rows for at in self._filled(row, None)}
-        if names := [self._headings[at] for at in sorted(unknown) if self._headings[at]]:
+        columns = self._columns
+        unknown = {at for _, row in columns.rows for at in columns.filled(row, None)}
+        if names := [columns.headings[at] for at in sorted(unknown) if columns.headings[at]]:
             check.warn(
                 f"the columns {check.shown(names)} are no terms of a trade, and do not count; if "
                 "one should, give it a heading from the manual"
             )
-        trades = (row for _, row in self._rows if not self._is_no_trade(row))
+        trades = (row for _, row in columns.rows if not columns.is_no_trade(row))
         underlyings = {
-            _underlying_of(row[at]) for row in trades for at in self._filled(row, "underlying")
+            underlying_of(row[at]) for row in trades for at in columns.filled(row, "underlying")
         } - {"VIX"}
         if len(underlyings) > 1 and not self._conventions.underlying:
             check.warn(
                 f"the trades name {len(underlyings)} underlyings, but all are valued on the one "
                 "market; value each in a book of its own"
             )
-        if not self._has_sizes:
+        if not columns.has_sizes:
             check.warn("the trades have no column quantity, so each counts once")
 
     def positions(self) -> list[Position]:
         """Read every row that is a trade."""
-        carried = sorted(
-            at for role in (None, "label", "underlying") for at in self._columns.get(role, [])
-        )
         positions = []
-        for line, row in self._rows:
-            if self._is_no_trade(row):
+        for line, row in self._columns.rows:
+            if self._columns.is_no_trade(row):
                 continue
             ids = [
-                text_of(row[at]) for at in self._columns.get("id", []) if row[at:] and row[at] != ""
+                text_of(row[at])
+                for at in self._columns.by_role.get("id", [])
+                if row[at:] and row[at] != ""
             ]
-            labels = {self._headings[at]: text_of(row[at]) for at in carried if at < len(row)}
-            position = Position(ids[0] if ids else f"line {line}", labels)
+            position = Position(ids[0] if ids else f"line {line}", self._columns.labels(row))
             try:
                 with check.collecting(position.notes):
                     self._fill(position, row, line)
@@ -233,48 +157,20 @@ class _Table:
             positions.append(position)
         return positions
 
-    def _cell(self, row: list[Cell], role: str) -> Cell | None:
-        columns = self._filled(row, role)
-        if len({row[at] for at in columns}) > 1:
-            both = " and ".join(check.shown(self._headings[at]) for at in columns[:2])
-            raise check.InputError(f"{both} give different values for {role}; keep one")
-        if not columns:
-            return None
-        cell = row[columns[0]]
-        in_percent = "%" in self._headings[columns[0]]
-        return f"{text_of(cell)}%" if in_percent and "%" not in text_of(cell) else cell
-
-    def _require_sound(self, row: list[Cell], line: int) -> None:
-        if any(cell != "" for cell in row[len(self._headings) :]):
-            raise check.InputError(
-                f"line {line} has {len(row)} cells under {len(self._headings)} headings; put "
-                "quotes round any cell that holds the separator"
-            )
-        for role, columns in self._columns.items():
-            for at in columns if role not in (None, "id", "label") else ():
-                if row[at:] and row[at] == UNCALCULATED:
-                    raise check.InputError(
-                        f"{self._headings[at]} is a formula with no stored value; open the "
-                        "workbook in a spreadsheet, recalculate and save it"
-                    )
-                if row[at:] and text_of(row[at]).startswith("#"):
-                    raise check.InputError(
-                        f"{self._headings[at]} is the spreadsheet's error {check.shown(row[at])}; "
-                        "correct or clear the cell"
-                    )
-
     def _fill(self, position: Position, row: list[Cell], line: int) -> None:
-        self._require_sound(row, line)
+        self._columns.require_sound(row, line)
         symbol = listed_symbol(
-            cell for at, cell in enumerate(row) if at not in self._columns.get("id", [])
+            cell for at, cell in enumerate(row) if at not in self._columns.by_role.get("id", [])
         )
         terms = self._words(row, symbol)
         cells = {
             role: cell
-            for role in self._columns
-            if role and role not in _NOT_TERMS and (cell := self._cell(row, role)) is not None
+            for role in self._columns.by_role
+            if role
+            and role not in _NOT_TERMS
+            and (cell := self._columns.cell(row, role)) is not None
         }
-        if "type" not in terms and "kind" not in terms and self._is_export and not cells:
+        if "type" not in terms and "kind" not in terms and self._columns.is_export and not cells:
             terms["type"] = "stock"
         if "type" not in terms and "kind" not in terms:
             raise check.InputError(f"line {line} has no type; give one, such as european or asian")
@@ -309,10 +205,12 @@ class _Table:
     def _unstated_multiplier(
         self, row: list[Cell], symbol: Symbol | None, has_terms: bool
     ) -> float:
-        if self._filled(row, "multiplier") or self._filled(row, "cash_notional"):
+        if self._columns.filled(row, "multiplier") or self._columns.filled(row, "cash_notional"):
             return 1.0
-        headings = [bare(self._headings[at]) for at in self._filled(row, "quantity")]
-        if (symbol and not has_terms) or (self._is_export and "contracts" in headings):
+        headings = [
+            bare(self._columns.headings[at]) for at in self._columns.filled(row, "quantity")
+        ]
+        if (symbol and not has_terms) or (self._columns.is_export and "contracts" in headings):
             return listed_multiplier(row)
         if symbol:
             check.warn(
@@ -323,11 +221,11 @@ class _Table:
 
     def _words(self, row: list[Cell], symbol: Symbol | None) -> dict[str, Any]:
         """Return the type, the kind, the side and the like."""
-        words = [row[at] for at in self._filled(row, "words")]
-        if not symbol and self._is_export:
+        words = [row[at] for at in self._columns.filled(row, "words")]
+        if not symbol and self._columns.is_export:
             words = [cell for cell in words if bare(cell) not in EXPORT_WORDS]
         terms = listed_words(words, symbol) if symbol else read_words(words)
-        for action in (row[at] for at in self._filled(row, "action")):
+        for action in (row[at] for at in self._columns.filled(row, "action")):
             if (side := side_of(action)) is None:
                 raise check.InputError(
                     f"the action {check.shown(action)} is neither a purchase nor a sale; give the "
@@ -336,12 +234,12 @@ class _Table:
             terms["side"] = side
         named = [
             *([symbol.root] if symbol else []),
-            *(row[at] for at in self._filled(row, "underlying")),
+            *(row[at] for at in self._columns.filled(row, "underlying")),
         ]
         kind = terms.get("type", "european")
         if (
             kind in _ON_THE_VIX
-            and "VIX" in map(_underlying_of, named)
+            and "VIX" in map(underlying_of, named)
             and self._conventions.underlying != "VIX"
         ):
             terms["type"] = _ON_THE_VIX[kind]
@@ -351,7 +249,7 @@ class _Table:
 
     def _require_same_underlying(self, named: list[Cell]) -> None:
         fitted = self._conventions.underlying
-        if fitted and named and _underlying_of(fitted) not in map(_underlying_of, named):
+        if fitted and named and underlying_of(fitted) not in map(underlying_of, named):
             raise check.InputError(
                 f"its underlying is {check.shown(named[0])}, but the fit is of {fitted}; value it "
                 f"on a fit of its own, or write {fitted} if it is the same"
@@ -359,14 +257,14 @@ class _Table:
 
     def _money_per_unit(self, row: list[Cell], name: str, terms: dict[str, Any]) -> float:
         """Return what the size of an option on the spot is to be divided by."""
-        if self._filled(row, "cash_notional"):
+        if self._columns.filled(row, "cash_notional"):
             if name == "forward-start" or not terms.get("strike"):
                 raise check.InputError(
                     "cash_notional is turned into units at the strike, and this trade has no level "
                     "for one; give its quantity"
                 )
             return float(terms["strike"])
-        headings = (self._headings[at] for at in self._filled(row, "quantity"))
+        headings = (self._columns.headings[at] for at in self._columns.filled(row, "quantity"))
         for heading in (heading for heading in headings if bare(heading).startswith(NOTIONALS)):
             check.warn(
                 f"{heading} is read as a number of units of the underlying; if it is an amount of "
@@ -402,13 +300,13 @@ class _Table:
             terms.pop("start", None)
 
     def _quantity(self, row: list[Cell], line: int, side: str | None) -> float:
-        amount = self._cell(row, "quantity")
-        multiplier = self._cell(row, "multiplier")
-        if (cash := self._cell(row, "cash_notional")) is not None:
+        amount = self._columns.cell(row, "quantity")
+        multiplier = self._columns.cell(row, "multiplier")
+        if (cash := self._columns.cell(row, "cash_notional")) is not None:
             if amount is not None:
                 raise check.InputError("the row has both a quantity and a cash_notional; keep one")
             amount, multiplier = cash, None
-        if amount is None and self._has_sizes:
+        if amount is None and self._columns.has_sizes:
             raise check.InputError("the quantity is missing; give one")
         quantity = 1.0 if amount is None else self._reader.number("quantity", amount, line)
         if quantity < 0 and side == "long":

@@ -46,6 +46,11 @@ HEADINGS = _by_spelling(
     }
 )
 
+#: Headings that count only if no other column gives the size. The first gives way first.
+SPARE_SIZES = ("amount", "shares")
+#: Likewise for the type, except in a broker's export.
+ASSET_CLASSES = ("assetclass", "assettype", "sectype", "securitytype")
+
 #: Each word of a "words" column, as the term that it sets and its value.
 WORDS = {
     word: tuple(meaning.split("="))

@@ -28,7 +28,7 @@ def slid_variances(xi: ForwardVariance, before: Floats, after: Floats) -> Floats
     in theta, and a bias that no finer grid removes. But a price depends on the curve through
     smooth means of xi and of its root. So this is the least change that moves those as they do.
     """
-    if len(before) - 1 < 2 * _TERMS:
+    if len(before) - 1 <= 2 * _TERMS:
         return cell_variances(xi, after)
     # The means are taken over the curve's own pieces. Over cells, they would jump with the knots.
     knots = np.array([-np.inf, *xi.times[:-1], np.inf])

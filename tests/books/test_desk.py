@@ -73,7 +73,7 @@ def test_theta_does_not_depend_on_which_cells_hold_the_curves_jumps():
 
 
 @pytest.mark.parametrize("slide", [5e-4, 0.01, 0.04])
-@pytest.mark.parametrize("cells", [8, 20])
+@pytest.mark.parametrize("cells", [9, 20])
 def test_sliding_cells_keep_their_total_variance_and_stay_positive(cells, slide):
     before, after = (np.linspace(start, 0.1, cells + 1) for start in (0, slide))
     variances = slid_variances(WEEKENDS, before, after)
@@ -207,6 +207,34 @@ Buy,ZED270618C00085000,80,2
 """
     (_, action), (_, strike) = valued(text).failures
     assert "neither a purchase nor a sale" in action and "its symbol says 85" in strike
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("action", ["review", "keep"]),
+        ("activity", ["hedging", "client"]),
+        ("transaction", ["T-1", "T-2"]),
+        ("shares", ["500", "700"]),
+        ("Asset Class", ["Equity", "Index derivatives"]),
+    ],
+)
+def test_a_desks_own_labels_under_a_brokers_heading_are_carried_through(heading, cells):
+    text = (
+        f"type,strike,maturity,quantity,{heading}\ncall,80,1,10,{cells[0]}\nput,70,2,-5,{cells[1]}"
+    )
+    with pytest.warns(UserWarning, match="are no terms of a trade"):
+        rows = valued(text).to_frame()
+    assert rows[heading].tolist() == cells
+    assert rows[["quantity", "status"]].to_numpy().tolist() == [[10, "ok"], [-5, "ok"]]
+
+
+def test_a_purchase_with_no_size_fails_but_a_dividend_is_no_trade():
+    rows = "Buy,stock,ZED,,\nDividend,,ZED,,12\nSell,stock,ZED,5,400"
+    with pytest.warns(UserWarning, match="Amount|fail"):
+        book = valued("Action,Type,Symbol,Shares,Amount\n" + rows)
+    assert book.failures == (("line 2", "the quantity is missing; give one"),)
+    assert book.to_frame()[["Action", "quantity"]].iloc[1].tolist() == ["Sell", -5]
 
 
 def test_closes_are_found_by_content_or_by_name():
