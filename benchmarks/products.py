@@ -66,15 +66,19 @@ def contracts() -> None:
 
 def greeks() -> None:
     times = np.arange(1, 41) / 40
-    model = replace(MODEL, xi=rp.ForwardVariance.piecewise(times, 0.04 + times / 50))
+    smooth = replace(MODEL, xi=rp.ForwardVariance.piecewise(times, 0.04 + times / 50))
+    uneven = np.random.default_rng(0).uniform(0.03, 0.08, len(times))
+    ragged = replace(MODEL, xi=rp.ForwardVariance.piecewise(times, uneven))
     cases = {
-        "a European": (rp.European(1, 1), 8),
-        "a monthly barrier": (REFERENCES["monthly down-and-out put"][0], 15),
-        "a daily barrier": (OTHERS["daily down-and-out put"], 15),
-        "a continuous barrier": (OTHERS["continuous down-and-out put"], 15),
+        "a European": (smooth, rp.European(1, 1), 8),
+        "on a ragged curve, a European": (ragged, rp.European(1, 1), 8),
+        "  and struck at 1.1, a European": (ragged, rp.European(1.1, 1), 8),
+        "a monthly barrier": (smooth, REFERENCES["monthly down-and-out put"][0], 15),
+        "a daily barrier": (smooth, OTHERS["daily down-and-out put"], 15),
+        "a continuous barrier": (smooth, OTHERS["continuous down-and-out put"], 15),
     }
     engines = {"by default": None, "at fixed sizes": replace(ENGINE, paths=100_000)}
-    for (name, (contract, most)), (how, engine) in product(cases.items(), engines.items()):
+    for (name, (model, contract, most)), (how, engine) in product(cases.items(), engines.items()):
         jobs = (partial(task, model, contract, engine=engine) for task in (rp.greeks, rp.price))
         every, price = warm_seconds(*jobs, repeats=3)
         report(
