@@ -36,8 +36,8 @@ class Precision(NamedTuple):
     share: float  # of the fit's error
     #: The least damping, likewise.
     damping: float = 0.0
-    #: Likewise, a short step that is taken unchecked, and ends the search. It misses its aim by
-    #: about a fifth of itself, which adds that squared to the squared error.
+    #: Likewise, a short step's length times its move, for it to be taken unchecked as the last.
+    #: It misses its aim by about half of that, which adds that squared to the squared error.
     last_share: float = 0.0
 
 
@@ -79,9 +79,10 @@ class Search:
             trial, predicted, move = self.step(vols, jacobian, free, damping)
             length = np.abs((trial - self.values) / self._parameters.scales).max()
             is_last = finish and length < _SHORT_STEP
-            if move < max(
-                precision.vol, max(precision.share, is_last * precision.last_share) * error
-            ):
+            # A step that is short only because it is damped says less about the distance left.
+            doubt = move * (length if damping <= _FIRST_DAMPING else 1)
+            is_safe = is_last and doubt < precision.last_share * error
+            if is_safe or move < max(precision.vol, precision.share * error):
                 self.values = trial if is_last else self.values
                 return True
             if self.evaluations_left <= 0:

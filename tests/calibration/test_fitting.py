@@ -58,8 +58,9 @@ def test_fixed_values_hold_and_a_bound_is_reported(quotes):
 
 
 def test_running_out_of_evaluations_is_reported(quotes):
+    far = rp.RoughBergomi(0.3, 1.0, -0.4, 0.06)
     with pytest.warns(UserWarning, match="did not converge"):
-        assert not rp.calibrate(quotes, max_evaluations=2, **QUICK).converged
+        assert not rp.calibrate(quotes, start=far, max_evaluations=2, **QUICK).converged
 
 
 def test_yesterdays_fit_is_a_short_cut(quotes, tmp_path):
