@@ -99,7 +99,8 @@ def calibrate(
     engine : MonteCarlo, optional
         The seed, the backend and the like. The search always runs on `Averaged`. The final check
         runs on the engine's scheme with twice its steps, extrapolated; as for a smile, `steps`
-        with no scheme named mean `Hybrid`. By default the fit chooses the sizes.
+        with no scheme named mean `Hybrid`. By default the fit chooses the sizes, and checks only
+        8 of more than 18 expiries at the full ones. With `paths` given, it checks them all.
     progress : bool
         Show a bar, if stderr is a terminal.
 

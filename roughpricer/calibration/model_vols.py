@@ -1,6 +1,7 @@
 """The model's vols at the quotes, on common random numbers: the smooth function that is fitted."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -75,9 +76,13 @@ class ModelVols:
         rows, every = self._anchors.rows, np.arange(len(self._nodes))
         if len(rows) == len(every) or self._small[:2] == self.sizes[:2]:
             return self._at_quotes(self._at_nodes(values, every, self.sizes))
-        small = self._at_nodes(values, every, self._small)
-        if self._correction is None or not self._parameters.are_near(values, self._correction[0]):
-            full = self._at_nodes(values, rows, self.sizes)
+        of_all = partial(self._at_nodes, values, every, self._small)
+        if self._correction and self._parameters.are_near(values, self._correction[0]):
+            small = of_all()
+        else:
+            full, small = self._runner.both(
+                partial(self._at_nodes, values, rows, self.sizes), of_all
+            )
             self._correction = values, self._anchors.factors(small, full)
         return self._at_quotes(small * self._correction[1])
 

@@ -1,6 +1,7 @@
 """Pricing the quotes afresh, to check and to report a fit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -80,10 +81,14 @@ def _anchored(
     """
     engine, steps = runner.engine, fixed_steps(runner.engine)
     # A grid that is neither of the search's, so that the check does not share their bias.
-    sizes = replace(engine, paths=fixed_samples(engine), steps=steps * 3 // 8)
-    results = _vols(runner.using(sizes), model, expiries, averaged_levels(fixed_steps(sizes), 2))
+    small_steps = steps * 3 // 8
+    smaller = runner.quietly(replace(engine, paths=fixed_samples(engine) // 2, steps=small_steps))
     anchors = Anchors(targets, padded([expiry.log_strikes for expiry in expiries]))
-    full = _vols(runner, model, [expiries[row] for row in anchors.rows], averaged_levels(steps, 3))
+    chosen = [expiries[row] for row in anchors.rows]
+    full, results = runner.both(
+        partial(_vols, runner, model, chosen, averaged_levels(steps, 3)),
+        partial(_vols, smaller, model, expiries, averaged_levels(fixed_steps(smaller.engine), 2)),
+    )
     if any((found.status != OK).any() for found in results + full):
         return None
     small = padded([found.values for found in results])

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import make_interp_spline
 from scipy.special import ndtr
 
 from roughpricer import _checks as check
@@ -44,8 +43,18 @@ class Target:
             -1, *[1] * (vols.ndim - 1)
         )
         below, above = ((vols[b] - vols[a]) / (nodes[b] - nodes[a]) for a, b in ((0, 1), (-2, -1)))
-        spline = make_interp_spline(nodes, vols, min(len(nodes) - 1, 3), check_finite=False)
-        return np.asarray(spline(inside) + beyond * np.where(beyond < 0, below, above))
+        return np.asarray(
+            _spline(nodes, vols, inside) + beyond * np.where(beyond < 0, below, above)
+        )
+
+
+def _spline(nodes: Floats, values: Floats, points: Floats) -> Floats:
+    """Return the not-a-knot cubic spline at the points. SciPy's is slower at this size."""
+    count = len(nodes)
+    x = (np.concatenate([nodes, points]) - nodes[count // 2]) / (nodes[-1] - nodes[0])
+    kinks = np.maximum(x - x[:count][2:-2, None], 0)
+    basis = np.array([x * 0 + 1, x, x * x, x * x * x, *(kinks * kinks * kinks)][:count]).T
+    return np.asarray(basis[count:] @ np.linalg.solve(basis[:count], values))
 
 
 def select(

@@ -6,6 +6,7 @@ and a task is always a whole subtree, so neither threads nor workers change the 
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -114,18 +115,33 @@ class Runner:
         other._backends, other._started = self._backends, self._started
         return other
 
+    def quietly(self, engine: MonteCarlo) -> "Runner":
+        """Return the same for another thread, which must leave the progress bar alone."""
+        other = self.using(engine)
+        other.progress = Progress(wanted=False)
+        return other
+
     def each(self, run: Callable[["Runner", Job], Result], jobs: Sequence[Job]) -> list[Result]:
         """Run independent jobs. If they are many, each has one thread, so that none stands idle."""
         threads = thread_count(self.engine.threads)
         if self.engine.executor is not None or len(jobs) < _JOBS_PER_THREAD * threads:
             return [run(self, job) for job in jobs]
-        alone = self.using(replace(self.engine, threads=1))
-        alone.progress, results = Progress(wanted=False), []
+        alone, results = self.quietly(replace(self.engine, threads=1)), []
         self.progress.begin(f"{len(jobs):,} simulations", len(jobs))
         for result in on_threads(partial(run, alone), jobs, threads, window=len(jobs)):
             results.append(result)
             self.progress.advance(1)
         return results
+
+    def both(
+        self, main: Callable[[], Result], small: Callable[[], Result]
+    ) -> tuple[Result, Result]:
+        """Run a small job beside another, so that one's kernels run while the other is planned."""
+        if self.engine.executor is not None or thread_count(self.engine.threads) == 1:
+            return main(), small()
+        with ThreadPoolExecutor(1, thread_name_prefix="roughpricer") as pool:
+            beside = pool.submit(small)
+            return main(), beside.result()
 
     def report(self, samples: int, steps: int, scheme: str = "") -> Run:
         """Say how a result was computed. If workers chose different backends, "+" joins them."""

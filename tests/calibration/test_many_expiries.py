@@ -50,9 +50,18 @@ def test_a_strike_out_of_reach_is_still_marked(surface):
     assert np.flatnonzero(fit.to_frame()["status"] != "ok").tolist() == [13]
 
 
-def test_a_refit_is_as_good_as_a_cold_fit_in_three_evaluations(surface):
+def test_a_refit_is_as_good_as_a_cold_fit_in_two_evaluations(surface):
     fit, moved = rp.calibrate(quotes_of(surface), fit_decay=True), quotes_of(surface, 1.015)
     for name, bound in {"hurst": 0.01, "eta": 0.05, "rho": 0.02, "decay": 0.1}.items():
         assert getattr(fit.model, name) == pytest.approx(getattr(TRUTH, name), abs=bound)
-    again = rp.calibrate(moved, fit_decay=True, start=fit, max_evaluations=3)
+    again = rp.calibrate(moved, fit_decay=True, start=fit, max_evaluations=2)
     assert again.converged and again.rmse < rp.calibrate(moved, fit_decay=True).rmse + 0.3 * BP
+
+
+def test_threads_do_not_change_a_fit(surface):
+    quotes = quotes_of(surface, 1.015)
+    one, two = (
+        rp.calibrate(quotes, fit_decay=True, start=TRUTH, engine=rp.MonteCarlo(threads=threads))
+        for threads in (1, 2)
+    )
+    assert one.model == two.model and one.rmse == two.rmse

@@ -112,7 +112,7 @@ class Averaged(Scheme):
         return {"scheme": self, "paths": 2**15, "steps": 64}
 
     def step_cost(self, steps: Any) -> Any:
-        """Count the dense convolution."""
+        """Count the dense convolution of NumPy and CuPy, so that all backends choose alike."""
         return 1 + steps / 700
 
     def path_cost(self, steps: Any, payoff_cost: Any, levels: int) -> Any:
