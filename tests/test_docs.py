@@ -17,6 +17,8 @@ from roughpricer.cli import app, run
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+#: At its default sizes, a book with Greeks would take a twentieth of the tests' time.
+SMALL_BOOK = ["--scheme", "averaged", "--paths", "2048", "--steps", "24"]
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -36,7 +38,9 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
         exec(code, names)
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         if line.startswith("roughpricer "):
-            assert run(shlex.split(line, comments=True)[1:]) == 0, capsys.readouterr().err
+            command, *arguments = shlex.split(line, comments=True)[1:]
+            sizes = SMALL_BOOK if command == "book" else []
+            assert run([command, *arguments, *sizes]) == 0, capsys.readouterr().err
 
 
 @pages

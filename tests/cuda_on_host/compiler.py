@@ -1,3 +1,4 @@
+import atexit
 import ctypes
 import re
 import shutil
@@ -7,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 SHIM = Path(__file__).with_name("shim.h")
+FLAGS = ["-std=c++20", "-O1", "-fPIC", "-fno-strict-aliasing"]
 KERNEL = re.compile(r'extern "C" __global__ void (\w+)\((.*?)\) \{(.*?)\n\}', re.DOTALL)
 
 
@@ -22,13 +24,19 @@ def kernels(source):
 
 
 @cache
+def _precompiled_shim():
+    """Return the shim's path, or None if it fails. Parsing it anew would be most of a compile."""
+    folder = tempfile.TemporaryDirectory()
+    atexit.register(folder.cleanup)
+    header = shutil.copy(SHIM, folder.name)
+    built = subprocess.run(["g++", *FLAGS, "-xc++-header", header], capture_output=True)
+    return None if built.returncode else header
+
+
 def why_no_compiler():
     if not shutil.which("g++"):
         return "g++ is not installed"
-    probe = subprocess.run(
-        ["g++", "-std=c++20", "-fsyntax-only", "-xc++", SHIM], capture_output=True
-    )
-    return "g++ lacks C++20 or ucontext.h" if probe.returncode else None
+    return None if _precompiled_shim() else "g++ lacks C++20 or ucontext.h"
 
 
 @cache
@@ -40,9 +48,18 @@ def compile_for_host(source):
     ]
     with tempfile.TemporaryDirectory() as folder:
         library = Path(folder) / "kernels.so"
-        flags = ["-std=c++20", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing"]
         compiled = subprocess.run(
-            ["g++", *flags, "-include", SHIM, "-xc++", "-", "-o", library],
+            [
+                "g++",
+                *FLAGS,
+                "-shared",
+                "-include",
+                _precompiled_shim(),
+                "-xc++",
+                "-",
+                "-o",
+                library,
+            ],
             input="\n".join([source, *launchers]),
             capture_output=True,
             text=True,
