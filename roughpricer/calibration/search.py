@@ -60,6 +60,7 @@ class Search:
         depths = upper_d(frame["log_strike"].to_numpy(), self._market, frame["maturity"].to_numpy())
         self._knees = np.where(np.abs(depths) > _FAR_DEPTH, _FAR_MISS, np.inf)
         self._linearised: tuple[Floats, Floats] | None = None
+        self._is_stale = False
         self._last: tuple[ModelVols, Floats, Floats] | None = None
 
     def error(self, vols: Floats) -> float:
@@ -101,7 +102,7 @@ class Search:
                 failures += predicted < _LARGE_GAIN * error
             # The sketch keeps promising gains that do not come, so its Jacobian is too rough here.
             if failures >= _MOST_FAILURES and self._sketch is not model:
-                self._sketch, self._linearised, damping = model, None, _FIRST_DAMPING
+                self._sketch, self._is_stale, damping = model, True, _FIRST_DAMPING
 
     def step(
         self, vols: Floats, jacobian: Floats, free: Flags, damping: float = _FIRST_DAMPING
@@ -154,12 +155,16 @@ class Search:
         return self._parameters.are_near(values, self.values) and in_vol < _NEAR_VOL
 
     def _jacobian(self) -> Floats:
-        if self._linearised is None or not self._is_near(*self._linearised):
-            self._linearised = (
-                self.values,
-                self._sketch.jacobian(self.values, self._parameters.free),
-            )
-        return self._linearised[1]
+        if self._linearised and not self._is_stale and self._is_near(*self._linearised):
+            return self._linearised[1]
+        try:
+            jacobian = self._sketch.jacobian(self.values, self._parameters.free)
+        except InputError:  # a bump put a link's variance out of reach, so the last one must serve
+            if self._linearised is None:
+                raise
+            jacobian = self._linearised[1]
+        self._linearised, self._is_stale = (self.values, jacobian), False
+        return jacobian
 
     def _evaluate(self, model: ModelVols, values: Floats) -> Floats:
         if self._last and self._last[0] is model and self._last[1] is values:

@@ -20,7 +20,7 @@ from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 
 _ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06, last_share=0.2)
-_LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(0.3e-4, 0.15, 0.3)
+_LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(0.3e-4, 0.08, 0.15)
 _FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
 #: Samples times expiries in an evaluation, and the least and the most samples.
 _SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**16)
@@ -81,11 +81,13 @@ class Stages:
         steps = (self._given.steps if averaged else None) or _FIRST_STEPS
         may_anchor = averaged and self._given.paths is None and len(self._targets) > MANY_EXPIRIES
         accurate = self._accurate(steps, samples)
+        # A step that is not checked could leave a link's variance out of reach.
+        finish = self._parameters.dynamics(search.values).link is None
         if searching := self._parameters.free.any():
             self._rough_search(accurate)
         while True:
             if searching:
-                self.converged = search.solve(accurate, self._precisions[1], finish=True)
+                self.converged = search.solve(accurate, self._precisions[1], finish=finish)
             runner = self._checker(
                 steps if averaged else self._given.steps or _EULER_STEPS, samples
             )

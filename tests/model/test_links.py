@@ -177,6 +177,18 @@ def test_a_fitted_link_is_no_worse_than_none(index):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_fit_stops_where_its_link_goes_out_of_reach():
+    engine = rp.MonteCarlo(paths=4_096, steps=16, scheme=rp.Averaged())
+    truth = rp.RoughBergomi(0.05, 6.2, -0.3, 0.3)  # as a function, its link is refused
+    quotes = quotes_of([rp.smile(truth, 0.9, log_strikes=[-0.2, -0.1, 0, 0.1], engine=engine)])
+    start, held = replace(truth, eta=5.5), {"hurst": 0.05, "rho": -0.3, "xi": 0.3}
+    fit = rp.calibrate(quotes, link=AS_FUNCTION.link, fixed=held, start=start, engine=engine)
+    with pytest.raises(ValueError, match="too far in the tails"):
+        rp.smile(replace(fit.model, eta=fit.model.eta + 0.1), 0.9, engine=engine)
+    assert fit.model.eta > start.eta and np.isfinite(fit.rmse)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_joint_fit_finds_the_vix_smile(index):
     market = [
         rp.vix_smile(HYPERBOLIC, time, log_strikes=[-0.15, 0, 0.2, 0.4]) for time in (0.1, 0.3)
