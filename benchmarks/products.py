@@ -39,7 +39,6 @@ OTHERS = {
     "daily down-and-out put": rp.Barrier(1, 1, **DOWN, fixings=DAYS),
     "continuous down-and-out put": rp.Barrier(1, 1, **DOWN),
     "quarterly autocallable": rp.Autocallable(MONTHS[2::3], coupon=0.02, knock_in=0.7),
-    "monthly Bermudan put": rp.Bermudan(1, 1, "put", exercises=MONTHS),
     "continuous lookback": rp.Lookback(None, 1),
     "daily cliquet": rp.Cliquet(DAYS, local_floor=-0.01, local_cap=0.01, global_floor=0),
 }
@@ -56,6 +55,10 @@ def contracts() -> None:
         rp.price(MODEL, contract, engine=rp.MonteCarlo(price_tolerance=0.1))
         found = rp.price(MODEL, contract)
         report_time(f"{name}: {found.value:.4f}, {found.status[:31]}", found.run.seconds)
+    # With no interest, a put is never exercised early, and is priced as a European.
+    put = rp.Bermudan(1, 1, "put", exercises=MONTHS)
+    (seconds,) = warm_seconds(partial(rp.price, MODEL, put, market=rp.Market(rate=0.05)), repeats=1)
+    report_time("monthly Bermudan put, at a rate of 5%", seconds)
     lookback, smile = warm_seconds(
         partial(rp.price, MODEL, rp.Lookback(None, 1), engine=ENGINE),
         partial(rp.smile, MODEL, 1, engine=ENGINE),

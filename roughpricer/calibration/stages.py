@@ -20,7 +20,7 @@ from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 
 _ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06, last_share=0.2)
-_LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(0.3e-4, 0.08, 0.15)
+_LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(1e-4, 0.08, 0.15)
 _FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
 #: Samples times expiries in an evaluation, and the least and the most samples.
 _SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**16)
