@@ -57,6 +57,7 @@ def test_fixed_values_hold_and_a_bound_is_reported(quotes):
     assert fit.model.eta == pytest.approx(1.2, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:the quotes do not determine")
 def test_running_out_of_evaluations_is_reported(quotes):
     far = rp.RoughBergomi(0.3, 1.0, -0.4, 0.06)
     with pytest.warns(UserWarning, match="did not converge"):
