@@ -139,6 +139,7 @@ class Runner:
         """Run a small job beside another, so that one's kernels run while the other is planned."""
         if self.engine.executor is not None or thread_count(self.engine.threads) == 1:
             return main(), small()
+        # Not `on_threads`: the long job must stay on this thread, where Ctrl-C stops it.
         with ThreadPoolExecutor(1, thread_name_prefix="roughpricer") as pool:
             beside = pool.submit(small)
             return main(), beside.result()
