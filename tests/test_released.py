@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import roughpricer as rp
-from tests.support import PAPER, STEPPED, paper
+from tests.support import PAPER, ROOT, STEPPED, paper
 
 MARKET, FIXINGS, STRIKES = rp.Market(100, 0.03, 0.01), [0.1, 0.25, 0.5], [-0.2, 0, 0.1]
 
@@ -126,3 +126,26 @@ def test_paths_and_the_vix():
 def test_the_default_engine_still_shows_the_hybrid_scheme():
     assert rp.MonteCarlo().scheme == rp.Hybrid(1, "optimal")
     assert rp.MonteCarlo(paths=10).scheme.kappa == 1
+
+
+def test_the_averaged_scheme_at_fixed_sizes():
+    found = rp.smile(PAPER, 0.5, log_strikes=STRIKES, engine=engine(scheme=rp.Averaged()))
+    assert_allclose(found.implied_vols, [0.2771729519, 0.2023772034, 0.1646592639], atol=1e-8)
+
+
+def test_a_link_by_the_hybrid_scheme():
+    model = paper(hurst=0.22, eta=3.28, decay=0.76, link=rp.links.Hyperbolic(-1.6, 1.09, 0.94))
+    found = rp.smile(model, 0.5, log_strikes=STRIKES, engine=engine())
+    assert_allclose(found.implied_vols, [0.2814668553, 0.1822665159, 0.1405143033], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("version", "vols"),
+    [
+        (3, [[0.24260929, 0.14742041, 0.11361865], [0.18160112, 0.14897619, 0.13458438]]),
+        (4, [[0.27790766, 0.15958498, 0.11877179], [0.19723924, 0.16039929, 0.14121972]]),
+    ],
+)
+def test_saved_marks(version, vols):
+    fit = rp.load(ROOT / "tests" / "data" / f"fit_v{version}.json")
+    assert_allclose(rp.surface(fit, [0.3, 3], log_strikes=STRIKES).implied_vols, vols, atol=1e-8)
