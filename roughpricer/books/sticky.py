@@ -5,7 +5,7 @@ import numpy as np
 from roughpricer.contracts.base import sign_of
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.terminal import European
-from roughpricer.marks.fitting import quantiles_of
+from roughpricer.marks.splines import COARSE
 from roughpricer.marks.surface import Marks
 from roughpricer.model import black
 from roughpricer.model.curve import cell_variances
@@ -39,7 +39,7 @@ def sticky_excess(valuer: Valuer, live: Priceable, price: Price, delta: Price) -
     if marks is None or hedge is None:
         dates = hedge_dates(live)[0]
         variances = np.cumsum(cell_variances(valuer.model.xi, np.append(0.0, dates)))
-        quantiles = quantiles_of(model_coefficients(valuer.model, dates, variances, 0))
+        quantiles = COARSE.quantiles(model_coefficients(valuer.model, dates, variances, 0))
         marks = Marks(valuer.model.xi, dates, quantiles, np.zeros(0))
         hedge = Marker(valuer.runner, valuer.base, marks).hedge_of(live)
     times, strikes, *_, vols, vegas = hedge._columns[:, hedge._columns[2] != 0]

@@ -1,42 +1,44 @@
 """Building the marked surface: the model's smiles first, then a smooth gap through the quotes."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
-from roughpricer._arrays import Floats, Ints
-from roughpricer._checks import InputError
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats
 from roughpricer._parallel import one_blas_thread
-from roughpricer.marks.fitting import (
-    Prior,
-    Targets,
-    fitted,
-    quantiles_of,
-    roughness_of,
-)
-from roughpricer.marks.quantiles import without_calendar_arbitrage
-from roughpricer.marks.surface import Marks
+from roughpricer.calibration.mark_targets import MarkTargets
+from roughpricer.marks.fitting import Prior, fitted, roughness_of
+from roughpricer.marks.splines import COARSE, TERMS, Family
+from roughpricer.marks.surface import Marks, Reading, has_spread
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi
 from roughpricer.model.curve import cell_variances
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.quotes.cleaning import oddness
 from roughpricer.smiles.model_quantiles import model_coefficients
 
 #: Times past the last expiry, as multiples of it. They end at this total variance.
 _LATER, _MOST_VARIANCE = np.cumprod(np.linspace(1.3, 4, 12)), 4.0
-#: In vol: what stands for half a spread where there is none, and the least that one counts as.
-_NO_SPREAD, _LEAST_SPREAD = 4e-4, 0.5e-4
 #: The least growth from one expiry to the next, as a share of the model's.
 _LEAST_RISE = 0.03
 #: In squared half-spreads: the charges on a gap's roughness, and on its change between expiries.
-_GAP_ROUGHNESS, _GAP_TIE = (3, 30, 100), 3
-#: A quote is out of line if it misses by this many half-spreads.
-_ODD = 3.0
-_STEPS, _LAST_STEPS = 7, 9
+_GAP_ROUGHNESS, _GAP_TIE = (0, 3, 30, 100), 3
+#: In the tails the gap dies out. If it went on growing as it does among the last quotes, strikes
+#: that nobody quotes would add half a vol point to a variance swap of a few days.
+_TAIL_ROUGHNESS = (15, 3, 0.3, 1)
+#: The charge on each refinement, whose first term keeps it near the quotes that ask for it.
+_REFINEMENT_ROUGHNESS = (1, 3, 30, 100)
+#: That is multiplied by these in turn, for the expiries that still fall short; and by `_HELD` for
+#: the rest, which then hardly move but to keep the calendar in order.
+_STIFFNESSES, _HELD = np.maximum(0.25 ** np.arange(16), 1e-3), 30.0
+#: In half-spreads, summed over an expiry's quotes: it falls short, and it falls far short.
+_SHORT, _FAR_SHORT = 0.15, 20.0
+#: The most of each of those that a useful refinement leaves. What shrinks more slowly is noise.
+_PROGRESS, _FAR_PROGRESS = 0.8, 0.95
+#: The shortfall that is left alone, for each quote with a spread. On SPX chains that is a few
+#: quotes far in the wings, which would take as long again as all the rest.
+_NEGLIGIBLE = 1.5e-3
+_FIRST_STEPS, _LATER_STEPS = 7, 5
 
 
 def _maturities(model: RoughBergomi, quoted: Floats) -> tuple[Floats, Floats]:
@@ -50,30 +52,20 @@ def _maturities(model: RoughBergomi, quoted: Floats) -> tuple[Floats, Floats]:
         try:
             Dynamics.of(model).expansion(times[count - 1])
             break
-        except InputError:  # a link's variance may pass out of reach sooner
+        except check.InputError:  # a link's variance may pass out of reach sooner
             count -= 1
     return times[:count], variances[:count]
 
 
-def spread_of(quotes: NDArray[Any]) -> tuple[Floats, Floats]:
-    """Return bids and asks in vol. A missing side mirrors the other; a mid gets narrow ones."""
-    mids = quotes["vol"]
-    below, above = mids - quotes["bid_vol"], quotes["ask_vol"] - mids
-    sides = (
-        np.nan_to_num(np.where(np.isnan(a), b, a), nan=_NO_SPREAD)
-        for a, b in ((below, above), (above, below))
-    )
-    below, above = (np.maximum(side, _LEAST_SPREAD) for side in sides)
-    return np.maximum(mids - below, mids / 4), mids + above
-
-
-def _by_expiry(function: Callable[..., Floats], rows: Ints, *columns: Floats) -> Floats:
-    parts = np.split(np.array(columns), np.flatnonzero(np.diff(rows)) + 1, axis=1)
-    return np.concatenate([function(*part) for part in parts])
-
-
-def _running_median(rows: Ints, values: Floats) -> Floats:
-    return _by_expiry(partial(median_filter, size=9, mode="mirror"), rows, values)
+def _prior(centres: Floats, times: Floats, variances: Floats, last_quoted: float) -> Prior:
+    """Return what holds the gap to the model's smiles smooth, and alike between expiries."""
+    # Past the quotes the model adds its own variance, so the gap's share of the total fades.
+    is_later = times[1:] > last_quoted
+    fadings = np.where(is_later, variances[:-1] / variances[1:], 1.0)
+    ties = np.where(is_later, 1.0, 1 / np.maximum(np.diff(np.log(times)), 0.05))
+    rises = _LEAST_RISE * np.diff(np.log(variances))[:, None] / 2
+    roughness = roughness_of(TERMS, _GAP_ROUGHNESS, _TAIL_ROUGHNESS)
+    return Prior(centres, roughness, _GAP_TIE * ties, fadings, rises)
 
 
 @one_blas_thread
@@ -81,30 +73,46 @@ def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
     """Return the surface through quotes, which are sorted by maturity and strike."""
     quoted = np.unique(quotes["maturity"])
     times, variances = _maturities(model, quoted)
-    centres = model_coefficients(model, times, variances, seed)
-    # Past the quotes the model adds its own variance, so the gap's share of the total fades.
-    is_later = times[1:] > quoted[-1]
-    fadings = np.where(is_later, variances[:-1] / variances[1:], 1.0)
-    ties = np.where(is_later, 1.0, 1 / np.maximum(np.diff(np.log(times)), 0.05))
-    rises = _LEAST_RISE * np.diff(np.log(variances))[:, None] / 2
-    prior = Prior(centres, roughness_of(*_GAP_ROUGHNESS), _GAP_TIE * ties, fadings, rises)
+    unquoted = 0, len(times) - len(quoted)
 
-    def misses(coefficients: Floats) -> Floats:
-        trial = Marks(model.xi, times, quantiles_of(coefficients), quotes)
-        return np.asarray(quotes["vol"] - trial.read(quotes["maturity"], quotes["log_strike"]).vols)
+    def read(family: Family, coefficients: Floats) -> Reading:
+        trial = Marks(model.xi, times, family.quantiles(coefficients), quotes, family.grid)
+        return trial.read(quotes["maturity"], quotes["log_strike"])
 
-    rows, (bids, asks) = np.searchsorted(times, quotes["maturity"]), spread_of(quotes)
-    targets = partial(Targets.of, rows, quotes["maturity"], quotes["log_strike"], bids, asks)
-    usual = _running_median(rows, asks - bids)
-    # A quote that is far tighter than its neighbours may be stale, so it gets no more say.
-    weights = np.minimum(2 * (asks - bids) / usual, 1) ** 2
-    # One that is out of line with them has none, unless a smooth smile passes near it.
-    halves = np.maximum(usual, asks - bids) / 2
-    odd = _by_expiry(oddness, rows, quotes["log_strike"], misses(centres))
-    suspect = np.isfinite(odd) & (odd > _ODD * np.maximum(halves, 2 * _running_median(rows, odd)))
-    coefficients = fitted(centres, targets(weights * np.where(suspect, 0.01, 1)), prior, _STEPS)
-    bad = suspect & (np.abs(misses(coefficients)) > _ODD * halves)
-    coefficients = fitted(
-        coefficients, targets(weights * ~bad), prior, _LAST_STEPS, to_spreads=True
-    )
-    return Marks(model.xi, times, without_calendar_arbitrage(quantiles_of(coefficients)), quotes)
+    family, centres = COARSE, model_coefficients(model, times, variances, seed)
+    targets = MarkTargets(quotes, read(family, centres).vols)
+    prior = _prior(centres, times, variances, quoted[-1])
+    coefficients = fitted(family, centres, targets.at_first(), prior, _FIRST_STEPS)
+    aims = targets.given(read(family, coefficients).vols)
+    coefficients = fitted(family, coefficients, aims, prior, _LATER_STEPS, to_spreads=True)
+
+    before = np.full(len(times), np.inf)
+    for stiffness in _STIFFNESSES:
+        found = read(family, coefficients)
+        shortfalls = np.pad(targets.shortfalls(found.vols), unquoted)
+        is_far = shortfalls > _FAR_SHORT
+        is_gaining = shortfalls < np.where(is_far, _FAR_PROGRESS, _PROGRESS) * before
+        is_short = is_gaining & (shortfalls > _SHORT)
+        if not is_short.any() or shortfalls.sum() < _NEGLIGIBLE * has_spread(quotes).sum():
+            break
+        is_short |= is_far  # all expiries share a step, so a hard one may have held up another
+        before = np.where(is_short, shortfalls, 0)
+        scores = targets.by_expiry(found.scores)
+        family = family.finer(
+            coefficients, {at: scores[at] for at in np.flatnonzero(is_short).tolist()}
+        )
+        zeros = np.zeros(family.basis.shape[:2])
+        roughness = roughness_of(len(zeros[0]), _REFINEMENT_ROUGHNESS)
+        roughness = np.where(is_short, stiffness, _HELD)[:, None, None] * roughness
+        # Between two humps the spread hardly grows, so the least rise must yield to the quotes.
+        prior = Prior(zeros, roughness, 0 * prior.ties, prior.fadings, prior.rises / 2)
+        aims = targets.given(found.vols)
+        coefficients = fitted(family, zeros, aims, prior, _LATER_STEPS, to_spreads=True)
+
+    quantiles = family.grid.in_calendar_order(family.quantiles(coefficients))
+    if len(quantiles) < len(quoted):
+        raise check.InputError(
+            f"the quotes' calendar arbitrage at maturity {times[len(quantiles)]:.4g} is too large "
+            "to mend; check their dates"
+        )
+    return Marks(model.xi, times[: len(quantiles)], quantiles, quotes, family.grid)

@@ -19,7 +19,7 @@ from roughpricer.calibration.caveats import caveats_of
 from roughpricer.calibration.marking import build_marks
 from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
-from roughpricer.marks.surface import Marks
+from roughpricer.marks.surface import Marks, has_spread
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
 from roughpricer.model.links import link_text, why_not_saved
@@ -30,9 +30,6 @@ from roughpricer.statistics.status import OK, UNRESOLVED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-_FAR_FROM_MID = 0.0025
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -143,11 +140,9 @@ class Fit(ReadOnlyArrays):
         if the surface, to stay smooth and free of arbitrage, passes outside its spread; or over
         0.25 vol points from it, if it has none.
         """
-        quotes = self.marked_surface.quotes
-        vols = self._marked_vols(quotes)
-        far = np.abs(vols - quotes["vol"]) > _FAR_FROM_MID
-        gave_way = np.where(_has_spread(quotes), _is_outside(quotes, vols), far)
-        return pd.DataFrame(quotes.copy()).assign(marked_vol=vols, gave_way=gave_way)
+        marks = self.marked_surface
+        vols = self._marked_vols(marks.quotes)
+        return pd.DataFrame(marks.quotes.copy()).assign(marked_vol=vols, gave_way=marks.misses != 0)
 
     def __repr__(self) -> str:
         model = self.model
@@ -244,17 +239,13 @@ def _atm_miss(rows: NDArray[Any]) -> float:
     return float(np.interp(0, rows["log_strike"], misses, left=np.nan, right=np.nan))
 
 
-def _has_spread(rows: NDArray[Any]) -> Flags:
-    return np.asarray(np.isfinite(rows["bid_vol"]) | np.isfinite(rows["ask_vol"]))
-
-
 def _is_outside(rows: NDArray[Any], vols: Floats) -> Flags:
     # A bid below the intrinsic value has no vol, and every vol is above it.
     return np.asarray((vols < rows["bid_vol"]) | (vols > rows["ask_vol"]))
 
 
 def _inside_spread(rows: NDArray[Any], vols: Floats | None = None) -> float | None:
-    outside = _is_outside(rows, rows["model_vol"] if vols is None else vols)[_has_spread(rows)]
+    outside = _is_outside(rows, rows["model_vol"] if vols is None else vols)[has_spread(rows)]
     return float(1 - outside.mean()) if len(outside) else None
 
 

@@ -14,7 +14,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
 from roughpricer.engine.runner import Run
-from roughpricer.marks.quantiles import SCORES, is_free_of_arbitrage
+from roughpricer.marks.quantiles import STANDARD
 from roughpricer.model.bergomi import RoughBergomi, model_fields, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.links import link_from_text
@@ -79,7 +79,7 @@ def write(
             "model": model_fields(model),
             "errors": dict(_errors),
             "usable_quotes": {name: _quotes[name] for name in COLUMNS},
-            "marks": {"maturities": maturities, "scores": SCORES, "quantiles": quantiles},
+            "marks": {"maturities": maturities, "scores": STANDARD.scores, "quantiles": quantiles},
         }
     if model.link is not None:
         document["version"] = 4
@@ -173,11 +173,11 @@ def _marks(document: dict[str, Any]) -> dict[str, Any]:
     listed = check.instance("quantiles", marks["quantiles"], list)
     quantiles = np.array([check.reals("quantiles", row, 0, low_open=True) for row in listed])
     if not (
-        quantiles.shape == (len(maturities), len(SCORES))
-        and np.allclose(check.reals("scores", marks["scores"]), SCORES)
+        quantiles.shape == (len(maturities), len(STANDARD.scores))
+        and np.allclose(check.reals("scores", marks["scores"]), STANDARD.scores)
         and np.isin(rows["maturity"], maturities).all()
         and np.diff(rows["maturity"]).min(initial=0) >= 0
-        and is_free_of_arbitrage(quantiles)
+        and STANDARD.is_free_of_arbitrage(quantiles)
     ):
         raise check.InputError("its marks are no surface through its quotes")
     errors = check.instance("errors", document["errors"], dict).items()

@@ -7,9 +7,18 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.base import Monitored, check_terms, constant_row, exercised, sign_of
-from roughpricer.contracts.interface import Payoff, Sampler
+from roughpricer.contracts.base import (
+    Monitored,
+    check_terms,
+    constant_row,
+    exercised,
+    future_of,
+    sign_of,
+)
+from roughpricer.contracts.interface import Payoff, Pricer, Sampler
 from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.contracts.terminal import vanilla_value
+from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.paths.timeline import Needs
 
 #: The trapezoid rule then misses 1 / (4 * 48**2) of the average's variance: about 0.03 bp of price.
@@ -67,13 +76,37 @@ class Asian(Monitored):
         halves = np.diff(times) / (2 * (times[-1] - times[0]))
         return np.asarray(np.append(halves, 0) + np.append(0, halves))
 
-    def value_on(self, paths: MarketPaths) -> Payoff:
-        arrays, times, (past_times, closes, _) = paths.arrays, self._times(paths), self._past
-        forwards = paths.forwards(times)
+    def _terms(self, market: BumpedMarket, times: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the past closes and their weights, then the forwards to come and theirs."""
+        past_times, closes, _ = self._past
+        forwards = market.forwards(times)
         if self.fixings is None:  # the past runs up to today's close, and the rest from the spot
-            past_times, closes = np.append(past_times, 0.0), np.append(closes, paths.close)
-            forwards = paths.market.forwards(times)
+            past_times, closes = np.append(past_times, 0.0), np.append(closes, market.todays_fixing)
+        else:
+            forwards = np.where(times > 0, forwards, market.todays_fixing)
         past_weights, weights = np.split(self._weights(np.append(past_times, times)), [len(closes)])
+        return closes, past_weights, forwards, weights
+
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        # The average varies more than the spot at its first fixing, and less than at its last.
+        times = future_of(self.fixings or tuple(np.linspace(0, self.maturity, _PERIODS + 1)))
+        closes, past_weights, forwards, weights = self._terms(market, times)
+        if not len(times):
+            return 0.0, np.inf
+        mean, strike = float(weights @ forwards), self.strike - float(past_weights @ closes)
+
+        def with_all_fixed_at(time: float) -> float:
+            units = mean / float(market.forwards(time) if time else market.todays_fixing)
+            return units * vanilla_value(market, value_of, strike / units, time, self.kind)
+
+        least, most = with_all_fixed_at(float(times[0])), with_all_fixed_at(float(times[-1]))
+        if self.average == "arithmetic":
+            return least, most
+        return (0.0, most) if self.kind == "call" else (least, np.inf)  # that average is lower
+
+    def value_on(self, paths: MarketPaths) -> Payoff:
+        arrays, times = paths.arrays, self._times(paths)
+        closes, past_weights, forwards, weights = self._terms(paths.market, times)
         geometric = self.average == "geometric"
         level = constant_row(paths, past_weights @ (np.log(closes) if geometric else closes))
         controls = paths.vanilla_controls(self.strike, sign_of(self.kind))

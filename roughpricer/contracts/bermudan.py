@@ -13,10 +13,10 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.base import Contract, check_terms, future_of, sign_of
-from roughpricer.contracts.interface import Payoff, Priceable, Sampler
+from roughpricer.contracts.interface import Payoff, Priceable, Pricer, Sampler
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
-from roughpricer.contracts.terminal import vanilla_left
+from roughpricer.contracts.terminal import some_of, vanilla_left, vanilla_value
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.paths.timeline import Needs
 
@@ -122,6 +122,14 @@ class Bermudan(Contract):
 
     def needs(self, *, conditioned: bool) -> Needs:
         return Needs(tuple(self._times))
+
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        # It is worth at least the European of each of its dates, today's among them.
+        vanillas = (
+            vanilla_value(market, value_of, self.strike, time, self.kind) * market.discounts(time)
+            for time in {float(self._times[0]), *some_of(self._times)}
+        )
+        return float(max(vanillas) / market.discounts(self.maturity)), np.inf
 
     def details(self, value: float, extras: Floats) -> dict[str, Any]:
         return {"bound": "lower"}

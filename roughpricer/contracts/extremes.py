@@ -14,12 +14,13 @@ from roughpricer.contracts.base import (
     check_terms,
     constant_row,
     exercised,
+    future_of,
     sign_of,
 )
 from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
-from roughpricer.contracts.interface import Ended, Payoff, Priceable
+from roughpricer.contracts.interface import Ended, Payoff, Priceable, Pricer
 from roughpricer.contracts.market_paths import MarketPaths
-from roughpricer.contracts.terminal import vanilla_left
+from roughpricer.contracts.terminal import Digital, some_of, vanilla_left, vanilla_value
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History
 from roughpricer.paths.law import OwnNoise
@@ -87,6 +88,18 @@ class Barrier(Monitored):
         if self.knock == "out":
             raise Ended(f"knocked out: {when}")
         return vanilla_left(self.strike, self, knocked_in=when)
+
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        # A path that ends past the barrier has crossed it, if the barrier is watched then.
+        maturity, kind, sign = self.maturity, self.kind, sign_of(self.kind)
+        vanilla, crossed = vanilla_value(market, value_of, self.strike, maturity, kind), 0.0
+        if self.fixings is None or self.fixings[-1] == maturity:
+            rebate = max(sign * (self.barrier - self.strike), 0.0)
+            level = self.strike + sign * rebate
+            deep = vanilla_value(market, value_of, level, maturity, kind)
+            deep += rebate * value_of(Digital(level, maturity, kind))
+            crossed = deep if (self.direction == "up") == (kind == "call") else vanilla - deep
+        return (crossed, vanilla) if self.knock == "in" else (0.0, vanilla - crossed)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         xp = paths.arrays.xp
@@ -177,6 +190,23 @@ class Lookback(Monitored):
 
     def needs(self, *, conditioned: bool) -> Needs:
         return super().needs(conditioned=conditioned)._replace(variance=self.fixings is None)
+
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        # It pays what is locked in, and at least a European that is struck at the extreme.
+        levels = list(self._past.closes)
+        if self.fixings is None or 0 in self.fixings:
+            levels += [market.todays_fixing, *[market.spot] * (self.fixings is None)]
+        extreme = max if self._is_on_highest else min
+        if self.strike is None:
+            if not levels:
+                return 0.0, np.inf
+            return vanilla_value(
+                market, value_of, extreme(levels), self.maturity, self.kind
+            ), np.inf
+        level = extreme([*levels, self.strike])
+        times = some_of(future_of(self.fixings or (self.maturity,)))
+        vanillas = (vanilla_value(market, value_of, level, time, self.kind) for time in times)
+        return abs(level - self.strike) + max(vanillas, default=0.0), np.inf
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         xp = paths.arrays.xp

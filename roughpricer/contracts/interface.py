@@ -1,5 +1,6 @@
 """What the valuation asks of a contract."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -27,6 +28,9 @@ class Ended(Exception):
 
 #: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.
 Sampler = Callable[["Priceable", int, Callable[[MarketPaths], Array]], Floats]
+
+#: Returns the price of another live contract, in the money of that one's maturity.
+Pricer = Callable[["Priceable"], float]
 
 
 class Priceable(Protocol):
@@ -74,6 +78,11 @@ class Priceable(Protocol):
         """The last time whose variance bears on it."""
         return float(self.maturity)
 
+    @property
+    def starts_later(self) -> bool:
+        """Whether its first date sets the level that all its returns are measured from."""
+        return False
+
     def key_times(self) -> tuple[float, ...]:
         """Return the times at which options would hedge it best."""
         return self.needs(conditioned=False).times
@@ -81,6 +90,13 @@ class Priceable(Protocol):
     def levels(self) -> list[float]:
         """Return the levels of the spot at which its payoff bends or jumps."""
         return []
+
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        """Return the least and the most that it is worth in any model, given simpler contracts.
+
+        Both are in the money of its maturity. What the payoff's own range implies may be left out.
+        """
+        return -math.inf, math.inf
 
     def natural_size(self, spot: float, swap_vol: float) -> float:
         """Return the amount that the default tolerance is 2 bp of."""

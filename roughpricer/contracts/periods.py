@@ -40,6 +40,10 @@ class Periodic(Contract):
             raise check.InputError(f"fixings = [{start:g}] holds no return; add a later time")
         return resets
 
+    @property
+    def starts_later(self) -> bool:
+        return (self.start or 0) > 0
+
     def _closes(self, history: History) -> Past:
         return history.at(past_of(self._resets))
 

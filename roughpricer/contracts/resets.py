@@ -14,8 +14,9 @@ from roughpricer.contracts.base import (
     exercised,
     past_of,
     read_schedule,
+    sign_of,
 )
-from roughpricer.contracts.interface import Payoff, Priceable
+from roughpricer.contracts.interface import Payoff, Priceable, Pricer
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.periods import Periodic
 from roughpricer.contracts.terminal import vanilla_left
@@ -68,6 +69,12 @@ class ForwardStart(Contract):
 
     def needs(self, *, conditioned: bool) -> Needs:
         return Needs((self.start, self.maturity))
+
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        # It is worth at least the forward on its gain.
+        first = market.forwards(self.start) if self.start else market.todays_fixing
+        gain = float(market.forwards(self.maturity) - self.strike * first)
+        return max(sign_of(self.kind) * gain, 0.0), np.inf
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         times = np.array([self.start, self.maturity])

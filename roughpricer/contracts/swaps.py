@@ -9,9 +9,10 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.base import check_terms, constant_row
-from roughpricer.contracts.interface import Payoff
+from roughpricer.contracts.interface import Payoff, Pricer
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.periods import Periodic
+from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History, Past
 from roughpricer.paths.timeline import Needs
 
@@ -106,6 +107,9 @@ class VarianceSwap(_Swap):
         variance, controls = self._realised_variance(paths)
         return Payoff(variance - self.strike, controls)
 
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        return -self.strike, np.inf
+
     def natural_size(self, spot: float, swap_vol: float) -> float:
         return 2 * swap_vol  # so that the tolerance is in the fair vol
 
@@ -143,11 +147,17 @@ class VolatilitySwap(_Swap):
     """
 
     variance_power = 0.5
+    is_hard_to_hedge = True
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         xp = paths.arrays.xp
         variance, controls = self._realised_variance(paths)
         return Payoff(xp.sqrt(xp.maximum(variance, 1e-30)) - self.strike, controls)
+
+    def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
+        # The mean of a root is at most the root of the mean (Jensen's inequality).
+        variance = value_of(VarianceSwap(1.0)._with(**vars(self) | {"strike": 0.0}))
+        return -self.strike, max(variance, 0.0) ** 0.5 - self.strike
 
     def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0

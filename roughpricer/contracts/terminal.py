@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Array
+from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.base import Contract, check_terms, constant_row, sign_of
-from roughpricer.contracts.interface import Payoff
+from roughpricer.contracts.interface import Payoff, Pricer
 from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.model.bumped_market import BumpedMarket
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,25 @@ class Digital(Terminal):
 
     def natural_size(self, spot: float, swap_vol: float) -> float:
         return 1.0
+
+
+#: A bound that looks at each of a contract's dates takes no more of them than this.
+_MOST_DATES = 8
+
+
+def some_of(times: Floats) -> list[float]:
+    """Return a few of a contract's dates, with the last among them."""
+    return [float(time) for time in times[:: -(len(times) // _MOST_DATES + 1)]]
+
+
+def vanilla_value(
+    market: BumpedMarket, value_of: Pricer, strike: float, time: float, kind: str
+) -> float:
+    """Return a European's value at its expiry, which may be today; its strike may be negative."""
+    if time > 0 and strike > 0:
+        return value_of(European(strike, time, kind))
+    forward = float(market.forwards(time)) if time > 0 else market.todays_fixing
+    return max(sign_of(kind) * (forward - strike), 0.0)
 
 
 def vanilla_left(strike: float, contract: Any, **remarks: Any) -> European:

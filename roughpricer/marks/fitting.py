@@ -1,52 +1,33 @@
 """Fitting quantile functions to option prices, at all expiries together.
 
-The log of a quantile function's log-slope is a spline in the score, so each is a law whatever its
-coefficients are. Gauss and Newton's method minimises the misses, in units of the bid-ask spreads,
-plus penalties on roughness and on calendar arbitrage. The expiries form a banded system.
+Gauss and Newton's method minimises the misses, in units of the bid-ask spreads, plus penalties on
+roughness and on calendar arbitrage. The expiries form a block-tridiagonal system.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
-from scipy.linalg import solveh_banded
 from scipy.special import ndtr
 
 from roughpricer._arrays import Floats, Ints
-from roughpricer.marks.quantiles import (
-    INNER,
-    MIDDLE,
-    SCORES,
-    TO_MEAN,
-    TO_SPREADS,
-    normalised,
-    options,
-)
+from roughpricer.marks.quantiles import ScoreGrid
+from roughpricer.marks.splines import Family
 from roughpricer.model import black
 
-_TERMS = 22
-#: Spreads are followed at these scores. Further out, the tails are simply put in order.
-_WATCHED = np.arange(len(SCORES))[INNER][::2]
 #: A quote is pulled to its mid, and much harder once it is this share of the way to its bid or ask.
 _EDGE, _EDGE_WEIGHT = 0.7, 12.0
 #: Past this many half-spreads more, its pull grows no further (Huber's loss).
 _REACH = 1.0
-#: The weight on calendar arbitrage at each watched score. The tails' counts for little.
-_CALENDAR = 1e7 * np.exp(-(SCORES[_WATCHED] ** 2) / 2)
+#: The weight on calendar arbitrage, for each unit of the score at the median.
+_CALENDAR = 1e8
 _FIRST_DAMPING, _LEAST_DAMPING = 100.0, 1.0
-
-
-def _basis() -> Floats:
-    """Return the splines at each cell's middle. They crowd near the median, and end flat."""
-    middles = np.clip((SCORES[1:] + SCORES[:-1]) / 2, SCORES[INNER][0], SCORES[INNER][-1])
-    places = np.arcsinh(middles / 1.5)
-    places = (places / places[-1] + 1) / 2 * (_TERMS - 3) + 3
-    return np.asarray(BSpline.design_matrix(places, np.arange(_TERMS + 4.0), 3).toarray())
-
-
-_BASIS = _basis()
-_TO_INNER_SPREADS = np.ascontiguousarray(TO_SPREADS[:, _WATCHED])
+_CORRECTION_DAMPING = 100.0  # times the step's own
+#: Of the search for the bounds on the calendar that bind. Four reached no more quotes.
+_MOST_PASSES = 2
+#: The terms at each end that lie past a score of about 3, where the quotes run out.
+_TAIL_TERMS = 3
 
 
 class Targets(NamedTuple):
@@ -82,90 +63,89 @@ class Prior(NamedTuple):
     """What holds the coefficients where the quotes do not."""
 
     centres: Floats  # (expiries, terms)
-    roughness: Floats  # the quadratic form that a gap from those is charged
+    #: The quadratic form that a gap from those is charged, for all expiries or for each.
+    roughness: Floats
     #: Each gap is drawn to the one before, times its fading, with this weight.
     ties: Floats
     fadings: Floats
     #: The least rise of the spreads' log-odds from each expiry to the next.
-    rises: Any = -np.inf
+    rises: Any = -1e30
 
 
-def roughness_of(*weights: float) -> Floats:
-    """Return the quadratic form with these weights on first, second and further differences."""
-    differences = (np.diff(np.eye(_TERMS), order + 1, axis=0) for order in range(len(weights)))
-    return np.asarray(sum(w * d.T @ d for w, d in zip(weights, differences, strict=True)))
+def roughness_of(terms: int, weights: Sequence[float], in_tails: Sequence[float] = ()) -> Floats:
+    """Return the quadratic form with these weights on sizes, then on each order of differences.
+
+    The weights `in_tails`, if there are any, take their place at each end.
+    """
+    form = np.zeros((terms, terms))
+    for order, (weight, at_ends) in enumerate(zip(weights, in_tails or weights, strict=True)):
+        differences = np.diff(np.eye(terms), order, axis=0)
+        by_row = np.full(len(differences), float(weight))
+        by_row[:_TAIL_TERMS] = by_row[-_TAIL_TERMS:] = at_ends
+        form += differences.T @ (by_row[:, None] * differences)
+    return form
 
 
-def flat_coefficients(deviations: Floats) -> Floats:
-    """Return the coefficients of lognormal laws."""
-    return np.repeat(np.log(deviations)[:, None], _TERMS, axis=1)
-
-
-def _from_median(rises: Floats) -> Floats:
-    logs = np.zeros((*rises.shape[:-1], len(SCORES)))
-    np.cumsum(rises, axis=-1, out=logs[..., 1:])
-    return np.asarray(logs - logs[..., MIDDLE, None])
-
-
-def _rises(coefficients: Floats) -> Floats:
-    return np.asarray(np.exp(np.minimum(coefficients @ _BASIS.T, 2.0)) * np.diff(SCORES))
-
-
-def quantiles_of(coefficients: Floats) -> Floats:
-    """Return each expiry's quantiles."""
-    return normalised(_from_median(_rises(coefficients)))
-
-
-def _spread_slopes(coefficients: Floats, quantiles: Floats) -> Floats:
-    """Return the watched spreads' slopes in the coefficients: (expiries, terms, scores)."""
-    moves = _from_median(_rises(coefficients)[:, None, :] * _BASIS.T)
-    moves *= quantiles[:, None, :]
-    moves -= (moves @ TO_MEAN)[..., None] * quantiles[:, None, :]
-    return np.reshape(moves.reshape(-1, len(SCORES)) @ _TO_INNER_SPREADS, (*coefficients.shape, -1))
-
-
-def _log_odds(quantiles: Floats) -> tuple[Floats, Floats]:
-    """Return a measure of the watched spreads that never levels off, and its slope in them."""
-    spreads = np.maximum((quantiles - 1) @ _TO_INNER_SPREADS, 1e-300)
-    rests = np.maximum(ndtr(SCORES[_WATCHED]) - spreads, 1e-12 * spreads)
+def _log_odds(grid: ScoreGrid, quantiles: Floats) -> tuple[Floats, Floats]:
+    """Return a measure of the inner spreads that never levels off, and its slope in them."""
+    spreads = np.maximum((quantiles - 1) @ grid.to_spreads[:, grid.inner], 1e-300)
+    rests = np.maximum(ndtr(grid.scores[grid.inner]) - spreads, 1e-12 * spreads)
     return np.log(spreads / rests), 1 / spreads + 1 / rests
 
 
-class _System:
+class _System(NamedTuple):
     """Normal equations, with a block for each expiry and one for each pair of neighbours."""
 
-    def __init__(self, own: Floats, pulls: Floats) -> None:
-        self.own, self.pulls, self._shared = own, pulls, np.zeros_like(own[1:])
+    own: Floats
+    shared: Floats
+    pulls: Floats
 
-    def add_pairs(self, earlier: Floats, later: Floats, weights: Floats, wanted: Floats) -> None:
-        """Ask that sums of a move of each expiry and one of the next be as `wanted`."""
-        for slopes, rows in ((earlier, slice(-1)), (later, slice(1, None))):
-            weighted = slopes * weights[:, None, :]
-            self.own[rows] += weighted @ slopes.mT
-            self.pulls[rows] += np.vecdot(weighted, wanted[:, None, :])
-        self._shared += weighted @ earlier.mT
+    def with_pairs(
+        self, earlier: Floats, later: Floats, weights: Floats, wanted: Floats
+    ) -> "_System":
+        """Also ask that sums of a move of each expiry and one of the next be as `wanted`."""
+        own, shared, pulls = map(np.copy, self)
+        pairs = np.flatnonzero(weights.any(axis=1))
+        earlier, later = earlier[pairs], later[pairs]
+        for slopes, rows in ((earlier, pairs), (later, pairs + 1)):
+            weighted = slopes * weights[pairs, None, :]
+            own[rows] += weighted @ slopes.mT
+            pulls[rows] += np.vecdot(weighted, wanted[pairs, None, :])
+        shared[pairs] += weighted @ earlier.mT
+        return _System(own, shared, pulls)
 
-    def step(self, damping: float) -> Floats:
-        """Return the solution."""
-        zeros, term = np.zeros_like(self.own), np.arange(_TERMS)
-        columns = np.concatenate([self.own, zeros, zeros], axis=1)
-        columns[:-1, _TERMS : 2 * _TERMS] = self._shared
-        bands = columns[:, np.arange(2 * _TERMS)[:, None] + term, term].transpose(1, 0, 2)
+    def solution(self, damping: float) -> Floats:
+        """Return the damped solution, by block elimination."""
+        own, pulls, term = self.own.copy(), self.pulls.copy(), np.arange(self.pulls.shape[1])
         # The weights span many orders, and rounding must not beat the damping.
-        bands[0] += damping + 1e-10 * bands[0]
-        bands = bands.reshape(2 * _TERMS, -1)[: self.pulls.size]
-        return np.reshape(solveh_banded(bands, self.pulls.ravel(), lower=True), self.pulls.shape)
+        own[:, term, term] += damping + 1e-10 * own[:, term, term]
+        carried = {}
+        for pair in np.flatnonzero(self.shared.any(axis=(1, 2))):
+            carried[pair] = np.linalg.solve(own[pair], self.shared[pair].T)
+            own[pair + 1] -= self.shared[pair] @ carried[pair]
+            pulls[pair + 1] -= pulls[pair] @ carried[pair]
+        step = np.linalg.solve(own, pulls[..., None])[..., 0]
+        for pair in reversed(carried):
+            step[pair] -= carried[pair] @ step[pair + 1]
+        return np.asarray(step, float)
 
 
 class _Trial:
     """Some coefficients, and their loss."""
 
     def __init__(
-        self, coefficients: Floats, targets: Targets, prior: Prior, edge_weight: float
+        self,
+        coefficients: Floats,
+        family: Family,
+        targets: Targets,
+        prior: Prior,
+        edge_weight: float,
     ) -> None:
-        self.coefficients, self._targets, self._prior = coefficients, targets, prior
-        self._quantiles = quantiles_of(coefficients)
-        prices, self._scores = options(self._quantiles, targets.rows, np.exp(targets.log_strikes))
+        self.coefficients, self._family = coefficients, family
+        self._targets, self._prior = targets, prior
+        grid, self._quantiles = family.grid, family.quantiles(coefficients)
+        strikes = np.exp(targets.log_strikes)
+        prices, self._scores = grid.options(self._quantiles, targets.rows, strikes)
         self._prices = np.maximum(prices, 1e-300)
         misses = (np.log(self._prices) - targets.mids) / targets.half_spreads
         centre, sizes = np.clip(misses, -_EDGE, _EDGE), np.maximum(np.abs(misses) - _EDGE, 0)
@@ -177,65 +157,81 @@ class _Trial:
             [sizes == 0, sizes < _REACH], [1.0, edge_weight], outside
         )
 
-        self._gaps = gaps = coefficients - prior.centres
+        gaps = coefficients - prior.centres
+        self._restoring = (gaps[:, None, :] @ prior.roughness)[:, 0]
         self._slack = prior.fadings[:, None] * gaps[:-1] - gaps[1:]
-        odds, self._odds_slopes = _log_odds(self._quantiles)
-        self.lacking = np.maximum(prior.rises - np.diff(odds, axis=0), 0)
+        odds, self._odds_slopes = _log_odds(grid, self._quantiles)
+        self._lacking = prior.rises - np.diff(odds, axis=0)
+        self._inner = inner = grid.scores[grid.inner]
+        # Arbitrage in the tails counts for little.
+        self._calendar = _CALENDAR * np.gradient(inner) * np.exp(-(inner**2) / 2)
         self.loss = float(
             targets.weights @ losses
-            + np.vdot(gaps @ prior.roughness, gaps)
+            + np.vdot(self._restoring, gaps)
             + prior.ties @ (self._slack**2).sum(axis=1)
-            + (self.lacking**2 @ _CALENDAR).sum()
+            + (np.maximum(self._lacking, 0) ** 2 @ self._calendar).sum()
         )
 
-    def linearised(self, watched: Floats) -> _System:
-        """Return the normal equations, with these shares of the weights on the calendar."""
-        prior, rows, count = self._prior, self._targets.rows, len(self._gaps)
-        system = _System(np.tile(prior.roughness, (count, 1, 1)), -self._gaps @ prior.roughness)
-        unit = np.broadcast_to(np.eye(_TERMS), (count - 1, _TERMS, _TERMS))
-        system.add_pairs(
-            -prior.fadings[:, None, None] * unit, unit, prior.ties[:, None], self._slack
-        )
-        slopes = _spread_slopes(self.coefficients, self._quantiles)
-        if watched.any():
-            odds = slopes * self._odds_slopes[:, None, :]
-            system.add_pairs(-odds[:-1], odds[1:], watched * _CALENDAR, self.lacking)
-
+    def step(self, damping: float) -> Floats:
+        """Return Gauss and Newton's step, which keeps the calendar in order."""
+        prior, rows, (count, terms) = self._prior, self._targets.rows, self.coefficients.shape
+        slopes = self._family.spread_slopes(self.coefficients, self._quantiles)
         # A price moves as the spread at its score does. In the tails both fall like the density.
-        places = np.interp(self._scores, SCORES[_WATCHED], np.arange(len(_WATCHED)))
-        below = np.minimum(places.astype(np.int64), len(_WATCHED) - 2)
+        places = np.interp(self._scores, self._inner, np.arange(len(self._inner)))
+        below = np.minimum(places.astype(np.int64), len(self._inner) - 2)
         shares = (places - below)[:, None]
-        scaled = np.ascontiguousarray((slopes / black.density(SCORES[_WATCHED])).mT)
+        scaled = np.ascontiguousarray((slopes / black.density(self._inner)).mT)
         jacobian = (1 - shares) * scaled[rows, below] + shares * scaled[rows, below + 1]
-        jacobian *= (black.density(self._scores) / (self._prices * self._targets.half_spreads))[
-            :, None
-        ]
+        scales = black.density(self._scores) / (self._prices * self._targets.half_spreads)
+        jacobian *= scales[:, None]
+
+        own, pulls = prior.roughness + np.zeros((count, terms, terms)), -self._restoring
         ends = np.searchsorted(rows, np.arange(count + 1))
         for row, part in enumerate(map(slice, ends, ends[1:])):
-            system.own[row] += jacobian[part].T @ (self._weights[part, None] * jacobian[part])
-            system.pulls[row] -= self._pulls[part] @ jacobian[part]
-        return system
+            own[row] += jacobian[part].T @ (self._weights[part, None] * jacobian[part])
+            pulls[row] -= self._pulls[part] @ jacobian[part]
+        unit = np.broadcast_to(np.eye(terms), (count - 1, terms, terms))
+        fading = prior.fadings[:, None, None] * unit
+        system = _System(own, np.zeros_like(own[1:]), pulls)
+        system = system.with_pairs(-fading, unit, prior.ties[:, None], self._slack)
+
+        # The bounds on the calendar that a step would break are held, and it is taken again.
+        odds, held = slopes * self._odds_slopes[:, None, :], self._lacking > 0
+        for _ in range(_MOST_PASSES):
+            bounded = system.with_pairs(-odds[:-1], odds[1:], held * self._calendar, self._lacking)
+            step = bounded.solution(damping)
+            broken = self._lacking > np.diff((step[:, None, :] @ odds)[:, 0], axis=0)
+            if not (broken & ~held).any():
+                break
+            held = held | broken
+        return np.asarray(step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1))
 
 
 def fitted(
-    start: Floats, targets: Targets, prior: Prior, steps: int, *, to_spreads: bool = False
+    family: Family,
+    start: Floats,
+    targets: Targets,
+    prior: Prior,
+    steps: int,
+    *,
+    to_spreads: bool = False,
 ) -> Floats:
     """Return the coefficients after some steps. With `to_spreads`, bids and asks are walls."""
-    trial_at = partial(
-        _Trial, targets=targets, prior=prior, edge_weight=_EDGE_WEIGHT if to_spreads else 1.0
-    )
+    edge_weight = _EDGE_WEIGHT if to_spreads else 1.0
+    trial_at = partial(_Trial, family=family, targets=targets, prior=prior, edge_weight=edge_weight)
     best, damping = trial_at(start), _FIRST_DAMPING
-    watched = np.zeros_like(best.lacking)
     for _ in range(steps):
-        # A bound that held lets go slowly, or the next step would break it again.
-        watched = np.where(best.lacking > 0, 1.0, watched / 10)
-        step = best.linearised(watched).step(damping)
-        step = step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+        step = best.step(damping)
         for share in 0.5 ** np.arange(6):
             trial = trial_at(best.coefficients + share * step)
             if trial.loss < best.loss:
                 break
-            watched = np.maximum(watched, 0.1 * (trial.lacking > 0))
+            if share == 1 and to_spreads:
+                # Between two humps the loss is a curved valley. A short second step leads back
+                # into it, where halving the first would crawl (a second-order correction).
+                back = trial.step(_CORRECTION_DAMPING * damping)
+                if (trial := trial_at(trial.coefficients + back)).loss < best.loss:
+                    break
         damping = max(damping / 3, _LEAST_DAMPING) if share == 1 else damping / share
         best = trial if trial.loss < best.loss else best
     return best.coefficients

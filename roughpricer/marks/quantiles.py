@@ -10,16 +10,15 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr
 
-from roughpricer import _checks as check
-from roughpricer._arrays import Floats, Ints
+from roughpricer._arrays import Flags, Floats, Ints
 from roughpricer.model import black
 
-_INNER = np.linspace(-5, 5, 201)
+#: Quotes shape a law up to this score. Past it lie the outer cells, which only carry it on.
+REACH = 5.0
 #: Past these, a price is under the smallest float.
-_OUTER = 5 + np.geomspace(0.1, 32, 22)
-SCORES = np.concatenate([-_OUTER[::-1], _INNER, _OUTER])
-INNER = slice(len(_OUTER), len(_OUTER) + len(_INNER))
-MIDDLE = len(SCORES) // 2
+_OUTER = REACH + np.geomspace(0.1, 32, 22)
+#: The maps of a grid are square matrices, so this bounds their memory and their time.
+MOST_SCORES = 1_000
 #: The score at which a tail begins, and the share by which an ordered one clears the last.
 _TAIL, _HAIR = 1.5, 1e-6
 
@@ -29,94 +28,124 @@ def _partial_moment(scores: Floats) -> Floats:
     return np.asarray(scores * ndtr(scores) + black.density(scores))
 
 
-_WIDTHS = np.diff(SCORES)
-_BELOW, _ABOVE = _partial_moment(SCORES), _partial_moment(-SCORES)
-#: What a unit rise of the quantiles across each cell adds to the puts above it, and to the calls.
-_TO_PUTS, _TO_CALLS = np.diff(_BELOW) / _WIDTHS, -np.diff(_ABOVE) / _WIDTHS
+class ScoreGrid:
+    """The scores at which quantiles are held. Every grid has those of `STANDARD`, and perhaps more.
 
+    Quantiles have a row for each law, and a column for each score.
+    """
 
-def knot_prices(quantiles: Floats) -> tuple[Floats, Floats]:
-    """Return the puts and the calls that are struck at the quantiles."""
-    rises, zeros = np.diff(quantiles), np.zeros_like(quantiles[..., :1])
-    puts = np.cumsum(rises * _TO_PUTS, axis=-1)
-    calls = np.cumsum((rises * _TO_CALLS)[..., ::-1], axis=-1)[..., ::-1]
-    return np.concatenate([zeros, puts], axis=-1), np.concatenate([calls, zeros], axis=-1)
+    def __init__(self, scores: Floats) -> None:
+        self.scores = scores
+        self.widths = np.diff(scores)
+        self.median = int(np.abs(scores).argmin())
+        self.inner = slice(len(_OUTER), len(scores) - len(_OUTER))
+        self._below = _partial_moment(scores)
+        self._above = _partial_moment(-scores)
+        unit = np.eye(len(scores))
+        puts, calls = self._knot_prices(unit)
+        #: Quantiles times this give their mean.
+        self.to_mean = (unit + calls - puts)[:, self.median]
+        #: Their excess over 1, times this, gives their spreads.
+        self.to_spreads = np.where(
+            scores <= 0, puts - ndtr(scores) * unit, calls + ndtr(-scores) * unit
+        )
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return ScoreGrid, (self.scores,)
 
-def _linear_maps() -> tuple[Floats, Floats]:
-    unit = np.eye(len(SCORES))
-    puts, calls = knot_prices(unit)
-    spreads = np.where(SCORES <= 0, puts - ndtr(SCORES) * unit, calls + ndtr(-SCORES) * unit)
-    return (unit + calls - puts)[:, MIDDLE], spreads
+    @property
+    def middles(self) -> Floats:
+        """The score at the middle of each cell."""
+        return self.scores[:-1] + self.widths / 2
 
+    def halved(self, cells: Flags) -> "ScoreGrid":
+        """Return the grid with some cells cut in two."""
+        return ScoreGrid(np.union1d(self.scores, self.middles[cells]))
 
-#: Quantiles times the first give their mean. Their excess over 1 times the second, their spreads.
-TO_MEAN, TO_SPREADS = _linear_maps()
+    def _knot_prices(self, quantiles: Floats) -> tuple[Floats, Floats]:
+        """Return the puts and the calls that are struck at the quantiles."""
+        slopes = np.diff(quantiles) / self.widths
+        puts = np.cumsum(slopes * np.diff(self._below), axis=-1)
+        calls = np.cumsum((slopes * -np.diff(self._above))[..., ::-1], axis=-1)[..., ::-1]
+        zeros = np.zeros_like(quantiles[..., :1])
+        return np.concatenate([zeros, puts], axis=-1), np.concatenate([calls, zeros], axis=-1)
 
+    def normalised(self, logs: Floats) -> Floats:
+        """Return the quantiles with a mean of 1 that have these logs, but for a constant."""
+        quantiles = np.exp(np.clip(logs, -300, 300))
+        return np.asarray(quantiles / (quantiles @ self.to_mean)[..., None])
 
-def normalised(logs: Floats) -> Floats:
-    """Return the quantiles with a mean of 1 that have these logs, but for a constant."""
-    quantiles = np.exp(np.clip(logs, -300, 300))
-    return np.asarray(quantiles / (quantiles @ TO_MEAN)[..., None])
+    def options(self, quantiles: Floats, rows: Ints, strikes: Floats) -> tuple[Floats, Floats]:
+        """Return out-of-the-money prices and the strikes' scores, each by its row of quantiles."""
+        # An offset for each row lets one search serve them all.
+        keys = np.log(quantiles) + 2_000 * np.arange(len(quantiles))[:, None]
+        found = np.searchsorted(keys.ravel(), np.log(strikes) + 2_000 * rows)
+        cells = np.clip(found - rows * len(self.scores) - 1, 0, len(self.widths) - 1)
+        starts, widths = quantiles[rows, cells], self.widths[cells]
+        slopes = np.maximum(quantiles[rows, cells + 1] - starts, 1e-300) / widths
+        scores = self.scores[cells] + np.clip(strikes - starts, 0, slopes * widths) / slopes
+        puts, calls = self._knot_prices(quantiles)
+        is_put = strikes < 1
+        known = np.where(is_put, puts[rows, cells], calls[rows, cells + 1])
+        edges = np.where(is_put, self._below[cells], self._above[cells + 1])
+        return known + slopes * (_partial_moment(np.where(is_put, scores, -scores)) - edges), scores
 
+    def strips(self, quantiles: Floats) -> Floats:
+        """Return -2 E[log(S / F)], which is the total variance that all the options replicate."""
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        shares = (nodes[:, None] + 1) / 2
+        masses = weights[:, None] / 2 * self.widths
+        masses *= black.density(self.scores[:-1] + shares * self.widths)
+        ratios = quantiles[:, None, :-1] + shares * np.diff(quantiles)[:, None, :]
+        # The forward is worth nothing, and with it no term is negative.
+        return np.asarray(2 * ((ratios - 1 - np.log(ratios)) * masses).sum(axis=(1, 2)))
 
-def options(quantiles: Floats, rows: Ints, strikes: Floats) -> tuple[Floats, Floats]:
-    """Return out-of-the-money prices and the strikes' scores, each by its row of `quantiles`."""
-    # An offset for each row lets one search serve them all.
-    keys = np.log(quantiles) + 2_000 * np.arange(len(quantiles))[:, None]
-    found = np.searchsorted(keys.ravel(), np.log(strikes) + 2_000 * rows) - rows * len(SCORES)
-    cells = np.clip(found - 1, 0, len(_WIDTHS) - 1)
-    starts = quantiles[rows, cells]
-    slopes = np.maximum(quantiles[rows, cells + 1] - starts, 1e-300) / _WIDTHS[cells]
-    scores = SCORES[cells] + np.clip(strikes - starts, 0, slopes * _WIDTHS[cells]) / slopes
-    puts, calls = knot_prices(quantiles)
-    is_put = strikes < 1
-    known = np.where(is_put, puts[rows, cells], calls[rows, cells + 1])
-    edges = np.where(is_put, _BELOW[cells], _ABOVE[cells + 1])
-    return known + slopes * (_partial_moment(np.where(is_put, scores, -scores)) - edges), scores
+    def calendar_room(self, earlier: Floats, later: Floats) -> Floats:
+        """Return a lower bound on the rise of the spread, in each cell."""
+        changes = later - earlier
+        gains = changes @ self.to_spreads
+        room = np.minimum(gains[..., :-1], gains[..., 1:])
+        # Inside a cell it is least where the two quantile functions cross.
+        left, right = changes[..., :-1], changes[..., 1:]
+        crossing = (left > 0) & (right < 0)
+        masses = np.abs(np.diff(ndtr(-np.abs(self.scores))))
+        return np.asarray(room - crossing * np.minimum(left, -right) * masses)
 
+    def is_free_of_arbitrage(self, quantiles: Floats) -> bool:
+        """Say whether rows are laws with a mean of 1, in order, up to rounding."""
+        return bool(
+            np.diff(quantiles).min() >= 0
+            and np.abs(quantiles @ self.to_mean - 1).max() < 1e-9
+            and self.calendar_room(quantiles[:-1], quantiles[1:]).min(initial=0) > -1e-12
+        )
 
-def calendar_room(earlier: Floats, later: Floats) -> Floats:
-    """Return a lower bound on the rise of the spread, in each cell."""
-    changes = later - earlier
-    gains = changes @ TO_SPREADS
-    room = np.minimum(gains[..., :-1], gains[..., 1:])
-    # Inside a cell it is least where the two quantile functions cross.
-    left, right = changes[..., :-1], changes[..., 1:]
-    crossing = (left > 0) & (right < 0)
-    masses = np.abs(np.diff(ndtr(-np.abs(SCORES))))
-    return np.asarray(room - crossing * np.minimum(left, -right) * masses)
+    def in_calendar_order(self, quantiles: Floats) -> Floats:
+        """Widen each law that falls short of the one before. Stop before one that cannot be."""
+        result = quantiles.copy()
+        for count, (earlier, later) in enumerate(pairwise(result), 1):
+            if (widened := self._widened(later, earlier)) is None:
+                return result[:count]
+            later[:] = widened
+        return result
 
-
-def is_free_of_arbitrage(quantiles: Floats) -> bool:
-    """Say whether rows are laws with a mean of 1, in order, up to rounding."""
-    are_laws = np.diff(quantiles).min() >= 0 and np.abs(quantiles @ TO_MEAN - 1).max() < 1e-9
-    return bool(are_laws and calendar_room(quantiles[:-1], quantiles[1:]).min(initial=0) > -1e-12)
-
-
-def without_calendar_arbitrage(quantiles: Floats) -> Floats:
-    """Widen each law that falls short of the one before: in its tails, or failing that all over."""
-    result, cells = quantiles.copy(), np.arange(len(_WIDTHS))
-    for earlier, later in pairwise(result):
-        logs = np.log(later)
+    def _widened(self, law: Floats, earlier: Floats) -> Floats | None:
+        """Return a law made as wide as an earlier one: in its tails, or failing that all over."""
         for widening in (0.0, *np.geomspace(1e-5, 10, 60)):
-            later[:] = normalised(logs * (1 + widening))
-            short = cells[calendar_room(earlier, later) < 0]
-            low = slice(short[SCORES[short] < -_TAIL].max(initial=INNER.start) + 2)
-            high = slice(short[SCORES[short] > _TAIL].min(initial=INNER.stop - 1), None)
+            later = self.normalised(np.log(law) * (1 + widening))
+            short = np.flatnonzero(self.calendar_room(earlier, later) < 0)
+            scores = self.scores[short]
+            low = slice(short[scores < -_TAIL].max(initial=self.inner.start) + 2)
+            high = slice(short[scores > _TAIL].min(initial=self.inner.stop - 1), None)
             later[low] = np.minimum(later[low], earlier[low] * (1 - _HAIR))
             later[high] = np.maximum(later[high], earlier[high] * (1 + _HAIR))
             # The mean is put back by stretching one half, which only adds to the spread.
-            excess, ratios = later @ TO_MEAN - 1, later / later[MIDDLE] - 1
+            excess, ratios = later @ self.to_mean - 1, later / later[self.median] - 1
             stretch = later * np.minimum(ratios, 0) if excess > 0 else np.maximum(ratios, 0)
-            later -= excess / (stretch @ TO_MEAN) * stretch
-            if (
-                calendar_room(earlier, later).min() >= 0
-                and np.diff(later, prepend=1e-300).min() >= 0
-            ):
-                break
-        else:
-            raise check.InputError(
-                "the quotes' calendar arbitrage is too large to mend; check their dates"
-            )
-    return result
+            later -= excess / (stretch @ self.to_mean) * stretch
+            is_rising = np.diff(later, prepend=1e-300).min() >= 0
+            if is_rising and self.calendar_room(earlier, later).min() >= 0:
+                return later
+        return None
+
+
+STANDARD = ScoreGrid(np.concatenate([-_OUTER[::-1], np.linspace(-REACH, REACH, 201), _OUTER]))

@@ -8,16 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats, ReadOnlyArrays
+from roughpricer._arrays import Flags, Floats, ReadOnlyArrays
 from roughpricer._parallel import once
 from roughpricer._times import as_date
-from roughpricer.marks.quantiles import MIDDLE, SCORES, TO_SPREADS, options
+from roughpricer.marks.quantiles import STANDARD, ScoreGrid
 from roughpricer.model import black
 from roughpricer.model.curve import Curve, cell_variances
-from roughpricer.statistics.status import EXTRAPOLATED, OK
+from roughpricer.statistics.status import EXTRAPOLATED, IMPRECISE, OK
 
 #: A maturity or a strike this close to a quoted one, as a share of it, is that one.
 _NEAR = 1e-3
+#: In vol: how far from a quote with no spread the marks may pass.
+_FAR_FROM_MID = 0.0025
+GAVE_WAY = f"{IMPRECISE}: the marks gave way to quotes that hold an arbitrage or a kink"
+
+
+def has_spread(quotes: NDArray[Any]) -> Flags:
+    """Say which quotes have a bid or an ask."""
+    return np.asarray(np.isfinite(quotes["bid_vol"]) | np.isfinite(quotes["ask_vol"]))
 
 
 class Reading(NamedTuple):
@@ -39,6 +47,7 @@ class Marks(ReadOnlyArrays):
     maturities: Floats
     quantiles: Floats  # (maturities, scores)
     quotes: NDArray[Any]  # the rows of `Quotes.to_frame` that it was built from
+    grid: ScoreGrid = STANDARD
 
     def _clock(self, times: Floats) -> Floats:
         order = np.argsort(times)
@@ -47,11 +56,11 @@ class Marks(ReadOnlyArrays):
     @once
     def _from_today(self) -> tuple[Floats, Floats, Floats]:
         """The clock, the quantiles and the squared spreads at the median, with today's first."""
-        quantiles = np.vstack([np.ones(len(SCORES)), self.quantiles])
+        quantiles = np.vstack([np.ones(len(self.grid.scores)), self.quantiles])
         return (
             np.append(0.0, self._clock(self.maturities)),
             quantiles,
-            (quantiles - 1) @ TO_SPREADS[:, MIDDLE],
+            (quantiles - 1) @ self.grid.to_spreads[:, self.grid.median],
         )
 
     def at(self, maturities: Floats) -> Floats:
@@ -77,13 +86,17 @@ class Marks(ReadOnlyArrays):
         # Where a price is too small for a float, the vol goes on flat.
         lowest = np.maximum(quantiles[:, 1], quantiles[:, 0] * (1 + 1e-6))
         strikes = np.clip(np.exp(logs.ravel()), lowest[rows], quantiles[rows, -2])
-        prices, scores = options(quantiles, rows, strikes)
+        prices, scores = self.grid.options(quantiles, rows, strikes)
         vols = black.implied_vols(prices, np.log(strikes), times.ravel())
         return Reading(*(part.reshape(logs.shape) for part in (prices, scores, vols)))
 
+    def strips(self, maturities: Floats) -> Floats:
+        """Return the total variance that each maturity's options replicate."""
+        return self.grid.strips(self.at(maturities))
+
     def strikes_at(self, maturities: Floats, scores: Floats) -> Floats:
         """Return K / F at some normal scores, with a row for each maturity."""
-        return np.array([np.interp(scores, SCORES, row) for row in self.at(maturities)])
+        return np.array([np.interp(scores, self.grid.scores, row) for row in self.at(maturities)])
 
     @once
     def _quoted_ranges(self) -> Floats:
@@ -91,12 +104,34 @@ class Marks(ReadOnlyArrays):
         logs = self.quotes["log_strike"]
         return np.array([times, np.minimum.reduceat(logs, first), np.maximum.reduceat(logs, first)])
 
+    @once
+    def misses(self) -> Floats:
+        """How far the marked vol is outside each quote's spread. It is 0 unless that gave way."""
+        quotes = self.quotes
+        vols = self.read(quotes["maturity"], quotes["log_strike"]).vols
+        leeway = np.where(has_spread(quotes), np.nan, _FAR_FROM_MID)
+        bids = np.fmin(quotes["bid_vol"], quotes["vol"] - leeway)
+        asks = np.fmax(quotes["ask_vol"], quotes["vol"] + leeway)
+        return np.asarray(np.fmax(vols - asks, 0) - np.fmax(bids - vols, 0))
+
+    def between_quotes(self, values: Floats, maturities: Floats, log_strikes: Floats) -> Floats:
+        """Interpolate a value of each quote linearly, in the strike and then in the maturity."""
+        times, quotes = self._quoted_ranges[0], self.quotes
+        total = np.zeros(log_strikes.shape)
+        for time in np.unique(quotes["maturity"][values != 0]):
+            own = quotes["maturity"] == time
+            by_strike = np.interp(log_strikes, quotes["log_strike"][own], values[own])
+            total += np.interp(maturities, times, times == time) * by_strike
+        return total
+
     def statuses(self, maturities: Any, log_strikes: Floats | None = None) -> NDArray[np.object_]:
-        """Say which options no quotes surround. With no strikes, only a late maturity counts."""
+        """Say which options no quotes vouch for. With no strikes, only a late maturity counts."""
         times, lowest, highest = self._quoted_ranges
         when, logs = np.broadcast_arrays(maturities, 0.0 if log_strikes is None else log_strikes)
         status = np.full(when.shape, OK, dtype=object)
         if log_strikes is not None:
+            gave_way = self.between_quotes(np.abs(np.sign(self.misses)), when, logs)
+            status[gave_way > _NEAR] = GAVE_WAY
             margin = _NEAR * np.interp(when, times, highest - lowest) + 1e-12
             beyond = (logs < np.interp(when, times, lowest) - margin) | (
                 logs > np.interp(when, times, highest) + margin

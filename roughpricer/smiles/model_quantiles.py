@@ -5,7 +5,8 @@ import numpy as np
 from roughpricer._arrays import Floats
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo
-from roughpricer.marks.fitting import Prior, Targets, fitted, flat_coefficients, roughness_of
+from roughpricer.marks.fitting import Prior, Targets, fitted, roughness_of
+from roughpricer.marks.splines import COARSE, TERMS, flat_coefficients
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
@@ -13,7 +14,7 @@ from roughpricer.statistics.status import OK
 
 #: The model's smiles are priced at these multiples of a variance swap's deviation.
 _DEPTHS = np.array([-10, -7, -4.8, -3.2, -2, -1.2, -0.55, 0, 0.45, 0.9, 1.4, 2.1, 3, 4.5])
-_LEAST_ERROR, _ROUGHNESS, _TIE, _STEPS = 4e-4, (0.3, 30, 300), 20, 7
+_LEAST_ERROR, _ROUGHNESS, _TIE, _STEPS = 4e-4, (0, 0.3, 30, 300), 20, 7
 
 
 def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, seed: int) -> Floats:
@@ -31,9 +32,5 @@ def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, se
         rows, times[rows], logs[rows, columns], vols - halves, vols + halves, np.ones(len(rows))
     )
     flat, pairs = flat_coefficients(np.sqrt(variances)), np.ones(len(times) - 1)
-    return fitted(
-        flat,
-        targets,
-        Prior(flat, roughness_of(*_ROUGHNESS), _TIE * pairs, pairs),
-        _STEPS,
-    )
+    prior = Prior(flat, roughness_of(TERMS, _ROUGHNESS), _TIE * pairs, pairs)
+    return fitted(COARSE, flat, targets, prior, _STEPS)

@@ -115,6 +115,13 @@ def combined(market: Market, holdings: Iterable[tuple[float, Hedge]]) -> Hedge:
     return Hedge(market, np.hstack([np.zeros((7, 0)), *parts]))
 
 
+def cost_of_misses(hedge: Hedge, marks: Marks) -> float:
+    """Return what a hedge is worth more than if no quote had given way."""
+    times, strikes, *_, vegas = hedge._columns
+    logs = np.log(strikes / hedge._market.forward(times))
+    return float(vegas @ marks.between_quotes(marks.misses, times, logs))
+
+
 def hedge_tables(hedge: Hedge) -> dict[str, Any]:
     """Return a hedge as the tables of an export."""
     return {"hedge": hedge.to_frame(), "vega": hedge.vegas().reset_index()}

@@ -42,7 +42,9 @@ class Estimated:
         found, added = self.found, other.found
         biases = found.biases + added.biases[:, :1]
         errors = np.hypot(found.errors, added.errors)
-        found = replace(found, values=found.values + added.values, errors=errors, biases=biases)
+        bias_errors = np.hypot(found.bias_errors, added.bias_errors[:, :1])
+        values = found.values + added.values
+        found = replace(found, values=values, errors=errors, biases=biases, bias_errors=bias_errors)
         return replace(self, found=found, replicates=self.replicates + other.replicates)
 
     @classmethod

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
+
+import numpy as np
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.engine.runner import backend_for
 from roughpricer.engine.settings import MonteCarlo, fixed_steps, sampling_of
+from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.valuation.estimating import engine_for
 from roughpricer.valuation.measures import Bump, Measure
@@ -23,33 +27,43 @@ def sample_rows(
     contract: Priceable,
     samples: int,
     read: Callable[[MarketPaths], Array],
-    *,
-    bounded: bool = True,
 ) -> Floats:
     """Return what `read` makes of paths on the finest grid, with a column for each path.
 
     They come from another seed, so that a price never sees the paths that a rule was learnt on.
-    If `bounded`, fewer are drawn where there are many fixings, as `read` gives rows for each.
+    Fewer are drawn where there are many fixings, as `read` gives rows for each.
     """
     timeline = timeline_of([Measure(contract, [base], conditioned=False)])
     if timeline.needs.variance and engine.scheme.obstacle(timeline):
         engine = replace(engine, scheme=Hybrid(), steps=None)
     engine = engine_for(contract, replace(engine, seed=(engine.seed + 1) % 2**64))
+    block = path_block(timeline, fixed_steps(engine))
+    count = min(samples, _MOST_VALUES // timeline.periods // block * block or block)
+    return rows_by_level(engine, base, timeline, count, read)[0]
+
+
+def rows_by_level(
+    engine: MonteCarlo,
+    base: Bump,
+    timeline: Timeline,
+    samples: int,
+    read: Callable[[MarketPaths], Array],
+    strides: tuple[int, ...] = (1,),
+) -> list[Floats]:
+    """Return the same on each of the first few nested grids, by the engine's own scheme."""
     steps = fixed_steps(engine)
     (simulation,) = engine.scheme.path_simulations(
-        [base.model], timeline, steps, sampling_of(engine)
+        [base.model], timeline, steps, sampling_of(engine, strides)
     )
     backend = backend_for(engine, samples * steps)
-    block = path_block(timeline, steps)
-    count = (
-        min(samples, _MOST_VALUES // timeline.periods // block * block or block)
-        if bounded
-        else samples
-    )
 
     def job(part: range) -> Floats:
-        *_, simulated = next(simulation.paths(backend, part))
-        rows = read(MarketPaths(simulated, base.market, contract.maturity, conditioned=False))
-        return backend.arrays.download(rows).T
+        rows = [
+            read(MarketPaths(simulated, base.market, timeline.maturity, conditioned=False))
+            for *_, simulated in islice(simulation.paths(backend, part), len(strides))
+        ]
+        return backend.arrays.download(backend.arrays.xp.concat(rows)).T
 
-    return backend.in_batches(job, range(count), block, 100 * steps + 400 * timeline.rows(steps)).T
+    sample_bytes = 100 * steps + 400 * timeline.rows(steps)
+    rows = backend.in_batches(job, range(samples), path_block(timeline, steps), sample_bytes).T
+    return np.split(rows, len(strides))

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from roughpricer._arrays import Array, Floats
+from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.contracts.interface import Payoff, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.marks.surface import Marks
@@ -20,8 +20,8 @@ _FEW_DATES, _SOME_DATES = 8, 6
 _ADJUSTMENTS = 16
 #: Their strikes are at these normal scores of the marked law, and at the contract's own levels.
 _SCORES = np.array([-3.1, -2.5, -1.95, -1.5, -1.1, -0.7, -0.35, 0, 0.35, 0.75, 1.2, 1.7, 2.3])
-#: Variance pays without bound in a crash, so its hedge goes on down to these.
-_CRASH_SCORES = np.array([-4.7, -4.3, -3.9, -3.5, -2.8])
+#: A log contract is shown as options at those, and at these in the tails.
+_TAIL_SCORES = np.array([-4.7, -4.3, -3.9, -3.5, 2.9, 3.5])
 
 
 def hedge_dates(contract: Priceable) -> tuple[Floats, Floats]:
@@ -33,9 +33,8 @@ def hedge_dates(contract: Priceable) -> tuple[Floats, Floats]:
         adjustments = maturity * np.arange(1, _ADJUSTMENTS + 1) / _ADJUSTMENTS
         dates = adjustments[3::4]
     if len(dates) > _FEW_DATES:
-        dates = dates[
-            np.ceil(np.arange(1, _SOME_DATES + 1) * len(dates) / _SOME_DATES).astype(int) - 1
-        ]
+        kept = np.ceil(np.arange(1, _SOME_DATES + 1) * len(dates) / _SOME_DATES).astype(int) - 1
+        dates = dates[np.union1d(kept, [0]) if contract.starts_later else kept]
     return dates, adjustments
 
 
@@ -43,8 +42,9 @@ def hedge_dates(contract: Priceable) -> tuple[Floats, Floats]:
 class Hedged(Priceable):
     """All amounts are in the money of the maturity, on the martingale X = S / F.
 
-    On each date the hedge has options and a forward. Up to each it also holds a constant amount
-    of money in the underlying, which costs nothing, and with which options replicate variance.
+    On each date the hedge has out-of-the-money options and a forward. Up to each it also holds a
+    constant amount of money in the underlying, which costs nothing, and with which options
+    replicate variance.
     """
 
     contract: Priceable
@@ -59,25 +59,36 @@ class Hedged(Priceable):
         """Choose the instruments."""
         maturity, (dates, adjustments) = contract.maturity, hedge_dates(contract)
         levels = np.array(contract.levels()) / market.forwards(dates)[:, None]
-        scores = np.union1d(_SCORES, _CRASH_SCORES) if contract.variance_power else _SCORES
-        strikes = np.hstack([marks.strikes_at(dates, scores), levels])
-        return cls(
-            contract, maturity, dates, strikes, adjustments if len(adjustments) > 2 else np.zeros(0)
-        )
+        strikes = np.hstack([marks.strikes_at(dates, _SCORES), levels])
+        # A swap on returns is replicated by a holding that is adjusted at each, however few.
+        needs = contract.needs(conditioned=False)
+        is_on_returns = contract.variance_power and needs.times and not needs.integrals
+        if len(adjustments) <= 2 and not is_on_returns:
+            adjustments = np.zeros(0)
+        return cls(contract, maturity, dates, strikes, adjustments)
 
-    def bundles(self) -> Floats:
-        """Return the mixes of the instruments whose amounts are learnt, with a column for each.
+    @property
+    def log_places(self) -> Ints:
+        """Which of the dates have a log contract: the last, and the start if that lies ahead.
 
-        Few paths reach a crash's strikes, so those are held as a log contract holds them.
+        Variance pays without bound in a crash, where no path goes. A log contract is the strip of
+        options that does so too. It pays ``-2 log X``, and is worth the total variance.
         """
-        mixes = np.eye(self.strikes.size + 2 * len(self.dates))
-        if self.contract.variance_power:
-            tied = len(_CRASH_SCORES) + 2
-            wings = np.arange(self.strikes.size).reshape(self.strikes.shape)[:, :tied]
-            mixes[wings, wings] = 0
-            strikes = self.strikes[-1, : tied + 1]  # only the last date keeps its wing
-            mixes[wings[-1], wings[-1, -1]] = (np.gradient(np.log(strikes)) / strikes)[:-1]
-        return mixes
+        last = len(self.dates) - 1
+        places = {0, last} if self.contract.starts_later else {last}
+        return np.array(sorted(places) if self.contract.variance_power else [], np.int64)
+
+    def log_strips(self, marks: Marks) -> tuple[Floats, Floats]:
+        """Return the strikes and the amounts of options that stand for each log contract.
+
+        They pay ``2 (X - 1 - log X)``, which is two forwards more.
+        """
+        scores = np.union1d(_SCORES, _TAIL_SCORES)
+        strikes = marks.strikes_at(self.dates, scores)[self.log_places]
+        # The slopes of the payoff's chords, whose changes are the amounts.
+        chords = -2 * np.diff(np.log(strikes)) / np.diff(strikes)
+        slopes = np.hstack([-2 / strikes[:, :1], chords, -2 / strikes[:, -1:]])
+        return strikes, np.diff(slopes)
 
     def seen_from(self, history: History) -> Priceable:
         """Return itself, as it is made of a contract that is already live."""
@@ -117,12 +128,14 @@ class Hedged(Priceable):
         )
 
     def instruments(self, ratios: Floats, gains: Floats) -> Floats:
-        """Return the payoffs of the out-of-the-money options, the forwards and the holdings."""
+        """Return the payoffs of the options, the log contracts, the forwards and the holdings."""
         strikes = self.strikes[..., None].astype(ratios.dtype)
         options = np.maximum(
             np.where(strikes < 1, -1, 1).astype(ratios.dtype) * (ratios[:, None] - strikes), 0
         )
-        return np.concatenate([options.reshape(-1, ratios.shape[1]), ratios - 1, gains])
+        # With its holding it is the realised variance, which may vary far less than either does.
+        logs = 2 * (gains.cumsum(axis=0) - np.log(np.maximum(ratios, 1e-300)))[self.log_places]
+        return np.concatenate([options.reshape(-1, ratios.shape[1]), logs, ratios - 1, gains])
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         """Return the contract's own payoff."""

@@ -16,27 +16,38 @@ from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.surface import Marks
 from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.paths.timeline import Timeline
+from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.valuation.marking.hedged import Hedged
 from roughpricer.valuation.marking.model_smiles import model_key
 from roughpricer.valuation.measures import Bump
-from roughpricer.valuation.training import sample_rows
+from roughpricer.valuation.training import rows_by_level
 
 #: An option that pays on fewer paths than this is left out.
 _LEAST_PATHS = 16
 _RIDGE = 1e-7
 #: A hedge is part of what a marked price means, so no seed or size of the user's changes it.
-_SEED, _SAMPLES, _STEPS = 2**63 + 22, 2**13, 16
+_SEED, _SAMPLES, _STEPS = 2**63 + 23, 2**13, 64
+#: With no vol of vol, every path has the same variance, and a swap on it would learn no hedge.
+_LEAST_ETA = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """A hedge, and how its amounts scatter over the scramblings of the paths."""
+    """A hedge, and how its amounts scatter over the scramblings of the paths.
+
+    Its *claims* are its options, in the order of `terms`, and then its log contracts.
+    """
 
     hedged: Hedged
-    amounts: Floats  # of the options, in the order of `terms`
+    amounts: Floats  # by claim
     forwards: Floats  # by date
     explained: float  # the share of the payoff's variance
-    scatter: Floats  # (options, scramblings)
+    scatter: Floats  # (claims, scramblings)
+    payoff_range: tuple[float, float]  # its floor and its cap, which may be infinite
+    #: The amounts less those of the continuous-time model, on each scrambling.
+    bias: Floats
 
     @property
     def terms(self) -> tuple[Floats, Floats]:
@@ -45,59 +56,83 @@ class Learnt:
         return np.repeat(self.hedged.dates, strikes.shape[1]), np.log(strikes.ravel())
 
 
-def _regressed(hedged: Hedged, values: Floats, ratios: Floats, gains: Floats) -> Learnt:
-    count, options = len(values), hedged.strikes.size
-    rows, centred = hedged.instruments(ratios, gains), values - values.mean()
-    paying, means = np.count_nonzero(rows, axis=1), rows.mean(axis=1)
-    rows -= means[:, None]
-    mixes = hedged.bundles()
-    mixes = mixes[:, paying @ (mixes > 0) >= _LEAST_PATHS]
-    covariance = mixes.T @ (rows @ rows.T / count) @ mixes
-    inverse = mixes @ np.linalg.solve(
-        covariance + np.diag(_RIDGE * np.diag(covariance) + 1e-30), mixes.T
+def _range_of(values: Floats) -> tuple[float, float]:
+    """Return a payoff's floor and cap. An extreme is one only if several paths pay just that."""
+    floor, cap = (
+        float(extreme) if np.count_nonzero(values == extreme) >= _LEAST_PATHS else otherwise
+        for extreme, otherwise in ((values.min(), -np.inf), (values.max(), np.inf))
     )
+    return floor, cap
+
+
+def _regressed(hedged: Hedged, values: Floats, ratios: Floats, gains: Floats) -> Learnt:
+    count, claims = len(values), hedged.strikes.size + len(hedged.log_places)
+    rows, centred = hedged.instruments(ratios, gains), values - values.mean()
+    paying = np.count_nonzero(rows, axis=1) >= _LEAST_PATHS
+    rows -= rows.mean(axis=1, keepdims=True)
+    kept = np.ix_(paying, paying)
+    covariance, inverse = (rows @ rows.T / count)[kept], np.zeros((len(rows), len(rows)))
+    inverse[kept] = np.linalg.inv(covariance + np.diag(_RIDGE * np.diag(covariance) + 1e-30))
     amounts = inverse @ (rows @ centred / count)
     residuals = centred - amounts @ rows
     dealt = residuals.reshape(-1, SCRAMBLINGS)
     scores = np.einsum("ips,ps->is", rows.reshape(-1, *dealt.shape), dealt)
     explained = 1 - residuals @ residuals / total if (total := centred @ centred) > 0 else 1.0
-    scatter = inverse[:options] @ scores * (SCRAMBLINGS / count)
+    scatter = inverse[:claims] @ scores * (SCRAMBLINGS / count)
+    forwards, extremes = amounts[claims:][: len(hedged.dates)], _range_of(values)
     return Learnt(
-        hedged, amounts[:options], amounts[options:][: len(hedged.dates)], float(explained), scatter
+        hedged, amounts[:claims], forwards, float(explained), scatter, extremes, 0 * scatter
     )
+
+
+def _learnt_together(
+    engine: MonteCarlo, hedges: Sequence[Hedged], bumps: Sequence[Bump], for_prices: bool
+) -> list[Learnt]:
+    """Learn hedges that share a model and their dates, on the same paths."""
+    first, model = hedges[0], bumps[0].model
+    base = bumps[0]._replace(model=model.with_("eta", max(model.eta, _LEAST_ETA)))
+    timeline = Timeline(first.maturity, first.needs(conditioned=False))
+    scheme = Hybrid() if Averaged().obstacle(timeline) else Averaged()
+    engine = MonteCarlo(
+        seed=_SEED, steps=_STEPS, scheme=scheme, backend=engine.backend, threads=engine.threads
+    )
+
+    def read(paths: MarketPaths) -> Array:
+        payoffs = (
+            hedged.value_on(replace(paths, market=bump.market)).values
+            for hedged, bump in zip(hedges, bumps, strict=True)
+        )
+        rows = (*payoffs, *first.states(paths))
+        return paths.arrays.xp.concat(list(map(paths.arrays.widened, rows)))
+
+    def regressed(rows: Floats) -> list[Learnt]:
+        ratios, gains = np.split(rows[len(hedges) :].astype(float, order="C"), 2)
+        return [_regressed(*pair, ratios, gains) for pair in zip(hedges, rows, strict=False)]
+
+    if not for_prices:  # in a Greek, most of the hedge's noise and bias cancel between the bumps
+        return regressed(*rows_by_level(engine, base, timeline, _SAMPLES, read))
+    # The grid of half the steps measures the bias, as it does for a smile at fixed sizes.
+    levels = scheme.smile_levels(model.hurst, _STEPS, False, None)
+    samples = _SAMPLES * (4 if first.contract.is_hard_to_hedge else 1)
+    rows = rows_by_level(engine, base, timeline, samples, read, levels.strides[:2])
+    results = []
+    for fine, coarse in zip(*map(regressed, rows), strict=True):
+        gap = (coarse.amounts - fine.amounts)[:, None] + coarse.scatter - fine.scatter
+        results.append(replace(fine, bias=levels.bias_weights[0, 1] * gap))
+    return results
 
 
 def learn(
     engine: MonteCarlo, marks: Marks, cases: Sequence[tuple[Priceable, Bump]], for_prices: bool
 ) -> list[Learnt]:
     """Learn a hedge for each contract under its bump. Those that can do so share their paths."""
-    engine = MonteCarlo(seed=_SEED, steps=_STEPS, backend=engine.backend, threads=engine.threads)
     hedges = [Hedged.of(contract, marks, bump.market) for contract, bump in cases]
     groups = defaultdict(list)
     for at, (hedged, (_, bump)) in enumerate(zip(hedges, cases, strict=True)):
-        groups[model_key(bump.model), hedged.needs(conditioned=False), tuple(hedged.dates)].append(
-            at
-        )
+        key = model_key(bump.model), hedged.needs(conditioned=False), tuple(hedged.dates)
+        groups[key].append(at)
     results: dict[int, Learnt] = {}
     for members in groups.values():
-        first = hedges[members[0]]
-
-        def read(paths: MarketPaths, first: Hedged = first, members: list[int] = members) -> Array:
-            in_markets = (
-                (cases[at][0], replace(paths, market=cases[at][1].market)) for at in members
-            )
-            rows = (
-                *(contract.value_on(seen).values for contract, seen in in_markets),
-                *first.states(paths),
-            )
-            return paths.arrays.xp.concat(list(map(paths.arrays.widened, rows)))
-
-        # In a Greek, most of the hedge's noise cancels between the bumps.
-        samples = _SAMPLES * (4 if for_prices and first.contract.is_hard_to_hedge else 1)
-        rows = sample_rows(engine, cases[members[0]][1], first, samples, read, bounded=False)
-        ratios, gains = np.split(rows[len(members) :].astype(float, order="C"), 2)
-        results |= {
-            at: _regressed(hedges[at], values, ratios, gains)
-            for at, values in zip(members, rows, strict=False)
-        }
+        together = [hedges[at] for at in members], [cases[at][1] for at in members]
+        results.update(zip(members, _learnt_together(engine, *together, for_prices), strict=True))
     return [results[at] for at in range(len(cases))]

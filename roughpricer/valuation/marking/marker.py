@@ -3,26 +3,27 @@
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cache, partial
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from roughpricer._arrays import Floats, power_of_two_below
 from roughpricer.contracts.interface import Priceable
-from roughpricer.contracts.terminal import Terminal, vanilla_left
+from roughpricer.contracts.terminal import Terminal
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import is_unsized
-from roughpricer.marks.surface import Marks
+from roughpricer.marks.surface import GAVE_WAY, Marks
 from roughpricer.model import black
-from roughpricer.model.curve import piece_overlaps
+from roughpricer.model.curve import piece_overlaps, shifted_vol
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.buckets import live_pieces
-from roughpricer.statistics.status import OK
+from roughpricer.statistics.status import IMPRECISE, OK
 from roughpricer.valuation.estimating import engine_for, estimate
 from roughpricer.valuation.greek_measures import BUDGET_SHARE
-from roughpricer.valuation.hedge import Hedge
+from roughpricer.valuation.hedge import Hedge, cost_of_misses
+from roughpricer.valuation.marking.gaps import claim_gaps, level_shift
 from roughpricer.valuation.marking.learning import Learnt, learn
 from roughpricer.valuation.marking.model_smiles import (
     LARGEST_BUDGET,
@@ -40,69 +41,113 @@ from roughpricer.valuation.sums import Estimated, timeline_of
 BARE_SHARE = 2 / 3
 
 
-class Marker:
-    """A result is the bare model's, plus its mark: the hedge's price less its model price.
+class _Report(NamedTuple):
+    """What is told of a marked price besides its value."""
 
-    For a Greek or a rung of a ladder the hedge is learnt again under each bump, and the gap in
-    vol is held at each moneyness.
+    bare: float | None  # the model's price, unless its vol was shifted
+    learnt: Learnt
+    gaps: Floats
+    overshoot: float  # how far the linear mark passed a bound
+
+
+class Marker:
+    """A result is the model's, plus its mark: the hedge's price less its model price.
+
+    That is linear in the gap between the two, so where the gap is large, as it may be before the
+    first fitted expiry, the model's vol is first shifted to the marks' level. For a Greek or a rung
+    of a ladder the hedge is learnt again under each bump, and the gap in vol is held at each
+    moneyness.
     """
 
     def __init__(self, runner: Runner, base: Bump, marks: Marks) -> None:
         self._runner, self._base, self._marks = runner, base, marks
-        self._reports: dict[Measure, tuple[float, Learnt]] = {}
-        self._smiles = cache(partial(ModelSmiles, runner, base.model, marks))
+        self._reports: dict[Measure, _Report] = {}
+        self._shifted = cache(_shifted)
+
+        @cache
+        def smiles(shift: float, budget: float) -> ModelSmiles:
+            return ModelSmiles(runner, self._shifted(base.model, shift), marks, budget)
+
+        self._smiles = smiles
 
     def estimate(self, runner: Runner, measures: Sequence[Measure]) -> dict[Measure, Estimated]:
         """Return each measure, marked."""
-        vanillas, by_timeline, bare = defaultdict(list), defaultdict(list), {}
+        vanillas, by_timeline, unmarked = defaultdict(list), defaultdict(list), {}
         for measure in measures:
-            contract = measure.contract
+            contract, shift = measure.contract, 0.0
             if isinstance(contract, Terminal) and contract.maturity:
                 vanillas[contract.maturity, _budget(measure)].append(measure)
                 continue
-            bare[measure] = replace(measure, tolerance=BARE_SHARE * measure.tolerance)
             if contract.maturity and contract.needs_paths:
-                by_timeline[timeline_of([measure]), measure.is_price].append(measure)
-        results = dict(zip(bare, estimate(runner, list(bare.values())), strict=True))
+                shift = level_shift(self._marks, self._smiles(0.0, 1), contract.maturity)
+                by_timeline[timeline_of([measure]), measure.is_price, shift].append(measure)
+            unmarked[measure] = self._in_model(measure, shift)
+        results = dict(zip(unmarked, estimate(runner, list(unmarked.values())), strict=True))
         for (_, budget), group in vanillas.items():
-            found = marked_vanillas(self._marks, self._smiles(budget), self._base.model, group)
+            found = marked_vanillas(self._marks, self._smiles(0.0, budget), group)
             results.update(zip(group, found, strict=True))
-        for group in by_timeline.values():
-            hedges = self._under_bumps(group)
-            results |= {m: self._marked(m, results[m], hedges) for m in group}
+        for (*_, shift), group in by_timeline.items():
+            hedges = self._under_bumps([unmarked[measure] for measure in group])
+            results |= {m: self._marked(runner, m, shift, results[m], hedges) for m in group}
         return results
 
+    def _in_model(self, measure: Measure, shift: float) -> Measure:
+        """Return the model's part of a measure, with a shift of its vol."""
+        bumps, mark_bumps = (
+            [bump._replace(model=self._shifted(bump.model, shift)) for bump in some or ()]
+            for some in (measure.bumps, measure.mark_bumps)
+        )
+        tolerance = BARE_SHARE * measure.tolerance
+        return replace(measure, bumps=bumps, mark_bumps=mark_bumps, tolerance=tolerance)
+
     def _marked(
-        self, measure: Measure, bare: Estimated, hedges: dict[Hashable, Learnt]
+        self,
+        runner: Runner,
+        measure: Measure,
+        shift: float,
+        unmarked: Estimated,
+        hedges: dict[Hashable, Learnt],
     ) -> Estimated:
         """Add the mark, with model smiles that are precise enough for the tolerance."""
-        engine, contract, budget = self._runner.engine, measure.contract, 1
-        total = bare.plus(self._mark(measure, hedges, budget))
+        engine, in_model, budget = self._runner.engine, self._in_model(measure, shift), 1
+        total = unmarked.plus(self._mark(in_model, hedges, self._smiles(shift, budget)))
         if not measure.is_price:
             return total
-        policy = engine_for(contract, engine).scheme.price_policy
-        can_meet = is_unsized(engine) and not policy.misses(bare.found, measure.tolerance).any()
+        policy = engine_for(measure.contract, engine).scheme.price_policy
+        can_meet = is_unsized(engine) and not policy.misses(unmarked.found, measure.tolerance).any()
         while (
             can_meet
             and budget < LARGEST_BUDGET
             and policy.misses(total.found, measure.tolerance).any()
         ):
             budget *= 2
-            total = bare.plus(self._mark(measure, hedges, budget))
-        if contract.has_floor:
-            vanilla = Measure(vanilla_left(contract.levels()[0], contract), measure.bumps, False)
-            (european,) = marked_vanillas(self._marks, self._smiles(1), self._base.model, [vanilla])
-            floor = european.found.values
-            total = replace(
-                total,
-                found=replace(total.found, values=np.maximum(total.found.values, floor)),
-                extras=np.append(floor, total.extras[1:]),
-            )
-        self._reports[measure] = (
-            float(bare.found.values[0]),
-            hedges[_case(measure, measure.bumps[0])],
+            total = unmarked.plus(self._mark(in_model, hedges, self._smiles(shift, budget)))
+
+        (bump,) = in_model.bumps
+        learnt = hedges[_case(measure, bump)]
+        model_price, linear = float(unmarked.found.values[0]), float(total.found.values[0])
+        value = self._bounded(runner, measure, learnt, model_price, linear)
+        gaps, _ = claim_gaps(self._marks, self._smiles(shift, 1), learnt, bump.model)
+        self._reports[measure] = _Report(
+            None if shift else model_price, learnt, gaps, abs(linear - value)
         )
-        return total
+        return replace(total, found=replace(total.found, values=np.array([value])))
+
+    def _bounded(
+        self, runner: Runner, measure: Measure, learnt: Learnt, model_price: float, value: float
+    ) -> float:
+        """Hold a price within its payoff's range, and within its contract's own bounds."""
+        market = measure.bumps[0].market
+
+        def value_of(other: Priceable) -> float:
+            priced = replace(measure, contract=other)
+            found = self.estimate(runner, [priced])[priced].found
+            return float(found.values[0] / market.discounts(other.maturity))
+
+        discount = float(market.discounts(measure.contract.maturity))
+        paid = [model_price, *discount * np.array(learnt.payoff_range)]
+        least, most = discount * np.array(measure.contract.bounds(market, value_of))
+        return float(max(min(np.clip(value, min(paid), max(paid)), most), least))
 
     def _under_bumps(self, measures: Sequence[Measure]) -> dict[Hashable, Learnt]:
         cases = {
@@ -114,38 +159,31 @@ class Marker:
         learnt = learn(self._runner.engine, self._marks, list(cases.values()), measures[0].is_price)
         return dict(zip(cases, learnt, strict=True))
 
-    def _mark(self, measure: Measure, hedges: dict[Hashable, Learnt], budget: int) -> Estimated:
+    def _mark(
+        self, measure: Measure, hedges: dict[Hashable, Learnt], smiles: ModelSmiles
+    ) -> Estimated:
         """Return the weighted sum of the marks under a measure's bumps."""
         value, scatter, maturity = 0.0, no_scatter(1), measure.contract.maturity
+        bias, noise = np.zeros((2, SCRAMBLINGS))  # from the hedge's own grid, and its own paths
         for bump in (bump for bump in measure.mark_bumps or measure.bumps if bump.weight):
             learnt = hedges[_case(measure, bump)]
-            gaps, gap_scatter = self._gaps(learnt, bump.model, self._smiles(budget))
+            gaps, gap_scatter = claim_gaps(self._marks, smiles, learnt, bump.model)
             scale = bump.weight * float(bump.market.discounts(maturity))
             value += scale * float(learnt.amounts @ gaps)
             scatter += scale * np.tensordot(learnt.amounts, gap_scatter, 1)
+            bias += scale * gaps @ learnt.bias
+            noise += scale * gaps @ learnt.scatter
         shares = np.ones(1)
         if measure.by_bucket:  # the pieces share the change in the vega by their parts of the vol
             xi: Any = self._base.model.xi
             shares = piece_overlaps(xi.times, np.array([0, maturity]))[0] * np.sqrt(xi.variances)
             shares = shares[: live_pieces(xi, maturity)] / shares.sum()
-        return estimated(value * shares, scatter * shares[:, None, None], None)
-
-    def _gaps(self, learnt: Learnt, model: Dynamics, smiles: ModelSmiles) -> tuple[Floats, Floats]:
-        """Return each option's marked price less its model price, and the scatter of that."""
-        base, hedged = self._base.model, learnt.hedged
-        (times, logs), dates = learnt.terms, hedged.dates.tolist()
-        smiles.prepare([], dates)
-        by_date = map(partial(smiles.at, base), dates, np.log(hedged.strikes))
-        vols, scatter = map(np.concatenate, zip(*by_date, strict=True))
-        # The gap hardly depends on the level of the vol, so a variance swap's move stands for it.
-        moves = [
-            model.up_to(t - model.elapsed, 32).mean_vol / base.up_to(t, 32).mean_vol - 1
-            for t in dates
-        ]
-        shifts, left = vols * np.repeat(moves, hedged.strikes.shape[1]), times - model.elapsed
-        marked = np.maximum(self._marks.read(times, logs).vols + shifts, vols / 10)
-        gaps = black.otm_prices(logs, marked, left) - black.otm_prices(logs, vols + shifts, left)
-        return gaps, -black.vegas(logs, vols + shifts, left)[:, None, None] * scatter
+        mark = estimated(value * shares, scatter * shares[:, None, None], None)
+        biases = mark.found.biases + bias.mean()
+        # Two grids' hedges differ in their wildest paths, so the bias is no surer than the hedge.
+        doubt = np.hypot(_error_of(bias), _error_of(noise))
+        bias_errors = np.hypot(mark.found.bias_errors, doubt)
+        return replace(mark, found=replace(mark.found, biases=biases, bias_errors=bias_errors))
 
     def report(self, measure: Measure, price: Price) -> Price:
         """Add to a price its status, its hedge, and its parts."""
@@ -153,25 +191,30 @@ class Marker:
         if not (contract.maturity and contract.needs_paths):
             return price
         details, forward = dict(price.details), float(market.forward(contract.maturity))
+        discount = market.discount(contract.maturity)
         if isinstance(contract, Terminal):
             place = np.log([contract.strike / forward])
-            reach, hedge = (
-                self._marks.statuses(contract.maturity, place)[0],
-                vanilla_hedge(self._marks, contract, market),
-            )
+            status = self._marks.statuses(contract.maturity, place)[0]
+            hedge = vanilla_hedge(self._marks, contract, market)
         else:
-            bare, learnt = self._reports[measure]
-            noise = self._gaps(learnt, self._base.model, self._smiles(1))[0] @ learnt.scatter
+            bare, learnt, gaps, overshoot = self._reports[measure]
+            if bare is None:
+                (found,) = estimate(self._runner, [self._in_model(measure, 0.0)])
+                bare = float(found.found.values[0])
             details |= {
                 "model_price": bare,
                 "mark": price.value - bare,
                 "explained": learnt.explained,
-                "hedge_error": float(
-                    market.discount(contract.maturity) * noise.std(ddof=1) / SCRAMBLINGS**0.5
-                ),
+                "hedge_error": float(discount * _error_of(gaps @ learnt.scatter)),
             }
-            reach, hedge = self._marks.statuses(contract.maturity).item(), self._hedge(learnt)
-        status = reach if price.status == OK else price.status
+            status, hedge = self._marks.statuses(contract.maturity).item(), self._hedge(learnt)
+            if overshoot > measure.tolerance:
+                status = (
+                    f"{IMPRECISE}: its mark passed a bound by {overshoot:.2g}, and is held there"
+                )
+            if abs(cost_of_misses(hedge, self._marks)) > measure.tolerance:
+                status = GAVE_WAY
+        status = status if price.status == OK else price.status
         return Price(*price, price.bias, status, price.run, details, hedge)
 
     def hedge_of(self, contract: Priceable) -> Hedge:
@@ -183,18 +226,28 @@ class Marker:
         )
 
     def _hedge(self, learnt: Learnt) -> Hedge:
-        market, (times, logs), dates = self._base.market.market, learnt.terms, learnt.hedged.dates
+        market, hedged, (times, logs) = self._base.market.market, learnt.hedged, learnt.terms
+        amounts, log_amounts = np.split(learnt.amounts, [len(times)])
+        strikes, strips = hedged.log_strips(self._marks)
+        times = np.append(times, np.repeat(hedged.dates[hedged.log_places], strikes.shape[1]))
+        logs = np.append(logs, np.log(strikes))
+        forwards = learnt.forwards.copy()
+        forwards[hedged.log_places] -= 2 * log_amounts
+        amounts = np.concatenate([amounts, (log_amounts[:, None] * strips).ravel(), forwards])
+
+        dates = hedged.dates
         signs = np.append(black.otm_sign(logs), 0 * dates)
         times, logs = np.append(times, dates), np.append(logs, 0 * dates)
         units = market.discount(dates[-1]) / (market.discount(times) * market.forward(times))
-        return Hedge.of(
-            self._marks,
-            market,
-            times,
-            logs,
-            signs,
-            np.append(learnt.amounts, learnt.forwards) * units,
-        )
+        return Hedge.of(self._marks, market, times, logs, signs, amounts * units)
+
+
+def _shifted(model: Dynamics, shift: float) -> Dynamics:
+    return model.with_("xi", shifted_vol(model.xi, shift)) if shift else model
+
+
+def _error_of(by_scrambling: Floats) -> float:
+    return float(by_scrambling.std(ddof=1) / SCRAMBLINGS**0.5)
 
 
 def _case(measure: Measure, bump: Bump) -> Hashable:

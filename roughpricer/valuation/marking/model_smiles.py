@@ -9,7 +9,7 @@ import numpy as np
 
 from roughpricer._arrays import Flags, Floats, power_of_two_below
 from roughpricer.engine.runner import Run, Runner
-from roughpricer.engine.settings import MonteCarlo, fixed_samples
+from roughpricer.engine.settings import fixed_samples
 from roughpricer.marks.surface import Marks
 from roughpricer.model import black, wings
 from roughpricer.model.dynamics import Dynamics
@@ -43,7 +43,7 @@ class ModelSmile(NamedTuple):
 
 _Simulated = tuple[dict[tuple[Hashable, float], ModelSmile], dict[float, tuple[Floats, Flags]]]
 #: The smiles that each fit has needed, with their nodes by date. The next contract shares many.
-_KEPT: WeakKeyDictionary[Marks, dict[MonteCarlo, _Simulated]] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[Marks, dict[Hashable, _Simulated]] = WeakKeyDictionary()
 _MOST_KEPT = 2_000
 
 
@@ -74,11 +74,12 @@ class ModelSmiles:
         self._runner = runner.using(
             replace(engine, scheme=Averaged(), estimator="controlled", **sizes)
         )
-        self._base, self._marks = base, marks
+        self.base, self._marks = base, marks
         kept = _KEPT.setdefault(marks, {})
         if sum(len(smiles) for smiles, _ in list(kept.values())) > _MOST_KEPT:
             kept.clear()
-        self._smiles, self._nodes = kept.setdefault(self._runner.engine, ({}, {}))
+        key = self._runner.engine, model_key(base)
+        self._smiles, self._nodes = kept.setdefault(key, ({}, {}))
 
     @property
     def run(self) -> Run:
@@ -87,7 +88,7 @@ class ModelSmiles:
 
     def prepare(self, models: Iterable[Dynamics], maturities: Iterable[float]) -> None:
         """Simulate these models, and the unbumped one, to each of these maturities."""
-        pairs = {(model_key(m), time): m for time in maturities for m in (self._base, *models)}
+        pairs = {(model_key(m), time): m for time in maturities for m in (self.base, *models)}
         if not (new := {key: model for key, model in pairs.items() if key not in self._smiles}):
             return
         strikes = np.log(self._marks.strikes_at(np.array([time for _, time in new]), _NODES))

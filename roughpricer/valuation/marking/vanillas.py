@@ -19,7 +19,6 @@ from roughpricer.contracts.base import sign_of
 from roughpricer.contracts.terminal import Digital, Terminal
 from roughpricer.marks.surface import Marks
 from roughpricer.model import black
-from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.market import Market
 from roughpricer.valuation.greek_measures import CENTRAL
 from roughpricer.valuation.hedge import Hedge
@@ -68,10 +67,10 @@ def _deviation(marks: Marks, maturity: float) -> float:
 
 
 def marked_vanillas(
-    marks: Marks, smiles: ModelSmiles, base: Dynamics, measures: Sequence[Measure]
+    marks: Marks, smiles: ModelSmiles, measures: Sequence[Measure]
 ) -> Iterator[Estimated]:
     """Yield each of some measures, which share a maturity."""
-    maturity = measures[0].contract.maturity
+    maturity, base = measures[0].contract.maturity, smiles.base
     deviation = _deviation(marks, maturity)
     by_measure = [_rows(measure, deviation) for measure in measures]
     all_rows: list[tuple[Any, list[Bump]]] = [

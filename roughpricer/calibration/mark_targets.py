@@ -1,0 +1,118 @@
+"""What the marks aim at: each quote's spread, how much say it has, and when it is reached."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
+
+from roughpricer._arrays import Flags, Floats
+from roughpricer.marks.conflicts import QuotedSmile, in_butterfly, stale_quotes
+from roughpricer.marks.fitting import Targets
+from roughpricer.marks.surface import has_spread
+from roughpricer.quotes.cleaning import oddness
+
+#: In vol: what stands for half a spread where there is none, and the least that one counts as.
+_NO_SPREAD, _LEAST_SPREAD = 4e-4, 0.5e-4
+#: A quote is reached within this share of the way to its bid or ask. One with no spread is reached
+#: within half of its last digit, and always within `_LEAST_SPREAD`.
+_REACHED, _LAST_DIGITS = 0.9, (1e-3, 1e-4)
+#: A quote is out of line if it misses by this many half-spreads.
+_ODD = 3.0
+#: If this share of an expiry's quotes are legs of butterflies, besides one bad quote's three, their
+#: misses are noise, which a finer fit would only follow.
+_NOISY = 0.2
+
+
+def _bids_and_asks(quotes: NDArray[Any]) -> tuple[Floats, Floats]:
+    """Return them in vol. A missing side mirrors the other; a mid gets narrow ones."""
+    mids = quotes["vol"]
+    below, above = mids - quotes["bid_vol"], quotes["ask_vol"] - mids
+    sides = (
+        np.nan_to_num(np.where(np.isnan(a), b, a), nan=_NO_SPREAD)
+        for a, b in ((below, above), (above, below))
+    )
+    below, above = (np.maximum(side, _LEAST_SPREAD) for side in sides)
+    return np.maximum(mids - below, mids / 4), mids + above
+
+
+def _rounding(vols: Floats) -> float:
+    """Return how far rounding may have moved these vols."""
+    digits = (d for d in _LAST_DIGITS if np.allclose(vols / d, np.round(vols / d), 0, 1e-6))
+    return max(next(digits, 0.0) / 2, _LEAST_SPREAD)
+
+
+def _has_usual_neighbours(is_odd: Flags) -> Flags:
+    padded = np.pad(is_odd, 1, constant_values=True)
+    return np.asarray(~(padded[:-2] | padded[2:]))
+
+
+class MarkTargets:
+    """Quotes, sorted by maturity and strike, and the bare model's vols at them."""
+
+    def __init__(self, quotes: NDArray[Any], model_vols: Floats) -> None:
+        self._quotes = quotes
+        maturities, self.rows = np.unique(quotes["maturity"], return_inverse=True)
+        self._bids, self._asks = bids, asks = _bids_and_asks(quotes)
+        self._mids, self._halves = (bids + asks) / 2, (asks - bids) / 2
+        with_spread = has_spread(quotes)
+        rounding = _rounding(quotes["vol"][~with_spread])
+        self._slack = np.where(with_spread, _REACHED * self._halves, rounding)
+
+        def smiles(halves: Floats | float) -> list[QuotedSmile]:
+            sides = quotes["log_strike"], self._mids - halves, self._mids + halves
+            return list(map(QuotedSmile, maturities, *map(self.by_expiry, sides)))
+
+        def in_butterflies(halves: Floats | float) -> Flags:
+            return np.concatenate(list(map(in_butterfly, smiles(halves))))
+
+        is_stale = stale_quotes(smiles(self._halves))
+        is_crossed = in_butterflies(np.where(with_spread, self._halves, rounding))
+        is_noise = np.bincount(self.rows, is_crossed) > _NOISY * np.bincount(self.rows) + 3
+        self._can_be_reached = ~(is_stale | is_crossed | is_noise[self.rows])
+
+        usual = self._running_median(self._halves)
+        # A quote that is far tighter than its neighbours may be stale, so it gets no more say.
+        self._weights = np.minimum(2 * self._halves / usual, 1) ** 2 * ~is_stale
+        # One that is out of line with them has none, unless the surface passes near it anyway.
+        self._near = _ODD * np.maximum(usual, self._halves)
+        odd = self._each(oddness, quotes["log_strike"], quotes["vol"] - model_vols)
+        limits = np.maximum(self._near, 2 * _ODD * self._running_median(odd))
+        is_odd = np.isfinite(odd) & (odd > limits)
+        # With no arbitrage to show for it, only a lone bid and ask are taken for stale. A run of
+        # odd quotes, or a kink in a vendor's grid, is the smile's own shape.
+        is_lone = with_spread & self._each(_has_usual_neighbours, is_odd)
+        self._suspect = is_odd & (is_lone | in_butterflies(rounding))
+
+    def by_expiry(self, values: NDArray[Any]) -> list[NDArray[Any]]:
+        """Split a value of each quote."""
+        return np.split(values, np.flatnonzero(np.diff(self.rows)) + 1)
+
+    def _each(self, function: Callable[..., Any], *columns: NDArray[Any]) -> NDArray[Any]:
+        return np.concatenate(list(map(function, *map(self.by_expiry, columns))))
+
+    def _running_median(self, values: Floats) -> Floats:
+        return self._each(partial(median_filter, size=9, mode="mirror"), values)
+
+    def _weighted(self, shares: Floats | Flags) -> Targets:
+        terms = self.rows, self._quotes["maturity"], self._quotes["log_strike"]
+        return Targets.of(*terms, self._bids, self._asks, self._weights * shares)
+
+    def at_first(self) -> Targets:
+        """Return the targets, with little say for the quotes that are out of line."""
+        return self._weighted(np.where(self._suspect, 0.01, 1))
+
+    def _are_kept(self, vols: Floats) -> Flags:
+        return np.asarray(~self._suspect | (np.abs(vols - self._quotes["vol"]) <= self._near))
+
+    def given(self, vols: Floats) -> Targets:
+        """Return the targets, less those that are out of line and far from these marked vols."""
+        return self._weighted(self._are_kept(vols))
+
+    def shortfalls(self, vols: Floats) -> Floats:
+        """Return by how many half-spreads each expiry's quotes are not reached, but could be."""
+        excess = np.fmax(np.abs(vols - self._mids) - self._slack, 0) / self._halves
+        counted = self._weights * (self._can_be_reached & self._are_kept(vols))
+        return np.bincount(self.rows, counted * excess).astype(float)

@@ -1,0 +1,57 @@
+"""How far the marks are from the model: in the claims of a hedge, and in the level of the vol."""
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.marks.surface import Marks
+from roughpricer.model import black
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.valuation.marking.learning import Learnt
+from roughpricer.valuation.marking.model_smiles import ModelSmiles, no_scatter
+
+#: As shares of the vol: a gap that is left to the hedge, and one that is taken out in full first.
+#: A linear mark misses by about half the square of the share, which for the first is 1 bp of vol.
+_SMALL_GAP, _LARGE_GAP = 0.03, 0.06
+
+
+def level_shift(marks: Marks, smiles: ModelSmiles, maturity: float) -> float:
+    """Return what to add to the model's vol, where at the money it is far from the marks."""
+    smiles.prepare([], [maturity])
+    at_the_money = np.zeros(1)
+    marked = marks.read(maturity, at_the_money).vols.item()
+    gap = marked - smiles.at(smiles.base, maturity, at_the_money).vols.item()
+    return gap * float(np.interp(abs(gap) / marked, [_SMALL_GAP, _LARGE_GAP], [0, 1]))
+
+
+def claim_gaps(
+    marks: Marks, smiles: ModelSmiles, learnt: Learnt, model: Dynamics
+) -> tuple[Floats, Floats]:
+    """Return each claim's marked price less its price in a bumped model, and the scatter of that.
+
+    The bump moves the marked vol as far as it moves the model's.
+    """
+    hedged, (times, logs) = learnt.hedged, learnt.terms
+    dates = hedged.dates.tolist()
+    smiles.prepare([], dates)
+    by_date = [
+        smiles.at(smiles.base, *pair) for pair in zip(dates, np.log(hedged.strikes), strict=True)
+    ]
+    vols, scatter = map(np.concatenate, zip(*by_date, strict=True))
+    swap_vols, bumped_swap_vols = (
+        np.array([each.up_to(date - each.elapsed, 32).mean_vol for date in dates])
+        for each in (smiles.base, model)
+    )
+    # The gap hardly depends on the level of the vol, so a variance swap's move stands for it.
+    shifts = vols * np.repeat(bumped_swap_vols / swap_vols - 1, hedged.strikes.shape[1])
+    left = times - model.elapsed
+    marked = np.maximum(marks.read(times, logs).vols + shifts, vols / 10)
+    gaps = black.otm_prices(logs, marked, left) - black.otm_prices(logs, vols + shifts, left)
+    scatter = -black.vegas(logs, vols + shifts, left)[:, None, None] * scatter
+    if not len(places := hedged.log_places):
+        return gaps, scatter
+
+    # In the model a log contract is worth the integral of xi, which needs no simulation.
+    strip_vols = np.sqrt(marks.strips(hedged.dates) / hedged.dates)
+    strip_vols = np.maximum(strip_vols + bumped_swap_vols - swap_vols, swap_vols / 10)
+    log_gaps = (strip_vols**2 - bumped_swap_vols**2) * (hedged.dates - model.elapsed)
+    return np.append(gaps, log_gaps[places]), np.concatenate([scatter, no_scatter(len(places))])
