@@ -29,13 +29,16 @@ def _legendre(order: int) -> tuple[Floats, Floats]:
     return (nodes + 1) / 2, weights / 2
 
 
-#: The inner integrals of (4) and (5) are smooth in asinh(logit(s) / 2). They are computed at these
+#: The inner integrals of (4) and (5) are smooth in asinh(logit(s) / 2). They are computed at
 #: Chebyshev points in it and interpolated, so their cost does not grow with the cells.
-_REACH = np.arcsinh(12.0)
-_POINTS = chebyshev.chebpts1(32)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
-_STARTS, _TIMES_LEFT = (expit(sign * 2 * np.sinh(_REACH * _POINTS)) for sign in (1, -1))
+_REACH, STARTS = np.arcsinh(12.0), 32
 _LAG_NODES, _PAST_NODES, _CELL_NODES = 32, 24, 6
+
+
+@lru_cache(maxsize=8)
+def to_series(starts: int) -> Floats:
+    """Return the matrix from values at that many starts s to their Chebyshev series."""
+    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(starts), starts - 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,7 @@ def convolution_weights(kernel: VolterraKernel, maturities: Floats, grid: Grid) 
 class _PowerRule:
     """The quadrature of (4) and (5), as far as it depends on H alone."""
 
+    starts: Floats  # s, as a column
     lags: Floats  # t - s: (starts, lags)
     masses: Floats  # the lags' weights, times lag**alpha
     covariances: Floats  # C(s, t) of the kernel with no decay
@@ -103,51 +107,54 @@ def _power_covariances(alpha: float, starts: Floats, lags: Floats) -> Floats:
     return np.asarray(np.where(is_short, middles ** (2 * hurst) * series - half_variogram, at_long))
 
 
-@lru_cache(maxsize=4)
-def _power_rule(alpha: float) -> _PowerRule:
+@lru_cache(maxsize=16)
+def _power_rule(alpha: float, count: int) -> _PowerRule:
     nodes, weights = _gauss_rule(_LAG_NODES, 3 / (alpha + 1))
-    starts, lags = _STARTS[:, None], _TIMES_LEFT[:, None] * nodes
+    logits = 2 * np.sinh(_REACH * chebyshev.chebpts1(count))[:, None]
+    starts, lags = expit(logits), expit(-logits) * nodes
     covariances = _power_covariances(alpha, starts, lags)
     past, past_weights = (starts * part for part in _gauss_rule(_PAST_NODES, 3))
     powers = (past[..., None] * (past[..., None] + lags[:, None])) ** alpha
     past_masses = (2 * alpha + 1) * past_weights[..., None] * powers
-    return _PowerRule(lags, weights * nodes**alpha, covariances, past, past_masses)
+    return _PowerRule(starts, lags, weights * nodes**alpha, covariances, past, past_masses)
 
 
 @lru_cache(maxsize=32)
-def cell_rule(grid: Grid) -> tuple[Floats, Floats, Floats]:
-    """Return nodes in each cell, their weights, and the matrix that interpolates to them."""
+def cell_rule(grid: Grid, starts: int = STARTS) -> tuple[Floats, Floats, Floats]:
+    """Return nodes in each cell, their weights, and Chebyshev's polynomials there."""
     nodes, weights = (np.tile(part, (grid.cells, 1)) for part in _gauss_rule(_CELL_NODES))
     nodes[0], weights[0] = _gauss_rule(_CELL_NODES, 3)  # V is singular at 0
     times = np.minimum(grid.edges[:-1, None] + grid.widths[:, None] * nodes, 1 - 1e-15)
     points = np.clip(np.arcsinh(logit(times.ravel()) / 2) / _REACH, -1, 1)
-    return times, weights, chebyshev.chebvander(points, len(_POINTS) - 1) @ _TO_SERIES
+    return times, weights, chebyshev.chebvander(points, starts - 1)
 
 
-def pair_terms(kernel: VolterraKernel, maturities: Floats) -> tuple[Floats, ...]:
+def pair_terms(
+    kernel: VolterraKernel, maturities: Floats, starts: int = STARTS
+) -> tuple[Floats, ...]:
     """Return K's masses, C(s, t), V(s) and V(t), by maturity, fixed start s and later time t."""
-    rule = _power_rule(kernel.alpha)
+    rule = _power_rule(kernel.alpha, starts)
     scales = maturities[:, None, None]
     # L is an exponential, so L(u + lag) = L(u) L(lag). What it changes is far less singular than C.
     fading = kernel._slowly_varying(scales * rule.lags)
     changes = kernel._slowly_varying(scales * rule.past) ** 2 - 1
     covariances = fading * (rule.covariances + (changes[:, :, None] @ rule.past_masses)[:, :, 0])
-    at_start = true_variance(kernel, maturities, _STARTS[:, None])
-    at_end = true_variance(kernel, maturities, _STARTS[:, None] + rule.lags)
+    at_start = true_variance(kernel, maturities, rule.starts)
+    at_end = true_variance(kernel, maturities, rule.starts + rule.lags)
     return fading * rule.masses + 1e-300, covariances, at_start, at_end
 
 
 def inner_integrals(kernel: VolterraKernel, maturities: Floats, a: Floats) -> Floats:
-    """Return the logs of the means over t in (4) and (5), weighted by K, at the fixed starts s.
+    """Return the logs of the means over t in (4) and (5), weighted by K, as series in s.
 
-    The shape is (2, maturities, starts). Both are divided by their integrand at t = s, so that no
+    The shape is (2, maturities, degrees). Both are divided by their integrand at t = s, so that no
     exponent is positive and nothing overflows.
     """
     masses, covariances, at_start, at_end = pair_terms(kernel, maturities)
     squares = a[:, None, None] ** 2
     exponents = ((covariances - at_start) / 2, covariances / 4 - (at_start + at_end) / 8)
     means = [np.vecdot(masses, np.exp(squares * x)) / masses.sum(axis=-1) for x in exponents]
-    return np.asarray(np.log(np.maximum(means, 1e-300)))
+    return np.asarray(np.log(np.maximum(means, 1e-300)) @ to_series(STARTS).T)
 
 
 def cell_terms(

@@ -7,36 +7,70 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Ints
 from roughpricer.model.dynamics import Scenario
 from roughpricer.model.hermite import Expansion, powers
 from roughpricer.model.kernels import VolterraKernel
 from roughpricer.numerics.lookup import HERMITE_TABLES, MASSES, NODES, SPACING
 from roughpricer.schemes.averaged.formulas import (
+    STARTS,
     cell_rule,
     kernel_integral,
     pair_terms,
+    to_series,
     true_variance,
 )
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import Level, LinkCoefficients
 
 _CELLS_AT_ONCE = 384
+#: The numbers of starts that are tried in turn.
+_STARTS = STARTS * 2 ** np.arange(5)
+#: In units of the cube of the mean vol: a ripple in the leverage that moves a smile by under 1 bp,
+#: and one that is refused.
+_RIPPLE, _MOST_RIPPLE = 2e-3, 0.05
 
 
 def _inner_means(
-    expansion: Expansion, kernel: VolterraKernel, maturities: Floats, a: Floats
+    expansion: Expansion, kernel: VolterraKernel, maturities: Floats, a: Floats, starts: int
 ) -> Floats:
     """Return the means over t of the vol at s times the slopes at t, weighted by K.
 
     The shape is (2, scenarios, starts). For speed, the slopes' interpolation is summed first.
     """
-    masses, covariances, at_start, at_end = pair_terms(kernel, maturities)
+    masses, covariances, at_start, at_end = pair_terms(kernel, maturities, starts)
     correlations = np.minimum(covariances / np.sqrt(at_start * at_end), 1).astype("float32")
-    terms = np.moveaxis(powers(correlations, masses / masses.sum(axis=-1, keepdims=True)), 0, -2)
+    shares = masses / masses.sum(axis=-1, keepdims=True)
+    terms = np.moveaxis(powers(correlations, shares), 0, -2)
     sums = terms @ expansion.basis((a[:, None, None] * np.sqrt(at_end)).astype("float32"))
     vols = np.moveaxis(expansion.values(a[:, None] * np.sqrt(at_start[..., 0]))[1], 0, -1)
     return np.tensordot(expansion.slope_series, sums * vols[..., None], ((1, 2), (2, 3)))
+
+
+def _inner_series(
+    expansion: Expansion, kernel: VolterraKernel, maturities: Floats, a: Floats
+) -> Floats:
+    """Return those means as Chebyshev series in s, with as many terms as each scenario needs.
+
+    Under a link that bends sharply they grow a thousandfold. Too short a series then ripples, and
+    the ripples count as missed leverage, which no finer grid removes. Two lengths are blended near
+    the limit, so that prices stay continuous in the parameters.
+    """
+    total, wanted = np.zeros((2, len(a), _STARTS[-1])), np.ones(len(a))
+    for starts in _STARTS.tolist():
+        series = _inner_means(expansion, kernel, maturities, a, starts) @ to_series(starts).T
+        ripples = a * np.abs(series[..., -4:]).max(axis=(0, 2))
+        shares = wanted * (1 if starts == _STARTS[-1] else np.clip(2 - ripples / _RIPPLE, 0, 1))
+        total[..., :starts] += shares[:, None] * series
+        if not (wanted := wanted - shares).any():
+            break
+    if (shares * ripples).max() > _MOST_RIPPLE:
+        raise check.InputError(
+            f"the link bends too sharply for the averaged scheme, at eta T**H = {a.max():.3g}; "
+            "use MonteCarlo(scheme=Hybrid())"
+        )
+    return total[..., :starts]
 
 
 def _tables(
@@ -44,7 +78,7 @@ def _tables(
 ) -> Floats:
     """Return one level's, with shape (scenarios, cells, nodes, 4)."""
     kernel, (maturities, a) = scenarios[0].model.kernel, _scales(scenarios)
-    times, node_weights, interpolation = cell_rule(grid)
+    times, node_weights, interpolation = cell_rule(grid, inner.shape[-1])
     covariance, true = weights @ weights.mT, np.sqrt(true_variance(kernel, maturities, times))
     deviations = np.sqrt(np.einsum("mjj->mj", covariance))
     shrinking = np.moveaxis(
@@ -110,7 +144,7 @@ def linked_levels(
         expansion = model.expansion(max(by_maturity))
         for part in (members[start : start + size] for start in range(0, len(members), size)):
             chosen = [scenarios[at] for at in part]
-            inner = _inner_means(expansion, model.kernel, *_scales(chosen))
+            inner = _inner_series(expansion, model.kernel, *_scales(chosen))
             for out, level, level_weights in zip(tables, grids, weights, strict=True):
                 out[rows[part]] = _tables(
                     expansion, chosen, level, level_weights[convolutions[part]], inner
