@@ -122,6 +122,11 @@ def cost_of_misses(hedge: Hedge, marks: Marks) -> float:
     return float(vegas @ marks.between_quotes(marks.misses, times, logs))
 
 
+def scaled_hedge(hedge: Hedge, held: float) -> Hedge:
+    """Return the hedge of a multiple of a position."""
+    return combined(hedge._market, [(held, hedge)])
+
+
 def hedge_tables(hedge: Hedge) -> dict[str, Any]:
     """Return a hedge as the tables of an export."""
     return {"hedge": hedge.to_frame(), "vega": hedge.vegas().reset_index()}

@@ -1,13 +1,55 @@
 """A price or a Greek as a result."""
 
-from collections.abc import Mapping
+import operator
+import sys
+from collections.abc import Callable, Mapping
 from numbers import Real
 from types import MappingProxyType
 from typing import Any, NamedTuple, NoReturn, Self
 
+import numpy as np
+
 from roughpricer.engine.runner import Run
 from roughpricer.statistics.status import OK
-from roughpricer.valuation.hedge import Hedge
+from roughpricer.valuation.hedge import Hedge, scaled_hedge
+
+#: The details that grow with a position: amounts of money, and standard errors of such amounts.
+_AMOUNTS, _ERRORS = ("model_price", "mark"), ("hedge_error",)
+_ARITHMETIC: dict[np.ufunc, Callable[[Any, Any], Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.floor_divide: operator.floordiv,
+    np.remainder: operator.mod,
+    np.power: operator.pow,
+}
+#: Above that of a DataFrame, so that pandas leaves arithmetic to a price.
+_PANDAS_PRIORITY = 5_000
+
+
+def _is_number(operand: object) -> bool:
+    return isinstance(operand, Real) or getattr(operand, "ndim", None) == 0
+
+
+def _is_array(operand: object) -> bool:
+    return getattr(operand, "ndim", 0) > 0
+
+
+def _on_value(apply: Callable[[Any, Any], Any], *, swap: bool = False) -> Callable[..., Any]:
+    """Make an operator that takes a price as its value, as it does not carry the error along."""
+
+    def method(price: "Price", other: Any) -> Any:
+        if not (_is_number(other) or _is_array(other)):
+            return NotImplemented
+        return apply(other, price.value) if swap else apply(price.value, other)
+
+    return method
+
+
+def _on_pair(compare: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    """Make a tuple's comparison, which also answers when pandas leaves it to the price."""
+    return lambda price, other: compare(tuple(price), other)
 
 
 class _Pair(NamedTuple):
@@ -18,8 +60,10 @@ class _Pair(NamedTuple):
 class Price(_Pair):
     """An estimate. It unpacks as ``value, error``, and ``float(price)`` is its value.
 
-    Multiplying or dividing by a number scales it. Adding two prices adds their errors, which is
-    the most that the sum's can be, as they may share their random numbers.
+    Multiplying or dividing by a number scales it, with its hedge and those details that are money.
+    Adding two prices adds their errors, which is the most that the sum's can be, as they may share
+    their random numbers. In arithmetic with an array, a Series or a DataFrame it is its value.
+    Anywhere else NumPy sees the pair, so ``np.array(prices)`` has two columns.
 
     Attributes
     ----------
@@ -41,13 +85,15 @@ class Price(_Pair):
         "call_probabilities", or a Bermudan's "bound". A price that is marked through its hedge
         has "model_price", "mark", and the share of its variance that is "explained" by the hedge.
     hedge : Hedge or None
-        For a marked price, the listed options that replicate one unit best.
+        For a marked price, the listed options that replicate it best.
 
     Examples
     --------
     >>> value, error = 100 * Price(0.08, 0.0001)
     >>> value
     8.0
+    >>> np.array([10, 20]) * Price(0.5, 0.0001)
+    array([ 5., 10.])
     """
 
     bias: float = 0.0
@@ -91,25 +137,38 @@ class Price(_Pair):
     def __float__(self) -> float:
         return float(self.value)
 
-    def __mul__(self, factor: Any) -> "Price":
-        if not isinstance(factor, Real):
+    def __mul__(self, factor: Any) -> Any:
+        if _is_array(factor):
+            return self.value * factor
+        if not _is_number(factor):
             raise TypeError(
-                f"a Price can be multiplied only by a number, got {type(factor).__name__}"
+                "a Price can be multiplied only by a number or an array, got "
+                f"{type(factor).__name__}"
             )
         scale = float(factor)
+        scales = dict.fromkeys(_AMOUNTS, scale) | dict.fromkeys(_ERRORS, abs(scale))
+        details = {
+            name: detail * scales[name] if name in scales else detail
+            for name, detail in self._details
+        }
         scaled = self.value * scale, self.error * abs(scale), self.bias * scale
-        return Price(*scaled, self.status, self.run, self.details)
+        hedge = self.hedge and scaled_hedge(self.hedge, scale)
+        return Price(*scaled, self.status, self.run, details, hedge)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: float) -> "Price":
-        return self * (1 / divisor)
+    def __truediv__(self, divisor: Any) -> Any:
+        if _is_array(divisor):
+            return self.value / divisor
+        return self * (1 / divisor) if _is_number(divisor) else NotImplemented
 
-    def __neg__(self) -> "Price":
+    def __neg__(self) -> Any:
         return self * -1
 
     def __add__(self, other: Any) -> Any:
-        if isinstance(other, Real):
+        if _is_array(other):
+            return self.value + other
+        if _is_number(other):
             return Price(self.value + float(other), self.error, self.bias, self.status, self.run)
         if not isinstance(other, Price):
             return tuple(self) + other
@@ -119,10 +178,42 @@ class Price(_Pair):
         )
 
     def __radd__(self, other: Any) -> Any:
-        return self + other if isinstance(other, Real) else other + tuple(self)
+        return self + other if _is_number(other) or _is_array(other) else other + tuple(self)
 
     def __sub__(self, other: Any) -> Any:
-        return self + -other
+        return self + -1.0 * other  # a float, as unsigned integers have no negatives
+
+    def __rsub__(self, other: Any) -> Any:
+        return NotImplemented if isinstance(other, tuple) else -self + other
+
+    __rtruediv__ = _on_value(operator.truediv, swap=True)
+    __floordiv__, __rfloordiv__ = (_on_value(operator.floordiv, swap=s) for s in (False, True))
+    __mod__, __rmod__ = (_on_value(operator.mod, swap=s) for s in (False, True))
+    __pow__, __rpow__ = (_on_value(operator.pow, swap=s) for s in (False, True))
+    __eq__, __ne__ = map(_on_pair, (operator.eq, operator.ne))
+    __lt__, __le__, __gt__, __ge__ = map(
+        _on_pair, (operator.lt, operator.le, operator.gt, operator.ge)
+    )
+    __hash__ = _Pair.__hash__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        is_arithmetic = method == "__call__" and ufunc in _ARITHMETIC
+        if is_arithmetic and any(isinstance(x, list) or hasattr(x, "ndim") for x in inputs):
+            if not options and any(map(_is_number, inputs)):
+                return _ARITHMETIC[ufunc](*(x if x is self else float(x) for x in inputs))
+            return ufunc(*(self.value if x is self else x for x in inputs), **options)
+        return getattr(ufunc, method)(*(tuple(x) if x is self else x for x in inputs), **options)
+
+    @property
+    def __pandas_priority__(self) -> int:
+        # pandas would read the pair as a row. It asks for this before each operator, but one such
+        # as *= crashes if it has to give way, so there a Series of NumPy's goes on to the ufunc.
+        caller = sys._getframe(2)
+        if caller.f_code.co_name != "_inplace_method":
+            return _PANDAS_PRIORITY
+        if not isinstance(getattr(caller.f_locals["self"], "dtype", None), np.dtype):
+            raise TypeError("pandas cannot change this table in place by a Price; use price.value")
+        return 0
 
 
 def details_text(price: Price) -> str:
