@@ -153,7 +153,13 @@ def term_structure(
         )
     known = np.isfinite(forwards)
     if account.is_vix:
-        return _futures(times, forwards, discounts, sources, spot, account)
+        if known.any():
+            return _futures(times, forwards, discounts, sources, spot, account)
+        account.assume(
+            "a VIX option's forward is its future, which nothing gives, so the spot stands in and "
+            "may be far from it; pass the futures as forwards (--forwards)",
+            warn=True,
+        )
     if spot is None:
         if not known.any():
             account.lack("no forward, spot or put-call pair fixes the level", "spot", "<number>")
@@ -197,11 +203,7 @@ def _futures(
     account: Account,
 ) -> tuple[pd.DataFrame, float]:
     """Return the curve of options on the VIX. It cannot be held, so its spot implies no forward."""
-    if not (known := np.isfinite(forwards)).any():
-        account.lack(
-            "a VIX option's forward is its future, which nothing gives", "forwards", "<futures>"
-        )
-        account.require_complete()
+    known = np.isfinite(forwards)
     account.assume("the options are on the VIX, so each forward is a future, with no carry")
     sources[~known] = "neighbours"
     curve = {"forward": _spread_out(times, forwards), "discount": discounts, "source": sources}

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from roughpricer._checks import InputError, shown
+from roughpricer._checks import InputError, shown, warn
 from roughpricer.quotes.content import kind_of
 from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_future, parse_symbol
@@ -123,9 +123,9 @@ def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account)
         if str(wanted).upper().lstrip("^$.") == "VIX":  # which changes how it is read
             account.facts["underlying"] = shown("VIX")
         elif wanted is not None:
-            raise InputError(
-                f"underlying = {shown(wanted)} cannot be picked out, as no column of the file "
-                "names one; leave it out, or name that column (--column underlying=HEADING)"
+            warn(
+                f"underlying = {shown(wanted)} picks nothing out, as no column of the file names "
+                "one, so every row is read; if one does, name it (--column underlying=HEADING)"
             )
         return records
     name = (

@@ -75,7 +75,7 @@ def read_quotes(
     rate, dividend : float, optional
         Continuous rates, used where neither the file nor put-call parity gives them.
     underlying : str, optional
-        The one to read, from a file that has several.
+        The one to read, from a file that has several. One that names none is read whole.
     expiry : str, date or float, optional
         The expiry, for a file that does not state it.
     kind : {"call", "put"}, optional
@@ -125,7 +125,7 @@ def read_quotes(
     is_named_vix = isinstance(source, str | os.PathLike) and re.findall(
         "vix|spx", Path(source).name.lower()
     ) == ["vix"]
-    if is_named_vix:
+    if is_named_vix and underlying is None:
         account.facts.setdefault("underlying", shown("VIX"))
     set_futures_aside(table, numbers, account)
     if table.records.empty:

@@ -112,9 +112,20 @@ def test_parity_overrules_a_forward_that_is_only_the_spot():
         read(PLAIN.assign(forward=100))
 
 
-def test_an_underlying_that_cannot_be_picked_out_is_an_error():
-    with pytest.raises(ValueError, match="'ZED' cannot be picked out"):
-        rp.read_quotes(PLAIN, underlying="ZED")
+@pytest.mark.parametrize("name", ["chain.csv", "before_the_vix_spike.csv"])
+def test_a_file_that_names_no_underlying_is_read_whole_with_a_warning(tmp_path, name):
+    PLAIN.to_csv(tmp_path / name, index=False)
+    with pytest.warns(UserWarning, match="'ZED' picks nothing out"):
+        quotes = rp.read_quotes(tmp_path / name, underlying="ZED")
+    pd.testing.assert_frame_equal(quotes.to_frame(), rp.read_quotes(PLAIN).to_frame())
+    assert "VIX" not in str(quotes)
+
+
+def test_a_vix_chain_with_no_futures_is_read_with_a_warning():
+    grid = pd.DataFrame({"tenor": ["1m", "3m"], "90%": 80, "100%": 90})
+    with pytest.warns(UserWarning, match="pass the futures as forwards"):
+        quotes = rp.read_quotes(grid, spot=15, rate=0.0, underlying="VIX")
+    assert quotes.to_frame()["forward"].tolist() == [15] * 4
 
 
 def test_a_vix_chains_forwards_are_futures():
