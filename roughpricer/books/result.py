@@ -194,7 +194,7 @@ class Book:
                 "price_tolerance": self._engine.price_tolerance,
                 "paths": max((run.paths for run in runs), default=0),
                 "steps": max((run.steps for run in runs), default=0),
-                "backend": runs[-1].backend if runs else None,
+                "backend": max(runs, key=lambda run: run.steps).backend if runs else None,
                 "seconds": max((run.seconds for run in runs), default=0.0),
             },
         }

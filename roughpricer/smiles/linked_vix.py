@@ -43,18 +43,20 @@ class VixPoints:
     """Sobol points for the forward variances in the VIX's window, under any link or none.
 
     The first factor is nearly all of the VIX, so it is drawn from a wider law and weighted back.
-    The scramblings take turns, and each one's `masses` add up to 1.
+    The scramblings take turns, and each one's `masses` add up to 1. Its `totals` are what they
+    added up to before that, and weigh these points against others, from another `first`.
     """
 
-    def __init__(self, seed: int, points: int, scramblings: int) -> None:
-        samples = range(sobol.SCRAMBLINGS * points)
+    def __init__(self, seed: int, points: int, scramblings: int, first: int = 0) -> None:
+        samples = range(sobol.SCRAMBLINGS * first, sobol.SCRAMBLINGS * (first + points))
         drawn = sobol.normals(host_arrays(), Stream(seed, "float64"), np.arange(_FACTORS), samples)
         self._normals = (
             drawn.reshape(_FACTORS, points, -1)[..., :scramblings].reshape(_FACTORS, -1).copy()
         )
         self._normals[0] *= _WIDENING
         masses = np.exp(self._normals[0] ** 2 * (_WIDENING**-2 - 1) / 2).reshape(points, -1)
-        self.masses = (masses / masses.sum(axis=0)).ravel()
+        self.totals = masses.sum(axis=0)
+        self.masses = (masses / self.totals).ravel()
 
     def variances(
         self, model: Dynamics, maturity: float, offsets: Floats, shares: Floats

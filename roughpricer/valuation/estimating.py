@@ -48,7 +48,7 @@ def estimate(runner: Runner, measures: Sequence[Measure]) -> list[Estimated]:
     groups: dict[object, list[Measure]] = defaultdict(list)
     engines = {id(m.contract): engine_for(m.contract, runner.engine) for m in measures}
     unsized = settings.is_unsized(runner.engine)
-    results = {m: pathless(m, runner.engine.seed) for m in measures if not m.contract.needs_paths}
+    results = pathless(runner, [m for m in measures if not m.contract.needs_paths])
     results |= {m: settled(m) for m in measures if m not in results and not m.contract.maturity}
     for measure in (measure for measure in measures if measure not in results):
         # Only those that read the same times share paths, so that none depends on its neighbours.

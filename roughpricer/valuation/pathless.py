@@ -1,64 +1,138 @@
 """Measures of stock, forwards and the VIX, which need no paths of the spot."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Floats, round_up
+from roughpricer._parallel import Pieces
 from roughpricer.contracts.base import sign_of
 from roughpricer.contracts.hedges import VIX_WINDOW, VixFuture, VixOption
+from roughpricer.engine import settings
+from roughpricer.engine.runner import Runner
 from roughpricer.model.curve import variance_at
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.smiles.linked_vix import VixPoints
 from roughpricer.smiles.vix_sums import window_nodes
+from roughpricer.statistics.status import LEAST_SUPPORT
+from roughpricer.statistics.tolerance import Goal, run_to_tolerance
 from roughpricer.valuation.measures import Bump, Measure, bumps_by_piece
-from roughpricer.valuation.sums import Estimated
+from roughpricer.valuation.sums import FEW_PATHS, Estimated
 
-_POINTS = 2**10
+#: The samples that are drawn at once. With fewer than the least, their weights would bias a mean.
+_BLOCK, _LEAST_SAMPLES = 2**15, 2**9
+_POLICY = replace(Averaged.price_policy, first_samples=_BLOCK)  # as these are Sobol points too
+_SAMPLE_COST = 1_000  # under one bump, in time steps of a smile
+
+
+def pathless(runner: Runner, measures: Sequence[Measure]) -> dict[Measure, Estimated]:
+    """Estimate measures of contracts that need no paths. Only those on the VIX have noise."""
+    on_vix = [m for m in measures if isinstance(m.contract, VixFuture | VixOption)]
+    sums = _VixSums(runner)
+    if settings.is_unsized(runner.engine):
+        goals = {
+            m: Goal(m.tolerance, m.budget * _POLICY.default_budget, partial(_cost, m), family=m)
+            for m in on_vix
+        }
+        found = run_to_tolerance(goals, _POLICY, 1, lambda *_: sums.extend)
+    else:
+        paths = max(runner.engine.paths or settings.DEFAULT_PATHS, _LEAST_SAMPLES)
+        found = sums.extend(on_vix, round_up(paths, SCRAMBLINGS)) if on_vix else []
+    results = dict(zip(on_vix, found, strict=True))
+    return results | {m: _by_formula(m) for m in measures if m not in results}
+
+
+def _rows(measure: Measure) -> list[list[Bump]]:
+    """Return the bumps that count towards each row of a measure."""
+    rows = bumps_by_piece(measure) if measure.by_bucket else [measure.bumps]
+    return [[bump for bump in row if bump.weight] for row in rows]
+
+
+def _by_formula(measure: Measure) -> Estimated:
+    contract: Any = measure.contract
+    values = [sum(b.weight * contract.value_in(b.market) for b in row) for row in _rows(measure)]
+    return Estimated.exact(np.array(values, float), np.zeros(0))
+
+
+def _cost(measure: Measure, steps: Floats) -> Floats:
+    """Return the cost of a sample. The VIX is exact in time, so it has no finer grid to go to."""
+    return np.where(steps == 1, _SAMPLE_COST * max(sum(map(len, _rows(measure))), 1), np.inf)
 
 
 @lru_cache(maxsize=1)
-def _points(seed: int) -> VixPoints:
-    return VixPoints(seed, _POINTS, SCRAMBLINGS)
+def _points(seed: int, samples: range) -> VixPoints:
+    return VixPoints(seed, len(samples) // SCRAMBLINGS, SCRAMBLINGS, samples.start // SCRAMBLINGS)
 
 
 @lru_cache(maxsize=16)
-def _vix(model: Dynamics, maturity: float, seed: int) -> Floats:
+def _vix(model: Dynamics, maturity: float, points: VixPoints) -> Floats:
     """Return the VIX at each point, in index points."""
     left = max(maturity - model.elapsed, 1e-9)
     offsets, shares = window_nodes(model.xi, maturity, VIX_WINDOW)
     edges = left + VIX_WINDOW * np.append(0.0, np.cumsum(shares))
     masses = shares * variance_at(model.xi, maturity + offsets) * model.curve_factors(edges)
     return np.asarray(
-        100 * np.sqrt(np.maximum(masses @ _points(seed).variances(model, left, offsets, shares), 0))
+        100 * np.sqrt(np.maximum(masses @ points.variances(model, left, offsets, shares), 0))
     )
 
 
-def _values(contract: Any, bump: Bump, seed: int) -> Floats:
-    """Return a value on each scrambling."""
-    if not isinstance(contract, VixFuture | VixOption):
-        return np.full(SCRAMBLINGS, contract.value_in(bump.market))
-    gains = _vix(bump.model, contract.maturity, seed) - contract.strike
-    if isinstance(contract, VixOption):
-        gains = np.maximum(sign_of(contract.kind) * gains, 0) * bump.market.discounts(
-            contract.maturity
+def _payoffs(contract: Any, bump: Bump, points: VixPoints) -> Floats:
+    """Return today's value of the payoff at each point."""
+    gains = _vix(bump.model, contract.maturity, points) - contract.strike
+    if isinstance(contract, VixFuture):
+        return np.asarray(gains)
+    discount = bump.market.discounts(contract.maturity)
+    return np.asarray(np.maximum(sign_of(contract.kind) * gains, 0) * discount)
+
+
+def _block_sums(measure: Measure, points: VixPoints) -> Floats:
+    """Return the sums of weighted values, their sizes and their squares: (3, rows, scramblings)."""
+    nothing = np.zeros(len(points.masses))
+    values = [
+        sum((b.weight * _payoffs(measure.contract, b, points) for b in row), nothing)
+        for row in _rows(measure)
+    ]
+    terms = (np.array(values) * points.masses).reshape(len(values), -1, SCRAMBLINGS) * points.totals
+    return np.array([part.sum(axis=1) for part in (terms, np.abs(terms), terms**2)])
+
+
+class _VixSums:
+    """Sums for measures on the VIX, whose samples can grow."""
+
+    def __init__(self, runner: Runner) -> None:
+        self._runner, self._samples = runner, 0
+        self._masses = np.zeros(SCRAMBLINGS)
+        self._sums: dict[Measure, Floats] = {}
+
+    def extend(self, measures: Sequence[Measure], samples: int) -> list[Estimated]:
+        """Bring these measures up to `samples`. The others can never be extended again."""
+        progress = self._runner.progress
+        progress.begin(f"{samples:,} paths of the VIX", samples - self._samples)
+        for block in Pieces(range(self._samples, samples), _BLOCK):
+            points = _points(self._runner.engine.seed, block)
+            self._masses += points.totals
+            for measure in measures:
+                self._sums[measure] = self._sums.get(measure, 0) + _block_sums(measure, points)
+            progress.advance(len(block))
+        self._samples = samples
+        return list(map(self._read, measures))
+
+    def _read(self, measure: Measure) -> Estimated:
+        values, sizes, squares = self._sums[measure]
+        replicates = values / self._masses
+        found = replace(
+            Estimated.exact(replicates.mean(axis=1), np.zeros(0)).found,
+            errors=replicates.std(axis=1, ddof=1) / np.sqrt(SCRAMBLINGS),
+            samples=self._samples,
         )
-    return np.asarray((gains * _points(seed).masses).reshape(-1, SCRAMBLINGS).sum(axis=0))
-
-
-def pathless(measure: Measure, seed: int) -> Estimated:
-    """Return a measure of a contract that needs no paths."""
-    rows = bumps_by_piece(measure) if measure.by_bucket else [measure.bumps]
-    nothing = np.zeros(SCRAMBLINGS)
-    replicates = np.array(
-        [
-            sum((b.weight * _values(measure.contract, b, seed) for b in row if b.weight), nothing)
-            for row in rows
-        ]
-    ).reshape(-1, SCRAMBLINGS)
-    exact = Estimated.exact(replicates.mean(axis=1), np.zeros(0))
-    errors = (replicates - replicates[:, :1]).std(axis=1, ddof=1) / np.sqrt(SCRAMBLINGS)
-    return replace(exact, found=replace(exact.found, errors=errors), replicates=replicates)
+        if measure.is_price and measure.bumps[0].model.eta:  # or else the VIX is certain
+            found.support[0] = sizes.sum() ** 2 / max(squares.sum(), 1e-300)
+            if found.support[0] < LEAST_SUPPORT:
+                found.status[0] = FEW_PATHS
+        run = replace(self._runner.report(0, 0, "exact"), paths=self._samples, backend="numpy")
+        return Estimated(found, np.zeros(0), replicates, run)

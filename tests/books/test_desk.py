@@ -12,6 +12,7 @@ import roughpricer as rp
 from roughpricer.cli import run
 from roughpricer.model.curve import cell_variances
 from roughpricer.model.sliding import slid_variances
+from roughpricer.valuation import pathless
 from tests.support import assert_within
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -116,6 +117,35 @@ def test_vix_rows_are_those_of_the_vix_smile():
     assert rows.filter(regex=r"bucket.*\]$").sum(axis=1).tolist() == pytest.approx(
         rows["vega"].tolist(), rel=0.01
     )
+
+
+VIX_CALL = pd.DataFrame({"type": ["vix call"], "strike": 25, "maturity": 0.4, "quantity": 1})
+
+
+def vix_call(strike=25, **settings):
+    book = rp.book(MODEL, VIX_CALL.assign(strike=strike), engine=rp.MonteCarlo(**settings))
+    return book.to_frame().iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "cap"),
+    [({"paths": 2_048}, 0.01), ({"paths": 100_000}, 4e-4), ({"price_tolerance": 6e-5}, 3e-5)],
+)
+def test_vix_rows_follow_the_engine(settings, cap):
+    exact = rp.vix_smile(MODEL, 0.4, strikes=[0.25], engine=rp.MonteCarlo(paths=100_000))
+    row = vix_call(**settings)
+    error = math.hypot(row["error"], 100 * exact.price_errors[0])
+    assert_within(row["price"], 100 * exact.calls[0], error, cap=1.5 * cap)
+    assert row["status"] == "ok" and row["error"] < cap
+    assert row["paths"] == settings["paths"] if "paths" in settings else row["paths"] > 2**15
+
+
+def test_vix_rows_say_when_they_fall_short(monkeypatch):
+    monkeypatch.setattr(pathless, "_SAMPLE_COST", 1e7)  # so that the budget is soon spent
+    with pytest.warns(UserWarning, match="imprecise"):
+        assert vix_call(price_tolerance=1e-6)["status"].startswith("imprecise")
+    with pytest.warns(UserWarning, match="too few paths"):
+        assert vix_call(strike=500, paths=2_048)["status"].startswith("unresolved")
 
 
 def test_an_american_put_is_the_published_one():
