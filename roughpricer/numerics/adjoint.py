@@ -9,6 +9,7 @@ Arrays have two dimensions, and paths are the columns.
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 from roughpricer._arrays import Array, Ints
 from roughpricer.model.black import ROOT_TWO_PI
 from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.recorded import Recorded, UnknownOperationError
 
 #: From the derivative in a step's result to that in one of its inputs.
 Pullback = Callable[[Array], Array]
@@ -49,7 +51,7 @@ _PRODUCT = (operator.mul, lambda g, a, b, c: g * b, lambda g, a, b, c: g * a)
 _QUOTIENT = (operator.truediv, lambda g, a, b, c: g / b, lambda g, a, b, c: -g / b * c)
 
 
-class Traced:
+class Traced(Recorded):
     """An array that remembers which inputs it came from, and how."""
 
     def __init__(self, arrays: ArrayLibrary, value: Array, *, varies: bool = False) -> None:
@@ -81,6 +83,8 @@ class Traced:
         return self * -1.0
 
     def __getitem__(self, index: tuple[slice, slice]) -> "Traced":
+        if index[1:] != (slice(None),) or not isinstance(index[0], slice):
+            raise UnknownOperationError(f"the index {index}, which is not of whole rows,")
         return self.rows(np.arange(self.shape[0])[index[0]])
 
     def rows(self, indexes: Ints) -> "Traced":
@@ -111,9 +115,9 @@ class _Namespace:
         self.sqrt = _unary(xp.sqrt, lambda g, x, y: g / (2 * y))
         self.ndtr = _unary(arrays.ndtr, lambda g, x, y: g * xp.exp(x * x / -2) / ROOT_TWO_PI)
         self.ndtri = _unary(arrays.ndtri, lambda g, x, y: g * xp.exp(y * y / 2) * ROOT_TWO_PI)
-        self.sum = _unary(xp.sum, lambda g, x, y: xp.broadcast_to(g, x.shape))
-        self.max, self.min = (_unary(pick, self._where_picked) for pick in (xp.max, xp.min))
-        self.prod = _unary(xp.prod, lambda g, x, y: g * y / xp.maximum(x, 1e-30))
+        self.sum = _fold(xp.sum, lambda g, x, y: xp.broadcast_to(g, x.shape))
+        self.max, self.min = (_fold(pick, self._where_picked) for pick in (xp.max, xp.min))
+        self.prod = _fold(xp.prod, lambda g, x, y: g * y / xp.where(xp.abs(x) < 1e-30, 1e-30, x))
         slopes = (
             lambda g, a, b, c: self._where_picked(g, a, c),
             lambda g, a, b, c: g - self._where_picked(g, a, c),
@@ -138,9 +142,21 @@ class _Namespace:
 
 
 def _unary(apply: Callable[..., Array], slope: Callable[..., Array]) -> Callable[..., Traced]:
-    def function(x: Traced, **options: Any) -> Traced:
-        result = apply(x.value, **options)
+    def function(x: Traced) -> Traced:
+        result = apply(x.value)
         return x.then(result, (x, lambda g: slope(g, x.value, result)))
+
+    return function
+
+
+def _fold(apply: Callable[..., Array], slope: Callable[..., Array]) -> Callable[..., Traced]:
+    """Make a function that takes the rows to one row."""
+    over_rows = _unary(partial(apply, axis=0, keepdims=True), slope)
+
+    def function(x: Traced, *, axis: int, keepdims: bool) -> Traced:
+        if axis != 0 or not keepdims:
+            raise UnknownOperationError(f"a reduction with axis={axis} and keepdims={keepdims}")
+        return over_rows(x)
 
     return function
 

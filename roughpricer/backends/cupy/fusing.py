@@ -7,6 +7,7 @@ from itertools import accumulate, pairwise
 
 from roughpricer._arrays import Array
 from roughpricer.backends.cupy.tracing import C_TYPES, Step, Tracing, c_statements
+from roughpricer.numerics.recorded import UnknownOperationError
 
 
 @lru_cache(maxsize=256)
@@ -35,8 +36,11 @@ class Fusing(Tracing):
     """See `Backend.fusing`."""
 
     def constant(self, values: Array) -> Array:
-        dtype = "float32" if values.dtype == self.device.arrays.xp.float32 else "float64"
-        units = (*values.shape[:-1], values.shape[-1] // self.tape.samples)
+        xp = self.device.arrays.xp
+        if values.dtype not in (xp.float32, xp.float64):
+            raise UnknownOperationError(f"an array of {values.dtype}")
+        dtype = "float32" if values.dtype == xp.float32 else "float64"
+        units = (*values.shape[:-1], self.tape.batches(values.shape[-1]))
         return self.tape.input(self.device.cupy.ascontiguousarray(values), units, dtype)
 
     def evaluated(self, values: Sequence[Array]) -> list[Array]:

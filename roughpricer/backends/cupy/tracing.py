@@ -8,7 +8,7 @@ takes one sample, and each row of each array is a variable.
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial, reduce
 from itertools import accumulate
 from typing import Any, NamedTuple, Self
@@ -18,6 +18,7 @@ import numpy as np
 from roughpricer._arrays import Array, Ints
 from roughpricer.backends.cupy.ordering import frugal_order
 from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.recorded import Recorded, UnknownOperationError
 
 C_TYPES = {"float32": "float", "float64": "double"}
 _FORMULAS = {
@@ -75,7 +76,7 @@ def _operator(name: str, *, swap: bool = False) -> Callable[["Symbol", Any], "Sy
 
 
 @dataclass(eq=False, slots=True)
-class Symbol:
+class Symbol(Recorded):
     """An array. If it is `by_sample`, its last axis counts in whole batches of samples."""
 
     tape: "Tape"
@@ -89,7 +90,6 @@ class Symbol:
     __sub__, __rsub__ = _operator("-"), _operator("-", swap=True)
     __truediv__, __rtruediv__ = _operator("/"), _operator("/", swap=True)
     __lt__, __le__, __gt__, __ge__ = map(_operator, ("<", "<=", ">", ">="))
-    __matmul__ = _operator("@")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -102,16 +102,28 @@ class Symbol:
         return self * -1
 
     def __pow__(self, power: float) -> "Symbol":
-        return (
-            self.tape.note("sqrt", (self,))
-            if power == 0.5
-            else reduce(Symbol.__mul__, [self] * int(power))
-        )
+        if power == 0.5:
+            return self.tape.note("sqrt", (self,))
+        if power < 1 or power % 1:
+            raise UnknownOperationError(f"the power {power}")
+        return reduce(Symbol.__mul__, [self] * int(power))
+
+    def __matmul__(self, other: Any) -> "Symbol":
+        self.require_not_samples(-1, "a matrix product")
+        return self.tape.note("@", (self, other))
+
+    def require_not_samples(self, axis: int | None, operation: str) -> None:
+        """Refuse to work along the samples, as a thread sees only its own."""
+        if self.by_sample and axis in (None, -1, len(self.units) - 1):
+            raise UnknownOperationError(f"{operation} across samples")
 
     def __getitem__(self, index: tuple[Any, ...]) -> "Symbol":
         parts = [(at.start, at.stop, at.step) if isinstance(at, slice) else at for at in index]
-        if self.by_sample and isinstance(parts[-1], tuple):
-            parts[-1] = tuple(end and end // self.tape.samples for end in parts[-1])
+        if self.by_sample and index[-1] is not Ellipsis:
+            names_every_axis = Ellipsis in index or len(index) >= len(self.units)
+            if not (names_every_axis and isinstance(index[-1], slice) and index[-1].step is None):
+                raise UnknownOperationError(f"the index {index}")
+            parts[-1] = tuple(end and self.tape.batches(end) for end in parts[-1])
         return self.tape.note("index", (self,), tuple(parts))
 
 
@@ -128,12 +140,34 @@ class Tape:
 
     def __getattr__(self, name: str) -> Callable[..., Symbol]:
         if name in _FOLDS:
-            return lambda x, *, axis, keepdims: self.note(name, (x,), axis)
-        if name in ("concat", "stack"):
-            return lambda parts, axis=0: self.note(name, parts, axis)
-        if name in _FORMULAS:
-            return lambda *operands: self.note(name, operands)
-        raise AttributeError(name)
+            return partial(self._fold, name)
+        if name not in _FORMULAS:
+            raise AttributeError(f"{name} cannot be traced; add its C to the tracer's formulas")
+        if "{1}" in _FORMULAS[name]:
+            return lambda x, y: self.note(name, (x, y))
+        return lambda x: self.note(name, (x,))
+
+    def _fold(self, name: str, x: Symbol, *, axis: int, keepdims: bool) -> Symbol:
+        x.require_not_samples(axis, name)
+        if not keepdims:
+            raise UnknownOperationError(f"{name} with keepdims=False")
+        return self.note(name, (x,), axis)
+
+    def stack(self, parts: Sequence[Symbol], axis: int = 0) -> Symbol:
+        """Join arrays along a new axis."""
+        stacked = self.note("stack", parts, axis)
+        stacked.require_not_samples(axis, "stack")
+        return stacked
+
+    def concat(self, parts: Sequence[Symbol], axis: int = 0) -> Symbol:
+        """Join arrays along an axis that they have."""
+        return self.note("concat", parts, axis)
+
+    def batches(self, columns: int) -> int:
+        """Return the number of whole batches of samples in so many columns."""
+        if columns % self.samples:
+            raise UnknownOperationError(f"a part, {columns}, of {self.samples} samples")
+        return columns // self.samples
 
     def note(
         self, name: str, operands: Sequence[Any], detail: Any = None, dtype: str = ""
@@ -164,7 +198,9 @@ class Tape:
 
     def reshape(self, x: Symbol, shape: tuple[int, ...]) -> Symbol:
         """Reshape all but the samples, whose axis stays last."""
-        return self.note("reshape", (x,), (*shape[:-1], shape[-1] // self.samples))  # keeps a -1
+        if x.by_sample and shape[-1] != -1:
+            shape = (*shape[:-1], self.batches(shape[-1]))
+        return self.note("reshape", (x,), shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -248,7 +284,9 @@ def device_function(
     """Return a C function that takes a pointer for each shape, and adds its result to one more."""
     tracing = Tracing.on(None)
     tape = tracing.tape
-    result = function(tracing, *(tape.input(None, shape, dtype) for shape in shapes))
+    # The caller gives one sample's values, so no axis counts samples.
+    inputs = (replace(tape.input(None, shape, dtype), by_sample=False) for shape in shapes)
+    result = function(tracing, *inputs)
     body = c_statements(
         tape.steps,
         [result.number],

@@ -26,6 +26,7 @@ _logger = logging.getLogger("roughpricer")
 _lock = threading.Lock()  # LLVM serves one thread at a time
 _ENTRY = "roughpricer_kernel"
 _KINDS = {"f4": FLOAT32, "f8": FLOAT64, "u4": INT32, "i8": INT64}
+_FLOATS = (float, np.floating)
 
 
 class Packed:
@@ -49,7 +50,7 @@ def _flatten(argument: Any, words: list[int]) -> Any:
         return argument.dtype.str, argument.ndim
     if isinstance(argument, tuple):
         return tuple([_flatten(member, words) for member in argument])
-    if isinstance(argument, float):
+    if isinstance(argument, _FLOATS):
         words += struct.unpack("Q", struct.pack("d", argument))
         return "float"
     words.append(int(argument) % 2**64)
@@ -68,7 +69,7 @@ def _lift(argument: Any, words: Iterator[Value]) -> Any:
         kind = _KINDS[argument.dtype.str[1:]]
         pointer = word.wrap(word.builder.inttoptr(word.raw, kind.as_pointer()))
         return Array(pointer, kind, [next(words) for _ in argument.shape])
-    return word.view(FLOAT64) if isinstance(argument, float) else word
+    return word.view(FLOAT64) if isinstance(argument, _FLOATS) else word
 
 
 def compiled(body: Body, arguments: tuple[Any, ...], options: dict[str, bool]) -> Any:

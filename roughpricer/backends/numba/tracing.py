@@ -15,11 +15,13 @@ from typing import Any, Self
 from llvmlite import ir
 
 from roughpricer.backends.numba.cache import processor
+from roughpricer.numerics.recorded import Recorded, UnknownOperationError
 
 #: Samples in a vector: two registers' worth, so that two chains of instructions overlap.
 LANES = 32 if "+avx512f" in processor()[1] else 16
 FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+_CONDITION, _LOGICAL = ir.IntType(1), ("and_", "or_", "xor")
 
 
 def _emitters() -> Any:
@@ -31,14 +33,17 @@ def _emitters() -> Any:
 def _operator(on_floats: str, on_ints: str, *, swap: bool = False) -> Callable[..., "Value"]:
     def apply(self: "Value", other: "Value | float") -> "Value":
         left, right = self.paired(other)[:: -1 if swap else 1]
-        if self.is_float:
-            return self.wrap(getattr(self.builder, on_floats)(left, right, flags=("contract",)))
-        return self.wrap(getattr(self.builder, on_ints)(left, right))
+        instruction = on_floats if self.is_float else on_ints
+        # A condition has one bit, so any arithmetic on it would wrap around.
+        if not instruction or (self.kind == _CONDITION and instruction not in _LOGICAL):
+            raise UnknownOperationError(f"{on_floats or on_ints} on {self.kind}")
+        options = {"flags": ("contract",)} if self.is_float else {}
+        return self.wrap(getattr(self.builder, instruction)(left, right, **options))
 
     return apply
 
 
-class Value:
+class Value(Recorded):
     """A scalar or a vector of `LANES` numbers. Scalars and Python numbers broadcast."""
 
     def __init__(self, builder: Any, raw: Any) -> None:
@@ -67,9 +72,6 @@ class Value:
         compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
         return self.wrap(compare("<", *self.paired(other)))
 
-    def __bool__(self) -> bool:
-        raise TypeError("a traced value is not known at compile time; use select or loop")
-
     def wrap(self, raw: Any) -> "Value":
         """Wrap an LLVM value of the same function."""
         return Value(self.builder, raw)
@@ -77,7 +79,11 @@ class Value:
     def constant(self, number: float, kind: Any = None) -> "Value":
         """Return a scalar of `kind`, by default this value's."""
         kind = self.kind if kind is None else kind
-        return self.wrap(kind(int(number) if isinstance(kind, ir.IntType) else float(number)))
+        if not isinstance(kind, ir.IntType):
+            return self.wrap(kind(float(number)))
+        if number % 1:
+            raise UnknownOperationError(f"the fraction {number} beside an integer")
+        return self.wrap(kind(int(number)))
 
     def spread(self) -> "Value":
         """Return this value in every lane."""
@@ -156,7 +162,7 @@ class Value:
 Index = Value | int
 
 
-class Variable:
+class Variable(Recorded):
     """A value that changes from one turn of a `loop` to the next. It lives in a register."""
 
     def __init__(self, initial: Value) -> None:
@@ -186,7 +192,7 @@ def when(condition: Value) -> Any:
     return condition.builder.if_then(condition.raw)
 
 
-class Array:
+class Array(Recorded):
     """A C-contiguous array, with no bounds checks.
 
     Indexing the leading axes gives a sub-array, and indexing the last gives a scalar.
@@ -247,7 +253,7 @@ class Array:
         return self._pointer.builder.bitcast(self._address(start), vector_pointer)
 
 
-class Rows:
+class Rows(Recorded):
     """A flat array seen as a sequence of vectors: one row a time step, one lane a sample."""
 
     def __init__(self, array: Array, first: Index = 0) -> None:
