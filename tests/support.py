@@ -1,3 +1,4 @@
+import json
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -38,3 +39,11 @@ def black_price(forward, strike, variance, sign=1):
 
 def skip_outside_ci(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def assert_same_fit_file(path, fixture):
+    """Compare saved fits. Their grid of scores is computed, and its last bit is the processor's."""
+    found, expected = (json.loads(file.read_text()) for file in (path, fixture))
+    scores = [document["marks"].pop("scores") for document in (found, expected)]
+    np.testing.assert_allclose(*scores, rtol=1e-13, atol=1e-14)
+    assert found == expected

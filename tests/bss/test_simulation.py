@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from roughpricer import Exact, Hybrid, bss
 from tests.support import assert_mean
@@ -131,7 +131,7 @@ def test_the_estimator_is_the_papers_and_ignores_scale_and_trend(scale, trend, p
     narrow = sum((x[k] - 2 * x[k - 1] + x[k - 2]) ** 2 for k in range(3, points))
     found = bss.estimate_roughness([x, scale * (x + trend * np.arange(points))])
     assert_allclose(found, np.log(wide / narrow) / np.log(4) - 0.5, atol=1e-9)
-    assert_array_equal(bss.estimate_roughness(x), found[0])
+    assert_allclose(bss.estimate_roughness(x), found[0], atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import roughpricer as rp
-from tests.support import ROOT
+from tests.support import ROOT, assert_same_fit_file
 
 DATA = ROOT / "tests" / "data"
 QUICK = rp.MonteCarlo(paths=8_192, steps=32, scheme=rp.Averaged())
@@ -50,7 +50,7 @@ def test_version_3_opens_whole_and_is_read_without_building_again(tmp_path, monk
     assert document["version"] == 3
     assert len(fit.marks()) > len(fit.to_frame())
     fit.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == document
+    assert_same_fit_file(tmp_path / "again.json", DATA / "fit_v3.json")
 
 
 def test_saved_marks_with_arbitrage_are_refused(tmp_path):

@@ -11,7 +11,7 @@ import pytest
 
 import roughpricer as rp
 from roughpricer.cli import run
-from tests.support import ROOT
+from tests.support import ROOT, assert_same_fit_file
 
 HYPERBOLIC = rp.RoughBergomi(0.22, 3.28, -0.83, 0.04, 0.76, rp.links.Hyperbolic(-1.6, 1.09, 0.94))
 QUINTIC = rp.RoughBergomi(
@@ -206,9 +206,7 @@ def test_a_joint_fit_finds_the_vix_smile(index):
 def test_a_fit_of_version_4_opens_whole_and_marks(tmp_path):
     fit = rp.load(DATA / "fit_v4.json")
     fit.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
-        (DATA / "fit_v4.json").read_text()
-    )
+    assert_same_fit_file(tmp_path / "again.json", DATA / "fit_v4.json")
     assert isinstance(fit.model.link, rp.links.Hyperbolic) and fit.vix_rmse > 0
     assert len(fit.plot().axes) > 8
     with warnings.catch_warnings(action="ignore"):
