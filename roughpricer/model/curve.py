@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import all_in_years, as_moment, checked_date
-from roughpricer.model.origin import origin_of
+from roughpricer.model.origin import origin_of, with_origin_rolled
 
 _SUSPECT_VARIANCE = 4.0  # a vol of 200%
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -154,7 +154,8 @@ class ForwardVariance:
             for end, v in zip(self.times, self.variances, strict=True)
             if end > gone + 1e-9
         ]
-        return self.piecewise(*zip(*kept or [(1.0, self.variances[-1])], strict=True))
+        later = self.piecewise(*zip(*kept or [(1.0, self.variances[-1])], strict=True))
+        return with_origin_rolled(later, self, gone)
 
     def _with_variances(self, variances: Floats) -> Self:
         """Return a bumped copy, without repeating the warnings that the user has had."""

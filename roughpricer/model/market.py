@@ -15,6 +15,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import all_in_years, as_moment, checked_date, in_years
 from roughpricer.model.dividends import Dividends, checked_dividends
+from roughpricer.model.origin import with_origin_rolled
 
 _SUSPECT_RATE = 0.5
 _PASSES = 60
@@ -229,7 +230,8 @@ class Market:
             return type(self)(spot, self.rate, self.dividend, date, cash)
         times = np.array([time for time in self.maturities if time > gone + 1e-9] or [gone + 1])
         curves = self.forward(times), self.discount(times) / discount
-        return self.from_forwards(spot, times - gone, *curves, date=date, cash_dividends=cash)
+        later = self.from_forwards(spot, times - gone, *curves, date=date, cash_dividends=cash)
+        return with_origin_rolled(later, self, gone)
 
     def forward(self, maturity: Any) -> Any:
         """Return the forward to `maturity`: a float, or an array for an array."""

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from roughpricer import _checks as check
@@ -40,3 +40,10 @@ def with_origin(part: Part, origin: Origin) -> Part:
     if (snapshot := getattr(part, "_quoted", None)) is not None:  # which `replace` passes on
         check.assign(fitted, _quoted=with_origin(snapshot, origin))
     return fitted
+
+
+def with_origin_rolled(later: Part, earlier: object, years: float) -> Part:
+    """Return a curve or a market that knows the fit, if any, of the one that it was rolled from."""
+    if (origin := getattr(earlier, "_origin", None)) is None:
+        return later
+    return with_origin(later, replace(origin, last_expiry=max(origin.last_expiry - years, 0.0)))

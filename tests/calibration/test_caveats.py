@@ -1,5 +1,6 @@
 """What a fit and its quotes were in doubt about reaches the prices."""
 
+import pickle
 from dataclasses import replace
 
 import pandas as pd
@@ -42,3 +43,40 @@ def test_a_warning_reaches_only_the_prices_that_it_bears_on():
     fit = replace(FIT, messages=("the optimiser did not converge in 2 evaluations",))
     with pytest.warns(UserWarning, match="the fit warned: the optimiser"):
         rp.smile(fit.model, "1m", engine=SMALL)
+
+
+UNFINISHED = replace(FIT, messages=("the optimiser did not converge in 2 evaluations",))
+BARE = rp.RoughBergomi(0.1, 1.0, -0.7, 0.04)
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda xi: xi.rolled("1w"),
+        lambda xi: xi.shifted(0.01),
+        lambda xi: pickle.loads(pickle.dumps(xi.rolled("1d").shifted(0.01).rolled("1d"))),
+    ],
+)
+def test_a_curve_from_a_fits_keeps_its_warnings(derive):
+    with pytest.warns(UserWarning, match="the fit warned: the optimiser"):
+        rp.smile(replace(BARE, xi=derive(UNFINISHED.model.xi)), "1w", engine=SMALL)
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda market: market.rolled("2026-01-20"),
+        lambda market: market.shifted(spot=0.01),
+        lambda market: replace(market.rolled("2026-01-20"), rate=0.01).shifted(spot=0.01),
+    ],
+)
+def test_a_market_from_a_fits_keeps_its_warnings(derive):
+    with pytest.warns(UserWarning, match="the fit warned: the optimiser"):
+        rp.smile(BARE, "1w", market=derive(UNFINISHED.market), engine=SMALL)
+
+
+def test_the_last_expiry_draws_nearer_as_a_curve_rolls():
+    model = replace(FIT.model, xi=FIT.model.xi.rolled("21d"))  # of the quotes' 35 days
+    rp.smile(model, "14d", engine=SMALL)
+    with pytest.warns(UserWarning, match=f"past the fit's last expiry, {14 / 365:.4g}"):
+        rp.smile(model, "21d", engine=SMALL)
