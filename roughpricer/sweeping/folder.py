@@ -1,9 +1,12 @@
 """A sweep's folder: its settings, and its results in parts. Later releases must read each version.
 
 A part holds fixed rows and appears whole or not at all, so the parts present are the progress.
+A copy may still cut one short, so each is measured before it counts.
 """
 
+import io
 import json
+import math
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -45,12 +48,23 @@ def open_folder(out: PathLike, settings: dict[str, Any], *, version: int, date: 
         write_atomically(folder / _SETTINGS, json_text(wanted | about))
     saved = saved_settings(out) or {}
     for key, value in json.loads(json_text(wanted)).items():
-        if saved.get(key) != value:
+        if not _is_same(saved.get(key), value):
             raise check.InputError(
                 f"{name} was started with {key} = {check.shown(saved.get(key))}, not "
                 f"{check.shown(value)}; resume with the same settings, or name a new folder"
             )
     return folder
+
+
+def _is_same(saved: Any, wanted: Any) -> bool:
+    """Compare settings within rounding, as processors differ in the last bit of a log or an exp."""
+    if isinstance(saved, float) and isinstance(wanted, float):
+        return math.isclose(saved, wanted, rel_tol=1e-10, abs_tol=1e-12)
+    if isinstance(saved, list) and isinstance(wanted, list):
+        return len(saved) == len(wanted) and all(map(_is_same, saved, wanted))
+    if isinstance(saved, dict) and isinstance(wanted, dict):
+        return saved.keys() == wanted.keys() and all(_is_same(saved[k], wanted[k]) for k in saved)
+    return bool(saved == wanted)
 
 
 def part_path(folder: Path, index: int) -> Path:
@@ -67,15 +81,24 @@ def write_labels(folder: Path, labels: pd.DataFrame) -> None:
         write_atomically(folder / "labels.csv", text)
 
 
-def read_statuses(part: Path, rows: range) -> tuple[list[tuple[int, str]], Counter[str]]:
-    """Return a part's failed rows and its count of each status, if it has all its rows."""
+def read_statuses(
+    part: Path, rows: range, *, lines_per_row: int
+) -> tuple[list[tuple[int, str]], Counter[str]]:
+    """Return a part's failed rows and its count of each status, if it has every line in full."""
+    content = part.read_bytes()
     try:
-        frame = pd.read_csv(part, usecols=["row", "status"])
-        whole = frame["row"].unique().tolist() == list(rows) and frame["status"].notna().all()
+        frame = pd.read_csv(io.BytesIO(content), usecols=["row", "status"], dtype={"status": str})
+        failed = frame[frame["status"].str.startswith(FAILED, na=False)]
+        short = set(failed["row"])  # each of these has one line
+        expected = [row for row in rows for _ in range(1 if row in short else lines_per_row)]
+        whole = (
+            content.endswith(b"\n")
+            and frame["row"].tolist() == expected
+            and frame["status"].notna().all()
+        )
     except ValueError:
         whole = False
     if not whole:
         raise check.InputError(f"{str(part)!r} is damaged; delete it, and run the sweep again")
-    failed = frame[frame["status"].str.startswith(FAILED)]
     failures = list(zip(failed["row"], failed["status"].str.removeprefix(FAILED), strict=True))
     return failures, Counter(status.partition(":")[0] for status in frame["status"])

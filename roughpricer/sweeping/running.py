@@ -2,6 +2,7 @@
 
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -136,7 +137,8 @@ def sweep(
             write_atomically(path, header + "".join(islice(results, len(part))))
             bar.advance(len(part))
 
-    statuses = list(map(read_statuses, paths, parts))
+    strike_counts = tuple(map(len, by_maturity)) or (DEFAULT_STRIKES,) * len(times)
+    statuses = list(map(partial(read_statuses, lines_per_row=sum(strike_counts)), paths, parts))
     failures = [failure for failed, _ in statuses for failure in failed]
     if failures:
         check.warn(
@@ -152,7 +154,7 @@ def sweep(
         imprecise=sum(counts["imprecise"] for _, counts in statuses),
         _labels=labels,
         _curves=tuple(row.model.xi if row.model else 0.0 for row in rows),
-        _strike_counts=tuple(map(len, by_maturity)) or (DEFAULT_STRIKES,) * len(times),
+        _strike_counts=strike_counts,
     )
 
 

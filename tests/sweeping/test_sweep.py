@@ -88,6 +88,33 @@ def test_other_files_and_damaged_parts_are_left_alone(tmp_path):
         sweep(tmp_path / "new", TABLE.drop(columns="rho"))
 
 
+@pytest.mark.filterwarnings("ignore:1 of 2 rows failed")
+@pytest.mark.parametrize("etas", [(-1, 1.5), (1.5, -1)], ids=["ends priced", "ends failed"])
+def test_a_part_that_is_cut_anywhere_is_not_taken_for_finished(tmp_path, monkeypatch, etas):
+    monkeypatch.setattr(running, "_PARTS", 1)
+    table = TABLE[:2].assign(eta=etas)
+    (part,) = sweep(tmp_path, table).parts
+    content = part.read_bytes()
+    line_ends = [at + 1 for at, byte in enumerate(content) if byte == ord("\n")]
+    for size in {0, *(end - back for end in line_ends for back in (0, 1, 2, 30))} - {len(content)}:
+        part.write_bytes(content[:size])
+        with pytest.raises(ValueError, match="is damaged; delete it"):
+            sweep(tmp_path, table)
+
+
+def test_settings_that_differ_in_the_last_bit_resume(tmp_path):
+    def settings(factor):
+        market = rp.Market.from_forwards(
+            100, [0.1, 1], [100.2 * factor, 102], [0.99 * factor, 0.96]
+        )
+        return {"log_strikes": np.log([0.9, 1.1]) * factor, "market": market}
+
+    sweep(tmp_path, **settings(1))
+    assert sweep(tmp_path, **settings(1 + 2**-51)).priced == 0
+    with pytest.raises(ValueError, match="was started with"):
+        sweep(tmp_path, **settings(1 + 1e-7))
+
+
 def test_version_1_resumes(tmp_path):
     data = ROOT / "tests" / "data"
     folder = shutil.copytree(data / "sweep_v1", tmp_path / "out")
