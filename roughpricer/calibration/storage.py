@@ -13,19 +13,22 @@ from numpy.typing import NDArray
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
+from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
 from roughpricer.marks.quantiles import STANDARD
 from roughpricer.model.bergomi import RoughBergomi, model_fields, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.links import link_from_text
 from roughpricer.model.market import Market
-from roughpricer.model.parameters import SHAPE
+from roughpricer.model.parameters import CURVE, SHAPE
 from roughpricer.numerics.stream import checked_seed
 from roughpricer.quotes.result import COLUMNS
+from roughpricer.statistics.status import OK
 
 #: Version 2 adds the decay, 3 every usable quote and their marks, and 4 a link and any VIX quotes.
 FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4)
 _MAX_BYTES, _MAX_VALUES, _MAX_CONTAINERS = 500 * 10**6, 20_000_000, 10_000
+_REMEDY = "restore the file, or calibrate again"
 _COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
     *("market_vol", "bid_vol", "ask_vol", "weight", "model_vol", "vol_error", "status"),
@@ -34,6 +37,14 @@ _TEXT, _MAY_BE_NULL = (
     ("expiry", "settlement", "kind", "status"),
     ("bid_vol", "ask_vol", "vol_error"),
 )
+#: Wider than any release can have saved, and narrow enough that no formula overflows.
+_YEARS, _LEVELS, _VOLS = (1e-12, 1e3), (1e-100, 1e100), (1e-6, 100.0)
+_RANGES = {
+    "maturity": _YEARS,
+    **dict.fromkeys(("strike", "forward", "discount"), _LEVELS),
+    **dict.fromkeys(("market_vol", "vol"), _VOLS),
+    "log_strike": (-100, 100),
+}
 
 
 def write(
@@ -114,35 +125,38 @@ def read(path: PathLike) -> dict[str, Any]:
         return _fields(document)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         fault = f"it has no {error}" if isinstance(error, KeyError) else str(error)
-        raise check.InputError(
-            f"{name} is damaged: {fault}; restore it, or calibrate again"
-        ) from error
+        raise check.InputError(f"{name} is damaged: {fault}; {_REMEDY}") from error
 
 
 def _fields(document: dict[str, Any]) -> dict[str, Any]:
     model, market, run, quotes = (
         check.instance(name, document[name], dict) for name in ("model", "market", "run", "quotes")
     )
-    xi = model["xi"]
+    version = check.whole("version", document["version"], 1, VERSIONS[-1])
+    for part, since in {"decay": 2, "marks": 3, "link": 4}.items():
+        if version < since and (part in model or part in document):
+            raise check.InputError(f"it has {part!r}, which version {version} would leave unread")
     messages = check.instance("messages", document["messages"], list)
-    curve = ForwardVariance.piecewise(xi["times"], xi["variances"]) if isinstance(xi, dict) else xi
+    check.real("eta", model["eta"], *SHAPE["eta"].fit_limits)
     rows = _rows_of(quotes, _COLUMNS)
+    if (gaps := np.flatnonzero(np.isnan(rows["vol_error"]) & (rows["status"] == OK))).size:
+        check.warn(f"the saved vol_error[{gaps[0]}] is missing, though its quote is ok; {_REMEDY}")
     # Version 1 has none of the parameters that may be left out.
-    saved = [name for name, p in SHAPE.items() if p.default is None or document["version"] > 1]
-    link = link_from_text(model["link"]) if document["version"] > 3 else None
+    saved = [name for name, p in SHAPE.items() if p.default is None or version > 1]
+    link = link_from_text(model["link"]) if version > 3 else None
     strips = ()
     if "strip_vols" in document:
-        vols = check.reals("strip_vols", document["strip_vols"], 0)
+        vols = _numbers("strip_vols", document["strip_vols"], 0, _VOLS[1])
         check.same_length("strip_vols", vols, "the expiries", np.unique(rows["maturity"]))
         strips = tuple(vols.tolist())
     date = None if document["date"] is None else datetime.date.fromisoformat(document["date"])
     return {
         "_underlying": check.instance("underlying", document.get("underlying", ""), str),
         "_strip_vols": strips,
-        "model": RoughBergomi(xi=curve, link=link, **{name: model[name] for name in saved}),
-        "market": Market.from_forwards(
-            *(market[key] for key in ("spot", "maturities", "forwards", "discounts")), date=date
+        "model": RoughBergomi(
+            xi=_curve(model["xi"]), link=link, **{name: model[name] for name in saved}
         ),
+        "market": _market(market, date, rows),
         "date": date,
         "converged": check.instance("converged", document["converged"], bool),
         "messages": tuple(check.instance("a message", message, str) for message in messages),
@@ -155,11 +169,45 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
             check.instance("scheme", run.get("scheme", "hybrid"), str),
         ),
         "_rows": rows,
-        "_vix_rows": _rows_of(check.instance("vix_quotes", document["vix_quotes"], dict), _COLUMNS)
-        if "vix_quotes" in document
-        else None,
-        **(_marks(document) if document["version"] > 2 else {}),
+        "_vix_rows": _vix_rows(document["vix_quotes"]) if "vix_quotes" in document else None,
+        **(_marks(document) if version > 2 else {}),
     }
+
+
+def _curve(xi: Any) -> float | ForwardVariance:
+    if not isinstance(xi, dict):
+        return check.real("xi", xi, *CURVE.fit_limits)
+    return ForwardVariance.piecewise(
+        _numbers("times", xi["times"], *_YEARS),
+        _numbers("variances", xi["variances"], *CURVE.fit_limits),
+    )
+
+
+def _market(saved: dict[str, Any], date: datetime.date | None, rows: NDArray[Any]) -> Market:
+    market = Market.from_forwards(
+        check.real("spot", saved["spot"], *_LEVELS),
+        _numbers("maturities", saved["maturities"], *_YEARS),
+        *(_numbers(name, saved[name], *_LEVELS) for name in ("forwards", "discounts")),
+        date=date,
+    )
+    # It is no error, as a fit may have been given another market before it was saved.
+    for name, curve in (("forward", market.forward), ("discount", market.discount)):
+        if (apart := ~np.isclose(curve(rows["maturity"]), rows[name], 1e-6, 0)).any():
+            row = rows[apart][0]
+            check.warn(
+                f"the saved market's {name} at {row['maturity']:.4g} years is "
+                f"{curve(row['maturity']):.8g}, but its quotes have {row[name]:.8g}; unless that "
+                f"was meant, {_REMEDY}"
+            )
+    return market
+
+
+def _vix_rows(table: Any) -> NDArray[Any]:
+    rows = _rows_of(check.instance("vix_quotes", table, dict), _COLUMNS)
+    times, is_future = rows["maturity"], rows["kind"] == FUTURE
+    if not np.array_equal(times[is_future], np.unique(times[~is_future])):
+        raise check.InputError("its VIX options and futures do not have the same maturities")
+    return rows
 
 
 def _marks(document: dict[str, Any]) -> dict[str, Any]:
@@ -168,7 +216,7 @@ def _marks(document: dict[str, Any]) -> dict[str, Any]:
     )
     rows = _rows_of(quotes, COLUMNS)
     maturities = check.increasing(
-        "maturities", check.reals("maturities", marks["maturities"], 0, low_open=True)
+        "maturities", _numbers("maturities", marks["maturities"], *_YEARS)
     )
     listed = check.instance("quantiles", marks["quantiles"], list)
     quantiles = np.array([check.reals("quantiles", row, 0, low_open=True) for row in listed])
@@ -176,7 +224,6 @@ def _marks(document: dict[str, Any]) -> dict[str, Any]:
         quantiles.shape == (len(maturities), len(STANDARD.scores))
         and np.allclose(check.reals("scores", marks["scores"]), STANDARD.scores)
         and np.isin(rows["maturity"], maturities).all()
-        and np.diff(rows["maturity"]).min(initial=0) >= 0
         and STANDARD.is_free_of_arbitrage(quantiles)
     ):
         raise check.InputError("its marks are no surface through its quotes")
@@ -190,7 +237,17 @@ def _marks(document: dict[str, Any]) -> dict[str, Any]:
 
 def _rows_of(table: dict[str, Any], names: tuple[str, ...]) -> NDArray[Any]:
     columns = {name: _column(name, check.instance(name, table[name], list)) for name in names}
-    return np.asarray(pd.DataFrame(columns).to_records(index=False))
+    rows = np.asarray(pd.DataFrame(columns).to_records(index=False))
+    if (np.diff(rows["maturity"][rows["kind"] != FUTURE]) < 0).any():
+        raise check.InputError("its quotes are not in the order of their maturities")
+    logs = np.log(rows["strike"] / rows["forward"])
+    if (apart := np.flatnonzero(np.abs(logs - rows["log_strike"]) > 1e-6)).size:
+        at = apart[0]
+        raise check.InputError(
+            f"log_strike[{at}] is {rows['log_strike'][at]:g}, but its strike and forward give "
+            f"{logs[at]:g}"
+        )
+    return rows
 
 
 def _column(name: str, values: list[Any]) -> Any:
@@ -198,6 +255,12 @@ def _column(name: str, values: list[Any]) -> Any:
         return [check.instance(name, value, str) for value in values]
     nulls = [value is None and name in _MAY_BE_NULL for value in values]
     filled = [0.0 if null else value for null, value in zip(nulls, values, strict=True)]
-    return np.where(
-        nulls, np.nan, check.reals(name, filled, -np.inf if name == "log_strike" else 0, most=2**31)
-    )
+    return np.where(nulls, np.nan, _numbers(name, filled, *_RANGES.get(name, (0, _LEVELS[1]))))
+
+
+def _numbers(name: str, values: Any, low: float, high: float) -> Floats:
+    """Return a list of numbers, or name the entry that is missing or out of range."""
+    for at, value in enumerate(check.instance(name, values, list)):
+        if type(value) not in (int, float):
+            check.real(f"{name}[{at}]", value, low, high)
+    return check.reals(name, values, low, high, most=2**31)

@@ -1,6 +1,8 @@
 import json
 import os
 import pickle
+from functools import reduce
+from operator import getitem
 
 import pytest
 
@@ -52,6 +54,66 @@ def test_damage_is_named(tmp_path, damage, message):
     (tmp_path / "fit.json").write_text(json.dumps(document))
     with pytest.raises(ValueError, match=message):
         rp.load(tmp_path / "fit.json")
+
+
+def edited(folder, version, place, value):
+    """Write a fixture with one entry changed, or removed if the value is an ellipsis."""
+    document = json.loads(VERSION_1.with_name(f"fit_v{version}.json").read_text())
+    *parents, last = (int(key) if key.isdigit() else key for key in place.split("."))
+    holder = reduce(getitem, parents, document)
+    if value is ...:
+        del holder[last]
+    else:
+        holder[last] = value
+    (folder / "fit.json").write_text(json.dumps(document))
+    return folder / "fit.json"
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        *(f"model.{name}" for name in ("hurst", "eta", "rho", "decay")),
+        *(f"model.xi.{name}.2" for name in ("times", "variances")),
+        *("market.spot", "market.discounts", "strip_vols.0", "marks.quantiles.1.120"),
+        *(f"market.{name}.2" for name in ("maturities", "forwards", "discounts")),
+        *(f"marks.{name}.10" for name in ("maturities", "scores")),
+        *(f"quotes.{name}.20" for name in ("maturity", "strike", "market_vol", "model_vol")),
+        *(f"usable_quotes.{name}.20" for name in ("forward", "discount", "log_strike", "vol")),
+        "vix_quotes.maturity.0",
+    ],
+)
+def test_a_number_that_is_missing_or_absurd_is_refused(tmp_path, place):
+    for value in (..., None, float("nan"), 1e300, -1e300, True, "0.2"):
+        with pytest.raises(ValueError, match="is damaged"):
+            rp.load(edited(tmp_path, 4, place, value))
+
+
+@pytest.mark.parametrize(
+    ("version", "place", "value", "message"),
+    [
+        (4, "version", 3, "has 'link'"),
+        (3, "version", 2, "has 'marks'"),
+        (2, "version", 1, "has 'decay'"),
+        (4, "model.xi.variances.1", 1e-300, r"variances\[1\]"),
+        (4, "usable_quotes.strike.3", 1.2, r"log_strike\[3\]"),
+        (4, "vix_quotes.maturity.0", 0.05, "VIX options and futures"),
+        (1, "quotes.maturity.0", 0.09, "order of their maturities"),
+        (1, "quotes.market_vol.3", 0, r"market_vol\[3\]"),
+    ],
+)
+def test_an_edit_that_contradicts_the_rest_is_named(tmp_path, version, place, value, message):
+    with pytest.raises(ValueError, match=f"damaged: .*{message}"):
+        rp.load(edited(tmp_path, version, place, value))
+
+
+def test_a_market_that_is_not_the_quotes_own_opens_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match=r"forward at 0\.3 years is 1\.1, but its quotes have 1;"):
+        assert rp.load(edited(tmp_path, 4, "market.forwards.1", 1.1)).market.forwards[1] == 1.1
+
+
+def test_a_resolved_quote_with_no_error_opens_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match=r"vol_error\[3\] is missing"):
+        rp.load(edited(tmp_path, 1, "quotes.vol_error.3", None))
 
 
 def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
