@@ -9,11 +9,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from roughpricer._checks import InputError, shown
+from roughpricer._checks import InputError, shown, warn
 
 PathLike = str | os.PathLike[str]
 UNFINISHED = ".unfinished"
 MAX_DEPTH = 32
+#: Excel puts this before a workbook's name, for a small file that says who has it open.
+EXCEL_LOCK = "~$"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -56,6 +58,25 @@ def inert(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
 
 
+class DeniedError(InputError, PermissionError):
+    """The system will not open or replace a file. On Windows, that is how it says "in use"."""
+
+    @classmethod
+    def of(cls, action: str, path: PathLike) -> "DeniedError":
+        """Return the error for reading or writing this file."""
+        cause = (
+            "it is open in Excel; close it there"
+            if _is_open_in_excel(path)
+            else "permission denied; if it is open in Excel or another program, close it there"
+        )
+        return cls(f"cannot {action} {shown(str(path))}: {cause}, or use another file")
+
+
+def _is_open_in_excel(path: PathLike) -> bool:
+    folder, name = os.path.split(path)
+    return os.path.exists(os.path.join(folder, EXCEL_LOCK + name))
+
+
 def writable(path: PathLike) -> Path:
     """Return `path`, if a file can be written there. Checked first, so that no work is lost."""
     target = Path(path)
@@ -70,6 +91,11 @@ def writable(path: PathLike) -> Path:
         raise InputError(
             f"cannot write {shown(str(path))}: permission denied; choose another place"
         )
+    if target.is_file():
+        try:
+            target.open("ab").close()  # only this shows that another program holds it
+        except PermissionError as error:
+            raise DeniedError.of("write", path) from error
     return target
 
 
@@ -99,5 +125,12 @@ def write_atomically(path: PathLike, content: str | bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+    except PermissionError as error:
+        raise DeniedError.of("write", path) from error
     finally:
         draft.unlink(missing_ok=True)
+    if _is_open_in_excel(target):  # outside Windows, that does not stop a write
+        warn(
+            f"{shown(str(path))} was written, but is open in Excel, which still shows the old one; "
+            "close it there without saving"
+        )

@@ -9,12 +9,13 @@ import re
 import zipfile
 import zlib
 from dataclasses import replace
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pandas as pd
 
 from roughpricer._checks import InputError, InputTypeError, shown
+from roughpricer._files import EXCEL_LOCK, DeniedError
 from roughpricer.tables import sheets, workbooks
 from roughpricer.tables.nested import from_json
 from roughpricer.tables.sheets import LimitError, Sheet, from_frame, limit
@@ -43,6 +44,7 @@ def _content(source: Any) -> str | bytes:
                 f"the open file cannot be decoded ({error}); open it with 'rb', or pass its path"
             ) from error
     elif isinstance(source, str | os.PathLike):
+        _refuse_excel_lock(Path(source))
         try:
             with open(source, "rb") as file:
                 limit("bytes", os.fstat(file.fileno()).st_size, sheets.MAX_BYTES)
@@ -50,11 +52,21 @@ def _content(source: Any) -> str | bytes:
         except FileNotFoundError as error:
             raise _MissingFileError(f"cannot read {shown(str(source))}: no such file") from error
         except OSError as error:
+            if isinstance(error, PermissionError) and not os.path.isdir(source):
+                raise DeniedError.of("read", source) from error
             raise InputError(f"cannot read {shown(str(source))}: {error.strerror}") from error
     else:
         raise InputTypeError(f"expected a path, an open file or a DataFrame, got {shown(source)}")
     limit("bytes", len(content), sheets.MAX_BYTES)
     return content
+
+
+def _refuse_excel_lock(path: Path) -> None:
+    if path.name.startswith(EXCEL_LOCK) and path.suffix.lower().startswith(".xls"):
+        raise InputError(
+            f"{shown(path.name)} holds no table: it is the lock file of a workbook that is open in "
+            f"Excel; name the workbook, {shown(path.name.removeprefix(EXCEL_LOCK))}"
+        )
 
 
 class _MissingFileError(InputError, FileNotFoundError):
