@@ -8,3 +8,8 @@ FORK_REMEDY = (
 
 class BackendUnavailableError(RuntimeError):
     """A backend cannot run here. The message gives the cause and the remedy."""
+
+
+def one_line(error: Exception) -> str:
+    """Return another library's error as a part of a message."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"

@@ -7,12 +7,13 @@ from functools import cache
 from importlib.util import find_spec
 
 from roughpricer import _checks as check
-from roughpricer.backends.errors import BackendUnavailableError
+from roughpricer.backends.errors import BackendUnavailableError, one_line
 from roughpricer.schemes.device import Backend
 
 NAMES = ("cupy", "numba", "numpy")
 #: Two cores take about a tenth of a second over this. Less would not repay opening a GPU.
 _LEAST_GPU_WORK = 2**25
+_TESTED_NUMBA = "0.68.1"
 _lock = threading.RLock()
 
 
@@ -68,9 +69,10 @@ def _open_numba() -> Backend:
         from roughpricer.backends.numba.compiling import require_compiler
 
         require_compiler()
-    except (ImportError, OSError, RuntimeError) as error:
+    except Exception as error:  # it uses private parts of Numba, which may move in any way
         raise BackendUnavailableError(
-            f"backend 'numba' cannot use Numba ({error}); run: pip install numba"
+            f"backend 'numba' cannot use Numba ({one_line(error)}); run: pip install numba, or if "
+            f'it is there, take one that is known to work: pip install "numba<={_TESTED_NUMBA}"'
         ) from error
     return NumbaBackend()
 
@@ -79,11 +81,15 @@ def _open_numba() -> Backend:
 def _first_that_works(is_large: bool, scheme: str, dtype: str) -> Backend:
     from roughpricer.backends.cupy.opening import DeviceFailedError
 
-    for name in NAMES[not is_large : -1]:
+    if is_large:
         try:
-            return _checked(name, scheme, dtype)
+            return _checked("cupy", scheme, dtype)
         except DeviceFailedError as error:
             check.warn(f"using the CPU, because {error}")
         except BackendUnavailableError:
-            continue
-    return _open(NAMES[-1])
+            pass  # most machines have no GPU
+    try:
+        return _open("numba")
+    except BackendUnavailableError as error:
+        check.warn(f"using NumPy, which is slower, because {error}; or choose backend 'numpy'")
+    return _open("numpy")

@@ -74,6 +74,22 @@ def test_a_wheel_that_is_too_new_names_the_right_extra(install_gpu, machine, rem
         assert selection.get_backend("auto").name == "numba"
 
 
+def test_tf32_is_named_where_it_would_round_the_paths(install_gpu, monkeypatch):
+    monkeypatch.setattr("roughpricer.backends.comparison.require_agreement", lambda *_: None)
+    monkeypatch.setenv("CUPY_TF32", "1")
+    install_gpu()
+    with pytest.raises(BackendUnavailableError, match=r"CUPY_TF32=1 .* unset it"):
+        tiny_smile("cupy")
+    with pytest.warns(UserWarning, match="using the CPU, because CUPY_TF32=1"):
+        assert selection.get_backend("auto").name == "numba"
+    assert selection.get_backend("cupy", dtype="float64").name == "cupy"
+    install_gpu(card=(7, 5))  # which has no TF32
+    assert selection.get_backend("cupy").name == "cupy"
+    monkeypatch.setenv("CUPY_TF32", "0")
+    install_gpu()
+    assert selection.get_backend("cupy").name == "cupy"
+
+
 def test_with_no_driver_at_all_auto_is_quiet(install_gpu):
     install_gpu(driver=0)
     with warnings.catch_warnings(action="error"):

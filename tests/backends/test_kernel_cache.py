@@ -79,6 +79,33 @@ def test_one_variants_code_is_never_taken_for_anothers(folder):
     assert found in ([None, b"float64"], [b"float32", None])
 
 
+@pytest.mark.parametrize(
+    ("name", "replacement"),
+    [("registry.cpu_target", "None"), ("cgutils.for_range_slice", "lambda: None")],
+)
+def test_a_numba_whose_private_parts_have_moved_is_named(folder, name, replacement):
+    program = (
+        f"import numba.core.registry; numba.core.{name} = {replacement}\n"
+        "from roughpricer.backends.selection import get_backend\n"
+        "print(get_backend('auto', work=1).name)"
+    )
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == "numpy\n"
+    assert "UserWarning: using NumPy" in done.stderr and 'pip install "numba<=' in done.stderr
+
+
+def test_another_release_of_numba_has_another_key(tmp_path, monkeypatch):
+    (package := tmp_path / "numba").mkdir()
+    (package / "__init__.py").touch()
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    monkeypatch.syspath_prepend(tmp_path)
+    keys = set()
+    for version in ("0.68.0", "0.68.1"):
+        (package / "_version.py").write_text(f"version = {version!r}")
+        keys.add(cache._build.__wrapped__())
+    assert len(keys) == 2
+
+
 def test_the_key_covers_every_source_file(tmp_path, monkeypatch):
     package = tmp_path / "roughpricer"
     shutil.copytree(ROOT / "roughpricer", package, ignore=shutil.ignore_patterns("__pycache__"))

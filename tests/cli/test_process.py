@@ -34,7 +34,9 @@ def test_it_runs_with_numba_and_cupy_absent():
     hidden = "import sys; sys.modules.update(numba=None, cupy=None)\n"
     hidden += "from roughpricer.cli import main; main()"
     printed = python("-c", hidden, *SMALL)
-    assert json.loads(printed.stdout)["run"]["backend"] == "numpy" and not printed.stderr
+    assert json.loads(printed.stdout)["run"]["backend"] == "numpy"
+    assert printed.stderr.startswith("warning: using NumPy") and printed.stderr.count("\n") == 1
+    assert not python("-c", hidden, *SMALL, "--backend", "numpy").stderr
     assert "pip install numba" in python("-c", hidden, "info").stdout
 
 

@@ -1,18 +1,20 @@
 """Opening a GPU, which is trusted only once it has matched NumPy path by path."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any
 
-from roughpricer.backends.errors import FORK_REMEDY, BackendUnavailableError
+from roughpricer.backends.errors import FORK_REMEDY, BackendUnavailableError, one_line
 from roughpricer.schemes.device import Backend
 
 _log = logging.getLogger("roughpricer")
 #: CUDA 13 dropped the cards before Turing, even under a driver that is new enough.
 _OLDEST_CARD_OF_CUDA_13 = (7, 5)
+_OLDEST_CARD_WITH_TF32 = 8
 _CHOICE_OF_EXTRA = (
     'in the project\'s folder run: pip install ".[cuda12]" (".[cuda13]" needs a driver from 580 '
     "and a card of compute capability 7.5 or more)"
@@ -21,10 +23,6 @@ _CHOICE_OF_EXTRA = (
 
 class DeviceFailedError(BackendUnavailableError):
     """There is a GPU, or an install meant for one, but it does not work or gives wrong numbers."""
-
-
-def _one_line(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
 
 
 def _version(number: int) -> str:
@@ -45,13 +43,13 @@ def _import_cupy(name: str) -> Any:
     except Exception as error:  # a broken install fails in many ways
         is_absent = isinstance(error, ModuleNotFoundError) and error.name == "cupy"
         raise (BackendUnavailableError if is_absent else DeviceFailedError)(
-            f"backend {name!r} cannot import CuPy ({_one_line(error)}); {_CHOICE_OF_EXTRA}"
+            f"backend {name!r} cannot import CuPy ({one_line(error)}); {_CHOICE_OF_EXTRA}"
         ) from error
 
 
 def _why_no_device(name: str, runtime: Any, error: Exception) -> BackendUnavailableError:
     """Tell a machine with no GPU from one whose GPU this process cannot use."""
-    reason = _one_line(error)
+    reason = one_line(error)
     if "cudaErrorInitializationError" in reason:
         return DeviceFailedError(f"CUDA did not start ({reason}). {FORK_REMEDY}")
     driver = runtime.driverGetVersion()
@@ -80,9 +78,26 @@ def _require_supported_card(runtime: Any, index: int) -> None:
         )
 
 
+def _require_full_precision(name: str) -> None:
+    """Refuse TF32. The self-check may miss it, as cuBLAS need not use it on a small product."""
+    setting = os.environ.get("CUPY_TF32", "").strip()
+    if not setting.strip("0"):
+        return
+    card = import_module("cupy").cuda.runtime.getDeviceProperties(_index(name))
+    if card["major"] >= _OLDEST_CARD_WITH_TF32:
+        raise DeviceFailedError(
+            f"CUPY_TF32={setting} lets the GPU round float32 matrix products to 3 digits, which is "
+            "too few for a price; unset it, or use dtype='float64' (--dtype)"
+        )
+
+
+def _index(name: str) -> int:
+    return int(name.partition(":")[2] or 0)
+
+
 def open_device(name: str) -> Backend:
     """Return the backend for "cupy" or "cupy:N"."""
-    index = int(name.partition(":")[2] or 0)
+    index = _index(name)
     runtime = _import_cupy(name).cuda.runtime
     try:
         count = runtime.getDeviceCount()
@@ -108,6 +123,8 @@ def check_itself(backend: Backend, scheme: str, dtype: str) -> None:
     """Compare what is about to be used with NumPy."""
     from roughpricer.backends import comparison
 
+    if dtype != "float64":
+        _require_full_precision(backend.name)
     # A lower level would not be shown to a caller who has set up no logging.
     _log.warning("compiling and checking the GPU's kernels; CuPy keeps them for the next time")
     with _as_self_check(backend.name):
@@ -122,6 +139,6 @@ def _as_self_check(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise DeviceFailedError(
-            f"GPU {name.partition(':')[2] or 0} failed its self-check ({_one_line(error)}); if a "
+            f"GPU {_index(name)} failed its self-check ({one_line(error)}); if a "
             f"CUDA library is missing, {_CHOICE_OF_EXTRA}"
         ) from error

@@ -9,6 +9,7 @@ import hashlib
 import os
 from contextlib import suppress
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import llvmlite
@@ -30,13 +31,22 @@ def processor() -> tuple[str, str]:
     return name, os.environ.get("NUMBA_CPU_FEATURES", features)
 
 
+def _numba_release() -> list[bytes]:
+    """Read Numba's record of its version, as importing it is slow."""
+    spec = find_spec("numba")
+    files = Path(spec.origin).parent.glob("_version.py") if spec and spec.origin else ()
+    return [file.read_bytes() for file in files]
+
+
 @cache
 def _build() -> bytes:
     """Fingerprint the compiler, the processor and every source: any may hold a constant."""
     package = Path(__file__).parents[2]
     sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
     switches = [os.environ.get(f"NUMBA_{name}") for name in ("OPT", "ENABLE_AVX")]
-    target = (llvmlite.__version__, binding.get_process_triple(), processor(), switches)
+    # A new Numba must compile the probe again, as it may have moved the parts that kernels use.
+    compiler = llvmlite.__version__, _numba_release()
+    target = (compiler, binding.get_process_triple(), processor(), switches)
     return hashlib.sha256(b"".join([repr(target).encode(), *sources])).digest()
 
 

@@ -17,7 +17,16 @@ import numpy as np
 from llvmlite import binding, ir
 
 from roughpricer.backends.numba import cache
-from roughpricer.backends.numba.tracing import FLOAT32, FLOAT64, INT32, INT64, Array, Value
+from roughpricer.backends.numba.tracing import (
+    FLOAT32,
+    FLOAT64,
+    INT32,
+    INT64,
+    Array,
+    Value,
+    Variable,
+    loop,
+)
 
 Body = Callable[..., None]
 Record = TypeVar("Record")
@@ -150,13 +159,17 @@ def kernel(body: Body) -> Body:
 
 
 @kernel
-def _square(value: Value, out: Array) -> None:
-    out[0] = value * value
+def _probe(value: Value, out: Array) -> None:
+    """Take the root of a sum, and so use every part of Numba that any kernel does."""
+    total = Variable(value)
+    for at in loop(0, out.shape[0]):
+        total.value += out[at]
+    out[0] = total.value.call("sqrt")
 
 
 def require_compiler() -> None:
     """Raise if kernels cannot be made and run here."""
-    out = np.zeros(1)
-    _square(3.0, out)
-    if out[0] != 9:
-        raise RuntimeError(f"a kernel that squares 3 gave {out[0]}")
+    out = np.array([2.0, 4.0])
+    _probe(3.0, out)
+    if out[0] != 3:
+        raise RuntimeError(f"a kernel that takes the root of 9 gave {out[0]}")
