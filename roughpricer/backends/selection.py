@@ -71,8 +71,8 @@ def _open_numba() -> Backend:
         require_compiler()
     except Exception as error:  # it uses private parts of Numba, which may move in any way
         raise BackendUnavailableError(
-            f"backend 'numba' cannot use Numba ({one_line(error)}); run: pip install numba, or if "
-            f'it is there, take one that is known to work: pip install "numba<={_TESTED_NUMBA}"'
+            f"backend 'numba' cannot use Numba ({one_line(error)}); run: pip install numba, or "
+            f'for a release that is known to work: pip install "numba<={_TESTED_NUMBA}"'
         ) from error
     return NumbaBackend()
 
@@ -91,5 +91,5 @@ def _first_that_works(is_large: bool, scheme: str, dtype: str) -> Backend:
     try:
         return _open("numba")
     except BackendUnavailableError as error:
-        check.warn(f"using NumPy, which is slower, because {error}; or choose backend 'numpy'")
+        check.warn(f"using NumPy, which is slower, as {error}. Backend 'numpy' gives no warning")
     return _open("numpy")

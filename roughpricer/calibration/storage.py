@@ -262,5 +262,7 @@ def _numbers(name: str, values: Any, low: float, high: float) -> Floats:
     """Return a list of numbers, or name the entry that is missing or out of range."""
     for at, value in enumerate(check.instance(name, values, list)):
         if type(value) not in (int, float):
-            check.real(f"{name}[{at}]", value, low, high)
+            raise check.InputError(
+                f"{name} must be numbers, but {name}[{at}] is {check.shown(value)}"
+            )
     return check.reals(name, values, low, high, most=2**31)
