@@ -14,7 +14,6 @@ from roughpricer.marks.splines import COARSE, TERMS, Family
 from roughpricer.marks.surface import Marks, Reading, has_spread
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi
 from roughpricer.model.curve import cell_variances
-from roughpricer.model.dynamics import Dynamics
 from roughpricer.smiles.model_quantiles import model_coefficients
 
 #: Times past the last expiry, as multiples of it. They end at this total variance.
@@ -41,20 +40,19 @@ _NEGLIGIBLE = 1.5e-3
 _FIRST_STEPS, _LATER_STEPS = 7, 5
 
 
-def _maturities(model: RoughBergomi, quoted: Floats) -> tuple[Floats, Floats]:
-    """Return the quoted maturities and some later ones, with the model's total variance to each."""
+def _model_smiles(model: RoughBergomi, quoted: Floats, seed: int) -> tuple[Floats, Floats, Floats]:
+    """Return the quoted maturities and some later ones, their total variances and their smiles."""
     later = np.unique(np.minimum(quoted[-1] * _LATER, MAX_MATURITY))
     times = np.append(quoted, later[later > quoted[-1]])
     variances = np.cumsum(cell_variances(model.xi, np.append(0.0, times)))
     count = max(int(np.searchsorted(variances, _MOST_VARIANCE)), len(quoted)) + 1
-    count = min(count, len(times))
-    while model.link is not None and count > len(quoted):
+    while True:
+        times, variances = times[:count], variances[:count]
         try:
-            Dynamics.of(model).expansion(times[count - 1])
-            break
+            return times, variances, model_coefficients(model, times, variances, seed)
         except check.InputError:  # a link's variance may pass out of reach sooner
-            count -= 1
-    return times[:count], variances[:count]
+            if (count := len(times) - 1) < len(quoted):
+                raise
 
 
 def _prior(centres: Floats, times: Floats, variances: Floats, last_quoted: float) -> Prior:
@@ -72,14 +70,14 @@ def _prior(centres: Floats, times: Floats, variances: Floats, last_quoted: float
 def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
     """Return the surface through quotes, which are sorted by maturity and strike."""
     quoted = np.unique(quotes["maturity"])
-    times, variances = _maturities(model, quoted)
+    times, variances, centres = _model_smiles(model, quoted, seed)
     unquoted = 0, len(times) - len(quoted)
 
     def read(family: Family, coefficients: Floats) -> Reading:
         trial = Marks(model.xi, times, family.quantiles(coefficients), quotes, family.grid)
         return trial.read(quotes["maturity"], quotes["log_strike"])
 
-    family, centres = COARSE, model_coefficients(model, times, variances, seed)
+    family = COARSE
     targets = MarkTargets(quotes, read(family, centres).vols)
     prior = _prior(centres, times, variances, quoted[-1])
     coefficients = fitted(family, centres, targets.at_first(), prior, _FIRST_STEPS)
@@ -114,5 +112,10 @@ def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
         raise check.InputError(
             f"the quotes' calendar arbitrage at maturity {times[len(quantiles)]:.4g} is too large "
             "to mend; check their dates"
+        )
+    if len(quantiles) < len(times):
+        check.warn(
+            f"the marks end at {times[len(quantiles) - 1]:.3g} years, past which the model's tails "
+            "are too heavy to keep free of arbitrage; price later maturities with its bare model"
         )
     return Marks(model.xi, times[: len(quantiles)], quantiles, quotes, family.grid)

@@ -19,6 +19,7 @@ from roughpricer.calibration.caveats import caveats_of
 from roughpricer.calibration.marking import build_marks
 from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
+from roughpricer.marks.quantiles import STANDARD, ScoreGrid
 from roughpricer.marks.surface import Marks, has_spread
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
@@ -68,6 +69,7 @@ class Fit(ReadOnlyArrays):
     _saved_marks: tuple[Floats, Floats] | None = None
     _errors: tuple[tuple[str, float], ...] = ()
     _vix_rows: NDArray[Any] | None = None  # its options, and then its futures
+    _saved_grid: ScoreGrid = STANDARD
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -116,7 +118,9 @@ class Fit(ReadOnlyArrays):
 
     @property
     def marked_inside_spread(self) -> float | None:
-        """The same for the marked surface, on the same quotes."""
+        """The same for the marked surface, on the same quotes; None too if it cannot be built."""
+        if self._why_no_marks:
+            return None
         return _inside_spread(self._rows, self._marked_vols(self._rows))
 
     @once
@@ -127,10 +131,21 @@ class Fit(ReadOnlyArrays):
             frame = self.to_frame().rename(columns={"market_vol": "vol"})
             quotes = np.asarray(frame[list(COLUMNS)].to_records(index=False))
         if self._saved_marks is not None:
-            return Marks(self.model.xi, *self._saved_marks, quotes)
+            return Marks(self.model.xi, *self._saved_marks, quotes, self._saved_grid)
         return build_marks(self.model, quotes, self.run.seed)
 
+    @once
+    def _why_no_marks(self) -> str:
+        """Why the marks cannot be built, if they cannot. The rest of the fit is still good."""
+        try:
+            _ = self.marked_surface
+        except ValueError as error:
+            return str(error)
+        return ""
+
     def _marked_vols(self, rows: NDArray[Any]) -> Floats:
+        if self._why_no_marks:
+            return np.full(len(rows), np.nan)
         return self.marked_surface.read(rows["maturity"], rows["log_strike"]).vols
 
     def marks(self) -> pd.DataFrame:
@@ -208,13 +223,24 @@ class Fit(ReadOnlyArrays):
         return fits.fit(title, panels, vix, knots, variance_at(xi, knots), *swaps)
 
     def save(self, path: PathLike) -> None:
-        """Write the fit and its marks as versioned JSON, atomically. `load` reads it back."""
+        """Write the fit and its marks as versioned JSON, atomically. `load` reads it back.
+
+        If the marks cannot be built, it saves the rest, and warns.
+        """
         if reason := why_not_saved(self.model.link):
             raise check.InputError(reason)
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        if self._quotes is not None:  # one from an older file stays as it was
-            parts["_saved_marks"] = self.marked_surface.maturities, self.marked_surface.quantiles
+        fault = ""
+        # One from an older file stays as it was.
+        if self._quotes is not None and not (fault := self._why_no_marks):
+            marks = self.marked_surface
+            parts |= {
+                "_saved_marks": (marks.maturities, marks.quantiles),
+                "_saved_grid": marks.grid,
+            }
         storage.write(path, **parts)
+        if fault:
+            check.warn(f"the fit is saved without its marks, so price with its bare model: {fault}")
 
 
 def _misses_by_expiry(parts: Sequence[NDArray[Any]]) -> pd.DataFrame:

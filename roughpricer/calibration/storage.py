@@ -15,7 +15,7 @@ from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
 from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
-from roughpricer.marks.quantiles import STANDARD
+from roughpricer.marks.quantiles import MOST_SCORES, REACH, STANDARD, ScoreGrid
 from roughpricer.model.bergomi import RoughBergomi, model_fields, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.links import link_from_text
@@ -26,7 +26,8 @@ from roughpricer.quotes.result import COLUMNS
 from roughpricer.statistics.status import OK
 
 #: Version 2 adds the decay, 3 every usable quote and their marks, and 4 a link and any VIX quotes.
-FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4)
+#: In version 5 the marks may have more scores, or be null. A fit takes the first that holds it.
+FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4, 5)
 _MAX_BYTES, _MAX_VALUES, _MAX_CONTAINERS = 500 * 10**6, 20_000_000, 10_000
 _REMEDY = "restore the file, or calibrate again"
 _COLUMNS = (
@@ -62,6 +63,7 @@ def write(
     _saved_marks: tuple[Floats, Floats] | None,
     _errors: tuple[tuple[str, float], ...],
     _vix_rows: NDArray[Any] | None,
+    _saved_grid: ScoreGrid,
 ) -> None:
     """Write a fit's fields."""
     document: dict[str, Any] = {
@@ -83,17 +85,23 @@ def write(
     }
     optional = {"underlying": _underlying, "strip_vols": _strip_vols}
     document |= {name: value for name, value in optional.items() if value}
-    if _quotes is not None and _saved_marks is not None:
-        maturities, quantiles = _saved_marks
+    if _quotes is not None:
         document |= {
             "version": 3,
             "model": model_fields(model),
             "errors": dict(_errors),
             "usable_quotes": {name: _quotes[name] for name in COLUMNS},
-            "marks": {"maturities": maturities, "scores": STANDARD.scores, "quantiles": quantiles},
+            "marks": _saved_marks
+            and {
+                "maturities": _saved_marks[0],
+                "scores": _saved_grid.scores,
+                "quantiles": _saved_marks[1],
+            },
         }
     if model.link is not None:
         document["version"] = 4
+    if _quotes is not None and (not _saved_marks or len(_saved_grid.scores) > len(STANDARD.scores)):
+        document["version"] = 5
     if _vix_rows is not None:
         document["vix_quotes"] = {name: _vix_rows[name] for name in _COLUMNS}
     write_atomically(path, json_text(document))
@@ -143,7 +151,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         check.warn(f"the saved vol_error[{gaps[0]}] is missing, though its quote is ok; {_REMEDY}")
     # Version 1 has none of the parameters that may be left out.
     saved = [name for name, p in SHAPE.items() if p.default is None or version > 1]
-    link = link_from_text(model["link"]) if version > 3 else None
+    link = link_from_text(model["link"]) if version == 4 or "link" in model else None
     strips = ()
     if "strip_vols" in document:
         vols = _numbers("strip_vols", document["strip_vols"], 0, _VOLS[1])
@@ -170,7 +178,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         ),
         "_rows": rows,
         "_vix_rows": _vix_rows(document["vix_quotes"]) if "vix_quotes" in document else None,
-        **(_marks(document) if version > 2 else {}),
+        **(_marks(document, version) if version > 2 else {}),
     }
 
 
@@ -210,29 +218,39 @@ def _vix_rows(table: Any) -> NDArray[Any]:
     return rows
 
 
-def _marks(document: dict[str, Any]) -> dict[str, Any]:
-    quotes, marks = (
-        check.instance(name, document[name], dict) for name in ("usable_quotes", "marks")
-    )
-    rows = _rows_of(quotes, COLUMNS)
+def _marks(document: dict[str, Any], version: int) -> dict[str, Any]:
+    rows = _rows_of(check.instance("usable_quotes", document["usable_quotes"], dict), COLUMNS)
+    errors = check.instance("errors", document["errors"], dict).items()
+    fields = {
+        "_quotes": rows,
+        "_errors": tuple((name, check.real(name, error, 0)) for name, error in errors),
+    }
+    if document["marks"] is None and version > 4:
+        return fields
+    marks = check.instance("marks", document["marks"], dict)
     maturities = check.increasing(
         "maturities", _numbers("maturities", marks["maturities"], *_YEARS)
+    )
+    grid = _grid(
+        check.increasing("scores", check.reals("scores", marks["scores"], most=MOST_SCORES))
     )
     listed = check.instance("quantiles", marks["quantiles"], list)
     quantiles = np.array([check.reals("quantiles", row, 0, low_open=True) for row in listed])
     if not (
-        quantiles.shape == (len(maturities), len(STANDARD.scores))
-        and np.allclose(check.reals("scores", marks["scores"]), STANDARD.scores)
+        quantiles.shape == (len(maturities), len(grid.scores))
         and np.isin(rows["maturity"], maturities).all()
-        and STANDARD.is_free_of_arbitrage(quantiles)
+        and grid.is_free_of_arbitrage(quantiles)
     ):
         raise check.InputError("its marks are no surface through its quotes")
-    errors = check.instance("errors", document["errors"], dict).items()
-    return {
-        "_quotes": rows,
-        "_saved_marks": (maturities, quantiles),
-        "_errors": tuple((name, check.real(name, error, 0)) for name, error in errors),
-    }
+    return fields | {"_saved_marks": (maturities, quantiles), "_saved_grid": grid}
+
+
+def _grid(scores: Floats) -> ScoreGrid:
+    """Return the grid of saved scores, whose last bits are those of the processor that saved it."""
+    is_standard = np.isclose(scores[:, None], STANDARD.scores, 0, 1e-9).any(axis=1)
+    if is_standard.sum() != len(STANDARD.scores) or (np.abs(scores[~is_standard]) > REACH).any():
+        raise check.InputError("its marks do not have the scores that every release writes")
+    return STANDARD if is_standard.all() else ScoreGrid(scores)
 
 
 def _rows_of(table: dict[str, Any], names: tuple[str, ...]) -> NDArray[Any]:

@@ -132,14 +132,17 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
     rows, by_expiry = fit.to_frame(), fit.by_expiry()
     inside = ""
     if fit.inside_spread is not None:
-        inside = (
-            f", {fit.inside_spread:.0%} inside the spread; marked, {fit.marked_inside_spread:.0%}"
-        )
+        inside = f", {fit.inside_spread:.0%} inside the spread"
+    if fit.marked_inside_spread is not None:
+        inside += f"; marked, {fit.marked_inside_spread:.0%}"
     errors = ", ".join(
         f"{name} {error:.2g}" for name, error in fit.errors.items() if "xi[" not in name
     )
-    marks = fit.marks()
-    gave_way = marks[marks["gave_way"]].drop(columns="gave_way")
+    tables, marks_line = {"by_maturity": by_expiry}, f"not marked: {fit._why_no_marks}"
+    if not fit._why_no_marks:
+        marks = fit.marks()
+        tables["gave_way"] = marks[marks["gave_way"]].drop(columns="gave_way")
+        marks_line = _marks_line(len(marks), tables["gave_way"])
     lines = [
         model_line(fit.model),
         *([f"standard errors: {errors}"] if errors else []),
@@ -147,7 +150,7 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
         *_vix_lines(fit),
         f"{'converged' if fit.converged else 'NOT converged'}; checked with {run_line(fit.run)}",
         *fit.messages,
-        _marks_line(len(marks), gave_way),
+        marks_line,
     ]
     summary = {
         "model": model_fields(fit.model),
@@ -157,7 +160,7 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
         "run": asdict(fit.run),
     }
     text = f"{quotes}\n\n{table(by_expiry, _FORMS)}\n\n" + "\n".join(lines)
-    return Report(text, Export(rows, summary, {"by_maturity": by_expiry, "gave_way": gave_way}))
+    return Report(text, Export(rows, summary, tables))
 
 
 def _vix_lines(fit: "rp.Fit") -> list[str]:

@@ -199,7 +199,7 @@ class Valuer:
         elif price.run and contract.variance_power:
             spread = self.base.model.log_variance_spread(contract.maturity)
             warn_if_tail_unseen(name, contract.variance_power * spread, estimated.found.samples)
-        if price.run and contract.maturity:
+        if price.run and contract.maturity and contract.needs_paths:
             self.base.model.warn_of_link(contract.maturity, price.run.paths)
         discount = float(self.market.discount(contract.maturity))
         details = contract.details(price.value / discount, estimated.extras / discount)
