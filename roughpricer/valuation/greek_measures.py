@@ -1,6 +1,6 @@
 """Each Greek as a measure: by formula where conditioning gives one, and else by bumps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -23,6 +23,11 @@ CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
 _ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
 #: The spot's bump is in deviations of its log. Those of the driver and the time are relative.
 _BUMPS = {"spot": 0.05, "driver": 0.02, "time": 0.01}
+#: Before a fixing the value may all but jump. The spot's bump is at most this share of its deviation
+#: up to then, which smears a jump's delta by 0.2%, and the time's is this share of the time left.
+_BEFORE_A_FIXING = 0.1
+#: Among more fixings than this none stands out, and a bump that small would mostly add noise.
+_MANY_FIXINGS = 50
 #: A payoff with no jumps takes tiny bumps with no more noise. A bump to one side is then good to
 #: about 0.1%, and costs half as much.
 _SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
@@ -143,7 +148,8 @@ class GreekMeasures:
         spot, contract = self._base.market.spot, self._contract
         if self._smooth and isinstance(contract, Terminal):
             return [self._base._replace(order=order)]
-        size = spot * _BUMPS["spot"] * self._deviation * self._width
+        share = min(_BUMPS["spot"] * self._deviation, _BEFORE_A_FIXING * self._jump_span())
+        size = spot * share * self._width
         if order == 2:
             size = max(size, spot * _GAMMA_BUMP * self._smooth_span())
         stencils = CENTRAL
@@ -161,11 +167,29 @@ class GreekMeasures:
         needs, levels = contract.needs(conditioned=False), np.array(contract.levels())
         if needs.grid:  # only the barrier bends it, or the running extreme, which is no level
             return min(self._deviation, abs(np.log(levels[-1] / spot))) if len(levels) > 1 else 0.0
-        first = min((time for time in needs.times if time > 0), default=contract.maturity)
-        return min(
-            self._deviation,
-            float(np.sqrt(cell_variances(self._base.model.xi, np.array([0, first]))[0])),
-        )
+        return self._deviation_to(self._first_of(needs.times))
+
+    def _jump_span(self) -> float:
+        """Return the move in the log spot over which the next fixing that matters is smoothed."""
+        contract, spot = self._contract, self._base.market.spot
+        span = self._deviation_to(self._next_key_time())
+        if (needs := contract.needs(conditioned=False)).grid:
+            return span
+        to_next = self._deviation_to(self._first_of(needs.times))
+        if len(levels := contract.levels()) > 1:  # the last is a barrier, which matters when near
+            return min(span, max(to_next, abs(float(np.log(levels[-1] / spot)))))
+        return to_next if self._smooth else span  # a smooth payoff is no noisier for it
+
+    def _next_key_time(self) -> float:
+        times = self._contract.key_times()
+        return self._first_of(times if len(times) <= _MANY_FIXINGS else ())
+
+    def _first_of(self, times: Sequence[float]) -> float:
+        return float(min((time for time in times if time > 0), default=self._contract.maturity))
+
+    def _deviation_to(self, time: float) -> float:
+        (variance,) = cell_variances(self._base.model.xi, np.array([0, time]))
+        return float(min(self._deviation, variance**0.5))
 
     def _is_unchanged_at(self, spot: float) -> bool:
         with suppress(Ended):
@@ -187,22 +211,21 @@ class GreekMeasures:
         """Let a moment pass with the spot still, and each date's variance and rates held."""
         times = self._contract.needs(conditioned=False).times
         events = (*times, *self._base.market.dividends.times)
-        size = min(
-            [
-                _BUMPS["time"] * self._contract.maturity * self._width,
-                *(t / 2 for t in events if t > 0),
-            ]
-        )
+        usual = _BUMPS["time"] * self._contract.maturity * self._width
+        before_fixing = _BEFORE_A_FIXING * self._next_key_time() * self._width
+        size, stencil = min([usual, before_fixing, *(t / 2 for t in events if t > 0)]), _FORWARD
         # A fixing that leaves the Euler grid gets noise like the root of the bump.
         if self._smooth and not (times and self._bridged):
             size *= 2 * _SMOOTH_SHARE
+        elif size == before_fixing and self._width == 1:  # the value bends within that much time
+            stencil = _ONE_SIDED[0]
 
         def later(elapsed: float) -> Bump:
             return self._with_model(elapsed=elapsed)._replace(
                 market=replace(self._base.market, elapsed=elapsed)
             )
 
-        return self._difference(later, size, _FORWARD)
+        return self._difference(later, size, stencil)
 
     def _spot_vol_hedge(self) -> list[Bump]:
         """Follow dW, which takes xi(t) up by ``eta K(t) dW`` of itself."""

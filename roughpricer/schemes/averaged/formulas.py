@@ -38,7 +38,8 @@ _LAG_NODES, _PAST_NODES, _CELL_NODES = 32, 24, 6
 @lru_cache(maxsize=8)
 def to_series(starts: int) -> Floats:
     """Return the matrix from values at that many starts s to their Chebyshev series."""
-    return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(starts), starts - 1))
+    values = chebyshev.chebvander(chebyshev.chebpts1(starts), starts - 1)
+    return np.asarray(np.linalg.inv(values), float)
 
 
 @dataclass(frozen=True, eq=False)
