@@ -32,7 +32,7 @@ class Total:
         found = estimated.found
         return Total(
             self.value + weight * float(found.values[row]),
-            self.bias + weight * float(found.bias[row]),
+            self.bias + weight * float(found.stated_bias[row]),
             self.parts + weight * estimated.replicates[row],
         )
 

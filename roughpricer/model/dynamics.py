@@ -61,6 +61,13 @@ class Dynamics:
         deviation = self.deviation(time)
         return deviation if self.link is None else lognormal_spread(self.link, deviation)
 
+    def cell_variance(self, maturity: float, steps: int) -> float:
+        """Return the variance of log v within one cell, or under a link what matches it."""
+        if not self.eta:
+            return 0.0
+        within = self.deviation(maturity / steps) / self.deviation(maturity)
+        return (within * self.log_variance_spread(maturity)) ** 2
+
     def warn_of_link(self, maturity: float, paths: int) -> None:
         """Say so if a link's tails are too heavy for the errors from this many paths."""
         if (

@@ -90,6 +90,15 @@ class Scheme(ABC):
         return ""
 
     @abstractmethod
+    def unseen_bias(self, cell_variance: float, wings: Floats) -> Floats:
+        """Return the share of each extrapolated vol that may be bias which no grid shows.
+
+        `cell_variance` is the variance of log v within one cell. It falls only like steps**(-2 H).
+        `wings` grow from 0 to 2 along the side of the smile that a correlation near 1 in size
+        empties of paths. The rules were fitted to far finer grids; benchmarks/schemes.py checks them.
+        """
+
+    @abstractmethod
     def pilot(self) -> dict[str, Any]:
         """Return the engine's settings for a quick smile that locates deltas."""
 

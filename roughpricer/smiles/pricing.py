@@ -20,6 +20,7 @@ from roughpricer.model.curve import swap_vol, warn_of_fit
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.market import Market, now_of
 from roughpricer.smiles import strikes as strike_ways
+from roughpricer.smiles.doubts import with_doubts_stated
 from roughpricer.smiles.estimating import (
     Expiry,
     levels_of,
@@ -215,7 +216,7 @@ def _price(
         else:
             results = price_to_tolerance(runner, model, expiries, tolerance)
 
-    smiles = []
+    smiles, dynamics = [], Dynamics.of(model)
     for at, (maturity, forward, priced) in enumerate(
         zip(maturities, forwards, results, strict=True)
     ):
@@ -223,9 +224,10 @@ def _price(
         strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])
         discount = market.discount(maturity)
         level = swap_vol(model.xi, maturity)
-        made = make_smile(priced.found, maturity, forward, discount, strikes, logs[at], run, level)
+        vols = with_doubts_stated(engine, dynamics, expiries[at], priced, tolerance)
+        made = make_smile(vols, maturity, forward, discount, strikes, logs[at], run, level)
         smiles.append(replace(made, _way=way, _model_line=model_line(model)))
-    Dynamics.of(model).warn_of_link(max(maturities), min(smile.run.paths for smile in smiles))
+    dynamics.warn_of_link(max(maturities), min(smile.run.paths for smile in smiles))
     found = Surface(tuple(smiles), *np.array([astuple(r.at_the_money) for r in results]).T)
     if not jacobian:
         return found

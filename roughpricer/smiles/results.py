@@ -133,7 +133,7 @@ def make_smile(
     """Put vols in the market's units, and blank those that the sample did not resolve."""
     resolved = np.array([not status.startswith(UNRESOLVED) for status in vols.status])
     values, errors, bias = (
-        np.where(resolved, array, np.nan) for array in (vols.values, vols.errors, vols.bias)
+        np.where(resolved, array, np.nan) for array in (vols.values, vols.errors, vols.stated_bias)
     )
     # An unresolved price is still right in absolute terms. Its error allows for one path more
     # than the sample held, or a strike that no path reached would be 0 with certainty.

@@ -85,6 +85,7 @@ def read_vols(
         errors=errors,
         biases=biases,
         bias_errors=bias_errors,
+        bias_doubts=levels.doubts(biases, correction),
         correction=correction,
         support=estimate.support[:, 0],
         status=status,

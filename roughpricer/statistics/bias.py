@@ -20,12 +20,14 @@ def extrapolated(estimate: Estimate, levels: Levels) -> Extrapolated:
         slow, errors = _bias_at_measured_order(estimate, levels)
         larger = np.abs(slow) > np.abs(biases[:, 0])
         biases[larger, 0], bias_errors[larger, 0] = slow[larger], errors[larger]
+    correction = values - estimate.means[:, 0]
     return Extrapolated(
         values=values,
         errors=estimate.errors(levels.weights),
         biases=biases,
         bias_errors=bias_errors,
-        correction=values - estimate.means[:, 0],
+        bias_doubts=levels.doubts(biases, correction),
+        correction=correction,
         support=np.full(len(values), np.inf),
         status=np.full(len(values), OK, dtype=object),
         samples=estimate.samples,

@@ -22,6 +22,17 @@ class Levels:
     order: float = 1.0
     #: Whether options' prices are combined. If not, their implied vols are.
     of_prices: bool = False
+    #: What is left after extrapolating is hard to estimate. The bias that is stated is this
+    #: multiple of the largest estimate, plus this share of what extrapolating changed.
+    margin: float = 1.0
+    doubted_share: float = 0.0
+
+    def doubts(self, biases: Floats, correction: Floats) -> Floats:
+        """Return how much larger than its best estimate each bias may be."""
+        largest = np.fmax.reduce(np.abs(biases), axis=1)
+        return np.asarray(
+            self.margin * largest + self.doubted_share * np.abs(correction) - np.abs(biases[:, 0])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +46,7 @@ class Extrapolated:
     errors: Floats
     biases: Floats  # (values, estimates), as `Levels.bias_weights` gives them
     bias_errors: Floats
+    bias_doubts: Floats  # how much larger than its best estimate the bias may be
     correction: Floats  # what extrapolation changed
     support: Floats
     status: NDArray[np.object_]
@@ -45,9 +57,15 @@ class Extrapolated:
         """The best estimate of each value minus the continuous-time model's."""
         return self.biases[:, 0]
 
+    @property
+    def stated_bias(self) -> Floats:
+        """The same as users get it, which errs on the large side."""
+        return np.asarray(self.bias + np.copysign(self.bias_doubts, self.bias))
+
     def with_bias_of(self, other: "Extrapolated") -> Self:
         """Return the results with the bias that another run measured."""
-        return replace(self, biases=other.biases, bias_errors=other.bias_errors)
+        names = "biases", "bias_errors", "bias_doubts"
+        return replace(self, **{name: getattr(other, name) for name in names})
 
     def __getitem__(self, rows: slice) -> Self:
         arrays = {name: value for name, value in vars(self).items() if name != "samples"}

@@ -21,6 +21,10 @@ _FLOAT32_RIDGE = 1e-6
 #: A control whose sample mean is this many standard errors from 0 has a tail that the sample has
 #: not seen. It is faded out.
 _MISS = 5.0
+#: In standard deviations: how far the controls together may miss before errors are widened, by one
+#: error for each further one. Of 14,000 vols from small runs in a wide box, that took those that
+#: missed by three errors from 7% to about 1%.
+_USUAL_EXCESS = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,11 +104,29 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
         ridge = _ridge(np.einsum("sii->si", spread), misses[:, 0], count, _FLOAT32_RIDGE)
         spread = spread + ridge[:, :, None] * np.eye(regressors - 1)
         spread[~np.isfinite(spread).all(axis=(1, 2))] = np.eye(regressors - 1)
-        payoffs = payoffs - crossed @ np.linalg.solve(spread, by_scrambling[:, 1:regressors])
+        controls = by_scrambling[:, 1:regressors]
+        solved = np.linalg.solve(spread, controls)
+        payoffs = payoffs - crossed @ solved
+        centres = payoffs.mean(axis=-1, keepdims=True)
+        payoffs = payoffs + _unseen_tail(controls, solved, count) * (payoffs - centres)
 
     payoffs = payoffs.reshape(len(payoffs), -1, members, SCRAMBLINGS)
     support = support[:, regressors:].reshape(payoffs.shape[:-1])
     return [scrambled_estimate(*pair, round(count)) for pair in zip(payoffs, support, strict=True)]
+
+
+def _unseen_tail(controls: Floats, solved: Floats, count: float) -> Floats:
+    """Return the share by which errors must grow, as the controls miss their known means.
+
+    A control with a heavy tail takes its mean from paths that the sample lacks. The regression then
+    shifts every scrambling alike, so their spread does not show it. The sign of it is Mahalanobis's
+    distance of the controls' means from 0, which is about chi-squared if all is well.
+    """
+    distance = count * np.vecdot(controls.mean(axis=-1), solved.mean(axis=-1))
+    each = count * np.vecdot(controls, solved, axis=1).mean(axis=-1)
+    expected = np.maximum(each - distance, 0) / (SCRAMBLINGS - 1)
+    excess = (distance - expected) / np.sqrt(2 * expected + 1) - _USUAL_EXCESS
+    return np.asarray(np.maximum(np.nan_to_num(excess), 0))[:, None, None]
 
 
 def scrambled_estimate(replicates: Floats, support: Floats, samples: int) -> Estimate:

@@ -52,7 +52,7 @@ class Estimated:
         """Return values that have neither noise nor bias."""
         zeros, status = np.zeros(len(values)), np.full(len(values), OK, dtype=object)
         biases = zeros[:, None]
-        found = Extrapolated(values, zeros, biases, biases, zeros, zeros + np.inf, status, 0)
+        found = Extrapolated(values, zeros, biases, biases, zeros, zeros, zeros + np.inf, status, 0)
         return cls(found, extras, np.zeros((len(values), SCRAMBLINGS)), None)
 
 

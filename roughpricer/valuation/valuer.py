@@ -179,7 +179,7 @@ class Valuer:
         status = found.status
         if settings.is_unsized(engine) and not goes_through_vols(measure, engine):
             status = engine.scheme.price_policy.statuses(found, measure.tolerance, "{:.2g}".format)
-        rows = zip(found.values, found.errors, found.bias, status, strict=True)
+        rows = zip(found.values, found.errors, found.stated_bias, status, strict=True)
         return [
             Price(float(value), float(error), float(bias), text, estimated.run)
             for value, error, bias, text in rows

@@ -108,6 +108,10 @@ class Averaged(Scheme):
             return f"the averaged scheme takes at most {most:,} fixings, got {periods:,}"
         return ""
 
+    def unseen_bias(self, cell_variance: float, wings: Floats) -> Floats:
+        """Allow for the moments past the third, which the scheme leaves out."""
+        return 5e-6 * max(cell_variance - 1, 0) ** 3 * (1 + 30 * wings)
+
     def pilot(self) -> dict[str, Any]:
         return {"scheme": self, "paths": 2**15, "steps": 64}
 

@@ -98,6 +98,10 @@ class EulerScheme(Scheme):
         process = volterra_filter(kernel, self, steps)
         return euler_plan(scenarios, process, self._compensated(process, kernel), sampling)
 
+    def unseen_bias(self, cell_variance: float, wings: Floats) -> Floats:
+        """Allow for the part of the error that falls more slowly than extrapolation assumes."""
+        return 3e-4 * cell_variance**2 * (1 + 2 * wings)
+
     def path_cost(self, steps: Any, payoff_cost: Any, levels: int) -> Any:
         """Count a simulation for each level."""
         return (1.5 * (steps * self.step_cost(steps)) + payoff_cost) * levels

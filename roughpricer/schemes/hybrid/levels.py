@@ -33,4 +33,6 @@ def extrapolated_levels(hurst: float, ratio: int = 2) -> Levels:
     fine = np.array([1 + near, -near, 0.0])
     coarse = np.array([0.0, 1 + far, -far])
     remainder = _EULER_REMAINDER[ratio] * (coarse - fine)
-    return Levels((1, ratio, 4 * ratio), fine, remainder[None], weak_order(hurst))
+    order = weak_order(hurst)
+    strides = (1, ratio, 4 * ratio)
+    return Levels(strides, fine, remainder[None], order, doubted_share=(1 - order) / 2)
