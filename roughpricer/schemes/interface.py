@@ -95,7 +95,7 @@ class Scheme(ABC):
 
         `cell_variance` is the variance of log v within one cell. It falls only like steps**(-2 H).
         `wings` grow from 0 to 2 along the side of the smile that a correlation near 1 in size
-        empties of paths. The rules were fitted to far finer grids; benchmarks/schemes.py checks them.
+        empties of paths. Each scheme's rule was fitted to runs on far finer grids.
         """
 
     @abstractmethod

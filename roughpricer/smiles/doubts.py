@@ -8,10 +8,10 @@ from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.smiles.estimating import Expiry, Priced
 from roughpricer.smiles.vols import Vols
-from roughpricer.statistics.status import IMPRECISE, OK
+from roughpricer.statistics.status import OK, too_few_steps
 
 #: Of a vol. Where its bias is in more doubt than this, the grids are too coarse to tell it.
-_MOST_DOUBT = 0.01
+_MOST_DOUBT = 0.005
 #: Standard errors of a bias that are put down to noise before it counts against a tolerance.
 _BIAS_NOISE = 2.0
 
@@ -29,15 +29,13 @@ def with_doubts_stated(
     doubts = vols.bias_doubts
     if tolerance:
         is_unsure = np.abs(vols.stated_bias) - _BIAS_NOISE * vols.bias_errors[:, 0] > tolerance
-        # The run has bounded the other vols by its tolerance, so they state no more than it leaves.
+        # The run has bounded the other vols by its tolerance, and they state no more than that.
         room = np.maximum(tolerance - 2 * vols.errors - np.abs(vols.bias), 0)
-        doubts = np.where(is_unsure | (vols.status != OK), doubts, np.minimum(doubts, room))
+        doubts = np.minimum(doubts, room)
     else:
         is_unsure = doubts > np.maximum(_MOST_DOUBT * vols.values, vols.errors)
     status = vols.status.copy()
     for at in np.flatnonzero(is_unsure & (status == OK)):
-        status[at] = (
-            f"{IMPRECISE}: {priced.steps:,} steps leave a bias that may be "
-            f"{abs(vols.stated_bias[at]) * 1e4:.3g} bp or more; set more steps, or compare schemes"
-        )
-    return replace(vols, bias_doubts=doubts, status=status)
+        status[at] = too_few_steps(f"{abs(vols.stated_bias[at]) * 1e4:.3g} bp")
+    # Where the status gives the bound, the best estimate says more.
+    return replace(vols, bias_doubts=np.where(status == OK, doubts, 0), status=status)

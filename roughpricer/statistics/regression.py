@@ -21,10 +21,12 @@ _FLOAT32_RIDGE = 1e-6
 #: A control whose sample mean is this many standard errors from 0 has a tail that the sample has
 #: not seen. It is faded out.
 _MISS = 5.0
-#: In standard deviations: how far the controls together may miss before errors are widened, by one
-#: error for each further one. Of 14,000 vols from small runs in a wide box, that took those that
-#: missed by three errors from 7% to about 1%.
-_USUAL_EXCESS = 1.5
+#: How far the controls together may miss, in standard deviations. Each further one puts this many
+#: errors in doubt, up to the regression's whole shift. These were set on 14,000 vols from
+#: small runs in a wide box, of which 7% had missed by three errors.
+_USUAL_MISS, _ERRORS_AN_EXCESS = 1.0, 3.0
+#: A control that varies less than this is a constant, and misses only by rounding.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,12 @@ class Estimate:
         return Estimate(
             self.means[groups], self.covariances[groups], self.support[groups], self.samples
         )
+
+    def by_scatter_alone(self) -> "Estimate":
+        """Return it with only the errors that its scramblings show, if it has any."""
+        if self.replicates is None:
+            return self
+        return scrambled_estimate(self.replicates, self.support, self.samples)
 
     def errors(self, weights: Floats) -> Floats:
         """Return each group's standard error for a weighted sum of its members."""
@@ -97,6 +105,7 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
     means = by_scrambling.mean(axis=-1)
     payoffs = by_scrambling[:, regressors:]
     support = count**2 * means**2 / np.maximum(moments.squares[..., 0], 1e-300)
+    shifts, excess = np.zeros(payoffs.shape[:2]), np.zeros(len(payoffs))
     if regressors > 1 and count >= _SAMPLES_PER_CONTROL * regressors:
         misses = means[:, None, 1:regressors]
         covariances = moments.products[:, 1:, 1:] / count - means[:, 1:, None] * misses
@@ -105,28 +114,44 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
         spread = spread + ridge[:, :, None] * np.eye(regressors - 1)
         spread[~np.isfinite(spread).all(axis=(1, 2))] = np.eye(regressors - 1)
         controls = by_scrambling[:, 1:regressors]
-        solved = np.linalg.solve(spread, controls)
-        payoffs = payoffs - crossed @ solved
-        centres = payoffs.mean(axis=-1, keepdims=True)
-        payoffs = payoffs + _unseen_tail(controls, solved, count) * (payoffs - centres)
+        adjustments = crossed @ np.linalg.solve(spread, controls)
+        payoffs = payoffs - adjustments
+        shifts, excess = adjustments.mean(axis=-1), _excess_miss(controls, spread, count)
 
     payoffs = payoffs.reshape(len(payoffs), -1, members, SCRAMBLINGS)
-    support = support[:, regressors:].reshape(payoffs.shape[:-1])
-    return [scrambled_estimate(*pair, round(count)) for pair in zip(payoffs, support, strict=True)]
+    support, shifts = (
+        part.reshape(payoffs.shape[:-1]) for part in (support[:, regressors:], shifts)
+    )
+    return [
+        _with_unseen_error(scrambled_estimate(replicates, carrying, round(count)), *doubt)
+        for replicates, carrying, *doubt in zip(payoffs, support, shifts, excess, strict=True)
+    ]
 
 
-def _unseen_tail(controls: Floats, solved: Floats, count: float) -> Floats:
-    """Return the share by which errors must grow, as the controls miss their known means.
+def _excess_miss(controls: Floats, covariance: Floats, count: float) -> Floats:
+    """Return how unusually far the controls' means are from 0, in standard deviations.
+
+    That is by Mahalanobis's distance, whose square is about chi-squared if all is well.
+    """
+    solved = np.linalg.solve(covariance + _ROUNDING * np.eye(controls.shape[1]), controls)
+    distance = count * np.vecdot(controls.mean(axis=-1), solved.mean(axis=-1))
+    of_each = count * (controls * solved).sum(axis=1).mean(axis=-1)
+    expected = np.maximum(of_each - distance, 0) / (SCRAMBLINGS - 1)
+    return np.asarray(np.fmax((distance - expected) / np.sqrt(2 * expected + 1) - _USUAL_MISS, 0))
+
+
+def _with_unseen_error(estimate: Estimate, shifts: Floats, excess: float) -> Estimate:
+    """Add an error that the scramblings do not show, if the controls miss by an `excess`.
 
     A control with a heavy tail takes its mean from paths that the sample lacks. The regression then
-    shifts every scrambling alike, so their spread does not show it. The sign of it is Mahalanobis's
-    distance of the controls' means from 0, which is about chi-squared if all is well.
+    shifts every scrambling alike, and a share of that shift is in doubt.
     """
-    distance = count * np.vecdot(controls.mean(axis=-1), solved.mean(axis=-1))
-    each = count * np.vecdot(controls, solved, axis=1).mean(axis=-1)
-    expected = np.maximum(each - distance, 0) / (SCRAMBLINGS - 1)
-    excess = (distance - expected) / np.sqrt(2 * expected + 1) - _USUAL_EXCESS
-    return np.asarray(np.maximum(np.nan_to_num(excess), 0))[:, None, None]
+    if not excess:
+        return estimate
+    errors = np.sqrt(estimate.covariances[:, :1, 0])
+    shares = _ERRORS_AN_EXCESS * excess * errors / np.maximum(np.abs(shifts[:, :1]), 1e-300)
+    unseen = np.minimum(shares, 1) * shifts
+    return replace(estimate, covariances=estimate.covariances + unseen[:, None] * unseen[..., None])
 
 
 def scrambled_estimate(replicates: Floats, support: Floats, samples: int) -> Estimate:

@@ -4,3 +4,8 @@ OK, UNRESOLVED, IMPRECISE, EXTRAPOLATED = "ok", "unresolved", "imprecise", "extr
 TOO_COARSE = f"{UNRESOLVED}: the grid is too coarse, and gives a negative price; use more steps"
 #: With fewer samples carrying a price, its standard error is itself a guess.
 LEAST_SUPPORT = 20.0
+
+
+def too_few_steps(bias: str) -> str:
+    """Return the status of a result whose grids are too coarse to tell its bias."""
+    return f"{IMPRECISE}: its bias may be {bias} or more; use more steps, or compare schemes"

@@ -23,8 +23,8 @@ CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
 _ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
 #: The spot's bump is in deviations of its log. Those of the driver and the time are relative.
 _BUMPS = {"spot": 0.05, "driver": 0.02, "time": 0.01}
-#: Before a fixing the value may all but jump. The spot's bump is at most this share of its deviation
-#: up to then, which smears a jump's delta by 0.2%, and the time's is this share of the time left.
+#: Before a fixing the value may all but jump. A bump is at most this share of the spot's deviation
+#: up to then, or of the time left. That smears a jump's delta by 0.2%.
 _BEFORE_A_FIXING = 0.1
 #: Among more fixings than this none stands out, and a bump that small would mostly add noise.
 _MANY_FIXINGS = 50

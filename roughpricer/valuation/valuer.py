@@ -23,7 +23,7 @@ from roughpricer.model.curve import swap_vol, warn_of_fit
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.origin import origin_of
 from roughpricer.statistics.regression import warn_if_tail_unseen
-from roughpricer.statistics.status import OK
+from roughpricer.statistics.status import OK, too_few_steps
 from roughpricer.statistics.tolerance import MOST_BUDGETS
 from roughpricer.valuation.estimating import can_condition, engine_for, estimate
 from roughpricer.valuation.history import read_history
@@ -35,6 +35,8 @@ from roughpricer.valuation.through_vols import goes_through_vols, through_vols
 from roughpricer.valuation.training import sample_rows
 
 MAX_CONTRACTS = 2_000
+#: Of a price. Where its bias is in more doubt than this, the grids are too coarse to tell it.
+_MOST_DOUBT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +181,12 @@ class Valuer:
         status = found.status
         if settings.is_unsized(engine) and not goes_through_vols(measure, engine):
             status = engine.scheme.price_policy.statuses(found, measure.tolerance, "{:.2g}".format)
+        elif measure.is_price and status[0] == OK:
+            sure_to = max(
+                _MOST_DOUBT * abs(found.values[0]), found.errors[0] / 2, measure.tolerance
+            )
+            if found.bias_doubts[0] > sure_to:
+                status = np.array([too_few_steps(f"{abs(found.stated_bias[0]):.2g}")], object)
         rows = zip(found.values, found.errors, found.stated_bias, status, strict=True)
         return [
             Price(float(value), float(error), float(bias), text, estimated.run)

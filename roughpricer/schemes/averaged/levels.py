@@ -9,7 +9,7 @@ from roughpricer.statistics.extrapolation import Levels
 _AVERAGED_REMAINDERS = (0.6, 0.13)
 #: With only two grids, this share of their gap is not trusted.
 _LONE_GAP_SHARE = 0.7
-#: With these, and `Averaged.unseen_bias`, the stated bias covers the misses of benchmarks/schemes.py.
+#: With these, the stated bias covers the misses that benchmarks/schemes.py finds.
 _DOUBTS = {"margin": 1.5, "doubted_share": 0.1}
 AVERAGED_STRIDES = (1, 2, 4, 8)
 _QUIET_STRIDES, _QUIET_REMAINDERS = (1, 4, 8, 16), (0.33, 0.08)
