@@ -16,9 +16,10 @@ from roughpricer.quotes.cleaning import oddness
 
 #: In vol: what stands for half a spread where there is none, and the least that one counts as.
 _NO_SPREAD, _LEAST_SPREAD = 4e-4, 0.5e-4
-#: A quote is reached within this share of the way to its bid or ask. One with no spread is reached
-#: within half of its last digit, and always within `_LEAST_SPREAD`.
-_REACHED, _LAST_DIGITS = 0.9, (1e-3, 1e-4)
+#: A quote with no spread is reached within half of its last digit, if that is one of these.
+_LAST_DIGITS = (1e-3, 1e-4)
+#: One that is not reached counts its shortfall from this share of the way to its bid or ask.
+_AIM = 0.85
 #: A quote is out of line if it misses by this many half-spreads.
 _ODD = 3.0
 #: If this share of an expiry's quotes are legs of butterflies, besides one bad quote's three, their
@@ -44,6 +45,18 @@ def _rounding(vols: Floats) -> float:
     return max(next(digits, 0.0) / 2, _LEAST_SPREAD)
 
 
+def _smiles(quotes: NDArray[Any], bids: Floats, asks: Floats) -> list[QuotedSmile]:
+    maturities, starts = np.unique(quotes["maturity"], return_index=True)
+    columns = (np.split(column, starts[1:]) for column in (quotes["log_strike"], bids, asks))
+    return list(map(QuotedSmile, maturities, *columns))
+
+
+def sound_maturities(quotes: NDArray[Any]) -> Floats:
+    """Return those of the expiries that are not stale as a whole."""
+    is_stale = stale_quotes(_smiles(quotes, *_bids_and_asks(quotes)))
+    return np.unique(quotes["maturity"][~is_stale])
+
+
 def _has_usual_neighbours(is_odd: Flags) -> Flags:
     padded = np.pad(is_odd, 1, constant_values=True)
     return np.asarray(~(padded[:-2] | padded[2:]))
@@ -54,24 +67,23 @@ class MarkTargets:
 
     def __init__(self, quotes: NDArray[Any], model_vols: Floats) -> None:
         self._quotes = quotes
-        maturities, self.rows = np.unique(quotes["maturity"], return_inverse=True)
+        _, self.rows = np.unique(quotes["maturity"], return_inverse=True)
         self._bids, self._asks = bids, asks = _bids_and_asks(quotes)
         self._mids, self._halves = (bids + asks) / 2, (asks - bids) / 2
         with_spread = has_spread(quotes)
         rounding = _rounding(quotes["vol"][~with_spread])
-        self._slack = np.where(with_spread, _REACHED * self._halves, rounding)
-
-        def smiles(halves: Floats | float) -> list[QuotedSmile]:
-            sides = quotes["log_strike"], self._mids - halves, self._mids + halves
-            return list(map(QuotedSmile, maturities, *map(self.by_expiry, sides)))
+        self._slack = np.where(with_spread, self._halves, rounding)
 
         def in_butterflies(halves: Floats | float) -> Flags:
-            return np.concatenate(list(map(in_butterfly, smiles(halves))))
+            smiles = _smiles(quotes, self._mids - halves, self._mids + halves)
+            return np.concatenate(list(map(in_butterfly, smiles)))
 
-        is_stale = stale_quotes(smiles(self._halves))
-        is_crossed = in_butterflies(np.where(with_spread, self._halves, rounding))
+        is_stale = stale_quotes(_smiles(quotes, bids, asks))
+        is_crossed = in_butterflies(self._slack)
         is_noise = np.bincount(self.rows, is_crossed) > _NOISY * np.bincount(self.rows) + 3
         self._can_be_reached = ~(is_stale | is_crossed | is_noise[self.rows])
+        #: By expiry: whether it has bids and asks that can be reached.
+        self.have_sound_spreads = np.bincount(self.rows, with_spread & self._can_be_reached) > 0
 
         usual = self._running_median(self._halves)
         # A quote that is far tighter than its neighbours may be stale, so it gets no more say.
@@ -113,6 +125,7 @@ class MarkTargets:
 
     def shortfalls(self, vols: Floats) -> Floats:
         """Return by how many half-spreads each expiry's quotes are not reached, but could be."""
-        excess = np.fmax(np.abs(vols - self._mids) - self._slack, 0) / self._halves
+        misses = np.abs(vols - self._mids)
+        excess = np.where(misses > self._slack, misses - _AIM * self._slack, 0) / self._halves
         counted = self._weights * (self._can_be_reached & self._are_kept(vols))
         return np.bincount(self.rows, counted * excess).astype(float)

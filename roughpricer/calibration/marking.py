@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._parallel import one_blas_thread
-from roughpricer.calibration.mark_targets import MarkTargets
+from roughpricer.calibration.mark_targets import MarkTargets, sound_maturities
 from roughpricer.marks.fitting import Prior, fitted, roughness_of
 from roughpricer.marks.splines import COARSE, TERMS, Family
 from roughpricer.marks.surface import Marks, Reading, has_spread
@@ -67,8 +67,8 @@ def _prior(centres: Floats, times: Floats, variances: Floats, last_quoted: float
 
 
 @one_blas_thread
-def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
-    """Return the surface through quotes, which are sorted by maturity and strike."""
+def _through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
+    """Fit a coarse gap, and refine it where it falls short. It may hold a trace of arbitrage."""
     quoted = np.unique(quotes["maturity"])
     times, variances, centres = _model_smiles(model, quoted, seed)
     unquoted = 0, len(times) - len(quoted)
@@ -85,20 +85,24 @@ def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
     coefficients = fitted(family, coefficients, aims, prior, _LATER_STEPS, to_spreads=True)
 
     before = np.full(len(times), np.inf)
-    for stiffness in _STIFFNESSES:
+    for number, stiffness in enumerate(_STIFFNESSES):
         found = read(family, coefficients)
         shortfalls = np.pad(targets.shortfalls(found.vols), unquoted)
         is_far = shortfalls > _FAR_SHORT
         is_gaining = shortfalls < np.where(is_far, _FAR_PROGRESS, _PROGRESS) * before
         is_short = is_gaining & (shortfalls > _SHORT)
-        if not is_short.any() or shortfalls.sum() < _NEGLIGIBLE * has_spread(quotes).sum():
+        if not number:  # the coarse gap leaves a wave, even where spreads are wide enough for it
+            is_short |= np.pad(targets.have_sound_spreads, unquoted)
+        elif shortfalls.sum() < _NEGLIGIBLE * has_spread(quotes).sum():
+            break
+        if not is_short.any():
             break
         is_short |= is_far  # all expiries share a step, so a hard one may have held up another
         before = np.where(is_short, shortfalls, 0)
         scores = targets.by_expiry(found.scores)
-        family = family.finer(
-            coefficients, {at: scores[at] for at in np.flatnonzero(is_short).tolist()}
-        )
+        wanted = {at: scores[at] for at in np.flatnonzero(is_short).tolist()}
+        # Most chains are reached on the standard grid, which every release can read.
+        family = family.finer(coefficients, wanted, may_halve=number > 0)
         zeros = np.zeros(family.basis.shape[:2])
         roughness = roughness_of(len(zeros[0]), _REFINEMENT_ROUGHNESS)
         roughness = np.where(is_short, stiffness, _HELD)[:, None, None] * roughness
@@ -107,15 +111,24 @@ def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
         aims = targets.given(found.vols)
         coefficients = fitted(family, zeros, aims, prior, _LATER_STEPS, to_spreads=True)
 
-    quantiles = family.grid.in_calendar_order(family.quantiles(coefficients))
-    if len(quantiles) < len(quoted):
-        raise check.InputError(
-            f"the quotes' calendar arbitrage at maturity {times[len(quantiles)]:.4g} is too large "
-            "to mend; check their dates"
-        )
+    return Marks(model.xi, times, family.quantiles(coefficients), quotes, family.grid)
+
+
+def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
+    """Return the surface through quotes, which are sorted by maturity and strike."""
+    # A stale expiry takes no part, and then gets the blend of its neighbours.
+    sound = _through(model, quotes[np.isin(quotes["maturity"], sound_maturities(quotes))], seed)
+    times = np.union1d(sound.maturities, quotes["maturity"])
+    quantiles = sound.grid.in_calendar_order(sound.at(times))
     if len(quantiles) < len(times):
+        end = times[len(quantiles) - 1]
+        if end < quotes["maturity"][-1]:
+            raise check.InputError(
+                f"the quotes' calendar arbitrage after maturity {end:.4g} is too large to mend; "
+                "check their dates"
+            )
         check.warn(
-            f"the marks end at {times[len(quantiles) - 1]:.3g} years, past which the model's tails "
-            "are too heavy to keep free of arbitrage; price later maturities with its bare model"
+            f"the marks end at {end:.3g} years, past which the model's tails are too heavy to "
+            "keep free of arbitrage; price later maturities with its bare model"
         )
-    return Marks(model.xi, times[: len(quantiles)], quantiles, quotes, family.grid)
+    return Marks(model.xi, times[: len(quantiles)], quantiles, quotes, sound.grid)

@@ -67,15 +67,9 @@ def reprice(
 
 
 def _vols(
-    runner: Runner,
-    model: RoughBergomi,
-    expiries: list[Expiry],
-    levels: Levels | None = None,
-    *,
-    anchored: bool = False,
+    runner: Runner, model: RoughBergomi, expiries: list[Expiry], levels: Levels | None = None
 ) -> list[Vols]:
-    results = price_at_fixed_sizes(runner, model, expiries, levels, anchored=anchored)
-    return [priced.found for priced in results]
+    return [priced.found for priced in price_at_fixed_sizes(runner, model, expiries, levels)]
 
 
 def _anchored(
@@ -91,10 +85,9 @@ def _anchored(
     smaller = runner.quietly(replace(engine, paths=fixed_samples(engine) // 2, steps=small_steps))
     anchors = Anchors(targets, padded([expiry.log_strikes for expiry in expiries]))
     chosen = [expiries[row] for row in anchors.rows]
-    small_levels = averaged_levels(fixed_steps(smaller.engine), 2)
     full, results = runner.both(
         partial(_vols, runner, model, chosen, averaged_levels(steps, 3)),
-        partial(_vols, smaller, model, expiries, small_levels, anchored=True),
+        partial(_vols, smaller, model, expiries, averaged_levels(fixed_steps(smaller.engine), 2)),
     )
     if any((found.status != OK).any() for found in results + full):
         return None

@@ -77,10 +77,12 @@ class Family:
         slopes = moves.reshape(-1, len(grid.scores)) @ grid.to_spreads[:, grid.inner]
         return np.reshape(slopes, (*coefficients.shape, -1))
 
-    def finer(self, coefficients: Floats, quoted: Mapping[int, Floats]) -> "Family":
+    def finer(
+        self, coefficients: Floats, quoted: Mapping[int, Floats], *, may_halve: bool
+    ) -> "Family":
         """Return a family around one member, with more knots among some expiries' quoted scores.
 
-        A cell of the grid is halved until it holds no more than one knot.
+        If it `may_halve`, a cell of the grid is halved until it holds no more than one knot.
         """
         grid = self.grid
         by_expiry = [quoted.get(row, np.zeros(0)) for row in range(len(coefficients))]
@@ -88,7 +90,7 @@ class Family:
             places = np.array([_fine_places(grid.scores, scores) for scores in by_expiry])
             # Quotes that hold an arbitrage can share a score, and no cell would part their knots.
             crowded = (np.diff(places).max(axis=0) > 1) & (grid.widths > 1e-5)
-            if not 0 < crowded.sum() <= MOST_SCORES - len(grid.scores):
+            if not (may_halve and 0 < crowded.sum() <= MOST_SCORES - len(grid.scores)):
                 break
             grid = grid.halved(crowded)
         terms = round(places.max()) + 3

@@ -75,7 +75,7 @@ class Marks(ReadOnlyArrays):
         shares = np.clip((self._clock(maturities) - clock[before]) / np.diff(clock)[before], 0, 1)
         low, high = widths[before], widths[before + 1]
         wanted = np.sqrt(low**2 + shares * (high**2 - low**2))
-        weights = (shares * (high + low) / (wanted + low))[:, None]
+        weights = np.where(shares < 1, shares * (high + low) / (wanted + low), 1)[:, None]
         return np.asarray((1 - weights) * quantiles[before] + weights * quantiles[before + 1])
 
     def read(self, maturities: Any, log_strikes: Floats) -> Reading:

@@ -70,14 +70,11 @@ class _Smiles:
         self._strikes = dict(zip(expiries, strikes, strict=True))
         self._sums = OptionSums(runner, list(self._scenarios.values()), strikes, levels)
 
-    def extend(
-        self, expiries: Sequence[Expiry], samples: int, *, anchored: bool = False
-    ) -> list[Priced]:
+    def extend(self, expiries: Sequence[Expiry], samples: int) -> list[Priced]:
         """Bring these expiries up to `samples`. The others can never be extended again."""
         estimates = self._sums.extend([self._scenarios[expiry] for expiry in expiries], samples)
         # All are read at once. Each has its strikes, the padding, and then a digital.
         found, width, levels = stacked(estimates), len(estimates[0].means), self._levels
-        found = found.by_scatter_alone() if anchored else found
         strikes = np.array([self._strikes[expiry] for expiry in expiries])
         maturities = np.array([expiry.maturity for expiry in expiries])
         options = found[np.arange(len(found.means)) % width < width - 1]
@@ -94,23 +91,12 @@ class _Smiles:
 
 
 def price_at_fixed_sizes(
-    runner: Runner,
-    model: RoughBergomi,
-    expiries: Sequence[Expiry],
-    levels: Levels | None = None,
-    *,
-    anchored: bool = False,
+    runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], levels: Levels | None = None
 ) -> list[Priced]:
-    """Run the engine's paths and steps, by default on its scheme's usual levels.
-
-    If it is `anchored`, a larger run will correct it, which takes out any shift that all its
-    scramblings share. Its errors then leave that out.
-    """
+    """Run the engine's paths and steps, by default on its scheme's usual levels."""
     engine, steps = runner.engine, fixed_steps(runner.engine)
     levels = levels or levels_of(engine, steps, model.hurst)
-    return _Smiles(runner, model, expiries, steps, levels).extend(
-        expiries, fixed_samples(engine), anchored=anchored
-    )
+    return _Smiles(runner, model, expiries, steps, levels).extend(expiries, fixed_samples(engine))
 
 
 def price_to_tolerance(

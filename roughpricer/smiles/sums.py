@@ -10,7 +10,7 @@ from roughpricer.engine.settings import paths_per_sample, sampling_of
 from roughpricer.model.dynamics import Scenario
 from roughpricer.schemes.interface import OptionSimulation
 from roughpricer.statistics.extrapolation import Levels
-from roughpricer.statistics.regression import Estimate
+from roughpricer.statistics.regression import Estimate, with_unseen_error
 
 
 class OptionSums:
@@ -46,4 +46,8 @@ class OptionSums:
             self._sums.update(zip(served, sums, strict=True))
             estimates += simulation.estimates(sums)
         self.samples = samples
-        return estimates
+        deviations = (s.model.log_variance_spread(s.maturity) for s in scenarios)
+        return [
+            with_unseen_error(*pair, of_options=True)
+            for pair in zip(estimates, deviations, strict=True)
+        ]

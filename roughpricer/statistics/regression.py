@@ -21,12 +21,14 @@ _FLOAT32_RIDGE = 1e-6
 #: A control whose sample mean is this many standard errors from 0 has a tail that the sample has
 #: not seen. It is faded out.
 _MISS = 5.0
-#: How far the controls together may miss, in standard deviations. Each further one puts this many
-#: errors in doubt, up to the regression's whole shift. These were set on 14,000 vols from
-#: small runs in a wide box, of which 7% had missed by three errors.
-_USUAL_MISS, _ERRORS_AN_EXCESS = 1.0, 3.0
-#: A control that varies less than this is a constant, and misses only by rounding.
-_ROUNDING = 1e-6
+#: The next three were set on runs of 16,384 paths in the box of benchmarks/schemes.py, in which 8%
+#: of the vols had missed a far larger run by three errors.
+#: A tail is heavy once its deviation is this near to the sample's largest normal.
+_TAIL_MARGIN = 2.3
+#: The value of this many paths is in doubt.
+_PATHS_IN_DOUBT = 1.1
+#: In standard errors. So a payoff that its controls replicate stays exact.
+_MOST_UNSEEN = 8.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +42,13 @@ class Estimate:
     #: The means of each scrambling alone: (groups, members, scramblings). They give the error of a
     #: sum of estimates that share their random numbers.
     replicates: Floats | None = None
+    #: What the control variates took from those means: (groups, members).
+    shifts: Floats | None = None
 
     def __getitem__(self, groups: slice | Flags) -> "Estimate":
         return Estimate(
             self.means[groups], self.covariances[groups], self.support[groups], self.samples
         )
-
-    def by_scatter_alone(self) -> "Estimate":
-        """Return it with only the errors that its scramblings show, if it has any."""
-        if self.replicates is None:
-            return self
-        return scrambled_estimate(self.replicates, self.support, self.samples)
 
     def errors(self, weights: Floats) -> Floats:
         """Return each group's standard error for a weighted sum of its members."""
@@ -105,7 +103,7 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
     means = by_scrambling.mean(axis=-1)
     payoffs = by_scrambling[:, regressors:]
     support = count**2 * means**2 / np.maximum(moments.squares[..., 0], 1e-300)
-    shifts, excess = np.zeros(payoffs.shape[:2]), np.zeros(len(payoffs))
+    shifts = np.zeros(payoffs.shape[:2])
     if regressors > 1 and count >= _SAMPLES_PER_CONTROL * regressors:
         misses = means[:, None, 1:regressors]
         covariances = moments.products[:, 1:, 1:] / count - means[:, 1:, None] * misses
@@ -113,45 +111,18 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
         ridge = _ridge(np.einsum("sii->si", spread), misses[:, 0], count, _FLOAT32_RIDGE)
         spread = spread + ridge[:, :, None] * np.eye(regressors - 1)
         spread[~np.isfinite(spread).all(axis=(1, 2))] = np.eye(regressors - 1)
-        controls = by_scrambling[:, 1:regressors]
-        adjustments = crossed @ np.linalg.solve(spread, controls)
-        payoffs = payoffs - adjustments
-        shifts, excess = adjustments.mean(axis=-1), _excess_miss(controls, spread, count)
+        adjustments = crossed @ np.linalg.solve(spread, by_scrambling[:, 1:regressors])
+        payoffs, shifts = payoffs - adjustments, adjustments.mean(axis=-1)
 
     payoffs = payoffs.reshape(len(payoffs), -1, members, SCRAMBLINGS)
-    support, shifts = (
-        part.reshape(payoffs.shape[:-1]) for part in (support[:, regressors:], shifts)
-    )
+    support = support[:, regressors:].reshape(payoffs.shape[:-1])
     return [
-        _with_unseen_error(scrambled_estimate(replicates, carrying, round(count)), *doubt)
-        for replicates, carrying, *doubt in zip(payoffs, support, shifts, excess, strict=True)
+        replace(
+            scrambled_estimate(replicates, carrying, round(count)),
+            shifts=shift.reshape(-1, members),
+        )
+        for replicates, carrying, shift in zip(payoffs, support, shifts, strict=True)
     ]
-
-
-def _excess_miss(controls: Floats, covariance: Floats, count: float) -> Floats:
-    """Return how unusually far the controls' means are from 0, in standard deviations.
-
-    That is by Mahalanobis's distance, whose square is about chi-squared if all is well.
-    """
-    solved = np.linalg.solve(covariance + _ROUNDING * np.eye(controls.shape[1]), controls)
-    distance = count * np.vecdot(controls.mean(axis=-1), solved.mean(axis=-1))
-    of_each = count * (controls * solved).sum(axis=1).mean(axis=-1)
-    expected = np.maximum(of_each - distance, 0) / (SCRAMBLINGS - 1)
-    return np.asarray(np.fmax((distance - expected) / np.sqrt(2 * expected + 1) - _USUAL_MISS, 0))
-
-
-def _with_unseen_error(estimate: Estimate, shifts: Floats, excess: float) -> Estimate:
-    """Add an error that the scramblings do not show, if the controls miss by an `excess`.
-
-    A control with a heavy tail takes its mean from paths that the sample lacks. The regression then
-    shifts every scrambling alike, and a share of that shift is in doubt.
-    """
-    if not excess:
-        return estimate
-    errors = np.sqrt(estimate.covariances[:, :1, 0])
-    shares = _ERRORS_AN_EXCESS * excess * errors / np.maximum(np.abs(shifts[:, :1]), 1e-300)
-    unseen = np.minimum(shares, 1) * shifts
-    return replace(estimate, covariances=estimate.covariances + unseen[:, None] * unseen[..., None])
 
 
 def scrambled_estimate(replicates: Floats, support: Floats, samples: int) -> Estimate:
@@ -169,6 +140,25 @@ def stacked(estimates: Sequence[Estimate]) -> Estimate:
         name: np.concatenate([getattr(part, name) for part in estimates]) for name in names
     }
     return replace(estimates[0], **joined)
+
+
+def with_unseen_error(estimate: Estimate, deviation: float, *, of_options: bool) -> Estimate:
+    """Add the error that the regression gives all scramblings alike, which their spread hides.
+
+    The slopes are learnt on the sample, but a control's known mean also counts the paths that the
+    sample lacks. That matters if the variance has a heavy tail, as its log has a large `deviation`,
+    and for options that few paths carry. The harm is at most the regression's whole shift.
+    """
+    if estimate.shifts is None:
+        return estimate
+    shifts, errors = np.abs(estimate.shifts[:, 0]), np.sqrt(estimate.covariances[:, 0, 0])
+    doubts = shifts * max(deviation - np.sqrt(2 * np.log(estimate.samples)) + _TAIL_MARGIN, 0)
+    if of_options:
+        one_path = np.abs(estimate.means[:, 0]) / np.maximum(estimate.support[:, 0], 1)
+        doubts = np.hypot(doubts, np.maximum(_PATHS_IN_DOUBT * one_path - errors / 3, 0))
+    shares = np.minimum(doubts, _MOST_UNSEEN * errors) / np.maximum(shifts, 1e-300)
+    unseen = np.minimum(shares, 1)[:, None] * estimate.shifts
+    return replace(estimate, covariances=estimate.covariances + unseen[:, None] * unseen[..., None])
 
 
 def warn_if_tail_unseen(name: str, deviation: float, samples: int) -> None:

@@ -15,7 +15,12 @@ from roughpricer.schemes.interface import PathSimulation
 from roughpricer.statistics.bias import extrapolated
 from roughpricer.statistics.extrapolation import Extrapolated, Levels
 from roughpricer.statistics.moments import Moments, split_moments
-from roughpricer.statistics.regression import regress_samples, regress_scramblings, stacked
+from roughpricer.statistics.regression import (
+    regress_samples,
+    regress_scramblings,
+    stacked,
+    with_unseen_error,
+)
 from roughpricer.statistics.status import LEAST_SUPPORT, OK, UNRESOLVED
 from roughpricer.valuation.measures import Measure, PayoffSums, models_of
 
@@ -115,6 +120,9 @@ class MeasureSums:
         scrambled = estimate = stacked(regress_scramblings(moments, members))
         if members == scheme.scramblings == 1:  # independent samples give the better error
             estimate = stacked(regress_samples(moments))
+        elif measure.is_price:  # in a Greek, the bumps share most of that error
+            deviation = measure.bumps[0].model.log_variance_spread(measure.contract.maturity)
+            estimate = with_unseen_error(estimate, deviation, of_options=False)
         found = extrapolated(estimate, self._levels)
         extras, first = np.zeros(0), 0
         if measure.is_price:  # its last row is the payoff's size, which tells what carries it

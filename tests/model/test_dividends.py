@@ -94,3 +94,13 @@ def test_quoted_forwards_are_already_net_of_the_dividends():
 def test_bad_dividends_are_named(cash, message):
     with pytest.raises(ValueError, match=message):
         rp.Market(100, cash_dividends=cash)
+
+
+def test_a_continuous_barrier_sees_only_the_risky_part_move():
+    """With no rates and a dividend at the very end, the rest of the spot is a lognormal one."""
+    market = rp.Market(100, cash_dividends={0.7999: 40})
+    put = rp.Barrier(55, 0.8, "put", barrier=106, direction="up")
+    found = rp.price(FLAT, put, market=market, engine=rp.MonteCarlo(paths=400_000, steps=24))
+    # The method of images, for a spot of 60 under a barrier at 66.
+    direct, image = (black_price(spot, 55, 0.0625 * 0.8, -1) for spot in (60, 66**2 / 60))
+    assert_within(found.value, direct - 60 / 66 * image, found.error, cap=0.006, slack=0.006)

@@ -229,3 +229,26 @@ def test_a_fit_with_a_function_says_first_that_it_cannot_be_saved(index, tmp_pat
     assert "cannot be saved" in str(said[0].message)
     with pytest.raises(ValueError, match="cannot be saved"):
         fit.save(tmp_path / "fit.json")
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_minimum_variance_delta_follows_the_links_slope(scheme):
+    """At a hurst of 1/2 a move of the driver is a move of the link's shift, and of xi with it."""
+    nodes, masses = np.polynomial.hermite_e.hermegauss(80)
+    engine = rp.MonteCarlo(paths=2**17, steps=64, scheme=scheme, dtype="float64")
+
+    def moved(move):
+        before, after = (rp.links.Hyperbolic(-1 + shift, 1.3, 0.4) for shift in (0, move))
+
+        def xi(times):
+            y = 2 * np.sqrt(times)[:, None] * nodes
+            return 0.04 * (after(y) ** 2 @ masses) / (before(y) ** 2 @ masses)
+
+        return rp.RoughBergomi(0.5, 2, -0.7, xi, link=after)
+
+    put = rp.European(0.95, 0.6, "put")
+    up, down = (rp.price(moved(move), put, engine=engine).value for move in (0.02, -0.02))
+    found = rp.greeks(moved(0), put, engine=engine, which=["delta", "min_variance_delta"])
+    expected = found.delta.value + -0.7 * 2 / 0.2 * (up - down) / 0.04
+    greek = found.min_variance_delta
+    assert abs(greek.value - expected) < 4 * greek.error + 0.002 < 0.006

@@ -29,7 +29,7 @@ _CELLS_AT_ONCE = 384
 _STARTS = STARTS * 2 ** np.arange(5)
 #: In units of the cube of the mean vol: a ripple in the leverage that moves a smile by under 1 bp,
 #: and one that is refused.
-_RIPPLE, _MOST_RIPPLE = 2e-3, 0.05
+_RIPPLE, _MOST_RIPPLE = 4e-4, 0.05
 
 
 def _inner_means(
