@@ -57,13 +57,14 @@ def smile(model: rp.RoughBergomi, maturity: float, seed: int, settings: dict) ->
 def compared(found: rp.Smile, reference: rp.Smile) -> pd.DataFrame:
     """Return each vol's miss, and what three standard errors and the stated biases allow."""
     allowed = 3 * np.hypot(found.vol_errors, reference.vol_errors)
-    allowed += np.abs(found.vol_bias) + np.nan_to_num(np.abs(reference.vol_bias))
+    allowed += np.abs(found.vol_bias) + np.abs(reference.vol_bias)
     return pd.DataFrame(
         {
             "deviations": DEVIATIONS,
             "ok": found.status == "ok",
             "miss": found.implied_vols - reference.implied_vols,
             "allowed": allowed,
+            "reference_bias": np.abs(reference.vol_bias),
         }
     )[reference.status == "ok"]
 
@@ -74,12 +75,16 @@ def main(count: int = 240, seed: int = 1) -> None:
         reference = smile(model, maturity, 10_000 + case, REFERENCE)
         for name, settings in ENGINES.items():
             rows = compared(smile(model, maturity, case, settings), reference)
-            frames.append(rows.assign(engine=name))
+            frames.append(rows.assign(engine=name, hurst=model.hurst))
     table = pd.concat(frames)
     for name, rows in [*table.groupby("engine", sort=False), ("all", table)]:
         ok = rows[rows["ok"]]
         report(f"{name}: % of {len(rows):,} vols ok", 100 * len(ok) / len(rows))
         report("  % of those that miss", 100 * (ok["miss"].abs() > ok["allowed"]).mean(), most=1)
+        is_rough = ok["hurst"] < 0.1
+        missed = ok["miss"].abs() > ok["allowed"] - ok["reference_bias"]
+        report("  % if the reference's bias is not allowed for", 100 * missed.mean())
+        report("  % of that kind, with hurst from 0.1", 100 * missed[~is_rough].mean())
         report("  the median allowed, bp", ok["allowed"].median() / BP)
         report("  the most beyond that, bp", (ok["miss"].abs() - ok["allowed"]).max() / BP)
 

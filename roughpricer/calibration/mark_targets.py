@@ -10,8 +10,9 @@ from scipy.ndimage import median_filter
 
 from roughpricer._arrays import Flags, Floats
 from roughpricer.marks.conflicts import QuotedSmile, in_butterfly, stale_quotes
-from roughpricer.marks.fitting import Targets
+from roughpricer.marks.fitting import LEAST_PRICE, Targets
 from roughpricer.marks.surface import has_spread
+from roughpricer.model import black
 from roughpricer.quotes.cleaning import oddness
 
 #: In vol: what stands for half a spread where there is none, and the least that one counts as.
@@ -81,7 +82,8 @@ class MarkTargets:
         is_stale = stale_quotes(_smiles(quotes, bids, asks))
         is_crossed = in_butterflies(self._slack)
         is_noise = np.bincount(self.rows, is_crossed) > _NOISY * np.bincount(self.rows) + 3
-        self._can_be_reached = ~(is_stale | is_crossed | is_noise[self.rows])
+        is_tiny = black.otm_prices(quotes["log_strike"], asks, quotes["maturity"]) <= LEAST_PRICE
+        self._can_be_reached = ~(is_stale | is_crossed | is_noise[self.rows] | is_tiny)
         #: By expiry: whether it has bids and asks that can be reached.
         self.have_sound_spreads = np.bincount(self.rows, with_spread & self._can_be_reached) > 0
 

@@ -16,6 +16,8 @@ from roughpricer.marks.quantiles import ScoreGrid
 from roughpricer.marks.splines import Family
 from roughpricer.model import black
 
+#: Of the forward. A cheaper option lies beyond the splines' reach.
+LEAST_PRICE = 1e-8
 #: A quote is pulled to its mid, and much harder once it is this share of the way to its bid or ask.
 _EDGE, _EDGE_WEIGHT = 0.7, 12.0
 #: Past this many half-spreads more, its pull grows no further (Huber's loss).
@@ -54,7 +56,7 @@ class Targets(NamedTuple):
             np.log(np.maximum(black.otm_prices(log_strikes, vols, maturities), 1e-300))
             for vols in (bids, asks)
         )
-        kept = high > np.log(1e-8)  # beyond the splines' reach
+        kept = high > np.log(LEAST_PRICE)
         columns = rows, log_strikes, (low + high) / 2, (high - low) / 2, weights
         return cls(*(column[kept] for column in columns))
 

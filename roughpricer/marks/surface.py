@@ -20,7 +20,7 @@ from roughpricer.statistics.status import EXTRAPOLATED, IMPRECISE, OK
 _NEAR = 1e-3
 #: In vol: how far from a quote with no spread the marks may pass.
 _FAR_FROM_MID = 0.0025
-GAVE_WAY = f"{IMPRECISE}: the marks gave way to quotes that hold an arbitrage or a kink"
+GAVE_WAY = f"{IMPRECISE}: the marks gave way to quotes that they cannot all reach; see Fit.marks()"
 
 
 def has_spread(quotes: NDArray[Any]) -> Flags:

@@ -1,4 +1,4 @@
-"""Links. With one, v(t) is ``xi(t) phi(y)**2 / E[phi(y)**2]``, for y = eta Y(t)."""
+"""Links. With one, the signed volatility is ``sqrt(xi / E[phi**2]) phi(y)``, for y = eta Y(t)."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

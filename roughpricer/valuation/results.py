@@ -71,10 +71,12 @@ class Price(_Pair):
     error : float
         One standard error.
     bias : float
-        The estimated time-step bias: the value minus the continuous-time model's. It is NaN with
-        one step, kappa = 0 or forward points, where coarser grids cannot measure it.
+        The estimated time-step bias: the value minus the continuous-time model's. After
+        extrapolation it errs on the large side. It is NaN with one step, kappa = 0 or forward
+        points, where coarser grids cannot measure it.
     status : str
-        "ok"; or "imprecise: ..." with the bound reached, if the tolerance was missed; or
+        "ok"; or "imprecise: ..." with the reason, if the tolerance was missed, the steps are too
+        few to tell the bias, or the marks gave way; or
         "unresolved: ..." if the sample cannot tell; "extrapolated: ..." for a marked price beyond
         the quotes; or "expired: ...", "knocked out: ..." or "lapsed: ..." for a trade that is over.
     run : Run or None
