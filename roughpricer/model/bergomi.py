@@ -41,7 +41,7 @@ class RoughBergomi:
         does. With ``hurst=0.5`` this is the one-factor Bergomi model's mean reversion.
     link : Hyperbolic, Mixed, Polynomial or callable, optional
         A function phi of ``y = eta Y(t)``, from `links` or your own, in the exponential's place:
-        ``v(t) = xi(t) phi(y)**2 / E[phi(y)**2]``.
+        the volatility is ``sqrt(xi(t) / E[phi(y)**2]) phi(y)``, with the sign of phi.
 
     References
     ----------

@@ -41,12 +41,13 @@ class Smile(ReadOnlyArrays):
     implied_vols : ndarray
         NaN where the sample cannot resolve the strike.
     vol_bias : ndarray
-        The estimated time-step bias: the vol minus the continuous-time model's. It is NaN with one
-        step, kappa = 0 or forward points, where coarser grids cannot measure it.
+        The estimated time-step bias: the vol minus the continuous-time model's. After
+        extrapolation it errs on the large side. It is NaN with one step, kappa = 0 or forward
+        points, where coarser grids cannot measure it.
     status : ndarray of str
-        "ok"; or "unresolved: ..." with the reason for a NaN; or "imprecise: ..." with the error
-        reached, for a vol that missed the tolerance; or "extrapolated: ...", for a marked vol that
-        no quotes surround.
+        "ok"; or "unresolved: ..." with the reason for a NaN; or "imprecise: ..." if the tolerance
+        was missed, the steps are too few to tell the bias, or the marks gave way; or
+        "extrapolated: ...", for a marked vol that no quotes surround.
     run : Run
         Has `paths`, `steps`, `seed`, `backend`, `seconds` and `scheme`.
     forward_error : float
