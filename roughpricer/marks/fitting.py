@@ -17,7 +17,7 @@ from roughpricer.marks.splines import Family
 from roughpricer.model import black
 
 #: Of the forward. A cheaper option lies beyond the splines' reach.
-LEAST_PRICE = 1e-8
+LEAST_PRICE = 1e-9
 #: A quote is pulled to its mid, and much harder once it is this share of the way to its bid or ask.
 _EDGE, _EDGE_WEIGHT = 0.7, 12.0
 #: Past this many half-spreads more, its pull grows no further (Huber's loss).
