@@ -21,7 +21,7 @@ from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
 from roughpricer.calibration.repricing import Repriced
 from roughpricer.calibration.result import Fit, fit_rows, load
 from roughpricer.calibration.stages import Stages
-from roughpricer.calibration.targets import by_expiry, select
+from roughpricer.calibration.targets import by_expiry, select, without_stale_expiries
 from roughpricer.calibration.vix import select_vix
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_samples, fixed_steps
@@ -112,6 +112,7 @@ def calibrate(
     frame = select(
         check.instance("quotes", quotes, Quotes), min_maturity, max_maturity, min_delta, weights
     )
+    frame, left_out = without_stale_expiries(frame, quotes)
     targets, engine = by_expiry(frame), checked_engine(engine)
     if engine.vol_tolerance or engine.price_tolerance or engine.extrapolate is False:
         name = "extrapolate = False" if engine.extrapolate is False else "a tolerance"
@@ -169,6 +170,7 @@ def calibrate(
     all_strips = quotes._strip_vols()
     strips = {target.maturity: all_strips[target.maturity] for target in targets}
     messages = stages.faults + parameters.on_bounds(stages.search.values) + _swap_gap(model, strips)
+    messages += left_out
     values = stages.all_rows(report)
     errors = stages.search.standard_errors(values)
     messages += parameters.undetermined(model, errors)

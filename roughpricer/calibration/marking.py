@@ -55,15 +55,11 @@ def _model_smiles(model: RoughBergomi, quoted: Floats, seed: int) -> tuple[Float
                 raise
 
 
-def _prior(centres: Floats, times: Floats, variances: Floats, last_quoted: float) -> Prior:
+def _prior(centres: Floats, times: Floats, variances: Floats) -> Prior:
     """Return what holds the gap to the model's smiles smooth, and alike between expiries."""
-    # Past the quotes the model adds its own variance, so the gap's share of the total fades.
-    is_later = times[1:] > last_quoted
-    fadings = np.where(is_later, variances[:-1] / variances[1:], 1.0)
-    ties = np.where(is_later, 1.0, 1 / np.maximum(np.diff(np.log(times)), 0.05))
+    ties = _GAP_TIE / np.maximum(np.diff(np.log(times)), 0.05)
     rises = _LEAST_RISE * np.diff(np.log(variances))[:, None] / 2
-    roughness = roughness_of(TERMS, _GAP_ROUGHNESS, _TAIL_ROUGHNESS)
-    return Prior(centres, roughness, _GAP_TIE * ties, fadings, rises)
+    return Prior(centres, roughness_of(TERMS, _GAP_ROUGHNESS, _TAIL_ROUGHNESS), ties, rises)
 
 
 @one_blas_thread
@@ -71,28 +67,28 @@ def _through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
     """Fit a coarse gap, and refine it where it falls short. It may hold a trace of arbitrage."""
     quoted = np.unique(quotes["maturity"])
     times, variances, centres = _model_smiles(model, quoted, seed)
-    unquoted = 0, len(times) - len(quoted)
+    count = len(quoted)
 
     def read(family: Family, coefficients: Floats) -> Reading:
-        trial = Marks(model.xi, times, family.quantiles(coefficients), quotes, family.grid)
+        trial = Marks(model.xi, quoted, family.quantiles(coefficients), quotes, family.grid)
         return trial.read(quotes["maturity"], quotes["log_strike"])
 
     family = COARSE
-    targets = MarkTargets(quotes, read(family, centres).vols)
-    prior = _prior(centres, times, variances, quoted[-1])
-    coefficients = fitted(family, centres, targets.at_first(), prior, _FIRST_STEPS)
+    targets = MarkTargets(quotes, read(family, centres[:count]).vols)
+    prior = _prior(centres[:count], quoted, variances[:count])
+    coefficients = fitted(family, prior.centres, targets.at_first(), prior, _FIRST_STEPS)
     aims = targets.given(read(family, coefficients).vols)
     coefficients = fitted(family, coefficients, aims, prior, _LATER_STEPS, to_spreads=True)
 
-    before = np.full(len(times), np.inf)
+    before = np.full(count, np.inf)
     for number, stiffness in enumerate(_STIFFNESSES):
         found = read(family, coefficients)
-        shortfalls = np.pad(targets.shortfalls(found.vols), unquoted)
+        shortfalls = targets.shortfalls(found.vols)
         is_far = shortfalls > _FAR_SHORT
         is_gaining = shortfalls < np.where(is_far, _FAR_PROGRESS, _PROGRESS) * before
         is_short = is_gaining & (shortfalls > _SHORT)
         if not number:  # the coarse gap leaves a wave, even where spreads are wide enough for it
-            is_short |= np.pad(targets.have_sound_spreads, unquoted)
+            is_short |= targets.have_sound_spreads
         elif shortfalls.sum() < _NEGLIGIBLE * has_spread(quotes).sum():
             break
         if not is_short.any():
@@ -107,11 +103,15 @@ def _through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
         roughness = roughness_of(len(zeros[0]), _REFINEMENT_ROUGHNESS)
         roughness = np.where(is_short, stiffness, _HELD)[:, None, None] * roughness
         # Between two humps the spread hardly grows, so the least rise must yield to the quotes.
-        prior = Prior(zeros, roughness, 0 * prior.ties, prior.fadings, prior.rises / 2)
+        prior = Prior(zeros, roughness, 0 * prior.ties, prior.rises / 2)
         aims = targets.given(found.vols)
         coefficients = fitted(family, zeros, aims, prior, _LATER_STEPS, to_spreads=True)
 
-    return Marks(model.xi, times, family.quantiles(coefficients), quotes, family.grid)
+    # Past the quotes the model adds its own variance, so the gap's share of the total fades.
+    fadings = variances[count - 1] / variances[count - 1 :]
+    later = family.continued(coefficients, centres[count - 1 :], fadings)[1:]
+    quantiles = np.vstack([family.quantiles(coefficients), later])
+    return Marks(model.xi, times, quantiles, quotes, family.grid)
 
 
 def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:

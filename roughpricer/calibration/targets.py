@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import DAYS_PER_YEAR, Time, as_date, in_years
+from roughpricer.calibration.mark_targets import sound_maturities
 from roughpricer.model import black
 from roughpricer.quotes.result import Quotes
 from roughpricer.smiles.pricing import MAX_MATURITIES
@@ -87,6 +88,24 @@ def select(
         )
     frame = frame.assign(weight=frame["weight"] / np.sqrt((frame["weight"] ** 2).mean()))
     return pd.DataFrame(frame.rename(columns={"vol": "market_vol"}).reset_index(drop=True))
+
+
+def without_stale_expiries(frame: pd.DataFrame, quotes: Quotes) -> tuple[pd.DataFrame, list[str]]:
+    """Leave out those that are in calendar arbitrage as a whole, and say so.
+
+    To follow one, the curve would need a negative forward variance, and would bend all it can.
+    """
+    is_sound = frame["maturity"].isin(sound_maturities(quotes._rows))
+    if is_sound.all() or not is_sound.any():
+        return frame, []
+    stale = frame[~is_sound].drop_duplicates("maturity")
+    names = (row.expiry or f"{row.maturity:.4g} years" for row in stale.itertuples())
+    message = (
+        f"these expiries hold a calendar arbitrage with others, and are left out of the fit as "
+        f"stale: {', '.join(map(str, names))}; check their quotes"
+    )
+    kept = frame[is_sound].reset_index(drop=True)
+    return kept.assign(weight=kept["weight"] / np.sqrt((kept["weight"] ** 2).mean())), [message]
 
 
 def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:

@@ -67,9 +67,8 @@ class Prior(NamedTuple):
     centres: Floats  # (expiries, terms)
     #: The quadratic form that a gap from those is charged, for all expiries or for each.
     roughness: Floats
-    #: Each gap is drawn to the one before, times its fading, with this weight.
+    #: Each gap is drawn to the one before with this weight.
     ties: Floats
-    fadings: Floats
     #: The least rise of the spreads' log-odds from each expiry to the next.
     rises: Any = -1e30
 
@@ -161,12 +160,13 @@ class _Trial:
 
         gaps = coefficients - prior.centres
         self._restoring = (gaps[:, None, :] @ prior.roughness)[:, 0]
-        self._slack = prior.fadings[:, None] * gaps[:-1] - gaps[1:]
+        self._slack = gaps[:-1] - gaps[1:]
         odds, self._odds_slopes = _log_odds(grid, self._quantiles)
         self._lacking = prior.rises - np.diff(odds, axis=0)
         self._inner = inner = grid.scores[grid.inner]
-        # Arbitrage in the tails counts for little.
-        self._calendar = _CALENDAR * np.gradient(inner) * np.exp(-(inner**2) / 2)
+        # Arbitrage in the tails counts for less. But what is left there is mended by widening,
+        # which adds up over the expiries, so the weight falls more slowly than the density.
+        self._calendar = _CALENDAR * np.gradient(inner) * np.exp(-(inner**2) / 4)
         self.loss = float(
             targets.weights @ losses
             + np.vdot(self._restoring, gaps)
@@ -193,9 +193,8 @@ class _Trial:
             own[row] += jacobian[part].T @ (self._weights[part, None] * jacobian[part])
             pulls[row] -= self._pulls[part] @ jacobian[part]
         unit = np.broadcast_to(np.eye(terms), (count - 1, terms, terms))
-        fading = prior.fadings[:, None, None] * unit
         system = _System(own, np.zeros_like(own[1:]), pulls)
-        system = system.with_pairs(-fading, unit, prior.ties[:, None], self._slack)
+        system = system.with_pairs(-unit, unit, prior.ties[:, None], self._slack)
 
         # The bounds on the calendar that a step would break are held, and it is taken again.
         odds, held = slopes * self._odds_slopes[:, None, :], self._lacking > 0

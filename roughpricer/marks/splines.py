@@ -77,6 +77,19 @@ class Family:
         slopes = moves.reshape(-1, len(grid.scores)) @ grid.to_spreads[:, grid.inner]
         return np.reshape(slopes, (*coefficients.shape, -1))
 
+    def _log_slopes_on(self, grid: ScoreGrid, coefficients: Floats) -> Floats:
+        rows = self._log_slopes(coefficients)
+        return np.array([np.interp(grid.middles, self.grid.middles, row) for row in rows])
+
+    def continued(self, coefficients: Floats, coarse: Floats, fadings: Floats) -> Floats:
+        """Return the quantiles of coarse laws, each with a share of the last expiry's gap.
+
+        That is its gap to the first of them.
+        """
+        log_slopes = COARSE._log_slopes_on(self.grid, coarse)
+        gap = self._log_slopes(coefficients)[-1] - log_slopes[0]
+        return Family(self.grid, gap[None, None], log_slopes).quantiles(fadings[:, None])
+
     def finer(
         self, coefficients: Floats, quoted: Mapping[int, Floats], *, may_halve: bool
     ) -> "Family":
@@ -94,12 +107,8 @@ class Family:
                 break
             grid = grid.halved(crowded)
         terms = round(places.max()) + 3
-        known = (
-            np.interp(grid.middles, self.grid.middles, row)
-            for row in self._log_slopes(coefficients)
-        )
         bases = [_basis(row, terms) for row in (places[:, 1:] + places[:, :-1]) / 2]
-        return Family(grid, np.array(bases), np.array(list(known)))
+        return Family(grid, np.array(bases), self._log_slopes_on(grid, coefficients))
 
 
 COARSE = Family(STANDARD, _basis(_coarse_places(STANDARD.middles), TERMS)[None])

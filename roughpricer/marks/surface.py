@@ -114,6 +114,13 @@ class Marks(ReadOnlyArrays):
         asks = np.fmax(quotes["ask_vol"], quotes["vol"] + leeway)
         return np.asarray(np.fmax(vols - asks, 0) - np.fmax(bids - vols, 0))
 
+    @once
+    def _in_doubt(self) -> Floats:
+        """1 for a quote that gave way, and for the rest of an expiry where most did; else 0."""
+        _, rows = np.unique(self.quotes["maturity"], return_inverse=True)
+        is_mostly = np.bincount(rows, self.misses != 0) > np.bincount(rows) / 2
+        return np.asarray((self.misses != 0) | is_mostly[rows], float)
+
     def between_quotes(self, values: Floats, maturities: Floats, log_strikes: Floats) -> Floats:
         """Interpolate a value of each quote linearly, in the strike and then in the maturity."""
         times, quotes = self._quoted_ranges[0], self.quotes
@@ -130,8 +137,7 @@ class Marks(ReadOnlyArrays):
         when, logs = np.broadcast_arrays(maturities, 0.0 if log_strikes is None else log_strikes)
         status = np.full(when.shape, OK, dtype=object)
         if log_strikes is not None:
-            gave_way = self.between_quotes(np.abs(np.sign(self.misses)), when, logs)
-            status[gave_way > _NEAR] = GAVE_WAY
+            status[self.between_quotes(self._in_doubt, when, logs) > _NEAR] = GAVE_WAY
             margin = _NEAR * np.interp(when, times, highest - lowest) + 1e-12
             beyond = (logs < np.interp(when, times, lowest) - margin) | (
                 logs > np.interp(when, times, highest) + margin

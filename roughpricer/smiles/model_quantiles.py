@@ -31,6 +31,6 @@ def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, se
     targets = Targets.of(
         rows, times[rows], logs[rows, columns], vols - halves, vols + halves, np.ones(len(rows))
     )
-    flat, pairs = flat_coefficients(np.sqrt(variances)), np.ones(len(times) - 1)
-    prior = Prior(flat, roughness_of(TERMS, _ROUGHNESS), _TIE * pairs, pairs)
+    flat, ties = flat_coefficients(np.sqrt(variances)), np.full(len(times) - 1, float(_TIE))
+    prior = Prior(flat, roughness_of(TERMS, _ROUGHNESS), ties)
     return fitted(COARSE, flat, targets, prior, _STEPS)

@@ -21,12 +21,16 @@ _FLOAT32_RIDGE = 1e-6
 #: A control whose sample mean is this many standard errors from 0 has a tail that the sample has
 #: not seen. It is faded out.
 _MISS = 5.0
-#: The next three were set on runs of 16,384 paths in the box of benchmarks/schemes.py, in which 8%
+#: A control that varies less than this is a constant, and misses its mean only by rounding.
+_CONSTANT = 1e-6
+#: The next four were set on runs of 16,384 paths in the box of benchmarks/schemes.py, in which 8%
 #: of the vols had missed a far larger run by three errors.
 #: A tail is heavy once its deviation is this near to the sample's largest normal.
 _TAIL_MARGIN = 2.3
+#: Or once a control misses by this many errors of independent samples; Sobol points do far better.
+_SUSPECT_MISS = 3.0
 #: The value of this many paths is in doubt.
-_PATHS_IN_DOUBT = 1.1
+_PATHS_IN_DOUBT = 1.3
 #: In standard errors. So a payoff that its controls replicate stays exact.
 _MOST_UNSEEN = 8.0
 
@@ -44,6 +48,8 @@ class Estimate:
     replicates: Floats | None = None
     #: What the control variates took from those means: (groups, members).
     shifts: Floats | None = None
+    #: The furthest that one of them missed its known mean, in errors of independent samples.
+    control_misses: Floats | None = None
 
     def __getitem__(self, groups: slice | Flags) -> "Estimate":
         return Estimate(
@@ -103,12 +109,14 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
     means = by_scrambling.mean(axis=-1)
     payoffs = by_scrambling[:, regressors:]
     support = count**2 * means**2 / np.maximum(moments.squares[..., 0], 1e-300)
-    shifts = np.zeros(payoffs.shape[:2])
+    shifts, worst = np.zeros(payoffs.shape[:2]), np.zeros(len(payoffs))
     if regressors > 1 and count >= _SAMPLES_PER_CONTROL * regressors:
         misses = means[:, None, 1:regressors]
         covariances = moments.products[:, 1:, 1:] / count - means[:, 1:, None] * misses
         spread, crossed = np.split(covariances, [regressors - 1], axis=1)
-        ridge = _ridge(np.einsum("sii->si", spread), misses[:, 0], count, _FLOAT32_RIDGE)
+        variances = np.einsum("sii->si", spread)
+        ridge = _ridge(variances, misses[:, 0], count, _FLOAT32_RIDGE)
+        worst = np.sqrt(count * misses[:, 0] ** 2 / np.maximum(variances, _CONSTANT)).max(axis=1)
         spread = spread + ridge[:, :, None] * np.eye(regressors - 1)
         spread[~np.isfinite(spread).all(axis=(1, 2))] = np.eye(regressors - 1)
         adjustments = crossed @ np.linalg.solve(spread, by_scrambling[:, 1:regressors])
@@ -120,8 +128,9 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
         replace(
             scrambled_estimate(replicates, carrying, round(count)),
             shifts=shift.reshape(-1, members),
+            control_misses=np.full(len(replicates), miss),
         )
-        for replicates, carrying, shift in zip(payoffs, support, shifts, strict=True)
+        for replicates, carrying, shift, miss in zip(payoffs, support, shifts, worst, strict=True)
     ]
 
 
@@ -146,13 +155,15 @@ def with_unseen_error(estimate: Estimate, deviation: float, *, of_options: bool)
     """Add the error that the regression gives all scramblings alike, which their spread hides.
 
     The slopes are learnt on the sample, but a control's known mean also counts the paths that the
-    sample lacks. That matters if the variance has a heavy tail, as its log has a large `deviation`,
-    and for options that few paths carry. The harm is at most the regression's whole shift.
+    sample lacks. That matters if the variance has a heavy tail, as its log has a large `deviation`;
+    if a control is seen to have one; and for options that few paths carry.
+    The harm is at most the regression's whole shift.
     """
-    if estimate.shifts is None:
+    if estimate.shifts is None or estimate.control_misses is None:
         return estimate
     shifts, errors = np.abs(estimate.shifts[:, 0]), np.sqrt(estimate.covariances[:, 0, 0])
-    doubts = shifts * max(deviation - np.sqrt(2 * np.log(estimate.samples)) + _TAIL_MARGIN, 0)
+    heaviness = max(deviation - np.sqrt(2 * np.log(estimate.samples)) + _TAIL_MARGIN, 0)
+    doubts = shifts * np.fmax(heaviness, estimate.control_misses / _SUSPECT_MISS - 1)
     if of_options:
         one_path = np.abs(estimate.means[:, 0]) / np.maximum(estimate.support[:, 0], 1)
         doubts = np.hypot(doubts, np.maximum(_PATHS_IN_DOUBT * one_path - errors / 3, 0))

@@ -13,12 +13,13 @@ from roughpricer.contracts.base import Contract
 from roughpricer.contracts.terminal import Terminal
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.setting import Marked
+from roughpricer.marks.surface import GAVE_WAY
 from roughpricer.model.bergomi import RoughBergomi, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.market import Market
 from roughpricer.model.parameters import SHAPE
 from roughpricer.schemes.hybrid.scheme import Hybrid
-from roughpricer.statistics.status import IMPRECISE, UNRESOLVED
+from roughpricer.statistics.status import IMPRECISE, OK, UNRESOLVED
 from roughpricer.valuation.estimating import can_condition, engine_for
 from roughpricer.valuation.greek_measures import NAMES, GreekMeasures
 from roughpricer.valuation.measures import Measure
@@ -249,6 +250,8 @@ def read_greeks(
                 _judged(row, measure.tolerance) for row in valuer.prices(measure, found[measure])
             ]
         _warn_of_shortfalls(trade, rows)
+        if price.status == GAVE_WAY:  # its Greeks are read from the same marks
+            rows = {name: list(map(_on_doubtful_marks, row)) for name, row in rows.items()}
     else:
         price = ended_price(trade)
     vegas, times = rows.pop(BUCKETS, []), []
@@ -263,6 +266,10 @@ def _judged(greek: Price, tolerance: float) -> Price:
     if 2 * greek.error > max(abs(greek.value), 2 * _NEGLIGIBLE * tolerance):
         return Price(*greek, greek.bias, _LOST, greek.run)
     return greek
+
+
+def _on_doubtful_marks(greek: Price) -> Price:
+    return Price(*greek, greek.bias, GAVE_WAY, greek.run) if greek.status == OK else greek
 
 
 def _warn_of_shortfalls(trade: Trade, rows: dict[str, list[Price]]) -> None:

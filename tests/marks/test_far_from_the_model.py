@@ -158,3 +158,14 @@ def test_the_buckets_share_the_marks_vega_as_they_share_an_implied_vols(fit):
     change = marked.vega.value - bare.vega.value
     assert changes == pytest.approx(change * slopes / slopes.sum(), rel=1e-3, abs=1e-6)
     assert abs(change) > 1
+
+
+@pytest.mark.parametrize("days", [2, 4])
+def test_a_greeks_error_covers_the_noise_of_learning_its_hedges(short_fit, days):
+    """With a rate this small, early exercise is worth next to nothing."""
+    maturity, market = days / 365, rp.Market(100, 0.002)
+    puts = [rp.European(100, maturity, "put"), rp.American(100, maturity, "put")]
+    european, american = rp.greeks(short_fit, puts, market=market, which=["delta", "theta"])
+    for name, cap in (("delta", 0.02), ("theta", 20)):
+        expected, found = getattr(european, name).value, getattr(american, name)
+        assert_within(found.value, expected, found.error, cap=cap, slack=0.05 * abs(expected))

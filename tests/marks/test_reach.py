@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
+from scipy.stats import poisson
 
 import roughpricer as rp
 from roughpricer.marks.conflicts import QuotedSmile, in_butterfly
@@ -80,6 +81,22 @@ def test_forty_expiries_with_tight_spreads():
     assert marks["marked_vol"].between(marks["bid_vol"], marks["ask_vol"]).mean() > 0.98
 
 
+def test_jumps_on_daily_expiries():
+    """The far tails of such laws cross, and putting them in order must not move the quotes."""
+    rows, jumps = [], np.arange(12)
+    for years in np.array([*range(1, 22), *range(28, 120, 14), 180, 365]) / 365:
+        masses = poisson.pmf(jumps, 0.6 * years)
+        forwards = np.exp(-0.115 * jumps)
+        strikes = 100 * np.exp(0.14 * years**0.5 * np.linspace(-3, 2, 25))
+        vols = np.sqrt(0.13**2 + jumps * 0.1**2 / years)
+        calls = mixture_calls(strikes, years, masses, 100 * forwards / (masses @ forwards), vols)
+        rows.append(pd.DataFrame({"years": years, "strike": strikes, "price": calls}))
+    mids = rp.read_quotes(pd.concat(rows).assign(type="call", forward=100.0), spot=100).to_frame()
+    sides = {"bid_vol": mids["vol"] - 2 * BP, "ask_vol": mids["vol"] + 2 * BP}
+    marks = quick_fit(mids[["maturity", "strike", "forward"]].assign(**sides)).marks()
+    assert len(marks) > 700 and marks["gave_way"].mean() < 0.02
+
+
 def test_between_expiries_the_variance_grows_as_the_curve_does():
     curve = rp.ForwardVariance.piecewise([0.1, 0.6, 2.0], [0.04, 0.1, 0.02])
     variances = {0.1: 0.004, 0.35: 0.029, 0.6: 0.054, 1.2: 0.066, 2.0: 0.082}
@@ -103,17 +120,25 @@ def test_a_stale_expiry_gives_way_alone_and_says_so(at, factor):
     fit = quick_fit(quotes)
     marks = fit.marks()
     assert set(marks.query("gave_way")["maturity"]) == {times[at]}
+    assert "left out of the fit as stale" in " ".join(fit.messages)
+    # So the curve is not bent, and the blend is near what the expiry should have been.
+    blend, clean = (
+        rp.smile(each, times[at], log_strikes=[0]).implied_vols
+        for each in (fit, quick_fit(chain()))
+    )
+    assert blend == pytest.approx(clean, abs=0.003)
 
     stale, sound = (
         [
             rp.price(fit, rp.European(5000, time)).status,
+            rp.greeks(fit, rp.European(5000, time), which="delta").delta.status,
             rp.price(fit, rp.Asian(5000, time, fixings=[0.9 * time, time])).status,
             rp.smile(fit, 0.95 * time if time == times[at] else time, strikes=[4900]).status[0],
         ]
         for time in (times[at], times[at - 1])
     )
     assert all(status.startswith("imprecise: the marks gave way") for status in stale)
-    assert sound == ["ok"] * 3
+    assert sound == ["ok"] * 4
 
 
 def test_only_the_strikes_beside_a_bad_quote_say_that_it_gave_way():
@@ -139,3 +164,9 @@ def test_butterflies_are_found_just_when_no_convex_prices_fit(seed):
         bounds=list(zip(smile.puts(smile.bids), smile.puts(smile.asks), strict=True)),
     )
     assert in_butterfly(smile).any() != program.success
+
+
+def test_past_the_last_expiry_the_gap_fades():
+    fit = rp.calibrate(rp.read_quotes(chain()), fit_decay=True, engine=QUICK)
+    marked, bare = (rp.surface(m, [2.2, 2.6, 4, 8], log_strikes=[0]) for m in (fit, fit.model))
+    assert marked.implied_vols == pytest.approx(bare.implied_vols, abs=30 * BP)

@@ -82,3 +82,14 @@ def test_errors_cover_what_a_heavy_tailed_control_does(parameters, maturity, log
     misses = np.array([(run.implied_vols - truth) / run.vol_errors for run in runs])
     assert 0.6 < np.sqrt(np.mean(misses**2)) < 2
     assert np.mean([run.vol_errors for run in runs]) < 60 * BP
+
+
+def test_errors_cover_a_link_that_rises_on_both_sides():
+    """Its variance is light-tailed, but some control variates are not."""
+    model = rp.RoughBergomi(0.25, 2.5, -0.8, 0.04, link=lambda y: 0.2 + np.abs(y))
+    fine = rp.smile(model, 0.5, log_strikes=[-0.25, 0, 0.15], engine=FINE)
+    for seed in range(4):
+        found = rp.smile(model, 0.5, log_strikes=fine.log_strikes, engine=rp.MonteCarlo(seed=seed))
+        errors = np.hypot(found.vol_errors, fine.vol_errors)
+        slack = np.abs(found.vol_bias)
+        assert_within(found.implied_vols, fine.implied_vols, errors, cap=6 * BP, slack=slack)

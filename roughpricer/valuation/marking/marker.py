@@ -179,11 +179,14 @@ class Marker:
             shares = piece_overlaps(xi.times, np.array([0, maturity]))[0] * np.sqrt(xi.variances)
             shares = shares[: live_pieces(xi, maturity)] / shares.sum()
         mark = estimated(value * shares, scatter * shares[:, None, None], None)
-        biases = mark.found.biases + bias.mean()
         # Two grids' hedges differ in their wildest paths, so the bias is no surer than the hedge.
-        doubt = np.hypot(_error_of(bias), _error_of(noise))
-        bias_errors = np.hypot(mark.found.bias_errors, doubt)
-        return replace(mark, found=replace(mark.found, biases=biases, bias_errors=bias_errors))
+        bias_errors = np.hypot(mark.found.bias_errors, np.hypot(_error_of(bias), _error_of(noise)))
+        found = replace(mark.found, biases=mark.found.biases + bias.mean(), bias_errors=bias_errors)
+        if measure.is_price:
+            return replace(mark, found=found)
+        # A Greek's hedge is learnt again under each bump, and the bump magnifies that noise.
+        found = replace(found, errors=np.hypot(found.errors, shares * _error_of(noise)))
+        return replace(mark, found=found, replicates=mark.replicates + np.outer(shares, noise))
 
     def report(self, measure: Measure, price: Price) -> Price:
         """Add to a price its status, its hedge, and its parts."""
