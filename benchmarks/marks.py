@@ -22,9 +22,11 @@ def mark_file(path: Path) -> None:
     deltas = ndtr(
         np.where(rows["log_strike"] < 0, -1, 1) * (deviations / 2 - rows["log_strike"] / deviations)
     )
+    every = 1 - rows["gave_way"].mean()
     rows = rows[(deltas > 0.01) & (rows["maturity"] >= 7 / 365)]
     print(f"{path.name}: bare {fit.inside_spread}")
     report("  share that did not give way", 1 - rows["gave_way"].mean())
+    report("  the same of all quotes, however short or far", every)
     report("  rms miss, vol points", 100 * np.mean((rows["marked_vol"] - rows["vol"]) ** 2) ** 0.5)
     building, reading = warm_seconds(
         partial(build_marks, fit.model, fit.marked_surface.quotes, 0),

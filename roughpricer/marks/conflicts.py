@@ -1,7 +1,7 @@
 """Finding the quotes that hold an arbitrage among themselves, which no surface can all reach."""
 
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -60,16 +60,23 @@ def _in_calendar_spread(smile: QuotedSmile, other: QuotedSmile) -> Flags:
     return np.asarray(smile.bids > asks if smile.maturity < other.maturity else smile.asks < bids)
 
 
+def _conflict(earlier: QuotedSmile, later: QuotedSmile) -> bool:
+    crossed = _in_calendar_spread(earlier, later)
+    return bool(crossed.sum() > max(_SOME * len(crossed), 1))
+
+
 def stale_quotes(smiles: Sequence[QuotedSmile]) -> Flags:
     """Say which quotes must give way, so that the rest hold no calendar arbitrage to speak of.
 
     The expiry with the most conflicts goes first. Of equals, it is the one that leaves the
     smoothest term structure at the money. It loses its conflicting quotes, or all if they are many.
     """
+    stale = [np.zeros(len(smile.bids), bool) for smile in smiles]
+    if not any(starmap(_conflict, pairwise(smiles))):  # as is usual, and quick to see
+        return np.concatenate(stale)
     conflicts = np.zeros((len(smiles), len(smiles)), bool)
     for first, second in combinations(range(len(smiles)), 2):
-        crossed = _in_calendar_spread(smiles[first], smiles[second])
-        conflicts[first, second] = crossed.sum() > max(_SOME * len(crossed), 1)
+        conflicts[first, second] = _conflict(smiles[first], smiles[second])
     conflicts |= conflicts.T
     log_times = np.log([smile.maturity for smile in smiles])
     vols = np.array([np.interp(0, s.log_strikes, (s.bids + s.asks) / 2) for s in smiles])
@@ -80,7 +87,6 @@ def stale_quotes(smiles: Sequence[QuotedSmile]) -> Flags:
         gaps = np.maximum(np.diff(log_times[rest]), _LEAST_APART)
         return float((np.diff(vols[rest]) ** 2 / gaps).sum())
 
-    stale = [np.zeros(len(smile.bids), bool) for smile in smiles]
     while (counts := kept * conflicts[:, kept].sum(axis=1)).any():
         worst = min(np.flatnonzero(counts == counts.max()).tolist(), key=roughness_without)
         kept[worst] = False

@@ -156,8 +156,8 @@ def with_unseen_error(estimate: Estimate, deviation: float, *, of_options: bool)
 
     The slopes are learnt on the sample, but a control's known mean also counts the paths that the
     sample lacks. That matters if the variance has a heavy tail, as its log has a large `deviation`;
-    if a control is seen to have one; and for options that few paths carry.
-    The harm is at most the regression's whole shift.
+    if a control is seen to have one; and for options that few paths carry. The harm is at most the
+    regression's whole shift.
     """
     if estimate.shifts is None or estimate.control_misses is None:
         return estimate
