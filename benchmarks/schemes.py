@@ -6,6 +6,7 @@ The arguments are the number of models and the seed that spreads them.
 import sys
 import warnings
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,8 @@ ENGINES = {
     "16,384 paths of 32 steps": {"paths": 2**14, "steps": 32, "scheme": rp.Averaged()},
     "262,144 paths of 128 steps": {"paths": 2**18, "steps": 128, "scheme": rp.Averaged()},
 }
+#: The strikes of one smile miss together, so each is run on several seeds.
+RUNS = 4
 REFERENCE = {"paths": 400_000, "steps": 1_024, "scheme": rp.Hybrid(), "extrapolate": True}
 
 
@@ -73,8 +76,8 @@ def main(count: int = 240, seed: int = 1) -> None:
     frames = []
     for case, (model, maturity) in enumerate(cases(count, seed)):
         reference = smile(model, maturity, 10_000 + case, REFERENCE)
-        for name, settings in ENGINES.items():
-            rows = compared(smile(model, maturity, case, settings), reference)
+        for (name, settings), run in product(ENGINES.items(), range(RUNS)):
+            rows = compared(smile(model, maturity, case + 1_000 * run, settings), reference)
             frames.append(rows.assign(engine=name, hurst=model.hurst))
     table = pd.concat(frames)
     for name, rows in [*table.groupby("engine", sort=False), ("all", table)]:
