@@ -77,7 +77,10 @@ def main(count: int = 240, seed: int = 1) -> None:
     for case, (model, maturity) in enumerate(cases(count, seed)):
         reference = smile(model, maturity, 10_000 + case, REFERENCE)
         for (name, settings), run in product(ENGINES.items(), range(RUNS)):
-            rows = compared(smile(model, maturity, case + 1_000 * run, settings), reference)
+            try:
+                rows = compared(smile(model, maturity, case + 1_000 * run, settings), reference)
+            except ValueError:  # the averaged scheme refuses the link
+                rows = compared(reference, reference).assign(ok=False)
             frames.append(rows.assign(engine=name, hurst=model.hurst))
     table = pd.concat(frames)
     for name, rows in [*table.groupby("engine", sort=False), ("all", table)]:

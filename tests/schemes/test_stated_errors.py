@@ -93,3 +93,13 @@ def test_errors_cover_a_link_that_rises_on_both_sides():
         errors = np.hypot(found.vol_errors, fine.vol_errors)
         slack = np.abs(found.vol_bias)
         assert_within(found.implied_vols, fine.implied_vols, errors, cap=6 * BP, slack=slack)
+
+
+@pytest.mark.parametrize(("hurst", "eta", "maturity"), [(0.4, 3.6, 1.6), (0.1, 4.6, 0.9)])
+def test_a_link_that_its_series_cannot_follow_is_refused(hurst, eta, maturity):
+    """The averaged scheme would be vol points too high, on every grid."""
+    model = rp.RoughBergomi(hurst, eta, -0.5, 0.04, link=rp.links.Mixed(0.44, 1.19))
+    with pytest.raises(ValueError, match=r"too sharply.*scheme=Hybrid"):
+        rp.smile(model, maturity)
+    hybrid = rp.MonteCarlo(paths=20_000, steps=64)
+    assert rp.smile(model, maturity, log_strikes=[0], engine=hybrid).status[0] == "ok"

@@ -30,6 +30,16 @@ _STARTS = STARTS * 2 ** np.arange(5)
 #: In units of the cube of the mean vol: a ripple in the leverage that moves a smile by under 1 bp,
 #: and one that is refused.
 _RIPPLE, _MOST_RIPPLE = 4e-4, 0.05
+#: Where the Hermite series cannot follow a link, its variance dips under 0. This share of the mean
+#: variance then moves a smile by about 10 bp, and thirty times as much by vol points.
+_MOST_NEGATIVE = 0.03
+
+
+def _out_of_reach(a: Floats) -> check.InputError:
+    return check.InputError(
+        "the link grows or bends too sharply for the averaged scheme, at eta T**H = "
+        f"{a.max():.3g}; use MonteCarlo(scheme=Hybrid()), or a smaller eta"
+    )
 
 
 def _inner_means(
@@ -66,10 +76,7 @@ def _inner_series(
         if not (wanted := wanted - shares).any():
             break
     if (shares * ripples).max() > _MOST_RIPPLE:
-        raise check.InputError(
-            f"the link bends too sharply for the averaged scheme, at eta T**H = {a.max():.3g}; "
-            "use MonteCarlo(scheme=Hybrid())"
-        )
+        raise _out_of_reach(a)
     return total[..., :starts]
 
 
@@ -94,6 +101,8 @@ def _tables(
         (series + shifts[..., None] * slopes) @ HERMITE_TABLES,
         slopes @ HERMITE_TABLES,
     )
+    if (np.maximum(-variance, 0) @ MASSES @ grid.widths).max() > _MOST_NEGATIVE:
+        raise _out_of_reach(a)
 
     # The same two moments as (4) to (7) of docs/averaged.md: the true ones, less the grid's.
     masses = kernel_integral(kernel, maturities, 1 - times) * node_weights * grid.widths[:, None]
