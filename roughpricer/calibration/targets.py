@@ -86,8 +86,13 @@ def select(
         raise check.InputError(
             f"a fit takes at most {MAX_MATURITIES} expiries, got {count}; set max_maturity"
         )
-    frame = frame.assign(weight=frame["weight"] / np.sqrt((frame["weight"] ** 2).mean()))
-    return pd.DataFrame(frame.rename(columns={"vol": "market_vol"}).reset_index(drop=True))
+    return _rescaled(frame.rename(columns={"vol": "market_vol"}))
+
+
+def _rescaled(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return some quotes numbered afresh, with weights whose mean square is 1."""
+    weights = frame["weight"] / np.sqrt((frame["weight"] ** 2).mean())
+    return pd.DataFrame(frame.assign(weight=weights).reset_index(drop=True))
 
 
 def without_stale_expiries(frame: pd.DataFrame, quotes: Quotes) -> tuple[pd.DataFrame, list[str]]:
@@ -101,11 +106,10 @@ def without_stale_expiries(frame: pd.DataFrame, quotes: Quotes) -> tuple[pd.Data
     stale = frame[~is_sound].drop_duplicates("maturity")
     names = (row.expiry or f"{row.maturity:.4g} years" for row in stale.itertuples())
     message = (
-        f"these expiries hold a calendar arbitrage with others, and are left out of the fit as "
+        "these expiries hold a calendar arbitrage with others, and are left out of the fit as "
         f"stale: {', '.join(map(str, names))}; check their quotes"
     )
-    kept = frame[is_sound].reset_index(drop=True)
-    return kept.assign(weight=kept["weight"] / np.sqrt((kept["weight"] ** 2).mean())), [message]
+    return _rescaled(frame[is_sound]), [message]
 
 
 def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:
