@@ -149,3 +149,27 @@ def test_a_link_by_the_hybrid_scheme():
 def test_saved_marks(version, vols):
     fit = rp.load(ROOT / "tests" / "data" / f"fit_v{version}.json")
     assert_allclose(rp.surface(fit, [0.3, 3], log_strikes=STRIKES).implied_vols, vols, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("changes", "scheme", "expected"),
+    [
+        ({}, rp.Hybrid(), [104.46933015, 97.084605118, 0.010807089705]),
+        ({"xi": STEPPED, "decay": 0.8}, rp.Hybrid(), [103.96197289, 100.9945545, 0.013132775935]),
+        ({"hurst": 0.5, "decay": 9}, rp.Hybrid(), [106.07571532, 103.4282303, 0.066798886568]),
+        (
+            {"link": rp.links.Hyperbolic(-1.6, 1.09, 0.94)},
+            rp.Hybrid(),
+            [105.05217804, 99.456086703, 0.017410538994],
+        ),
+        ({}, rp.Exact(), [104.45939847, 97.054755371, 0.011004721539]),
+        ({"decay": 2}, rp.Hybrid(3), [104.62827022, 97.313478214, 0.014203182833]),
+        ({}, rp.Hybrid(0, "forward"), [104.71054233, 101.20792582, 0.013759420447]),
+    ],
+)
+def test_simulated_paths(changes, scheme, expected):
+    market = rp.Market(100, 0.03, 0.01, cash_dividends=[(0.3, 2.0)])
+    sizes = rp.MonteCarlo(paths=45, steps=21, seed=3, dtype="float64", scheme=scheme)
+    paths = rp.simulate(paper(**changes), 0.7, market=market, engine=sizes)
+    found = paths.spot[44, 5], paths.spot[7, -1], paths.variance[33, -1]
+    assert_allclose(found, expected, rtol=1e-8)
