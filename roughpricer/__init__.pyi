@@ -19,7 +19,9 @@ from .contracts.swaps import VarianceSwap as VarianceSwap
 from .contracts.swaps import VolatilitySwap as VolatilitySwap
 from .contracts.terminal import Digital as Digital
 from .contracts.terminal import European as European
+from .engine.from_normals import paths_from as paths_from
 from .engine.settings import MonteCarlo as MonteCarlo
+from .engine.simulation import batches as batches
 from .engine.simulation import simulate as simulate
 from .model.bergomi import RoughBergomi as RoughBergomi
 from .model.curve import ForwardVariance as ForwardVariance

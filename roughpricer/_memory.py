@@ -1,32 +1,46 @@
-"""Refusal of results that cannot fit in memory, before anything is allocated."""
+"""Aligned arrays, and the refusal of results that cannot fit, before anything is allocated."""
 
+import math
 import os
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from roughpricer._arrays import Reals
 from roughpricer._checks import InputError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED_BYTES = 32 * 2**30  # where the system does not tell, as on Windows
+_CACHE_LINE = 64
 
 
-def _machine_bytes() -> int:
+@cache
+def usable_bytes() -> int:
+    """Return half of the machine's memory, or of its container's."""
     sizes = []
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(path).read_text()))
-    return min(sizes, default=_ASSUMED_BYTES)
+    return min(sizes, default=_ASSUMED_BYTES) // 2
 
 
-def require_room(paths: int, steps: int, arrays: int) -> None:
-    """Refuse float64 arrays of paths that would take over half of the machine's memory."""
-    per_path = 8 * arrays * (steps + 1)
-    limit = _machine_bytes() // 2
-    if paths * per_path > limit:
+def require_room(paths: int, steps: int, path_bytes: int, remedy: str = "") -> None:
+    """Refuse paths that would take over half of the machine's memory."""
+    limit = usable_bytes()
+    if paths * path_bytes > limit:
         raise InputError(
-            f"paths = {paths:,} with steps = {steps:,} needs {paths * per_path / 1e9:,.1f} GB, "
+            f"paths = {paths:,} with steps = {steps:,} needs {paths * path_bytes / 1e9:,.1f} GB, "
             f"over the limit of half this machine's memory ({limit / 1e9:.1f} GB); "
-            f"ask for at most {limit // per_path:,} paths"
+            f"ask for at most {limit // path_bytes:,} paths{remedy}"
         )
+
+
+def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> Reals:
+    """Allocate on a cache line. A vector across two costs two loads, and JAX would make a copy."""
+    memory = allocate(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)

@@ -139,6 +139,32 @@ def on_threads(
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+def share_out(function: Callable[[Task], None], tasks: Sequence[Task], threads: int) -> None:
+    """Run tasks in any order, on this thread and on helpers. It starts sooner than `on_threads`."""
+    waiting, failures = deque(tasks), list[BaseException]()
+
+    def work() -> None:
+        try:
+            while waiting:
+                try:
+                    task = waiting.popleft()
+                except IndexError:  # another thread took the last
+                    return
+                function(task)
+        except BaseException as error:  # Ctrl-C too, which must stop the helpers
+            waiting.clear()
+            failures.append(error)
+
+    helpers = [threading.Thread(target=work) for _ in range(min(threads, len(tasks)) - 1)]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
+    if failures:
+        raise failures[0]
+
+
 class Pieces(Sequence[range]):
     """A range cut into pieces of `size`, made on demand. The last may be shorter."""
 

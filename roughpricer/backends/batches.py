@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from roughpricer._arrays import Reals, power_of_two_below
-from roughpricer._parallel import Pieces, on_threads, thread_count
+from roughpricer._parallel import Pieces, share_out, thread_count
 from roughpricer.numerics.stream import Stream
 from roughpricer.schemes.device import Backend
 
@@ -37,5 +37,8 @@ def for_each_batch(
 ) -> None:
     """Run a task on batches that cover `paths`."""
     batches = Pieces(range(paths), batch_size(backend, cells))
-    for _ in on_threads(task, batches, 1 if backend.on_device else thread_count(threads)):
-        pass
+    if backend.on_device or len(batches) == 1:
+        for batch in batches:
+            task(batch)
+    else:
+        share_out(task, batches, thread_count(threads))

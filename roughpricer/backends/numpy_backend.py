@@ -10,15 +10,21 @@ from pathlib import Path
 
 import numpy as np
 import scipy
-from scipy import fft
 
 from roughpricer._arrays import Floats, Reals, round_up
 from roughpricer._parallel import Pieces, one_blas_thread
 from roughpricer.numerics import stream as random
 from roughpricer.numerics.arrays import ArrayLibrary, host_arrays
-from roughpricer.numerics.lookup import look_up
 from roughpricer.numerics.stream import Component, Stream
 from roughpricer.schemes.device import Backend
+from roughpricer.schemes.hybrid.arrays import (
+    Taps,
+    filtered,
+    log_spots,
+    root_factors_of,
+    spot_shocks,
+    taps_of,
+)
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.payoffs import regression_rows
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
@@ -36,18 +42,10 @@ def _processor() -> str:
 
 def _root_factors(plan: EulerPlan, index: int, process: Reals) -> Iterator[Reals]:
     """Yield sqrt(v / xi) of (M2) on the grid: on the paths, then on their mirror images."""
-    if plan.tables is not None:
-        places = (process * plan.reaches.astype(process.dtype)).T
-        for sign in (1, -1)[: plan.paths_per_sample]:
-            yield np.ascontiguousarray(
-                look_up(host_arrays(), plan.tables[index], sign * places)[0].T
-            )
-        return
-    exponent = process * float(plan.vol_of_vols[index])
-    offsets = plan.log_compensators[index].astype(process.dtype)
-    yield np.exp(offsets + exponent)
+    root_factors = root_factors_of(host_arrays(), plan, index)
+    yield np.ascontiguousarray(root_factors(process))
     if plan.conditional:
-        yield np.exp(offsets - exponent)
+        yield np.ascontiguousarray(root_factors(-process))
 
 
 def _coarsened(shocks: Reals, strides: tuple[int, ...]) -> Iterator[Reals]:
@@ -107,10 +105,10 @@ class NumpyBackend(Backend):
         self, process: Filter, stream: Stream, samples: range, sigma: Reals | None = None
     ) -> Reals:
         parts = []
-        for batch, spectrum in self._batches_with_spectrum(process, stream, samples):
+        for batch, taps in self._batches_with_taps(process, stream, samples):
             rows = slice(batch.start - samples.start, batch.stop - samples.start)
             scales = None if sigma is None else sigma[rows]
-            parts.append(self._filter(process, spectrum, stream, batch, scales)[1].copy())
+            parts.append(self._filter(process, taps, stream, batch, scales)[1].copy())
         return np.concatenate(parts)
 
     def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
@@ -134,7 +132,7 @@ class NumpyBackend(Backend):
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         dtype = plan.stream.dtype
-        log_spots, variances, running, integrals = [], [], [], []
+        observed, variances, running, integrals = [], [], [], []
         held = np.arange(plan.steps + 1) // plan.strides[-1] * plan.strides[-1]
         for batch, driver, process in self._draw(plan, samples):
             shocks = self._spot_noise(plan, batch, driver)
@@ -144,10 +142,8 @@ class NumpyBackend(Backend):
             factors = np.array(list(_root_factors(plan, 0, process)))[..., held]
             vols = factors[..., :-1] * plan.cell_vols[0].astype(dtype)
             signs = np.array([1, -1], dtype)[: plan.paths_per_sample, None, None]
-            # The Euler step of the paper's section 3.3.
-            grid = np.zeros_like(factors)
-            np.cumsum(vols * (signs * shocks - vols / 2), axis=-1, out=grid[..., 1:])
-            log_spots.append(_observe(observations, grid, vols, signs * bridge))
+            grid = log_spots(self.arrays.xp, vols, signs * shocks)
+            observed.append(_observe(observations, grid, vols, signs * bridge))
             variances.append(factors**2 if observations.with_variance else factors[..., :0])
             integrals.append(self._integrate(plan, batch, driver, process))
             so_far = np.zeros((2, *grid.shape[:2], 0), dtype)
@@ -158,7 +154,7 @@ class NumpyBackend(Backend):
             running.append(so_far.transpose(0, 3, 1, 2))
         log_spot, variance = (
             np.ascontiguousarray(np.concatenate(parts, axis=1).transpose(2, 0, 1))
-            for parts in (log_spots, variances)
+            for parts in (observed, variances)
         )
         return Trajectories(
             log_spot, variance, np.concatenate(running, axis=-1), _joined(integrals)
@@ -167,50 +163,41 @@ class NumpyBackend(Backend):
     def _batch_size(self, cells: int) -> int:
         return max(1, _BATCH_CELLS // cells)
 
-    def _batches_with_spectrum(
+    def _batches_with_taps(
         self, process: Filter, stream: Stream, samples: range
-    ) -> Iterator[tuple[range, Reals]]:
-        length = 2 * fft.next_fast_len(-(-process.padded_length // 2), real=True)
-        spectrum = fft.rfft(process.weights, length).astype(np.result_type(stream.dtype, 1j))
+    ) -> Iterator[tuple[range, Taps]]:
+        taps = taps_of(self.arrays, process, stream.dtype)
         for batch in Pieces(samples, self._batch_size(process.cells)):
-            yield batch, spectrum
+            yield batch, taps
 
     def _filter(
-        self, process: Filter, spectrum: Reals, stream: Stream, batch: range, sigma: Reals | None
+        self, process: Filter, taps: Taps, stream: Stream, batch: range, sigma: Reals | None
     ) -> tuple[Reals, Reals]:
         """Return the driver's normals and the filter's outputs."""
-        cells, outputs = process.cells, process.outputs
+        cells = process.cells
 
         def draw(component: int, first: int) -> Reals:
             values = self.normals(stream, batch, component, cells - first, first - process.history)
             return values if sigma is None else values * sigma[:, first:]
 
-        driver = draw(Component.DRIVER, 0)
-        # The convolution (3.4) of the paper.
-        transform = fft.rfft(driver, 2 * (len(spectrum) - 1))
-        transform *= spectrum
-        result = fft.irfft(transform, overwrite_x=True)[:, cells - outputs : cells]
+        def residual(index: int) -> Reals:
+            if process.dense.size:
+                return self.normals(stream, batch, Component.RESIDUAL, process.outputs)
+            reach = min(cells, process.outputs + process.near.shape[1])
+            return draw(Component.RESIDUAL + index, round_up(cells - reach + 1, 4) - 4)
 
-        reach = min(cells, outputs + process.near.shape[1])
-        for component, taps in enumerate(process.near, Component.RESIDUAL):
-            extra = draw(component, round_up(cells - reach + 1, 4) - 4)
-            for lag, tap in enumerate(taps.tolist()):
-                delayed = extra[:, : extra.shape[1] - lag][:, -outputs:]
-                result[:, outputs - delayed.shape[1] :] += tap * delayed
-        if process.dense.size:
-            extra = self.normals(stream, batch, Component.RESIDUAL, outputs)
-            result += extra @ process.dense.T
-        return driver, result
+        driver = draw(Component.DRIVER, 0)
+        return driver, filtered(self.arrays.xp, taps, driver, residual)
 
     def _draw(self, plan: EulerPlan, samples: range) -> Iterator[tuple[range, Reals, Reals]]:
         """Yield batches with their driver, and their Gaussian process on the grid from time 0."""
-        for batch, spectrum in self._batches_with_spectrum(plan.process, plan.stream, samples):
-            driver, outputs = self._filter(plan.process, spectrum, plan.stream, batch, None)
+        for batch, taps in self._batches_with_taps(plan.process, plan.stream, samples):
+            driver, outputs = self._filter(plan.process, taps, plan.stream, batch, None)
             yield batch, driver, np.pad(outputs, ((0, 0), (1, 0)))
 
     def _spot_noise(self, plan: EulerPlan, batch: range, driver: Reals) -> Reals:
-        shared, own = plan.mix
-        return shared * driver + own * self.normals(plan.stream, batch, Component.SPOT, plan.steps)
+        own = self.normals(plan.stream, batch, Component.SPOT, plan.steps)
+        return np.asarray(spot_shocks(plan.mix, driver, own))
 
     def _integrate(self, plan: EulerPlan, batch: range, driver: Reals, process: Reals) -> Integrals:
         """Return equation (M4) of docs/method.md, on every level."""

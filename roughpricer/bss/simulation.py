@@ -99,7 +99,7 @@ def simulate(
     dt = horizon / steps
     stream = Stream(checked_seed(seed), checked_dtype(dtype))
     threads = checked_threads(threads)
-    require_room(paths, steps, arrays=1)
+    require_room(paths, steps, path_bytes=8 * (steps + 1))
     if stationary is None:
         stationary = not isinstance(kernel, PowerKernel)
     check.instance("stationary", stationary, bool)

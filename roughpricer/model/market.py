@@ -279,6 +279,9 @@ def market_fields(market: Market) -> dict[str, Any]:
     return values | ({"date": now.isoformat()} if (now := now_of(market)) else {})
 
 
+_DEFAULT_MARKET = Market()
+
+
 def checked_market(market: object) -> Market:
     """Return the user's market, or the default one."""
-    return Market() if market is None else check.instance("market", market, Market)
+    return _DEFAULT_MARKET if market is None else check.instance("market", market, Market)

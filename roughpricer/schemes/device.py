@@ -1,8 +1,10 @@
 """What the schemes ask of a device. Each backend derives from this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+
+import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints, Reals
 from roughpricer.numerics.arrays import ArrayLibrary
@@ -14,8 +16,19 @@ from roughpricer.schemes.averaged.arrays import PathSums
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
+from roughpricer.schemes.hybrid.arrays import ArrayPaths, terms_of
 from roughpricer.schemes.hybrid.filters import Filter
-from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
+from roughpricer.schemes.hybrid.plan import (
+    EulerPlan,
+    Integrals,
+    Observations,
+    PathPlan,
+    Trajectories,
+)
+
+#: Takes a stream, samples, and for some fields of `ArrayPaths` an array with a row for each sample.
+#: It fills those, which may be on the host or on the device.
+PathWriter = Callable[[Stream, range, Mapping[str, Array]], None]
 
 
 class Backend(ABC):
@@ -124,6 +137,30 @@ class Backend(ABC):
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         """Return paths by the Euler step."""
+
+    def path_writer(self, plan: PathPlan) -> PathWriter:
+        """Lay out a plan once, for any number of batches. Like its result, it uses the device."""
+        terms = terms_of(self.arrays, plan)
+
+        def write(stream: Stream, samples: range, out: Mapping[str, Array]) -> None:
+            normals = partial(self.normals, stream, samples, steps=plan.euler.steps)
+            paths = ArrayPaths(self.arrays.xp, terms, normals)
+            for field, rows in out.items():
+                self.store(rows, getattr(paths, field))
+
+        return write
+
+    def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
+        """Return room for a result on the device."""
+        return np.empty(shape, dtype)
+
+    def for_caller(self, job: Callable[[], Array]) -> Array:
+        """Run a job whose arrays stay on the device, in order with the caller's own work there."""
+        return job()
+
+    def store(self, out: Array, values: Array) -> None:
+        """Copy values from the device to an array there, or to one on the host."""
+        out[...] = self.arrays.download(values) if isinstance(out, np.ndarray) else values
 
     def survival(self, paths: Bridges) -> Array:
         """Return the chance that each path's height stays above 0, as one row."""

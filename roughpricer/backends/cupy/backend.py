@@ -120,6 +120,12 @@ class CupyBackend(Backend):
         totals, ends, log_spot, variance, running = self._simulate(plan, observations, samples)
         return Trajectories(log_spot, variance, running, Integrals.from_totals(totals, ends))
 
+    def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
+        return self.device.empty(shape, dtype)
+
+    def for_caller(self, job: Callable[[], Array]) -> Array:
+        return self.device.in_stream_order(job)
+
     def _simulate(
         self, plan: EulerPlan, observations: Observations | None, samples: range
     ) -> list[Array]:

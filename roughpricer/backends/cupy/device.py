@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from roughpricer._arrays import power_of_two_below
+from roughpricer._checks import InputError
 from roughpricer.backends.cupy.source import OPTIONS, THREADS, cuda_source, parameters
 from roughpricer.backends.errors import FORK_REMEDY, BackendUnavailableError
 from roughpricer.numerics.arrays import ArrayLibrary
@@ -94,6 +95,32 @@ class Device:
             return job()
         # The context carries the caller's settings for NumPy's floating-point errors.
         return self._driver.submit(contextvars.copy_context().run, job).result()
+
+    def in_stream_order(self, job: Callable[[], Result]) -> Result:
+        """Queue a job after the work on the caller's current stream, and ahead of what follows.
+
+        The job may reuse memory that the caller has freed, but whose readers are still queued.
+        """
+        current_stream = self.cupy.cuda.get_current_stream
+        queued = current_stream().record()
+
+        def ordered() -> tuple[Result, Any]:
+            current_stream().wait_event(queued)
+            return job(), current_stream().record()
+
+        result, done = self.run(ordered)
+        current_stream().wait_event(done)
+        return result
+
+    def empty(self, shape: tuple[int, ...], dtype: str) -> Any:
+        """Return room for a result, which unlike a batch cannot be made smaller."""
+        try:
+            return self.cupy.empty(shape, dtype)
+        except self.cupy.cuda.memory.OutOfMemoryError as error:
+            raise InputError(
+                f"GPU {self.index} has no room for a result of the shape {shape} ({error}); ask "
+                "for fewer paths, fields or times, or take them in batches"
+            ) from error
 
     def upload(self, array: Any, dtype: Any) -> Any:
         """Copy an array to the device, C-contiguous, as raw kernels ignore strides."""

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from roughpricer._arrays import Floats, Ints, Reals, round_up
+from roughpricer._memory import aligned
 from roughpricer.backends.numba import averaged
 from roughpricer.backends.numba.averaged import (
     GROUP,
@@ -21,7 +22,6 @@ from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.convolution import ROWS, laid_out, process_rows
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.law import laid_out_strikes
-from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.tracing import LANES
 from roughpricer.numerics.lookup import NODES
 from roughpricer.numerics.sobol import SCRAMBLINGS, sobol_for

@@ -1,6 +1,7 @@
 """The Numba backend: lays out a plan's arrays and calls the kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,15 +9,23 @@ from typing import Any
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints, Reals, round_up
+from roughpricer._memory import aligned
 from roughpricer._parallel import Pieces
-from roughpricer.backends.numba import averaged_layout, averaged_spot, bridges, paths, payoffs
+from roughpricer.backends.numba import (
+    averaged_layout,
+    averaged_spot,
+    bridges,
+    paths,
+    payoffs,
+    whole_paths,
+)
 from roughpricer.backends.numba.compiling import Packed, record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD, RecursiveFilter
 from roughpricer.backends.numba.law import laid_out_strikes
-from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.normal_law import ndtr
 from roughpricer.backends.numba.tracing import LANES
+from roughpricer.backends.numba.whole_paths import TILE, Fields
 from roughpricer.backends.numpy_backend import NumpyBackend
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.numerics.arrays import ArrayLibrary
@@ -26,7 +35,15 @@ from roughpricer.schemes.averaged.arrays import PathSums
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.averaged.spot import SpotPaths
-from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
+from roughpricer.schemes.device import PathWriter
+from roughpricer.schemes.hybrid.plan import (
+    EulerPlan,
+    Integrals,
+    Observations,
+    PathPlan,
+    Report,
+    Trajectories,
+)
 
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
 _LONGEST_VECTOR_PATH = 2**17
@@ -93,6 +110,45 @@ class _Workspace:
         return Integrals.from_totals(self._integrals[..., :count], self._driver_ends[:count])
 
 
+class _PathWriter:
+    """See `PathWriter`. It keeps its buffers, which cost as much to make as a small batch."""
+
+    def __init__(self, plan: PathPlan) -> None:
+        points, *rows = plan.report
+        self._plan = plan
+        self._report = Report(points, *(row.astype(plan.dtype) for row in rows))
+        self._scheme = _recursive_filter(plan.euler)
+        self._scenarios = _scenarios(plan.euler)
+        self._unwanted = Packed(np.empty((0, 0), plan.dtype))
+        self._idle_layouts: list[Packed] = []
+
+    def _layout(self) -> Packed:
+        """Take one that no other thread is using."""
+        with suppress(IndexError):
+            return self._idle_layouts.pop()
+        buffers: Any = self._scheme.buffers
+        own_buffers: Any = aligned(buffers.shape, buffers.dtype)
+        layout = record(
+            whole_paths.Layout,
+            scheme=self._scheme._replace(buffers=own_buffers),
+            scenarios=self._scenarios,
+            report=self._report,
+            log_spots=aligned(buffers.shape[1:], buffers.dtype),
+            tile=aligned((TILE * LANES,), self._plan.dtype),
+        )
+        return Packed(layout)
+
+    def __call__(self, stream: Stream, samples: range, out: Mapping[str, Array]) -> None:
+        direct = {field: np.ascontiguousarray(rows) for field, rows in out.items()}
+        fields = Fields._make([direct.get(field, self._unwanted) for field in Fields._fields])
+        layout = self._layout()
+        whole_paths.whole_paths(stream.seed, samples.start, len(samples), layout, fields)
+        self._idle_layouts.append(layout)
+        for field, rows in out.items():
+            if direct[field] is not rows:
+                rows[...] = direct[field]
+
+
 class NumbaBackend(NumpyBackend):
     """See `Backend` for the methods. General filters use NumPy's FFT on this backend's normals."""
 
@@ -114,14 +170,10 @@ class NumbaBackend(NumpyBackend):
     ) -> Reals:
         if steps > _LONGEST_VECTOR_PATH:
             return super().normals(stream, samples, component, steps, first_step)
-        vectors = -(-len(samples) // LANES)
-        rows = round_up(steps, 4)
-        out = aligned((vectors, rows * LANES), stream.dtype, np.empty)
-        paths.normals(
-            np.uint64(stream.seed), samples.start, int(component), first_step // 4, steps, out
-        )
-        by_sample = out.reshape(vectors, rows, LANES).transpose(0, 2, 1).reshape(-1, rows)
-        return by_sample[: len(samples), :steps]
+        room = aligned(((TILE + round_up(steps, 4)) * LANES,), stream.dtype, np.empty)
+        out = np.empty((len(samples), steps), stream.dtype)
+        whole_paths.normals(stream.seed, samples.start, component, first_step // 4, room, out)
+        return out
 
     def _batch_size(self, cells: int) -> int:
         return round_up(super()._batch_size(cells), 1 if cells > _LONGEST_VECTOR_PATH else LANES)
@@ -211,6 +263,9 @@ class NumbaBackend(NumpyBackend):
         )
         outputs = log_spot[..., :count], variance[..., :count], running[..., :count]
         return Trajectories(*outputs, space.integrals(count))
+
+    def path_writer(self, plan: PathPlan) -> PathWriter:
+        return _PathWriter(plan)
 
     def survival(self, paths: Bridges) -> Array:
         count, dtype = paths.factors.shape[1], paths.factors.dtype

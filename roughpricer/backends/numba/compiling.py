@@ -44,7 +44,7 @@ class Packed:
     def __init__(self, argument: Any) -> None:
         self.argument = argument
         self.words: list[int] = []
-        self.kind = _flatten(argument, self.words)
+        self.kind = repr(_flatten(argument, self.words))  # text, whose hash is computed once
 
 
 def _flatten(argument: Any, words: list[int]) -> Any:
@@ -52,18 +52,20 @@ def _flatten(argument: Any, words: list[int]) -> Any:
     if isinstance(argument, Packed):
         words += argument.words
         return argument.kind
+    if isinstance(argument, int):
+        words.append(argument % 2**64)
+        return "int"
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise TypeError(f"kernels take C-contiguous arrays, got strides {argument.strides}")
         words += (argument.ctypes.data, *argument.shape)
-        return argument.dtype.str, argument.ndim
+        return argument.dtype, argument.ndim
     if isinstance(argument, tuple):
         return tuple([_flatten(member, words) for member in argument])
     if isinstance(argument, _FLOATS):
         words += struct.unpack("Q", struct.pack("d", argument))
         return "float"
-    words.append(int(argument) % 2**64)
-    return "int"
+    return _flatten(int(argument), words)
 
 
 def _lift(argument: Any, words: Iterator[Value]) -> Any:

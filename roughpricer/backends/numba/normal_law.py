@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from roughpricer._arrays import Reals
+from roughpricer._memory import aligned
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp, scaled_tail
-from roughpricer.backends.numba.memory import aligned
 from roughpricer.backends.numba.tracing import LANES, Array, loop
 
 #: Below this size, calling a kernel costs more than it saves.

@@ -1,4 +1,4 @@
-"""Kernels that simulate: normals, each path's I and Q, and Euler paths."""
+"""Kernels that simulate: each path's I and Q, and Euler paths for contracts."""
 
 from typing import NamedTuple
 
@@ -60,7 +60,8 @@ class PathArrays(NamedTuple):
     running: Array
 
 
-def _spot_noise(scheme: RecursiveFilter, scenarios: Scenarios, vector: SampleVector) -> Rows:
+def spot_noise(scheme: RecursiveFilter, scenarios: Scenarios, vector: SampleVector) -> Rows:
+    """Draw the normals behind the increments of Z, into the filter's spare buffer."""
     shocks, shared, own = scheme.extra, scenarios.mix[0], scenarios.mix[1]
     vector.draw(shocks, Component.SPOT, scheme.steps)
     for step in loop(0, scheme.steps):
@@ -132,17 +133,6 @@ def _integrate(
 
 
 @kernel
-def normals(
-    seed: Value, first: Value, component: Value, first_quad: Value, steps: Value, out: Array
-) -> None:
-    """Fill `out[vector]` with rows of normals. A quad is four steps."""
-    for index in loop(0, out.shape[0]):
-        SampleVector(seed, first + index * LANES).draw(
-            Rows(out[index]), component, steps, first_quad
-        )
-
-
-@kernel
 def integrals(
     seed: Value,
     first: Value,
@@ -157,7 +147,7 @@ def integrals(
     for column in loop(0, count, LANES):
         vector = SampleVector(seed, first + column)
         scheme.run(vector)
-        shocks = scheme.driver if conditional else _spot_noise(scheme, scenarios, vector)
+        shocks = scheme.driver if conditional else spot_noise(scheme, scenarios, vector)
         _integrate(scheme, scenarios, shocks, totals, column, 2 if conditional else 1)
 
 
@@ -194,7 +184,7 @@ def trajectories(
     for column in loop(0, count, LANES):
         vector = SampleVector(seed, first + column)
         scheme.run(vector)
-        shocks = _spot_noise(scheme, scenarios, vector)
+        shocks = spot_noise(scheme, scenarios, vector)
         vector.draw(bridge_normals, Component.BRIDGE, bridge.draw_count)
         integrator = scheme.driver if conditional else shocks
         _integrate(scheme, scenarios, integrator, totals, column, paths_per_sample)

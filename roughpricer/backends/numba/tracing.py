@@ -21,6 +21,7 @@ from roughpricer.numerics.recorded import Recorded, UnknownOperationError
 LANES = 32 if "+avx512f" in processor()[1] else 16
 FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+_BYTES = ir.IntType(8).as_pointer()
 _CONDITION, _LOGICAL = ir.IntType(1), ("and_", "or_", "xor")
 
 
@@ -239,6 +240,36 @@ class Array(Recorded):
             starts.wrap(shuffled(parts[0], parts[0], range(at, LANES * width, width)))
             for at in range(width)
         ]
+
+    def scatter(self, start: Index, stride: Value, vectors: list[Value]) -> None:
+        """Write each lane of 2**n vectors as a row. The rows lie `stride` elements apart."""
+        builder, width = self._pointer.builder, len(vectors)
+
+        def shuffled(first: Any, second: Any, places: list[int]) -> Any:
+            return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(places))(places))
+
+        # Riffling the two halves of the list n times turns it.
+        riffle = [at // 2 + at % 2 * LANES for at in range(2 * LANES)]
+        parts = [vector.raw for vector in vectors]
+        for _ in range(width.bit_length() - 1):
+            pairs = zip(parts[: width // 2], parts[width // 2 :], strict=True)
+            parts = [
+                shuffled(*pair, half) for pair in pairs for half in (riffle[:LANES], riffle[LANES:])
+            ]
+        pointer = ir.VectorType(self.kind, width).as_pointer()
+        for lane in range(LANES):
+            part, first = divmod(lane * width, LANES)
+            values = shuffled(parts[part], parts[part], list(range(first, first + width)))
+            address = builder.bitcast(self._address(stride * lane + start), pointer)
+            builder.store(values, address, align=4)
+
+    def prefetch(self, index: Value) -> None:
+        """Start to bring an element's cache line near, to be written. Any index is safe."""
+        builder = self._pointer.builder
+        address = builder.bitcast(builder.gep(self._pointer.raw, [index.raw]), _BYTES)
+        signature = ir.FunctionType(ir.VoidType(), [_BYTES, INT32, INT32, INT32])
+        function = _emitters().get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [address, INT32(1), INT32(2), INT32(1)])
 
     def zeros(self) -> Value:
         """Return a vector of zeros of this array's kind."""

@@ -1,21 +1,26 @@
 """The law of one cell's Brownian increment and Wiener integrals of a power function."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import hyp2f1
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Array, Floats
 from roughpricer.model.kernels import checked_alpha
 
 MAX_KAPPA = 32
+#: A residual normal that would carry less variance than this, in a unit cell, is not drawn.
+LEAST_RESIDUAL = 1e-12
 
 
-def cell_means(power: float, cells: Floats) -> Floats:
+def cell_means(power: Array, cells: Array, xp: Any = np) -> Array:
     """Return the mean of ``x**power`` over [k - 1, k] for each k, free of cancellation."""
     with np.errstate(divide="ignore"):
-        share = -np.expm1((power + 1) * np.log1p(-1 / cells))
-    means: Floats = cells ** (power + 1) * share / (power + 1)
-    return means
+        # The first is minus infinity, which would make a derivative NaN.
+        log_ratios = xp.clip(xp.log1p(-1 / cells), -1e18, 0.0)
+    share = -xp.expm1((power + 1) * log_ratios)
+    return cells ** (power + 1) * share / (power + 1)
 
 
 def cell_covariance(alpha: float, kappa: int, n: float) -> Floats:
@@ -86,5 +91,5 @@ def residual_factor(alpha: float, kappa: int) -> Floats:
     covariance = cell_covariance(alpha, kappa, 1)
     residual = covariance[1:, 1:] - np.outer(covariance[0, 1:], covariance[0, 1:])
     loadings = semidefinite_cholesky(residual, 1.0).T
-    carrying = np.flatnonzero((loadings**2).sum(axis=1) > 1e-12)
+    carrying = np.flatnonzero((loadings**2).sum(axis=1) > LEAST_RESIDUAL)
     return loadings[: carrying[-1] + 1 if carrying.size else 0]

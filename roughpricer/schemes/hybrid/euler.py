@@ -18,7 +18,7 @@ from roughpricer.model.kernels import (
 )
 from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.device import Backend
-from roughpricer.schemes.hybrid.filters import Filter
+from roughpricer.schemes.hybrid.filters import Filter, true_cell_means
 from roughpricer.schemes.hybrid.levels import extrapolated_levels, measured_levels
 from roughpricer.schemes.hybrid.paths import euler_simulations
 from roughpricer.schemes.hybrid.plan import EulerPlan
@@ -84,6 +84,15 @@ class EulerScheme(Scheme):
     def stationary_filter(self, kernel: Kernel, steps: int, dt: float, lags: int) -> Filter:
         """Return the filter of the stationary process (2.1), which may look back `lags` cells."""
 
+    @property
+    def residual_normals(self) -> int:
+        """The normals of a cell, besides the driver's and the spot's own."""
+        return 1
+
+    def moved_weights(self, kernel: VolterraKernel, steps: int, horizon: float) -> Floats:
+        """Return the weights of lags that are longer by `horizon`, on cells of length 1."""
+        return true_cell_means(kernel, steps, horizon)
+
     def _with_decay(self, process: Filter, kernel: GammaKernel) -> Filter:
         return replace(process, decay=kernel.decay)
 
@@ -92,10 +101,8 @@ class EulerScheme(Scheme):
 
     def plan(self, scenarios: Sequence[Scenario], sampling: Sampling) -> EulerPlan:
         """Return the plan for scenarios that share a convolution, with the first one's rho."""
-        first, steps = scenarios[0], len(scenarios[0].cell_variances)
-        # On cells of length 1, a kernel with no decay is the same for every maturity.
-        kernel = volterra_kernel(first.hurst, first.model.decay * first.maturity / steps)
-        process = volterra_filter(kernel, self, steps)
+        kernel = cell_kernel(scenarios[0])
+        process = volterra_filter(kernel, self, len(scenarios[0].cell_variances))
         return euler_plan(scenarios, process, self._compensated(process, kernel), sampling)
 
     def unseen_bias(self, cell_variance: float, wings: Floats) -> Floats:
@@ -152,6 +159,12 @@ class EulerScheme(Scheme):
         self, models: Sequence[Dynamics], timeline: Timeline, steps: int, sampling: Sampling
     ) -> Sequence[PathSimulation]:
         return euler_simulations(models, timeline, steps, sampling, self.plan)
+
+
+def cell_kernel(scenario: Scenario) -> VolterraKernel:
+    """Return the kernel on cells of length 1. With no decay, it is the same for every maturity."""
+    steps = len(scenario.cell_variances)
+    return volterra_kernel(scenario.hurst, scenario.model.decay * scenario.maturity / steps)
 
 
 @lru_cache(maxsize=3)  # a base case and a bump to each side

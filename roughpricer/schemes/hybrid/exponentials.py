@@ -1,6 +1,7 @@
 """A power-law convolution as a few recursions, which cost O(steps) in all."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ def _terms(steps: int, dtype: str) -> int:
     return _TERMS * (1 + sum(steps > limit for limit in limits))
 
 
+@lru_cache(maxsize=3)  # as many as there are filters in their own cache
 def fit_exponentials(process: Filter, dtype: str) -> Exponentials:
     """Fit a filter's weights past its exact cells.
 

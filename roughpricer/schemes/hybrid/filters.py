@@ -3,16 +3,19 @@
 Equation numbers are those of Bennedsen, Lunde and Pakkanen, arXiv 1507.03004.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from roughpricer._arrays import Floats, ReadOnlyArrays
-from roughpricer.model.kernels import GammaKernel, Kernel, graded_rule
+from roughpricer._arrays import Array, Floats, ReadOnlyArrays
+from roughpricer.model.kernels import GammaKernel, Kernel, VolterraKernel, graded_rule
 from roughpricer.schemes.hybrid.covariance import cell_means, residual_factor, semidefinite_cholesky
 
 _CELL_NODES, _CELL_WEIGHTS = np.polynomial.legendre.leggauss(16)
+#: Enough for a mean to 1e-12, a cell or more from the singularity.
+_MEAN_NODES, _MEAN_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 def _nothing() -> Floats:
@@ -69,16 +72,19 @@ def optimal_points(alpha: float, cells: Floats) -> Floats:
     """Return b* of Proposition 2.8: where, in each cell [k - 1, k], x**alpha is its mean."""
     # b* is continuous at alpha = 0, where its formula divides by zero.
     power = alpha if abs(alpha) > 1e-6 else 1e-6
-    return np.clip(cell_means(power, cells) ** (1 / power), cells - 1, cells)
+    return np.asarray(np.clip(cell_means(power, cells) ** (1 / power), cells - 1, cells))
 
 
 def hybrid_terms(
-    kernel: Kernel, kappa: int, points: str, lags: int, dt: float
+    kernel: Kernel, kappa: int, points: str, lags: int, dt: float, horizon: float = 0.0
 ) -> tuple[Floats, Floats]:
-    """Return the weights of the exact cells (2.7) and the Riemann sum (2.8), and `Filter.near`."""
+    """Return the weights of the exact cells (2.7) and the Riemann sum (2.8), and `Filter.near`.
+
+    With a `horizon`, in cells, the weights are those of lags that are longer by so much.
+    """
     alpha, kappa = kernel.alpha, min(kappa, lags)
-    cells = np.arange(1.0, lags + 1)
-    exact = (cells <= kappa) | (points == "optimal")
+    cells = np.arange(1.0, lags + 1) + horizon
+    exact = (cells < kappa + 1) | (points == "optimal")
     powers = np.where(exact, cell_means(alpha, cells), cells**alpha)
     places = np.where(exact & (cells > kappa), optimal_points(alpha, cells), cells)
     scales = dt ** (alpha + 0.5) * kernel._slowly_varying(places * dt)
@@ -110,6 +116,25 @@ def exact_terms(kernel: Kernel, steps: int, dt: float) -> tuple[Floats, Floats]:
     )
 
 
+def later_cell_means(
+    kernel: Callable[[Array], Array],
+    starts: Floats,
+    constant: Callable[[Floats], Array] = np.asarray,
+) -> Array:
+    """Return a kernel's mean over cells of length 1, which start at a lag of 1 or more."""
+    return sum(
+        weight / 2 * kernel(constant(starts + (node + 1) / 2))
+        for node, weight in zip(_MEAN_NODES.tolist(), _MEAN_WEIGHTS.tolist(), strict=True)
+    )
+
+
+def true_cell_means(kernel: VolterraKernel, steps: int, horizon: float = 0.0) -> Floats:
+    """Return the kernel's mean over cells of length 1, of which the first starts at `horizon`."""
+    starts = np.arange(steps, dtype=float) + horizon
+    first = np.diff(kernel._integral(np.array([horizon, horizon + 1])))[: int(horizon < 1)]
+    return np.append(first, later_cell_means(kernel, starts[len(first) :]))
+
+
 def with_true_cells(process: Filter, kernel: GammaKernel) -> Filter:
     """Give each cell of a hybrid filter, on cells of length 1, its true mean and variance.
 
@@ -117,8 +142,7 @@ def with_true_cells(process: Filter, kernel: GammaKernel) -> Filter:
     coarser grids on the same paths cannot see.
     """
     steps = process.steps
-    later = kernel(np.arange(1.0, steps)[:, None] + (_CELL_NODES + 1) / 2) @ _CELL_WEIGHTS / 2
-    weights = np.append(kernel._integral(np.ones(1)), later)
+    weights = true_cell_means(kernel, steps)
     exact = process.near.shape[1]
     wanted = np.diff(kernel._variances(np.arange(exact + 1.0))) - weights[:exact] ** 2
     near = residual_factor(kernel.alpha, exact)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -49,7 +49,9 @@ class EulerPlan:
     @cached_property
     def reaches(self) -> Floats:
         """What turns the process at each grid point into a place in a table."""
-        return np.append(0.0, 1 / (SPACING * np.sqrt(self.process.variances)))
+        # Far ahead of a strong decay, nothing at all is known of the process.
+        deviations = np.sqrt(np.maximum(self.process.variances, 1e-30))
+        return np.append(0.0, 1 / (SPACING * deviations))
 
     @property
     def steps(self) -> int:
@@ -103,6 +105,29 @@ class EulerPlan:
     def exponentials(self) -> Exponentials:
         """The filter's weights in recursive form."""
         return fit_exponentials(self.process, self.stream.dtype)
+
+
+class Report(NamedTuple):
+    """The grid points at which whole paths are reported, and what puts them in users' units."""
+
+    points: Array
+    #: At those points: the part of the forward that the model moves, the rest of it, and xi.
+    forwards: Array
+    escrows: Array
+    forward_variances: Array
+    #: Y over the filter's output, and the standard deviation of an increment.
+    volterra_scale: Array
+    root_dt: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PathPlan:
+    """Independent paths of one scenario. The plan serves every seed, whatever its stream has."""
+
+    euler: EulerPlan
+    report: Report
+    #: The precision of the results, which may be above that of the stream.
+    dtype: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats
+from roughpricer._arrays import Array, Floats
 from roughpricer.model.curve import Curve, cell_variances
 from roughpricer.model.dynamics import Scenario
 from roughpricer.model.hermite import normalised_vols
@@ -24,12 +24,17 @@ def even_times(maturity: float, steps: int) -> Floats:
     return np.linspace(0, maturity, steps + 1)
 
 
+def volterra_scale(hurst: Array, dt: float) -> Array:
+    """Return Y over the output of its filter, which has cells of length 1 and no sqrt(2 H)."""
+    return (2 * hurst) ** 0.5 * dt**hurst
+
+
 def euler_plan(
     scenarios: Sequence[Scenario], process: Filter, variances: Floats, sampling: Sampling
 ) -> EulerPlan:
     """Return the plan for scenarios that share a filter, whose `variances` are compensated."""
     first, hurst, steps = scenarios[0], scenarios[0].hurst, process.steps
-    scales = [s.model.eta * np.sqrt(2 * hurst) * (s.maturity / steps) ** hurst for s in scenarios]
+    scales = [s.model.eta * volterra_scale(hurst, s.maturity / steps) for s in scenarios]
     vol_of_vols = np.array(scales) / 2
     return EulerPlan(
         process=process,

@@ -64,6 +64,15 @@ class Hybrid(EulerScheme):
         terms = hybrid_terms(kernel, self.kappa, self.points, lags, dt)
         return Filter(steps, *terms, history=round_up(lags, 4))
 
+    @property
+    def residual_normals(self) -> int:
+        return self.kappa
+
+    def moved_weights(self, kernel: VolterraKernel, steps: int, horizon: float) -> Floats:
+        if self.points == "optimal":
+            return super().moved_weights(kernel, steps, horizon)
+        return hybrid_terms(kernel, self.kappa, self.points, steps, 1.0, horizon)[0]
+
     def _with_decay(self, process: Filter, kernel: GammaKernel) -> Filter:
         return (with_true_cells if self.points == "optimal" else super()._with_decay)(
             process, kernel

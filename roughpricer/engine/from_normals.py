@@ -1,0 +1,109 @@
+"""Paths from a user's own normals, in their library, so that it can differentiate them."""
+
+from functools import partial
+from typing import Any
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Array
+from roughpricer._times import Time
+from roughpricer.engine.tensors import Tensors
+from roughpricer.model.bergomi import checked_maturity
+from roughpricer.model.curve import warn_if_percent, warn_of_fit
+from roughpricer.model.parameters import CURVE, PARAMETERS, Parameter
+from roughpricer.model.paths import LibraryPaths, Paths
+from roughpricer.numerics.stream import Component
+from roughpricer.schemes.hybrid.arrays import ArrayPaths
+from roughpricer.schemes.hybrid.differentiable import default_terms
+from roughpricer.schemes.hybrid.planning import even_times
+
+_ROWS: dict[int, int] = {Component.DRIVER: 0, Component.RESIDUAL: 1, Component.SPOT: 2}
+
+
+def paths_from(
+    normals: Array, maturity: Time, *, hurst: Any, eta: Any, rho: Any, xi: Any, decay: Any = 0
+) -> Paths:
+    """Return the paths that these normals give under `Hybrid()`, as a differentiable function.
+
+    PyTorch and JAX can differentiate it in the five parameters and in the normals, and JAX can
+    compile it. On the normals of `simulate` it gives the same paths, for a spot of 1 and no rates.
+
+    Parameters
+    ----------
+    normals : array of shape (3, paths, steps)
+        Independent standard normals, in float32 or float64, of NumPy, PyTorch, JAX or CuPy. The
+        result has their library, device and precision. See `Paths` for the three kinds.
+    maturity : time
+        Years, a tenor or a time difference.
+    hurst, eta, rho, xi, decay : float or array of shape (paths,)
+        As in `RoughBergomi`, with one value or one for each path. `xi` may also be a curve, which
+        is not differentiated.
+
+    Returns
+    -------
+    Paths
+        With every field but `forward_variance`.
+
+    Notes
+    -----
+    Under `jax.jit` and the libraries' `vmap`, values cannot be checked beforehand. One that is out
+    of its range then makes its paths NaN, and JAX warns of it when the function runs.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> normals = np.random.default_rng(0).standard_normal((3, 2, 100))
+    >>> paths_from(normals, 0.5, hurst=[0.05, 0.2], eta=1.9, rho=-0.9, xi=0.04).spot.shape
+    (2, 101)
+    """
+    tensors = Tensors.like("normals", normals)
+    if normals.ndim != 3 or normals.shape[0] != len(_ROWS) or 0 in normals.shape:
+        raise check.InputError(
+            f"normals must have the shape (3, paths, steps), got {tuple(normals.shape)}; draw "
+            "them so, or take them from simulate(..., fields='normals') with the default scheme"
+        )
+    for extreme in tensors.extremes(normals):
+        check.real("each of normals", extreme)
+    maturity = checked_maturity(maturity)
+    _, count, steps = normals.shape
+    given = {"hurst": hurst, "eta": eta, "rho": rho, "xi": xi, "decay": decay}
+    if isinstance(decay, int | float) and decay == 0:
+        del given["decay"]  # which spares the quadrature
+    if callable(xi):
+        warn_of_fit(xi, None, maturity)
+    values = {
+        name: value if name == "xi" and callable(xi) else _column(tensors, name, value, count)
+        for name, value in given.items()
+    }
+    terms = default_terms(tensors.xp, tensors.constant, maturity, steps, **values)
+    paths = ArrayPaths(tensors.xp, terms, lambda component: normals[_ROWS[component], ...])
+    return LibraryPaths(
+        times=tensors.constant(even_times(maturity, steps)),
+        spot=paths.spot,
+        variance=paths.variance,
+        dW=paths.dW,
+        dZ=paths.dZ,
+        volterra=paths.volterra,
+        normals=normals,
+    )
+
+
+def _column(tensors: Tensors, name: str, value: Any, paths: int) -> Array:
+    """Return a parameter as a column, once it is checked."""
+    parameter = PARAMETERS[name]
+    column = tensors.adopted(name, value)
+    if tuple(column.shape) not in ((), (1,), (1, 1), (paths,), (paths, 1)):
+        raise check.InputError(
+            f"{name} must be one number, or have a value for each of the {paths:,} paths, got the "
+            f"shape {tuple(column.shape)}"
+        )
+    column = tensors.xp.reshape(column, (-1, 1))
+    low, high = parameter.limits
+    is_above = column > low if parameter.is_positive else column >= low
+    is_valid = is_above & (column <= high) & tensors.xp.isfinite(column)
+    return tensors.checked(column, is_valid, partial(_check, parameter))
+
+
+def _check(parameter: Parameter, value: float) -> None:
+    parameter.checked(value)
+    if parameter is CURVE:
+        warn_if_percent("xi", value)
