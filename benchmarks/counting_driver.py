@@ -10,9 +10,11 @@ import itertools
 import os
 import sys
 import types
-from collections import Counter
+from collections import Counter, deque
 
 COUNTS = Counter()
+#: The last of ("launch", stream), ("record", stream, event) and ("wait", ...).
+QUEUED = deque(maxlen=10_000)
 _HOST_TO_DEVICE, _DEVICE_TO_HOST = 1, 2
 _addresses, _callbacks = itertools.count(2**40, 2**36), []
 _new_capsule = ctypes.PYFUNCTYPE(
@@ -25,6 +27,11 @@ _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object)(
 
 def _launch(*_):
     COUNTS["launches"] += 1
+
+
+def _launch_kernel(*arguments):
+    _launch()
+    QUEUED.append(("launch", arguments[8]))
 
 
 def _copy(to, source, size, kind, *_):
@@ -63,6 +70,21 @@ class _Blas(types.ModuleType):
         return 0 if name.isupper() else _launch if is_product else lambda *_: 1
 
 
+def _transform(value_type):
+    """Stand in for CuPy's call to cuFFT, which is not installed."""
+
+    def transform(values, n=None, *_, **__):
+        import cupy
+
+        _launch()
+        if value_type == "real":
+            return cupy.empty((*values.shape[:-1], n), values.real.dtype)
+        bins = (n or values.shape[-1]) // 2 + 1
+        return cupy.empty((*values.shape[:-1], bins), cupy.result_type(values.dtype, 1j))
+
+    return transform
+
+
 def install():
     """Make CuPy see one A100."""
     os.environ["CUPY_ACCELERATORS"] = ""
@@ -86,14 +108,24 @@ def install():
             ),
             **dict.fromkeys(("memcpy", "memcpyAsync"), _copy),
             **dict.fromkeys(("memset", "memsetAsync"), _launch),
+            **dict.fromkeys(
+                ("eventCreateWithFlags", "streamCreateWithFlags", "streamCreateWithPriority"),
+                lambda *_: next(_addresses),
+            ),
+            "eventRecord": lambda event, stream, *_: QUEUED.append(("record", stream, event)),
+            "streamWaitEvent": lambda stream, event, *_: QUEUED.append(("wait", stream, event)),
         },
     )
-    _replace(driver, {"launchKernel": _launch, "moduleGetFunction": lambda *_: 1})
+    _replace(driver, {"launchKernel": _launch_kernel, "moduleGetFunction": lambda *_: 1})
     libs.cublas = sys.modules[f"{libs.__name__}.cublas"] = _Blas("cublas")
 
     import cupy
 
     cupy.cuda.compiler._compile_module_with_cache = lambda *_, **__: cupy.cuda.Module()
+    import cupyx.scipy.fft
+
+    cupy.fft.rfft = cupyx.scipy.fft.rfft = _transform("complex")
+    cupy.fft.irfft = cupyx.scipy.fft.irfft = _transform("real")
     pool = cupy.get_default_memory_pool()
 
     def allocate(size):

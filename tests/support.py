@@ -1,6 +1,7 @@
 import json
 import os
 from dataclasses import replace
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,14 @@ def black_price(forward, strike, variance, sign=1):
 
 def skip_outside_ci(reason):
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def optional(name):
+    """Import PyTorch or JAX, which only CI must have."""
+    try:
+        return import_module(name)
+    except ImportError as error:
+        skip_outside_ci(f"{name} is not installed: {error}")
 
 
 def assert_same_fit_file(path, fixture):

@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 
 import roughpricer as rp
 from roughpricer.cli import app, run
-from tests.support import ROOT
+from tests.support import ROOT, optional
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: At its default sizes, a book with Greeks would take a twentieth of the tests' time.
@@ -26,6 +26,11 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+def require_libraries(code):
+    for name in re.findall(r"^import (torch|jax)\b", code, re.MULTILINE):
+        optional(name)
+
+
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "(?:python|sh)")], ids=lambda page: page.name
@@ -34,6 +39,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
+    require_libraries("".join(blocks(page, "python")))
     for code in blocks(page, "python"):
         exec(code, names)
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
@@ -74,6 +80,7 @@ def test_notebooks_draw_their_pictures_at_small_sizes(path, monkeypatch):
     notebook = nbformat.read(path, 4)
     committed = pictures()
     for cell in notebook.cells:
+        require_libraries(cell.source)
         cell.source = cell.source.replace("QUICK = False", "QUICK = True")
     monkeypatch.delenv("MPLBACKEND")
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()

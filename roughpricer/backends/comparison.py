@@ -13,6 +13,7 @@ from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.kernels import volterra_kernel
 from roughpricer.model.links import Link, Mixed
+from roughpricer.model.market import Market
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.bridges import Bridges
 from roughpricer.schemes.averaged.arrays import PathSums, law_of
@@ -21,8 +22,10 @@ from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.averaged.planning import averaged_plan
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.euler import volterra_filter
+from roughpricer.schemes.hybrid.path_planning import path_plan
 from roughpricer.schemes.hybrid.plan import EulerPlan, Observations, Trajectories
 from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
+from roughpricer.schemes.interface import Sampling
 from roughpricer.schemes.model_paths import by_path
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-8}
@@ -69,6 +72,20 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     yield "barrier", on_host(lambda: backend.survival(bridges()))
     yield "lookback", on_host(lambda: backend.highest(bridges(), stream, _SAMPLES))
     yield "sums", backend.sums(plan, _STRIKES, _SAMPLES, 32)
+
+
+def _whole_paths(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
+    stream, points = Stream(2**40 + 7, dtype), np.array([0, 5, _STEPS])
+    scenario = Dynamics.of(RoughBergomi(0.1, 1.0, -0.7, 0.05)).up_to(0.8, _STEPS)
+    euler = Hybrid().plan([scenario], Sampling(stream, False, (1,), False))
+    plan = path_plan(euler, scenario, Market(), points, dtype)
+
+    def fields(_: range) -> Reals:
+        out = np.empty((2, len(_SAMPLES), len(points)), dtype)
+        backend.path_writer(plan)(stream, _SAMPLES, {"spot": out[0], "variance": out[1]})
+        return out
+
+    yield "simulated paths", backend.in_batches(fields, range(1), 1, 1)
 
 
 def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
@@ -121,6 +138,7 @@ def require_agreement(backend: Backend, scheme: str = "", dtype: str = "") -> No
     checks: list[Callable[..., Iterator[tuple[str, Reals]]]] = []
     if scheme != "averaged":
         checks += [partial(_results, conditional=flag) for flag in (True, False)]
+        checks.append(_whole_paths)
     if scheme in ("", "averaged"):
         checks.append(_averaged_results)
     for precision, results in product([dtype] if dtype else _TOLERANCES, checks):

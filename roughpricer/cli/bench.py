@@ -1,6 +1,7 @@
 """``roughpricer bench``."""
 
 from dataclasses import replace
+from importlib.util import find_spec
 from itertools import product
 from typing import Annotated, Any
 
@@ -13,7 +14,7 @@ from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report, columns_of, table
 from roughpricer.tables.writing import Export
 
-_PARTS = ("sizes", "accuracy", "contract", "calibration", "stages")
+_PARTS = ("sizes", "accuracy", "contract", "calibration", "stages", "paths")
 _USUAL_PATHS = {"numpy": [10**4, 10**5], "numba": [10**5, 10**6], "cupy": [10**5, 10**6, 10**7]}
 _FORMS = {
     "paths": ",",
@@ -28,6 +29,9 @@ _FORMS = {
     "milliseconds": ".2f",
     "gb_per_second": ",.0f",
     "share_of_copy": ".0%",
+    **dict.fromkeys(("torch_ms", "simulate_ms", "batch_ms"), ".3f"),
+    **dict.fromkeys(("simulate_speed_up", "batch_speed_up"), ".3g"),
+    "spot_gap_to_torch": ".1e",
 }
 _LEGENDS = {
     "sizes": "The paper's smile at 21 strikes: the best time after a warm-up, the memory of its "
@@ -38,6 +42,8 @@ _LEGENDS = {
     "backend.",
     "stages": "Each stage on the device at the last of the sizes, by CUDA events. The bandwidth "
     "counts the\nleast that a stage must read and write.",
+    "paths": "The spot and the variance as float32 tensors, from simulate and from batches, beside "
+    "a plain\nPyTorch script on the same device. The gap is to that script on the same normals.",
 }
 
 
@@ -45,7 +51,9 @@ def command(
     *,
     only: Annotated[
         str | None,
-        flag("Work", "Any of sizes, accuracy, contract, calibration and stages.", metavar="LIST"),
+        flag(
+            "Work", "Any of sizes, accuracy, contract, calibration, stages, paths.", metavar="LIST"
+        ),
     ] = None,
     backend: Annotated[str | None, flag("Work", "Default: all available.", metavar="LIST")] = None,
     repeats: Annotated[int, flag("Work", "Timed runs of each.")] = 3,
@@ -57,12 +65,16 @@ def command(
 ) -> None:
     """Time every available backend: at fixed sizes, to an accuracy, and stage by stage on a GPU."""
     from roughpricer.benchmarking import jobs, timing
+    from roughpricer.benchmarking.paths import USUAL_SIZES, time_paths
 
     output.check()
     check.whole("repeats", repeats, 1, 1_000)
-    # CSV holds one table.
-    usual = _PARTS[:1] if output.checked_form() == "csv" and output.out is None else _PARTS
+    usual = [part for part in _PARTS if part != "paths" or find_spec("torch")]
+    if output.checked_form() == "csv" and output.out is None:
+        usual = usual[:1]  # CSV holds one table
     parts = [check.one_of("--only", part, _PARTS) for part in only.split(",")] if only else usual
+    if "paths" in parts and not find_spec("torch"):
+        raise check.InputError("--only paths compares with PyTorch; run: pip install torch")
     found = machine.backends()
     names = backend.split(",") if backend else [row["backend"] for row in found if row["available"]]
     counts: Any = parsing.series("--paths", paths)
@@ -83,6 +95,12 @@ def command(
                 rows["jobs"].append(row)
                 bar.advance(1)
             rows["stages"] += timing.device_stages(engine) if "stages" in parts else []
+        # These come last, as PyTorch's threads would disturb the other timings.
+        sizes = list(product(counts, grids)) if counts else USUAL_SIZES
+        for name, (count, grid) in product(names, sizes) if "paths" in parts else ():
+            engine = rp.MonteCarlo(backend=name, paths=count, steps=grid, threads=threads)
+            rows["paths"].append(time_paths(engine, repeats))
+            bar.advance(1)
     rows["sizes"] = jobs.with_speed_ups(rows["sizes"], ("dtype", "steps"), work="paths")
     rows["jobs"] = jobs.with_speed_ups(rows["jobs"], ("job", "scheme", "tolerance_bp"))
     if not (tables := {name: columns_of(part) for name, part in rows.items() if part}):
@@ -102,4 +120,4 @@ def _picture(rows: dict[str, list[dict[str, Any]]], found: list[dict[str, Any]])
     from roughpricer.plotting.benchmarks import benchmarks
 
     devices = dict.fromkeys(row["device"] for row in found if row["available"])
-    return benchmarks(rows["sizes"], rows["jobs"], rows["stages"], "; ".join(devices))
+    return benchmarks(**rows, machine="; ".join(devices))

@@ -18,6 +18,7 @@ from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
 from roughpricer.contracts.terminal import some_of, vanilla_left, vanilla_value
 from roughpricer.model.bumped_market import BumpedMarket
+from roughpricer.numerics.arrays import clipped
 from roughpricer.paths.timeline import Needs
 
 MAX_EXERCISES = 512
@@ -154,7 +155,8 @@ class Bermudan(Contract):
         gains = xp.maximum(line(slopes, constants), 0.0)
         advantages = line(-np.diff(slopes, append=0), -np.diff(constants, append=0))
         ends = (np.append(times[1:], self.maturity), np.full(len(times), self.maturity))
-        vols = (xp.clip(paths.forward_vols(times, end), _LOWEST_VOL, _HIGHEST_VOL) for end in ends)
+        forward_vols = (paths.forward_vols(times, end) for end in ends)
+        vols = (clipped(xp, values, _LOWEST_VOL, _HIGHEST_VOL) for values in forward_vols)
         return _State(
             martingale, gains, advantages, xp.abs(paths.log_moneyness(times, self.strike)), *vols
         )

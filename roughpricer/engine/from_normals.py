@@ -8,15 +8,13 @@ from roughpricer._arrays import Array
 from roughpricer._times import Time
 from roughpricer.engine.tensors import Tensors
 from roughpricer.model.bergomi import checked_maturity
-from roughpricer.model.curve import warn_if_percent, warn_of_fit
-from roughpricer.model.parameters import CURVE, PARAMETERS, Parameter
+from roughpricer.model.curve import warn_of_fit
+from roughpricer.model.parameters import PARAMETERS
 from roughpricer.model.paths import LibraryPaths, Paths
 from roughpricer.numerics.stream import Component
-from roughpricer.schemes.hybrid.arrays import ArrayPaths
+from roughpricer.schemes.hybrid.arrays import ArrayPaths, filtered
 from roughpricer.schemes.hybrid.differentiable import default_terms
 from roughpricer.schemes.hybrid.planning import even_times
-
-_ROWS: dict[int, int] = {Component.DRIVER: 0, Component.RESIDUAL: 1, Component.SPOT: 2}
 
 
 def paths_from(
@@ -45,8 +43,8 @@ def paths_from(
 
     Notes
     -----
-    Under `jax.jit` and the libraries' `vmap`, values cannot be checked beforehand. One that is out
-    of its range then makes its paths NaN, and JAX warns of it when the function runs.
+    Under `jax.jit` and `jax.vmap`, traced values cannot be checked beforehand. One that is out of
+    its range then makes its paths NaN, with a warning when the function runs.
 
     Examples
     --------
@@ -56,7 +54,7 @@ def paths_from(
     (2, 101)
     """
     tensors = Tensors.like("normals", normals)
-    if normals.ndim != 3 or normals.shape[0] != len(_ROWS) or 0 in normals.shape:
+    if normals.ndim != 3 or normals.shape[0] != 3 or 0 in normals.shape:
         raise check.InputError(
             f"normals must have the shape (3, paths, steps), got {tuple(normals.shape)}; draw "
             "them so, or take them from simulate(..., fields='normals') with the default scheme"
@@ -74,8 +72,11 @@ def paths_from(
         name: value if name == "xi" and callable(xi) else _column(tensors, name, value, count)
         for name, value in given.items()
     }
-    terms = default_terms(tensors.xp, tensors.constant, maturity, steps, **values)
-    paths = ArrayPaths(tensors.xp, terms, lambda component: normals[_ROWS[component], ...])
+    taps, terms = default_terms(tensors.xp, tensors.constant, maturity, steps, **values)
+    driver, residual, own = (normals[kind, ...] for kind in range(3))
+    drawn: dict[int, Array] = {Component.DRIVER: driver, Component.SPOT: own}
+    process = partial(filtered, tensors.xp, taps, residual=lambda _: residual)
+    paths = ArrayPaths(tensors.xp, terms, drawn.__getitem__, process)
     return LibraryPaths(
         times=tensors.constant(even_times(maturity, steps)),
         spot=paths.spot,
@@ -89,21 +90,11 @@ def paths_from(
 
 def _column(tensors: Tensors, name: str, value: Any, paths: int) -> Array:
     """Return a parameter as a column, once it is checked."""
-    parameter = PARAMETERS[name]
-    column = tensors.adopted(name, value)
-    if tuple(column.shape) not in ((), (1,), (1, 1), (paths,), (paths, 1)):
+    values = tensors.parameter(PARAMETERS[name], value)
+    shape = tuple(values.shape)
+    if shape not in ((), (1,), (1, 1), (paths,), (paths, 1)):
         raise check.InputError(
             f"{name} must be one number, or have a value for each of the {paths:,} paths, got the "
-            f"shape {tuple(column.shape)}"
+            f"shape {shape}"
         )
-    column = tensors.xp.reshape(column, (-1, 1))
-    low, high = parameter.limits
-    is_above = column > low if parameter.is_positive else column >= low
-    is_valid = is_above & (column <= high) & tensors.xp.isfinite(column)
-    return tensors.checked(column, is_valid, partial(_check, parameter))
-
-
-def _check(parameter: Parameter, value: float) -> None:
-    parameter.checked(value)
-    if parameter is CURVE:
-        warn_if_percent("xi", value)
+    return tensors.xp.reshape(values, (-1, 1))

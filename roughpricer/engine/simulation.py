@@ -68,10 +68,12 @@ class Batches:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            for part in filter(None, (index.start, index.stop, index.step)):
-                check.whole("each part of a slice of batches", part, 0, sys.maxsize)
+            parts = (
+                None if part is None else check.whole("a bound of a slice", part, 0, sys.maxsize)
+                for part in (index.start, index.stop, index.step)
+            )
             sliced = copy.copy(self)
-            sliced._numbers = self._numbers[index]
+            sliced._numbers = self._numbers[slice(*parts)]
             return sliced
         if not hasattr(index, "__index__") or not 0 <= index < len(self):
             raise _NoSuchBatchError(

@@ -1,7 +1,8 @@
 """Users' own arrays as arguments: of any library and device, and perhaps being traced."""
 
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -10,8 +11,12 @@ import array_api_compat as compat
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Array
+from roughpricer._arrays import Array, Floats
 from roughpricer.backends.libraries import get_library
+from roughpricer.model.curve import warn_if_percent
+from roughpricer.model.parameters import CURVE, PARAMETERS, Parameter
+
+_RHO = PARAMETERS["rho"]
 
 
 def _library_of(array: Array) -> str:
@@ -50,48 +55,77 @@ class Tensors:
         """Return host values as such an array."""
         return self.xp.asarray(np.array(values, float), dtype=self.dtype, device=self.device)
 
-    def adopted(self, name: str, value: Any) -> Array:
-        """Return numbers, or an array of this library, as such an array. Derivatives follow it."""
+    def parameter(self, parameter: Parameter, value: Any) -> Array:
+        """Return numbers, or an array of this library, as such an array. Derivatives follow it.
+
+        A value out of range is refused. If a trace hides it, it becomes NaN, and JAX says why.
+        """
+        name, xp = parameter.name, self.xp
         if not compat.is_array_api_obj(value) or compat.is_numpy_array(value):
-            shape = getattr(value, "shape", None)
-            numbers = check.reals(name, value if shape is None else value.ravel(), most=2**62)
-            return self.constant(numbers if shape is None else numbers.reshape(shape))
-        if compat.array_namespace(value) is not self.xp:
+            numbers = _host_numbers(name, value)
+            _verify(parameter, [numbers.min(), numbers.max()], is_traced=False)
+            return self.constant(numbers)
+        if compat.array_namespace(value) is not xp:
             library = _library_of(value)
             raise check.InputTypeError(
                 f"{name} is an array of {library}, but {self.name} is not; make {self.name} one "
                 f"too, as simulate(..., library={library!r}) does"
             )
+        is_traced = getattr(value, "requires_grad", False) or (
+            self.jax is not None and isinstance(value, self.jax.core.Tracer)
+        )
         moved = value if self.device is None else compat.to_device(value, self.device)
-        return self.xp.astype(moved, self.dtype, copy=False)
+        values = xp.astype(moved, self.dtype, copy=False)
+        if extremes := self.extremes(values):
+            _verify(parameter, extremes, is_traced=is_traced)
+            return values
+        low, high = parameter.limits
+        is_inside = (values > low) & (values < high)
+        is_closed = (values == high) | ((values == low) & (not parameter.is_positive))
+        is_valid = is_inside | (is_closed & xp.isfinite(values))
+        if self.jax is not None:
+            is_plain = xp.all(is_inside if parameter is _RHO else is_valid)
+            explain = partial(self.jax.debug.callback, partial(_explain, parameter))
+            self.jax.lax.cond(is_plain, lambda _: None, explain, values)
+        # A product, unlike a choice, makes the derivatives NaN too.
+        return values * xp.where(is_valid, self.constant(1.0), self.constant(math.nan))
 
     def extremes(self, values: Array) -> list[float]:
         """Return the least and the greatest value; or neither, if a trace hides them."""
         if compat.is_torch_array(values):
-            values = values.detach()
-        elif self.jax:
+            # From PyTorch 2.7, this sees through `vmap`.
+            transforms = get_library("torch").module.func
+            values = getattr(transforms, "debug_unwrap", lambda same: same)(values).detach()
+        elif self.jax is not None:
             values = self.jax.lax.stop_gradient(values)
         try:
             return [float(self.xp.min(values)), float(self.xp.max(values))]
         except (TypeError, RuntimeError):  # from JAX, and from PyTorch
             return []
 
-    def checked(self, values: Array, is_valid: Array, verify: Callable[[float], None]) -> Array:
-        """Verify the extremes. Under a trace that must wait, so make the invalid values NaN."""
-        if extremes := self.extremes(values):
-            for extreme in extremes:
-                verify(extreme)
-            return values
 
-        def explain(known: Any) -> None:
-            try:
-                for extreme in (np.min(known), np.max(known)):
-                    verify(float(extreme))
-            except check.InputError as error:
-                check.warn(f"{error}; the results that depend on it are NaN")
+def _host_numbers(name: str, value: Any) -> Floats:
+    if not np.iterable(value) or isinstance(value, str):
+        return np.array(check.real(name, value))
+    if isinstance(value, np.ndarray):
+        return check.reals(name, value.ravel(), most=sys.maxsize).reshape(value.shape)
+    return check.reals(name, value, most=sys.maxsize)
 
-        if jax := self.jax:
-            explained = partial(jax.debug.callback, explain)
-            jax.lax.cond(self.xp.all(is_valid), lambda _: None, explained, values)
-        # A product, unlike a choice, makes the derivatives NaN too.
-        return values * self.xp.where(is_valid, self.constant(1.0), self.constant(math.nan))
+
+def _verify(parameter: Parameter, extremes: Sequence[float], *, is_traced: bool) -> None:
+    least, greatest = map(parameter.checked, extremes)
+    if parameter is CURVE:
+        warn_if_percent("xi", greatest)
+    if parameter is _RHO and is_traced and max(-least, greatest) == 1:
+        check.warn(
+            "rho is 1 or -1, where a path's derivative in rho is not finite; for that derivative, "
+            "keep it inside, as -0.999 is"
+        )
+
+
+def _explain(parameter: Parameter, values: Array) -> None:
+    """Warn, as an error raised while a compiled function runs would leave JAX in a bad state."""
+    try:
+        _verify(parameter, [np.asarray(values).min(), np.asarray(values).max()], is_traced=True)
+    except check.InputError as error:
+        check.warn(f"{error}; the results that depend on it are NaN")

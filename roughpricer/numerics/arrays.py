@@ -73,6 +73,11 @@ class ArrayLibrary:
         return self.xp.astype(values, self.xp.float64, copy=False)
 
 
+def clipped(xp: Any, values: Array, low: float, high: float) -> Array:
+    """Return `xp.clip`, which under CuPy would index by masks, and so wait for the device."""
+    return xp.minimum(xp.maximum(values, low), high)
+
+
 @cache
 def host_arrays() -> ArrayLibrary:
     """Return NumPy."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.model.hermite import polynomials
-from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.arrays import ArrayLibrary, clipped
 
 NODES, SPACING = 161, 0.1
 #: A *place* is a score in spacings. It is the middle node's at 0, and stops just short of the ends.
@@ -46,7 +46,7 @@ def mean_square(table: Floats) -> Floats:
 def look_up(arrays: ArrayLibrary, tables: Floats, places: Array) -> list[Array]:
     """Interpolate tables of shape (rows, nodes, kinds) at places of shape (..., rows, samples)."""
     xp, (rows, _, kinds) = arrays.xp, tables.shape
-    places = xp.clip(places, -FURTHEST, FURTHEST)
+    places = clipped(xp, places, -FURTHEST, FURTHEST)
     below = xp.floor(places)
     starts = arrays.upload(NODES * np.arange(rows)[:, None] + MIDDLE, "int64")
     nodes, found = xp.reshape(xp.astype(below, xp.int64) + starts, (-1,)), []

@@ -15,10 +15,16 @@ _COLOURS = {"cupy": "C2", "numba": "C0", "numpy": "C1"}
 _STYLES = {"averaged": "o-", "hybrid": "s--", "exact": "^:"}
 
 
-def benchmarks(sizes: Rows, jobs: Rows, stages: Rows, machine: str) -> Figure:
+def benchmarks(sizes: Rows, jobs: Rows, stages: Rows, paths: Rows, machine: str) -> Figure:
     """Draw a panel for each kind of measurement that was made."""
     smiles, others = ([row for row in jobs if (row["job"] == "smile") == b] for b in (True, False))
-    kinds = ((_accuracy, smiles), (_throughput, sizes), (_other_jobs, others), (_stages, stages))
+    kinds = (
+        (_accuracy, smiles),
+        (_throughput, sizes),
+        (_other_jobs, others),
+        (_stages, stages),
+        (_paths, paths),
+    )
     panels = [(draw, pd.DataFrame(list(rows))) for draw, rows in kinds if rows]
     figure, axes = plt.subplots(
         1, len(panels), figsize=(4.8 * len(panels), 4.4), layout="constrained", squeeze=False
@@ -67,6 +73,12 @@ def _stages(ax: Axes, rows: pd.DataFrame) -> None:
         ax, rows["backend"] + " " + rows["stage"], rows["gb_per_second"], rows["backend"], "{:,.0f}"
     )
     ax.set(xlabel="GB a second", title="Stages on the device")
+
+
+def _paths(ax: Axes, rows: pd.DataFrame) -> None:
+    labels = [f"{row.backend}, {row.paths:,} x {row.steps}" for row in rows.itertuples()]
+    _bars(ax, labels, rows["batch_speed_up"], rows["backend"], "{:.1f}")
+    ax.set(xlabel="times as fast as a PyTorch script", title="Batches of paths")
 
 
 def _bars(ax: Axes, labels: Any, lengths: Any, backends: Any, form: str) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints, Reals
+from roughpricer._parallel import one_blas_thread
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component, Stream
 from roughpricer.paths import bridges
@@ -16,7 +17,7 @@ from roughpricer.schemes.averaged.arrays import PathSums
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
-from roughpricer.schemes.hybrid.arrays import ArrayPaths, terms_of
+from roughpricer.schemes.hybrid.arrays import ArrayPaths, filtered, taps_of, terms_of
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.plan import (
     EulerPlan,
@@ -138,15 +139,28 @@ class Backend(ABC):
     ) -> Trajectories:
         """Return paths by the Euler step."""
 
+    def filter_outputs(
+        self, process: Filter, stream: Stream, samples: range, driver: Array
+    ) -> Array:
+        """Return the outputs of a filter with no history, whose driver's normals are at hand."""
+
+        def residual(index: int) -> Array:
+            return self.normals(stream, samples, Component.RESIDUAL + index, process.steps)
+
+        taps = taps_of(self.arrays, process, stream.dtype)
+        return filtered(self.arrays.xp, taps, driver, residual)
+
     def path_writer(self, plan: PathPlan) -> PathWriter:
-        """Lay out a plan once, for any number of batches. Like its result, it uses the device."""
+        """Lay out a plan once, for any number of batches. On a GPU, use both in `in_batches`."""
         terms = terms_of(self.arrays, plan)
 
         def write(stream: Stream, samples: range, out: Mapping[str, Array]) -> None:
             normals = partial(self.normals, stream, samples, steps=plan.euler.steps)
-            paths = ArrayPaths(self.arrays.xp, terms, normals)
-            for field, rows in out.items():
-                self.store(rows, getattr(paths, field))
+            process = partial(self.filter_outputs, plan.euler.process, stream, samples)
+            paths = ArrayPaths(self.arrays.xp, terms, normals, process)
+            with one_blas_thread:
+                for field, rows in out.items():
+                    self.store(rows, getattr(paths, field))
 
         return write
 

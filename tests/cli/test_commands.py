@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import roughpricer as rp
 from roughpricer.cli import app, run
 from roughpricer.tables.writing import Export
-from tests.support import PAPER, ROOT
+from tests.support import PAPER, ROOT, optional
 
 SMALL, ENGINE = "--paths 2e4 --steps 16", rp.MonteCarlo(paths=20_000, steps=16)
 
@@ -169,6 +169,14 @@ def test_bench_shows_a_devices_stages_beside_a_copy(cli, install_gpu, monkeypatc
     assert_allclose(
         stages["share_of_copy"] * stages["gb_per_second"].iloc[-1], stages["gb_per_second"]
     )
+
+
+def test_bench_times_paths_beside_a_pytorch_script_that_agrees(cli):
+    optional("torch")
+    found = rows(cli, "bench --only paths --backend numba --paths 100 --steps 9,40 --plot b.png")
+    assert list(found["steps"]) == [9, 40]
+    assert (found["spot_gap_to_torch"] < 1e-5).all()
+    assert np.allclose(found["batch_speed_up"], found["torch_ms"] / found["batch_ms"])
 
 
 def test_bench_checks_its_jobs_against_numpy(cli, monkeypatch):

@@ -67,6 +67,15 @@ class Event:
         self.is_done = True
 
 
+class Stream:
+    """Work is done as soon as it is queued, so nothing has to wait."""
+
+    record = Event
+
+    def wait_event(self, event):
+        assert isinstance(event, Event)
+
+
 def elapsed_milliseconds(start_event, end_event):
     if not end_event.is_done:
         raise CUDARuntimeError("cudaErrorNotReady: device not ready")
@@ -118,6 +127,7 @@ class Gpu:
                 memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
                 Device=lambda index: Context(self, index),
                 Event=Event,
+                get_current_stream=Stream,
                 get_elapsed_time=elapsed_milliseconds,
             ),
             fft=SimpleNamespace(config=SimpleNamespace(get_plan_cache=lambda: plan_cache)),

@@ -120,6 +120,14 @@ class CupyBackend(Backend):
         totals, ends, log_spot, variance, running = self._simulate(plan, observations, samples)
         return Trajectories(log_spot, variance, running, Integrals.from_totals(totals, ends))
 
+    def filter_outputs(
+        self, process: Filter, stream: Stream, samples: range, driver: Array
+    ) -> Array:
+        """Draw the driver again, straight into cuFFT's padded buffer."""
+        return FilterPipeline(self.device, process, stream, len(samples)).outputs(
+            samples.start, None
+        )
+
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
         return self.device.empty(shape, dtype)
 

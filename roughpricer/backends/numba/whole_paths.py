@@ -12,6 +12,7 @@ from roughpricer.backends.numba.gaussian import RecursiveFilter, SampleVector
 from roughpricer.backends.numba.paths import Scenarios, spot_noise
 from roughpricer.backends.numba.tracing import (
     FLOAT32,
+    FLOAT64,
     LANES,
     Array,
     Rows,
@@ -24,6 +25,8 @@ from roughpricer.schemes.hybrid.plan import Report
 
 #: The times in a tile: as many vectors as the registers hold.
 TILE = 8
+#: The values in a cache line.
+_LINE_VALUES = {FLOAT32: 16, FLOAT64: 8}
 
 
 class Layout(NamedTuple):
@@ -56,8 +59,9 @@ def _write(out: Array, first: Value, tile: Rows, column: Callable[[Value], Value
         start = start.at_most(columns - width)  # the last tile overlaps the one before
         for at in loop(0, width):
             tile[at] = column(start + at).to(out.kind)
-            for lane in range(0, LANES, 16 if out.kind == FLOAT32 else 8):
-                out[first].prefetch((columns + start + at) * LANES + lane)
+            # The processor cannot foresee writes that leap rows, so fetch the next vector's.
+            for line in range(0, LANES, _LINE_VALUES[out.kind]):
+                out[first].prefetch((columns + start + at) * LANES + line)
         with when(missing < 1):
             out[first].scatter(start, columns, [tile[at] for at in range(TILE)])
         with when(-missing < 0):

@@ -6,7 +6,7 @@ differentiate it. Each path is a row. Equations (M1) to (M3) are those of docs/m
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ def transform_length(least: int) -> int:
     return 2 * int(fft.next_fast_len(-(-least // 2), real=True))
 
 
+@lru_cache(maxsize=3)
 def taps_of(arrays: ArrayLibrary, process: Filter, dtype: str) -> Taps:
     """Put a filter on a device."""
     spectrum = fft.rfft(process.weights, transform_length(process.padded_length))
@@ -48,7 +49,9 @@ def taps_of(arrays: ArrayLibrary, process: Filter, dtype: str) -> Taps:
 
 def with_leading_zeros(xp: Any, values: Array, count: int = 1) -> Array:
     """Return rows with `count` zeros put in front."""
-    return xp.concat([*[xp.zeros_like(values[:, :1])] * count, values], axis=1) if count else values
+    if not count:
+        return values
+    return xp.concat([xp.zeros_like(values[..., :1])] * count + [values], axis=-1)
 
 
 def filtered(xp: Any, taps: Taps, driver: Array, residual: Callable[[int], Array]) -> Array:
@@ -96,13 +99,12 @@ def spot_shocks(mix: tuple[Array, Array], driver: Array, own: Array) -> Array:
 
 def log_spots(xp: Any, vols: Array, shocks: Array) -> Array:
     """Return log(S / forward) on the grid, by the Euler step of the paper's section 3.3."""
-    return xp.cumulative_sum(vols * (shocks - vols / 2), axis=-1, include_initial=True)
+    return with_leading_zeros(xp, xp.cumulative_sum(vols * (shocks - vols / 2), axis=-1))
 
 
 class Terms(NamedTuple):
-    """A `PathPlan` in one library's arrays. Its terms may have a row for each path."""
+    """The rest of a `PathPlan`, in the same way as `Taps`."""
 
-    taps: Taps
     root_factors: Callable[[Array], Array]
     cell_vols: Array
     mix: tuple[Array, Array]
@@ -114,7 +116,6 @@ def terms_of(arrays: ArrayLibrary, plan: PathPlan) -> Terms:
     euler, dtype = plan.euler, plan.euler.stream.dtype
     points, *rows = plan.report
     return Terms(
-        taps_of(arrays, euler.process, dtype),
         root_factors_of(arrays, euler, 0),
         arrays.upload(euler.cell_vols[0], dtype),
         euler.mix,
@@ -130,6 +131,8 @@ class ArrayPaths:
     terms: Terms
     #: Gives the normals of a `Component`, with shape (paths, steps).
     normals: Callable[[int], Array]
+    #: Gives the filter's outputs, from the driver's normals.
+    filtered: Callable[[Array], Array]
 
     @once
     def _driver(self) -> Array:
@@ -141,11 +144,7 @@ class ArrayPaths:
 
     @once
     def _process(self) -> Array:
-        def residual(index: int) -> Array:
-            return self.normals(Component.RESIDUAL + index)
-
-        process = filtered(self.xp, self.terms.taps, self._driver, residual)
-        return with_leading_zeros(self.xp, process)
+        return with_leading_zeros(self.xp, self.filtered(self._driver))
 
     @once
     def _root_factors(self) -> Array:

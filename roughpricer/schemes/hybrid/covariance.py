@@ -18,7 +18,7 @@ def cell_means(power: Array, cells: Array, xp: Any = np) -> Array:
     """Return the mean of ``x**power`` over [k - 1, k] for each k, free of cancellation."""
     with np.errstate(divide="ignore"):
         # The first is minus infinity, which would make a derivative NaN.
-        log_ratios = xp.clip(xp.log1p(-1 / cells), -1e18, 0.0)
+        log_ratios = xp.where(cells > 1, xp.log1p(-1 / cells), -1e18)
     share = -xp.expm1((power + 1) * log_ratios)
     return cells ** (power + 1) * share / (power + 1)
 

@@ -74,8 +74,8 @@ def default_terms(
     rho: Array,
     xi: Array | Curve,
     decay: Array | None = None,
-) -> Terms:
-    """Return what `terms_of` does for the engine's plan, with no link and no market."""
+) -> tuple[Taps, Terms]:
+    """Return what `taps_of` and `terms_of` do for the engine's plan, with no link and no market."""
     dt, times = maturity / steps, even_times(maturity, steps)
     if decay is None:
         weights, residual = _power_cells(xp, constant, steps, hurst)
@@ -92,8 +92,7 @@ def default_terms(
     vol_of_vol = eta * scale / 2
     variances = with_leading_zeros(xp, xp.cumulative_sum(weights**2, axis=1) + residual**2)
     spectrum = xp.fft.rfft(weights, n=transform_length(2 * steps - 1))
-    return Terms(
-        Taps(steps, spectrum, [[residual]]),
+    return Taps(steps, spectrum, [[residual]]), Terms(
         partial(lognormal_root_factors, xp, vol_of_vol, -(vol_of_vol**2) * variances),
         cell_vols,
         (rho, xp.sqrt((1 - rho) * (1 + rho))),
