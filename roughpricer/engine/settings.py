@@ -43,7 +43,7 @@ class MonteCarlo:
     paths : int, optional
         The number of paths, antithetic ones counted; those come in pairs, so an odd number is
         rounded up, and `Averaged` rounds up to a multiple of 64. The default at fixed sizes is
-        200,000 (10,000 for `simulate`).
+        200,000 (10,000 for `simulate` and `batches`).
     steps : int, optional
         Time steps to each maturity, at most 65,536. The default at fixed sizes is 500, or 128
         for `Averaged`.

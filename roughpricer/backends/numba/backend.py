@@ -66,7 +66,7 @@ def _recursive_filter(plan: EulerPlan) -> RecursiveFilter:
     )
 
 
-def _scenarios(plan: EulerPlan) -> paths.Scenarios:
+def _scenarios(plan: EulerPlan, chunk_rows: int = paths.CHUNK + 1) -> paths.Scenarios:
     dtype = plan.stream.dtype
     cell_variances = np.zeros((plan.scenarios, len(plan.strides), plan.steps), dtype)
     for level, stride in enumerate(plan.strides):
@@ -80,7 +80,7 @@ def _scenarios(plan: EulerPlan) -> paths.Scenarios:
         compensators=np.exp(plan.log_compensators).astype(dtype),
         cell_vols=plan.cell_vols.astype(dtype),
         cell_variances=cell_variances,
-        chunk=aligned((3, (paths.CHUNK + 1) * LANES), dtype),
+        chunk=aligned((3, chunk_rows * LANES), dtype),
         reaches=np.zeros(0, dtype) if plan.tables is None else plan.reaches.astype(dtype),
         tables=np.zeros(0, dtype) if plan.tables is None else plan.tables[..., 0].astype(dtype),
     )
@@ -117,8 +117,7 @@ class _PathWriter:
         points, *rows = plan.report
         self._plan = plan
         self._report = Report(points, *(row.astype(plan.dtype) for row in rows))
-        self._scheme = _recursive_filter(plan.euler)
-        self._scenarios = _scenarios(plan.euler)
+        self._scenarios = _scenarios(plan.euler, chunk_rows=0)
         self._unwanted = Packed(np.empty((0, 0), plan.dtype))
         self._idle_layouts: list[Packed] = []
 
@@ -126,14 +125,13 @@ class _PathWriter:
         """Take one that no other thread is using."""
         with suppress(IndexError):
             return self._idle_layouts.pop()
-        buffers: Any = self._scheme.buffers
-        own_buffers: Any = aligned(buffers.shape, buffers.dtype)
+        euler = self._plan.euler
         layout = record(
             whole_paths.Layout,
-            scheme=self._scheme._replace(buffers=own_buffers),
+            scheme=_recursive_filter(euler),
             scenarios=self._scenarios,
             report=self._report,
-            log_spots=aligned(buffers.shape[1:], buffers.dtype),
+            log_spots=aligned(((euler.steps + 1) * LANES,), euler.stream.dtype),
             tile=aligned((TILE * LANES,), self._plan.dtype),
         )
         return Packed(layout)

@@ -59,7 +59,7 @@ def _flatten(argument: Any, words: list[int]) -> Any:
         if not argument.flags.c_contiguous:
             raise TypeError(f"kernels take C-contiguous arrays, got strides {argument.strides}")
         words += (argument.ctypes.data, *argument.shape)
-        return argument.dtype, argument.ndim
+        return argument.dtype.str, argument.ndim
     if isinstance(argument, tuple):
         return tuple([_flatten(member, words) for member in argument])
     if isinstance(argument, _FLOATS):
