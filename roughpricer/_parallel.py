@@ -141,18 +141,16 @@ def on_threads(
 
 def share_out(function: Callable[[Task], None], tasks: Sequence[Task], threads: int) -> None:
     """Run tasks in any order, on this thread and on helpers. It starts sooner than `on_threads`."""
-    waiting, failures = deque(tasks), list[BaseException]()
+    waiting = iter(range(len(tasks)))
+    failures: list[BaseException] = []
 
     def work() -> None:
         try:
-            while waiting:
-                try:
-                    task = waiting.popleft()
-                except IndexError:  # another thread took the last
+            for number in waiting:
+                if failures:
                     return
-                function(task)
+                function(tasks[number])
         except BaseException as error:  # Ctrl-C too, which must stop the helpers
-            waiting.clear()
             failures.append(error)
 
     helpers = [threading.Thread(target=work) for _ in range(min(threads, len(tasks)) - 1)]

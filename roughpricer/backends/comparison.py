@@ -82,7 +82,8 @@ def _whole_paths(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
 
     def fields(_: range) -> Reals:
         out = np.empty((2, len(_SAMPLES), len(points)), dtype)
-        backend.path_writer(plan)(stream, _SAMPLES, {"spot": out[0], "variance": out[1]})
+        (write,) = backend.path_writers([plan])
+        write(stream, _SAMPLES, {"spot": out[0], "variance": out[1]})
         return out
 
     yield "simulated paths", backend.in_batches(fields, range(1), 1, 1)

@@ -1,20 +1,28 @@
 """Paths from a user's own normals, in their library, so that it can differentiate them."""
 
+import math
+import sys
 from functools import partial
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array
-from roughpricer._times import Time
+from roughpricer._times import Time, as_date, years_or_date
 from roughpricer.engine.tensors import Tensors
 from roughpricer.model.bergomi import checked_maturity
-from roughpricer.model.curve import warn_of_fit
+from roughpricer.model.curve import Curve, variance_at, warn_of_fit
 from roughpricer.model.parameters import PARAMETERS
 from roughpricer.model.paths import LibraryPaths, Paths
 from roughpricer.numerics.stream import Component
 from roughpricer.schemes.hybrid.arrays import ArrayPaths, filtered
 from roughpricer.schemes.hybrid.differentiable import default_terms
 from roughpricer.schemes.hybrid.planning import even_times
+
+#: That so many standard normals are all below this has a chance under 1e-20.
+_MANY_NORMALS, _USUAL_LARGEST = 1_000, 2.0
 
 
 def paths_from(
@@ -53,23 +61,30 @@ def paths_from(
     >>> paths_from(normals, 0.5, hurst=[0.05, 0.2], eta=1.9, rho=-0.9, xi=0.04).spot.shape
     (2, 101)
     """
+    given = {"hurst": hurst, "eta": eta, "rho": rho, "xi": xi, "decay": decay}
+    run = _paths_from
+    torch = sys.modules.get("torch")
+    if torch and isinstance(normals, torch.Tensor) and torch.compiler.is_compiling():
+        run = torch.compiler.disable(run)  # it cannot follow the plan's NumPy and SciPy
+    return run(normals, maturity, given)
+
+
+def _paths_from(normals: Array, maturity: Time, given: dict[str, Any]) -> Paths:
     tensors = Tensors.like("normals", normals)
-    if normals.ndim != 3 or normals.shape[0] != 3 or 0 in normals.shape:
-        raise check.InputError(
-            f"normals must have the shape (3, paths, steps), got {tuple(normals.shape)}; draw "
-            "them so, or take them from simulate(..., fields='normals') with the default scheme"
+    _check_normals(tensors, normals)
+    if as_date(maturity) or not isinstance(years_or_date("maturity", maturity), Real | np.ndarray):
+        raise check.InputTypeError(
+            "maturity must be a plain number of years or a tenor, as paths_from has no valuation "
+            f"date and no derivative in it, got {check.shown(maturity)}; under jit, make it static"
         )
-    for extreme in tensors.extremes(normals):
-        check.real("each of normals", extreme)
     maturity = checked_maturity(maturity)
     _, count, steps = normals.shape
-    given = {"hurst": hurst, "eta": eta, "rho": rho, "xi": xi, "decay": decay}
-    if isinstance(decay, int | float) and decay == 0:
+    if isinstance(given["decay"], int | float) and given["decay"] == 0:
         del given["decay"]  # which spares the quadrature
-    if callable(xi):
-        warn_of_fit(xi, None, maturity)
     values = {
-        name: value if name == "xi" and callable(xi) else _column(tensors, name, value, count)
+        name: _curve(value, maturity)
+        if name == "xi" and callable(value)
+        else _column(tensors, name, value, count)
         for name, value in given.items()
     }
     taps, terms = default_terms(tensors.xp, tensors.constant, maturity, steps, **values)
@@ -86,6 +101,34 @@ def paths_from(
         volterra=paths.volterra,
         normals=normals,
     )
+
+
+def _check_normals(tensors: Tensors, normals: Array) -> None:
+    if normals.ndim != 3 or normals.shape[0] != 3 or 0 in normals.shape:
+        raise check.InputError(
+            f"normals must have the shape (3, paths, steps), got {tuple(normals.shape)}; draw "
+            "them so, or take them from simulate(..., fields='normals') with the default scheme"
+        )
+    extremes = [check.real("each of normals", extreme) for extreme in tensors.extremes(normals)]
+    largest = max(map(abs, extremes), default=0)
+    if 0 < largest < _USUAL_LARGEST and math.prod(normals.shape) >= _MANY_NORMALS:
+        check.warn(
+            f"none of these normals is larger than {largest:.3g}, so they are not standard; give "
+            "ones of variance 1, and not increments or uniform numbers"
+        )
+
+
+def _curve(xi: Curve, maturity: float) -> Curve:
+    """Return a curve, if it gives plain numbers."""
+    warn_of_fit(xi, None, maturity)
+    try:
+        variance_at(xi, np.array([0.0, maturity]))
+    except (TypeError, RuntimeError) as error:
+        raise check.InputTypeError(
+            f"xi = {check.shown(xi)} is a curve, which is not differentiated, so it must give "
+            "plain numbers; write it with NumPy, or give xi as an array"
+        ) from error
+    return xi
 
 
 def _column(tensors: Tensors, name: str, value: Any, paths: int) -> Array:

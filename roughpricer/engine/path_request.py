@@ -1,11 +1,14 @@
 """What a user asks of simulated paths, checked."""
 
 import datetime
+import math
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from roughpricer import _checks as check
+from roughpricer._arrays import Floats
 from roughpricer._times import all_in_years, listed, years_or_date
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi
 from roughpricer.model.market import Market
@@ -16,6 +19,7 @@ DEFAULT_FIELDS = FIELDS[:2]
 #: A time this near the grid, as a share of itself, is on it. That allows for times in float32.
 _ROUNDING = 4e-7
 _MOST_HORIZONS = 1_000
+_MOST_SUGGESTED = 10_000
 
 
 class PathRequest(NamedTuple):
@@ -61,6 +65,17 @@ def _in_steps(years: Any, maturity: float, steps: int) -> Any:
     return np.where(np.abs(places - nearest) <= _ROUNDING * np.maximum(places, 1), nearest, places)
 
 
+def _fitting_steps(shares: Floats) -> str:
+    """Say what number of steps would hold times that are these shares of the maturity."""
+    fractions = [Fraction(share).limit_denominator(_MOST_SUGGESTED) for share in shares[:1_000]]
+    least = math.lcm(*(fraction.denominator for fraction in fractions))
+    if least > _MOST_SUGGESTED or not np.allclose(
+        np.array(fractions, float), shares[:1_000], 1e-12, 0
+    ):
+        return "a number of steps that puts it on the grid"
+    return f"steps that are a multiple of {least:,}"
+
+
 def checked_points(
     times: Any, maturity: float, steps: int, today: datetime.date | None
 ) -> range | tuple[int, ...]:
@@ -79,8 +94,8 @@ def checked_points(
         before, after = (np.floor(places[at]) + np.arange(2)) * maturity / steps
         raise check.InputError(
             f"times[{at}] = {years[at]:.8g} is not on the grid of {steps:,} steps to "
-            f"{maturity:.8g}; use its neighbour {before:.8g} or {after:.8g}, or a number of steps "
-            "that puts it on the grid"
+            f"{maturity:.8g}; use its neighbour {before:.8g} or {after:.8g}, or "
+            f"{_fitting_steps(years / maturity)}"
         )
     check.increasing("times", places * maturity / steps)
     return tuple(places.astype(int).tolist())

@@ -85,7 +85,7 @@ class PathSource:
         rows: slice,
     ) -> None:
         if backend not in self._writers:
-            self._writers[backend] = list(map(backend.path_writer, [self.plan, *self.by_horizon]))
+            self._writers[backend] = backend.path_writers([self.plan, *self.by_horizon])
         write, *by_horizon = self._writers[backend]
         if tables := {name: array[rows, :] for name, array in out.items() if array.ndim == 2}:
             write(stream, samples, tables)

@@ -43,7 +43,7 @@ class Batches:
         if library is not None:
             get_library(library).require_dtype(request.dtype)
         if not self._stays_on_gpu():
-            values = sum(map(math.prod, request.shapes(1).values()))
+            values = sum(map(math.prod, self._shapes.values())) // self._paths
             path_bytes = values * np.dtype(request.dtype).itemsize
             remedy = ", keep fewer fields or times, or take them in batches"
             require_room(self._paths, request.steps, path_bytes, remedy)
@@ -69,8 +69,12 @@ class Batches:
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
             parts = (
-                None if part is None else check.whole("a bound of a slice", part, 0, sys.maxsize)
-                for part in (index.start, index.stop, index.step)
+                part and check.whole(f"a slice's {name}", part, 0, sys.maxsize)
+                for name, part in (
+                    ("start", index.start),
+                    ("stop", index.stop),
+                    ("step", index.step),
+                )
             )
             sliced = copy.copy(self)
             sliced._numbers = self._numbers[slice(*parts)]
@@ -88,8 +92,10 @@ class Batches:
 
     def _batch(self, number: int) -> Paths:
         engine, library = self._engine, get_library(self._library or "numpy")
-        # Were "auto" to go by the size, a library's arrays would change their device with it.
-        work = self._work if self._library is None else math.inf if library.prefers_gpu() else 0
+        work: float = self._work
+        if self._library is not None:
+            # Were "auto" to go by the size, the arrays would change their device with it.
+            work = math.inf if library.prefers_gpu() else 0
         samples = range(number * self._paths, (number + 1) * self._paths)
         stream, backend = Stream(engine.seed, engine.dtype), backend_for(engine, work)
         made = self._source.arrays(self._shapes, stream, samples, backend, engine.threads, library)

@@ -13,8 +13,8 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer.backends.libraries import get_library
-from roughpricer.model.curve import warn_if_percent
-from roughpricer.model.parameters import CURVE, PARAMETERS, Parameter
+from roughpricer.model.bergomi import MOST_USUAL, warn_if_unusual
+from roughpricer.model.parameters import PARAMETERS, Parameter
 
 _RHO = PARAMETERS["rho"]
 
@@ -71,24 +71,29 @@ class Tensors:
                 f"{name} is an array of {library}, but {self.name} is not; make {self.name} one "
                 f"too, as simulate(..., library={library!r}) does"
             )
-        is_traced = getattr(value, "requires_grad", False) or (
-            self.jax is not None and isinstance(value, self.jax.core.Tracer)
-        )
         moved = value if self.device is None else compat.to_device(value, self.device)
         values = xp.astype(moved, self.dtype, copy=False)
         if extremes := self.extremes(values):
-            _verify(parameter, extremes, is_traced=is_traced)
+            _verify(parameter, extremes, is_traced=self._is_traced(value))
             return values
         low, high = parameter.limits
         is_inside = (values > low) & (values < high)
         is_closed = (values == high) | ((values == low) & (not parameter.is_positive))
         is_valid = is_inside | (is_closed & xp.isfinite(values))
         if self.jax is not None:
-            is_plain = xp.all(is_inside if parameter is _RHO else is_valid)
+            is_usual = values <= MOST_USUAL.get(name, math.inf)
+            is_plain = xp.all(is_usual & (is_inside if parameter is _RHO else is_valid))
             explain = partial(self.jax.debug.callback, partial(_explain, parameter))
             self.jax.lax.cond(is_plain, lambda _: None, explain, values)
         # A product, unlike a choice, makes the derivatives NaN too.
         return values * xp.where(is_valid, self.constant(1.0), self.constant(math.nan))
+
+    def _is_traced(self, value: Array) -> bool:
+        """Say whether derivatives may be taken in a value."""
+        if compat.is_torch_array(value):
+            tangent = get_library("torch").module.autograd.forward_ad.unpack_dual(value)[1]
+            return bool(value.requires_grad or tangent is not None)
+        return self.jax is not None and isinstance(value, self.jax.core.Tracer)
 
     def extremes(self, values: Array) -> list[float]:
         """Return the least and the greatest value; or neither, if a trace hides them."""
@@ -109,17 +114,20 @@ def _host_numbers(name: str, value: Any) -> Floats:
         return np.array(check.real(name, value))
     if isinstance(value, np.ndarray):
         return check.reals(name, value.ravel(), most=sys.maxsize).reshape(value.shape)
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        raise check.InputTypeError(
+            f"{name} must be numbers or one array, got {check.shown(value)}; stack a list of arrays"
+        )
     return check.reals(name, value, most=sys.maxsize)
 
 
 def _verify(parameter: Parameter, extremes: Sequence[float], *, is_traced: bool) -> None:
     least, greatest = map(parameter.checked, extremes)
-    if parameter is CURVE:
-        warn_if_percent("xi", greatest)
+    warn_if_unusual(parameter.name, greatest)
     if parameter is _RHO and is_traced and max(-least, greatest) == 1:
         check.warn(
-            "rho is 1 or -1, where a path's derivative in rho is not finite; for that derivative, "
-            "keep it inside, as -0.999 is"
+            "rho is 1 or -1, where a path's derivative in rho is not finite, which in forward mode "
+            "spoils the others too; keep it inside, as -0.999 is"
         )
 
 

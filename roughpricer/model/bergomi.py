@@ -9,13 +9,27 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._times import Time, as_date, in_years
-from roughpricer.model.curve import Curve, ForwardVariance, warn_if_percent
+from roughpricer.model.curve import SUSPECT_VARIANCE, Curve, ForwardVariance, warn_if_percent
 from roughpricer.model.hermite import normalised_vols
 from roughpricer.model.links import as_link, link_text
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
 
 MAX_MATURITY = 100.0
-_SUSPECT_ETA = 10.0
+#: A value above these is legal, but gets a warning.
+MOST_USUAL = {"eta": 10.0, "rho": 0.0, "xi": SUSPECT_VARIANCE}
+
+
+def warn_if_unusual(name: str, value: float) -> None:
+    """Warn of a parameter that is probably in the wrong units, or that spoils the martingale."""
+    if name == "xi":
+        warn_if_percent(name, value)
+    elif name == "eta" and value > MOST_USUAL[name]:
+        check.warn(f"eta = {value:g} is very large; it is a decimal, so 190% is 1.9")
+    elif name == "rho" and value > MOST_USUAL[name]:
+        check.warn(
+            f"rho = {value:g} is above 0, where the spot is not a martingale: "
+            "calls far out of the money converge slowly and their errors may be too small"
+        )
 
 
 @dataclass(frozen=True)
@@ -64,18 +78,15 @@ class RoughBergomi:
         check.assign(self, **{name: p.checked(getattr(self, name)) for name, p in SHAPE.items()})
         if not callable(self.xi):
             check.assign(self, xi=CURVE.checked(self.xi))
-            warn_if_percent("xi", self.xi)
+            warn_if_unusual("xi", self.xi)
         if link := as_link(self.link):
             normalised_vols(
                 link, np.array([max(min(self.eta, 1) / 4, 1e-4)])
             )  # refuses a bad one early
-        elif self.eta > _SUSPECT_ETA:
-            check.warn(f"eta = {self.eta:g} is very large; it is a decimal, so 190% is 1.9")
-        if self.rho > 0 and self.eta > 0:
-            check.warn(
-                f"rho = {self.rho:g} is above 0, where the spot is not a martingale: "
-                "calls far out of the money converge slowly and their errors may be too small"
-            )
+        else:
+            warn_if_unusual("eta", self.eta)
+        if self.eta > 0:
+            warn_if_unusual("rho", self.rho)
 
     @property
     def alpha(self) -> float:

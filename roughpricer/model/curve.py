@@ -14,13 +14,13 @@ from roughpricer._arrays import Floats
 from roughpricer._times import all_in_years, as_moment, checked_date
 from roughpricer.model.origin import origin_of, with_origin_rolled
 
-_SUSPECT_VARIANCE = 4.0  # a vol of 200%
+SUSPECT_VARIANCE = 4.0  # a vol of 200%
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 def warn_if_percent(name: str, variance: float) -> None:
     """Warn of a variance so large that it was probably a vol in percent."""
-    if variance > _SUSPECT_VARIANCE:
+    if variance > SUSPECT_VARIANCE:
         check.warn(
             f"{name} = {variance:g} is a vol of {variance**0.5:.0%}; it is a variance as a "
             f"decimal, so a vol of 23.5% is 0.235**2 = 0.055225"
@@ -165,7 +165,9 @@ class ForwardVariance:
 
     def __call__(self, time: Any) -> Floats:
         """Return the forward variance at `time`, in years or as a tenor."""
-        piece = np.searchsorted(self.times[:-1], np.asarray(_years("time", time, None), np.float64))
+        years = np.asarray(_years("time", time, None), np.float64)
+        # A grid's time may pass the end of a piece by a rounding.
+        piece = np.searchsorted(self.times[:-1], years * (1 - 1e-13))
         return np.asarray(self.variances)[piece]
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from roughpricer.schemes.averaged.arrays import PathSums
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
-from roughpricer.schemes.hybrid.arrays import ArrayPaths, filtered, taps_of, terms_of
+from roughpricer.schemes.hybrid.arrays import ArrayPaths, Terms, filtered, taps_of, terms_of
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.plan import (
     EulerPlan,
@@ -30,6 +30,8 @@ from roughpricer.schemes.hybrid.plan import (
 #: Takes a stream, samples, and for some fields of `ArrayPaths` an array with a row for each sample.
 #: It fills those, which may be on the host or on the device.
 PathWriter = Callable[[Stream, range, Mapping[str, Array]], None]
+
+_recent_taps = lru_cache(maxsize=3)(taps_of)
 
 
 class Backend(ABC):
@@ -147,22 +149,23 @@ class Backend(ABC):
         def residual(index: int) -> Array:
             return self.normals(stream, samples, Component.RESIDUAL + index, process.steps)
 
-        taps = taps_of(self.arrays, process, stream.dtype)
+        taps = _recent_taps(self.arrays, process, stream.dtype)
         return filtered(self.arrays.xp, taps, driver, residual)
 
-    def path_writer(self, plan: PathPlan) -> PathWriter:
-        """Lay out a plan once, for any number of batches. On a GPU, use both in `in_batches`."""
-        terms = terms_of(self.arrays, plan)
+    def path_writers(self, plans: Sequence[PathPlan]) -> list[PathWriter]:
+        """Lay out plans of one grid, for any number of batches. A GPU needs `in_batches` here."""
 
-        def write(stream: Stream, samples: range, out: Mapping[str, Array]) -> None:
-            normals = partial(self.normals, stream, samples, steps=plan.euler.steps)
-            process = partial(self.filter_outputs, plan.euler.process, stream, samples)
-            paths = ArrayPaths(self.arrays.xp, terms, normals, process)
-            with one_blas_thread:
-                for field, rows in out.items():
-                    self.store(rows, getattr(paths, field))
+        @one_blas_thread
+        def write(
+            process: Filter, terms: Terms, stream: Stream, samples: range, out: Mapping[str, Array]
+        ) -> None:
+            normals = partial(self.normals, stream, samples, steps=process.steps)
+            outputs = partial(self.filter_outputs, process, stream, samples)
+            paths = ArrayPaths(self.arrays.xp, terms, normals, outputs)
+            for field, rows in out.items():
+                self.store(rows, getattr(paths, field))
 
-        return write
+        return [partial(write, plan.euler.process, terms_of(self.arrays, plan)) for plan in plans]
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
         """Return room for a result on the device."""

@@ -179,6 +179,54 @@ def test_a_derivative_that_is_not_finite_comes_with_its_reason():
         outcome(torch.tensor(NORMALS), POINT | {"rho": torch.tensor(-1.0, requires_grad=True)})
 
 
+def test_so_it_does_in_forward_mode():
+    torch = optional("torch")
+    slopes = torch.func.jacfwd(lambda rho: outcome(torch.tensor(NORMALS), POINT | {"rho": rho}))
+    with pytest.warns(UserWarning, match="derivative in rho is not finite"):
+        slopes(torch.tensor(-1.0))
+
+
+def test_a_function_that_pytorch_compiles_may_call_it_at_any_sizes():
+    torch = optional("torch")
+
+    def last_spots(normals, maturity, hurst):
+        return rp.paths_from(normals, maturity, **POINT | {"hurst": hurst}).spot[:, -1].sum()
+
+    compiled, hurst = torch.compile(last_spots, backend="eager"), torch.tensor(0.1)
+    for steps, maturity in ((11, 0.5), (11, 0.25), (7, 0.25)):
+        arguments = torch.tensor(NORMALS[..., :steps]), maturity, hurst
+        assert compiled(*arguments).item() == pytest.approx(last_spots(*arguments).item())
+
+
+@pytest.mark.parametrize("changes", [{"eta": 190.0}, {"rho": 0.9}, {"xi": 23.5}], ids=str)
+def test_the_models_warnings_are_given_and_also_under_jit(changes):
+    ((name, value),) = changes.items()
+    with pytest.warns(UserWarning, match=f"{name} = {value:g} is"):
+        outcome(NORMALS, POINT | changes)
+    jax = optional("jax")
+    with pytest.warns(UserWarning, match=f"{name} = {value:g} is"):
+        jax.jit(outcome)(NORMALS, POINT | changes).block_until_ready()
+        jax.effects_barrier()
+
+
+def test_increments_in_place_of_normals_get_a_warning():
+    with pytest.warns(UserWarning, match="not increments"):
+        outcome(np.tile(NORMALS, 10) * 0.1, POINT)
+    assert outcome(np.zeros((3, 100, 10)), POINT) > 0
+
+
+def test_tensors_where_they_cannot_be_differentiated_are_refused():
+    torch = optional("torch")
+    normals, level = torch.tensor(NORMALS), torch.tensor(0.04, requires_grad=True)
+    with pytest.raises(TypeError, match="a curve, which is not differentiated"):
+        outcome(normals, POINT | {"xi": lambda _: level})
+    with pytest.raises(TypeError, match="stack a list"):
+        outcome(normals, POINT | {"xi": [level] * 6})
+    for maturity in (level, "2027-01-04"):
+        with pytest.raises(TypeError, match="plain number of years or a tenor"):
+            rp.paths_from(normals, maturity, **POINT)
+
+
 def test_a_tensor_beside_numpys_normals_is_refused():
     with pytest.raises(TypeError, match=r"eta is an array of torch.*library='torch'"):
         outcome(NORMALS, POINT | {"eta": optional("torch").tensor(1.0)})

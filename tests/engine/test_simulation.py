@@ -169,6 +169,16 @@ def test_an_exponential_link_gives_the_forward_variance_of_no_link(decay):
     assert_allclose(linked.forward_variance, plain.forward_variance, rtol=3e-3)
 
 
+@pytest.mark.parametrize("steps", [12, 120, 360, 1_200])
+def test_a_piece_of_a_curve_holds_at_its_own_end_on_any_grid(steps):
+    ends, levels = np.arange(1, 13) / 12, np.linspace(0.02, 0.13, 12)
+    model = paper(eta=0, xi=rp.ForwardVariance.piecewise(ends, levels))
+    options = {"fields": ["variance", "forward_variance"], "times": ends, "horizons": ["1m"]}
+    paths = rp.simulate(model, 1, engine=rp.MonteCarlo(paths=1, steps=steps), **options)
+    assert_allclose(paths.variance[0], levels, rtol=1e-6)
+    assert_allclose(paths.forward_variance[0, :-1, 0], levels[1:], rtol=1e-6)
+
+
 def test_a_changed_function_is_read_again():
     level = [0.04]
     model = paper(xi=lambda t: level[0] + 0 * t)
@@ -190,6 +200,7 @@ def test_the_threads_change_nothing(backend_name):
         {"paths": 20_000, "steps": 250, "library": None},
         {"paths": 40_000, "steps": 500, "times": np.linspace(0, T, 11)},
         {"paths": 20_000, "steps": 100, "fields": FIELDS[-2:], "horizons": [0.1, 0.2]},
+        {"paths": 20_000, "steps": 120, "fields": FIELDS[-2], "horizons": range(40), "times": [T]},
     ],
 )
 def test_the_peak_memory_is_near_the_output(options):
@@ -200,7 +211,7 @@ def test_the_peak_memory_is_near_the_output(options):
     paths = run()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 1.25 * sum(array.nbytes for array in vars(paths).values() if array is not None)
+    assert peak < 1.5 * sum(array.nbytes for array in vars(paths).values() if array is not None)
 
 
 def test_paths_are_built_as_they_always_were():
@@ -215,7 +226,11 @@ def test_paths_are_built_as_they_always_were():
         ({"fields": []}, "fields is empty"),
         ({"fields": None}, "got None"),
         ({"library": "tensorflow"}, "'numpy', 'torch', 'jax', 'cupy', got 'tensorflow'"),
-        ({"times": [0.1, 0.32]}, r"times\[1\] = 0.32 is not on the grid .* 0.3 or 0.35"),
+        (
+            {"times": [0.1, 0.32]},
+            r"times\[1\] = 0.32 is not on the grid .* 0.3 or 0.35, or .* multiple of 30",
+        ),
+        ({"times": [0.3 / np.e]}, "or a number of steps that"),
         ({"times": [0.65]}, "0.65 is after the maturity"),
         ({"times": [0.2, 0.1]}, "strictly increasing"),
         ({"times": [0.1, 0.1 + 1e-10]}, "strictly increasing"),

@@ -1,7 +1,6 @@
 """The Numba backend: lays out a plan's arrays and calls the kernels."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -49,11 +48,15 @@ from roughpricer.schemes.hybrid.plan import (
 _LONGEST_VECTOR_PATH = 2**17
 
 
-def _recursive_filter(plan: EulerPlan) -> RecursiveFilter:
+def _filter_buffers(plan: EulerPlan) -> Reals:
+    rows = LEAD + round_up(plan.steps, DENSE_ROWS) + 1
+    return aligned((3, rows * LANES), plan.stream.dtype)
+
+
+def _recursive_filter(plan: EulerPlan, buffers: Reals) -> RecursiveFilter:
     fit, process, dtype = plan.exponentials, plan.process, plan.stream.dtype
     dense = np.zeros((round_up(len(process.dense), DENSE_ROWS), len(process.dense)), dtype)
     dense[: len(process.dense)] = process.dense
-    rows = LEAD + round_up(plan.steps, DENSE_ROWS) + 1
     return record(
         RecursiveFilter,
         steps=plan.steps,
@@ -62,7 +65,7 @@ def _recursive_filter(plan: EulerPlan) -> RecursiveFilter:
         gains=np.array(fit.gains, dtype),
         near=np.array(process.near, dtype, order="C"),
         dense=dense,
-        buffers=aligned((3, rows * LANES), dtype),
+        buffers=buffers,
     )
 
 
@@ -91,7 +94,7 @@ class _Workspace:
 
     def __init__(self, plan: EulerPlan, capacity: int) -> None:
         self._seed = np.uint64(plan.stream.seed)
-        self._filter = Packed(_recursive_filter(plan))
+        self._filter = Packed(_recursive_filter(plan, _filter_buffers(plan)))
         self._scenarios = Packed(_scenarios(plan))
         # The odd vector keeps rows a power of two apart from fighting over cache sets.
         columns = round_up(capacity, payoffs.GROUP) + LANES
@@ -110,41 +113,44 @@ class _Workspace:
         return Integrals.from_totals(self._integrals[..., :count], self._driver_ends[:count])
 
 
-class _PathWriter:
-    """See `PathWriter`. It keeps its buffers, which cost as much to make as a small batch."""
+def _path_room(plan: PathPlan) -> Packed:
+    steps, dtype = plan.euler.steps, plan.euler.stream.dtype
+    room = record(
+        whole_paths.Room,
+        filter_buffers=_filter_buffers(plan.euler),
+        log_spots=aligned(((steps + 1) * LANES,), dtype),
+        tile=aligned((TILE * LANES,), plan.dtype),
+    )
+    return Packed(room)
 
-    def __init__(self, plan: PathPlan) -> None:
-        points, *rows = plan.report
-        self._plan = plan
-        self._report = Report(points, *(row.astype(plan.dtype) for row in rows))
-        self._scenarios = _scenarios(plan.euler, chunk_rows=0)
-        self._unwanted = Packed(np.empty((0, 0), plan.dtype))
-        self._idle_layouts: list[Packed] = []
 
-    def _layout(self) -> Packed:
-        """Take one that no other thread is using."""
-        with suppress(IndexError):
-            return self._idle_layouts.pop()
-        euler = self._plan.euler
-        layout = record(
-            whole_paths.Layout,
-            scheme=_recursive_filter(euler),
-            scenarios=self._scenarios,
-            report=self._report,
-            log_spots=aligned(((euler.steps + 1) * LANES,), euler.stream.dtype),
-            tile=aligned((TILE * LANES,), self._plan.dtype),
+def _path_writer(plan: PathPlan, idle_rooms: list[Packed]) -> PathWriter:
+    """Return one that borrows its buffers, which cost as much to make as a small batch."""
+    euler, (points, *rows) = plan.euler, plan.report
+    scheme = Packed(_recursive_filter(euler, np.empty((0, 0), euler.stream.dtype)))
+    scenarios = Packed(_scenarios(euler, chunk_rows=0))
+    report = Packed(Report(points, *(row.astype(plan.dtype) for row in rows)))
+    unwanted = Packed(np.empty((0, 0), plan.dtype))
+
+    def write(stream: Stream, samples: range, out: Mapping[str, Array]) -> None:
+        direct = {
+            field: rows if rows.flags.c_contiguous else np.empty(rows.shape, rows.dtype)
+            for field, rows in out.items()
+        }
+        fields = Fields._make([direct.get(field, unwanted) for field in Fields._fields])
+        try:
+            room = idle_rooms.pop()
+        except IndexError:
+            room = _path_room(plan)
+        whole_paths.whole_paths(
+            stream.seed, samples.start, len(samples), scheme, scenarios, report, room, fields
         )
-        return Packed(layout)
-
-    def __call__(self, stream: Stream, samples: range, out: Mapping[str, Array]) -> None:
-        direct = {field: np.ascontiguousarray(rows) for field, rows in out.items()}
-        fields = Fields._make([direct.get(field, self._unwanted) for field in Fields._fields])
-        layout = self._layout()
-        whole_paths.whole_paths(stream.seed, samples.start, len(samples), layout, fields)
-        self._idle_layouts.append(layout)
+        idle_rooms.append(room)
         for field, rows in out.items():
             if direct[field] is not rows:
                 rows[...] = direct[field]
+
+    return write
 
 
 class NumbaBackend(NumpyBackend):
@@ -262,8 +268,9 @@ class NumbaBackend(NumpyBackend):
         outputs = log_spot[..., :count], variance[..., :count], running[..., :count]
         return Trajectories(*outputs, space.integrals(count))
 
-    def path_writer(self, plan: PathPlan) -> PathWriter:
-        return _PathWriter(plan)
+    def path_writers(self, plans: Sequence[PathPlan]) -> list[PathWriter]:
+        idle_rooms: list[Packed] = []
+        return [_path_writer(plan, idle_rooms) for plan in plans]
 
     def survival(self, paths: Bridges) -> Array:
         count, dtype = paths.factors.shape[1], paths.factors.dtype

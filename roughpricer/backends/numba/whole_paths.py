@@ -29,12 +29,10 @@ TILE = 8
 _LINE_VALUES = {FLOAT32: 16, FLOAT64: 8}
 
 
-class Layout(NamedTuple):
-    """A `PathPlan`, with one thread's buffers."""
+class Room(NamedTuple):
+    """One thread's buffers."""
 
-    scheme: RecursiveFilter
-    scenarios: Scenarios
-    report: Report
+    filter_buffers: Array
     log_spots: Array  # on the grid; the first row stays 0
     tile: Array
 
@@ -93,10 +91,19 @@ def _take_euler_steps(
 
 
 @kernel
-def whole_paths(seed: Value, first: Value, count: Value, layout: Layout, out: Fields) -> None:
-    """Simulate `count` paths, and write their fields."""
-    scheme, scenarios, report = layout.scheme, layout.scenarios, layout.report
-    tile, log_spots, kind = Rows(layout.tile), Rows(layout.log_spots), layout.tile.kind
+def whole_paths(
+    seed: Value,
+    first: Value,
+    count: Value,
+    scheme: RecursiveFilter,
+    scenarios: Scenarios,
+    report: Report,
+    room: Room,
+    out: Fields,
+) -> None:
+    """Simulate `count` paths, and write their fields. Threads may share all but the last two."""
+    scheme = scheme._replace(buffers=room.filter_buffers)
+    tile, log_spots, kind = Rows(room.tile), Rows(room.log_spots), room.tile.kind
 
     def spot(at: Value) -> Value:
         log_spot = log_spots[report.points[at]].to(kind)

@@ -6,7 +6,7 @@ differentiate it. Each path is a row. Equations (M1) to (M3) are those of docs/m
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +35,6 @@ def transform_length(least: int) -> int:
     return 2 * int(fft.next_fast_len(-(-least // 2), real=True))
 
 
-@lru_cache(maxsize=3)
 def taps_of(arrays: ArrayLibrary, process: Filter, dtype: str) -> Taps:
     """Put a filter on a device."""
     spectrum = fft.rfft(process.weights, transform_length(process.padded_length))

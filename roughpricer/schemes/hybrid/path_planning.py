@@ -56,9 +56,7 @@ def horizon_plans(
         weights = scheme.moved_weights(kernel, euler.steps, horizon)
         process = moved_filter(euler.process, kernel, weights, horizon)
         moved = moved_plan(euler, process, kernel, model.link, horizon, points)
-        # As xi may jump at a time of the grid, the time is computed as that point's is.
-        ends = points + horizon
-        times = np.where(ends == euler.steps, scenario.maturity, ends * dt)
-        report = plan.report._replace(forward_variances=variance_at(model.xi, times))
+        forward_variances = variance_at(model.xi, (points + horizon) * dt)
+        report = plan.report._replace(forward_variances=forward_variances)
         plans.append(replace(plan, euler=moved, report=report))
     return plans
