@@ -129,6 +129,25 @@ def test_the_forward_variance_is_the_conditional_mean_of_the_variance(model, sch
         assert_mean(surprises * known, 0, cap=0.006)
 
 
+@pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
+@pytest.mark.parametrize("decay", [0, 4])
+def test_so_it_is_path_by_path(scheme, decay):
+    """Log v is linear in the normals, so a regression finds its law given the earlier ones."""
+    options = {
+        "fields": ["variance", *FIELDS[-2:]],
+        "horizons": [0.05],
+        "engine": {"scheme": scheme},
+    }
+    paths = simulated(paper(decay=decay), 200, **options)
+    by_step = paths.normals.transpose(1, 2, 0)
+    known, unknown = by_step[:, :5].reshape(200, -1), by_step[:, 5]
+    design = np.column_stack([np.ones(200), known, unknown])
+    slopes = np.linalg.lstsq(design, np.log(paths.variance[:, 6]))[0]
+    early, late = np.split(slopes, [-unknown.shape[1]])
+    expected = np.exp(design[:, : len(early)] @ early + late @ late / 2)
+    assert_allclose(paths.forward_variance[:, 5, 0], expected, rtol=1e-7)
+
+
 @pytest.mark.parametrize("decay", [0, 1.5])
 def test_the_forward_variance_off_the_grid_and_past_the_maturity(decay):
     model, horizons = paper(decay=decay, xi=STEPPED), [0.083, 1.7]
