@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from roughpricer._arrays import Array
+from roughpricer._memory import require_room
 from roughpricer.backends.libraries import get_library
 from roughpricer.benchmarking.timing import best_seconds
 from roughpricer.engine.settings import MonteCarlo
@@ -19,6 +20,8 @@ USUAL_SIZES = ((256, 30), (10_000, 30), (10_000, 250), (65_536, 120))
 #: Calls this short vary much, so each repeat is a few of them.
 _CALLS_PER_REPEAT = 3
 _COMPARED_PATHS = 256
+#: The script holds about eight arrays at once.
+_SCRIPT_BYTES_PER_STEP = 32
 
 
 def torch_script(steps: int, device: Any) -> Callable[[Array], tuple[Array, Array]]:
@@ -61,6 +64,7 @@ def time_paths(engine: MonteCarlo, repeats: int) -> dict[str, Any]:
     few = replace(engine, paths=_COMPARED_PATHS)
     ours = simulate(PAPER, 1.0, engine=few, fields=["spot", "normals"], library="torch")
     device, steps = ours.spot.device, ours.normals.shape[-1]
+    require_room(engine.paths or 0, steps, _SCRIPT_BYTES_PER_STEP * steps)
     script, stream = torch_script(steps, device), batches(PAPER, 1, engine=engine, library="torch")
 
     def seconds(job: Callable[[], Array]) -> float:

@@ -95,8 +95,9 @@ def command(
                 rows["jobs"].append(row)
                 bar.advance(1)
             rows["stages"] += timing.device_stages(engine) if "stages" in parts else []
+        # Whole paths may not fit at sizes that were meant for a smile, which keeps none.
+        sizes = list(product(counts, grids)) if only and counts else USUAL_SIZES
         # These come last, as PyTorch's threads would disturb the other timings.
-        sizes = list(product(counts, grids)) if counts else USUAL_SIZES
         for name, (count, grid) in product(names, sizes) if "paths" in parts else ():
             engine = rp.MonteCarlo(backend=name, paths=count, steps=grid, threads=threads)
             rows["paths"].append(time_paths(engine, repeats))

@@ -179,6 +179,14 @@ def test_bench_times_paths_beside_a_pytorch_script_that_agrees(cli):
     assert np.allclose(found["batch_speed_up"], found["torch_ms"] / found["batch_ms"])
 
 
+def test_bench_keeps_a_smiles_sizes_from_whole_paths(cli, monkeypatch):
+    optional("torch")
+    monkeypatch.setattr("roughpricer.cli.bench._PARTS", ("paths",))
+    monkeypatch.setattr("roughpricer.benchmarking.paths.USUAL_SIZES", [(64, 9)])
+    assert list(rows(cli, "bench --backend numba --paths 1e10")["paths"]) == [64]
+    assert "over the limit" in cli("bench --only paths --backend numba --paths 1e10", 2).err
+
+
 def test_bench_checks_its_jobs_against_numpy(cli, monkeypatch):
     monkeypatch.setattr("roughpricer.benchmarking.jobs._MOST_SECONDS", 0)
     line = "bench --only accuracy,contract --backend numba --repeats 1"
