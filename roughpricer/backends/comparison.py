@@ -77,7 +77,7 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
 def _whole_paths(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
     stream, points = Stream(2**40 + 7, dtype), np.array([0, 5, _STEPS])
     scenario = Dynamics.of(RoughBergomi(0.1, 1.0, -0.7, 0.05)).up_to(0.8, _STEPS)
-    euler = Hybrid().plan([scenario], Sampling(stream, False, (1,), False))
+    euler = Hybrid().plan([scenario], Sampling(stream, controlled=False))
     plan = path_plan(euler, scenario, Market(), points, dtype)
 
     def fields(_: range) -> Reals:

@@ -67,11 +67,11 @@ def _in_steps(years: Any, maturity: float, steps: int) -> Any:
 
 def _fitting_steps(shares: Floats) -> str:
     """Say what number of steps would hold times that are these shares of the maturity."""
-    fractions = [Fraction(share).limit_denominator(_MOST_SUGGESTED) for share in shares[:1_000]]
+    shares = shares[:1_000]  # fractions are slow, and an error should be quick
+    fractions = [Fraction(share).limit_denominator(_MOST_SUGGESTED) for share in shares]
     least = math.lcm(*(fraction.denominator for fraction in fractions))
-    if least > _MOST_SUGGESTED or not np.allclose(
-        np.array(fractions, float), shares[:1_000], 1e-12, 0
-    ):
+    are_exact = np.allclose(np.array(fractions, float), shares, rtol=1e-12, atol=0)
+    if least > _MOST_SUGGESTED or not are_exact:
         return "a number of steps that puts it on the grid"
     return f"steps that are a multiple of {least:,}"
 

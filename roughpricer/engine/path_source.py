@@ -110,7 +110,7 @@ def source_of(request: PathRequest) -> PathSource:
 
 def _new_source(request: PathRequest) -> PathSource:
     scenario = Dynamics.of(request.model).up_to(request.maturity, request.steps)
-    sampling = Sampling(Stream(0, request.working_dtype), False, (1,), False)
+    sampling = Sampling(Stream(0, request.working_dtype), controlled=False)
     euler, points = request.scheme.plan([scenario], sampling), np.array(request.points, np.int64)
     plan = path_plan(euler, scenario, request.market, points, request.dtype)
     by_horizon = horizon_plans(plan, request.scheme, scenario, request.horizons)

@@ -13,9 +13,16 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats, Reals
 from roughpricer.model.links import Link, link_text
 
+
+def normal_masses(scores: Floats) -> Floats:
+    """Return the trapezoid rule's weights for the mean of a function of a standard normal."""
+    densities: Floats = np.exp(-(scores**2) / 2)
+    return np.asarray(densities / densities.sum())
+
+
 TERMS = 48
 _SCORES = np.linspace(-13, 13, 521)
-_MASSES = np.exp(-(_SCORES**2) / 2) / np.exp(-(_SCORES**2) / 2).sum()
+_MASSES = normal_masses(_SCORES)
 #: A variance with more than this share beyond this score is infinite, or as good as.
 _FAR_SHARE, _FAR_SCORE = 0.01, 8.0
 _POINTS = chebyshev.chebpts1(32)

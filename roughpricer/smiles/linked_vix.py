@@ -9,7 +9,7 @@ from roughpricer._arrays import Array, Floats
 from roughpricer._parallel import once
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.model.hermite import powers
+from roughpricer.model.hermite import normal_masses, powers
 from roughpricer.model.links import Mixed
 from roughpricer.numerics import sobol
 from roughpricer.numerics.arrays import host_arrays
@@ -19,7 +19,7 @@ from roughpricer.schemes.device import Backend
 from roughpricer.smiles.vix_sums import Vix, node_loadings, window_nodes
 
 _FINE_SCORES = np.linspace(SCORES[0], SCORES[-1], 2**15)
-_FINE_MASSES = np.exp(-(_FINE_SCORES**2) / 2) / np.exp(-(_FINE_SCORES**2) / 2).sum()
+_FINE_MASSES = normal_masses(_FINE_SCORES)
 _LEAST_VARIANCE = 1e-8
 _FACTORS, _WIDENING = 6, 1.6
 

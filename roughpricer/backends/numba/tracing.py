@@ -9,7 +9,7 @@ memory, and stops vectorising after harmless edits. Here every operation is a ve
 construction; LLVM splits it to fit AVX2 or NEON. Compiling is quick too, with no types to infer.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 from llvmlite import ir
@@ -29,6 +29,11 @@ def _emitters() -> Any:
     from numba.core import cgutils  # only when compiling, as Numba is slow to import
 
     return cgutils
+
+
+def _shuffled(builder: Any, first: Any, second: Any, places: Sequence[int]) -> Any:
+    """Return a vector of the elements at these places of two vectors, laid end to end."""
+    return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(places))(list(places)))
 
 
 def _operator(on_floats: str, on_ints: str, *, swap: bool = False) -> Callable[..., "Value"]:
@@ -139,8 +144,8 @@ class Value(Recorded):
         raw, width = self.raw, LANES
         while width > 1:
             width //= 2
-            halves = (ir.VectorType(INT32, width)(list(range(at, at + width))) for at in (0, width))
-            raw = self.builder.fadd(*(self.builder.shuffle_vector(raw, raw, at) for at in halves))
+            halves = [_shuffled(self.builder, raw, raw, range(at, at + width)) for at in (0, width)]
+            raw = self.builder.fadd(*halves)
         return self.wrap(self.builder.extract_element(raw, INT32(0)))
 
     def select(self, if_true: "Value", if_false: "Value | float") -> "Value":
@@ -226,18 +231,16 @@ class Array(Recorded):
         """Read `width` elements from each lane's own start, and return a vector for each."""
         builder, pointer = self._pointer.builder, ir.VectorType(self.kind, width).as_pointer()
 
-        def shuffled(first: Any, second: Any, places: range) -> Any:
-            return builder.shuffle_vector(
-                first, second, ir.VectorType(INT32, len(places))(list(places))
-            )
-
         lanes = (starts.wrap(builder.extract_element(starts.raw, INT32(at))) for at in range(LANES))
         parts = [builder.load(builder.bitcast(self._address(at), pointer), align=4) for at in lanes]
         while len(parts) > 1:
             joined = range(2 * parts[0].type.count)
-            parts = [shuffled(parts[at], parts[at + 1], joined) for at in range(0, len(parts), 2)]
+            parts = [
+                _shuffled(builder, parts[at], parts[at + 1], joined)
+                for at in range(0, len(parts), 2)
+            ]
         return [
-            starts.wrap(shuffled(parts[0], parts[0], range(at, LANES * width, width)))
+            starts.wrap(_shuffled(builder, parts[0], parts[0], range(at, LANES * width, width)))
             for at in range(width)
         ]
 
@@ -245,21 +248,20 @@ class Array(Recorded):
         """Write each lane of 2**n vectors as a row. The rows lie `stride` elements apart."""
         builder, width = self._pointer.builder, len(vectors)
 
-        def shuffled(first: Any, second: Any, places: list[int]) -> Any:
-            return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(places))(places))
-
         # Riffling the two halves of the list n times turns it.
         riffle = [at // 2 + at % 2 * LANES for at in range(2 * LANES)]
         parts = [vector.raw for vector in vectors]
         for _ in range(width.bit_length() - 1):
             pairs = zip(parts[: width // 2], parts[width // 2 :], strict=True)
             parts = [
-                shuffled(*pair, half) for pair in pairs for half in (riffle[:LANES], riffle[LANES:])
+                _shuffled(builder, *pair, half)
+                for pair in pairs
+                for half in (riffle[:LANES], riffle[LANES:])
             ]
         pointer = ir.VectorType(self.kind, width).as_pointer()
         for lane in range(LANES):
             part, first = divmod(lane * width, LANES)
-            values = shuffled(parts[part], parts[part], list(range(first, first + width)))
+            values = _shuffled(builder, parts[part], parts[part], range(first, first + width))
             address = builder.bitcast(self._address(stride * lane + start), pointer)
             builder.store(values, address, align=4)
 

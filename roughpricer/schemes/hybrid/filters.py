@@ -91,6 +91,13 @@ def hybrid_terms(
     return powers * scales, residual_factor(alpha, kappa) * scales[:kappa]
 
 
+def summed_over_cells(covariance: Floats) -> Floats:
+    """Turn one cell's covariances by lag into those of all cells by time, in place."""
+    for row in range(1, len(covariance)):
+        covariance[row, 1:] += covariance[row - 1, :-1]
+    return covariance
+
+
 def exact_terms(kernel: Kernel, steps: int, dt: float) -> tuple[Floats, Floats]:
     """Return the Cholesky factor of (increments, process), which is these two blocks.
 
@@ -108,11 +115,9 @@ def exact_terms(kernel: Kernel, steps: int, dt: float) -> tuple[Floats, Floats]:
     residual[1:, 1:] = dt * centred @ centred.T
     residual[0, 1:] = residual[1:, 0] = dt * (kernel(dt * (later + nodes)) - means[:, None]) @ first
     residual[0, 0] = kernel.variance(dt) - dt * first.sum() ** 2
-    for row in range(1, steps):
-        residual[row, 1:] += residual[row - 1, :-1]
     return (
         np.sqrt(dt) * np.concatenate([[first.sum()], means]),
-        semidefinite_cholesky(residual, kernel.variance(dt)),
+        semidefinite_cholesky(summed_over_cells(residual), kernel.variance(dt)),
     )
 
 

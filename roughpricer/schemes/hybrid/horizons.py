@@ -12,16 +12,16 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from roughpricer._arrays import Floats, Ints
-from roughpricer.model.hermite import normalised_vols
+from roughpricer.model.hermite import normal_masses, normalised_vols
 from roughpricer.model.kernels import VolterraKernel, graded_rule
 from roughpricer.model.links import Link
 from roughpricer.numerics.lookup import NODES, SCORES, mean_square, table_of
-from roughpricer.schemes.hybrid.filters import Filter
+from roughpricer.schemes.hybrid.filters import Filter, summed_over_cells
 from roughpricer.schemes.hybrid.plan import EulerPlan
 
 #: The trapezoid rule for the unknown rest of Y, as wide as a link's tails may be.
 _FUTURE_SCORES = np.linspace(-11, 11, 111)
-_FUTURE_MASSES = np.exp(-(_FUTURE_SCORES**2) / 2) / np.exp(-(_FUTURE_SCORES**2) / 2).sum()
+_FUTURE_MASSES = normal_masses(_FUTURE_SCORES)
 
 
 def _residual_covariance(kernel: VolterraKernel, steps: int, horizon: float) -> Floats:
@@ -29,10 +29,7 @@ def _residual_covariance(kernel: VolterraKernel, steps: int, horizon: float) -> 
     nodes, weights = graded_rule(-70.0, 0.0)
     lags = np.arange(steps)[:, None] + nodes
     moved, unmoved = (row - row @ weights[:, None] for row in map(kernel, (lags + horizon, lags)))
-    covariance: Floats = (moved * weights) @ unmoved.T
-    for row in range(1, steps):
-        covariance[row, 1:] += covariance[row - 1, :-1]
-    return covariance
+    return summed_over_cells((moved * weights) @ unmoved.T)
 
 
 def moved_filter(
