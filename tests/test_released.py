@@ -173,3 +173,22 @@ def test_simulated_paths(changes, scheme, expected):
     paths = rp.simulate(paper(**changes), 0.7, market=market, engine=sizes)
     found = paths.spot[44, 5], paths.spot[7, -1], paths.variance[33, -1]
     assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "vols", "slopes"),
+    [
+        ({}, [0.2555519886, 0.1788463305], [-0.01862538, 0.01351194, -0.03835888, 2.26809614]),
+        (
+            {"paths": 4_096, "steps": 32},
+            [0.2532774145, 0.1794300212],
+            [-0.00886801, 0.01192371, -0.03469953, 2.25249289],
+        ),
+    ],
+)
+def test_vols_beside_a_strike_that_no_path_reaches(sizes, vols, slopes):
+    chosen = rp.MonteCarlo(seed=3, dtype="float64", **sizes)
+    model = rp.RoughBergomi(0.15, 1.9, -0.8, 0.04)
+    found = rp.surface(model, [0.1], log_strikes=[-0.1, 0, 0.6], engine=chosen, jacobian=True)
+    assert_allclose(found.implied_vols[0, :2], vols, atol=1e-8)
+    assert_allclose(found.jacobian[0, 0, :4], slopes, atol=1e-7)
