@@ -37,6 +37,7 @@ from .smiles.pricing import surface as surface
 from .smiles.results import Smile as Smile
 from .smiles.results import Surface as Surface
 from .smiles.vix import vix_smile as vix_smile
+from .surfaces.function import implied_vols as implied_vols
 from .sweeping.result import Sweep as Sweep
 from .sweeping.running import sweep as sweep
 from .valuation.greeks import Greeks as Greeks

@@ -27,6 +27,9 @@ from roughpricer.schemes.hybrid.plan import EulerPlan, Observations, Trajectorie
 from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
 from roughpricer.schemes.interface import Sampling
 from roughpricer.schemes.model_paths import by_path
+from roughpricer.schemes.projected.plan import SmileBatch
+from roughpricer.schemes.projected.planning import projected_plans
+from roughpricer.schemes.projected.sampling import drawn
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-8}
 _STEPS, _LONG_STEPS = 37, 520
@@ -109,6 +112,31 @@ def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals
     yield "payoff", backend.in_batches(digitals, range(1), 1, 1)
 
 
+def _projected_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
+    if dtype != "float64":
+        return
+    pair, cells = np.array([1.0, 2.0]), 16
+    smiles = SmileBatch(
+        maturity=pair / 2,
+        hurst=pair / 10,
+        eta=pair,
+        rho=-pair / 3,
+        decay=pair,
+        cell_variances=np.outer(pair, np.linspace(0.001, 0.002, cells)),
+        log_strikes=_STRIKES,
+    )
+    draw = drawn(backend, 2**40 + 7, cells, range(96, 224))
+    plan, _ = projected_plans(smiles)
+    linked, _ = projected_plans(replace(smiles, link=Mixed(0.3, 0.4)))
+    for name, chosen in (
+        ("projected scheme", plan),
+        ("projected link", linked),
+        ("derivatives", replace(plan, directions=plan.past_weights[::-1, None])),
+    ):
+        # The CPU's kernel is good to 1e-7 of an option's two legs.
+        yield name, backend.projected_sums(chosen, draw.levels[0]) / 1e4
+
+
 def _long_paths(backend: Backend, stream: Stream, conditional: bool) -> Array:
     """Return the log spot at the end of a long grid, beside its I and Q."""
     process = volterra_filter(volterra_kernel(0.1), Hybrid(), _LONG_STEPS)
@@ -137,11 +165,13 @@ def _averaged_plan(stream: Stream, link: Link | None = None) -> AveragedPlan:
 def require_agreement(backend: Backend, scheme: str = "", dtype: str = "") -> None:
     """Raise ArithmeticError if the backend strays from NumPy. By default all is checked."""
     checks: list[Callable[..., Iterator[tuple[str, Reals]]]] = []
-    if scheme != "averaged":
+    if scheme not in ("averaged", "projected"):
         checks += [partial(_results, conditional=flag) for flag in (True, False)]
         checks.append(_whole_paths)
     if scheme in ("", "averaged"):
         checks.append(_averaged_results)
+    if scheme in ("", "projected"):
+        checks.append(_projected_results)
     for precision, results in product([dtype] if dtype else _TOLERANCES, checks):
         found, expected = (results(b, precision) for b in (backend, NumpyBackend()))
         for (name, values), (_, reference) in zip(found, expected, strict=True):

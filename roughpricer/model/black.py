@@ -69,26 +69,44 @@ def vegas(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
     return vega
 
 
+def _scaled_tails(distance: Floats, deviation: Floats) -> Floats:
+    """Return the price over its derivative in the deviation, over the root of two pi."""
+    centre, half = distance / deviation, deviation / 2
+    tails = erfcx((centre - half) / math.sqrt(2)) - erfcx((centre + half) / math.sqrt(2))
+    return np.asarray(np.maximum(tails, 1e-300) / 2)
+
+
+def slopes_in_log_price(log_strikes: Floats, vols: Floats, maturity: ArrayLike) -> Floats:
+    """Return the derivative of the vol in the log of the price, which may itself underflow."""
+    root = np.sqrt(maturity)
+    return np.asarray(_scaled_tails(np.abs(log_strikes), vols * root) * ROOT_TWO_PI / root)
+
+
 def implied_vols(prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Floats:
     """Invert out-of-the-money prices; NaN where no vol gives the price.
 
     It is tested against vollib, which takes one value at a time and is slow to import.
     """
-    prices, log_strikes = np.broadcast_arrays(prices, log_strikes)
-    valid = (prices > 1e-300) & (prices < np.exp(np.minimum(log_strikes, 0)) * (1 - 1e-12))
+    log_prices = np.log(np.where(prices > 1e-300, prices, np.nan))
+    return vols_of_log_prices(log_prices, log_strikes, maturity)
+
+
+def vols_of_log_prices(log_prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Floats:
+    """Return the same from the logs of the prices."""
+    log_prices, log_strikes = np.broadcast_arrays(log_prices, log_strikes)
+    valid = np.isfinite(log_prices) & (log_prices < np.minimum(log_strikes, 0) - 1e-12)
     distance = np.abs(log_strikes[valid])
-    target = np.log(prices[valid]) - log_strikes[valid] / 2
+    target = log_prices[valid] - log_strikes[valid] / 2
     # The log price is concave in the deviation, so Newton's method climbs from this lower bound.
     deviation = np.maximum(np.exp(target) * ROOT_TWO_PI, distance / np.sqrt(-2 * target))
     for _ in range(100):
-        centre, half = distance / deviation, deviation / 2
-        tails = erfcx((centre - half) / math.sqrt(2)) - erfcx((centre + half) / math.sqrt(2))
-        tails = np.maximum(tails, 1e-300) / 2
-        step = (target - np.log(tails) + (centre**2 + half**2) / 2) * tails * ROOT_TWO_PI
+        tails = _scaled_tails(distance, deviation)
+        exponent = ((distance / deviation) ** 2 + deviation**2 / 4) / 2
+        step = (target - np.log(tails) + exponent) * tails * ROOT_TWO_PI
         deviation += step
         if np.all(np.abs(step) <= 1e-8 * deviation):
             break
-    deviations = np.full(prices.shape, np.nan)
+    deviations = np.full(log_prices.shape, np.nan)
     deviations[valid] = deviation
     vols: Floats = deviations / np.sqrt(maturity)
     return vols

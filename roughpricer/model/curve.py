@@ -235,6 +235,8 @@ def swap_vol(xi: Curve, maturity: float) -> float:
 
 
 def piece_overlaps(knots: ArrayLike, edges: Floats) -> Floats:
-    """Return the time that each cell spends in each piece of a curve: (cells, pieces)."""
-    inner = np.asarray(knots)[:-1]
-    return np.diff(np.clip(edges[:, None], np.append(0.0, inner), np.append(inner, np.inf)), axis=0)
+    """Return the time that each cell spends in each piece of a curve: (..., cells, pieces)."""
+    ends = np.array(knots, float)[..., None, :]
+    ends[..., -1] = np.inf
+    starts = np.concatenate([np.zeros_like(ends[..., :1]), ends[..., :-1]], axis=-1)
+    return np.diff(np.clip(edges[..., None], starts, ends), axis=-2)

@@ -6,7 +6,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from roughpricer._arrays import Array, Floats, Ints, Reals
+from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
 from roughpricer._parallel import one_blas_thread
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component, Stream
@@ -26,12 +26,16 @@ from roughpricer.schemes.hybrid.plan import (
     PathPlan,
     Trajectories,
 )
+from roughpricer.schemes.projected import arrays as projected
+from roughpricer.schemes.projected.plan import ProjectedPlan
 
 #: Takes a stream, samples, and for some fields of `ArrayPaths` an array with a row for each sample.
 #: It fills those, which may be on the host or on the device.
 PathWriter = Callable[[Stream, range, Mapping[str, Array]], None]
 
 _recent_taps = lru_cache(maxsize=3)(taps_of)
+#: What the projected scheme's array code may hold at once on the host.
+_HOST_BYTES = 2**25
 
 
 class Backend(ABC):
@@ -128,6 +132,17 @@ class Backend(ABC):
     def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
         """Return a Brownian motion's increments from Sobol points: (cells, samples), variance 1."""
         return averaged.increments(self.arrays, stream, grid, coordinates, samples)
+
+    def projected_sums(self, plan: ProjectedPlan, points: Array) -> Floats:
+        """Return the flat `OptionSums` of one level of a `Draw`: (smiles, strikes, sums)."""
+
+        def job(batch: range) -> Floats:
+            return projected.option_sums(self.arrays, plan, points[batch.start : batch.stop, ...])
+
+        point_bytes = 8 * projected.values_per_point(plan)
+        block = 1 if self.on_device else power_of_two_below(_HOST_BYTES / point_bytes)
+        sums = self.in_batches(job, range(points.shape[0]), block, point_bytes)
+        return np.asarray(sums.reshape(-1, len(plan.drift), *sums.shape[1:]).sum(axis=0))
 
     def spot_paths(
         self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool

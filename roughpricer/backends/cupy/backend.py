@@ -16,13 +16,16 @@ from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.filtering import FilterPipeline, draw_normals
 from roughpricer.backends.cupy.fusing import Fusing
 from roughpricer.backends.cupy.pipeline import EulerStage, PayoffStage, PlanPipeline
+from roughpricer.backends.cupy.projected import option_values
 from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.numerics.stream import Stream
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
+from roughpricer.schemes.projected.plan import ProjectedPlan
 
 
 class CupyBackend(Backend):
@@ -110,6 +113,16 @@ class CupyBackend(Backend):
     def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
         normals = sobol_normals(self.device, stream, coordinates, samples)
         return self.device.upload(grid.bridge_matrix, stream.dtype) @ normals
+
+    def projected_sums(self, plan: ProjectedPlan, points: Array) -> Floats:
+        if plan.directions is not None:
+            return super().projected_sums(plan, points)
+
+        def job(batch: range) -> Floats:
+            return option_values(self.device, plan, points[batch.start : batch.stop, ...])[None]
+
+        point_bytes = 16 * SCRAMBLINGS * plan.past_weights.size
+        return np.asarray(self.in_batches(job, range(points.shape[0]), 1, point_bytes).sum(axis=0))
 
     def fusing(self, samples: int) -> ArrayLibrary:
         return Fusing.on(self.device, samples)

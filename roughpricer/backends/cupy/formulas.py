@@ -1,4 +1,4 @@
-"""The averaged scheme's array code, as the C functions that averaged.cu calls."""
+"""The schemes' array code, as the C functions that averaged.cu and projected.cu call."""
 
 from roughpricer._arrays import Array
 from roughpricer.backends.cupy.tracing import device_function
@@ -11,6 +11,8 @@ from roughpricer.schemes.averaged.arrays import (
     path_sums,
 )
 from roughpricer.schemes.averaged.plan import CellCoefficients, LinkCoefficients
+from roughpricer.schemes.projected.payoff import Functions, weighted_payoff
+from roughpricer.schemes.projected.plan import OptionConstants
 
 _SUMS, _COEFFICIENTS = len(PathSums._fields), len(CellCoefficients._fields)
 _LINKED = len(LinkCoefficients._fields)
@@ -58,5 +60,27 @@ def averaged_formulas(dtype: str) -> str:
             device_function("add_controls", _controls, dtype, sums, one, one),
             device_function("add_option", _option, dtype, sums, one, (3, 1)),
             device_function("add_digital", _digital, dtype, sums, one),
+        )
+    )
+
+
+def _weighted_payoff(arrays: ArrayLibrary, constants: Array, sums: Array) -> Array:
+    option = OptionConstants(*_rows(constants))
+    return weighted_payoff(Functions.of(arrays), option, *_rows(sums)).value
+
+
+def projected_formulas(dtype: str) -> str:
+    """Return the projected scheme's function, and where its sums find two constants."""
+    fields = OptionConstants._fields
+    return "".join(
+        (
+            f"#define OPTION_CONSTANTS {len(fields)}\n",
+            *(
+                f"#define {name.upper()} {fields.index(name)}\n"
+                for name in ("own_weight", "shared")
+            ),
+            device_function(
+                "add_weighted_payoff", _weighted_payoff, dtype, (len(fields), 1), (4, 1)
+            ),
         )
     )

@@ -4,7 +4,7 @@ import re
 from functools import cache
 from importlib.resources import files
 
-from roughpricer.backends.cupy.formulas import averaged_formulas
+from roughpricer.backends.cupy.formulas import averaged_formulas, projected_formulas
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.numerics import lookup, stream
 from roughpricer.numerics.sobol import SCRAMBLINGS
@@ -16,7 +16,7 @@ OPTIONS = ("--std=c++17",)
 THREADS, TILE = 256, 32
 #: The steps that one thread walks, and the samples whose products one thread adds.
 SEGMENT, RUN = 256, 64
-_FILES = ("stream.cu", "gaussian.cu", "paths.cu", "payoffs.cu", "averaged.cu")
+_FILES = ("stream.cu", "gaussian.cu", "paths.cu", "payoffs.cu", "averaged.cu", "projected.cu")
 
 
 @cache
@@ -43,6 +43,7 @@ def cuda_source(dtype: str) -> str:
             f"typedef {'float' if single else 'double'} real;",
             *(f"#define {name} {value}" for name, value in macros.items()),
             averaged_formulas(dtype),
+            projected_formulas(dtype),
             *(files(__package__).joinpath(name).read_text(encoding="utf-8") for name in _FILES),
         ]
     )

@@ -16,6 +16,7 @@ from roughpricer.backends.numba import (
     bridges,
     paths,
     payoffs,
+    projected,
     whole_paths,
 )
 from roughpricer.backends.numba.compiling import Packed, record
@@ -43,6 +44,7 @@ from roughpricer.schemes.hybrid.plan import (
     Report,
     Trajectories,
 )
+from roughpricer.schemes.projected.plan import ProjectedPlan
 
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
 _LONGEST_VECTOR_PATH = 2**17
@@ -217,6 +219,9 @@ class NumbaBackend(NumpyBackend):
 
     def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
         return averaged_layout.increments(stream, grid, coordinates, samples)
+
+    def projected_sums(self, plan: ProjectedPlan, points: Array) -> Floats:
+        return projected.option_sums(plan, points)
 
     def spot_paths(
         self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool

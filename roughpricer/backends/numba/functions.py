@@ -40,11 +40,11 @@ class _Format:
     exprel: int
 
 
-def _format(x: Value) -> _Format:
-    if x.kind == FLOAT32:
-        return _Format(
-            INT32, 23, 127, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9, quantile=14, exprel=6
-        )
+def _format(x: Value, *, quick: bool = False) -> _Format:
+    """With `quick`, float64 takes the degrees of float32: it is as smooth, and good to 1e-7."""
+    if x.kind == FLOAT32 or quick:
+        layout = (INT32, 23, 127) if x.kind == FLOAT32 else (INT64, 52, 1023)
+        return _Format(*layout, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9, quantile=14, exprel=6)
     return _Format(
         INT64, 52, 1023, cosh=5, sinh=5, log=18, cos=10, sin=10, tail=22, quantile=28, exprel=11
     )
@@ -102,9 +102,9 @@ def _scaled_tail(centred: Floats) -> Floats:
     return np.asarray(erfcx((1 / reciprocal - 1) / _TAIL_SCALE / math.sqrt(2)) / (2 * reciprocal))
 
 
-def exp2_pair(x: Value) -> tuple[Value, Value]:
+def exp2_pair(x: Value, *, quick: bool = False) -> tuple[Value, Value]:
     """Return 2**x and 2**-x, for little more than the cost of one. The range is clamped."""
-    form = _format(x)
+    form = _format(x, quick=quick)
     x = x.at_most(form.bias - 2).at_least(2 - form.bias)
     # Adding this leaves the nearest integer in the low bits.
     shifter = 1.5 * 2**form.mantissa_bits
@@ -119,10 +119,10 @@ def exp2_pair(x: Value) -> tuple[Value, Value]:
     return up.view(x.kind), down.view(x.kind)
 
 
-def exp(x: Value) -> Value:
+def exp(x: Value, *, quick: bool = False) -> Value:
     """Return e**x, or 0 where that is so small that denormal numbers would slow what follows."""
     powers = x * LOG2_E
-    return (x.constant(24 - _format(x).bias) < powers).select(exp2_pair(powers)[0], 0)
+    return (x.constant(24 - _format(x).bias) < powers).select(exp2_pair(powers, quick=quick)[0], 0)
 
 
 def expm1(x: Value) -> Value:
@@ -184,19 +184,22 @@ def quantile(root: Value, distance: Value) -> Value:
     return distance * _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
 
 
-def look_up_pair(table: Array, place: Value, kinds: int) -> Iterator[list[Value]]:
-    """Yield what `lookup.look_up` gives at a place and at minus it, from one row's flat table."""
+def look_up(table: Array, place: Value, kinds: int) -> list[Value]:
+    """Return what `lookup.look_up` gives at a place, from one row's flat table."""
     place = place.at_most(FURTHEST).at_least(-FURTHEST)  # which also keeps a NaN in bounds
-    for signed in (place, -place):
-        below = signed.call("floor")
-        ends = table.gather((below.to(INT32) + MIDDLE) * kinds, 2 * kinds)
-        yield [
-            low + (signed - below) * (high - low)
-            for low, high in zip(ends, ends[kinds:], strict=False)
-        ]
+    below = place.call("floor")
+    ends = table.gather((below.to(INT32) + MIDDLE) * kinds, 2 * kinds)
+    pairs = zip(ends, ends[kinds:], strict=False)
+    return [low + (place - below) * (high - low) for low, high in pairs]
 
 
-def scaled_tail(d: Value) -> Value:
+def look_up_pair(table: Array, place: Value, kinds: int) -> Iterator[list[Value]]:
+    """Yield the same at a place and at minus it."""
+    return (look_up(table, signed, kinds) for signed in (place, -place))
+
+
+def scaled_tail(d: Value, *, quick: bool = False) -> Value:
     """Return N(-|d|) exp(d**2 / 2), which keeps its relative precision far into the tail."""
     reciprocal = 1 / (d.call("fabs") * _TAIL_SCALE + 1)
-    return reciprocal * _polynomial(reciprocal - 0.5, _scaled_tail, -0.5, 0.5, _format(d).tail)
+    degree = _format(d, quick=quick).tail
+    return reciprocal * _polynomial(reciprocal - 0.5, _scaled_tail, -0.5, 0.5, degree)

@@ -1,0 +1,1 @@
+"""The projected scheme: European options at any strike, by importance sampling."""

@@ -1,0 +1,84 @@
+"""The projected scheme under a link: four tables for each cell, in place of the exponential."""
+
+import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
+
+from roughpricer._arrays import Floats
+from roughpricer.model.hermite import lognormal_spread, normal_masses
+from roughpricer.numerics.lookup import FURTHEST, MIDDLE, NODES, table_of
+from roughpricer.schemes.projected.cells import GridProcess, true_variances
+from roughpricer.schemes.projected.plan import SmileBatch
+
+#: Nodes lie this many deviations of y apart, and at least this far in y itself. So they reach ten
+#: deviations, and many more where a small eta puts a far strike that far away.
+_SPACING_IN_DEVIATIONS, _LEAST_SPACING = 0.125, 0.06
+#: A rule for the mean over the part of y that the grid does not see, and one for all of y.
+_UNSEEN_SCORES, _UNSEEN_WEIGHTS = hermegauss(20)
+_UNSEEN_MASSES = _UNSEEN_WEIGHTS / _UNSEEN_WEIGHTS.sum()
+_SCORES = np.linspace(-12, 12, 193)
+_TINY_DEVIATION = 1e-4
+
+
+def _end_deviations(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
+    """Return the deviation of y at each maturity, as a column."""
+    variances = true_variances(smiles.hurst, smiles.decay * smiles.maturity, 1.0)
+    return np.asarray(vol_of_vol * np.sqrt(variances[:, None]))
+
+
+def matching_vol_of_vol(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
+    """Return that of a lognormal variance which is as dispersed as the link's."""
+    assert smiles.link is not None
+    deviations = np.hypot(_end_deviations(smiles, vol_of_vol), _TINY_DEVIATION)
+    spreads = [[lognormal_spread(smiles.link, deviation)] for (deviation,) in deviations]
+    return np.asarray(vol_of_vol * spreads / deviations)
+
+
+class LinkTables:
+    """Functions of the grid's y, as equation (7) of docs/projected.md defines them."""
+
+    def __init__(
+        self, smiles: SmileBatch, process: GridProcess, vol_of_vol: Floats, cell_variances: Floats
+    ) -> None:
+        assert smiles.link is not None
+        deviations = _end_deviations(smiles, vol_of_vol)
+        spacings = np.hypot(_SPACING_IN_DEVIATIONS * deviations, _LEAST_SPACING)
+        unseen = np.hypot(vol_of_vol * np.sqrt(process.unseen_variance), _TINY_DEVIATION)
+        own_weights = vol_of_vol * process.own_weight
+        y_variances = (vol_of_vol**2 * process.variances + unseen**2)[..., None]
+        #: Of the grid's process, in the place that the tables are read at.
+        self.loading = vol_of_vol / spacings
+
+        means = np.empty((3, *cell_variances.shape, NODES))
+        for at, variances in enumerate(y_variances):  # one smile at a time, to bound the memory
+            squares = smiles.link(np.sqrt(variances) * _SCORES, variances) ** 2
+            scales = np.sqrt(cell_variances[at] / (squares @ normal_masses(_SCORES)))[:, None]
+            y = spacings[at] * np.arange(-MIDDLE, MIDDLE + 1)[:, None] + unseen[at] * _UNSEEN_SCORES
+            # Most links ignore the variance, and then give one row for all cells.
+            vols = smiles.link(y[None], variances[..., None])
+            # By Stein's lemma, the second is the cell's own weight times the slope of the first.
+            slopes = vols @ (_UNSEEN_MASSES * _UNSEEN_SCORES) * own_weights[at] / unseen[at]
+            squares = vols**2 @ _UNSEEN_MASSES
+            means[:, at] = scales * (vols @ _UNSEEN_MASSES), scales * slopes, scales**2 * squares
+        self._vols, ito_terms, self._variances = means
+        shared = smiles.rho[:, None, None] ** 2 * (self._vols**2 + ito_terms**2)
+        shared = np.minimum(shared, self._variances)
+        #: The vol, Itô's term, the variance that the increments decide, and the spot's own.
+        self.values = np.stack(
+            list(map(table_of, (self._vols, ito_terms, shared, self._variances - shared))), axis=-1
+        )
+
+    def response(self, places: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """See `Response`."""
+        places = np.clip(np.nan_to_num(places.mT), -FURTHEST, FURTHEST) + MIDDLE
+        below = places.astype(np.int64)
+
+        def read(table: Floats) -> Floats:
+            low, high = (np.take_along_axis(table, below + step, axis=-1) for step in (0, 1))
+            return np.asarray(low + (places - below) * (high - low)).mT
+
+        return (
+            read(self._vols),
+            read(np.gradient(self._vols, axis=-1)),
+            read(self._variances),
+            read(np.gradient(self._variances, axis=-1)) / 2,
+        )

@@ -1,0 +1,112 @@
+"""What the projected scheme is asked to price, and what a backend needs to run it on one grid."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats, Ints
+from roughpricer.model.links import Link
+from roughpricer.numerics.sobol import SCRAMBLINGS
+
+
+@dataclass(frozen=True, eq=False)
+class SmileBatch:
+    """Many smiles, each with its own model and maturity. Every array has a row for each."""
+
+    maturity: Floats
+    hurst: Floats
+    eta: Floats
+    rho: Floats
+    decay: Floats
+    cell_variances: Floats  # the integral of xi over each cell of the finest grid
+    log_strikes: Floats
+    link: Link | None = None
+
+    def __getitem__(self, rows: Ints | slice) -> Self:
+        arrays = {name: value for name, value in vars(self).items() if name != "link"}
+        return replace(self, **{name: array[rows] for name, array in arrays.items()})
+
+
+class OptionConstants(NamedTuple):
+    """An option's single numbers. The equations are those of docs/projected.md."""
+
+    loading: Array  # of the past's process, in the log of a cell's vol
+    own_weight: Array  # b, of the cell's own increment there
+    correlation: Array  # rho c, of the spot with a cell's increment
+    shared: Array  # the share of the spot's variance that the increments decide
+    parity: Array  # beta, the forward contracts, struck at the money, that are added to it
+    log_weight: Array  # the constant in the log of the likelihood ratio
+    # No derivatives are taken in the rest.
+    strike: Array
+    log_strike: Array
+    sign: Array  # 1 for a call, and -1 for a put
+    log_unit: Array  # prices are summed in this unit, as they may underflow in any other
+
+
+#: The leading constants, which the price is differentiated in.
+VARYING_CONSTANTS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedPlan:
+    """Smiles on one grid of even cells. Each option has its own drift of the driver."""
+
+    #: (smiles, cells): of the increments in the past's process, at each lag. The first is 0.
+    past_weights: Floats
+    #: (smiles, strikes, cells): the log of the vol where all increments are at their means.
+    centres: Floats
+    drift: Floats  # (smiles, strikes, cells): those means
+    constants: Floats  # (smiles, strikes, OptionConstants)
+    #: Under a link: (smiles, cells, nodes, 4). Places in them stand for the log of the vol.
+    tables: Floats | None = None
+    #: If derivatives are wanted: (smiles, directions, cells), changes of `past_weights`.
+    directions: Floats | None = None
+
+    @property
+    def cells(self) -> int:
+        """The number of cells."""
+        return int(self.past_weights.shape[-1])
+
+    @property
+    def option(self) -> OptionConstants:
+        """The constants by name, each of shape (smiles, strikes)."""
+        return OptionConstants(*np.moveaxis(self.constants, -1, 0))
+
+    @property
+    def weights(self) -> Floats:
+        """(smiles, cells): what an increment adds to the log of the vol, at each lag."""
+        return lag_weights(self.past_weights, self.option.loading, self.option.own_weight)
+
+    @property
+    def sizes(self) -> list[int]:
+        """The lengths of the `OptionSums` that a backend gives."""
+        if self.directions is None:
+            return [SCRAMBLINGS, 0, 0, 0, 0]
+        return [SCRAMBLINGS, self.cells, self.cells, VARYING_CONSTANTS, self.directions.shape[1]]
+
+    def split(self, sums: Floats) -> "OptionSums":
+        """Name the parts of a backend's flat sums."""
+        return OptionSums(*np.split(sums, np.cumsum(self.sizes)[:-1], axis=-1))
+
+
+class OptionSums(NamedTuple):
+    """Sums over paths: of an option's value in each scrambling, and of its derivatives."""
+
+    by_scrambling: Floats
+    in_centres: Floats
+    in_drift: Floats
+    in_constants: Floats
+    in_directions: Floats
+
+
+def lag_weights(past_weights: Floats, loading: Floats, own_weight: Floats) -> Floats:
+    """Join a cell's own weight to the past's. The two factors are read from their first column."""
+    return np.concatenate([own_weight[:, :1], loading[:, :1] * past_weights[:, 1:]], axis=1)
+
+
+def convolution_matrices(weights: Floats) -> Floats:
+    """Return the lower triangular matrices that have these weights at each lag."""
+    padded = np.concatenate([weights[..., ::-1], np.zeros_like(weights[..., 1:])], axis=-1)
+    windows = np.lib.stride_tricks.sliding_window_view(padded, weights.shape[-1], axis=-1)
+    return np.ascontiguousarray(windows[..., ::-1, :])

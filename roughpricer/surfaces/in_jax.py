@@ -1,0 +1,59 @@
+"""`implied_vols` for JAX. The engine gives the Jacobian with the vols, from a callback."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats
+from roughpricer.backends.libraries import get_library
+from roughpricer.surfaces.arguments import differentiable
+from roughpricer.surfaces.batch import BatchPricer, Surfaces, result_shape
+
+jax = get_library("jax").module
+
+
+def _priced(
+    pricer: BatchPricer, host: dict[str, Floats], arrays: dict[str, Array], wanted: Collection[str]
+) -> Surfaces:
+    dtype = jax.numpy.result_type(float, *arrays.values())
+    dtype = jax.numpy.promote_types(dtype, "float32")
+    is_traced = any(isinstance(array, jax.core.Tracer) for array in arrays.values())
+
+    def on_host(arrays: dict[str, Array]) -> Any:
+        values = {name: np.asarray(array, float) for name, array in arrays.items()}
+        # An error raised while a compiled function runs would leave JAX in a bad state.
+        found = pricer(host | values, wanted, lenient=is_traced)
+        return jax.tree.map(partial(np.asarray, dtype=dtype), found)
+
+    if not is_traced:
+        placed = [array for array in arrays.values() if array.committed]
+        device = min(placed[0].devices(), key=lambda at: at.id) if placed else None
+        return Surfaces(*jax.device_put(on_host(arrays), device))
+    shape = result_shape(host | arrays)
+    vols = jax.ShapeDtypeStruct(shape, dtype)
+    slopes = {
+        name: jax.ShapeDtypeStruct((*shape, arrays[name].shape[-1]), dtype) for name in wanted
+    }
+    shapes = Surfaces(vols, vols if pricer.with_errors else None, slopes)
+    return Surfaces(*jax.pure_callback(on_host, shapes, arrays, vmap_method="expand_dims"))
+
+
+def jax_vols(pricer: BatchPricer, host: dict[str, Floats], arrays: dict[str, Array]) -> Any:
+    """Return the vols and their errors."""
+
+    def with_tangents(primals: tuple[Any], tangents: tuple[dict[str, Array]]) -> tuple[Any, Any]:
+        zero = jax.custom_derivatives.SymbolicZero
+        moves = {name: move for name, move in tangents[0].items() if not isinstance(move, zero)}
+        vols, errors, slopes = _priced(pricer, host, primals[0], differentiable(moves))
+        in_vols = jax.numpy.zeros_like(vols)
+        for name, move in moves.items():
+            # A vol that is NaN has no slope, so that a loss can leave it out.
+            known = jax.numpy.where(jax.numpy.isnan(vols)[..., None], 0, slopes[name])
+            in_vols += (known * move[..., None, None, :]).sum(-1)
+        return (vols, errors), (in_vols, jax.tree.map(jax.numpy.zeros_like, errors))
+
+    vols = jax.custom_jvp(lambda arrays: _priced(pricer, host, arrays, ())[:2])
+    vols.defjvp(with_tangents, symbolic_zeros=True)
+    return vols(arrays)

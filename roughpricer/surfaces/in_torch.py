@@ -1,0 +1,102 @@
+"""`implied_vols` for PyTorch. The engine gives the Jacobian with the vols, and autograd uses it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats
+from roughpricer.backends.libraries import get_library
+from roughpricer.surfaces.arguments import differentiable
+from roughpricer.surfaces.batch import BatchPricer
+
+torch = get_library("torch").module
+
+
+def _is_followed(tensor: Array) -> bool:
+    """Say whether a derivative is being taken in a tensor, in either mode."""
+    is_recorded = tensor.requires_grad and torch.is_grad_enabled()
+    return bool(is_recorded or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """All of a call but its tensors, whose names it holds."""
+
+    pricer: BatchPricer
+    host: dict[str, Floats]
+    names: tuple[str, ...]
+    wanted: frozenset[str] = frozenset()
+
+    def following(self, tensors: Iterable[Array]) -> Self:
+        """Return the call with the derivatives that these tensors need too."""
+        pairs = zip(self.names, tensors, strict=True)
+        followed = differentiable(name for name, tensor in pairs if _is_followed(tensor))
+        return replace(self, wanted=self.wanted | followed)
+
+
+class _Vols(torch.autograd.Function):  # type: ignore[misc, name-defined]
+    """Returns the vols, the errors, and the slopes in each tensor. What is not wanted is empty."""
+
+    @staticmethod
+    def forward(call: _Call, *tensors: Array) -> tuple[Array, ...]:
+        values = (np.array(tensor.tolist(), float).reshape(tensor.shape) for tensor in tensors)
+        found = call.pricer(call.host | dict(zip(call.names, values, strict=True)), call.wanted)
+        dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)
+        # A number on the CPU may be mixed with tensors on another device.
+        device = max((tensor.device for tensor in tensors), key=lambda at: at.type != "cpu")
+        parts = found.vols, found.errors, *map(found.slopes.get, call.names)
+        filled = (np.empty((*found.vols.shape, 0)) if part is None else part for part in parts)
+        return tuple(torch.as_tensor(part, dtype=dtype, device=device) for part in filled)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], outputs: tuple[Array, ...]) -> None:
+        context.layouts = [(tensor.shape, tensor.dtype, tensor.device) for tensor in inputs[1:]]
+        context.mark_non_differentiable(outputs[1])
+        context.set_materialize_grads(False)
+        context.save_for_backward(*outputs[2:])
+        context.save_for_forward(*outputs[2:])
+
+    @staticmethod
+    def backward(context: Any, in_vols: Array, _: Array, *in_slopes: Array) -> tuple[Any, ...]:
+        if any(gradient is not None for gradient in in_slopes):
+            raise NotImplementedError(
+                "implied_vols has only first derivatives; take differences of them for second ones"
+            )
+        gradients: list[Array] = [None]
+        for slopes, (shape, dtype, device) in zip(
+            context.saved_tensors, context.layouts, strict=True
+        ):
+            if in_vols is None or not slopes.shape[-1]:
+                gradients.append(None)
+                continue
+            # A vol that the loss leaves out must not spoil it by being NaN.
+            weights = in_vols[..., None]
+            terms = torch.where((weights == 0) & slopes.isnan(), 0, weights * slopes)
+            gradients.append(terms.sum((-3, -2)).sum_to_size(shape).to(device, dtype))
+        return tuple(gradients)
+
+    @staticmethod
+    def jvp(context: Any, _: None, *tangents: Array) -> tuple[Any, ...]:
+        in_vols = sum(
+            (slopes * tangent.to(slopes)[..., None, None, :]).sum(-1)
+            for slopes, tangent in zip(context.saved_tensors, tangents, strict=True)
+            if tangent is not None
+        )
+        # Second derivatives are not known, and here no error can tell that they are asked for.
+        return in_vols, None, *(slopes * np.nan for slopes in context.saved_tensors)
+
+    @staticmethod
+    def vmap(_: Any, axes: tuple[Any, ...], call: _Call, *tensors: Array) -> tuple[Any, int]:
+        pairs = zip(tensors, axes[1:], strict=True)
+        batched = [x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs]
+        return _Vols.apply(call.following(batched), *batched), 0
+
+
+@torch.compiler.disable  # type: ignore[untyped-decorator]
+def torch_vols(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Array]) -> Any:
+    """Return the vols and their errors."""
+    call = _Call(pricer, host, tuple(tensors)).following(tensors.values())
+    return _Vols.apply(call, *tensors.values())[:2]
