@@ -1,4 +1,4 @@
-"""What three jobs ask of a GPU, counted with real CuPy on a driver that does nothing.
+"""What four jobs ask of a GPU, counted with real CuPy on a driver that does nothing.
 
 `bytes` is the size of all arrays that are made. The values that steer each job come from Numba.
 With `--json` it prints one object.
@@ -13,8 +13,10 @@ import numpy as np
 
 import roughpricer as rp
 from benchmarks.counting_driver import COUNTS, install
+from roughpricer.benchmarking.surfaces import LOG_STRIKES, MATURITIES, box_parameters
 from roughpricer.engine import runner
 from roughpricer.model.bergomi import PAPER
+from roughpricer.smiles import projected
 
 
 def jobs():
@@ -26,6 +28,9 @@ def jobs():
         "smile": lambda: rp.smile(PAPER, 1.0),
         "fit": lambda: rp.calibrate(quotes),
         "greeks": lambda: rp.greeks(PAPER, note),
+        "surfaces": lambda: rp.implied_vols(
+            MATURITIES, LOG_STRIKES, **box_parameters(1_000), engine=rp.MonteCarlo(threads=2)
+        ),
     }
 
 
@@ -47,9 +52,12 @@ def counted():
     runner.get_backend = lambda *_, **__: cpu
     made, found = jobs(), {}
     runner._local_sums = on_both
+    projected.get_backend = lambda *_: gpu  # no value steers that job
     for name, job in made.items():
         COUNTS.clear()
+        started = time.perf_counter()
         job()
+        seconds.setdefault(name, time.perf_counter() - started)
         found[name] = {key: COUNTS[key] for key in ("launches", "uploads", "syncs", "bytes")}
     return found, seconds
 
@@ -64,6 +72,6 @@ if __name__ == "__main__":
             print(
                 job,
                 *(f"{count:,} {name}" for name, count in found.items()),
-                f"{queueing[job]:.2g} s to queue",
+                f"{queueing[job]:.2g} s on the host",
                 sep="; ",
             )

@@ -6,11 +6,11 @@ import reprlib
 import sys
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -83,8 +83,9 @@ def real(
     high_open: bool = False,
 ) -> float:
     """Return `value` as a float, if it is a finite number in the range."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if getattr(value, "shape", None) == () and not isinstance(value, np.generic):
+        with suppress(AttributeError, TypeError):  # a value that JAX is tracing has no number
+            value = cast(Any, value).item()  # an array of any library
     error: type[InputError] = InputTypeError
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number, error = float(value), InputError

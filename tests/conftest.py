@@ -79,6 +79,14 @@ def backend(backend_name):
     return selection.get_backend(backend_name)
 
 
+@pytest.fixture
+def no_second_pricing(monkeypatch):
+    """Show a smile as its own run left it, before far strikes are priced again."""
+    monkeypatch.setattr(
+        "roughpricer.smiles.pricing.with_far_strikes", lambda *given, **_: (given[3], None)
+    )
+
+
 @pytest.fixture(autouse=True)
 def close_figures():
     yield

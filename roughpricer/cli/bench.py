@@ -14,12 +14,14 @@ from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report, columns_of, table
 from roughpricer.tables.writing import Export
 
-_PARTS = ("sizes", "accuracy", "contract", "calibration", "stages", "paths")
+_PARTS = ("sizes", "accuracy", "contract", "calibration", "surfaces", "stages", "paths")
 _USUAL_PATHS = {"numpy": [10**4, 10**5], "numba": [10**5, 10**6], "cupy": [10**5, 10**6, 10**7]}
 _FORMS = {
     "paths": ",",
     "seconds": ".3f",
     "paths_per_second": ",.0f",
+    "surfaces_per_second": ",.0f",
+    "error_at_the_money_bp": ".1f",
     "peak_host_mb": ".0f",
     "peak_device_mb": ".0f",
     "vol_gap_to_numpy": ".1e",
@@ -40,6 +42,9 @@ _LEGENDS = {
     "to 36\nmade-up quotes. The warm-up, with any compiling, is apart. The gap is to NumPy on "
     "other random\nnumbers. Slow jobs are left out. A speed-up is over this machine's best CPU "
     "backend.",
+    "surfaces": "A training set from implied_vols: 8 maturities by 11 strikes, for random "
+    "parameters of the\nusual box. The error is a root mean square. The gap is to NumPy on "
+    "the same paths.",
     "stages": "Each stage on the device at the last of the sizes, by CUDA events. The bandwidth "
     "counts the\nleast that a stage must read and write.",
     "paths": "The spot and the variance as float32 tensors, from simulate and from batches, beside "
@@ -51,9 +56,7 @@ def command(
     *,
     only: Annotated[
         str | None,
-        flag(
-            "Work", "Any of sizes, accuracy, contract, calibration, stages, paths.", metavar="LIST"
-        ),
+        flag("Work", f"Any of {', '.join(_PARTS)}.", metavar="LIST"),
     ] = None,
     backend: Annotated[str | None, flag("Work", "Default: all available.", metavar="LIST")] = None,
     repeats: Annotated[int, flag("Work", "Timed runs of each.")] = 3,
@@ -66,6 +69,7 @@ def command(
     """Time every available backend: at fixed sizes, to an accuracy, and stage by stage on a GPU."""
     from roughpricer.benchmarking import jobs, timing
     from roughpricer.benchmarking.paths import USUAL_SIZES, time_paths
+    from roughpricer.benchmarking.surfaces import time_surfaces
 
     output.check()
     check.whole("repeats", repeats, 1, 1_000)
@@ -94,6 +98,7 @@ def command(
             for row in jobs.time_jobs(parts, replace(engine, paths=None, steps=None), repeats):
                 rows["jobs"].append(row)
                 bar.advance(1)
+            rows["surfaces"] += [time_surfaces(engine, repeats)] if "surfaces" in parts else []
             rows["stages"] += timing.device_stages(engine) if "stages" in parts else []
         # Whole paths may not fit at sizes that were meant for a smile, which keeps none.
         sizes = list(product(counts, grids)) if only and counts else USUAL_SIZES
@@ -103,6 +108,7 @@ def command(
             rows["paths"].append(time_paths(engine, repeats))
             bar.advance(1)
     rows["sizes"] = jobs.with_speed_ups(rows["sizes"], ("dtype", "steps"), work="paths")
+    rows["surfaces"] = jobs.with_speed_ups(rows["surfaces"], (), work="surfaces")
     rows["jobs"] = jobs.with_speed_ups(rows["jobs"], ("job", "scheme", "tolerance_bp"))
     if not (tables := {name: columns_of(part) for name, part in rows.items() if part}):
         raise check.InputError(

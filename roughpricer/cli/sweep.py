@@ -25,20 +25,33 @@ def command(
     out: Annotated[
         Path, options.flag("Output", "The folder for the results, or to resume.", metavar="FOLDER")
     ],
+    file_format: Annotated[
+        str,
+        options.flag("Output", "csv; or parquet or npz, with a line a surface.", metavar="KIND"),
+    ] = "csv",
     format: Format = None,
 ) -> None:
     """Price a surface for each row of a table. Run it again to resume."""
     output = OutputOptions(format)
     market = market_options.build()
     strikes = strike_options.build()
-    if not out.is_dir() and format_of(out):
+    if file_format == "csv" and not out.is_dir() and (out.suffix == ".npz" or format_of(out)):
         raise check.InputError(
             f"--out is a folder of CSV parts here, got {check.shown(str(out))}; leave off its "
-            "ending"
+            "ending, or give --file-format"
         )
     times = parsing.series("--maturities", maturities, parsing.time) or []
     with engine_options.opened() as engine:
-        done = rp.sweep(file, times, out, market=market, engine=engine, progress=True, **strikes)
+        done = rp.sweep(
+            file,
+            times,
+            out,
+            market=market,
+            engine=engine,
+            progress=True,
+            file_format=file_format,
+            **strikes,
+        )
     failures = {
         "row": [row for row, _ in done.failures],
         "reason": [why for _, why in done.failures],

@@ -15,13 +15,16 @@ _COLOURS = {"cupy": "C2", "numba": "C0", "numpy": "C1"}
 _STYLES = {"averaged": "o-", "hybrid": "s--", "exact": "^:"}
 
 
-def benchmarks(sizes: Rows, jobs: Rows, stages: Rows, paths: Rows, machine: str) -> Figure:
+def benchmarks(
+    sizes: Rows, jobs: Rows, surfaces: Rows, stages: Rows, paths: Rows, machine: str
+) -> Figure:
     """Draw a panel for each kind of measurement that was made."""
     smiles, others = ([row for row in jobs if (row["job"] == "smile") == b] for b in (True, False))
     kinds = (
         (_accuracy, smiles),
         (_throughput, sizes),
         (_other_jobs, others),
+        (_surfaces, surfaces),
         (_stages, stages),
         (_paths, paths),
     )
@@ -66,6 +69,11 @@ def _other_jobs(ax: Axes, rows: pd.DataFrame) -> None:
     rows = rows.sort_values("job", kind="stable")
     _bars(ax, rows["job"] + " on " + rows["backend"], rows["seconds"], rows["backend"], "{:.2f}")
     ax.set(xlabel="seconds", title="Other jobs")
+
+
+def _surfaces(ax: Axes, rows: pd.DataFrame) -> None:
+    _bars(ax, rows["backend"], rows["surfaces_per_second"], rows["backend"], "{:,.0f}")
+    ax.set(xlabel="surfaces a second", title="A training set")
 
 
 def _stages(ax: Axes, rows: pd.DataFrame) -> None:

@@ -17,6 +17,7 @@ from roughpricer.model.curve import ForwardVariance, piece_overlaps
 from roughpricer.model.dynamics import Dynamics, Scenario
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
 from roughpricer.smiles.bumped_vols import scenario_vols
+from roughpricer.smiles.far_strikes import FarSlopes
 from roughpricer.smiles.results import Smile
 from roughpricer.statistics.extrapolation import Levels
 
@@ -64,6 +65,7 @@ def vol_jacobian(
     model: RoughBergomi,
     smiles: Sequence[Smile],
     levels_at: Callable[[int, float], Levels],
+    far_slopes: Sequence[FarSlopes | None],
 ) -> Floats:
     """Return the derivatives of `filled_vols`, at the sizes and on the numbers of each smile."""
     width = max(len(s.strikes) for s in smiles)
@@ -75,6 +77,7 @@ def vol_jacobian(
         sizes = smile.run.steps, smile.run.paths // paths_per_sample(runner.engine)
         by_sizes[sizes] += [(row, smile, found) for found in _differences(model, smile, longest)]
 
+    far_of = dict(zip(smiles, far_slopes, strict=True))
     for (steps, samples), group in by_sizes.items():
         scenarios = [scenario for *_, found in group for scenario in (found.down, found.up)]
         strikes = [np.pad(s.log_strikes, (0, width - len(s.strikes))) for _, s, _ in group]
@@ -83,6 +86,10 @@ def vol_jacobian(
         )
         for (row, smile, found), pair in zip(group, vols.reshape(-1, 2, width), strict=True):
             pair = pair[:, : len(smile.strikes)]
+            if far := far_of[smile]:
+                # These paths do not reach far strikes, whose own run has given their slopes.
+                moves = np.outer([-0.5, 0.5], far.jacobian[:, found.column] * found.width)
+                pair[:, far.places] = smile.implied_vols[far.places] + moves
             known = np.isfinite(smile.implied_vols + pair.sum(axis=0))
             down, up = (
                 wings.filled(smile.log_strikes, np.where(known, side, np.nan), scenario.mean_vol)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer._parallel import one_blas_thread
+from roughpricer._parallel import on_threads, one_blas_thread, thread_count
 from roughpricer._progress import Progress
 from roughpricer._times import Time, all_in_years, listed
 from roughpricer.engine.runner import Runner
@@ -27,9 +27,12 @@ from roughpricer.smiles.estimating import (
     price_at_fixed_sizes,
     price_to_tolerance,
 )
+from roughpricer.smiles.far_strikes import FarSlopes, with_far_strikes
 from roughpricer.smiles.jacobian import parameter_names, vol_jacobian
 from roughpricer.smiles.marked import marked_surface
 from roughpricer.smiles.results import Smile, Surface, make_smile
+from roughpricer.smiles.vols import Vols
+from roughpricer.statistics.status import OK
 
 MAX_MATURITIES = 256
 MAX_OPTIONS = 50_000
@@ -72,7 +75,7 @@ def smile(
 
     Notes
     -----
-    Before you give these vols to an optimiser, read the note under `surface`.
+    For an optimiser, use `implied_vols`; the note under `surface` says why.
 
     Examples
     --------
@@ -127,7 +130,7 @@ def surface(
     -----
     Do not let an optimiser take differences of these vols with its default step. In float32 that
     measures rounding, and `scipy.optimize.least_squares` then reports success at a wrong answer.
-    Give it ``surface(..., jacobian=True).jacobian``, or set ``diff_step=1e-3``.
+    Use `implied_vols`, which is made for that, or give it ``surface(..., jacobian=True).jacobian``.
 
     Examples
     --------
@@ -217,14 +220,21 @@ def _price(
             results = price_to_tolerance(runner, model, expiries, tolerance)
 
     smiles, dynamics = [], Dynamics.of(model)
-    for at, (maturity, forward, priced) in enumerate(
-        zip(maturities, forwards, results, strict=True)
+
+    def completed(at: int) -> tuple[Vols, FarSlopes | None]:
+        vols = with_doubts_stated(engine, dynamics, expiries[at], results[at], tolerance)
+        return with_far_strikes(engine, dynamics, expiries[at], vols, tolerance, jacobian=jacobian)
+
+    is_whole = all((priced.found.status == OK).all() for priced in results)
+    threads = 1 if is_whole else thread_count(engine.threads)
+    all_vols, far_slopes = zip(*on_threads(completed, range(len(results)), threads), strict=True)
+    for at, (maturity, forward, priced, vols) in enumerate(
+        zip(maturities, forwards, results, all_vols, strict=True)
     ):
         run = runner.report(priced.found.samples, priced.steps)
         strikes = rows[at] if way == "strikes" else forward * np.exp(logs[at])
         discount = market.discount(maturity)
         level = swap_vol(model.xi, maturity)
-        vols = with_doubts_stated(engine, dynamics, expiries[at], priced, tolerance)
         made = make_smile(vols, maturity, forward, discount, strikes, logs[at], run, level)
         smiles.append(replace(made, _way=way, _model_line=model_line(model)))
     dynamics.warn_of_link(max(maturities), min(smile.run.paths for smile in smiles))
@@ -234,5 +244,5 @@ def _price(
 
     levels_at = partial(levels_of, engine, tolerance=tolerance)
     with Progress(progress) as bar:
-        derivatives = vol_jacobian(Runner(engine, bar), model, smiles, levels_at)
+        derivatives = vol_jacobian(Runner(engine, bar), model, smiles, levels_at, far_slopes)
     return replace(found, jacobian=derivatives, parameters=parameter_names(model))

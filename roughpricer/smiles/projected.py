@@ -32,7 +32,7 @@ from roughpricer.schemes.projected.sampling import STRIDE, drawn
 JACOBIAN_ORDER = ("hurst", "decay", "eta", "rho")
 #: Of a parameter's natural size. Plans are smooth in float64, so the error is about this share.
 _BUMP = 1e-6
-DEFAULT_PATHS, DEFAULT_STEPS = 8_192, 64
+USUAL_PATHS, USUAL_STEPS = 8_192, 64
 #: The coarse grid needs a multiple of four cells.
 _STEPS_UNIT, _MOST_STEPS = 4 * STRIDE, 2_048
 #: A task's plans hold about so many numbers, and it takes at most so many steps of one option.
@@ -41,6 +41,8 @@ _TASK_VALUES, _TASK_WORK = 2**22, 2**31
 _OPTIONS_PER_STEP = 16
 #: Of a vol. Over the box of docs/batches.md, extrapolation changes it by under half of this.
 _MOST_CORRECTION = 0.1
+#: The decay over one cell. Beyond this, neither grid follows the kernel, and they agree in vain.
+_MOST_FADING = 2.0
 #: The increments that are held at once.
 _MOST_INCREMENTS = 2**21
 #: A price with a larger relative error rests on so few paths that the error is itself a guess.
@@ -65,8 +67,8 @@ def with_projected_sizes(engine: MonteCarlo) -> MonteCarlo:
             f"{name} = {getattr(engine, name)} does not apply to implied_vols, which runs its own "
             "scheme at fixed sizes; leave it out and set paths and steps, or use surface"
         )
-    paths = check.whole("paths", engine.paths or DEFAULT_PATHS, 1, MAX_SAMPLES)
-    steps = check.whole("steps", engine.steps or DEFAULT_STEPS, 1, _MOST_STEPS)
+    paths = check.whole("paths", engine.paths or USUAL_PATHS, 1, MAX_SAMPLES)
+    steps = check.whole("steps", engine.steps or USUAL_STEPS, 1, _MOST_STEPS)
     return replace(engine, paths=round_up(paths, SCRAMBLINGS), steps=round_up(steps, _STEPS_UNIT))
 
 
@@ -118,18 +120,24 @@ class ProjectedVols(NamedTuple):
     errors: Floats
     correction: Floats  # what extrapolation changed
     is_scarce: Flags  # too few paths carry the price for its error to be trusted
+    is_coarse: Flags  # the steps are too few for extrapolation to be trusted
     jacobian: Floats  # with a last axis of the parameters, and then of the curve's changes
+
+    @property
+    def stated_errors(self) -> Floats:
+        """The standard errors, or infinity where they do not tell how far out a vol may be."""
+        errors = np.where(self.is_scarce | self.is_coarse, np.inf, self.errors)
+        return np.where(np.isnan(self.vols), np.nan, errors)
 
     def faults(self) -> dict[str, Flags]:
         """Return which vols are missing or further out than their errors say, for each reason."""
         is_missing = np.isnan(self.vols)
-        is_coarse = np.abs(self.correction) > _MOST_CORRECTION * self.vols + 3 * self.errors
         return {
             "no vol gives the estimated price; use more paths or a nearer strike": is_missing,
             "too few paths carry the price to tell its error; use more paths or a nearer strike": (
                 self.is_scarce & ~is_missing
             ),
-            "the grids disagree, so the bias may be percents of the vol; use more steps": is_coarse,
+            "the grid is too coarse to tell the bias; use more steps": self.is_coarse,
         }
 
 
@@ -258,7 +266,8 @@ def projected_vols(
     gains += (_extrapolation(bumps.smiles.hurst) - multiple[rows]) * gap[rows]
     jacobian = np.zeros((*gap.shape, len(names) + curve_changes.shape[1]))
     jacobian[rows, :, bumps.columns] = gains / bumps.sizes[:, None]
-    found = vols[0] + multiple * gap
-    return ProjectedVols(
-        np.where(found > 0, found, np.nan), errors, multiple * gap, is_scarce, jacobian
-    )
+    correction = multiple * gap
+    found = np.where(vols[0] + correction > 0, vols[0] + correction, np.nan)
+    is_coarse = np.abs(correction) > _MOST_CORRECTION * found + 3 * errors
+    is_coarse |= smiles.decay[:, None] * maturity > _MOST_FADING * plans[0].cells
+    return ProjectedVols(found, errors, correction, is_scarce, is_coarse, jacobian)

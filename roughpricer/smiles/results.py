@@ -39,7 +39,8 @@ class Smile(ReadOnlyArrays):
     price_errors, vol_errors : ndarray
         One standard error. A call and its put share it.
     implied_vols : ndarray
-        NaN where the sample cannot resolve the strike.
+        A strike that the run cannot resolve is priced again as `implied_vols` does, with paths
+        that are led to it. It is NaN only if that fails too.
     vol_bias : ndarray
         The estimated time-step bias: the vol minus the continuous-time model's. After
         extrapolation it errs on the large side. It is NaN with one step, kappa = 0 or forward
@@ -53,8 +54,8 @@ class Smile(ReadOnlyArrays):
     forward_error : float
         The standard error of `forward`, which is 0 unless that is a VIX future.
     filled_vols : ndarray
-        `implied_vols` with no NaN, for an optimiser or a training set. An unresolved strike gets a
-        rough vol from the straight line through its resolved neighbours; `status` still marks it.
+        `implied_vols` with no NaN. A strike that is still unresolved gets a rough vol from the
+        straight line through its resolved neighbours; `status` still marks it.
     """
 
     maturity: float
@@ -89,7 +90,7 @@ class Smile(ReadOnlyArrays):
         return pd.DataFrame(smile_columns([self]))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """ModelPaths the vols with a band of two standard errors, on `ax` or a new figure."""
+        """Draw the vols with a band of two standard errors, on `ax` or a new figure."""
         from roughpricer.plotting import smiles as plotting
 
         if self._is_vix:
@@ -236,7 +237,7 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
         return pd.DataFrame(smile_columns(self))
 
     def plot(self) -> "Figure":
-        """ModelPaths the smiles, the surface, and the at-the-money skew on log-log axes."""
+        """Draw the smiles, the surface, and the at-the-money skew on log-log axes."""
         from roughpricer.plotting import smiles as plotting
 
         way, title = self[0]._way, self[0]._model_line

@@ -9,3 +9,11 @@ LEAST_SUPPORT = 20.0
 def too_few_steps(bias: str) -> str:
     """Return the status of a result whose grids are too coarse to tell its bias."""
     return f"{IMPRECISE}: its bias may be {bias} or more; use more steps, or compare schemes"
+
+
+def beyond_budget(reached: str, tolerance: str) -> str:
+    """Return the status of a result that missed its tolerance."""
+    return (
+        f"{IMPRECISE}: within about {reached}, as {tolerance} is beyond the work budget; set paths "
+        "and steps to spend more"
+    )

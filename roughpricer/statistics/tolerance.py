@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from roughpricer._arrays import Flags, Floats
 from roughpricer.statistics.extrapolation import Extrapolated
-from roughpricer.statistics.status import IMPRECISE, LEAST_SUPPORT, OK, TOO_COARSE
+from roughpricer.statistics.status import LEAST_SUPPORT, OK, TOO_COARSE, beyond_budget
 
 Job = TypeVar("Job", bound=Hashable)
 Result = TypeVar("Result", bound="Reached")
@@ -83,10 +83,7 @@ class Policy:
         """Return each value's status, which says by how much it falls short of the tolerance."""
         reached, status = self.error_reached(found), found.status.copy()
         for at in np.flatnonzero(self.misses(found, tolerance)):
-            status[at] = (
-                f"{IMPRECISE}: within about {shown(reached[at])}, as {shown(tolerance)} is beyond "
-                "the work budget; set paths and steps to spend more"
-            )
+            status[at] = beyond_budget(shown(reached[at]), shown(tolerance))
         return status
 
     def needs(self, found: Extrapolated, tolerance: Floats | float) -> tuple[Floats, Floats]:

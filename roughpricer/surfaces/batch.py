@@ -94,6 +94,7 @@ class BatchPricer:
     engine: MonteCarlo
     link: Link | None
     with_errors: bool
+    progress: bool = True
 
     def __call__(
         self,
@@ -120,13 +121,16 @@ class BatchPricer:
         flat = math.prod(shape[:-1]), shape[-1]
         vols, jacobian = np.full(flat, np.nan), np.full((*flat, columns), np.nan)
         errors, doubts = vols.copy() if self.with_errors else None, _Doubts(shape)
-        with Progress(wanted=True) as bar, closing(self._run(arguments, names, columns)) as results:
+        with (
+            Progress(self.progress) as bar,
+            closing(self._run(arguments, names, columns)) as results,
+        ):
             bar.begin(f"{math.prod(shape[:-2]):,} surfaces", len(vols))
             for places, found in results:
                 if found is not None:
                     vols[places], jacobian[places] = found.vols, found.jacobian
                     if errors is not None:
-                        errors[places] = found.errors
+                        errors[places] = found.stated_errors
                     doubts.add(places, found.faults())
                     bar.advance(len(places))
         doubts.warn()

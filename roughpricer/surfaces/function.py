@@ -56,14 +56,14 @@ def implied_vols(
     -------
     vols : array of shape (*batch, maturities, strikes)
         NumPy's float64, or else an array with the library, device and precision of the arguments.
-        A warning names any vol that is NaN, or further out than its error says.
+        A warning names any vol that is NaN, or that too few paths or steps leave in doubt.
     errors : array of the same shape
-        Only if asked for. They have no derivatives.
+        Only if asked for. They have no derivatives, and are not finite where it warns.
 
     Examples
     --------
     >>> implied_vols([0.25, 1], [-0.2, 0.2], hurst=0.07, eta=1.9, rho=-0.9, xi=0.055).round(2)
-    array([[0.3 , 0.17],
+    array([[0.31, 0.14],
            [0.25, 0.15]])
     >>> implied_vols([1], [0], hurst=[0.1, 0.2, 0.3], eta=1.9, rho=-0.9, xi=0.055).shape
     (3, 1, 1)

@@ -4,10 +4,8 @@ A part holds fixed rows and appears whole or not at all, so the parts present ar
 A copy may still cut one short, so each is measured before it counts.
 """
 
-import io
 import json
 import math
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -19,19 +17,25 @@ from roughpricer._version import __version__
 
 FORMAT = "roughpricer.sweep"
 FAILED = "failed: "
+FILE_FORMATS = ("csv", "parquet", "npz")
 _SETTINGS = "sweep.json"
+
+
+def _beside_parts(folder: PathLike, name: str, file_format: str) -> Path:
+    """Return the path of a file that is not a part. Readers of Parquet folders skip such a name."""
+    return Path(folder) / (name if file_format == "csv" else f"_{name}")
 
 
 def saved_settings(out: PathLike) -> dict[str, Any] | None:
     """Return the settings that a folder was started with, or None if it is new."""
-    file = Path(out) / _SETTINGS
-    if not file.is_file():
+    files = (_beside_parts(out, _SETTINGS, file_format) for file_format in FILE_FORMATS)
+    if (file := next(filter(Path.is_file, files), None)) is None:
         return None
     try:
         return check.instance("it", parsed_json(file.read_bytes(), 1_000_000, 10_000), dict)
     except ValueError as error:
         raise check.InputError(
-            f"{_SETTINGS} in {check.shown(str(out))} is damaged ({error}); restore it, or name a "
+            f"{file.name} in {check.shown(str(out))} is damaged ({error}); restore it, or name a "
             "new folder"
         ) from error
 
@@ -40,14 +44,15 @@ def open_folder(out: PathLike, settings: dict[str, Any], *, version: int, date: 
     """Start a folder with these settings, or check that it was started with them."""
     folder, name = Path(out), check.shown(str(out))
     wanted = {"format": FORMAT, "version": version, **settings}
-    if not (folder / _SETTINGS).is_file():
+    file_format = settings.get("file_format", "csv")
+    if saved_settings(out) is None:
         if folder.is_file() or any(path.suffix != UNFINISHED for path in folder.glob("*")):
             raise check.InputError(f"{name} holds something other than a sweep; name a new folder")
         folder.mkdir(parents=True, exist_ok=True)
         about = {"written_by": f"roughpricer {__version__}", "date": date}
-        write_atomically(folder / _SETTINGS, json_text(wanted | about))
-    saved = saved_settings(out) or {}
-    for key, value in json.loads(json_text(wanted)).items():
+        write_atomically(_beside_parts(folder, _SETTINGS, file_format), json_text(wanted | about))
+    saved = {"file_format": "csv"} | (saved_settings(out) or {})
+    for key, value in json.loads(json_text({"file_format": file_format} | wanted)).items():
         if not _is_same(saved.get(key), value):
             raise check.InputError(
                 f"{name} was started with {key} = {check.shown(saved.get(key))}, not "
@@ -67,38 +72,20 @@ def _is_same(saved: Any, wanted: Any) -> bool:
     return bool(saved == wanted)
 
 
-def part_path(folder: Path, index: int) -> Path:
+def part_path(folder: Path, index: int, file_format: str) -> Path:
     """Return where a part is written."""
-    return folder / f"part-{index:05d}.csv"
+    return folder / f"part-{index:05d}.{file_format}"
 
 
-def write_labels(folder: Path, labels: pd.DataFrame) -> None:
+def write_labels(folder: Path, labels: pd.DataFrame, file_format: str) -> None:
     """Keep the table's other columns beside the parts, for readers who have only the folder."""
     if len(labels.columns):
         text = (
             labels.map(inert).rename(columns=inert).to_csv(index_label="row", lineterminator="\n")
         )
-        write_atomically(folder / "labels.csv", text)
+        write_atomically(_beside_parts(folder, "labels.csv", file_format), text)
 
 
-def read_statuses(
-    part: Path, rows: range, *, lines_per_row: int
-) -> tuple[list[tuple[int, str]], Counter[str]]:
-    """Return a part's failed rows and its count of each status, if it has every line in full."""
-    content = part.read_bytes()
-    try:
-        frame = pd.read_csv(io.BytesIO(content), usecols=["row", "status"], dtype={"status": str})
-        failed = frame[frame["status"].str.startswith(FAILED, na=False)]
-        short = set(failed["row"])  # each of these has one line
-        expected = [row for row in rows for _ in range(1 if row in short else lines_per_row)]
-        whole = (
-            content.endswith(b"\n")
-            and frame["row"].tolist() == expected
-            and frame["status"].notna().all()
-        )
-    except ValueError:
-        whole = False
-    if not whole:
-        raise check.InputError(f"{str(part)!r} is damaged; delete it, and run the sweep again")
-    failures = list(zip(failed["row"], failed["status"].str.removeprefix(FAILED), strict=True))
-    return failures, Counter(status.partition(":")[0] for status in frame["status"])
+def damaged(part: Path) -> check.InputError:
+    """Return the error for a part that is not whole."""
+    return check.InputError(f"{str(part)!r} is damaged; delete it, and run the sweep again")

@@ -11,9 +11,18 @@ from roughpricer._arrays import Floats
 from roughpricer.model import wings
 from roughpricer.model.curve import Curve, swap_vol
 from roughpricer.smiles.results import COLUMNS
+from roughpricer.sweeping.compact import SURFACE_COLUMNS, read_columns
 from roughpricer.sweeping.folder import FAILED
 
 _FILLED = "filled_vol"
+
+
+def _read_frame(part: Path) -> pd.DataFrame:
+    if part.suffix == ".csv":
+        return pd.read_csv(part)
+    return pd.DataFrame(
+        {name: cells for name, cells in read_columns(part).items() if cells.ndim == 1}
+    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,7 +32,7 @@ class Sweep:
     Attributes
     ----------
     parts : tuple of pathlib.Path
-        The CSV files, in the table's order.
+        The files, in the table's order.
     rows : int
         The number of rows in the table.
     priced : int
@@ -31,7 +40,8 @@ class Sweep:
     failures : tuple of (int, str)
         Each row that has no surface, numbered from 0, and the reason.
     unresolved, imprecise : int
-        The number of vols that are NaN, and of those that missed the tolerance.
+        The number of vols that are NaN, and of those that missed the tolerance. In compact
+        parts, the second counts those with an infinite error.
     """
 
     parts: tuple[Path, ...]
@@ -55,9 +65,10 @@ class Sweep:
         """Read all parts: `row`, the parameters, then the columns of `Surface.to_frame`.
 
         The table's other columns come last, with its index if that is more than a row number. A
-        failed row has one line, with its reason in `status`.
+        failed row has one line, with its reason in `status`. From compact parts every row has one
+        line, with its parameters and its `status`, and `to_array` gives the vols.
         """
-        frame = pd.concat(map(pd.read_csv, self.parts), ignore_index=True)
+        frame = pd.concat(map(_read_frame, self.parts), ignore_index=True)
         return frame.merge(
             self._labels, "left", left_on="row", right_index=True, suffixes=("", "_in_table")
         )
@@ -69,12 +80,17 @@ class Sweep:
         ----------
         column : str
             A numeric column of `Surface.to_frame`; or "filled_vol", for `Surface.filled_vols`.
+            Compact parts have "implied_vol" and "vol_error".
 
         Returns
         -------
         ndarray
             A failed row is NaN, and so is the end of a maturity with fewer strikes than another.
         """
+        if self.parts[0].suffix != ".csv":
+            name = SURFACE_COLUMNS[check.one_of("column", column, SURFACE_COLUMNS)]
+            values = np.concatenate([read_columns(part)[name] for part in self.parts], dtype=float)
+            return values.reshape(self.rows, len(self._strike_counts), -1)
         if check.one_of("column", column, (*COLUMNS[:-1], _FILLED)) == _FILLED:
             return self._filled_vols()
         counts = np.array(self._strike_counts)

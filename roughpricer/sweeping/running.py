@@ -1,60 +1,100 @@
 """Running a sweep."""
 
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from roughpricer import _checks as check
+from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, write_atomically
 from roughpricer._parallel import Pieces, on_executor, on_threads, thread_count
 from roughpricer._progress import Progress
 from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of, with_scheme_chosen
 from roughpricer.model.market import Market, checked_market, market_fields
 from roughpricer.schemes.hybrid.scheme import Hybrid
-from roughpricer.smiles.pricing import checked_layout, surface
-from roughpricer.smiles.results import COLUMNS, smile_columns
-from roughpricer.smiles.strikes import DEFAULT_STRIKES
+from roughpricer.smiles.pricing import checked_layout
+from roughpricer.smiles.projected import with_projected_sizes
+from roughpricer.smiles.results import COLUMNS
+from roughpricer.smiles.strikes import DEFAULT_STRIKES, to_log_strikes
+from roughpricer.sweeping.compact import CompactPricer, read_compact_statuses
 from roughpricer.sweeping.folder import (
-    FAILED,
+    FILE_FORMATS,
     open_folder,
     part_path,
-    read_statuses,
     saved_settings,
     write_labels,
 )
+from roughpricer.sweeping.long_form import LinePricer, read_statuses
 from roughpricer.sweeping.result import Sweep
 from roughpricer.sweeping.table import SINCE_VERSION, Row, digest, read_rows
+from roughpricer.tables.writing import format_of
 
-#: Parts are about this many, so that an interruption wastes little, and hold at most these rows.
-_PARTS, _MOST_ROWS = 256, 64
+#: Parts are about this many, so that an interruption wastes little.
+_PARTS = 256
+_COMPACT_VERSION = 4
 
 
-@dataclass(frozen=True, eq=False)
-class _Pricer:
-    """Turns a row into lines of CSV. It travels to workers."""
+@dataclass(frozen=True)
+class _Form:
+    """What differs between parts in CSV and compact ones."""
 
-    maturities: list[float]
-    strikes: dict[str, Any]
-    market: Market
-    engine: MonteCarlo
+    #: The least and the most rows in a part.
+    part_rows: tuple[int, int]
+    least_version: int
+    settings: dict[str, Any]
+    pricer: LinePricer | CompactPricer
 
-    def __call__(self, row: Row) -> str:
-        engine = self.engine if row.seed is None else replace(self.engine, seed=row.seed)
-        columns: dict[str, Any] = {"status": [FAILED + row.fault]}
-        if row.model is not None:
-            try:
-                found = surface(
-                    row.model, self.maturities, market=self.market, engine=engine, **self.strikes
-                )
-                columns = smile_columns(found)
-            except (ValueError, ArithmeticError) as error:
-                columns = {"status": [f"{FAILED}{error}"]}
-        frame = pd.DataFrame({"row": row.number, **row.values, **dict.fromkeys(COLUMNS), **columns})
-        return frame.to_csv(header=False, index=False, lineterminator="\n")
+
+def _long_form(pricer: LinePricer, saved: dict[str, Any]) -> _Form:
+    # A sweep that was begun on the hybrid scheme stays on it, unless another is named.
+    begun_on_hybrid = saved.get("scheme") == asdict(Hybrid())
+    to_tolerance = tolerance_of(pricer.engine) is not None
+    engine = with_scheme_chosen(pricer.engine, to_tolerance=to_tolerance and not begun_on_hybrid)
+    return _Form((1, 64), 1, _result_settings(engine), replace(pricer, engine=engine))
+
+
+def _compact_form(pricer: LinePricer, file_format: str) -> _Form:
+    if file_format == "parquet":
+        format_of("parts.parquet")  # which says how to install it
+    rows: Sequence[Floats] = pricer.strikes["log_strikes"] or pricer.strikes["strikes"] or ()
+    if len(set(map(len, rows))) != 1:
+        raise check.InputError(
+            f"file_format = {file_format!r} holds one grid for all rows; give log_strikes or "
+            "strikes, with as many at each maturity"
+        )
+    if pricer.strikes["strikes"]:
+        rows = list(map(to_log_strikes, rows, pricer.market.forward(pricer.maturities)))
+    engine = with_projected_sizes(pricer.engine)
+    settings = {name: getattr(engine, name) for name in ("paths", "steps", "seed")}
+    compact = CompactPricer(pricer.maturities, np.array(rows), engine, file_format)
+    return _Form((64, 1_024), _COMPACT_VERSION, {"file_format": file_format} | settings, compact)
+
+
+def _contents(
+    pricer: LinePricer | CompactPricer, rows: list[Row], parts: Sequence[range]
+) -> Generator[str | bytes, None, None]:
+    """Yield the content of each part. A task is a row of CSV, or a whole compact part."""
+    engine, is_compact = pricer.engine, isinstance(pricer, CompactPricer)
+    by_part = [rows[part.start : part.stop] for part in parts]
+    tasks: list[Any] = by_part if is_compact else [row for part in by_part for row in part]
+    if engine.executor is None:
+        threads = thread_count(engine.threads)
+        worker: Any = replace(
+            pricer, engine=replace(engine, threads=-(-threads // max(len(tasks), 1)))
+        )
+        results: Any = on_threads(worker, tasks, threads)
+    else:
+        worker = replace(pricer, engine=replace(engine, executor=None, threads=engine.threads or 1))
+        results = on_executor(engine.executor, worker, tasks)
+    header = ",".join(["row", *rows[0].values, *COLUMNS]) + "\n"
+    with closing(results):
+        for part in parts:
+            yield next(results) if is_compact else header + "".join(islice(results, len(part)))
 
 
 def sweep(
@@ -68,6 +108,7 @@ def sweep(
     market: Market | None = None,
     engine: MonteCarlo | None = None,
     progress: bool = False,
+    file_format: str = "csv",
 ) -> Sweep:
     """Price a surface for each row of a table, and write the results to a folder in parts.
 
@@ -87,14 +128,19 @@ def sweep(
     log_strikes, strikes, deltas, market, progress
         As for `surface`.
     engine : MonteCarlo, optional
-        With an executor, each row is one task. The backend, the threads and the executor may
-        change between runs.
+        With an executor, each row is one task, or each compact part. The backend, the threads and
+        the executor may change between runs.
+    file_format : {"csv", "parquet", "npz"}
+        CSV has a line for each option, from `surface`. The other two are compact, with a line for
+        each surface. They come from `implied_vols`, and take its kind of engine. They need
+        `log_strikes` or `strikes`, with as many at each maturity.
 
     Returns
     -------
     Sweep
     """
     market, engine = checked_market(market), checked_engine(engine)
+    check.one_of("file_format", file_format, FILE_FORMATS)
     times, way, by_maturity = checked_layout(
         maturities, market, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
@@ -102,43 +148,36 @@ def sweep(
     rows, labels = read_rows(
         table, version=saved["version"] if saved.get("version") in (1, 2) else 3
     )
-    # A sweep that was begun on the hybrid scheme stays on it, unless another is named.
-    begun_on_hybrid = saved.get("scheme") == asdict(Hybrid())
-    to_tolerance = tolerance_of(engine) is not None
-    engine = with_scheme_chosen(engine, to_tolerance=to_tolerance and not begun_on_hybrid)
-    parts = Pieces(range(len(rows)), min(max(len(rows) // _PARTS, 1), _MOST_ROWS))
-    settings = {"rows": len(rows), "table": digest(rows), "rows_per_part": len(parts[0])}
     ways = dict.fromkeys(("log_strikes", "strikes", "deltas")) | ({way: by_maturity} if way else {})
+    pricer = LinePricer(times, ways, market, engine)
+    form = _long_form(pricer, saved) if file_format == "csv" else _compact_form(pricer, file_format)
+    parts = Pieces(range(len(rows)), int(np.clip(len(rows) // _PARTS, *form.part_rows)))
+    settings = {"rows": len(rows), "table": digest(rows), "rows_per_part": len(parts[0])}
     settings |= {
         "maturities": times,
         **ways,
         "market": {name: part for name, part in market_fields(market).items() if name != "date"},
-        **_result_settings(engine),
+        **form.settings,
     }
     # It takes the oldest version that has its columns, so that older releases can resume it.
     version = max(SINCE_VERSION.get(name, 1) for name in rows[0].values)
-    folder = open_folder(out, settings, version=version, date=market.date)
-    write_labels(folder, labels)
-    paths = [part_path(folder, index) for index in range(len(parts))]
+    folder = open_folder(out, settings, version=max(version, form.least_version), date=market.date)
+    write_labels(folder, labels, file_format)
+    paths = [part_path(folder, index, file_format) for index in range(len(parts))]
     missing = {path: part for path, part in zip(paths, parts, strict=True) if not path.exists()}
-    tasks = [rows[number] for part in missing.values() for number in part]
-
-    if engine.executor is None:
-        threads = thread_count(engine.threads)
-        pricer = _Pricer(times, ways, market, replace(engine, threads=-(-threads // len(rows))))
-        results = on_threads(pricer, tasks, threads)
-    else:
-        worker = replace(engine, executor=None, threads=engine.threads or 1)
-        results = on_executor(engine.executor, _Pricer(times, ways, market, worker), tasks)
-    header = ",".join(["row", *rows[0].values, *COLUMNS]) + "\n"
-    with Progress(progress) as bar, closing(results):
-        bar.begin(f"{len(tasks):,} surfaces", len(tasks))
-        for path, part in missing.items():
-            write_atomically(path, header + "".join(islice(results, len(part))))
+    priced = sum(map(len, missing.values()))
+    contents = _contents(form.pricer, rows, list(missing.values()))
+    with Progress(progress) as bar, closing(contents):
+        bar.begin(f"{priced:,} surfaces", priced)
+        for (path, part), content in zip(missing.items(), contents, strict=True):
+            write_atomically(path, content)
             bar.advance(len(part))
 
     strike_counts = tuple(map(len, by_maturity)) or (DEFAULT_STRIKES,) * len(times)
-    statuses = list(map(partial(read_statuses, lines_per_row=sum(strike_counts)), paths, parts))
+    read_lines = partial(read_statuses, lines_per_row=sum(strike_counts))
+    statuses = list(
+        map(read_lines if file_format == "csv" else read_compact_statuses, paths, parts)
+    )
     failures = [failure for failed, _ in statuses for failure in failed]
     if failures:
         check.warn(
@@ -148,7 +187,7 @@ def sweep(
     return Sweep(
         tuple(paths),
         len(rows),
-        len(tasks),
+        priced,
         tuple(failures),
         unresolved=sum(counts["unresolved"] for _, counts in statuses),
         imprecise=sum(counts["imprecise"] for _, counts in statuses),

@@ -191,10 +191,10 @@ def test_auto_takes_a_gpu_only_for_a_large_job(install_gpu):
 
 def test_the_self_check_covers_what_is_used_and_says_so(install_gpu, caplog):
     gpu = install_gpu(edit=lambda source: source.replace("vol * vol / 2", "vol * vol / 2.1"))
-    engine = rp.MonteCarlo(paths=64, steps=8, scheme=rp.Averaged(), backend="cupy")
+    engine = rp.MonteCarlo(paths=512, steps=8, scheme=rp.Averaged(), backend="cupy")
     with caplog.at_level("INFO", "roughpricer"):
-        rp.smile(PAPER, 0.5, engine=engine)
-        rp.smile(PAPER, 0.7, engine=engine)
+        rp.smile(PAPER, 0.5, log_strikes=[0], engine=engine)
+        rp.smile(PAPER, 0.7, log_strikes=[0], engine=engine)
     assert caplog.text.count("compiling and checking") == 1
     assert "option_variables" in gpu.log and "draw" not in gpu.log
 
@@ -204,6 +204,7 @@ def test_launches_stay_few():
     command = [sys.executable, "-m", "benchmarks.launches", "--json"]
     counts = json.loads(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout)
     most = {"smile": (100, 0.18e9), "fit": (1_500, 12.4e9), "greeks": (3_000, 44e9)}
+    most["surfaces"] = (500, 100e9)
     for job, (launches, written) in most.items():
         assert counts[job]["syncs"] < counts[job]["launches"] <= launches
         assert 0 < counts[job]["bytes"] <= written

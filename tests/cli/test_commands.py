@@ -64,7 +64,9 @@ def test_flags_reach_the_library_and_formats_agree(cli, tmp_path):
 
 
 def test_a_gap_is_null_in_json_and_has_its_reason(cli):
-    row = json.loads(cli(f"smile --log-strikes 9 {SMALL} --format json").out)["rows"][0]
+    row = json.loads(cli(f"smile --maturity 0.01 --log-strikes 20 {SMALL} --format json").out)[
+        "rows"
+    ][0]
     assert row["implied_vol"] is None and row["status"].startswith("unresolved")
 
 

@@ -126,6 +126,7 @@ def test_at_fixed_sizes_it_is_smooth(name):
     assert_allclose(vols, curve, atol=0.02 * BP, equal_nan=False)
 
 
+@pytest.mark.usefixtures("no_second_pricing")
 def test_a_negative_corrected_price_is_never_given_a_vol():
     found = averaged(paper(eta=3.5, hurst=0.3), 1.0, np.linspace(0, 1, 21), paths=2**16, steps=8)
     coarse = np.array(["too coarse" in status for status in found.status])

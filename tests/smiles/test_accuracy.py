@@ -66,6 +66,7 @@ def test_a_tolerance_is_deterministic_whatever_the_threads(scheme):
 
 
 @schemes
+@pytest.mark.usefixtures("no_second_pricing")
 def test_a_hopeless_strike_is_marked_and_costs_little(scheme):
     found = smile(PAPER, 7 / 365, [0, 0.08, -2], vol_tolerance=10 * BP, scheme=scheme)
     assert found.status[0] == "ok"

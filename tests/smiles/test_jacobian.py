@@ -43,7 +43,7 @@ def test_under_a_tolerance_the_jacobian_has_blacks_limit():
     assert np.isnan(found.jacobian[0, 1]).all() and np.isfinite(found.jacobian[0, 0]).all()
 
 
-def test_a_loop_recovers_the_truth_from_a_start_that_has_nan_vols():
+def test_a_loop_recovers_the_truth_from_a_start_whose_paths_miss_some_strikes():
     engine = rp.MonteCarlo(paths=8_192, steps=32, scheme=rp.Averaged())
 
     def surface(x, **more):
@@ -54,7 +54,7 @@ def test_a_loop_recovers_the_truth_from_a_start_that_has_nan_vols():
 
     truth, start = [0.1, 1.8, -0.8, 0.04], [0.3, 0.5, -0.9, 0.01]
     market, first = surface(truth).filled_vols, surface(start)
-    assert np.isnan(first.implied_vols).any() and first[0].status[-1].startswith("unresolved")
+    assert first[0].calls[-1] < 1e-6
     found = least_squares(
         lambda x: (surface(x).filled_vols - market).ravel(),
         start,

@@ -167,6 +167,7 @@ def test_positive_correlation_tilts_the_smile_up():
 
 
 @pytest.mark.parametrize("estimator", ["controlled", "plain"])
+@pytest.mark.usefixtures("no_second_pricing")
 def test_far_strikes_get_a_reason_and_never_a_wrong_vol(estimator):
     strikes = np.linspace(-0.5, 0.5, 21)
     found = smile(PAPER, 7 / 365, strikes, paths=30_000, steps=50, estimator=estimator)
@@ -178,6 +179,7 @@ def test_far_strikes_get_a_reason_and_never_a_wrong_vol(estimator):
     assert_within(found.implied_vols[ok], finer.implied_vols[ok], found.vol_errors[ok], cap=0.02)
 
 
+@pytest.mark.usefixtures("no_second_pricing")
 def test_one_path_gives_reasons():
     assert all("unresolved" in status for status in smile(paths=1, steps=1).status)
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import roughpricer as rp
-from roughpricer.sweeping import running
+from roughpricer.sweeping import long_form, running
 from tests.support import ROOT
 
 ENGINE = rp.MonteCarlo(paths=2_000, steps=16)
@@ -40,7 +40,7 @@ def test_an_interrupted_sweep_resumes_with_nothing_lost_or_repeated(tmp_path, mo
         priced.append(model.hurst)
         return rp.surface(model, *arguments, **options)
 
-    monkeypatch.setattr(running, "surface", interrupted)
+    monkeypatch.setattr(long_form, "surface", interrupted)
     serial = replace(ENGINE, threads=1)
     with pytest.raises(KeyboardInterrupt):
         sweep(tmp_path / "cut", engine=serial)
@@ -140,6 +140,7 @@ def test_a_sweep_to_a_tolerance_resumes_on_the_scheme_that_it_began_with(tmp_pat
     assert '"scheme": "averaged"' in (tmp_path / "new" / "sweep.json").read_text()
 
 
+@pytest.mark.usefixtures("no_second_pricing")
 def test_the_result_has_an_array_labels_counts_and_a_short_print(tmp_path):
     table = TABLE.assign(desk=list("abcdefg"), decay=2.0).set_axis(
         pd.Index(range(10, 17), name="id")

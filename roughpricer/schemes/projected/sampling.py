@@ -58,7 +58,7 @@ def _widened(arrays: ArrayLibrary, increments: Array) -> Draw:
 
 @lru_cache(maxsize=4)
 def drawn(backend: Backend, seed: int, steps: int, samples: range) -> Draw:
-    """Return paths on the device. The last few are kept, as every row and every call takes the same."""
+    """Return paths on the device. The last few are kept, as all rows and calls take the same."""
 
     def job() -> Draw:
         stream, grid = Stream(seed, "float64"), even_grid(steps)

@@ -1,0 +1,136 @@
+"""The strikes that a smile's own run could not price, priced again by the projected scheme."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Floats, Ints, power_of_two_below, round_up
+from roughpricer.engine.settings import DEFAULT_PATHS, DEFAULT_TOLERANCE, MonteCarlo, fixed_steps
+from roughpricer.model.curve import ForwardVariance, piece_overlaps
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.parameters import PARAMETERS, SHAPE
+from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.schemes.projected.plan import SmileBatch
+from roughpricer.smiles.estimating import Expiry
+from roughpricer.smiles.projected import (
+    JACOBIAN_ORDER,
+    USUAL_PATHS,
+    USUAL_STEPS,
+    ProjectedVols,
+    Sampler,
+    projected_vols,
+)
+from roughpricer.smiles.vols import Vols
+from roughpricer.statistics.status import OK, UNRESOLVED, beyond_budget, too_few_steps
+
+_POLICY = Averaged.policy
+#: Over the box of docs/batches.md, the bias is under this share of what extrapolation changed.
+_BIAS_SHARE = 0.5
+#: The most paths at fixed sizes, and the most steps.
+_MOST_PATHS, _MOST_STEPS = 2**15, 256
+#: A step of a path costs this much of a tolerance's budget.
+_STEP_COST = 8
+
+
+class FarSlopes(NamedTuple):
+    """Which of a smile's vols are the projected scheme's, and their rows of the Jacobian."""
+
+    places: Ints
+    jacobian: Floats
+
+
+def _priced(
+    engine: MonteCarlo, model: Dynamics, expiry: Expiry, sizes: tuple[int, int], jacobian: bool
+) -> ProjectedVols:
+    (paths, steps), strikes = sizes, expiry.log_strikes
+    smiles = SmileBatch(
+        maturity=np.array([expiry.maturity]),
+        cell_variances=model.up_to(expiry.maturity, steps).cell_variances[None],
+        log_strikes=strikes[None],
+        link=model.link,
+        **{name: np.array([getattr(model, name)]) for name in SHAPE},
+    )
+    # An executor's backend may be one that this machine lacks.
+    backend = engine.backend if engine.executor is None else "auto"
+    sized = MonteCarlo(paths=paths, steps=steps, seed=engine.seed, backend=backend)
+    sampler = Sampler.of(sized, len(strikes))
+    if not jacobian:
+        return projected_vols(sampler, smiles)
+    knots = model.xi.times if isinstance(model.xi, ForwardVariance) else (np.inf,)
+    overlaps = piece_overlaps(knots, expiry.maturity * np.linspace(0, 1, steps + 1))
+    found = projected_vols(sampler, smiles, JACOBIAN_ORDER, overlaps.T[None])
+    columns = {name: [at] for at, name in enumerate(JACOBIAN_ORDER)}
+    columns["xi"] = [len(JACOBIAN_ORDER) + piece for piece in range(len(knots))]
+    order = [column for name in PARAMETERS for column in columns[name]]
+    return found._replace(jacobian=found.jacobian[..., order])
+
+
+def _first_sizes(engine: MonteCarlo, tolerance: float | None) -> tuple[int, int]:
+    if tolerance:
+        return USUAL_PATHS, USUAL_STEPS
+    paths = np.clip(power_of_two_below(engine.paths or DEFAULT_PATHS), USUAL_PATHS, _MOST_PATHS)
+    steps = np.clip(round_up(fixed_steps(engine) // 4, USUAL_STEPS), USUAL_STEPS, _MOST_STEPS)
+    return int(paths), int(steps)
+
+
+def _bounds(found: ProjectedVols) -> tuple[Floats, Floats]:
+    """Return the bias and the noise in each vol's 95% bound, or NaN where there is none."""
+    noise = np.where(found.is_scarce, np.nan, _POLICY.noise_quantile * found.errors)
+    return _BIAS_SHARE * np.abs(found.correction[0]), noise[0]
+
+
+def _second_sizes(first: ProjectedVols, tolerance: float) -> tuple[int, int] | None:
+    """Return sizes that should reach the tolerance, or come nearest within its budget."""
+    bias, noise = _bounds(first)
+    if not (is_short := bias + noise > tolerance).any():
+        return None
+    steps = _MOST_STEPS if bias[is_short].max() > tolerance / 2 else USUAL_STEPS
+    needed = USUAL_PATHS * (2 * noise[is_short].max() / tolerance) ** 2
+    most = _POLICY.budget(tolerance / DEFAULT_TOLERANCE) / (_STEP_COST * steps)
+    return power_of_two_below(min(2 * max(needed, USUAL_PATHS), most)), steps
+
+
+def with_far_strikes(
+    engine: MonteCarlo,
+    model: Dynamics,
+    expiry: Expiry,
+    vols: Vols,
+    tolerance: float | None,
+    *,
+    jacobian: bool,
+) -> tuple[Vols, FarSlopes | None]:
+    """Give vols to the unresolved strikes. Under a tolerance, also better those that missed it."""
+    is_unresolved = np.array([status.startswith(UNRESOLVED) for status in vols.status])
+    places = np.flatnonzero(vols.status != OK if tolerance else is_unresolved)
+    if not len(places):
+        return vols, None
+    wanted = replace(expiry, log_strikes=expiry.log_strikes[places])
+    found = _priced(engine, model, wanted, _first_sizes(engine, tolerance), jacobian)
+    if tolerance and (sizes := _second_sizes(found, tolerance)):
+        found = _priced(engine, model, wanted, sizes, jacobian)
+
+    bias, noise = _bounds(found)
+    before = np.where(is_unresolved, np.inf, _POLICY.error_reached(vols))[places]
+    is_better = bias + noise < np.maximum(before, tolerance or 0)
+    status = np.full(len(places), OK, dtype=object)
+    for at in range(len(places)):
+        if found.is_coarse[0, at]:
+            status[at] = too_few_steps(f"{bias[at] * 1e4:.3g} bp")
+        elif tolerance and bias[at] + noise[at] > tolerance:
+            status[at] = beyond_budget(
+                *(f"{x * 1e4:.3g} bp" for x in (bias[at] + noise[at], tolerance))
+            )
+
+    changes = {
+        "values": found.vols[0],
+        "errors": found.errors[0],
+        # What extrapolation leaves has mostly the sign of what it took away.
+        "biases": -_BIAS_SHARE * found.correction.T,
+        "bias_doubts": np.zeros(len(places)),
+        "status": status,
+    }
+    arrays = {name: getattr(vols, name).copy() for name in changes}
+    for name, array in arrays.items():
+        array[places[is_better]] = changes[name][is_better]
+    return replace(vols, **arrays), FarSlopes(places[is_better], found.jacobian[0, is_better])

@@ -1,0 +1,148 @@
+"""Derivatives in PyTorch and JAX, against differences of the vols in NumPy."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import roughpricer as rp
+from tests.support import optional
+
+ENGINE = rp.MonteCarlo(paths=1_024, steps=32)
+TIMES, STRIKES, KNOTS = [0.2, 1.5], [-0.5, -0.01, 0.02, 0.3], [0.1, 0.7, 1.0]
+POINT = np.array([0.12, 1.9, -0.8, 0.6, 0.03, 0.07, 0.05])
+BATCH = POINT * np.array([[1], [1.2], [0.7]])
+
+
+def vols(x, engine=ENGINE, **more):
+    shape = {name: x[..., at] for at, name in enumerate(("hurst", "eta", "rho", "decay"))}
+    return rp.implied_vols(
+        TIMES, STRIKES, **shape, xi=x[..., 4:], knots=KNOTS, engine=engine, **more
+    )
+
+
+def differences(x, **more):
+    steps = 1e-6 * np.eye(len(x))
+    return np.moveaxis(vols(x + steps, **more) - vols(x - steps, **more), 0, -1) / 2e-6
+
+
+def assert_slopes(found, expected):
+    assert_allclose(found, expected, rtol=2e-4, atol=2e-5)
+
+
+@pytest.fixture(scope="module")
+def torch():
+    return optional("torch")
+
+
+@pytest.fixture(scope="module")
+def jax():
+    return optional("jax")
+
+
+@pytest.mark.parametrize("link", [None, rp.links.Hyperbolic(-1.6, 1.09, 0.94)])
+def test_torch_has_the_slopes_of_every_parameter(torch, backend_name, link):
+    more = {"link": link, "engine": replace(ENGINE, backend=backend_name)}
+    found = torch.autograd.functional.jacobian(lambda x: vols(x, **more), torch.tensor(POINT))
+    assert_slopes(found, differences(POINT, link=link))
+
+
+@pytest.mark.parametrize("edge", [(0, 0.5), (1, 0.0), (2, -1.0), (3, 0.0)])
+@pytest.mark.filterwarnings("ignore:.*too few paths carry")  # the far call, at a rho of -1
+def test_slopes_at_the_edges(torch, edge):
+    (at, value), point = edge, POINT.copy()
+    point[at], inward = value, (-1e-7 if value > 0 else 1e-7) * np.eye(len(POINT))[at]
+    found = torch.func.jacrev(vols)(torch.tensor(point))[..., at]
+    assert_allclose(found, (vols(point + inward) - vols(point)) / inward[at], rtol=2e-3, atol=2e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_torchs_transforms(torch):
+    func, batch = torch.func, torch.tensor(BATCH)
+    expected = np.array([differences(x) for x in BATCH])
+    assert_slopes(func.vmap(func.jacrev(vols))(batch), expected)
+    assert_slopes(func.jacfwd(vols)(batch[0]), expected[0])
+    assert_slopes(func.grad(lambda x: func.vmap(vols)(x).sum())(batch), expected.sum(axis=(1, 2)))
+
+
+def test_a_shared_parameter_gathers_the_batchs_gradient_in_its_own_precision(torch):
+    eta, rhos = torch.nn.Parameter(torch.tensor(1.5)), np.array([-0.9, -0.3])
+
+    def run(eta):
+        model = {"hurst": 0.1, "eta": eta, "rho": rhos, "xi": 0.04}
+        return rp.implied_vols(TIMES, STRIKES, **model, engine=ENGINE, errors=True)
+
+    found, errors = run(eta)
+    found.sum().backward()
+    assert found.dtype == errors.dtype == torch.float32 and not errors.requires_grad
+    assert_allclose([found.detach(), errors], run(1.5), rtol=1e-6)
+    assert_slopes(eta.grad, (run(1.5 + 1e-6)[0] - run(1.5)[0]).sum() / 1e-6)
+
+
+def test_torch_refuses_what_it_cannot_differentiate(torch):
+    point = torch.tensor(POINT, requires_grad=True)
+    (gradient,) = torch.autograd.grad(vols(point).sum(), point, create_graph=True)
+    with pytest.raises(NotImplementedError, match="only first derivatives"):
+        gradient.sum().backward()
+    with pytest.raises(ValueError, match="no derivative in maturities"):
+        rp.implied_vols(point[:1], [0], hurst=0.1, eta=1, rho=0, xi=0.04)
+    with pytest.raises(ValueError, match=r"hurst\[2\] must be"):
+        vols(torch.tensor(BATCH * [[1], [1], [-1]]))
+    with pytest.raises(TypeError, match="stack a list"):
+        rp.implied_vols([1], [0], hurst=[point[0], point[0]], eta=1, rho=0, xi=0.04)
+
+
+def test_a_model_takes_scalar_tensors_as_numbers(torch, jax):
+    hurst, xi = torch.tensor(0.125, requires_grad=True), jax.numpy.asarray(0.0625)
+    model = rp.RoughBergomi(hurst, torch.tensor(2), -0.5, xi)
+    assert model == rp.RoughBergomi(0.125, 2.0, -0.5, 0.0625) and type(model.xi) is float
+    with pytest.raises(ValueError, match="hurst must be"):
+        rp.RoughBergomi(torch.tensor([0.1, 0.2]), 2, -0.5, 0.04)
+
+
+def test_jax_under_jit_and_vmap(jax):
+    expected, batch = np.array([differences(x) for x in BATCH]), jax.numpy.asarray(BATCH)
+    found, errors = jax.jit(jax.vmap(lambda x: vols(x, errors=True)))(batch)
+    assert isinstance(found, jax.Array) and found.dtype == np.float32
+    assert_allclose([found, errors], vols(BATCH, errors=True), rtol=1e-4)
+    assert_slopes(jax.jit(jax.vmap(jax.jacrev(vols)))(batch), expected)
+    assert_slopes(jax.jacfwd(vols)(batch[0]), expected[0])
+    summed = jax.grad(lambda x: jax.jit(vols)(x).sum())(batch)
+    assert_slopes(summed, expected.sum(axis=(1, 2)))
+
+
+def test_jax_maps_over_one_argument_beside_a_batch_of_another(jax):
+    def run(times):
+        return rp.implied_vols(
+            times, STRIKES, hurst=0.1, eta=[1, 2, 3], rho=-0.5, xi=0.04, engine=ENGINE
+        )
+
+    times = np.array([[0.25, 0.5], [1, 2]])
+    assert_allclose(jax.vmap(run)(jax.numpy.asarray(times)), list(map(run, times)), rtol=1e-6)
+
+
+def test_jax_refuses_a_bad_value_or_under_jit_loses_only_its_row(jax):
+    batch = jax.numpy.asarray(BATCH).at[1, 2].set(-1.5)
+    with pytest.raises(ValueError, match=r"rho\[1\] must be"):
+        jax.grad(lambda x: vols(x).sum())(batch)
+    with pytest.warns(UserWarning, match=r"rho\[1\] must be .* are NaN"):
+        found = np.asarray(jax.jit(vols)(batch))
+    assert np.isnan(found[1]).all()
+    assert_allclose(found[::2], vols(BATCH[::2]), rtol=1e-5)
+
+
+def test_a_surfaces_jacobian_covers_its_far_strikes():
+    engine = rp.MonteCarlo(paths=4_096, steps=32, scheme=rp.Averaged(), dtype="float64")
+
+    def surface(x, **more):
+        curve = rp.ForwardVariance.piecewise([0.05, 1], x[3:5])
+        model = rp.RoughBergomi(*x[:3], curve, decay=x[5])
+        return rp.surface(model, [0.1], log_strikes=[-0.9, 0, 0.6], engine=engine, **more)
+
+    point = np.array([0.2, 1.2, -0.6, 0.03, 0.05, 0.5])
+    ends = np.array(
+        [[surface(point + s * step).implied_vols for step in 1e-6 * np.eye(6)] for s in (1, -1)]
+    )
+    expected = np.moveaxis(ends[0] - ends[1], 0, -1) / 2e-6
+    assert_allclose(surface(point, jacobian=True).jacobian, expected, rtol=2e-3, atol=1e-5)
