@@ -9,7 +9,7 @@ from roughpricer.benchmarking.timing import best_seconds
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.surfaces.function import implied_vols
 
-#: The grid and the box of Horvath, Muguruza and Tomas, "Deep learning volatility" (2019).
+#: The grid and the box of parameters that training sets for rough Bergomi commonly use.
 MATURITIES = np.array([0.1, 0.3, 0.6, 0.9, 1.2, 1.5, 1.8, 2.0])
 LOG_STRIKES = np.log(np.linspace(0.5, 1.5, 11))
 BOX = {"hurst": (0.025, 0.5), "eta": (0.5, 4.0), "rho": (-0.95, -0.1), "xi": (0.01, 0.16)}

@@ -25,7 +25,7 @@ from roughpricer.smiles.vols import Vols
 from roughpricer.statistics.status import OK, UNRESOLVED, beyond_budget, too_few_steps
 
 _POLICY = Averaged.policy
-#: Over the box of docs/batches.md, the bias is under this share of what extrapolation changed.
+#: Over the box of docs/surfaces.md, the bias is under this share of what extrapolation changed.
 _BIAS_SHARE = 0.5
 #: The most paths at fixed sizes, and the most steps.
 _MOST_PATHS, _MOST_STEPS = 2**15, 256

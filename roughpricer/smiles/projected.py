@@ -15,7 +15,7 @@ from roughpricer.backends.selection import get_backend
 from roughpricer.engine.settings import MonteCarlo, Unchosen
 from roughpricer.model import black
 from roughpricer.model.parameters import SHAPE
-from roughpricer.numerics.lookup import FURTHEST, NODES
+from roughpricer.numerics.lookup import NODES
 from roughpricer.numerics.sobol import MAX_SAMPLES, SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.schemes.device import Backend
@@ -39,14 +39,16 @@ _STEPS_UNIT, _MOST_STEPS = 4 * STRIDE, 2_048
 _TASK_VALUES, _TASK_WORK = 2**22, 2**31
 #: So many options' steps cost as much as one of a smile by the other schemes.
 _OPTIONS_PER_STEP = 16
-#: Of a vol. Over the box of docs/batches.md, extrapolation changes it by under half of this.
+#: Of a vol. Over the box of docs/surfaces.md, extrapolation changes it by under half of this.
 _MOST_CORRECTION = 0.1
 #: The decay over one cell. Beyond this, neither grid follows the kernel, and they agree in vain.
 _MOST_FADING = 2.0
 #: The increments that are held at once.
 _MOST_INCREMENTS = 2**21
-#: A price with a larger relative error rests on so few paths that the error is itself a guess.
-_MOST_PRICE_ERROR = 0.5
+#: Relative errors of a price. Above the first, few paths carry it and the error is a guess; that
+#: matters unless the vol hardly depends on the price. Above the second, one path carries it.
+_FEW_PATHS, _ONE_PATH = 0.8, 0.98
+_NEGLIGIBLE_VOL_ERROR = 0.005
 #: In units of the guess at the price. A sum above the second has overflowed. The first stands for
 #: a strike that no path reaches: an optimiser can step back from a rough vol, but not from a NaN.
 _LEAST_SUM, _LARGEST_SUM = 1e-200, 1e200
@@ -170,12 +172,7 @@ def _bumps(smiles: SmileBatch, names: Sequence[str], curve_changes: Floats) -> _
 def _log_sums(plan: ProjectedPlan, sums: OptionSums) -> Floats:
     """Return the log of the sum of each option's values."""
     totals = sums.by_scrambling.sum(axis=-1)
-    is_valid = totals < _LARGEST_SUM
-    if plan.tables is not None:
-        # Paths that are led off a link's tables would see a flat vol there.
-        deviations = np.linalg.norm(plan.weights, axis=-1, keepdims=True)
-        is_valid &= np.abs(plan.centres).max(axis=-1) + 3 * deviations < FURTHEST
-    return np.where(is_valid, np.log(totals) + plan.option.log_unit, np.nan)
+    return np.where(totals < _LARGEST_SUM, np.log(totals) + plan.option.log_unit, np.nan)
 
 
 def _with_directions(plan: ProjectedPlan, bumped: ProjectedPlan, bumps: _Bumps) -> ProjectedPlan:
@@ -224,7 +221,7 @@ def _simulated(
 def _extrapolation(hurst: Floats) -> Floats:
     """Return the multiple of the gap between the two grids' vols that is added to the fine one's.
 
-    The order is that which left the least bias over the box of docs/batches.md.
+    The order is that which left the least bias over the box of docs/surfaces.md.
     """
     return np.asarray(1 / (STRIDE ** (0.38 + 1.8 * hurst[:, None]) - 1))
 
@@ -259,7 +256,9 @@ def projected_vols(
     misses = prices / prices.mean(axis=-1, keepdims=True) - weights / weights.mean()
     error_scale = (SCRAMBLINGS * (SCRAMBLINGS - 1)) ** -0.5
     errors = np.linalg.norm((slopes[..., None] * misses).sum(axis=0), axis=-1) * error_scale
-    is_scarce = np.linalg.norm(misses[0], axis=-1) * error_scale > _MOST_PRICE_ERROR
+    price_errors = np.linalg.norm(misses[0], axis=-1) * error_scale
+    is_scarce = (price_errors > _FEW_PATHS) & (errors > _NEGLIGIBLE_VOL_ERROR * vols[0])
+    is_scarce |= (price_errors > _ONE_PATH) | plans[0].leaves_tables
 
     rows = bumps.rows
     gains = (slopes[:, rows] * changes).sum(axis=0)

@@ -121,8 +121,8 @@ def test_puts_give_way_to_calls_with_no_jump():
 
 
 def test_a_smile_says_how_near_its_far_strikes_came():
-    found = rp.smile(paper(), 7 / 365, log_strikes=[0, 0.08, -4, 30])
-    words = [status.partition(":")[0] for status in found.status]
-    assert words == ["ok", "ok", "imprecise", "unresolved"]
-    assert 2 * found.vol_errors[1] + abs(found.vol_bias[1]) <= 10 * BP
-    assert np.isnan(found.implied_vols).tolist() == [False, False, False, True]
+    found = rp.smile(paper(), 7 / 365, log_strikes=[0.08, -4])
+    assert found.status[0] == "ok" and found.status[1].startswith("imprecise: within about")
+    assert 2 * found.vol_errors[0] + abs(found.vol_bias[0]) <= 10 * BP
+    hopeless = rp.smile(paper(eta=0.1), 1e-4, log_strikes=[25])
+    assert hopeless.status[0].startswith("unresolved") and np.isnan(hopeless.implied_vols[0])

@@ -180,8 +180,13 @@ def test_unusual_values_get_the_models_warnings(changes, message):
         ),
         ({"hurst": 0.5, "rho": -1, "log_strikes": [0, 2]}, "too few paths carry", np.inf),
         (
-            {"link": rp.links.Hyperbolic(0, 0.3, 1), "log_strikes": [0, -20], "maturities": 0.01},
-            r"the first at \[0, 1\], no vol gives",
+            {"link": rp.links.Hyperbolic(0, 0.3, 1), "log_strikes": [0, -5], "maturities": 0.01},
+            r"the first at \[0, 1\], too few paths",
+            np.inf,
+        ),
+        (
+            {"eta": 0.1, "xi": 1e-4, "maturities": 0.003, "log_strikes": [0, 5]},
+            "no vol gives",
             np.nan,
         ),
     ],

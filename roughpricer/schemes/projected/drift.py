@@ -15,29 +15,36 @@ from roughpricer._arrays import Floats
 #: moves with the cell's increment, its slope, the variance, and half of its slope.
 Response = Callable[[Floats], tuple[Floats, Floats, Floats, Floats]]
 
-# These gave the least noise over the box of docs/batches.md. More steps gain nothing, as they lead
+# These gave the least noise over the box of docs/surfaces.md. More steps gain nothing, as they lead
 # towards one spike of the variance where many are about as likely.
 _STEPS, _MOMENTUM = 12, 0.5
-_LEAST_STIFFNESS, _STIFFNESS_RATE = 1.5, 0.4
+_LEAST_STIFFNESS, _STIFFNESS_RATE = 1.5, 0.2
 #: The search adds this share of the variance to the spot's own, which may be 0. It adds less as the
 #: drift grows, or it would stop many deviations short of a far strike.
 _SOFTENING = 0.1
+_MOST_LEAN, _HALF_LEAN_SPREAD, _FAR_DRIFT = 3.0, 3.0, 10.0
+#: The share of the maturity at which leaning leaves the drift as it is, for a put and for a call.
+_PIVOTS = (0.25, 0.5)
 
 _dot = partial(np.einsum, "skc,skc->sk")
 
 
 def find_drift(
-    response: Response, matrices: Floats, rho: Floats, log_strikes: Floats, sides: Floats
+    response: Response,
+    matrices: Floats,
+    spread: Floats,
+    rho: Floats,
+    log_strikes: Floats,
+    sides: Floats,
 ) -> tuple[Floats, Floats]:
     """Return the means of the increments, and the deviations that the spot's own noise must add.
 
     It climbs the log of Black's price plus the log of the increments' density, by Gauss-Newton
-    steps with momentum. `matrices` take the increments to the exponent. `sides` runs from -1 for a
-    put to 1 for a call, and is 0 for a straddle.
+    steps with momentum. `matrices` take the increments to the exponent. `spread` is the deviation
+    of log v that they explain. `sides` runs from -1 for a put to 1 for a call.
     """
     drift = velocity = np.zeros((*log_strikes.shape, matrices.shape[-1]))
     transposed = np.ascontiguousarray(matrices.mT)
-    reach = np.linalg.norm(matrices[:, -1:], axis=-1)
     for _ in range(_STEPS):
         vols, vol_slopes, variances, half_slopes = response(drift @ transposed)
         total, shared = np.einsum("skc->sk", variances), rho**2 * _dot(vols, vols)
@@ -58,9 +65,22 @@ def find_drift(
         nearness = 1 / ((1 + distance**2) * (1 + total))
         force = nearness[..., None] * widening - rate[..., None] * gradient - drift
 
-        stiffness = _LEAST_STIFFNESS + _STIFFNESS_RATE * reach * rate * np.sqrt(shared / own)
+        stiffness = _LEAST_STIFFNESS + _STIFFNESS_RATE * spread * rate * np.sqrt(shared / own)
         velocity = force / stiffness[..., None] + _MOMENTUM * velocity
         curvature = stiffness * root / rate + _dot(gradient, gradient)
         velocity -= (_dot(gradient, velocity) / curvature)[..., None] * gradient
         drift = drift + velocity
-    return drift, np.maximum(distance, 0)
+    return _leaned(drift, spread, sides), np.maximum(distance, 0)
+
+
+def _leaned(drift: Floats, spread: Floats, sides: Floats) -> Floats:
+    """Move some of the drift to earlier times, the more so the wilder the variance is.
+
+    A path mostly reaches its strike in one spike, and any drift after that only adds noise. This
+    halves the far puts' noise at a large eta. A very far strike has one way there, and leans less.
+    """
+    times = (np.arange(drift.shape[-1]) + 0.5) / drift.shape[-1]
+    wildness = _MOST_LEAN * spread**2 / (spread**2 + _HALF_LEAN_SPREAD**2)
+    lean = np.abs(sides) * wildness / (1 + _dot(drift, drift) / _FAR_DRIFT**2)
+    pivots = np.interp(sides, (-1, 1), _PIVOTS)
+    return np.asarray(drift * (1 + lean[..., None] * (pivots[..., None] - times)))

@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from roughpricer._arrays import Array, Floats, Ints
+from roughpricer._arrays import Array, Flags, Floats, Ints
 from roughpricer.model.links import Link
+from roughpricer.numerics.lookup import FURTHEST
 from roughpricer.numerics.sobol import SCRAMBLINGS
 
 
@@ -77,6 +78,13 @@ class ProjectedPlan:
     def weights(self) -> Floats:
         """(smiles, cells): what an increment adds to the log of the vol, at each lag."""
         return lag_weights(self.past_weights, self.option.loading, self.option.own_weight)
+
+    @property
+    def leaves_tables(self) -> Flags:
+        """Which options' paths are led off a link's tables, where they would see a flat vol."""
+        deviations = np.linalg.norm(self.weights, axis=-1, keepdims=True)
+        reach = np.abs(self.centres).max(axis=-1) + 3 * deviations
+        return np.asarray((reach > FURTHEST) & (self.tables is not None))
 
     @property
     def sizes(self) -> list[int]:

@@ -88,8 +88,9 @@ def projected_plans(smiles: SmileBatch) -> list[ProjectedPlan]:
     log_strikes, signs = smiles.log_strikes, otm_sign(smiles.log_strikes)
     sides = erf(log_strikes / (_BLEND_WIDTH * deviations))
     coarse = levels[STRIDE]
+    spread = matching * np.sqrt(coarse.process.variances[:, -1:])
     coarse_drift, distances = find_drift(
-        coarse.response, coarse.matrices, smiles.rho[:, None], log_strikes, sides
+        coarse.response, coarse.matrices, spread, smiles.rho[:, None], log_strikes, sides
     )
     log_weights = -np.vecdot(coarse_drift, coarse_drift) / 2
 

@@ -18,9 +18,9 @@ from roughpricer.schemes.device import Backend
 
 #: The fine grid's cells in one of the coarse grid's.
 STRIDE = 4
-#: The Brownian bridge's first normal is widened by this share, and later ones by less. Where eta is
-#: large it cuts the far puts' noise to a third, and adds a third to the noise at the money.
-_WIDENING, _WIDENED_NORMALS = 0.2, 32
+#: The Brownian bridge's first normal is widened by this share, and later ones by less. More would
+#: help only the far puts at a large eta, and would add to the noise at the money.
+_WIDENING, _WIDENED_NORMALS = 0.15, 32
 
 
 class Draw(NamedTuple):
