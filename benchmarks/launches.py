@@ -16,7 +16,7 @@ from benchmarks.counting_driver import COUNTS, install
 from roughpricer.benchmarking.surfaces import LOG_STRIKES, MATURITIES, box_parameters
 from roughpricer.engine import runner
 from roughpricer.model.bergomi import PAPER
-from roughpricer.smiles import projected
+from roughpricer.smiles.projected import sampler
 
 
 def jobs():
@@ -52,7 +52,7 @@ def counted():
     runner.get_backend = lambda *_, **__: cpu
     made, found = jobs(), {}
     runner._local_sums = on_both
-    projected.get_backend = lambda *_: gpu  # no value steers that job
+    sampler.get_backend = lambda *_: gpu  # no value steers that job
     for name, job in made.items():
         COUNTS.clear()
         started = time.perf_counter()

@@ -13,14 +13,9 @@ from roughpricer.model.parameters import PARAMETERS, SHAPE
 from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.schemes.projected.plan import SmileBatch
 from roughpricer.smiles.estimating import Expiry
-from roughpricer.smiles.projected import (
-    JACOBIAN_ORDER,
-    USUAL_PATHS,
-    USUAL_STEPS,
-    ProjectedVols,
-    Sampler,
-    projected_vols,
-)
+from roughpricer.smiles.projected.bumps import JACOBIAN_ORDER
+from roughpricer.smiles.projected.sampler import USUAL_PATHS, USUAL_STEPS, Sampler
+from roughpricer.smiles.projected.vols import ProjectedVols, projected_vols
 from roughpricer.smiles.vols import Vols
 from roughpricer.statistics.status import OK, UNRESOLVED, beyond_budget, too_few_steps
 

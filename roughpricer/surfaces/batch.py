@@ -19,13 +19,9 @@ from roughpricer.model.curve import piece_overlaps
 from roughpricer.model.links import Link
 from roughpricer.model.parameters import SHAPE
 from roughpricer.schemes.projected.plan import SmileBatch
-from roughpricer.smiles.projected import (
-    JACOBIAN_ORDER,
-    ProjectedVols,
-    Sampler,
-    projected_vols,
-    smiles_at_once,
-)
+from roughpricer.smiles.projected.bumps import JACOBIAN_ORDER
+from roughpricer.smiles.projected.sampler import Sampler, smiles_at_once
+from roughpricer.smiles.projected.vols import ProjectedVols, projected_vols
 from roughpricer.surfaces.arguments import OWN_AXES, batch_shape, is_valid, refuse_invalid
 
 
@@ -83,8 +79,11 @@ def _warn_if_unusual(arguments: Mapping[str, Floats], link: Link | None) -> None
         for name, values in arguments.items()
     }
     checked_maturity(largest["maturities"] or 1.0, "the longest maturity")
-    for name in ("xi", "rho" if largest["eta"] else "", "" if link else "eta"):
-        warn_if_unusual(name, largest.get(name, 0))
+    warn_if_unusual("xi", largest["xi"])
+    if link is None:
+        warn_if_unusual("eta", largest["eta"])
+    if largest["eta"] > 0:
+        warn_if_unusual("rho", largest["rho"])
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Array
 from roughpricer.engine.settings import MonteCarlo, checked_engine
 from roughpricer.model.links import as_link
-from roughpricer.smiles.projected import with_projected_sizes
+from roughpricer.smiles.projected.sampler import with_projected_sizes
 from roughpricer.surfaces.arguments import aligned_arguments, is_foreign, refuse_invalid
 from roughpricer.surfaces.batch import BatchPricer
 

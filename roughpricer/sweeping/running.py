@@ -18,7 +18,7 @@ from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of
 from roughpricer.model.market import Market, checked_market, market_fields
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.smiles.pricing import checked_layout
-from roughpricer.smiles.projected import with_projected_sizes
+from roughpricer.smiles.projected.sampler import with_projected_sizes
 from roughpricer.smiles.results import COLUMNS
 from roughpricer.smiles.strikes import DEFAULT_STRIKES, to_log_strikes
 from roughpricer.sweeping.compact import CompactPricer, read_compact_statuses

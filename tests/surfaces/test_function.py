@@ -14,7 +14,7 @@ from scipy.optimize import least_squares, minimize
 
 import roughpricer as rp
 from roughpricer.benchmarking.surfaces import LOG_STRIKES, MATURITIES, box_parameters
-from roughpricer.smiles import projected
+from roughpricer.smiles.projected import sampler
 from tests.support import STEPPED
 
 SMALL = rp.MonteCarlo(paths=1_024, steps=16)
@@ -66,21 +66,21 @@ def test_threads_executors_and_pieces_change_nothing(monkeypatch):
     assert_array_equal(vols(**parameters, engine=replace(SMALL, threads=3)), expected)
     with ThreadPoolExecutor(2) as pool:
         assert_array_equal(vols(**parameters, engine=replace(SMALL, executor=pool)), expected)
-    monkeypatch.setattr(projected, "_MOST_INCREMENTS", 16 * 256)
+    monkeypatch.setattr(sampler, "_MOST_INCREMENTS", 16 * 256)
     assert_allclose(vols(**parameters), expected, atol=1e-12)
 
 
 def test_the_normals_are_drawn_once(monkeypatch):
-    backend, calls = projected.get_backend("numba"), []
+    backend, calls = sampler.get_backend("numba"), []
     draw = backend.increments
     monkeypatch.setattr(backend, "increments", lambda *given: calls.append(1) or draw(*given))
-    monkeypatch.setattr(projected, "_TASK_WORK", 1)
+    monkeypatch.setattr(sampler, "_TASK_WORK", 1)
     vols(**box_parameters(5), engine=replace(SMALL, seed=98_765, backend="numba", threads=2))
     assert len(calls) == 1
 
 
 def test_memory_grows_only_with_the_output(monkeypatch):
-    monkeypatch.setattr(projected, "_TASK_VALUES", 2**16)
+    monkeypatch.setattr(sampler, "_TASK_VALUES", 2**16)
 
     def extra_bytes(count):
         parameters, engine = box_parameters(count), rp.MonteCarlo(paths=512, steps=16, threads=1)

@@ -47,6 +47,7 @@ class OptionConstants(NamedTuple):
 
 #: The leading constants, which the price is differentiated in.
 VARYING_CONSTANTS = 6
+_LARGEST_SUM = 1e200
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +97,11 @@ class ProjectedPlan:
     def split(self, sums: Floats) -> "OptionSums":
         """Name the parts of a backend's flat sums."""
         return OptionSums(*np.split(sums, np.cumsum(self.sizes)[:-1], axis=-1))
+
+    def log_total(self, sums: "OptionSums") -> Floats:
+        """Return the log of the sum of each option's values, or NaN where it has overflowed."""
+        totals = sums.by_scrambling.sum(axis=-1)
+        return np.where(totals < _LARGEST_SUM, np.log(totals) + self.option.log_unit, np.nan)
 
 
 class OptionSums(NamedTuple):

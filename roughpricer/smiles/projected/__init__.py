@@ -1,0 +1,1 @@
+"""Batches of smiles by the projected scheme."""

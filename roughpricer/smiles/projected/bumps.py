@@ -1,0 +1,96 @@
+"""How prices change under small bumps of the parameters and of the curve."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Floats, Ints
+from roughpricer.model.parameters import SHAPE
+from roughpricer.schemes.projected.plan import (
+    VARYING_CONSTANTS,
+    OptionSums,
+    ProjectedPlan,
+    SmileBatch,
+)
+from roughpricer.schemes.projected.planning import projected_plans
+from roughpricer.smiles.projected.sampler import Sampler
+
+#: The order of a Jacobian's first columns. Only the first two move the kernel.
+JACOBIAN_ORDER = ("hurst", "decay", "eta", "rho")
+#: Of a parameter's natural size. Plans are smooth in float64, so the error is about this share.
+_BUMP = 1e-6
+
+
+class Bumps(NamedTuple):
+    """Smiles with one parameter moved a little, for all the entries of a Jacobian at once."""
+
+    smiles: SmileBatch
+    rows: Ints
+    columns: Ints
+    sizes: Floats
+    moving: int  # how many of the leading columns move the kernel
+
+
+def bumps_of(smiles: SmileBatch, names: Sequence[str], curve_changes: Floats) -> Bumps:
+    """Return a bump for each column of each smile, but for changes of the curve past its end."""
+    is_wanted = np.pad(curve_changes.any(axis=-1), ((0, 0), (len(names), 0)), constant_values=True)
+    columns, rows = np.nonzero(is_wanted.T)
+    bumped, sizes = smiles[rows], np.empty(len(rows))
+    for column, name in enumerate(names):
+        values, mine = getattr(bumped, name), columns == column
+        sizes[mine] = _BUMP * np.asarray(SHAPE[name].size(values[mine], bumped.maturity[mine]))
+        sizes[mine & (values + sizes > SHAPE[name].domain[1])] *= -1
+        values[mine] += sizes[mine]
+    mine = columns >= len(names)
+    changes = curve_changes[rows[mine], columns[mine] - len(names)]
+    sizes[mine] = _BUMP * (bumped.cell_variances[mine] * (changes > 0)).sum(-1) / changes.sum(-1)
+    bumped.cell_variances[mine] += sizes[mine, None] * changes
+    return Bumps(bumped, rows, columns, sizes, len(set(names) & set(JACOBIAN_ORDER[:2])))
+
+
+def _with_directions(plan: ProjectedPlan, bumped: ProjectedPlan, bumps: Bumps) -> ProjectedPlan:
+    """Ask for derivatives, also along the changes of the weights under the leading bumps."""
+    directions = np.zeros((len(plan.drift), bumps.moving, plan.cells))
+    rows, columns = (part[bumps.columns < bumps.moving] for part in (bumps.rows, bumps.columns))
+    directions[rows, columns] = bumped.past_weights[: len(rows)] - plan.past_weights[rows]
+    return replace(plan, directions=directions)
+
+
+def _linear_changes(
+    plan: ProjectedPlan, bumped: ProjectedPlan, sums: OptionSums, bumps: Bumps
+) -> Floats:
+    """Return the change of each log price under each bump, from its derivatives in the plan."""
+    rows, is_moving = bumps.rows, bumps.columns < bumps.moving
+    constants = (bumped.constants - plan.constants[rows])[..., :VARYING_CONSTANTS]
+    gains = np.vecdot(sums.in_constants[rows], constants)
+    gains += np.vecdot(sums.in_centres[rows], bumped.centres - plan.centres[rows])
+    gains += np.vecdot(sums.in_drift[rows], bumped.drift - plan.drift[rows])
+    gains[is_moving] += sums.in_directions[rows[is_moving], :, bumps.columns[is_moving]]
+    return np.asarray(gains / sums.by_scrambling.sum(axis=-1)[rows])
+
+
+def sums_and_changes(
+    sampler: Sampler, plans: list[ProjectedPlan], bumps: Bumps
+) -> tuple[list[OptionSums], Floats, Floats]:
+    """Return `Sampler.sums`, and the change of each level's log prices under each bump.
+
+    The paths give the derivatives in the plan's arrays, and only the plan is bumped. So the cost
+    hardly grows with the parameters. A link's tables have too many entries, and its bumps are run.
+    """
+    if not len(bumps.rows):
+        return *sampler.sums(plans), np.zeros((len(plans), 0, 1))
+    bumped = projected_plans(bumps.smiles)
+    if bumps.smiles.link is None:
+        sums, weights = sampler.sums(
+            list(map(partial(_with_directions, bumps=bumps), plans, bumped))
+        )
+        changes = map(partial(_linear_changes, bumps=bumps), plans, bumped, sums)
+        return sums, weights, np.array(list(changes))
+    (sums, weights), (bumped_sums, _) = sampler.sums(plans), sampler.sums(bumped)
+    before, after = (
+        list(map(ProjectedPlan.log_total, *run)) for run in ((plans, sums), (bumped, bumped_sums))
+    )
+    return sums, weights, np.array(after) - np.array(before)[:, bumps.rows]

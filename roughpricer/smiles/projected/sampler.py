@@ -1,0 +1,97 @@
+"""The sizes of a run of the projected scheme, and its sums over all its paths."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer._arrays import Floats, power_of_two_below, round_up
+from roughpricer._parallel import Pieces
+from roughpricer.backends.selection import get_backend
+from roughpricer.engine.settings import MonteCarlo, Unchosen
+from roughpricer.numerics.lookup import NODES
+from roughpricer.numerics.sobol import MAX_SAMPLES, SCRAMBLINGS
+from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.schemes.device import Backend
+from roughpricer.schemes.projected.plan import (
+    OptionSums,
+    ProjectedPlan,
+)
+from roughpricer.schemes.projected.sampling import STRIDE, drawn
+
+USUAL_PATHS, USUAL_STEPS = 8_192, 64
+#: The coarse grid needs a multiple of four cells.
+_STEPS_UNIT, _MOST_STEPS = 4 * STRIDE, 2_048
+#: A task's plans hold about so many numbers, and it takes at most so many steps of one option.
+_TASK_VALUES, _TASK_WORK = 2**22, 2**31
+#: So many options' steps cost as much as one of a smile by the other schemes.
+_OPTIONS_PER_STEP = 16
+#: The increments that are held at once.
+_MOST_INCREMENTS = 2**21
+#: In units of the guess at the price, the sum for a strike that no path reaches. An optimiser can
+#: step back from a rough vol, but not from a NaN.
+_LEAST_SUM = 1e-200
+_drawing = threading.Lock()
+
+
+def with_projected_sizes(engine: MonteCarlo) -> MonteCarlo:
+    """Return a user's engine with the sizes that will run, if it asks for nothing else."""
+    refused = {
+        "vol_tolerance": engine.vol_tolerance is not None,
+        "price_tolerance": engine.price_tolerance is not None,
+        "extrapolate": engine.extrapolate is False,
+        "estimator": engine.estimator == "plain",
+        "scheme": not isinstance(engine.scheme, Unchosen | Averaged),
+    }
+    for name in filter(refused.get, refused):
+        raise check.InputError(
+            f"{name} = {getattr(engine, name)} does not apply to implied_vols, which runs its own "
+            "scheme at fixed sizes; leave it out and set paths and steps, or use surface"
+        )
+    paths = check.whole("paths", engine.paths or USUAL_PATHS, 1, MAX_SAMPLES)
+    steps = check.whole("steps", engine.steps or USUAL_STEPS, 1, _MOST_STEPS)
+    return replace(engine, paths=round_up(paths, SCRAMBLINGS), steps=round_up(steps, _STEPS_UNIT))
+
+
+def smiles_at_once(engine: MonteCarlo, strikes: int, columns: int, *, is_linked: bool) -> int:
+    """Return how many smiles make a task, with a Jacobian of so many columns."""
+    assert engine.paths and engine.steps
+    values = engine.steps * (6 * strikes + engine.steps + is_linked * 12 * NODES) * (1 + columns)
+    return max(
+        min(_TASK_VALUES // values, _TASK_WORK // (engine.paths * engine.steps * strikes)), 1
+    )
+
+
+class Sampler(NamedTuple):
+    """Where the paths run, and which they are."""
+
+    backend: Backend
+    seed: int
+    paths: int
+
+    @classmethod
+    def of(cls, engine: MonteCarlo, options: int) -> Self:
+        """Return that of an engine `with_projected_sizes`, for a job of so many options."""
+        assert engine.paths and engine.steps
+        work = options * engine.paths * engine.steps / _OPTIONS_PER_STEP
+        return cls(
+            get_backend(engine.backend, work, "projected", "float64"), engine.seed, engine.paths
+        )
+
+    def sums(self, plans: Sequence[ProjectedPlan]) -> tuple[list[OptionSums], Floats]:
+        """Return each level's sums, and those of the paths' weights in each scrambling."""
+        steps, weights = plans[0].cells, np.zeros(SCRAMBLINGS)
+        totals = [np.zeros((*plan.drift.shape[:2], sum(plan.sizes))) for plan in plans]
+        for samples in Pieces(range(self.paths), power_of_two_below(_MOST_INCREMENTS / steps)):
+            with _drawing:
+                draw = drawn(self.backend, self.seed, steps, samples)
+            weights += draw.weights
+            for total, plan, points in zip(totals, plans, draw.levels, strict=True):
+                total += self.backend.projected_sums(plan, points)
+        for total in totals:
+            is_unreached = total[..., :SCRAMBLINGS].sum(axis=-1) < _LEAST_SUM
+            total[is_unreached] = _LEAST_SUM * (np.arange(total.shape[-1]) == 0)
+        return [plan.split(total) for plan, total in zip(plans, totals, strict=True)], weights

@@ -1,0 +1,110 @@
+"""Implied vols of a batch of smiles by the projected scheme, with their errors and derivatives."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Flags, Floats
+from roughpricer._parallel import one_blas_thread
+from roughpricer.model import black
+from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.schemes.projected.plan import (
+    ProjectedPlan,
+    SmileBatch,
+)
+from roughpricer.schemes.projected.planning import projected_plans
+from roughpricer.schemes.projected.sampling import STRIDE
+from roughpricer.smiles.projected.bumps import bumps_of, sums_and_changes
+from roughpricer.smiles.projected.sampler import Sampler
+
+#: Of a vol. Over the box of docs/surfaces.md, extrapolation changes it by under half of this.
+_MOST_CORRECTION = 0.1
+#: The decay over one cell. Beyond this, neither grid follows the kernel, and they agree in vain.
+_MOST_FADING = 2.0
+#: Relative errors of a price. Above the first, few paths carry it and the error is a guess; that
+#: matters unless the vol hardly depends on the price. Above the second, one path carries it.
+_FEW_PATHS, _ONE_PATH = 0.8, 0.98
+_NEGLIGIBLE_VOL_ERROR = 0.005
+
+
+class ProjectedVols(NamedTuple):
+    """Arrays of shape (smiles, strikes). A vol is NaN where no vol gives the estimated price."""
+
+    vols: Floats
+    errors: Floats
+    correction: Floats  # what extrapolation changed
+    is_scarce: Flags  # too few paths carry the price for its error to be trusted
+    is_coarse: Flags  # the steps are too few for extrapolation to be trusted
+    jacobian: Floats  # with a last axis of the parameters, and then of the curve's changes
+
+    @property
+    def stated_errors(self) -> Floats:
+        """The standard errors, or infinity where they do not tell how far out a vol may be."""
+        errors = np.where(self.is_scarce | self.is_coarse, np.inf, self.errors)
+        return np.where(np.isnan(self.vols), np.nan, errors)
+
+    def faults(self) -> dict[str, Flags]:
+        """Return which vols are missing or further out than their errors say, for each reason."""
+        is_missing = np.isnan(self.vols)
+        return {
+            "no vol gives the estimated price; use more paths or a nearer strike": is_missing,
+            "too few paths carry the price to tell its error; use more paths or a nearer strike": (
+                self.is_scarce & ~is_missing
+            ),
+            "the grid is too coarse to tell the bias; use more steps": self.is_coarse,
+        }
+
+
+def _extrapolation(hurst: Floats) -> Floats:
+    """Return the multiple of the gap between the two grids' vols that is added to the fine one's.
+
+    The order is that which left the least bias over the box of docs/surfaces.md.
+    """
+    return np.asarray(1 / (STRIDE ** (0.38 + 1.8 * hurst[:, None]) - 1))
+
+
+@one_blas_thread
+@np.errstate(all="ignore")
+def projected_vols(
+    sampler: Sampler,
+    smiles: SmileBatch,
+    names: Sequence[str] = (),
+    curve_changes: Floats | None = None,
+) -> ProjectedVols:
+    """Price smiles on two grids of the same paths, and extrapolate their vols.
+
+    The Jacobian is in the parameters that are named, in `JACOBIAN_ORDER`, and then along
+    `curve_changes`. Those are changes of the cells' variances, with shape (smiles, changes, cells),
+    none of them negative.
+    """
+    if curve_changes is None:
+        curve_changes = smiles.cell_variances[:, None][:, :0]
+    plans, bumps = projected_plans(smiles), bumps_of(smiles, names, curve_changes)
+    sums, weights, changes = sums_and_changes(sampler, plans, bumps)
+
+    # From here on, the first axis holds the fine grid and the coarse one.
+    log_prices = np.array(list(map(ProjectedPlan.log_total, plans, sums))) - np.log(weights.sum())
+    maturity = smiles.maturity[:, None]
+    vols = black.vols_of_log_prices(log_prices, smiles.log_strikes, maturity)
+    multiple, gap = _extrapolation(smiles.hurst), vols[0] - vols[1]
+    slopes = black.slopes_in_log_price(smiles.log_strikes, vols, maturity)
+    slopes *= np.array([1 + multiple, -multiple])
+    prices = np.array([level.by_scrambling for level in sums])
+    misses = prices / prices.mean(axis=-1, keepdims=True) - weights / weights.mean()
+    error_scale = (SCRAMBLINGS * (SCRAMBLINGS - 1)) ** -0.5
+    errors = np.linalg.norm((slopes[..., None] * misses).sum(axis=0), axis=-1) * error_scale
+    price_errors = np.linalg.norm(misses[0], axis=-1) * error_scale
+    is_scarce = (price_errors > _FEW_PATHS) & (errors > _NEGLIGIBLE_VOL_ERROR * vols[0])
+    is_scarce |= (price_errors > _ONE_PATH) | plans[0].leaves_tables
+
+    rows = bumps.rows
+    gains = (slopes[:, rows] * changes).sum(axis=0)
+    gains += (_extrapolation(bumps.smiles.hurst) - multiple[rows]) * gap[rows]
+    jacobian = np.zeros((*gap.shape, len(names) + curve_changes.shape[1]))
+    jacobian[rows, :, bumps.columns] = gains / bumps.sizes[:, None]
+    correction = multiple * gap
+    found = np.where(vols[0] + correction > 0, vols[0] + correction, np.nan)
+    is_coarse = np.abs(correction) > _MOST_CORRECTION * found + 3 * errors
+    is_coarse |= smiles.decay[:, None] * maturity > _MOST_FADING * plans[0].cells
+    return ProjectedVols(found, errors, correction, is_scarce, is_coarse, jacobian)
