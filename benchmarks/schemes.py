@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from scipy.stats import qmc
 
 import roughpricer as rp
 from benchmarks.harness import BP, report
+from roughpricer.smiles import pricing
 
 #: In units of the variance swap's vol, times the root of the maturity.
 DEVIATIONS = np.array([-4, -3, -2, -1, -0.5, 0, 0.5, 1, 1.5, 2, 3, 4])
@@ -75,7 +77,9 @@ def compared(found: rp.Smile, reference: rp.Smile) -> pd.DataFrame:
 def main(count: int = 240, seed: int = 1) -> None:
     frames = []
     for case, (model, maturity) in enumerate(cases(count, seed)):
-        reference = smile(model, maturity, 10_000 + case, REFERENCE)
+        # Far strikes that were priced again would no longer be the hybrid scheme's.
+        with patch.object(pricing, "with_far_strikes", lambda *given, **_: (given[3], None)):
+            reference = smile(model, maturity, 10_000 + case, REFERENCE)
         for (name, settings), run in product(ENGINES.items(), range(RUNS)):
             try:
                 rows = compared(smile(model, maturity, case + 1_000 * run, settings), reference)

@@ -35,6 +35,12 @@ def speed() -> None:
     )
     report("with decay, times as long", decayed / plain)
     report("with a link", linked / plain)
+
+    def loop() -> None:
+        for row in zip(*some.values(), strict=True):
+            rp.surface(rp.RoughBergomi(*row), MATURITIES, log_strikes=LOG_STRIKES)
+
+    report("a loop over surface, to 10 bp", warm_seconds(loop, repeats=1)[0] / plain)
     report("one surface, ms", 1e3 * warm_seconds(lambda: surfaces(**one), repeats=30)[0])
 
 

@@ -6,7 +6,7 @@ import reprlib
 import sys
 import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
@@ -84,8 +84,13 @@ def real(
 ) -> float:
     """Return `value` as a float, if it is a finite number in the range."""
     if getattr(value, "shape", None) == () and not isinstance(value, np.generic):
-        with suppress(AttributeError, TypeError):  # a value that JAX is tracing has no number
-            value = cast(Any, value).item()  # an array of any library
+        # A gradient that stopped here would be 0 with no word. JAX's tracers have a `_trace`.
+        if getattr(value, "requires_grad", False) or hasattr(value, "_trace"):
+            raise InputTypeError(
+                f"{name} must be a plain number, as no gradient or trace can pass through it; "
+                "implied_vols and paths_from take the model's parameters as arrays"
+            )
+        value = cast(Any, value).item()  # an array of any library
     error: type[InputError] = InputTypeError
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         number, error = float(value), InputError

@@ -130,7 +130,7 @@ def _projected_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Real
     linked, _ = projected_plans(replace(smiles, link=Mixed(0.3, 0.4)))
     for name, chosen in (
         ("projected scheme", plan),
-        ("projected link", linked),
+        ("projected link", linked.routes()[1]),
         ("derivatives", replace(plan, directions=plan.past_weights[::-1, None])),
     ):
         # The CPU's kernel is good to 1e-7 of an option's two legs.

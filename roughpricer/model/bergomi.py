@@ -75,6 +75,9 @@ class RoughBergomi:
     link: Any = None
 
     def __post_init__(self) -> None:
+        # A tensor is taken for its number, even while PyTorch follows it.
+        tensors = {name: x for name in PARAMETERS if hasattr(x := getattr(self, name), "detach")}
+        check.assign(self, **{name: tensor.detach() for name, tensor in tensors.items()})
         check.assign(self, **{name: p.checked(getattr(self, name)) for name, p in SHAPE.items()})
         if not callable(self.xi):
             check.assign(self, xi=CURVE.checked(self.xi))

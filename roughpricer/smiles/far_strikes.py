@@ -20,8 +20,6 @@ from roughpricer.smiles.vols import Vols
 from roughpricer.statistics.status import OK, UNRESOLVED, beyond_budget, too_few_steps
 
 _POLICY = Averaged.policy
-#: Over the box of docs/surfaces.md, the bias is under this share of what extrapolation changed.
-_BIAS_SHARE = 0.5
 #: The most paths at fixed sizes, and the most steps.
 _MOST_PATHS, _MOST_STEPS = 2**15, 256
 #: A step of a path costs this much of a tolerance's budget.
@@ -72,7 +70,7 @@ def _first_sizes(engine: MonteCarlo, tolerance: float | None) -> tuple[int, int]
 def _bounds(found: ProjectedVols) -> tuple[Floats, Floats]:
     """Return the bias and the noise in each vol's 95% bound, or NaN where there is none."""
     noise = np.where(found.is_scarce, np.nan, _POLICY.noise_quantile * found.errors)
-    return _BIAS_SHARE * np.abs(found.correction[0]), noise[0]
+    return np.abs(found.bias[0]), noise[0]
 
 
 def _second_sizes(first: ProjectedVols, tolerance: float) -> tuple[int, int] | None:
@@ -120,8 +118,7 @@ def with_far_strikes(
     changes = {
         "values": found.vols[0],
         "errors": found.errors[0],
-        # What extrapolation leaves has mostly the sign of what it took away.
-        "biases": -_BIAS_SHARE * found.correction.T,
+        "biases": found.bias.T,
         "bias_doubts": np.zeros(len(places)),
         "status": status,
     }

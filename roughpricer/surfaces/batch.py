@@ -79,6 +79,8 @@ def _warn_if_unusual(arguments: Mapping[str, Floats], link: Link | None) -> None
         for name, values in arguments.items()
     }
     checked_maturity(largest["maturities"] or 1.0, "the longest maturity")
+    if 0.3 < arguments["log_strikes"].min(initial=1) < 1 < largest["log_strikes"] < 2.1:
+        check.warn("log_strikes all lie around 1, as K / F would; they must be log(K / F)")
     warn_if_unusual("xi", largest["xi"])
     if link is None:
         warn_if_unusual("eta", largest["eta"])

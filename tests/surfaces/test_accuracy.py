@@ -126,3 +126,20 @@ def test_a_smile_says_how_near_its_far_strikes_came():
     assert 2 * found.vol_errors[0] + abs(found.vol_bias[0]) <= 10 * BP
     hopeless = rp.smile(paper(eta=0.1), 1e-4, log_strikes=[25])
     assert hopeless.status[0].startswith("unresolved") and np.isnan(hopeless.implied_vols[0])
+
+
+@pytest.mark.parametrize(
+    ("link", "changes", "strikes"),
+    [
+        (rp.links.Polynomial(1, 0.2, 1), {"eta": 2, "rho": -0.5}, [-0.5, 0.5, 0.7]),
+        (rp.links.Polynomial(0.01, 1, 0, 0.214, 0, 0.227), {"eta": 1, "rho": -0.65}, [-0.6, 0.3]),
+    ],
+)
+@pytest.mark.usefixtures("no_second_pricing")
+def test_a_link_with_two_ways_to_a_strike_counts_both(link, changes, strikes):
+    model = paper(hurst=0.5, link=link, xi=0.04, **changes)
+    undrifted = rp.MonteCarlo(paths=2**20, steps=512, scheme=rp.Averaged())
+    expected = rp.smile(model, 0.25, log_strikes=strikes, engine=undrifted)
+    vols, errors = rp.implied_vols(0.25, strikes, **vars(model), errors=True)
+    errors = np.hypot(errors[0], expected.vol_errors)
+    assert_within(vols[0], expected.implied_vols, errors, cap=20 * BP, slack=2 * BP)

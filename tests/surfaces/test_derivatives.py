@@ -49,7 +49,7 @@ def test_torch_has_the_slopes_of_every_parameter(torch, backend_name, link):
 
 
 @pytest.mark.parametrize("edge", [(0, 0.5), (1, 0.0), (2, -1.0), (3, 0.0)])
-@pytest.mark.filterwarnings("ignore:.*too few paths carry")  # the far call, at a rho of -1
+@pytest.mark.filterwarnings("ignore:at .* vols")  # the far call, at a rho of -1
 def test_slopes_at_the_edges(torch, edge):
     (at, value), point = edge, POINT.copy()
     point[at], inward = value, (-1e-7 if value > 0 else 1e-7) * np.eye(len(POINT))[at]
@@ -146,3 +146,11 @@ def test_a_surfaces_jacobian_covers_its_far_strikes():
     )
     expected = np.moveaxis(ends[0] - ends[1], 0, -1) / 2e-6
     assert_allclose(surface(point, jacobian=True).jacobian, expected, rtol=2e-3, atol=1e-5)
+
+
+def test_no_gradient_is_lost_in_silence_outside_the_models_parameters(torch, jax):
+    with pytest.raises(TypeError, match="weight must be a plain number, as no gradient"):
+        rp.links.Mixed(torch.tensor(0.3, requires_grad=True), 0.5)
+    with pytest.raises(TypeError, match="eta must be a plain number, as no gradient"):
+        jax.grad(lambda eta: rp.RoughBergomi(0.1, eta, -0.5, 0.04).eta)(1.0)
+    assert rp.links.Mixed(torch.tensor(0.25), 0.5).weight == 0.25

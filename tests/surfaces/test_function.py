@@ -178,6 +178,8 @@ def test_unusual_values_get_the_models_warnings(changes, message):
             r"at 6 of 12 vols, the first at \[1, 0, 0\], the grid is too",
             np.inf,
         ),
+        ({"xi": [[0.02] * 2, [2, 0.02]], "knots": [0.01, 1]}, "the grid is too", np.inf),
+        ({"rho": -1, "maturities": 0.25, "log_strikes": [0, 0.3]}, "the grid is too", np.inf),
         ({"hurst": 0.5, "rho": -1, "log_strikes": [0, 2]}, "too few paths carry", np.inf),
         (
             {"link": rp.links.Hyperbolic(0, 0.3, 1), "log_strikes": [0, -5], "maturities": 0.01},
@@ -197,3 +199,8 @@ def test_a_vol_in_doubt_has_a_warning_and_no_finite_error(changes, message, erro
     assert re.search(message, str(caught[0].message))
     assert_array_equal(errors.flat[-1], error)
     assert np.isfinite(errors.flat[0]) and np.isnan(found.flat[-1]) == np.isnan(error)
+
+
+def test_strikes_in_place_of_their_logs_get_a_warning():
+    with pytest.warns(UserWarning, match=r"they must be log\(K / F\)"):
+        vols([2.0], [0.8, 1, 1.2], engine=None)

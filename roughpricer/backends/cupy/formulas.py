@@ -12,7 +12,7 @@ from roughpricer.schemes.averaged.arrays import (
 )
 from roughpricer.schemes.averaged.plan import CellCoefficients, LinkCoefficients
 from roughpricer.schemes.projected.payoff import Functions, weighted_payoff
-from roughpricer.schemes.projected.plan import OptionConstants
+from roughpricer.schemes.projected.plan import ROUTES, OptionConstants
 
 _SUMS, _COEFFICIENTS = len(PathSums._fields), len(CellCoefficients._fields)
 _LINKED = len(LinkCoefficients._fields)
@@ -74,7 +74,7 @@ def projected_formulas(dtype: str) -> str:
     fields = OptionConstants._fields
     return "".join(
         (
-            f"#define OPTION_CONSTANTS {len(fields)}\n",
+            f"#define ROUTES {ROUTES}\n#define OPTION_CONSTANTS {len(fields)}\n",
             *(
                 f"#define {name.upper()} {fields.index(name)}\n"
                 for name in ("own_weight", "shared")

@@ -6,7 +6,7 @@
 extern "C" __global__ void projected_sums(
     int64 count, int64 cells, int64 options, int64 strikes, int64 linked, const real* increments,
     const real* vols, const real* centres, const real* drift, const real* constants,
-    const real* tables, real* out) {
+    const real* tables, const real* route_drifts, real* out) {
     const int64 option = thread_index() / SCRAMBLINGS, smile = option / strikes;
     if (option >= options) return;
     vols += smile * cells * count;
@@ -16,6 +16,7 @@ extern "C" __global__ void projected_sums(
     real total = 0;
     for (int64 sample = thread_index() % SCRAMBLINGS; sample < count; sample += SCRAMBLINGS) {
         real noise = 0, shared = 0, own = 0, log_weight = increments[cells * count + sample];
+        real exponents[ROUTES] = {};
         for (int64 cell = 0; cell < cells; ++cell) {
             const real increment = increments[cell * count + sample];
             log_weight -= drift[cell] * increment;
@@ -26,12 +27,23 @@ extern "C" __global__ void projected_sums(
                 noise -= look_up(table + 1, 4, place);
                 shared += look_up(table + 2, 4, place);
                 own += look_up(table + 3, 4, place);
+#pragma unroll
+                for (int route = 0; route < ROUTES; ++route) {
+                    const real gap = route_drifts[(option * ROUTES + route) * cells + cell] - drift[cell];
+                    exponents[route] += (increment - gap / 2) * gap;
+                }
             } else {
                 const real vol = vols[cell * count + sample] * centres[cell];
                 noise += vol * (increment + drift[cell] - constants[OWN_WEIGHT]);
                 shared += vol * vol * constants[SHARED];
                 own += vol * vol * (1 - constants[SHARED]);
             }
+        }
+        if (linked) {
+            real densities = 0;
+#pragma unroll
+            for (int route = 0; route < ROUTES; ++route) densities += MATH(exp)(exponents[route]);
+            log_weight -= MATH(log)(densities / ROUTES);
         }
         const real sums[4] = {noise, shared, MATH(fmax)(own, (real)0), log_weight};
         add_weighted_payoff(constants, sums, &total);

@@ -32,6 +32,7 @@ def option_values(device: Device, plan: ProjectedPlan, points: Array) -> Floats:
         drift=device.upload(plan.drift, "float64"),
         constants=device.upload(plan.constants, "float64"),
         tables=device.upload(plan.tables if is_linked else [0], "float64"),
+        route_drifts=device.upload(plan.route_drifts if is_linked else [0], "float64"),
         out=out,
     )
     return device.arrays.download(out)

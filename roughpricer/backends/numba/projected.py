@@ -22,7 +22,7 @@ from roughpricer.schemes.projected.payoff import (
     payoff_and_slopes,
     weighted_payoff,
 )
-from roughpricer.schemes.projected.plan import OptionConstants, ProjectedPlan
+from roughpricer.schemes.projected.plan import ROUTES, OptionConstants, ProjectedPlan
 
 #: Cells whose convolutions are summed at once, in registers. A grid has a multiple of it.
 _ROWS = 4 if LANES == SCRAMBLINGS else 2
@@ -45,6 +45,7 @@ class _Smiles(NamedTuple):
     drift: Array
     constants: Array
     tables: Array  # under a link, (smiles, cells, nodes * 4)
+    route_drifts: Array
 
 
 class _Paths(NamedTuple):
@@ -113,6 +114,17 @@ class _Option:
         own.value = own.value.at_least(0)
         return weighted_payoff(_FUNCTIONS, self._constants, *(total.value for total in totals))
 
+    def route_share(self, route_drifts: Array) -> Value:
+        """Return the density under this option's drift, over its mean under all the routes."""
+        exponents = self._totals(ROUTES)
+        for cell in loop(0, self._cells):
+            for route, exponent in enumerate(exponents):
+                gap = route_drifts[route, cell] - self._drift[cell]
+                exponent.value += (self._z[cell] - gap * 0.5) * gap
+        first, *others = (_FUNCTIONS.exp(exponent.value) for exponent in exponents)
+        share: Value = ROUTES / sum(others, first)
+        return share
+
     def add_derivatives(self, payoff: Payoff, slopes: Slopes, out: Array) -> None:
         """Add all of the `OptionSums` but the first."""
         changes = self._paths.past, self._z, *self._paths.directions
@@ -157,10 +169,12 @@ def projected_sums(
         for strike in loop(0, out.shape[1]):
             option, sums = _Option(smiles, (smile, strike), paths), out[smile, strike]
             if is_linked:
-                payoff = option.linked_payoff(smiles.tables[smile])
+                value = option.linked_payoff(smiles.tables[smile]).value
+                value *= option.route_share(smiles.route_drifts[smile, strike])
             else:
                 payoff, slopes = option.payoff_and_slopes()
-            sums.store(lane, sums.load(lane) + payoff.value)
+                value = payoff.value
+            sums.store(lane, sums.load(lane) + value)
             if has_slopes:
                 option.add_derivatives(payoff, slopes, sums)
 
@@ -189,9 +203,10 @@ def option_sums(plan: ProjectedPlan, points: Floats) -> Floats:
         run_edges=np.append(np.flatnonzero(is_first), len(weights)),
         weights=np.pad(weights[is_first], ((0, 0), (0, 0), (_ROWS - 1, 0))),
         centres=np.exp(plan.centres) if plan.tables is None else plan.centres,
-        drift=plan.drift,
+        drift=np.ascontiguousarray(plan.drift),
         constants=plan.constants,
         tables=tables.reshape(*tables.shape[:2], -1),
+        route_drifts=np.zeros(0) if plan.route_drifts is None else plan.route_drifts,
     )
     room = aligned((2 + weights.shape[1], (plan.cells + 1) * LANES), np.float64, np.empty)
     out = aligned((*plan.drift.shape[:2], sum(plan.sizes)), np.float64)

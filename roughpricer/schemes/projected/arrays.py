@@ -34,6 +34,14 @@ def _linked_sums(arrays: ArrayLibrary, plan: ProjectedPlan, process: Array, z: A
     return xp.stack(sums, axis=1)
 
 
+def _route_shares(arrays: ArrayLibrary, plan: ProjectedPlan, z: Array) -> Array:
+    """Return the density of each path under its own drift, over its mean under all the routes."""
+    assert plan.route_drifts is not None
+    gaps = arrays.upload(plan.route_drifts - plan.drift[:, :, None], "float64")
+    exponents = gaps @ z - arrays.xp.sum(gaps * gaps, axis=-1, keepdims=True) / 2
+    return 1 / arrays.xp.mean(arrays.xp.exp(exponents), axis=-2)
+
+
 def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Floats:
     """See `Backend.projected_sums`."""
     xp, functions = arrays.xp, Functions.of(arrays)
@@ -49,7 +57,8 @@ def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Flo
         payoff = weighted_payoff(
             functions, option, noise, shared, xp.maximum(own, 0.0), log_weights
         )
-        return arrays.download(_by_scrambling(arrays, payoff.value))
+        shares = _route_shares(arrays, plan, z)
+        return arrays.download(_by_scrambling(arrays, shares * payoff.value))
 
     # Equation (4): each of these three is summed over the cells with its own coefficients.
     vols, scales = xp.exp(process), xp.exp(arrays.upload(plan.centres, "float64"))

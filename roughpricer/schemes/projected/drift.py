@@ -25,6 +25,7 @@ _SOFTENING = 0.1
 _MOST_LEAN, _HALF_LEAN_SPREAD, _FAR_DRIFT = 3.0, 3.0, 10.0
 #: The share of the maturity at which leaning leaves the drift as it is, for a put and for a call.
 _PIVOTS = (0.25, 0.5)
+_FURTHEST_START = 4.0
 
 _dot = partial(np.einsum, "skc,skc->sk")
 
@@ -36,14 +37,15 @@ def find_drift(
     rho: Floats,
     log_strikes: Floats,
     sides: Floats,
+    start: Floats,
 ) -> tuple[Floats, Floats]:
     """Return the means of the increments, and the deviations that the spot's own noise must add.
 
-    It climbs the log of Black's price plus the log of the increments' density, by Gauss-Newton
-    steps with momentum. `matrices` take the increments to the exponent. `spread` is the deviation
-    of log v that they explain. `sides` runs from -1 for a put to 1 for a call.
+    From `start`, it climbs the log of Black's price plus the log of the increments' density, by
+    Gauss-Newton steps with momentum. `matrices` take the increments to the exponent, and `spread`
+    is the deviation of log v that they explain. `sides` runs from -1 for a put to 1 for a call.
     """
-    drift = velocity = np.zeros((*log_strikes.shape, matrices.shape[-1]))
+    drift, velocity = start, np.zeros_like(start)
     transposed = np.ascontiguousarray(matrices.mT)
     for _ in range(_STEPS):
         vols, vol_slopes, variances, half_slopes = response(drift @ transposed)
@@ -71,6 +73,17 @@ def find_drift(
         velocity -= (_dot(gradient, velocity) / curvature)[..., None] * gradient
         drift = drift + velocity
     return _leaned(drift, spread, sides), np.maximum(distance, 0)
+
+
+def route_starts(distances: Floats, cells: int) -> Floats:
+    """Return where each route's search starts, for strikes so many deviations away.
+
+    The driver stays flat, rises, falls, or rises and then falls. The shape is (..., ROUTES, cells).
+    """
+    flat = np.full(cells, cells**-0.5)
+    shapes = np.array([0 * flat, flat, -flat, flat * np.sign(cells / 2 - 0.5 - np.arange(cells))])
+    sizes = _FURTHEST_START * np.tanh(distances / _FURTHEST_START)
+    return np.asarray(sizes[..., None, None] * shapes)
 
 
 def _leaned(drift: Floats, spread: Floats, sides: Floats) -> Floats:

@@ -7,7 +7,6 @@ import numpy as np
 
 from roughpricer._arrays import Array, Flags, Floats, Ints
 from roughpricer.model.links import Link
-from roughpricer.numerics.lookup import FURTHEST
 from roughpricer.numerics.sobol import SCRAMBLINGS
 
 
@@ -48,6 +47,8 @@ class OptionConstants(NamedTuple):
 #: The leading constants, which the price is differentiated in.
 VARYING_CONSTANTS = 6
 _LARGEST_SUM = 1e200
+#: Under a link a strike may be reached in several ways, so each option has this many drifts.
+ROUTES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,10 @@ class ProjectedPlan:
     constants: Floats  # (smiles, strikes, OptionConstants)
     #: Under a link: (smiles, cells, nodes, 4). Places in them stand for the log of the vol.
     tables: Floats | None = None
+    #: Under a link: (smiles, strikes, ROUTES, cells), the drifts that share each option's paths.
+    route_drifts: Floats | None = None
+    #: Which options' paths are led off the tables, where they would see a flat vol.
+    leaves_tables: Flags | bool = False
     #: If derivatives are wanted: (smiles, directions, cells), changes of `past_weights`.
     directions: Floats | None = None
 
@@ -81,18 +86,24 @@ class ProjectedPlan:
         return lag_weights(self.past_weights, self.option.loading, self.option.own_weight)
 
     @property
-    def leaves_tables(self) -> Flags:
-        """Which options' paths are led off a link's tables, where they would see a flat vol."""
-        deviations = np.linalg.norm(self.weights, axis=-1, keepdims=True)
-        reach = np.abs(self.centres).max(axis=-1) + 3 * deviations
-        return np.asarray((reach > FURTHEST) & (self.tables is not None))
-
-    @property
     def sizes(self) -> list[int]:
         """The lengths of the `OptionSums` that a backend gives."""
         if self.directions is None:
             return [SCRAMBLINGS, 0, 0, 0, 0]
         return [SCRAMBLINGS, self.cells, self.cells, VARYING_CONSTANTS, self.directions.shape[1]]
+
+    def routes(self) -> list[Self]:
+        """Return a plan for each drift. They take equal parts of the paths, and their sums add."""
+        if self.route_drifts is None:
+            return [self]
+        plans = []
+        for drift in np.ascontiguousarray(np.moveaxis(self.route_drifts, 2, 0)):
+            option = self.option._replace(log_weight=-np.vecdot(drift, drift) / 2)
+            centres = drift @ convolution_matrices(self.weights).mT
+            plans.append(
+                replace(self, drift=drift, centres=centres, constants=np.stack(option, -1))
+            )
+        return plans
 
     def split(self, sums: Floats) -> "OptionSums":
         """Name the parts of a backend's flat sums."""

@@ -1,5 +1,7 @@
 """From a batch of smiles to the projected scheme's plans, on a fine grid and a coarse one."""
 
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +9,12 @@ from scipy.special import erf
 
 from roughpricer._arrays import Floats
 from roughpricer.model.black import otm_sign
+from roughpricer.numerics.lookup import FURTHEST
 from roughpricer.schemes.projected.cells import GridProcess, grid_process
-from roughpricer.schemes.projected.drift import Response, find_drift
+from roughpricer.schemes.projected.drift import Response, find_drift, route_starts
 from roughpricer.schemes.projected.linked import LinkTables, matching_vol_of_vol
 from roughpricer.schemes.projected.plan import (
+    ROUTES,
     OptionConstants,
     ProjectedPlan,
     SmileBatch,
@@ -25,6 +29,8 @@ _BLEND_WIDTH = 0.3
 _TOWARDS_MEDIAN = 0.4
 #: Keeps the spot's own variance above 0 at a correlation of 1.
 _MOST_SHARED = 1 - 1e-8
+#: A route whose guess at the log price is this far under the best one's adds nothing.
+_NEGLIGIBLE_ROUTE = 5.0
 
 
 class _Level(NamedTuple):
@@ -78,7 +84,7 @@ def _level(smiles: SmileBatch, vol_of_vol: Floats, matching: Floats, stride: int
 
 
 def projected_plans(smiles: SmileBatch) -> list[ProjectedPlan]:
-    """Return the fine grid's plan and the coarse grid's. They have the same drift."""
+    """Return the fine grid's plan and the coarse grid's. They have the same drifts."""
     vol_of_vol = (smiles.eta * smiles.maturity**smiles.hurst)[:, None]
     matching = vol_of_vol if smiles.link is None else matching_vol_of_vol(smiles, vol_of_vol)
     levels = {stride: _level(smiles, vol_of_vol, matching, stride) for stride in (1, STRIDE)}
@@ -87,32 +93,52 @@ def projected_plans(smiles: SmileBatch) -> list[ProjectedPlan]:
     deviations = np.sqrt(smiles.cell_variances.sum(axis=1, keepdims=True) / (1 + matching**2 / 4))
     log_strikes, signs = smiles.log_strikes, otm_sign(smiles.log_strikes)
     sides = erf(log_strikes / (_BLEND_WIDTH * deviations))
-    coarse = levels[STRIDE]
+    coarse, cells = levels[STRIDE], smiles.cell_variances.shape[1] // STRIDE
     spread = matching * np.sqrt(coarse.process.variances[:, -1:])
-    coarse_drift, distances = find_drift(
-        coarse.response, coarse.matrices, spread, smiles.rho[:, None], log_strikes, sides
+    search = partial(
+        find_drift,
+        coarse.response,
+        coarse.matrices,
+        spread,
+        smiles.rho[:, None],
+        log_strikes,
+        sides,
     )
-    log_weights = -np.vecdot(coarse_drift, coarse_drift) / 2
+    starts = route_starts(np.abs(log_strikes) / deviations, cells)
+    found = [search(starts[..., route, :]) for route in range(ROUTES if smiles.link else 1)]
+    coarse_drifts, distances = (np.stack(parts, axis=2) for parts in zip(*found, strict=True))
+    log_weights = -np.vecdot(coarse_drifts, coarse_drifts) / 2
+    log_guesses = log_weights - distances**2 / 2
+    log_units = log_guesses.max(axis=-1)
 
     plans = []
     for stride, level in levels.items():
         repeats = STRIDE // stride
-        drift = np.repeat(coarse_drift / repeats**0.5, repeats, axis=-1)
+        drifts = np.repeat(coarse_drifts / repeats**0.5, repeats, axis=-1)
         constants = OptionConstants(
             loading=level.loading,
             own_weight=level.own_weight,
             correlation=level.correlation,
             shared=level.shared,
             parity=(sides - signs) / 2,
-            log_weight=log_weights,
+            log_weight=log_weights[..., 0],
             strike=np.exp(log_strikes),
             log_strike=log_strikes,
             sign=signs,
-            log_unit=log_weights - distances**2 / 2,
+            log_unit=log_units,
         )
-        centres = level.centres[:, None] + drift @ level.matrices.mT
         stacked = np.stack(np.broadcast_arrays(*constants), axis=-1)
-        plans.append(
-            ProjectedPlan(level.process.past_weights, centres, drift, stacked, level.tables)
-        )
+        shifts = drifts.reshape(len(drifts), -1, drifts.shape[-1]) @ level.matrices.mT
+        shifts = shifts.reshape(drifts.shape)
+        centres = level.centres[:, None] + shifts[:, :, 0]
+        plan = ProjectedPlan(level.process.past_weights, centres, drifts[:, :, 0], stacked)
+        if level.tables is not None:
+            reach = (
+                np.abs(shifts).max(axis=-1)
+                + 3 * np.linalg.norm(plan.weights, axis=-1)[:, None, None]
+            )
+            matters = log_guesses > log_units[..., None] - _NEGLIGIBLE_ROUTE
+            leaves = (matters & (reach > FURTHEST)).any(axis=-1)
+            plan = replace(plan, tables=level.tables, route_drifts=drifts, leaves_tables=leaves)
+        plans.append(plan)
     return plans

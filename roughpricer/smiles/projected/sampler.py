@@ -17,6 +17,7 @@ from roughpricer.numerics.sobol import MAX_SAMPLES, SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.projected.plan import (
+    ROUTES,
     OptionSums,
     ProjectedPlan,
 )
@@ -53,7 +54,9 @@ def with_projected_sizes(engine: MonteCarlo) -> MonteCarlo:
         )
     paths = check.whole("paths", engine.paths or USUAL_PATHS, 1, MAX_SAMPLES)
     steps = check.whole("steps", engine.steps or USUAL_STEPS, 1, _MOST_STEPS)
-    return replace(engine, paths=round_up(paths, SCRAMBLINGS), steps=round_up(steps, _STEPS_UNIT))
+    return replace(
+        engine, paths=round_up(paths, ROUTES * SCRAMBLINGS), steps=round_up(steps, _STEPS_UNIT)
+    )
 
 
 def smiles_at_once(engine: MonteCarlo, strikes: int, columns: int, *, is_linked: bool) -> int:
@@ -90,7 +93,10 @@ class Sampler(NamedTuple):
                 draw = drawn(self.backend, self.seed, steps, samples)
             weights += draw.weights
             for total, plan, points in zip(totals, plans, draw.levels, strict=True):
-                total += self.backend.projected_sums(plan, points)
+                routes = plan.routes()
+                parts = Pieces(range(points.shape[0]), points.shape[0] // len(routes))
+                for route, part in zip(routes, parts, strict=True):
+                    total += self.backend.projected_sums(route, points[part.start : part.stop, ...])
         for total in totals:
             is_unreached = total[..., :SCRAMBLINGS].sum(axis=-1) < _LEAST_SUM
             total[is_unreached] = _LEAST_SUM * (np.arange(total.shape[-1]) == 0)

@@ -18,10 +18,11 @@ from roughpricer.schemes.projected.sampling import STRIDE
 from roughpricer.smiles.projected.bumps import bumps_of, sums_and_changes
 from roughpricer.smiles.projected.sampler import Sampler
 
-#: Of a vol. Over the box of docs/surfaces.md, extrapolation changes it by under half of this.
-_MOST_CORRECTION = 0.1
-#: The decay over one cell. Beyond this, neither grid follows the kernel, and they agree in vain.
-_MOST_FADING = 2.0
+#: Of a vol. Over the box of docs/surfaces.md, the estimated bias is under half of this.
+_MOST_BIAS = 0.05
+#: The decay over one cell, and one cell's share of the variance. Beyond these neither grid follows
+#: the model, and they agree in vain.
+_MOST_FADING, _MOST_CELL_SHARE = 1.0, 0.2
 #: Relative errors of a price. Above the first, few paths carry it and the error is a guess; that
 #: matters unless the vol hardly depends on the price. Above the second, one path carries it.
 _FEW_PATHS, _ONE_PATH = 0.8, 0.98
@@ -33,7 +34,7 @@ class ProjectedVols(NamedTuple):
 
     vols: Floats
     errors: Floats
-    correction: Floats  # what extrapolation changed
+    bias: Floats  # it errs on the large side
     is_scarce: Flags  # too few paths carry the price for its error to be trusted
     is_coarse: Flags  # the steps are too few for extrapolation to be trusted
     jacobian: Floats  # with a last axis of the parameters, and then of the curve's changes
@@ -62,6 +63,15 @@ def _extrapolation(hurst: Floats) -> Floats:
     The order is that which left the least bias over the box of docs/surfaces.md.
     """
     return np.asarray(1 / (STRIDE ** (0.38 + 1.8 * hurst[:, None]) - 1))
+
+
+def _bias_shares(smiles: SmileBatch) -> Floats:
+    """Return the bias that is left, as a measured multiple of what extrapolation took away.
+
+    Calls converge more slowly as rho nears -1, where the spot has little noise of its own.
+    """
+    rho = smiles.rho[:, None]
+    return np.asarray(0.5 + 2.5 * rho**60 * (rho * smiles.log_strikes < 0))
 
 
 @one_blas_thread
@@ -105,6 +115,9 @@ def projected_vols(
     jacobian[rows, :, bumps.columns] = gains / bumps.sizes[:, None]
     correction = multiple * gap
     found = np.where(vols[0] + correction > 0, vols[0] + correction, np.nan)
-    is_coarse = np.abs(correction) > _MOST_CORRECTION * found + 3 * errors
+    bias = -_bias_shares(smiles) * correction
+    is_coarse = np.abs(bias) > _MOST_BIAS * found + 2 * errors
     is_coarse |= smiles.decay[:, None] * maturity > _MOST_FADING * plans[0].cells
-    return ProjectedVols(found, errors, correction, is_scarce, is_coarse, jacobian)
+    shares = smiles.cell_variances / smiles.cell_variances.sum(axis=1, keepdims=True)
+    is_coarse |= shares.max(axis=1, keepdims=True) > _MOST_CELL_SHARE
+    return ProjectedVols(found, errors, bias, is_scarce, is_coarse, jacobian)
