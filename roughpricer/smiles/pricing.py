@@ -104,7 +104,8 @@ def surface(
 ) -> Surface:
     """Price smiles at many maturities from one simulation, each with its full number of steps.
 
-    At fixed sizes each smile is the one that `smile` gives, and is smooth in every parameter.
+    At fixed sizes each smile is the one that `smile` gives. A vol is then smooth in every
+    parameter, except where its strike passes out of the paths' reach and is priced apart.
 
     Parameters
     ----------

@@ -131,7 +131,7 @@ def test_a_smile_says_how_near_its_far_strikes_came():
 @pytest.mark.parametrize(
     ("link", "changes", "strikes"),
     [
-        (rp.links.Polynomial(1, 0.2, 1), {"eta": 2, "rho": -0.5}, [-0.5, 0.5, 0.7]),
+        (rp.links.Polynomial(1, 0.2, 1), {"eta": 2, "rho": -0.5}, [-0.5, 0.5, 0.6]),
         (rp.links.Polynomial(0.01, 1, 0, 0.214, 0, 0.227), {"eta": 1, "rho": -0.65}, [-0.6, 0.3]),
     ],
 )

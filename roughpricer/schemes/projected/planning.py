@@ -1,7 +1,6 @@
 """From a batch of smiles to the projected scheme's plans, on a fine grid and a coarse one."""
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -83,62 +82,62 @@ def _level(smiles: SmileBatch, vol_of_vol: Floats, matching: Floats, stride: int
     )
 
 
+class _Routes(NamedTuple):
+    """Each option's drifts on the coarse grid. With no link there is one."""
+
+    sides: Floats  # (smiles, strikes): from -1 for a put to 1 for a call
+    drifts: Floats  # (smiles, strikes, routes, cells)
+    log_guesses: Floats  # (smiles, strikes, routes): at the price
+
+
+def _routes(smiles: SmileBatch, coarse: _Level, matching: Floats) -> _Routes:
+    # A large volatility of variance puts the vol at the money far under the variance swap's.
+    deviations = np.sqrt(smiles.cell_variances.sum(axis=1, keepdims=True) / (1 + matching**2 / 4))
+    distances = smiles.log_strikes / deviations
+    sides = erf(distances / _BLEND_WIDTH)
+    spread = matching * np.sqrt(coarse.process.variances[:, -1:])
+    problem = coarse.response, coarse.matrices, spread, smiles.rho[:, None], smiles.log_strikes
+    starts = route_starts(np.abs(distances), coarse.process.variances.shape[-1])
+    count = 1 if smiles.link is None else ROUTES
+    found = [find_drift(*problem, sides, starts[:, :, route]) for route in range(count)]
+    drifts, remainders = (np.stack(parts, axis=2) for parts in zip(*found, strict=True))
+    return _Routes(sides, drifts, -(np.vecdot(drifts, drifts) + remainders**2) / 2)
+
+
+def _plan(smiles: SmileBatch, level: _Level, routes: _Routes, repeats: int) -> ProjectedPlan:
+    """Return the plan of a level that has `repeats` cells for each of the coarse grid's."""
+    drifts = np.repeat(routes.drifts / repeats**0.5, repeats, axis=-1)
+    drift, signs = drifts[:, :, 0], otm_sign(smiles.log_strikes)
+    option = OptionConstants(
+        loading=level.loading,
+        own_weight=level.own_weight,
+        correlation=level.correlation,
+        shared=level.shared,
+        parity=(routes.sides - signs) / 2,
+        log_weight=-np.vecdot(drift, drift) / 2,
+        strike=np.exp(smiles.log_strikes),
+        log_strike=smiles.log_strikes,
+        sign=signs,
+        log_unit=routes.log_guesses.max(axis=-1),
+    )
+    constants = np.stack(np.broadcast_arrays(*option), axis=-1)
+    centres = level.centres[:, None] + drift @ level.matrices.mT
+    plan = ProjectedPlan(level.process.past_weights, centres, drift, constants)
+    if level.tables is None:
+        return plan
+
+    plan = replace(plan, tables=level.tables, route_drifts=drifts)
+    furthest = np.stack([np.abs(route.centres).max(axis=-1) for route in plan.routes()], axis=-1)
+    deviations = np.linalg.norm(plan.weights, axis=-1)[:, None, None]
+    matters = routes.log_guesses > option.log_unit[..., None] - _NEGLIGIBLE_ROUTE
+    leaves = matters & (furthest + 3 * deviations > FURTHEST)
+    return replace(plan, leaves_tables=leaves.any(axis=-1))
+
+
 def projected_plans(smiles: SmileBatch) -> list[ProjectedPlan]:
     """Return the fine grid's plan and the coarse grid's. They have the same drifts."""
     vol_of_vol = (smiles.eta * smiles.maturity**smiles.hurst)[:, None]
     matching = vol_of_vol if smiles.link is None else matching_vol_of_vol(smiles, vol_of_vol)
-    levels = {stride: _level(smiles, vol_of_vol, matching, stride) for stride in (1, STRIDE)}
-
-    # A large volatility of variance puts the vol at the money far under the variance swap's.
-    deviations = np.sqrt(smiles.cell_variances.sum(axis=1, keepdims=True) / (1 + matching**2 / 4))
-    log_strikes, signs = smiles.log_strikes, otm_sign(smiles.log_strikes)
-    sides = erf(log_strikes / (_BLEND_WIDTH * deviations))
-    coarse, cells = levels[STRIDE], smiles.cell_variances.shape[1] // STRIDE
-    spread = matching * np.sqrt(coarse.process.variances[:, -1:])
-    search = partial(
-        find_drift,
-        coarse.response,
-        coarse.matrices,
-        spread,
-        smiles.rho[:, None],
-        log_strikes,
-        sides,
-    )
-    starts = route_starts(np.abs(log_strikes) / deviations, cells)
-    found = [search(starts[..., route, :]) for route in range(ROUTES if smiles.link else 1)]
-    coarse_drifts, distances = (np.stack(parts, axis=2) for parts in zip(*found, strict=True))
-    log_weights = -np.vecdot(coarse_drifts, coarse_drifts) / 2
-    log_guesses = log_weights - distances**2 / 2
-    log_units = log_guesses.max(axis=-1)
-
-    plans = []
-    for stride, level in levels.items():
-        repeats = STRIDE // stride
-        drifts = np.repeat(coarse_drifts / repeats**0.5, repeats, axis=-1)
-        constants = OptionConstants(
-            loading=level.loading,
-            own_weight=level.own_weight,
-            correlation=level.correlation,
-            shared=level.shared,
-            parity=(sides - signs) / 2,
-            log_weight=log_weights[..., 0],
-            strike=np.exp(log_strikes),
-            log_strike=log_strikes,
-            sign=signs,
-            log_unit=log_units,
-        )
-        stacked = np.stack(np.broadcast_arrays(*constants), axis=-1)
-        shifts = drifts.reshape(len(drifts), -1, drifts.shape[-1]) @ level.matrices.mT
-        shifts = shifts.reshape(drifts.shape)
-        centres = level.centres[:, None] + shifts[:, :, 0]
-        plan = ProjectedPlan(level.process.past_weights, centres, drifts[:, :, 0], stacked)
-        if level.tables is not None:
-            reach = (
-                np.abs(shifts).max(axis=-1)
-                + 3 * np.linalg.norm(plan.weights, axis=-1)[:, None, None]
-            )
-            matters = log_guesses > log_units[..., None] - _NEGLIGIBLE_ROUTE
-            leaves = (matters & (reach > FURTHEST)).any(axis=-1)
-            plan = replace(plan, tables=level.tables, route_drifts=drifts, leaves_tables=leaves)
-        plans.append(plan)
-    return plans
+    fine, coarse = (_level(smiles, vol_of_vol, matching, stride) for stride in (1, STRIDE))
+    routes = _routes(smiles, coarse, matching)
+    return [_plan(smiles, fine, routes, STRIDE), _plan(smiles, coarse, routes, 1)]
