@@ -35,7 +35,7 @@ def command(
     output = OutputOptions(format)
     market = market_options.build()
     strikes = strike_options.build()
-    if file_format == "csv" and not out.is_dir() and (out.suffix == ".npz" or format_of(out)):
+    if file_format == "csv" and not out.is_dir() and format_of(out):
         raise check.InputError(
             f"--out is a folder of CSV parts here, got {check.shown(str(out))}; leave off its "
             "ending, or give --file-format"

@@ -138,7 +138,7 @@ def test_a_smile_says_how_near_its_far_strikes_came():
 @pytest.mark.usefixtures("no_second_pricing")
 def test_a_link_with_two_ways_to_a_strike_counts_both(link, changes, strikes):
     model = paper(hurst=0.5, link=link, xi=0.04, **changes)
-    undrifted = rp.MonteCarlo(paths=2**20, steps=512, scheme=rp.Averaged())
+    undrifted = rp.MonteCarlo(paths=2**22, steps=256, extrapolate=True)
     expected = rp.smile(model, 0.25, log_strikes=strikes, engine=undrifted)
     vols, errors = rp.implied_vols(0.25, strikes, **vars(model), errors=True)
     errors = np.hypot(errors[0], expected.vol_errors)
