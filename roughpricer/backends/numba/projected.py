@@ -52,6 +52,8 @@ class _Paths(NamedTuple):
     """A vector of paths, with a row for each cell."""
 
     increments: Rows  # and then the log of each path's weight
+    blocks: Rows  # their sums over each block of cells that has one drift
+    repeats: int
     vols: Rows  # over those at the centres; under a link, places in its tables
     past: Rows
     directions: list[Rows]
@@ -85,6 +87,12 @@ class _Option:
         move = self._z[cell] + (self._drift[cell] - self._constants.own_weight)
         return self._paths.vols[cell] * self._centres[cell], move
 
+    def _log_weight(self) -> Value:
+        log_weight, repeats = Variable(self._z[self._cells]), self._paths.repeats
+        for block in loop(0, self._cells // repeats):
+            log_weight.value -= self._paths.blocks[block] * self._drift[block * repeats]
+        return log_weight.value
+
     def write_vols(self, *, is_linked: bool) -> None:
         """Write the vols that all the options of this one's smile share."""
         loading, own_weight = self._constants.loading, self._constants.own_weight
@@ -93,26 +101,23 @@ class _Option:
             self._paths.vols[cell] = exponent if is_linked else _FUNCTIONS.exp(exponent)
 
     def payoff_and_slopes(self) -> tuple[Payoff, Slopes]:
-        noise, variance, log_weight = totals = self._totals(3)
-        log_weight.value = self._z[self._cells]
+        noise, variance = self._totals(2)
         for cell in loop(0, self._cells):
             vol, move = self._cell(cell)
             noise.value += vol * move
             variance.value += vol * vol
-            log_weight.value -= self._z[cell] * self._drift[cell]
-        return payoff_and_slopes(_FUNCTIONS, self._constants, *(total.value for total in totals))
+        sums = noise.value, variance.value, self._log_weight()
+        return payoff_and_slopes(_FUNCTIONS, self._constants, *sums)
 
     def linked_payoff(self, tables: Array) -> Payoff:
-        noise, shared, own, log_weight = totals = self._totals(4)
-        log_weight.value = self._z[self._cells]
+        noise, shared, own = self._totals(3)
         for cell in loop(0, self._cells):
             read = look_up(tables[cell], self._paths.vols[cell] + self._centres[cell], 4)
             noise.value += read[0] * (self._z[cell] + self._drift[cell]) - read[1]
             shared.value += read[2]
             own.value += read[3]
-            log_weight.value -= self._z[cell] * self._drift[cell]
-        own.value = own.value.at_least(0)
-        return weighted_payoff(_FUNCTIONS, self._constants, *(total.value for total in totals))
+        sums = noise.value, shared.value, own.value.at_least(0), self._log_weight()
+        return weighted_payoff(_FUNCTIONS, self._constants, *sums)
 
     def route_share(self, route_drifts: Array) -> Value:
         """Return the density under this option's drift, over its mean under all the routes."""
@@ -159,10 +164,11 @@ def projected_sums(
     is_linked: bool,
     has_slopes: bool,
     directions: int,
+    repeats: int,
 ) -> None:
     """Add the `OptionSums` of Sobol points to `out[smile, strike]`."""
-    increments, vols, *processes = (Rows(room[at]) for at in range(3 + directions))
-    paths = _Paths(increments, vols, processes[0], processes[1:])
+    increments, blocks, vols, *processes = (Rows(room[at]) for at in range(4 + directions))
+    paths = _Paths(increments, blocks, repeats, vols, processes[0], processes[1:])
 
     def add_smile(smile: Value, lane: Value) -> None:
         _Option(smiles, (smile, 0), paths).write_vols(is_linked=is_linked)
@@ -183,6 +189,9 @@ def projected_sums(
             point, lane = points[sample // SCRAMBLINGS], sample & (SCRAMBLINGS - 1)
             for row in loop(0, point.shape[0]):
                 increments[row] = point[row].load(lane)
+            for block in loop(0, (point.shape[0] - 1) // repeats):
+                first, *others = (increments[block * repeats + at] for at in range(repeats))
+                blocks[block] = sum(others, first)
             for at, process in enumerate(processes):
                 _convolve(smiles.weights[run, at], increments, process)
             for smile in loop(smiles.run_edges[run], smiles.run_edges[run + 1]):
@@ -208,7 +217,7 @@ def option_sums(plan: ProjectedPlan, points: Floats) -> Floats:
         tables=tables.reshape(*tables.shape[:2], -1),
         route_drifts=np.zeros(0) if plan.route_drifts is None else plan.route_drifts,
     )
-    room = aligned((2 + weights.shape[1], (plan.cells + 1) * LANES), np.float64, np.empty)
+    room = aligned((3 + weights.shape[1], (plan.cells + 1) * LANES), np.float64, np.empty)
     out = aligned((*plan.drift.shape[:2], sum(plan.sizes)), np.float64)
     projected_sums(
         points,
@@ -218,5 +227,6 @@ def option_sums(plan: ProjectedPlan, points: Floats) -> Floats:
         is_linked=plan.tables is not None,
         has_slopes=plan.directions is not None,
         directions=weights.shape[1] - 1,
+        repeats=plan.repeats,
     )
     return out

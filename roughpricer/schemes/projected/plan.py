@@ -61,6 +61,7 @@ class ProjectedPlan:
     centres: Floats
     drift: Floats  # (smiles, strikes, cells): those means
     constants: Floats  # (smiles, strikes, OptionConstants)
+    repeats: int  # the drift is constant over each block of so many cells
     #: Under a link: (smiles, cells, nodes, 4). Places in them stand for the log of the vol.
     tables: Floats | None = None
     #: Under a link: (smiles, strikes, ROUTES, cells), the drifts that share each option's paths.

@@ -122,7 +122,7 @@ def _plan(smiles: SmileBatch, level: _Level, routes: _Routes, repeats: int) -> P
     )
     constants = np.stack(np.broadcast_arrays(*option), axis=-1)
     centres = level.centres[:, None] + drift @ level.matrices.mT
-    plan = ProjectedPlan(level.process.past_weights, centres, drift, constants)
+    plan = ProjectedPlan(level.process.past_weights, centres, drift, constants, repeats)
     if level.tables is None:
         return plan
 
