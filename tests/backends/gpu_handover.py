@@ -77,4 +77,6 @@ if __name__ == "__main__":
     rho = cupy.full(300, -0.5, "float32")
     again = rp.paths_from(cupy.empty((3, 300, 20), "float32"), 1, hurst=0.1, eta=1, rho=rho, xi=1)
     found["paths_from"] = [type(again.spot).__module__, again.spot.shape, again.spot.dtype.name]
+    vols = rp.implied_vols([1], [0, 0.1], hurst=0.1, eta=1, rho=rho[:3], xi=0.04)
+    found["implied_vols"] = [type(vols).__module__, vols.shape, vols.dtype.name]
     print(json.dumps(found))

@@ -122,6 +122,7 @@ class Gpu:
         plan_cache = SimpleNamespace(clear=self._clear_own_plans)
         self.cupy = SimpleNamespace(
             __version__="stand-in",
+            ndarray=type("ndarray", (), {}),  # array-api-compat asks whether a value is one
             cuda=SimpleNamespace(
                 runtime=runtime,
                 memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),

@@ -144,6 +144,7 @@ def test_nothing_is_copied_to_the_host_from_the_gpu():
     # The plan is uploaded once, and then only each batch's own copy of the times.
     assert found["default fields"]["uploads"] == 1
     assert found["paths_from"] == ["cupy", [300, 21], "float32"]
+    assert found["implied_vols"] == ["cupy", [3, 1, 2], "float32"]
 
 
 def test_there_is_one_copy_across_devices():
