@@ -106,6 +106,7 @@ def with_far_strikes(
     bias, noise = _bounds(found)
     before = np.where(is_unresolved, np.inf, _POLICY.error_reached(vols))[places]
     is_better = bias + noise < np.maximum(before, tolerance or 0)
+    is_better &= is_unresolved[places] | ~found.is_coarse[0]  # whose bound may be too small
     status = np.full(len(places), OK, dtype=object)
     for at in range(len(places)):
         if found.is_coarse[0, at]:

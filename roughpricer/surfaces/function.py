@@ -11,6 +11,8 @@ from roughpricer.model.links import as_link
 from roughpricer.smiles.projected.sampler import with_projected_sizes
 from roughpricer.surfaces.arguments import aligned_arguments, is_foreign, refuse_invalid
 from roughpricer.surfaces.batch import BatchPricer
+from roughpricer.surfaces.in_jax import jax_vols
+from roughpricer.surfaces.in_torch import torch_vols
 
 
 def implied_vols(
@@ -90,12 +92,8 @@ def _in_library(pricer: BatchPricer, host: dict[str, Array], foreign: dict[str, 
                 f"{name} and {other} are arrays of different libraries; give both in one"
             )
     if compat.is_torch_array(first):
-        from roughpricer.surfaces.in_torch import torch_vols
-
         return torch_vols(pricer, host, foreign)
     if compat.is_jax_array(first):
-        from roughpricer.surfaces.in_jax import jax_vols
-
         return jax_vols(pricer, host, foreign)
     found = pricer(host | {name: array.get().astype(float) for name, array in foreign.items()})
     dtype = xp.result_type(xp.float32, *foreign.values())

@@ -11,12 +11,11 @@ from roughpricer.backends.libraries import get_library
 from roughpricer.surfaces.arguments import differentiable
 from roughpricer.surfaces.batch import BatchPricer, Surfaces, result_shape
 
-jax = get_library("jax").module
-
 
 def _priced(
     pricer: BatchPricer, host: dict[str, Floats], arrays: dict[str, Array], wanted: Collection[str]
 ) -> Surfaces:
+    jax = get_library("jax").module
     dtype = jax.numpy.result_type(float, *arrays.values())
     dtype = jax.numpy.promote_types(dtype, "float32")
     is_traced = any(isinstance(array, jax.core.Tracer) for array in arrays.values())
@@ -42,6 +41,7 @@ def _priced(
 
 def jax_vols(pricer: BatchPricer, host: dict[str, Floats], arrays: dict[str, Array]) -> Any:
     """Return the vols and their errors."""
+    jax = get_library("jax").module
 
     def with_tangents(primals: tuple[Any], tangents: tuple[dict[str, Array]]) -> tuple[Any, Any]:
         zero = jax.custom_derivatives.SymbolicZero

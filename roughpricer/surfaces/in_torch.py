@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +12,10 @@ from roughpricer.backends.libraries import get_library
 from roughpricer.surfaces.arguments import differentiable
 from roughpricer.surfaces.batch import BatchPricer
 
-torch = get_library("torch").module
-
 
 def _is_followed(tensor: Array) -> bool:
     """Say whether a derivative is being taken in a tensor, in either mode."""
+    torch = get_library("torch").module
     is_recorded = tensor.requires_grad and torch.is_grad_enabled()
     return bool(is_recorded or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None)
 
@@ -37,11 +36,15 @@ class _Call:
         return replace(self, wanted=self.wanted | followed)
 
 
-class _Vols(torch.autograd.Function):  # type: ignore[misc, name-defined]
-    """Returns the vols, the errors, and the slopes in each tensor. What is not wanted is empty."""
+class _Rules:
+    """The methods of an autograd function.
+
+    It returns the vols, the errors, and the slopes in each tensor. What is not wanted is empty.
+    """
 
     @staticmethod
     def forward(call: _Call, *tensors: Array) -> tuple[Array, ...]:
+        torch = get_library("torch").module
         values = (np.array(tensor.tolist(), float).reshape(tensor.shape) for tensor in tensors)
         found = call.pricer(call.host | dict(zip(call.names, values, strict=True)), call.wanted)
         dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors), torch.float32)
@@ -74,7 +77,7 @@ class _Vols(torch.autograd.Function):  # type: ignore[misc, name-defined]
                 continue
             # A vol that the loss leaves out must not spoil it by being NaN.
             weights = in_vols[..., None]
-            terms = torch.where((weights == 0) & slopes.isnan(), 0, weights * slopes)
+            terms = (weights * slopes).masked_fill((weights == 0) & slopes.isnan(), 0)
             gradients.append(terms.sum((-3, -2)).sum_to_size(shape).to(device, dtype))
         return tuple(gradients)
 
@@ -92,11 +95,20 @@ class _Vols(torch.autograd.Function):  # type: ignore[misc, name-defined]
     def vmap(_: Any, axes: tuple[Any, ...], call: _Call, *tensors: Array) -> tuple[Any, int]:
         pairs = zip(tensors, axes[1:], strict=True)
         batched = [x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs]
-        return _Vols.apply(call.following(batched), *batched), 0
+        return _function().apply(call.following(batched), *batched), 0
 
 
-@torch.compiler.disable  # type: ignore[untyped-decorator]
-def torch_vols(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Array]) -> Any:
-    """Return the vols and their errors."""
+@cache
+def _function() -> Any:
+    """Return the autograd function. It is made late, as PyTorch may be missing."""
+    return type("ImpliedVols", (_Rules, get_library("torch").module.autograd.Function), {})
+
+
+def _applied(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Array]) -> Any:
     call = _Call(pricer, host, tuple(tensors)).following(tensors.values())
-    return _Vols.apply(call, *tensors.values())[:2]
+    return _function().apply(call, *tensors.values())[:2]
+
+
+def torch_vols(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Array]) -> Any:
+    """Return the vols and their errors. A compiled graph is broken here."""
+    return get_library("torch").module.compiler.disable(_applied)(pricer, host, tensors)
