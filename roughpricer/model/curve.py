@@ -234,6 +234,11 @@ def swap_vol(xi: Curve, maturity: float) -> float:
     return math.sqrt(total_variance(xi, maturity) / maturity)
 
 
+def piece_ends(xi: Curve) -> tuple[float, ...]:
+    """Return the knots of a curve. A level or a function counts as one piece."""
+    return xi.times if isinstance(xi, ForwardVariance) else (math.inf,)
+
+
 def piece_overlaps(knots: ArrayLike, edges: Floats) -> Floats:
     """Return the time that each cell spends in each piece of a curve: (..., cells, pieces)."""
     ends = np.array(knots, float)[..., None, :]

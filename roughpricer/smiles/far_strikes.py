@@ -7,7 +7,7 @@ import numpy as np
 
 from roughpricer._arrays import Floats, Ints, power_of_two_below, round_up
 from roughpricer.engine.settings import DEFAULT_PATHS, DEFAULT_TOLERANCE, MonteCarlo, fixed_steps
-from roughpricer.model.curve import ForwardVariance, piece_overlaps
+from roughpricer.model.curve import piece_ends, piece_overlaps
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.parameters import PARAMETERS, SHAPE
 from roughpricer.schemes.averaged.scheme import Averaged
@@ -50,7 +50,7 @@ def _priced(
     sampler = Sampler.of(sized, len(strikes))
     if not jacobian:
         return projected_vols(sampler, smiles)
-    knots = model.xi.times if isinstance(model.xi, ForwardVariance) else (np.inf,)
+    knots = piece_ends(model.xi)
     overlaps = piece_overlaps(knots, expiry.maturity * np.linspace(0, 1, steps + 1))
     found = projected_vols(sampler, smiles, JACOBIAN_ORDER, overlaps.T[None])
     columns = {name: [at] for at, name in enumerate(JACOBIAN_ORDER)}

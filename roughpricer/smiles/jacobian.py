@@ -13,7 +13,7 @@ from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import paths_per_sample
 from roughpricer.model import wings
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import ForwardVariance, piece_overlaps
+from roughpricer.model.curve import ForwardVariance, piece_ends, piece_overlaps
 from roughpricer.model.dynamics import Dynamics, Scenario
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
 from roughpricer.smiles.bumped_vols import scenario_vols
@@ -49,7 +49,7 @@ def _differences(model: RoughBergomi, smile: Smile, longest: float) -> Iterator[
         down, up = (replace(base, model=base.model.with_(name, end)) for end in ends.tolist())
         yield _Difference(names.index(name), ends[1] - ends[0], down, up)
 
-    knots = model.xi.times if isinstance(model.xi, ForwardVariance) else (np.inf,)
+    knots = piece_ends(model.xi)
     for piece, times in enumerate(piece_overlaps(knots, edges).T):
         if (inside := times > 1e-12 * smile.maturity).any():
             size = _BUMP * CURVE.size((base.cell_variances[inside] / times[inside]).min(), longest)

@@ -16,6 +16,7 @@ _SPACING_IN_DEVIATIONS, _LEAST_SPACING = 0.125, 0.06
 _UNSEEN_SCORES, _UNSEEN_WEIGHTS = hermegauss(20)
 _UNSEEN_MASSES = _UNSEEN_WEIGHTS / _UNSEEN_WEIGHTS.sum()
 _SCORES = np.linspace(-12, 12, 193)
+_MASSES = normal_masses(_SCORES)
 _TINY_DEVIATION = 1e-4
 
 
@@ -51,7 +52,7 @@ class LinkTables:
         means = np.empty((3, *cell_variances.shape, NODES))
         for at, variances in enumerate(y_variances):  # one smile at a time, to bound the memory
             squares = smiles.link(np.sqrt(variances) * _SCORES, variances) ** 2
-            scales = np.sqrt(cell_variances[at] / (squares @ normal_masses(_SCORES)))[:, None]
+            scales = np.sqrt(cell_variances[at] / (squares @ _MASSES))[:, None]
             y = spacings[at] * np.arange(-MIDDLE, MIDDLE + 1)[:, None] + unseen[at] * _UNSEEN_SCORES
             # Most links ignore the variance, and then give one row for all cells.
             vols = smiles.link(y[None], variances[..., None])

@@ -97,10 +97,11 @@ class ProjectedPlan:
         """Return a plan for each drift. They take equal parts of the paths, and their sums add."""
         if self.route_drifts is None:
             return [self]
+        matrices = convolution_matrices(self.weights)
         plans = []
         for drift in np.ascontiguousarray(np.moveaxis(self.route_drifts, 2, 0)):
             option = self.option._replace(log_weight=-np.vecdot(drift, drift) / 2)
-            centres = drift @ convolution_matrices(self.weights).mT
+            centres = drift @ matrices.mT
             plans.append(
                 replace(self, drift=drift, centres=centres, constants=np.stack(option, -1))
             )

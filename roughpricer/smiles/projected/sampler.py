@@ -88,12 +88,12 @@ class Sampler(NamedTuple):
         """Return each level's sums, and those of the paths' weights in each scrambling."""
         steps, weights = plans[0].cells, np.zeros(SCRAMBLINGS)
         totals = [np.zeros((*plan.drift.shape[:2], sum(plan.sizes))) for plan in plans]
+        routes_by_level = [plan.routes() for plan in plans]
         for samples in Pieces(range(self.paths), power_of_two_below(_MOST_INCREMENTS / steps)):
             with _drawing:
                 draw = drawn(self.backend, self.seed, steps, samples)
             weights += draw.weights
-            for total, plan, points in zip(totals, plans, draw.levels, strict=True):
-                routes = plan.routes()
+            for total, routes, points in zip(totals, routes_by_level, draw.levels, strict=True):
                 parts = Pieces(range(points.shape[0]), points.shape[0] // len(routes))
                 for route, part in zip(routes, parts, strict=True):
                     total += self.backend.projected_sums(route, points[part.start : part.stop, ...])
