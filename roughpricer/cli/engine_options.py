@@ -84,7 +84,8 @@ def _client(address: str) -> Any:
             '--scheduler needs Dask; in the project\'s folder run: pip install ".[dask]"'
         ) from error
     # Dask would log a traceback for each connection that it loses; we say it in one line.
-    for name in ("distributed", "distributed.client"):
+    # Its event loop would log one too, for each task that ends just as we cancel it.
+    for name in ("distributed", "distributed.client", "tornado.application"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
