@@ -73,6 +73,15 @@ def _range_text(low: float, high: float, low_open: bool, high_open: bool) -> str
     return f"a number in {'(' if low_open else '['}{low:g}, {high:g}{')' if high_open else ']'}"
 
 
+def _refuse_traced(name: str, value: object, wanted: str) -> None:
+    """Refuse an array whose gradient would stop here. JAX's tracers have a `_trace`."""
+    if getattr(value, "requires_grad", False) or hasattr(value, "_trace"):
+        raise InputTypeError(
+            f"{name} must be {wanted}, as no gradient or trace can pass through it; implied_vols "
+            "and paths_from take the model's parameters as arrays"
+        )
+
+
 def real(
     name: str,
     value: object,
@@ -84,12 +93,7 @@ def real(
 ) -> float:
     """Return `value` as a float, if it is a finite number in the range."""
     if getattr(value, "shape", None) == () and not isinstance(value, np.generic):
-        # A gradient that stopped here would be 0 with no word. JAX's tracers have a `_trace`.
-        if getattr(value, "requires_grad", False) or hasattr(value, "_trace"):
-            raise InputTypeError(
-                f"{name} must be a plain number, as no gradient or trace can pass through it; "
-                "implied_vols and paths_from take the model's parameters as arrays"
-            )
+        _refuse_traced(name, value, "a plain number")
         value = cast(Any, value).item()  # an array of any library
     error: type[InputError] = InputTypeError
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -138,6 +142,9 @@ def reals(
         array = np.array([None]) if _holds_text(values) else np.atleast_1d(np.asarray(values))
     except ValueError:
         array = np.array([None])
+    except (RuntimeError, TypeError):
+        _refuse_traced(name, values, "plain numbers")
+        raise
     if array.dtype.kind not in "iuf" or array.ndim != 1:
         raise InputTypeError(f"{name} must be a flat sequence of numbers, got {shown(values)}")
     if not 1 <= array.size <= most:

@@ -6,7 +6,7 @@ more in front of any of them.
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import array_api_compat as compat
 import numpy as np
@@ -127,6 +127,13 @@ def differentiable(names: Iterable[str]) -> frozenset[str]:
             "with stop_gradient in JAX"
         )
     return wanted
+
+
+def refuse_second_derivative(*_: Any) -> NoReturn:
+    """Raise an error, as the rule for differentiating a first derivative."""
+    raise NotImplementedError(
+        "implied_vols has only first derivatives; take differences of them for second ones"
+    )
 
 
 def batch_shape(arguments: Mapping[str, Array]) -> tuple[int, ...]:

@@ -129,7 +129,9 @@ class BatchPricer:
             bar.begin(f"{math.prod(shape[:-2]):,} surfaces", len(vols))
             for places, found in results:
                 if found is not None:
-                    vols[places], jacobian[places] = found.vols, found.jacobian
+                    vols[places] = found.vols
+                    # A missing vol has no slope, so that a loss can leave it out.
+                    jacobian[places] = np.where(np.isnan(found.vols)[..., None], 0, found.jacobian)
                     if errors is not None:
                         errors[places] = found.stated_errors
                     doubts.add(places, found.faults())

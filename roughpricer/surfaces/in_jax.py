@@ -8,7 +8,7 @@ import numpy as np
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.backends.libraries import get_library
-from roughpricer.surfaces.arguments import differentiable
+from roughpricer.surfaces.arguments import differentiable, refuse_second_derivative
 from roughpricer.surfaces.batch import BatchPricer, Surfaces, result_shape
 
 
@@ -46,12 +46,13 @@ def jax_vols(pricer: BatchPricer, host: dict[str, Floats], arrays: dict[str, Arr
     def with_tangents(primals: tuple[Any], tangents: tuple[dict[str, Array]]) -> tuple[Any, Any]:
         zero = jax.custom_derivatives.SymbolicZero
         moves = {name: move for name, move in tangents[0].items() if not isinstance(move, zero)}
-        vols, errors, slopes = _priced(pricer, host, primals[0], differentiable(moves))
+        wanted = differentiable(moves)
+        with_slopes = jax.custom_jvp(lambda arrays: _priced(pricer, host, arrays, wanted))
+        with_slopes.defjvp(refuse_second_derivative)
+        vols, errors, slopes = with_slopes(primals[0])
         in_vols = jax.numpy.zeros_like(vols)
         for name, move in moves.items():
-            # A vol that is NaN has no slope, so that a loss can leave it out.
-            known = jax.numpy.where(jax.numpy.isnan(vols)[..., None], 0, slopes[name])
-            in_vols += (known * move[..., None, None, :]).sum(-1)
+            in_vols += (slopes[name] * move[..., None, None, :]).sum(-1)
         return (vols, errors), (in_vols, jax.tree.map(jax.numpy.zeros_like, errors))
 
     vols = jax.custom_jvp(lambda arrays: _priced(pricer, host, arrays, ())[:2])

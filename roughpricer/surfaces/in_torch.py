@@ -9,7 +9,7 @@ import numpy as np
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.backends.libraries import get_library
-from roughpricer.surfaces.arguments import differentiable
+from roughpricer.surfaces.arguments import differentiable, refuse_second_derivative
 from roughpricer.surfaces.batch import BatchPricer
 
 
@@ -36,8 +36,26 @@ class _Call:
         return replace(self, wanted=self.wanted | followed)
 
 
-class _Rules:
-    """The methods of an autograd function.
+class _LastDerivative:
+    """The methods of an autograd function that copies a tensor, and refuses to be differentiated.
+
+    Without it, a second derivative would take the slopes for constants.
+    """
+
+    generate_vmap_rule = True
+    backward = jvp = staticmethod(refuse_second_derivative)
+
+    @staticmethod
+    def forward(tensor: Array) -> Array:
+        return tensor.clone()
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Array], output: Array) -> None:
+        pass
+
+
+class _ImpliedVols:
+    """The methods of the vols' autograd function.
 
     It returns the vols, the errors, and the slopes in each tensor. What is not wanted is empty.
     """
@@ -63,11 +81,7 @@ class _Rules:
         context.save_for_forward(*outputs[2:])
 
     @staticmethod
-    def backward(context: Any, in_vols: Array, _: Array, *in_slopes: Array) -> tuple[Any, ...]:
-        if any(gradient is not None for gradient in in_slopes):
-            raise NotImplementedError(
-                "implied_vols has only first derivatives; take differences of them for second ones"
-            )
+    def backward(context: Any, in_vols: Array, *_: Array) -> tuple[Any, ...]:
         gradients: list[Array] = [None]
         for slopes, (shape, dtype, device) in zip(
             context.saved_tensors, context.layouts, strict=True
@@ -75,38 +89,38 @@ class _Rules:
             if in_vols is None or not slopes.shape[-1]:
                 gradients.append(None)
                 continue
-            # A vol that the loss leaves out must not spoil it by being NaN.
-            weights = in_vols[..., None]
-            terms = (weights * slopes).masked_fill((weights == 0) & slopes.isnan(), 0)
+            terms = in_vols[..., None] * _function(_LastDerivative).apply(slopes)
             gradients.append(terms.sum((-3, -2)).sum_to_size(shape).to(device, dtype))
         return tuple(gradients)
 
     @staticmethod
     def jvp(context: Any, _: None, *tangents: Array) -> tuple[Any, ...]:
+        last = _function(_LastDerivative).apply
         in_vols = sum(
-            (slopes * tangent.to(slopes)[..., None, None, :]).sum(-1)
+            (last(slopes) * last(tangent).to(slopes)[..., None, None, :]).sum(-1)
             for slopes, tangent in zip(context.saved_tensors, tangents, strict=True)
             if tangent is not None
         )
-        # Second derivatives are not known, and here no error can tell that they are asked for.
+        # The slopes need some tangent, for `_LastDerivative` to refuse.
         return in_vols, None, *(slopes * np.nan for slopes in context.saved_tensors)
 
     @staticmethod
     def vmap(_: Any, axes: tuple[Any, ...], call: _Call, *tensors: Array) -> tuple[Any, int]:
         pairs = zip(tensors, axes[1:], strict=True)
         batched = [x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs]
-        return _function().apply(call.following(batched), *batched), 0
+        return _function(_ImpliedVols).apply(call.following(batched), *batched), 0
 
 
 @cache
-def _function() -> Any:
-    """Return the autograd function. It is made late, as PyTorch may be missing."""
-    return type("ImpliedVols", (_Rules, get_library("torch").module.autograd.Function), {})
+def _function(methods: type) -> Any:
+    """Return an autograd function. It is made late, as PyTorch may be missing."""
+    base = get_library("torch").module.autograd.Function
+    return type(methods.__name__.lstrip("_"), (methods, base), {})
 
 
 def _applied(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Array]) -> Any:
     call = _Call(pricer, host, tuple(tensors)).following(tensors.values())
-    return _function().apply(call, *tensors.values())[:2]
+    return _function(_ImpliedVols).apply(call, *tensors.values())[:2]
 
 
 def torch_vols(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Array]) -> Any:

@@ -93,6 +93,29 @@ def test_torch_refuses_what_it_cannot_differentiate(torch):
         rp.implied_vols([1], [0], hurst=[point[0], point[0]], eta=1, rho=0, xi=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+@pytest.mark.parametrize("outer", ["jacfwd", "jacrev"])
+@pytest.mark.parametrize("inner", ["jacfwd", "jacrev"])
+def test_a_second_derivative_is_an_error_in_every_mode(torch, jax, outer, inner):
+    for library, point in ((torch.func, torch.tensor(POINT)), (jax, jax.numpy.asarray(POINT))):
+        first = getattr(library, inner)(lambda x: (vols(x) ** 2).sum())
+        with pytest.raises(NotImplementedError, match="only first derivatives"):
+            getattr(library, outer)(first)(point)
+
+
+@pytest.mark.filterwarnings("ignore:at .* vols")
+def test_a_loss_can_leave_out_a_missing_vol(torch, jax):
+    def run(eta):
+        model = {"hurst": 0.1, "eta": eta, "rho": -0.8, "xi": 1e-4}
+        return rp.implied_vols([0.003], [0, 5], **model, engine=ENGINE)[0]
+
+    assert np.isnan(run(0.1)[1])
+    expected = (run(0.1 + 1e-6)[0] - run(0.1 - 1e-6)[0]) / 2e-6
+    in_torch = torch.func.grad(lambda eta: run(eta).nansum())(torch.tensor(0.1))
+    in_jax = jax.grad(lambda eta: jax.numpy.nansum(run(eta)))(0.1)
+    assert_allclose([in_torch, in_jax], expected, rtol=1e-3)
+
+
 def test_a_model_takes_scalar_tensors_as_numbers(torch, jax):
     hurst, xi = torch.tensor(0.125, requires_grad=True), jax.numpy.asarray(0.0625)
     model = rp.RoughBergomi(hurst, torch.tensor(2), -0.5, xi)
@@ -130,6 +153,10 @@ def test_jax_refuses_a_bad_value_or_under_jit_loses_only_its_row(jax):
         found = np.asarray(jax.jit(vols)(batch))
     assert np.isnan(found[1]).all()
     assert_allclose(found[::2], vols(BATCH[::2]), rtol=1e-5)
+    with pytest.warns(UserWarning, match=r"rho\[1\] must be .* are NaN"):
+        gradients = np.asarray(jax.jit(jax.vmap(jax.grad(lambda x: vols(x).sum())))(batch))
+    assert np.isnan(gradients[1]).all()
+    assert_slopes(gradients[2], differences(BATCH[2]).sum(axis=(0, 1)))
 
 
 def test_a_surfaces_jacobian_covers_its_far_strikes():
@@ -153,4 +180,9 @@ def test_no_gradient_is_lost_in_silence_outside_the_models_parameters(torch, jax
         rp.links.Mixed(torch.tensor(0.3, requires_grad=True), 0.5)
     with pytest.raises(TypeError, match="eta must be a plain number, as no gradient"):
         jax.grad(lambda eta: rp.RoughBergomi(0.1, eta, -0.5, 0.04).eta)(1.0)
+    levels = torch.tensor([0.25, 0.5], requires_grad=True)
+    with pytest.raises(TypeError, match="variances must be plain numbers, as no gradient"):
+        rp.ForwardVariance.piecewise([1, 2], levels)
+    with torch.no_grad():
+        assert rp.ForwardVariance.piecewise([1, 2], levels).variances == (0.25, 0.5)
     assert rp.links.Mixed(torch.tensor(0.25), 0.5).weight == 0.25
