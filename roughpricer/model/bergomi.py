@@ -19,15 +19,18 @@ MAX_MATURITY = 100.0
 MOST_USUAL = {"eta": 10.0, "rho": 0.0, "xi": SUSPECT_VARIANCE}
 
 
-def warn_if_unusual(name: str, value: float) -> None:
-    """Warn of a parameter that is probably in the wrong units, or that spoils the martingale."""
+def warn_if_unusual(name: str, value: float, index: str = "") -> None:
+    """Warn of a parameter that is probably in the wrong units, or that spoils the martingale.
+
+    `index` is its place in a batch, such as "[2]".
+    """
     if name == "xi":
-        warn_if_percent(name, value)
+        warn_if_percent(name + index, value)
     elif name == "eta" and value > MOST_USUAL[name]:
-        check.warn(f"eta = {value:g} is very large; it is a decimal, so 190% is 1.9")
+        check.warn(f"eta{index} = {value:g} is very large; it is a decimal, so 190% is 1.9")
     elif name == "rho" and value > MOST_USUAL[name]:
         check.warn(
-            f"rho = {value:g} is above 0, where the spot is not a martingale: "
+            f"rho{index} = {value:g} is above 0, where the spot is not a martingale: "
             "calls far out of the money converge slowly and their errors may be too small"
         )
 

@@ -15,6 +15,7 @@ from roughpricer._times import all_in_years, as_moment, checked_date
 from roughpricer.model.origin import origin_of, with_origin_rolled
 
 SUSPECT_VARIANCE = 4.0  # a vol of 200%
+_SUSPECT_FIRST_END = 7.0  # years, or a week in days
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
@@ -24,6 +25,15 @@ def warn_if_percent(name: str, variance: float) -> None:
         check.warn(
             f"{name} = {variance:g} is a vol of {variance**0.5:.0%}; it is a variance as a "
             f"decimal, so a vol of 23.5% is 0.235**2 = 0.055225"
+        )
+
+
+def warn_if_days(name: str, first_end: float) -> None:
+    """Warn of a curve whose first piece is so long that its times were probably days."""
+    if first_end >= _SUSPECT_FIRST_END:
+        check.warn(
+            f"{name} ends the curve's first piece after {first_end:g} years; if that is in days, "
+            f"give it as {first_end:g}d"
         )
 
 

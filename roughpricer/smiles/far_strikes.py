@@ -24,6 +24,8 @@ _POLICY = Averaged.policy
 _MOST_PATHS, _MOST_STEPS = 2**15, 256
 #: A step of a path costs this much of a tolerance's budget.
 _STEP_COST = 8
+#: Sizes alone would hand the strike back to a scheme whose bias there is far larger.
+_REMEDY = "give implied_vols more paths and steps"
 
 
 class FarSlopes(NamedTuple):
@@ -112,9 +114,8 @@ def with_far_strikes(
         if found.is_coarse[0, at]:
             status[at] = too_few_steps(f"{bias[at] * 1e4:.3g} bp")
         elif tolerance and bias[at] + noise[at] > tolerance:
-            status[at] = beyond_budget(
-                *(f"{x * 1e4:.3g} bp" for x in (bias[at] + noise[at], tolerance))
-            )
+            reached = f"{(bias[at] + noise[at]) * 1e4:.3g} bp"
+            status[at] = beyond_budget(reached, f"{tolerance * 1e4:.3g} bp", _REMEDY)
 
     changes = {
         "values": found.vols[0],

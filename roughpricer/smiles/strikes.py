@@ -18,6 +18,7 @@ from roughpricer.statistics.status import OK
 DEFAULT_STRIKES, MAX_STRIKES = 21, 2_000
 MAX_LOG_STRIKE = 30.0
 _SUSPECT_LOG_STRIKE = 3.0
+_USUAL_MONEYNESS = (0.3, 2.1)
 #: A pilot smile finds the strikes of deltas. Its nodes, in deviations, crowd near the money.
 _PILOT_NODES = 0.25 * np.sinh(np.linspace(-4.2, 4.2, 31))
 
@@ -30,12 +31,21 @@ def chosen(**ways: Any) -> tuple[str, Any]:
     return given[0] if given else ("", None)
 
 
+def warn_if_not_logs(log_strikes: Floats) -> None:
+    """Warn of log-strikes that are probably strikes over the forward."""
+    low, high = _USUAL_MONEYNESS
+    if low < log_strikes.min(initial=1) < 1 < log_strikes.max(initial=1) < high:
+        check.warn("log_strikes all lie around 1, as K / F would; they must be log(K / F)")
+
+
 def checked_strikes(way: str, values: Any) -> Floats:
     """Return one maturity's strikes, log-strikes or deltas as an array."""
     if way == "strikes":
         return check.reals(way, values, 0, low_open=True, most=MAX_STRIKES)
     if way == "log_strikes":
-        return check.reals(way, values, -MAX_LOG_STRIKE, MAX_LOG_STRIKE, most=MAX_STRIKES)
+        log_strikes = check.reals(way, values, -MAX_LOG_STRIKE, MAX_LOG_STRIKE, most=MAX_STRIKES)
+        warn_if_not_logs(log_strikes)
+        return log_strikes
     deltas = check.reals(way, values, -1, 1, low_open=True, high_open=True, most=MAX_STRIKES)
     if not deltas.all():
         raise check.InputError("deltas must not hold 0; a 25-delta call is 0.25, its put -0.25")

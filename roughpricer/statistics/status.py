@@ -11,9 +11,9 @@ def too_few_steps(bias: str) -> str:
     return f"{IMPRECISE}: its bias may be {bias} or more; use more steps, or compare schemes"
 
 
-def beyond_budget(reached: str, tolerance: str) -> str:
+def beyond_budget(reached: str, tolerance: str, remedy: str = "set paths and steps") -> str:
     """Return the status of a result that missed its tolerance."""
     return (
-        f"{IMPRECISE}: within about {reached}, as {tolerance} is beyond the work budget; set paths "
-        "and steps to spend more"
+        f"{IMPRECISE}: within about {reached}, as {tolerance} is beyond the work budget; {remedy} "
+        "to spend more"
     )

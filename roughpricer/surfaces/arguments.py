@@ -13,11 +13,11 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Flags, Floats
-from roughpricer._times import all_in_years
-from roughpricer.model.bergomi import MAX_MATURITY
-from roughpricer.model.curve import ForwardVariance
+from roughpricer._times import all_in_years, as_date, listed
+from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity, warn_if_unusual
+from roughpricer.model.curve import ForwardVariance, warn_if_days
 from roughpricer.model.parameters import PARAMETERS
-from roughpricer.smiles.strikes import MAX_LOG_STRIKE, MAX_STRIKES
+from roughpricer.smiles.strikes import MAX_LOG_STRIKE, MAX_STRIKES, warn_if_not_logs
 
 #: Each argument's own axes. A parameter has one, of length 1 unless it holds a curve's levels.
 OWN_AXES = {"maturities": 1, "log_strikes": 2, "knots": 1} | dict.fromkeys(PARAMETERS, 1)
@@ -53,6 +53,11 @@ def _as_array(name: str, value: Any) -> Array:
             f"{name} must be numbers or one array, got {check.shown(value)}; stack a list of arrays"
         )
     if name in ("maturities", "knots"):
+        if date := next(filter(None, map(as_date, listed(value) or ())), None):
+            raise check.InputError(
+                f"{name} holds the date {date}, but implied_vols has no valuation date; give "
+                "years, tenors such as '3m', or each date minus the valuation date"
+            )
         value = all_in_years(name, value, None)
     try:
         array = np.ma.filled(value, np.nan) if np.ma.is_masked(value) else np.asarray(value)
@@ -107,10 +112,10 @@ def aligned_arguments(given: Mapping[str, Any]) -> dict[str, Array]:
     try:
         rank = len(np.broadcast_shapes(*batches.values()))
     except ValueError:
-        listed = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
+        given_shapes = ", ".join(f"{name} {shape}" for name, shape in batches.items() if shape)
         raise check.InputError(
-            f"the parameters must broadcast to one batch, but have the shapes {listed}; if the "
-            "last axis of xi is a curve, give its knots"
+            f"the parameters must broadcast to one batch, but have the shapes {given_shapes}; "
+            "if the last axis of xi is a curve, give its knots"
         ) from None
     for name, array in arrays.items():
         batch = batches.get(name, ())
@@ -151,18 +156,37 @@ def is_valid(name: str, values: Floats) -> Flags:
     return valid
 
 
+def _index_text(name: str, shape: tuple[int, ...], place: tuple[Any, ...]) -> str:
+    """Return a place in an aligned argument as text, without the axes that aligning added."""
+    cut = len(place) - OWN_AXES[name]
+    index = place[:cut] if math.prod(shape[:cut]) > 1 else ()
+    index += tuple(at for at, size in zip(place[cut:], shape[cut:], strict=True) if size > 1)
+    return f"[{', '.join(map(str, index))}]" if index else ""
+
+
 def refuse_invalid(arguments: Mapping[str, Floats]) -> None:
     """Raise an error that names the first value out of range, and its place."""
     for name, values in arguments.items():
         if (valid := is_valid(name, values)).all():
             continue
         place = np.unravel_index(valid.argmin(), valid.shape)
-        cut = len(place) - OWN_AXES[name]
-        index = place[:cut] if math.prod(values.shape[:cut]) > 1 else ()
-        index += tuple(
-            at for at, size in zip(place[cut:], values.shape[cut:], strict=True) if size > 1
-        )
-        label = f"{name}[{', '.join(map(str, index))}]" if index else name
+        label = name + _index_text(name, values.shape, place)
         low, high, is_open = _RANGES[name]
         check.real(label, values[place], low, high, low_open=is_open)
         check.increasing(name, values[place[:-1]])
+
+
+def warn_of_unusual(arguments: Mapping[str, Floats], *, is_linked: bool) -> None:
+    """Warn of valid values that are probably in the wrong units, or that spoil the martingale."""
+    if not math.prod(batch_shape(arguments)):
+        return
+    valid = {name: np.where(is_valid(name, x), x, 0) for name, x in arguments.items()}
+    checked_maturity(float(valid["maturities"].max()) or 1.0, "the longest maturity")
+    warn_if_not_logs(arguments["log_strikes"])
+    if valid["knots"].shape[-1] > 1:
+        warn_if_days("knots[0]", valid["knots"][..., 0].max())
+    applies = {"xi": True, "eta": not is_linked, "rho": valid["eta"].any()}
+    for name in filter(applies.get, applies):
+        values = valid[name]
+        place = np.unravel_index(values.argmax(), values.shape)
+        warn_if_unusual(name, values[place], _index_text(name, values.shape, place))

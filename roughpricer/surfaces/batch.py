@@ -14,7 +14,6 @@ from roughpricer._arrays import Flags, Floats, Ints
 from roughpricer._parallel import Pieces, on_executor, on_threads, thread_count
 from roughpricer._progress import Progress
 from roughpricer.engine.settings import MonteCarlo
-from roughpricer.model.bergomi import checked_maturity, warn_if_unusual
 from roughpricer.model.curve import piece_overlaps
 from roughpricer.model.links import Link
 from roughpricer.model.parameters import SHAPE
@@ -22,7 +21,13 @@ from roughpricer.schemes.projected.plan import SmileBatch
 from roughpricer.smiles.projected.bumps import JACOBIAN_ORDER
 from roughpricer.smiles.projected.sampler import Sampler, smiles_at_once
 from roughpricer.smiles.projected.vols import ProjectedVols, projected_vols
-from roughpricer.surfaces.arguments import OWN_AXES, batch_shape, is_valid, refuse_invalid
+from roughpricer.surfaces.arguments import (
+    OWN_AXES,
+    batch_shape,
+    is_valid,
+    refuse_invalid,
+    warn_of_unusual,
+)
 
 
 class Surfaces(NamedTuple):
@@ -73,21 +78,6 @@ class _Doubts:
             )
 
 
-def _warn_if_unusual(arguments: Mapping[str, Floats], link: Link | None) -> None:
-    largest = {
-        name: float(values.max(initial=0, where=is_valid(name, values)))
-        for name, values in arguments.items()
-    }
-    checked_maturity(largest["maturities"] or 1.0, "the longest maturity")
-    if 0.3 < arguments["log_strikes"].min(initial=1) < 1 < largest["log_strikes"] < 2.1:
-        check.warn("log_strikes all lie around 1, as K / F would; they must be log(K / F)")
-    warn_if_unusual("xi", largest["xi"])
-    if link is None:
-        warn_if_unusual("eta", largest["eta"])
-    if largest["eta"] > 0:
-        warn_if_unusual("rho", largest["rho"])
-
-
 @dataclass(frozen=True)
 class BatchPricer:
     """What one call of `implied_vols` holds fixed. The engine has both of its sizes."""
@@ -114,7 +104,7 @@ class BatchPricer:
             if not lenient:
                 raise
             check.warn(f"{error}; the results that depend on it are NaN")
-        _warn_if_unusual(arguments, self.link)
+        warn_of_unusual(arguments, is_linked=self.link is not None)
 
         shape = result_shape(arguments)
         names = [name for name in JACOBIAN_ORDER if name in wanted]

@@ -3,6 +3,7 @@
 import difflib
 import hashlib
 import json
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,7 @@ import pandas as pd
 from roughpricer import _checks as check
 from roughpricer._times import tenor_years
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import ForwardVariance
+from roughpricer.model.curve import ForwardVariance, warn_if_days
 from roughpricer.model.links import LINK_NAMES, link_from_text, link_text, why_not_saved
 from roughpricer.model.parameters import SHAPE
 from roughpricer.tables.numbers import NumberReader, is_number
@@ -73,10 +74,17 @@ def _columns(names: list[str], optional: tuple[str, ...]) -> dict[str, int]:
     used = [*_SHAPE, *curve, *(name for name in optional if name in names)]
     if repeated := [name for name in used if names.count(name) > 1]:
         raise check.InputError(f"the table has two columns {repeated[0]}; remove one")
+    if len(curve) > 1:
+        warn_if_days(f"the column {curve[0]}", pieces[curve[0]])
     for name in (name for name in names if name not in used):
         if name == "decay":
             check.warn(
                 "this sweep was begun by a release with no decay, so that column is not used"
+            )
+        elif re.match(r"xi[\W_\d]", name):
+            check.warn(
+                f"the column {check.shown(name)} is not used; name each piece of the curve by the "
+                "time at which it ends, as in xi_3m or xi_0.25"
             )
         elif near := difflib.get_close_matches(name, optional, 1, 0.75):
             check.warn(

@@ -134,6 +134,7 @@ def test_scipy_recovers_the_parameters_with_its_default_steps(truth, engine):
         ({"xi": [[0.1, 0.1], [0.1, -1]], "knots": [1, 2]}, r"^xi\[1, 1\] must be .* > 0, got -1"),
         ({"decay": [-1, 1]}, r"^decay\[0\] must be"),
         ({"maturities": [1, 0]}, r"^maturities\[1\] must be"),
+        ({"maturities": ["1m", "2027-06-18"]}, "the date 2027-06-18, .* minus the valuation date"),
         ({"maturities": []}, "maturities must be one row"),
         ({"log_strikes": [[0, 0], [0, 90]]}, r"^log_strikes\[1, 1\] must be"),
         ({"log_strikes": [[0]] * 3}, "for 2 maturities; give one row"),
@@ -161,8 +162,9 @@ def test_bad_input_is_named_with_its_index(changes, message):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"xi": [0.04, 23.5]}, "xi = 23.5 is a vol of"),
-        ({"rho": [-0.5, 0.2]}, "rho = 0.2 is above 0"),
+        ({"xi": [0.04, 23.5]}, r"xi\[1\] = 23.5 is a vol of"),
+        ({"xi": [0.04, 0.09], "knots": [30, 365]}, r"knots\[0\] ends .* give it as 30d"),
+        ({"rho": [-0.5, 0.2]}, r"rho\[1\] = 0.2 is above 0"),
     ],
 )
 def test_unusual_values_get_the_models_warnings(changes, message):
@@ -204,3 +206,5 @@ def test_a_vol_in_doubt_has_a_warning_and_no_finite_error(changes, message, erro
 def test_strikes_in_place_of_their_logs_get_a_warning():
     with pytest.warns(UserWarning, match=r"they must be log\(K / F\)"):
         vols([2.0], [0.8, 1, 1.2], engine=None)
+    with pytest.warns(UserWarning, match=r"they must be log\(K / F\)"):
+        rp.smile(rp.RoughBergomi(**MODEL), 2.0, log_strikes=[0.8, 1, 1.2], engine=SMALL)

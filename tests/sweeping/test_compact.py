@@ -133,3 +133,19 @@ def test_a_folder_of_version_4_opens_and_resumes(tmp_path, file_format):
     assert_allclose(
         sweep(folder, file_format, DATA / "sweep_v3_table.csv").to_array(), vols, rtol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("curve", "strikes", "message"),
+    [
+        (["xi_3m", "xi_1_y"], STRIKES, "the column 'xi_1_y' is not used"),
+        (["xi_0", "xi_1", "xi_2"], STRIKES, "the column 'xi_0' is not used"),
+        (["xi_30", "xi_365"], STRIKES, "the column xi_30 ends .* give it as 30d"),
+        (["xi"], [0.8, 1, 1.2], r"they must be log\(K / F\)"),
+    ],
+)
+@pytest.mark.parametrize("file_format", ["csv", "npz"])
+def test_a_likely_misreading_gets_a_warning(tmp_path, file_format, curve, strikes, message):
+    table = TABLE[:1].drop(columns="xi").assign(**dict.fromkeys(curve, 0.04))
+    with pytest.warns(UserWarning, match=message):
+        sweep(tmp_path, file_format, table, log_strikes=strikes)
