@@ -14,6 +14,7 @@ from benchmarks.harness import BP, peak_megabytes, report, report_time, warm_sec
 from roughpricer.benchmarking.surfaces import BOX, LOG_STRIKES, MATURITIES, box_parameters
 
 surfaces = partial(rp.implied_vols, MATURITIES, LOG_STRIKES)
+LINK = rp.links.Hyperbolic(-1.6, 1.09, 0.94)
 #: Columns of the grid of strikes.
 ZONES = {"puts to 0.8": slice(0, 4), "0.9 to 1.1": slice(4, 7), "calls from 1.2": slice(7, 11)}
 
@@ -21,7 +22,6 @@ ZONES = {"puts to 0.8": slice(0, 4), "0.9 to 1.1": slice(4, 7), "calls from 1.2"
 def speed() -> None:
     many, some = box_parameters(1_000), box_parameters(50)
     one = {name: values[0] for name, values in many.items()}
-    link = rp.links.Hyperbolic(-1.6, 1.09, 0.94)
     usual, half = warm_seconds(
         lambda: surfaces(**many),
         lambda: surfaces(**many, engine=rp.MonteCarlo(paths=4_096)),
@@ -30,7 +30,7 @@ def speed() -> None:
     report_time("1,000 surfaces", usual, most=3)
     report_time("  with 4,096 paths", half)
     plain, decayed, linked = warm_seconds(
-        *(partial(surfaces, **some, **more) for more in ({}, {"decay": 1}, {"link": link})),
+        *(partial(surfaces, **some, **more) for more in ({}, {"decay": 1}, {"link": LINK})),
         repeats=2,
     )
     report("with decay, times as long", decayed / plain)
@@ -47,19 +47,19 @@ def speed() -> None:
 def gradients() -> None:
     import torch
 
-    def run(rows: int, levels: int, *, backward: bool) -> None:
+    def run(rows: int, levels: int, link: object, *, backward: bool) -> None:
         values = box_parameters(rows) | {"decay": np.full(rows, 0.5)}
         values["xi"] = np.outer(values["xi"], np.ones(levels))
         tensors = {name: torch.tensor(x, requires_grad=backward) for name, x in values.items()}
-        vols = surfaces(**tensors, knots=np.linspace(0, 2, levels + 1)[1:])
+        vols = surfaces(**tensors, knots=np.linspace(0, 2, levels + 1)[1:], link=link)
         if backward:
             vols.sum().backward()
 
-    for rows, levels in product((1, 64), (1, 8, 40)):
-        jobs = (partial(run, rows, levels, backward=flag) for flag in (False, True))
-        value, both = warm_seconds(*jobs, repeats=20 if rows == 1 else 2)
+    for (rows, link), levels in product(((1, None), (64, None), (1, LINK)), (1, 8, 40)):
+        jobs = (partial(run, rows, levels, link, backward=flag) for flag in (False, True))
+        value, both = warm_seconds(*jobs, repeats=20 if rows == 1 and not link else 3)
         name = f"{rows} surfaces, {levels} levels and 4 parameters: value and gradient, in values"
-        report(name, both / value, most=5)
+        report(name + (", with a link" if link else ""), both / value, most=5)
 
 
 def memory() -> None:

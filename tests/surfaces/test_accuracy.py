@@ -35,6 +35,27 @@ def test_far_strikes_match_another_implementation():
     )
 
 
+@pytest.mark.parametrize(
+    ("parameters", "maturity", "strike", "expected"),
+    [
+        # The hybrid scheme with 2**22 paths of 1,024 steps, extrapolated. Noise: up to 5 bp.
+        ((0.15, 4, -0.95, 0.16), 0.1, 0.5, 0.9927),
+        ((0.15, 4, -0.1, 0.16), 2, 0.5, 0.3377),
+        ((0.5, 4, -0.95, 0.16), 2, 0.5, 0.3257),
+        # The separate implementation, on 16,384 steps. Noise: 8 to 22 bp.
+        ((0.15, 4, -0.95, 0.01), 0.1, 1.5, 0.1954),
+        ((0.15, 4, -0.95, 0.16), 2, 1.5, 0.1314),
+        ((0.15, 4, -0.1, 0.01), 0.1, 1.5, 0.3816),
+    ],
+)
+def test_the_hardest_corners_are_within_30_bp_and_two_errors(
+    parameters, maturity, strike, expected
+):
+    model = dict(zip(BOX, parameters, strict=True))
+    vols, errors = rp.implied_vols(maturity, np.log(strike), **model, errors=True)
+    assert_within(vols[0], [expected], errors[0], cap=35 * BP, sigmas=2, slack=30 * BP)
+
+
 @pytest.mark.parametrize("engine", [None, rp.MonteCarlo(paths=2_000, steps=100)])
 def test_a_surface_has_them_too(engine):
     parameters = (0.154, 1.911, -0.777, 0.049)
