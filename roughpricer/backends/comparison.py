@@ -128,13 +128,15 @@ def _projected_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Real
     draw = drawn(backend, 2**40 + 7, cells, range(96, 224))
     plan, _ = projected_plans(smiles)
     linked, _ = projected_plans(replace(smiles, link=Mixed(0.3, 0.4)))
+    route = linked.routes()[1]
     for name, chosen in (
         ("projected scheme", plan),
-        ("projected link", linked.routes()[1]),
+        ("projected link", route),
         ("derivatives", replace(plan, directions=plan.past_weights[::-1, None])),
+        ("link's derivatives", replace(route, directions=plan.past_weights[::-1, None])),
     ):
         # The CPU's kernel is good to 1e-7 of an option's two legs.
-        yield name, backend.projected_sums(chosen, draw.levels[0]) / 1e4
+        yield name, np.concatenate(backend.projected_sums(chosen, draw.levels[0]), axis=-1) / 1e4
 
 
 def _long_paths(backend: Backend, stream: Stream, conditional: bool) -> Array:

@@ -1,7 +1,7 @@
 """An array library that follows the Python array API standard, so that one text runs on any."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ class ArrayLibrary:
     ndtr: Callable[[Array], Array]
     ndtri: Callable[[Array], Array]
     download: Callable[[Array], Reals]
+    bincount: Callable[[Array, Array, int], Array] = field(default=np.bincount, kw_only=True)
     #: Whether derivatives are being taken, which a backend's own kernels cannot follow.
     is_traced: ClassVar[bool] = False
 

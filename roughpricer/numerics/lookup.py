@@ -1,5 +1,7 @@
 """Functions of a standard normal as tables, which kernels interpolate linearly."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from roughpricer._arrays import Array, Floats
@@ -43,15 +45,51 @@ def mean_square(table: Floats) -> Floats:
     return np.asarray(table**2 @ _SQUARES + 2 * (table[..., 1:] * table[..., :-1]) @ _NEIGHBOURS)
 
 
-def look_up(arrays: ArrayLibrary, tables: Floats, places: Array) -> list[Array]:
-    """Interpolate tables of shape (rows, nodes, kinds) at places of shape (..., rows, samples)."""
-    xp, (rows, _, kinds) = arrays.xp, tables.shape
+def _intervals(arrays: ArrayLibrary, rows: int, places: Array) -> tuple[Array, Array]:
+    """Return the node below each place, among those of all rows, and how far past it that is."""
+    xp = arrays.xp
     places = clipped(xp, places, -FURTHEST, FURTHEST)
     below = xp.floor(places)
     starts = arrays.upload(NODES * np.arange(rows)[:, None] + MIDDLE, "int64")
-    nodes, found = xp.reshape(xp.astype(below, xp.int64) + starts, (-1,)), []
-    for kind in range(kinds):
-        table = arrays.upload_like(tables[..., kind].ravel(), places)
-        low, high = (xp.reshape(xp.take(part, nodes), places.shape) for part in (table, table[1:]))
-        found.append(low + (places - below) * (high - low))
-    return found
+    return xp.astype(below, xp.int64) + starts, places - below
+
+
+def _ends(arrays: ArrayLibrary, table: Floats, nodes: Array, like: Array) -> list[Array]:
+    """Return the entries of a table of shape (rows, nodes) at these nodes, and at the next ones."""
+    xp, flat = arrays.xp, arrays.upload_like(table.ravel(), like)
+    return [
+        xp.reshape(xp.take(part, xp.reshape(nodes, (-1,))), nodes.shape)
+        for part in (flat, flat[1:])
+    ]
+
+
+def look_up(arrays: ArrayLibrary, tables: Floats, places: Array) -> list[Array]:
+    """Interpolate tables of shape (rows, nodes, kinds) at places of shape (..., rows, samples)."""
+    nodes, fractions = _intervals(arrays, len(tables), places)
+    ends = (_ends(arrays, table, nodes, places) for table in np.moveaxis(tables, -1, 0))
+    return [low + fractions * (high - low) for low, high in ends]
+
+
+def look_up_adjoint(
+    arrays: ArrayLibrary, tables: Floats, places: Array, rates: Sequence[Array]
+) -> tuple[Array, Array]:
+    """Return the derivatives of the sum of `look_up` times `rates`, in the places and the tables.
+
+    The places have the shape (sets, rows, samples). Each set gets its own derivatives in the
+    tables, as one flat row.
+    """
+    xp, sets, size = arrays.xp, places.shape[0], tables[..., 0].size
+    nodes, fractions = _intervals(arrays, len(tables), places)
+    starts = arrays.upload(size * np.arange(sets)[:, None, None], "int64")
+    bins = xp.reshape(nodes + starts, (-1,))
+    in_places, in_tables = xp.zeros_like(places), []
+    for table, rate in zip(np.moveaxis(tables, -1, 0), rates, strict=True):
+        low, high = _ends(arrays, table, nodes, places)
+        in_places += rate * (high - low)
+        in_low, in_high = (
+            arrays.bincount(bins + step, xp.reshape(rate * shares, (-1,)), sets * size)
+            for step, shares in enumerate((1 - fractions, fractions))
+        )
+        in_tables.append(in_low + in_high)
+    is_inside = xp.astype(xp.abs(places) < FURTHEST, places.dtype)
+    return in_places * is_inside, xp.reshape(xp.stack(in_tables, axis=-1), (sets, -1))

@@ -7,7 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
-from roughpricer._parallel import one_blas_thread
+from roughpricer._parallel import Pieces, one_blas_thread
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component, Stream
 from roughpricer.paths import bridges
@@ -27,7 +27,7 @@ from roughpricer.schemes.hybrid.plan import (
     Trajectories,
 )
 from roughpricer.schemes.projected import arrays as projected
-from roughpricer.schemes.projected.plan import ProjectedPlan
+from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 
 #: Takes a stream, samples, and for some fields of `ArrayPaths` an array with a row for each sample.
 #: It fills those, which may be on the host or on the device.
@@ -133,16 +133,21 @@ class Backend(ABC):
         """Return a Brownian motion's increments from Sobol points: (cells, samples), variance 1."""
         return averaged.increments(self.arrays, stream, grid, coordinates, samples)
 
-    def projected_sums(self, plan: ProjectedPlan, points: Array) -> Floats:
-        """Return the flat `OptionSums` of one level of a `Draw`: (smiles, strikes, sums)."""
+    def projected_sums(self, plan: ProjectedPlan, points: Array) -> OptionSums:
+        """Return the sums over the paths of one level of a `Draw`."""
 
         def job(batch: range) -> Floats:
-            return projected.option_sums(self.arrays, plan, points[batch.start : batch.stop, ...])
+            part = points[batch.start : batch.stop, ...]
+            return projected.option_sums(self.arrays, plan, part)[None]
 
-        point_bytes = 8 * projected.values_per_point(plan)
-        block = 1 if self.on_device else power_of_two_below(_HOST_BYTES / point_bytes)
-        sums = self.in_batches(job, range(points.shape[0]), block, point_bytes)
-        return np.asarray(sums.reshape(-1, len(plan.drift), *sums.shape[1:]).sum(axis=0))
+        count, point_bytes = points.shape[0], 8 * projected.values_per_point(plan)
+        size = count if self.on_device else power_of_two_below(_HOST_BYTES / point_bytes)
+        block = 1 if self.on_device else size
+        total = np.zeros((*plan.drift.shape[:2], sum(plan.sizes)))
+        # Each piece is added as it comes, as the derivatives in a link's tables are many.
+        for piece in Pieces(range(count), size):
+            total += self.in_batches(job, piece, block, point_bytes).sum(axis=0)
+        return plan.split(total)
 
     def spot_paths(
         self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool

@@ -137,6 +137,9 @@ class Gpu:
             asarray=self._upload,
             ascontiguousarray=lambda a: on_device(np.ascontiguousarray(self._read(a))),
             asnumpy=self._download,
+            bincount=lambda x, weights, minlength: self._holding(
+                np.bincount(self._read(x), self._read(weights), minlength)
+            ),
             copyto=lambda dst, src: np.copyto(self._read(dst), self._read(src)),
             matmul=lambda x1, x2: self._holding(self._read(x1) @ self._read(x2)),
             RawModule=self._module,

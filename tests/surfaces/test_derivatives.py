@@ -22,9 +22,9 @@ def vols(x, engine=ENGINE, **more):
     )
 
 
-def differences(x, **more):
-    steps = 1e-6 * np.eye(len(x))
-    return np.moveaxis(vols(x + steps, **more) - vols(x - steps, **more), 0, -1) / 2e-6
+def differences(x, step=1e-6, **more):
+    steps = step * np.eye(len(x))
+    return np.moveaxis(vols(x + steps, **more) - vols(x - steps, **more), 0, -1) / (2 * step)
 
 
 def assert_slopes(found, expected):
@@ -46,6 +46,42 @@ def test_torch_has_the_slopes_of_every_parameter(torch, backend_name, link):
     more = {"link": link, "engine": replace(ENGINE, backend=backend_name)}
     found = torch.autograd.functional.jacobian(lambda x: vols(x, **more), torch.tensor(POINT))
     assert_slopes(found, differences(POINT, link=link))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+@pytest.mark.parametrize("link", [rp.links.Mixed(0.3, 0.4), rp.links.Hyperbolic(-1.6, 1.09, 0.94)])
+def test_a_links_slopes_in_a_batch_whose_paths_come_in_pieces(torch, monkeypatch, backend, link):
+    engine = rp.MonteCarlo(paths=512, steps=48, backend=backend)
+    monkeypatch.setattr("roughpricer.smiles.projected.sampler._MOST_INCREMENTS", 256 * 48)
+    # With so few paths, a far call's vol bends within the usual step.
+    by_row = [differences(x, step=1e-8, link=link, engine=engine) for x in BATCH]
+    expected = np.sum(by_row, axis=1)
+    batch = torch.tensor(BATCH, requires_grad=True)
+    found = vols(batch, link=link, engine=engine)
+    for strike in range(len(STRIKES)):
+        (slopes,) = torch.autograd.grad(found[..., strike].sum(), batch, retain_graph=True)
+        assert_slopes(slopes, expected[:, strike])
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+@pytest.mark.filterwarnings("ignore:at .* vols")
+def test_slopes_where_paths_leave_a_links_tables(torch, backend):
+    def run(eta):
+        model = {"hurst": 0.1, "eta": eta, "rho": -0.8, "xi": 0.01}
+        link, engine = rp.links.Hyperbolic(-1.6, 1.09, 0.94), replace(ENGINE, backend=backend)
+        return rp.implied_vols([0.01], [-1.5], **model, link=link, engine=engine, errors=True)
+
+    assert np.isinf(run(1.0)[1]).all()
+    found = torch.func.grad(lambda eta: run(eta)[0].sum())(torch.tensor(1.0, dtype=torch.float64))
+    assert_slopes(found, (run(1 + 1e-6)[0] - run(1 - 1e-6)[0]).sum() / 2e-6)
+
+
+def test_a_links_gradient_that_would_not_fit_in_memory_is_refused(torch, monkeypatch):
+    monkeypatch.setattr("roughpricer.smiles.projected.sampler.usable_bytes", lambda: 3_000_000)
+    more = {"link": rp.links.Mixed(0.3, 0.4), "engine": replace(ENGINE, threads=1)}
+    with pytest.raises(ValueError, match=r"at 4 strikes with steps = 32 .* at most 3 strikes"):
+        vols(torch.tensor(POINT, requires_grad=True), **more)
+    assert vols(torch.tensor(POINT), **more).isfinite().all()
 
 
 @pytest.mark.parametrize("edge", [(0, 0.5), (1, 0.0), (2, -1.0), (3, 0.0)])

@@ -25,7 +25,7 @@ from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
-from roughpricer.schemes.projected.plan import ProjectedPlan
+from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 
 
 class CupyBackend(Backend):
@@ -114,7 +114,7 @@ class CupyBackend(Backend):
         normals = sobol_normals(self.device, stream, coordinates, samples)
         return self.device.upload(grid.bridge_matrix, stream.dtype) @ normals
 
-    def projected_sums(self, plan: ProjectedPlan, points: Array) -> Floats:
+    def projected_sums(self, plan: ProjectedPlan, points: Array) -> OptionSums:
         if plan.directions is not None:
             return super().projected_sums(plan, points)
 
@@ -122,7 +122,7 @@ class CupyBackend(Backend):
             return option_values(self.device, plan, points[batch.start : batch.stop, ...])[None]
 
         point_bytes = 16 * SCRAMBLINGS * plan.past_weights.size
-        return np.asarray(self.in_batches(job, range(points.shape[0]), 1, point_bytes).sum(axis=0))
+        return plan.split(self.in_batches(job, range(points.shape[0]), 1, point_bytes).sum(axis=0))
 
     def fusing(self, samples: int) -> ArrayLibrary:
         return Fusing.on(self.device, samples)

@@ -61,7 +61,14 @@ class Device:
         self.index = index
         self.cupy, self.fft, special, xp = map(import_module, _MODULES)
         self._device = self.cupy.cuda.Device(index)
-        self.arrays = ArrayLibrary(xp, self._device, special.ndtr, special.ndtri, self.cupy.asnumpy)
+        self.arrays = ArrayLibrary(
+            xp,
+            self._device,
+            special.ndtr,
+            special.ndtri,
+            self.cupy.asnumpy,
+            bincount=self.cupy.bincount,
+        )
         #: The most memory that the pool has held at the end of a job.
         self.peak_bytes = 0
         #: Set to a list, this collects the stages that run.

@@ -10,7 +10,7 @@ from roughpricer.schemes.projected.plan import ProjectedPlan, convolution_matric
 
 
 def option_values(device: Device, plan: ProjectedPlan, points: Array) -> Floats:
-    """See `Backend.projected_sums`, for a plan with no derivatives."""
+    """Return the first part of `Backend.projected_sums`, for a plan with no derivatives."""
     (smiles, strikes, cells), is_linked = plan.drift.shape, plan.tables is not None
     increments = device.cupy.ascontiguousarray(by_cell(device.arrays, points))
     matrices = device.upload(convolution_matrices(plan.weights).reshape(-1, cells), "float64")

@@ -44,7 +44,7 @@ from roughpricer.schemes.hybrid.plan import (
     Report,
     Trajectories,
 )
-from roughpricer.schemes.projected.plan import ProjectedPlan
+from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 
 #: Longer paths are drawn by NumPy, as a whole vector of them would take too much memory.
 _LONGEST_VECTOR_PATH = 2**17
@@ -220,7 +220,7 @@ class NumbaBackend(NumpyBackend):
     def increments(self, stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Array:
         return averaged_layout.increments(stream, grid, coordinates, samples)
 
-    def projected_sums(self, plan: ProjectedPlan, points: Array) -> Floats:
+    def projected_sums(self, plan: ProjectedPlan, points: Array) -> OptionSums:
         return projected.option_sums(plan, points)
 
     def spot_paths(

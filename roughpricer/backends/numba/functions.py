@@ -184,13 +184,31 @@ def quantile(root: Value, distance: Value) -> Value:
     return distance * _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
 
 
-def look_up(table: Array, place: Value, kinds: int) -> list[Value]:
-    """Return what `lookup.look_up` gives at a place, from one row's flat table."""
+def _interval(place: Value, kinds: int) -> tuple[Value, Value]:
+    """Return where the node below a place starts in a flat table, and how far past it that is."""
     place = place.at_most(FURTHEST).at_least(-FURTHEST)  # which also keeps a NaN in bounds
     below = place.call("floor")
-    ends = table.gather((below.to(INT32) + MIDDLE) * kinds, 2 * kinds)
-    pairs = zip(ends, ends[kinds:], strict=False)
-    return [low + (place - below) * (high - low) for low, high in pairs]
+    return (below.to(INT32) + MIDDLE) * kinds, place - below
+
+
+def look_up_with_slopes(table: Array, place: Value, kinds: int) -> tuple[list[Value], list[Value]]:
+    """Return `look_up`, and the slopes of its chords, which go on past the ends of the table."""
+    start, fraction = _interval(place, kinds)
+    ends = table.gather(start, 2 * kinds)
+    slopes = [high - low for low, high in zip(ends, ends[kinds:], strict=False)]
+    return [low + fraction * slope for low, slope in zip(ends, slopes, strict=False)], slopes
+
+
+def look_up(table: Array, place: Value, kinds: int) -> list[Value]:
+    """Return what `lookup.look_up` gives at a place, from one row's flat table."""
+    return look_up_with_slopes(table, place, kinds)[0]
+
+
+def add_table_derivatives(out: Array, place: Value, rates: list[Value]) -> None:
+    """Add the derivatives, in a flat table's entries, of the sum of `look_up` times `rates`."""
+    start, fraction = _interval(place, len(rates))
+    out.add_at(start, [rate * (1 - fraction) for rate in rates])
+    out.add_at(start + len(rates), [rate * fraction for rate in rates])
 
 
 def look_up_pair(table: Array, place: Value, kinds: int) -> Iterator[list[Value]]:

@@ -198,6 +198,24 @@ def when(condition: Value) -> Any:
     return condition.builder.if_then(condition.raw)
 
 
+def _by_lane(vectors: list[Value]) -> Iterator[Any]:
+    """Transpose 2**n vectors, and yield an LLVM vector of each lane's numbers."""
+    builder, width = vectors[0].builder, len(vectors)
+    # Riffling the two halves of the list n times turns it.
+    riffle = [at // 2 + at % 2 * LANES for at in range(2 * LANES)]
+    parts = [vector.raw for vector in vectors]
+    for _ in range(width.bit_length() - 1):
+        pairs = zip(parts[: width // 2], parts[width // 2 :], strict=True)
+        parts = [
+            _shuffled(builder, *pair, half)
+            for pair in pairs
+            for half in (riffle[:LANES], riffle[LANES:])
+        ]
+    for lane in range(LANES):
+        part, first = divmod(lane * width, LANES)
+        yield _shuffled(builder, parts[part], parts[part], range(first, first + width))
+
+
 class Array(Recorded):
     """A C-contiguous array, with no bounds checks.
 
@@ -246,24 +264,22 @@ class Array(Recorded):
 
     def scatter(self, start: Index, stride: Value, vectors: list[Value]) -> None:
         """Write each lane of 2**n vectors as a row. The rows lie `stride` elements apart."""
-        builder, width = self._pointer.builder, len(vectors)
+        builder = self._pointer.builder
+        for lane, row in enumerate(_by_lane(vectors)):
+            address = builder.bitcast(self._address(stride * lane + start), row.type.as_pointer())
+            builder.store(row, address, align=4)
 
-        # Riffling the two halves of the list n times turns it.
-        riffle = [at // 2 + at % 2 * LANES for at in range(2 * LANES)]
-        parts = [vector.raw for vector in vectors]
-        for _ in range(width.bit_length() - 1):
-            pairs = zip(parts[: width // 2], parts[width // 2 :], strict=True)
-            parts = [
-                _shuffled(builder, *pair, half)
-                for pair in pairs
-                for half in (riffle[:LANES], riffle[LANES:])
-            ]
-        pointer = ir.VectorType(self.kind, width).as_pointer()
-        for lane in range(LANES):
-            part, first = divmod(lane * width, LANES)
-            values = _shuffled(builder, parts[part], parts[part], range(first, first + width))
-            address = builder.bitcast(self._address(stride * lane + start), pointer)
-            builder.store(values, address, align=4)
+    def add_at(self, starts: Value, vectors: list[Value]) -> None:
+        """Add each lane of 2**n vectors to the row at that lane's own start. Rows may overlap."""
+        builder = self._pointer.builder
+        for lane, row in enumerate(_by_lane(vectors)):
+            start = starts.wrap(builder.extract_element(starts.raw, INT32(lane)))
+            address = builder.bitcast(self._address(start), row.type.as_pointer())
+            builder.store(builder.fadd(builder.load(address, align=4), row), address, align=4)
+
+    def after(self, count: Value) -> "Array":
+        """Return a flat array without its first `count` elements."""
+        return Array(self._pointer.wrap(self._address(count)), self.kind, [self.shape[0] - count])
 
     def prefetch(self, index: Value) -> None:
         """Start to bring an element's cache line near, to be written. Any index is safe."""

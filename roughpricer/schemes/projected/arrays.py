@@ -4,11 +4,18 @@ Arrays have the axes (smiles, strikes or cells, samples). A drift multiplies eac
 number, so the sums of all of a smile's options are products of matrices with the same few arrays.
 """
 
+from functools import partial
+
 from roughpricer._arrays import Array, Floats
 from roughpricer.numerics.arrays import ArrayLibrary
-from roughpricer.numerics.lookup import look_up
+from roughpricer.numerics.lookup import look_up, look_up_adjoint
 from roughpricer.numerics.sobol import SCRAMBLINGS
-from roughpricer.schemes.projected.payoff import Functions, payoff_and_slopes, weighted_payoff
+from roughpricer.schemes.projected.payoff import (
+    Functions,
+    linked_slopes,
+    payoff_and_slopes,
+    weighted_payoff,
+)
 from roughpricer.schemes.projected.plan import OptionConstants, ProjectedPlan, convolution_matrices
 
 
@@ -22,44 +29,83 @@ def _by_scrambling(arrays: ArrayLibrary, values: Array) -> Array:
     return arrays.xp.sum(points, axis=-2)
 
 
-def _linked_sums(arrays: ArrayLibrary, plan: ProjectedPlan, process: Array, z: Array) -> Array:
-    """Return the noise, the shared variance and the own variance, along a new first axis."""
+def _total(arrays: ArrayLibrary, values: Array) -> Array:
+    return arrays.xp.sum(values, axis=-1, keepdims=True)
+
+
+def _convolved(arrays: ArrayLibrary, weights: Floats, z: Array) -> Array:
+    return arrays.upload(convolution_matrices(weights), "float64") @ z
+
+
+def _constants(arrays: ArrayLibrary, constants: Floats) -> OptionConstants:
+    """Return the constants on the device, each with a last axis for the samples."""
+    values = arrays.upload(constants, "float64")
+    return OptionConstants(*(values[..., at : at + 1] for at in range(values.shape[-1])))
+
+
+def _linked_sums(
+    arrays: ArrayLibrary, plan: ProjectedPlan, smile: int, z: Array, log_weights: Array
+) -> Array:
+    """Return the flat sums of one smile under a link, by equation (7). Strikes come first."""
     assert plan.tables is not None
-    xp, sums = arrays.xp, []
-    for at, tables in enumerate(plan.tables):
-        centres = arrays.upload(plan.centres[at, ..., None], "float64")
-        drift = arrays.upload(plan.drift[at, ..., None], "float64")
-        vols, ito_terms, shared, own = look_up(arrays, tables, process[at, ...] + centres)
-        sums.append(xp.sum(xp.stack([vols * (z + drift) - ito_terms, shared, own]), axis=-2))
-    return xp.stack(sums, axis=1)
+    xp, functions, tables = arrays.xp, Functions.of(arrays), plan.tables[smile]
+    option = _constants(arrays, plan.constants[smile])
+    centres = arrays.upload(plan.centres[smile, ..., None], "float64")
+    places = _convolved(arrays, plan.weights[smile], z) + centres
+    moves = z + arrays.upload(plan.drift[smile, ..., None], "float64")
+    vols, ito_terms, *variances = look_up(arrays, tables, places)
+    noise, shared, own = (xp.sum(part, axis=1) for part in (vols * moves - ito_terms, *variances))
+    payoff = weighted_payoff(functions, option, noise, shared, xp.maximum(own, 0.0), log_weights)
 
+    # A path's density under each route's drift, over that under its own.
+    gaps = arrays.upload(plan.route_gaps[smile], "float64")
+    densities = functions.exp(gaps @ z - _total(arrays, gaps * gaps) / 2)
+    payoff = payoff.times(1 / xp.mean(densities, axis=1))
+    if plan.directions is None:
+        return _by_scrambling(arrays, payoff.value)
 
-def _route_shares(arrays: ArrayLibrary, plan: ProjectedPlan, z: Array) -> Array:
-    """Return the density of each path under its own drift, over its mean under all the routes."""
-    assert plan.route_drifts is not None
-    gaps = arrays.upload(plan.route_drifts - plan.drift[:, :, None], "float64")
-    exponents = gaps @ z - arrays.xp.sum(gaps * gaps, axis=-1, keepdims=True) / 2
-    return 1 / arrays.xp.mean(arrays.xp.exp(exponents), axis=-2)
+    slopes = linked_slopes(functions, option, payoff, own)
+    in_noise, in_shared, in_own = (slope[:, None, :] for slope in slopes)
+    rates = in_noise * moves, -in_noise, in_shared, in_own
+    in_places, in_tables = look_up_adjoint(arrays, tables, places, rates)
+    by_route = payoff.value[:, None, :] * densities / xp.sum(densities, axis=1, keepdims=True)
+    in_gaps = _total(arrays, by_route) * gaps - by_route @ z.mT
+
+    def along(change: Array) -> Array:
+        """Return the derivative along a change of each cell's place on each path."""
+        return _total(arrays, xp.sum(in_places * change, axis=1))
+
+    in_correlation = _total(arrays, payoff.in_log_forward * noise)
+    sums = [
+        _by_scrambling(arrays, payoff.value),
+        xp.sum(in_places, axis=-1),
+        xp.sum(in_noise * vols, axis=-1) - payoff.value @ z.mT,
+        along(_convolved(arrays, plan.past_weights[smile], z)),
+        along(z),
+        in_correlation,
+        xp.zeros_like(in_correlation),  # the tables hold the shared variance
+        _total(arrays, payoff.in_parity),
+        _total(arrays, payoff.value),
+        *(option.loading * along(_convolved(arrays, row, z)) for row in plan.directions[smile]),
+        xp.reshape(in_gaps, (gaps.shape[0], -1)),
+        in_tables,
+    ]
+    return xp.concat(sums, axis=-1)
 
 
 def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Floats:
-    """See `Backend.projected_sums`."""
+    """Return the parts of `Backend.projected_sums`, end to end."""
     xp, functions = arrays.xp, Functions.of(arrays)
     rows = by_cell(arrays, points)
     z, log_weights = rows[:-1, :], rows[-1:, :]
-    constants = arrays.upload(plan.constants, "float64")
-    option = OptionConstants(*(constants[..., at : at + 1] for at in range(constants.shape[-1])))
     drift = arrays.upload(plan.drift, "float64")
     log_weights = log_weights - drift @ z
-    process = arrays.upload(convolution_matrices(plan.weights), "float64") @ z
     if plan.tables is not None:
-        noise, shared, own = xp.unstack(_linked_sums(arrays, plan, process, z))
-        payoff = weighted_payoff(
-            functions, option, noise, shared, xp.maximum(own, 0.0), log_weights
-        )
-        shares = _route_shares(arrays, plan, z)
-        return arrays.download(_by_scrambling(arrays, shares * payoff.value))
+        by_smile = enumerate(xp.unstack(log_weights))
+        sums = [_linked_sums(arrays, plan, smile, z, weights) for smile, weights in by_smile]
+        return arrays.download(xp.stack(sums))
 
+    option, process = _constants(arrays, plan.constants), _convolved(arrays, plan.weights, z)
     # Equation (4): each of these three is summed over the cells with its own coefficients.
     vols, scales = xp.exp(process), xp.exp(arrays.upload(plan.centres, "float64"))
     terms = vols * z, vols, vols * vols
@@ -70,18 +116,13 @@ def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Flo
     if plan.directions is None:
         return arrays.download(sums[0])
 
-    def total(values: Array) -> Array:
-        return xp.sum(values, axis=-1, keepdims=True)
-
+    total, convolved = partial(_total, arrays), partial(_convolved, arrays, z=z)
     rates = slopes.in_noise, slopes.in_noise, 2 * slopes.in_variance
     parts = list(zip(coefficients, rates, terms, strict=True))
 
     def along(change: Array) -> Array:
         """Return the derivative along a change of the log of each cell's vol on each path."""
         return total(sum(rate * (factor @ (term * change)) for factor, rate, term in parts))
-
-    def convolved(weights: Floats) -> Array:
-        return arrays.upload(convolution_matrices(weights), "float64") @ z
 
     in_push = scales * (slopes.in_noise @ vols.mT)
     sums += [

@@ -1,5 +1,7 @@
 """The projected scheme under a link: four tables for each cell, in place of the exponential."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
@@ -72,14 +74,16 @@ class LinkTables:
         """See `Response`."""
         places = np.clip(np.nan_to_num(places.mT), -FURTHEST, FURTHEST) + MIDDLE
         below = places.astype(np.int64)
+        rows = np.arange(places[..., 0].size).reshape(*places.shape[:-1], 1)
+        nodes = rows * NODES + below
+        low, high = self._responses.take(nodes, axis=0), self._responses.take(nodes + 1, axis=0)
+        found = low + (places - below)[..., None] * (high - low)
+        vols, vol_slopes, variances, half_slopes = found.transpose(3, 0, 2, 1)
+        return vols, vol_slopes, variances, half_slopes
 
-        def read(table: Floats) -> Floats:
-            low, high = (np.take_along_axis(table, below + step, axis=-1) for step in (0, 1))
-            return np.asarray(low + (places - below) * (high - low)).mT
-
-        return (
-            read(self._vols),
-            read(np.gradient(self._vols, axis=-1)),
-            read(self._variances),
-            read(np.gradient(self._variances, axis=-1)) / 2,
-        )
+    @cached_property
+    def _responses(self) -> Floats:
+        """The four parts of a `Response`, with a row for each node of each cell of each smile."""
+        vol_slopes, slopes = np.gradient([self._vols, self._variances], axis=-1)
+        parts = self._vols, vol_slopes, self._variances, slopes / 2
+        return np.stack(parts, axis=-1).reshape(-1, len(parts))

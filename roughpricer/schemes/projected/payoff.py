@@ -47,6 +47,10 @@ class Payoff(NamedTuple):
     in_own_variance: Array
     in_parity: Array
 
+    def times(self, factor: Array) -> "Payoff":
+        """Return the payoff of so many of the option."""
+        return Payoff(*(part * factor for part in self))
+
 
 def weighted_payoff(
     functions: Functions,
@@ -110,3 +114,12 @@ def payoff_and_slopes(
         in_correlation=payoff.in_log_forward * noise,
         in_shared=in_shared_variance * variance,
     )
+
+
+def linked_slopes(
+    functions: Functions, option: OptionConstants, payoff: Payoff, own_variance: Array
+) -> tuple[Array, Array, Array]:
+    """Return the derivatives under a link: in the noise, and in the shared and own variances."""
+    in_noise = payoff.in_log_forward * option.correlation
+    in_own_variance = payoff.in_own_variance * functions.is_positive(own_variance)
+    return in_noise, payoff.in_log_forward * -0.5, in_own_variance

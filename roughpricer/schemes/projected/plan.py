@@ -87,11 +87,20 @@ class ProjectedPlan:
         return lag_weights(self.past_weights, self.option.loading, self.option.own_weight)
 
     @property
+    def route_gaps(self) -> Floats:
+        """(smiles, strikes, routes, cells): the other drifts less this one. Only a link has any."""
+        if self.route_drifts is None:
+            return self.drift[:, :, None][:, :, :0]
+        return np.asarray(self.route_drifts - self.drift[:, :, None])
+
+    @property
     def sizes(self) -> list[int]:
-        """The lengths of the `OptionSums` that a backend gives."""
+        """The lengths of an option's `OptionSums`."""
         if self.directions is None:
-            return [SCRAMBLINGS, 0, 0, 0, 0]
-        return [SCRAMBLINGS, self.cells, self.cells, VARYING_CONSTANTS, self.directions.shape[1]]
+            return [SCRAMBLINGS, 0, 0, 0, 0, 0, 0]
+        linked = [0, 0] if self.tables is None else [ROUTES * self.cells, self.tables[0].size]
+        directions = self.directions.shape[1]
+        return [SCRAMBLINGS, self.cells, self.cells, VARYING_CONSTANTS, directions, *linked]
 
     def routes(self) -> list[Self]:
         """Return a plan for each drift. They take equal parts of the paths, and their sums add."""
@@ -108,23 +117,28 @@ class ProjectedPlan:
         return plans
 
     def split(self, sums: Floats) -> "OptionSums":
-        """Name the parts of a backend's flat sums."""
+        """Name the parts of sums that lie end to end."""
         return OptionSums(*np.split(sums, np.cumsum(self.sizes)[:-1], axis=-1))
 
-    def log_total(self, sums: "OptionSums") -> Floats:
+    def log_total(self, by_scrambling: Floats) -> Floats:
         """Return the log of the sum of each option's values, or NaN where it has overflowed."""
-        totals = sums.by_scrambling.sum(axis=-1)
+        totals = by_scrambling.sum(axis=-1)
         return np.where(totals < _LARGEST_SUM, np.log(totals) + self.option.log_unit, np.nan)
 
 
 class OptionSums(NamedTuple):
-    """Sums over paths: of an option's value in each scrambling, and of its derivatives."""
+    """Sums over paths: of an option's value in each scrambling, and of its derivatives.
+
+    The derivatives are in the plan's arrays. Each part has the shape (smiles, strikes, size).
+    """
 
     by_scrambling: Floats
     in_centres: Floats
     in_drift: Floats
     in_constants: Floats
     in_directions: Floats
+    in_route_gaps: Floats
+    in_tables: Floats
 
 
 def lag_weights(past_weights: Floats, loading: Floats, own_weight: Floats) -> Floats:

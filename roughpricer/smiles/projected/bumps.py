@@ -16,7 +16,7 @@ from roughpricer.schemes.projected.plan import (
     SmileBatch,
 )
 from roughpricer.schemes.projected.planning import projected_plans
-from roughpricer.smiles.projected.sampler import Sampler
+from roughpricer.smiles.projected.sampler import LevelSums, Sampler
 
 #: The order of a Jacobian's first columns. Only the first two move the kernel.
 JACOBIAN_ORDER = ("hurst", "decay", "eta", "rho")
@@ -59,38 +59,47 @@ def _with_directions(plan: ProjectedPlan, bumped: ProjectedPlan, bumps: Bumps) -
     return replace(plan, directions=directions)
 
 
-def _linear_changes(
+def _route_gains(
     plan: ProjectedPlan, bumped: ProjectedPlan, sums: OptionSums, bumps: Bumps
 ) -> Floats:
-    """Return the change of each log price under each bump, from its derivatives in the plan."""
+    """Return the change of one route's sums under each bump, with any link's tables held."""
     rows, is_moving = bumps.rows, bumps.columns < bumps.moving
     constants = (bumped.constants - plan.constants[rows])[..., :VARYING_CONSTANTS]
-    gains = np.vecdot(sums.in_constants[rows], constants)
+    gaps = (bumped.route_gaps - plan.route_gaps[rows]).reshape(sums.in_route_gaps[rows].shape)
+    gains: Floats = np.vecdot(sums.in_constants[rows], constants)
     gains += np.vecdot(sums.in_centres[rows], bumped.centres - plan.centres[rows])
     gains += np.vecdot(sums.in_drift[rows], bumped.drift - plan.drift[rows])
+    gains += np.vecdot(sums.in_route_gaps[rows], gaps)
     gains[is_moving] += sums.in_directions[rows[is_moving], :, bumps.columns[is_moving]]
-    return np.asarray(gains / sums.by_scrambling.sum(axis=-1)[rows])
+    return gains
+
+
+def _linear_changes(
+    plan: ProjectedPlan, bumped: ProjectedPlan, sums: LevelSums, bumps: Bumps
+) -> Floats:
+    """Return the change of each log price under each bump, from its derivatives in the plan."""
+    routes = zip(plan.routes(), bumped.routes(), sums.routes, strict=True)
+    gains = np.sum([_route_gains(*route, bumps) for route in routes], axis=0)
+    if plan.tables is not None and bumped.tables is not None:
+        for smile, tables in enumerate(plan.tables):
+            mine = bumps.rows == smile
+            changes = (bumped.tables[mine] - tables).reshape(-1, tables.size)
+            gains[mine] += changes @ sum(route.in_tables[smile].T for route in sums.routes)
+    changes = gains / sums.by_scrambling.sum(axis=-1)[bumps.rows]
+    return np.where(sums.is_reached[bumps.rows], changes, 0)
 
 
 def sums_and_changes(
     sampler: Sampler, plans: list[ProjectedPlan], bumps: Bumps
-) -> tuple[list[OptionSums], Floats, Floats]:
+) -> tuple[list[LevelSums], Floats, Floats]:
     """Return `Sampler.sums`, and the change of each level's log prices under each bump.
 
     The paths give the derivatives in the plan's arrays, and only the plan is bumped. So the cost
-    hardly grows with the parameters. A link's tables have too many entries, and its bumps are run.
+    hardly grows with the parameters.
     """
     if not len(bumps.rows):
         return *sampler.sums(plans), np.zeros((len(plans), 0, 1))
     bumped = projected_plans(bumps.smiles)
-    if bumps.smiles.link is None:
-        sums, weights = sampler.sums(
-            list(map(partial(_with_directions, bumps=bumps), plans, bumped))
-        )
-        changes = map(partial(_linear_changes, bumps=bumps), plans, bumped, sums)
-        return sums, weights, np.array(list(changes))
-    (sums, weights), (bumped_sums, _) = sampler.sums(plans), sampler.sums(bumped)
-    before, after = (
-        list(map(ProjectedPlan.log_total, *run)) for run in ((plans, sums), (bumped, bumped_sums))
-    )
-    return sums, weights, np.array(after) - np.array(before)[:, bumps.rows]
+    sums, weights = sampler.sums(list(map(partial(_with_directions, bumps=bumps), plans, bumped)))
+    changes = map(partial(_linear_changes, bumps=bumps), plans, bumped, sums)
+    return sums, weights, np.array(list(changes))

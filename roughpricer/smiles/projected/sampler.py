@@ -8,8 +8,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._arrays import Floats, power_of_two_below, round_up
-from roughpricer._parallel import Pieces
+from roughpricer._arrays import Flags, Floats, power_of_two_below, round_up
+from roughpricer._memory import usable_bytes
+from roughpricer._parallel import Pieces, thread_count
 from roughpricer.backends.selection import get_backend
 from roughpricer.engine.settings import MonteCarlo, Unchosen
 from roughpricer.numerics.lookup import NODES
@@ -28,6 +29,8 @@ USUAL_PATHS, USUAL_STEPS = 8_192, 64
 _STEPS_UNIT, _MOST_STEPS = 4 * STRIDE, 2_048
 #: A task's plans hold about so many numbers, and it takes at most so many steps of one option.
 _TASK_VALUES, _TASK_WORK = 2**22, 2**31
+#: Under a link, the derivatives in its tables take at most this much more.
+_TASK_TABLE_BYTES = 100 * 2**20
 #: So many options' steps cost as much as one of a smile by the other schemes.
 _OPTIONS_PER_STEP = 16
 #: The increments that are held at once.
@@ -63,9 +66,41 @@ def smiles_at_once(engine: MonteCarlo, strikes: int, columns: int, *, is_linked:
     """Return how many smiles make a task, with a Jacobian of so many columns."""
     assert engine.paths and engine.steps
     values = engine.steps * (6 * strikes + engine.steps + is_linked * 12 * NODES) * (1 + columns)
-    return max(
-        min(_TASK_VALUES // values, _TASK_WORK // (engine.paths * engine.steps * strikes)), 1
-    )
+    most = min(_TASK_VALUES // values, _TASK_WORK // (engine.paths * engine.steps * strikes))
+    if is_linked and columns:
+        most = min(most, _TASK_TABLE_BYTES // _table_derivative_bytes(engine, strikes))
+    return max(most, 1)
+
+
+def _table_derivative_bytes(engine: MonteCarlo, strikes: int) -> int:
+    """Return the size of a smile's derivatives in a link's tables. Refuse any that do not fit."""
+    assert engine.steps
+    # The fine grid has four tables for each route. The coarse grid and a sum add half as much.
+    strike_bytes = engine.steps * NODES * 4 * ROUTES * 8 * 3 // 2
+    most = usable_bytes() // (strike_bytes * thread_count(engine.threads))
+    if strikes > most:
+        raise check.InputError(
+            f"under a link, a gradient at {strikes:,} strikes with steps = {engine.steps:,} needs "
+            f"over half this machine's memory; ask for at most {most:,} strikes in a call, or use "
+            "fewer steps or threads"
+        )
+    return strikes * strike_bytes
+
+
+class LevelSums(NamedTuple):
+    """The sums on one grid."""
+
+    by_scrambling: Floats  # the values, over all the routes
+    is_reached: Flags
+    routes: list[OptionSums]
+
+    @classmethod
+    def of(cls, routes: list[OptionSums]) -> Self:
+        """Join the routes' values, and give a least one to the strikes that no path reaches."""
+        values = np.sum([route.by_scrambling for route in routes], axis=0)
+        is_unreached = values.sum(axis=-1) < _LEAST_SUM
+        values[is_unreached] = _LEAST_SUM * (np.arange(SCRAMBLINGS) == 0)
+        return cls(values, ~is_unreached, routes)
 
 
 class Sampler(NamedTuple):
@@ -84,20 +119,21 @@ class Sampler(NamedTuple):
             get_backend(engine.backend, work, "projected", "float64"), engine.seed, engine.paths
         )
 
-    def sums(self, plans: Sequence[ProjectedPlan]) -> tuple[list[OptionSums], Floats]:
+    def sums(self, plans: Sequence[ProjectedPlan]) -> tuple[list[LevelSums], Floats]:
         """Return each level's sums, and those of the paths' weights in each scrambling."""
         steps, weights = plans[0].cells, np.zeros(SCRAMBLINGS)
-        totals = [np.zeros((*plan.drift.shape[:2], sum(plan.sizes))) for plan in plans]
         routes_by_level = [plan.routes() for plan in plans]
+        totals: list[list[OptionSums]] = [[] for _ in plans]
         for samples in Pieces(range(self.paths), power_of_two_below(_MOST_INCREMENTS / steps)):
             with _drawing:
                 draw = drawn(self.backend, self.seed, steps, samples)
             weights += draw.weights
-            for total, routes, points in zip(totals, routes_by_level, draw.levels, strict=True):
+            for level, routes, points in zip(totals, routes_by_level, draw.levels, strict=True):
                 parts = Pieces(range(points.shape[0]), points.shape[0] // len(routes))
-                for route, part in zip(routes, parts, strict=True):
-                    total += self.backend.projected_sums(route, points[part.start : part.stop, ...])
-        for total in totals:
-            is_unreached = total[..., :SCRAMBLINGS].sum(axis=-1) < _LEAST_SUM
-            total[is_unreached] = _LEAST_SUM * (np.arange(total.shape[-1]) == 0)
-        return [plan.split(total) for plan, total in zip(plans, totals, strict=True)], weights
+                for at, (route, part) in enumerate(zip(routes, parts, strict=True)):
+                    sums = self.backend.projected_sums(route, points[part.start : part.stop, ...])
+                    if samples.start == 0:
+                        level.append(sums)
+                    else:
+                        level[at] = OptionSums._make(map(np.add, level[at], sums))
+        return list(map(LevelSums.of, totals)), weights

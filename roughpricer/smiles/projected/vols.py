@@ -94,13 +94,13 @@ def projected_vols(
     sums, weights, changes = sums_and_changes(sampler, plans, bumps)
 
     # From here on, the first axis holds the fine grid and the coarse one.
-    log_prices = np.array(list(map(ProjectedPlan.log_total, plans, sums))) - np.log(weights.sum())
+    prices = np.array([level.by_scrambling for level in sums])
+    log_prices = np.array(list(map(ProjectedPlan.log_total, plans, prices))) - np.log(weights.sum())
     maturity = smiles.maturity[:, None]
     vols = black.vols_of_log_prices(log_prices, smiles.log_strikes, maturity)
     multiple, gap = _extrapolation(smiles.hurst), vols[0] - vols[1]
     slopes = black.slopes_in_log_price(smiles.log_strikes, vols, maturity)
     slopes *= np.array([1 + multiple, -multiple])
-    prices = np.array([level.by_scrambling for level in sums])
     misses = prices / prices.mean(axis=-1, keepdims=True) - weights / weights.mean()
     error_scale = (SCRAMBLINGS * (SCRAMBLINGS - 1)) ** -0.5
     errors = np.linalg.norm((slopes[..., None] * misses).sum(axis=0), axis=-1) * error_scale
