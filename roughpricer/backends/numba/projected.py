@@ -125,13 +125,17 @@ def option_sums(plan: ProjectedPlan, points: Floats) -> OptionSums:
     out = OptionSums._make(
         aligned((*plan.drift.shape[:2], size), np.float64) for size in plan.sizes
     )
+    by_cell = out._replace(
+        in_route_gaps=out.in_route_gaps.reshape(*plan.drift.shape[:2], -1, plan.cells),
+        in_tables=out.in_tables.reshape(*plan.drift.shape, -1),
+    )
     projected_sums(
         points,
         smiles,
         room,
         integrals,
         reads,
-        out,
+        record(Sums, **by_cell._asdict()),
         is_linked=plan.tables is not None,
         has_slopes=plan.directions is not None,
         directions=weights.shape[1] - 1,

@@ -62,8 +62,8 @@ class Sums(NamedTuple):
     in_drift: Array
     in_constants: Array
     in_directions: Array
-    in_route_gaps: Array
-    in_tables: Array
+    in_route_gaps: Array  # (smiles, strikes, routes, cells)
+    in_tables: Array  # (smiles, strikes, cells, nodes * 4)
 
 
 class _Option:
@@ -168,10 +168,10 @@ class LinkedOption(_Option):
         for cell in loop(0, self._cells):
             self._paths.vols[cell] = self._exponent(cell)
 
-    def _cell(self, cell: Value) -> tuple[Array, Value, Value]:
-        """Return a cell's table, the place in it, and the increment with its drift."""
+    def _cell(self, cell: Value) -> tuple[Value, Value]:
+        """Return the place in a cell's table, and the increment with its drift."""
         place = self._paths.vols[cell] + self._centres[cell]
-        return self._smiles.tables[self._at[0], cell], place, self._z[cell] + self._drift[cell]
+        return place, self._z[cell] + self._drift[cell]
 
     def _route_densities(self) -> list[Value]:
         """Return the density under each route's drift, over that under this option's."""
@@ -185,7 +185,8 @@ class LinkedOption(_Option):
         """Return the value on each path, and add its derivatives to `out`, if that is given."""
         noise, shared, own = self._totals(3)
         for cell in loop(0, self._cells):
-            table, place, move = self._cell(cell)
+            place, move = self._cell(cell)
+            table = self._smiles.tables[self._at[0], cell]
             values, (vol_slope, ito_slope, *variance_slopes) = look_up_with_slopes(table, place, 4)
             vol, ito_term, shared_variance, own_variance = values
             noise.value += vol * move - ito_term
@@ -209,9 +210,9 @@ class LinkedOption(_Option):
         derivatives = _Derivatives(self._paths, payoff, out)
         in_noise, in_shared, in_own = linked_slopes(_FUNCTIONS, self._constants, payoff, own)
         for cell in loop(0, self._cells):
-            table, place, move = self._cell(cell)
+            place, move = self._cell(cell)
             rates = [in_noise * move, -in_noise, in_shared, in_own]
-            add_table_derivatives(out.in_tables.after(table.shape[0] * cell), place, rates)
+            add_table_derivatives(out.in_tables[cell], place, rates)
             vol, *slopes = (self._paths.reads[cell * READS + at] for at in range(READS))
             in_place = in_noise * slopes[0] + in_shared * slopes[1] + in_own * slopes[2]
             in_place = (place.call("fabs") < FURTHEST).select(in_place, 0)
@@ -225,4 +226,4 @@ class LinkedOption(_Option):
         for cell in loop(0, self._cells):
             for route, chance in enumerate(chances):
                 in_gap = value * chance * (gaps[route, cell] - self._z[cell])
-                out.in_route_gaps[self._cells * route + cell] += in_gap.total()
+                out.in_route_gaps[route][cell] += in_gap.total()

@@ -277,10 +277,6 @@ class Array(Recorded):
             address = builder.bitcast(self._address(start), row.type.as_pointer())
             builder.store(builder.fadd(builder.load(address, align=4), row), address, align=4)
 
-    def after(self, count: Value) -> "Array":
-        """Return a flat array without its first `count` elements."""
-        return Array(self._pointer.wrap(self._address(count)), self.kind, [self.shape[0] - count])
-
     def prefetch(self, index: Value) -> None:
         """Start to bring an element's cache line near, to be written. Any index is safe."""
         builder = self._pointer.builder

@@ -44,21 +44,26 @@ def _constants(arrays: ArrayLibrary, constants: Floats) -> OptionConstants:
 
 
 def _linked_sums(
-    arrays: ArrayLibrary, plan: ProjectedPlan, smile: int, z: Array, log_weights: Array
+    arrays: ArrayLibrary,
+    plan: ProjectedPlan,
+    smile: int,
+    z: Array,
+    process: Array,
+    log_weights: Array,
+    gaps: Array,
 ) -> Array:
     """Return the flat sums of one smile under a link, by equation (7). Strikes come first."""
     assert plan.tables is not None
     xp, functions, tables = arrays.xp, Functions.of(arrays), plan.tables[smile]
     option = _constants(arrays, plan.constants[smile])
     centres = arrays.upload(plan.centres[smile, ..., None], "float64")
-    places = _convolved(arrays, plan.weights[smile], z) + centres
+    places = process + centres
     moves = z + arrays.upload(plan.drift[smile, ..., None], "float64")
     vols, ito_terms, *variances = look_up(arrays, tables, places)
     noise, shared, own = (xp.sum(part, axis=1) for part in (vols * moves - ito_terms, *variances))
     payoff = weighted_payoff(functions, option, noise, shared, xp.maximum(own, 0.0), log_weights)
 
     # A path's density under each route's drift, over that under its own.
-    gaps = arrays.upload(plan.route_gaps[smile], "float64")
     densities = functions.exp(gaps @ z - _total(arrays, gaps * gaps) / 2)
     payoff = payoff.times(1 / xp.mean(densities, axis=1))
     if plan.directions is None:
@@ -100,12 +105,14 @@ def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Flo
     z, log_weights = rows[:-1, :], rows[-1:, :]
     drift = arrays.upload(plan.drift, "float64")
     log_weights = log_weights - drift @ z
+    process = _convolved(arrays, plan.weights, z)
     if plan.tables is not None:
-        by_smile = enumerate(xp.unstack(log_weights))
-        sums = [_linked_sums(arrays, plan, smile, z, weights) for smile, weights in by_smile]
+        gaps = arrays.upload(plan.route_gaps, "float64")
+        by_smile = zip(xp.unstack(process), xp.unstack(log_weights), xp.unstack(gaps), strict=True)
+        sums = [_linked_sums(arrays, plan, at, z, *own) for at, own in enumerate(by_smile)]
         return arrays.download(xp.stack(sums))
 
-    option, process = _constants(arrays, plan.constants), _convolved(arrays, plan.weights, z)
+    option = _constants(arrays, plan.constants)
     # Equation (4): each of these three is summed over the cells with its own coefficients.
     vols, scales = xp.exp(process), xp.exp(arrays.upload(plan.centres, "float64"))
     terms = vols * z, vols, vols * vols

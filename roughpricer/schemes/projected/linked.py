@@ -7,7 +7,8 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from roughpricer._arrays import Floats
 from roughpricer.model.hermite import lognormal_spread, normal_masses
-from roughpricer.numerics.lookup import FURTHEST, MIDDLE, NODES, table_of
+from roughpricer.numerics.arrays import host_arrays
+from roughpricer.numerics.lookup import MIDDLE, NODES, look_up, table_of
 from roughpricer.schemes.projected.cells import GridProcess, true_variances
 from roughpricer.schemes.projected.plan import SmileBatch
 
@@ -72,18 +73,18 @@ class LinkTables:
 
     def response(self, places: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """See `Response`."""
-        places = np.clip(np.nan_to_num(places.mT), -FURTHEST, FURTHEST) + MIDDLE
-        below = places.astype(np.int64)
-        rows = np.arange(places[..., 0].size).reshape(*places.shape[:-1], 1)
-        nodes = rows * NODES + below
-        low, high = self._responses.take(nodes, axis=0), self._responses.take(nodes + 1, axis=0)
-        found = low + (places - below)[..., None] * (high - low)
-        vols, vol_slopes, variances, half_slopes = found.transpose(3, 0, 2, 1)
+        smiles, strikes, cells = places.shape
+        by_row = np.nan_to_num(places.mT).reshape(smiles * cells, strikes)
+        found = look_up(host_arrays(), self._responses, by_row)
+        vols, vol_slopes, variances, half_slopes = (
+            part.reshape(smiles, cells, strikes).mT for part in found
+        )
         return vols, vol_slopes, variances, half_slopes
 
     @cached_property
     def _responses(self) -> Floats:
-        """The four parts of a `Response`, with a row for each node of each cell of each smile."""
+        """The four parts of a `Response`, as tables with a row for each cell of each smile."""
         vol_slopes, slopes = np.gradient([self._vols, self._variances], axis=-1)
-        parts = self._vols, vol_slopes, self._variances, slopes / 2
-        return np.stack(parts, axis=-1).reshape(-1, len(parts))
+        parts = np.stack([self._vols, vol_slopes, self._variances, slopes / 2])
+        # Each part stays in one piece of memory, so that `look_up` need not copy it.
+        return np.moveaxis(parts.reshape(len(parts), -1, NODES), 0, -1)

@@ -65,11 +65,11 @@ def _route_gains(
     """Return the change of one route's sums under each bump, with any link's tables held."""
     rows, is_moving = bumps.rows, bumps.columns < bumps.moving
     constants = (bumped.constants - plan.constants[rows])[..., :VARYING_CONSTANTS]
-    gaps = (bumped.route_gaps - plan.route_gaps[rows]).reshape(sums.in_route_gaps[rows].shape)
+    gaps, in_gaps = bumped.route_gaps - plan.route_gaps[rows], sums.in_route_gaps[rows]
     gains: Floats = np.vecdot(sums.in_constants[rows], constants)
     gains += np.vecdot(sums.in_centres[rows], bumped.centres - plan.centres[rows])
     gains += np.vecdot(sums.in_drift[rows], bumped.drift - plan.drift[rows])
-    gains += np.vecdot(sums.in_route_gaps[rows], gaps)
+    gains += np.vecdot(in_gaps, gaps.reshape(in_gaps.shape))
     gains[is_moving] += sums.in_directions[rows[is_moving], :, bumps.columns[is_moving]]
     return gains
 
