@@ -189,6 +189,14 @@ def test_bench_keeps_a_smiles_sizes_from_whole_paths(cli, monkeypatch):
     assert "over the limit" in cli("bench --only paths --backend numba --paths 1e10", 2).err
 
 
+def test_bench_gives_the_throughput_of_surfaces(cli, monkeypatch):
+    monkeypatch.setattr("roughpricer.benchmarking.surfaces._SURFACES", {"numba": 3})
+    found = rows(cli, "bench --only surfaces --backend numba --repeats 1 --plot b.png")
+    assert_allclose(found["surfaces_per_second"] * found["seconds"], [3])
+    assert 0 < found["error_at_the_money_bp"][0] < 10
+    assert found["vol_gap_to_numpy"][0] < 1e-6
+
+
 def test_bench_checks_its_jobs_against_numpy(cli, monkeypatch):
     monkeypatch.setattr("roughpricer.benchmarking.jobs._MOST_SECONDS", 0)
     line = "bench --only accuracy,contract --backend numba --repeats 1"
