@@ -52,7 +52,9 @@ def jax_vols(pricer: BatchPricer, host: dict[str, Floats], arrays: dict[str, Arr
         vols, errors, slopes = with_slopes(primals[0])
         in_vols = jax.numpy.zeros_like(vols)
         for name, move in moves.items():
-            in_vols += (slopes[name] * move[..., None, None, :]).sum(-1)
+            terms = slopes[name] * move[..., None, None, :]
+            # A missing vol has no slope, and in reverse mode a loss may hand a NaN back to it.
+            in_vols += jax.numpy.where(slopes[name] != 0, terms, 0).sum(-1)
         return (vols, errors), (in_vols, jax.tree.map(jax.numpy.zeros_like, errors))
 
     vols = jax.custom_jvp(lambda arrays: _priced(pricer, host, arrays, ())[:2])

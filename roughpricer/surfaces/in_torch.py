@@ -89,7 +89,9 @@ class _ImpliedVols:
             if in_vols is None or not slopes.shape[-1]:
                 gradients.append(None)
                 continue
-            terms = in_vols[..., None] * _function(_LastDerivative).apply(slopes)
+            # A missing vol has no slope, and a loss may hand a NaN back to it.
+            rates = in_vols[..., None].where(slopes != 0, 0)
+            terms = rates * _function(_LastDerivative).apply(slopes)
             gradients.append(terms.sum((-3, -2)).sum_to_size(shape).to(device, dtype))
         return tuple(gradients)
 
