@@ -22,13 +22,17 @@ ZONES = {"puts to 0.8": slice(0, 4), "0.9 to 1.1": slice(4, 7), "calls from 1.2"
 def speed() -> None:
     many, some = box_parameters(1_000), box_parameters(50)
     one = {name: values[0] for name, values in many.items()}
-    usual, half = warm_seconds(
+    usual, half, near, plans = warm_seconds(
         lambda: surfaces(**many),
         lambda: surfaces(**many, engine=rp.MonteCarlo(paths=4_096)),
+        lambda: rp.implied_vols(MATURITIES, LOG_STRIKES[3:8], **many),
+        lambda: surfaces(**many, engine=rp.MonteCarlo(paths=128)),
         repeats=2,
     )
     report_time("1,000 surfaces", usual, most=3)
     report_time("  with 4,096 paths", half)
+    report_time("  with only the five strikes from 0.8 to 1.2", near, most=3)
+    report_time("  with 128 paths, which leaves little but the plans", plans)
     plain, decayed, linked = warm_seconds(
         *(partial(surfaces, **some, **more) for more in ({}, {"decay": 1}, {"link": LINK})),
         repeats=2,

@@ -17,7 +17,7 @@ from roughpricer.statistics.status import OK
 
 DEFAULT_STRIKES, MAX_STRIKES = 21, 2_000
 MAX_LOG_STRIKE = 30.0
-_SUSPECT_LOG_STRIKE = 3.0
+_SUSPECT_LOG_STRIKE, _SUSPECT_PERCENTAGE = 3.0, 10.0
 _USUAL_MONEYNESS = (0.3, 2.1)
 #: A pilot smile finds the strikes of deltas. Its nodes, in deviations, crowd near the money.
 _PILOT_NODES = 0.25 * np.sinh(np.linspace(-4.2, 4.2, 31))
@@ -32,10 +32,18 @@ def chosen(**ways: Any) -> tuple[str, Any]:
 
 
 def warn_if_not_logs(log_strikes: Floats) -> None:
-    """Warn of log-strikes that are probably strikes over the forward."""
+    """Warn of log-strikes that are probably in other units."""
     low, high = _USUAL_MONEYNESS
-    if low < log_strikes.min(initial=1) < 1 < log_strikes.max(initial=1) < high:
-        check.warn("log_strikes all lie around 1, as K / F would; they must be log(K / F)")
+    least, most = log_strikes.min(), log_strikes.max()
+    if low < least < 1 < most < high:
+        sign = "all lie around 1, as K / F would"
+    elif least > _SUSPECT_LOG_STRIKE:
+        sign = f"start at {least:.3g}, as log(K) would"
+    elif (furthest := max(most, -least)) >= _SUSPECT_PERCENTAGE:
+        sign = f"reach {furthest:.3g} in size, as percentages would"
+    else:
+        return
+    check.warn(f"log_strikes {sign}; they must be log(K / F)")
 
 
 def checked_strikes(way: str, values: Any) -> Floats:

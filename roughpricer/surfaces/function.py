@@ -3,6 +3,7 @@
 from typing import Any
 
 import array_api_compat as compat
+import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array
@@ -78,7 +79,18 @@ def implied_vols(
     foreign = {name: array for name, array in arguments.items() if is_foreign(array)}
     host = {name: array for name, array in arguments.items() if name not in foreign}
     found = _in_library(pricer, host, foreign) if foreign else pricer(host)[:2]
+    if foreign.keys() <= layout.keys() and found[0].dtype.itemsize < 8:
+        _warn_of_hidden_steps(model, next(iter(foreign)))
     return tuple(found) if errors else found[0]
+
+
+def _warn_of_hidden_steps(model: dict[str, Any], narrow_argument: str) -> None:
+    """Warn if vols rounded to float32 are for NumPy's scalars, which are what SciPy passes."""
+    if any(isinstance(value, np.float64) for value in model.values()):
+        check.warn(
+            f"the vols are in float32, as {narrow_argument} is, and that hides the small steps of "
+            "SciPy's optimisers; give it as a NumPy array"
+        )
 
 
 def _in_library(pricer: BatchPricer, host: dict[str, Array], foreign: dict[str, Array]) -> Any:

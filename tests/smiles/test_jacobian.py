@@ -68,4 +68,5 @@ def test_filling_bridges_gaps_extends_wings_and_falls_back_on_the_level():
     strikes, vols = np.array([0.3, -0.2, -0.1, 0, 0.05, 0.1, 2]), np.full(7, np.nan)
     vols[[2, 3, 5]] = 0.25, 0.2, 0.18
     assert_allclose(wings.filled(strikes, vols, 1), [0.14, 0.3, 0.25, 0.2, 0.19, 0.18, 0.09])
-    assert rp.smile(PAPER, 0.01, log_strikes=[20]).filled_vols == pytest.approx(0.235)
+    with pytest.warns(UserWarning, match="log_strikes start at 20"):
+        assert rp.smile(PAPER, 0.01, log_strikes=[20]).filled_vols == pytest.approx(0.235)

@@ -146,7 +146,8 @@ def test_a_smile_says_how_near_its_far_strikes_came():
     assert found.status[0] == "ok" and found.status[1].startswith("imprecise: within about")
     assert "give implied_vols more paths" in found.status[1]
     assert 2 * found.vol_errors[0] + abs(found.vol_bias[0]) <= 10 * BP
-    hopeless = rp.smile(paper(eta=0.1), 1e-4, log_strikes=[25])
+    with pytest.warns(UserWarning, match="log_strikes start at 25"):
+        hopeless = rp.smile(paper(eta=0.1), 1e-4, log_strikes=[25])
     assert hopeless.status[0].startswith("unresolved") and np.isnan(hopeless.implied_vols[0])
 
 

@@ -1,5 +1,6 @@
 """Derivatives in PyTorch and JAX, against differences of the vols in NumPy."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -146,10 +147,23 @@ def test_a_loss_can_leave_out_a_missing_vol(torch, jax):
         return rp.implied_vols([0.003], [0, 5], **model, engine=ENGINE)[0]
 
     assert np.isnan(run(0.1)[1])
-    expected = (run(0.1 + 1e-6)[0] - run(0.1 - 1e-6)[0]) / 2e-6
-    in_torch = torch.func.grad(lambda eta: run(eta).nansum())(torch.tensor(0.1))
-    in_jax = jax.grad(lambda eta: jax.numpy.nansum(run(eta)))(0.1)
+    expected = (run(0.1 + 1e-6)[0] ** 2 - run(0.1 - 1e-6)[0] ** 2) / 2e-6
+    # The square hands a NaN back to the missing vol.
+    in_torch = torch.func.grad(lambda eta: (run(eta) ** 2).nansum())(torch.tensor(0.1))
+    in_jax = jax.jit(jax.grad(lambda eta: jax.numpy.nansum(run(eta) ** 2)))(0.1)
     assert_allclose([in_torch, in_jax], expected, rtol=1e-3)
+
+
+def test_a_grid_that_would_hide_scipys_steps_gets_a_warning(torch, jax):
+    def run(strikes, eta):
+        return rp.implied_vols(TIMES, strikes, hurst=0.1, eta=eta, rho=-0.8, xi=0.04, engine=ENGINE)
+
+    for strikes in torch.tensor(STRIKES), jax.numpy.asarray(STRIKES):
+        with pytest.warns(UserWarning, match="float32, as log_strikes is.* give it as a NumPy"):
+            run(strikes, POINT[1])
+    with warnings.catch_warnings(action="error"):
+        run(torch.tensor(STRIKES), 1.9)
+        run(torch.tensor(STRIKES, dtype=torch.float64), POINT[1])
 
 
 def test_a_model_takes_scalar_tensors_as_numbers(torch, jax):

@@ -203,8 +203,11 @@ def test_a_vol_in_doubt_has_a_warning_and_no_finite_error(changes, message, erro
     assert np.isfinite(errors.flat[0]) and np.isnan(found.flat[-1]) == np.isnan(error)
 
 
-def test_strikes_in_place_of_their_logs_get_a_warning():
+@pytest.mark.parametrize(
+    "strikes", [[0.8, 1, 1.2], np.log([90, 100, 110]), [-10, 0, 10]], ids=["K/F", "log K", "%"]
+)
+def test_log_strikes_in_other_units_get_a_warning(strikes):
     with pytest.warns(UserWarning, match=r"they must be log\(K / F\)"):
-        vols([2.0], [0.8, 1, 1.2], engine=None)
+        vols([2.0], strikes, engine=None)
     with pytest.warns(UserWarning, match=r"they must be log\(K / F\)"):
-        rp.smile(rp.RoughBergomi(**MODEL), 2.0, log_strikes=[0.8, 1, 1.2], engine=SMALL)
+        rp.smile(rp.RoughBergomi(**MODEL), 2.0, log_strikes=strikes, engine=SMALL)

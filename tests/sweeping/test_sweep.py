@@ -172,3 +172,10 @@ def test_version_2_resumes(tmp_path):
     assert '"version": 2' in (folder / "sweep.json").read_text()
     assert frame["id"].tolist() == ["007", "008"] and frame["decay"].tolist() == [0, 1.5]
     assert frame["implied_vol"][1] == pytest.approx(saved["implied_vol"][0], abs=1e-3)
+
+
+def test_a_tables_warning_names_its_line(tmp_path):
+    rows = "".join(f"0.1,1.5,-0.7,{xi}\n" for xi in (0.04, 22, 30))
+    (tmp_path / "t.csv").write_text("hurst,eta,rho,xi\n" + rows)
+    with pytest.warns(UserWarning, match=r"line 3 of the table: xi = 22 .* first of 2 warnings"):
+        sweep(tmp_path / "out", tmp_path / "t.csv")
