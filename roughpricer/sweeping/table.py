@@ -4,7 +4,6 @@ import difflib
 import hashlib
 import json
 import re
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -149,18 +148,17 @@ def read_rows(source: Any, *, version: int) -> tuple[list[Row], pd.DataFrame]:
     table = [{n: row[c] if c < len(row) else "" for n, c in columns.items()} for row in body]
     sample = [cell for cells in table[:500] for cell in cells.values()]
     reader = NumberReader(sample, None, prefers_point=sheet.prefers_point)
-    rows, first_warned = [], None
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        for number, (cells, line) in enumerate(zip(table, sheet.lines[at + 1 :], strict=True)):
+    rows, warned = [], list[str]()
+    for number, (cells, line) in enumerate(zip(table, sheet.lines[at + 1 :], strict=True)):
+        with check.collecting(notes := list[str]()):
             rows.append(_row(number, cells, line, reader))
-            if caught and first_warned is None:
-                first_warned = line
-            if any(map(is_number, body[number][width:])):
-                fault = f"line {line} has more numbers than there are columns; check its separators"
-                rows[-1] = Row(number, rows[-1].values, None, None, fault)
-    if caught:
-        others = f" (the first of {len(caught):,} warnings)" if len(caught) > 1 else ""
-        check.warn(f"line {first_warned} of the table: {caught[0].message}{others}")
+        warned += (f"line {line} of the table: {note}" for note in notes)
+        if any(map(is_number, body[number][width:])):
+            fault = f"line {line} has more numbers than there are columns; check its separators"
+            rows[-1] = Row(number, rows[-1].values, None, None, fault)
+    if warned:
+        others = f" (the first of {len(warned):,} warnings)" if len(warned) > 1 else ""
+        check.warn(warned[0] + others)
     return rows, _labels(source, sheet, at, set(columns))
 
 
