@@ -141,17 +141,17 @@ def test_a_second_derivative_is_an_error_in_every_mode(torch, jax, outer, inner)
 
 
 @pytest.mark.filterwarnings("ignore:at .* vols")
-def test_a_loss_can_leave_out_a_missing_vol(torch, jax):
+@pytest.mark.parametrize("power", [1, 2])  # a square hands a NaN back to the missing vol
+def test_a_loss_can_leave_out_a_missing_vol(torch, jax, power):
     def run(eta):
         model = {"hurst": 0.1, "eta": eta, "rho": -0.8, "xi": 1e-4}
         return rp.implied_vols([0.003], [0, 5], **model, engine=ENGINE)[0]
 
     assert np.isnan(run(0.1)[1])
-    expected = (run(0.1 + 1e-6)[0] ** 2 - run(0.1 - 1e-6)[0] ** 2) / 2e-6
-    # The square hands a NaN back to the missing vol.
-    in_torch = torch.func.grad(lambda eta: (run(eta) ** 2).nansum())(torch.tensor(0.1))
-    in_jax = jax.jit(jax.grad(lambda eta: jax.numpy.nansum(run(eta) ** 2)))(0.1)
-    assert_allclose([in_torch, in_jax], expected, rtol=1e-3)
+    expected = (run(0.1 + 1e-6)[0] ** power - run(0.1 - 1e-6)[0] ** power) / 2e-6
+    in_torch = torch.func.grad(lambda eta: (run(eta) ** power).nansum())(torch.tensor(0.1))
+    in_jax = jax.grad(lambda eta: jax.numpy.nansum(run(eta) ** power))
+    assert_allclose([in_torch, in_jax(0.1), jax.jit(in_jax)(0.1)], expected, rtol=1e-3)
 
 
 def test_a_grid_that_would_hide_scipys_steps_gets_a_warning(torch, jax):
