@@ -192,3 +192,43 @@ def test_vols_beside_a_strike_that_no_path_reaches(sizes, vols, slopes):
     found = rp.surface(model, [0.1], log_strikes=[-0.1, 0, 0.6], engine=chosen, jacobian=True)
     assert_allclose(found.implied_vols[0, :2], vols, atol=1e-8)
     assert_allclose(found.jacobian[0, 0, :4], slopes, atol=1e-7)
+
+
+MEMORY_NOTE = rp.Autocallable(FIXINGS, coupon=0.02, coupon_levels=0.9, memory=True, knock_in=0.7)
+
+
+@pytest.mark.parametrize(
+    ("contract", "scheme", "expected"),
+    [
+        (MEMORY_NOTE, rp.Averaged(), [1.00967, 0.00031918798, -0.15280592, -0.064633445]),
+        (
+            rp.Barrier(100, 0.5, barrier=115, direction="up", fixings=FIXINGS),
+            rp.Averaged(),
+            [3.2967054, 0.026599774, -13.260288, -5.8250623],
+        ),
+        (
+            rp.Barrier(100, 0.5, barrier=85, direction="down"),
+            rp.Hybrid(),
+            [5.6949305, 0.65254721, 20.028858, 6.4787733],
+        ),
+        (rp.Lookback(None, 0.5), rp.Hybrid(), [12.368517, 0.12180051, 48.594486, 15.273848]),
+        (
+            rp.Bermudan(100, 0.5, "put", exercises=FIXINGS),
+            rp.Averaged(),
+            [5.0234905, -0.36484029, 24.201788, 7.7138009],
+        ),
+        (
+            rp.Custom(lambda paths: paths.spot.max(axis=1), 0.5, fixings=FIXINGS),
+            rp.Averaged(),
+            [105.71188, 0.81270238, 30.053492, 8.4884563],
+        ),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+@pytest.mark.filterwarnings("ignore:of the Greeks of the Bermudan")
+def test_the_greeks_of_payoffs_on_the_path(contract, scheme, expected):
+    sizes = rp.MonteCarlo(paths=4_096, steps=48, seed=3, dtype="float64", scheme=scheme)
+    which = ["delta", "vega", "bucket_vegas"]
+    found = rp.greeks(DECAYING, contract, market=MARKET, engine=sizes, which=which)
+    values = found.price, found.delta, found.vega, found.bucket_vegas[0]
+    assert_allclose([greek.value for greek in values], expected, rtol=1e-5)
