@@ -14,19 +14,17 @@ from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.kernels import volterra_kernel
 from roughpricer.model.links import Link, Mixed
 from roughpricer.model.market import Market
-from roughpricer.numerics.stream import Stream
-from roughpricer.paths.bridges import Bridges
-from roughpricer.schemes.averaged.arrays import PathSums, law_of
+from roughpricer.numerics.stream import Component, Stream
 from roughpricer.schemes.averaged.grids import even_grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.averaged.planning import averaged_plan
+from roughpricer.schemes.blocks import Block, Formula
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.euler import volterra_filter
 from roughpricer.schemes.hybrid.path_planning import path_plan
 from roughpricer.schemes.hybrid.plan import EulerPlan, Observations, Trajectories
 from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
 from roughpricer.schemes.interface import Sampling
-from roughpricer.schemes.model_paths import by_path
 from roughpricer.schemes.projected.plan import SmileBatch
 from roughpricer.schemes.projected.planning import projected_plans
 from roughpricer.schemes.projected.sampling import drawn
@@ -58,12 +56,6 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     def paths() -> Trajectories:
         return backend.trajectories(replace(plan, strides=(1, 2)), observations, _SAMPLES)
 
-    def bridges() -> Bridges:
-        found, xp = paths(), backend.arrays.xp
-        logs = xp.reshape(found.log_spot[::2, ...], (_STEPS + 1, -1))
-        factors = xp.reshape(found.variance[:-1, ...], (_STEPS, -1))
-        return Bridges(logs, factors, cell_vols[0] ** 2, np.full(_STEPS + 1, -0.2), 1)
-
     yield "Gaussian process", backend.filtered(process, stream, _SAMPLES)
     # The exact scheme is the only one of these that needs a matrix product in the pipeline.
     yield "exact scheme", backend.filtered(volterra_filter(kernel, Exact(), 9), stream, _SAMPLES)
@@ -72,8 +64,7 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     yield "integrals", on_host(lambda: paths().running)
     # On a long grid, a GPU shares each path among several threads.
     yield "long grid", on_host(lambda: _long_paths(backend, stream, conditional))
-    yield "barrier", on_host(lambda: backend.survival(bridges()))
-    yield "lookback", on_host(lambda: backend.highest(bridges(), stream, _SAMPLES))
+    yield "exponentials", on_host(lambda: backend.exponentials(stream, _SAMPLES, _STEPS))
     yield "sums", backend.sums(plan, _STRIKES, _SAMPLES, 32)
 
 
@@ -97,19 +88,33 @@ def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals
     yield "averaged scheme", backend.averaged_moments(plan, _STRIKES, samples, 256) / 256
     linked = _averaged_plan(plan.stream, Mixed(0.3, 0.4))
     yield "link", backend.averaged_moments(linked, _STRIKES, samples, 256) / 256
+    periods = [np.array([0, 3, level.grid.cells]) for level in plan.levels]
 
-    def digitals(_: range) -> Reals:
-        periods = [np.array([0, 3, level.grid.cells]) for level in plan.levels]
-        sums, arrays = backend.period_sums(plan, periods, samples)[-1], backend.fusing(len(samples))
-        parts = (
-            arrays.constant(by_path(backend.arrays, sums[1, at, ...]))
-            for at in range(sums.shape[1])
-        )
-        values = law_of(arrays, PathSums(*parts), -0.2).option(1.0, 1, digital=True)
-        (found,) = arrays.evaluated([values[:, len(samples) :]])
-        return backend.arrays.download(backend.arrays.ndtr(found))
+    def sums(_: range) -> Reals:
+        return backend.arrays.download(backend.period_sums(plan, periods, samples)[-1])
 
-    yield "payoff", backend.in_batches(digitals, range(1), 1, 1)
+    yield "sums by period", backend.in_batches(sums, range(1), 1, 1)
+
+
+def _payoff_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
+    """Yield a formula with a loop of each kind, and array code that is no formula."""
+    stream, weights = Stream(2**40 + 7, dtype), np.tri(3, 5)
+
+    def fetch(block: Block) -> Array:
+        return backend.normals(stream, block.samples, Component.DRIVER, 5).mT
+
+    def payoff(block: Block) -> list[Array]:
+        arrays, xp = block.arrays, block.arrays.xp
+        logs = arrays.running_sum(block.read(fetch, 5, dtype) / 4)
+        highest = arrays.widened(xp.max(logs, axis=0, keepdims=True))
+        chances = arrays.weighted(weights, arrays.ndtr(logs[1:, :]))
+        return [xp.log(chances), xp.exp(arrays.ndtri(arrays.ndtr(highest) / 2))]
+
+    def job(samples: range) -> Reals:
+        rows = Formula(payoff, averages=True)(Block(paths_per_sample=2).on(backend, samples, {}))
+        return backend.arrays.download(backend.arrays.ndtr(backend.arrays.stacked(rows)))
+
+    yield "payoff", backend.in_batches(job, _SAMPLES, 64, 1)
 
 
 def _projected_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
@@ -172,6 +177,8 @@ def require_agreement(backend: Backend, scheme: str = "", dtype: str = "") -> No
         checks.append(_whole_paths)
     if scheme in ("", "averaged"):
         checks.append(_averaged_results)
+    if scheme != "projected":
+        checks.append(_payoff_results)
     if scheme in ("", "projected"):
         checks.append(_projected_results)
     for precision, results in product([dtype] if dtype else _TOLERANCES, checks):

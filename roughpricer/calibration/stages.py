@@ -51,7 +51,7 @@ class Stages:
     ) -> None:
         self._vix_rows, self._vix = vix_rows, None
         if vix_rows is not None:
-            self._vix = VixValues(vix_rows, parameters, engine.seed)
+            self._vix = VixValues(vix_rows, parameters, engine)
             frame = pd.concat([frame, vix_rows], ignore_index=True)
         # A link's valleys are long and flat, so short steps do not mean that the end is near.
         self._precisions = _LINKED if parameters.family else (_ROUGH, _ACCURATE)
@@ -116,7 +116,8 @@ class Stages:
         """Return the checked vols, and then any VIX rows on more points of another seed."""
         if self._vix_rows is None:
             return checked.vols
-        vix = VixValues(self._vix_rows, self._parameters, (self._given.seed + 1) % 2**64, 2**14)
+        fresh = replace(self._given, seed=(self._given.seed + 1) % 2**64)
+        vix = VixValues(self._vix_rows, self._parameters, fresh, 2**14)
         return np.append(checked.vols, vix.values(self.search.values))
 
     def decay_advice(self, checked: Repriced) -> list[str]:

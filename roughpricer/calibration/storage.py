@@ -80,7 +80,7 @@ def write(
         "date": date and date.isoformat(),
         "converged": converged,
         "messages": messages,
-        "run": {name: value for name, value in asdict(run).items() if value != "hybrid"},
+        "run": {name: value for name, value in asdict(run).items() if value not in ("hybrid", "")},
         "quotes": {name: _rows[name] for name in _COLUMNS},
     }
     optional = {"underlying": _underlying, "strip_vols": _strip_vols}

@@ -13,6 +13,8 @@ from roughpricer._times import Time
 from roughpricer.calibration.parameters import Parameters
 from roughpricer.calibration.targets import select
 from roughpricer.contracts.hedges import VIX_WINDOW
+from roughpricer.engine.runner import backend_for
+from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model import black, wings
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.dynamics import Dynamics
@@ -67,7 +69,7 @@ class VixValues:
     """Prices those rows on Sobol points. Each vol is implied with the model's own future."""
 
     def __init__(
-        self, rows: pd.DataFrame, parameters: Parameters, seed: int, samples: int = 2**11
+        self, rows: pd.DataFrame, parameters: Parameters, engine: MonteCarlo, samples: int = 2**11
     ) -> None:
         self._parameters, options = parameters, rows[rows["kind"] != FUTURE]
         futures = rows[rows["kind"] == FUTURE].set_index("maturity")["market_vol"].to_dict()
@@ -75,7 +77,7 @@ class VixValues:
             time: future * np.exp(options.loc[options["maturity"] == time, "log_strike"].to_numpy())
             for time, future in futures.items()
         }
-        self._points = VixPoints(seed, samples, scramblings=1)
+        self._points = VixPoints(backend_for(engine, samples), engine.seed, samples, scramblings=1)
 
     def _by_piece(self, model: Dynamics, maturity: float) -> tuple[Ints, Floats]:
         """Return the pieces of the curve in the window, and what each adds to VIX**2 per unit."""
@@ -83,12 +85,12 @@ class VixValues:
         offsets, shares = window_nodes(
             ForwardVariance.piecewise(knots, np.ones(len(knots))), maturity, VIX_WINDOW
         )
-        variances = self._points.variances(model, maturity, offsets, shares)
         pieces, members = np.unique(
             np.minimum(np.searchsorted(knots, maturity + offsets), len(knots) - 1),
             return_inverse=True,
         )
-        return pieces, np.eye(len(pieces))[members].T * shares @ variances
+        weights, window = np.eye(len(pieces))[members].T * shares, (offsets, shares)
+        return pieces, self._points.mean_variances(model, maturity, window, weights)
 
     def _priced(self, maturity: float, squares: Floats) -> Floats:
         """Return the vols, and last the future."""

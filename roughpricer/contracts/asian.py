@@ -114,7 +114,7 @@ class Asian(Monitored):
             logs = paths.log_ratios(times)
 
             def weighted(shares: Floats, rows: Array) -> Array:
-                return arrays.widened(arrays.upload_like(shares[None], rows) @ rows)
+                return arrays.widened(arrays.weighted(shares[None], rows))
 
             mean = float(weights @ forwards)
             ratio = weighted(weights * forwards / mean, arrays.xp.exp(logs))

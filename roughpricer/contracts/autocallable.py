@@ -7,6 +7,7 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
+from roughpricer._parallel import Pieces
 from roughpricer._times import date_after
 from roughpricer.contracts.base import Contract, check_terms, future_of, past_of, read_schedule
 from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
@@ -20,6 +21,8 @@ from roughpricer.paths.timeline import Needs
 _SUSPECT_COUPON = 0.5
 #: Settles a tie, as when today is a fixing and the spot is at a level.
 _HAIR = 1e-7
+#: The pairs of fixings that a coupon with memory takes at once, which bounds its arrays.
+_MOST_PAIRS = 2**13
 
 
 @dataclass(frozen=True)
@@ -151,16 +154,13 @@ class Autocallable(Contract):
         Every event is that the same normal is under some limit, so the chance that several happen
         is the least of their chances. Without conditioning, each chance is 0 or 1.
         """
-        arrays, xp = paths.arrays, paths.arrays.xp
+        arrays = paths.arrays
         times = future_of(self.fixings)
         call_levels, coupon_levels = (levels[-len(times) :] for levels in self._by_fixing())
         uncalled = _chances_under(paths, times, call_levels, -_HAIR)
-        rows = [0 * uncalled[:1, :] + 1]
-        for at in range(len(times)):
-            rows.append(xp.minimum(rows[-1], uncalled[at : at + 1, :]))
-        alive = xp.concat(rows)  # before each fixing, and after the last
+        alive = arrays.scan("minimum", 1.0, uncalled)  # before each fixing, and after the last
         called = alive[:-1, :] - alive[1:, :]
-        never_called = arrays.widened(rows[-1])
+        never_called = arrays.widened(alive[-1:, :])
         values = _paid(paths, paths.growths(times), called) + never_called
         if self.coupon:
             unpaid = uncalled
@@ -168,8 +168,6 @@ class Autocallable(Contract):
                 unpaid = _chances_under(paths, times, coupon_levels, -_HAIR)
             values = values + self.coupon * self._coupons(paths, alive[:-1, :], unpaid)
         values = values - self._put(paths, never_called)
-        if arrays.is_traced:
-            return Payoff(values)
         controls = (
             *hedges(paths, times, self._held(paths, times, call_levels), self._first_spot),
             *paths.vanilla_controls(self._first_spot * (self.knock_in or 1), -1),
@@ -187,18 +185,26 @@ class Autocallable(Contract):
 
     def _coupons(self, paths: MarketPaths, alive: Array, unpaid: Array) -> Array:
         """Return the number of coupons, each grown from its payment to the maturity."""
-        xp = paths.arrays.xp
+        arrays, xp = paths.arrays, paths.arrays.xp
         growths = paths.growths(future_of(self.fixings))
+        if not self.memory:
+            return _paid(paths, growths, xp.maximum(alive - unpaid, 0.0))
         closes = self._past_closes(self.fixings)
         last_paid = np.flatnonzero(closes >= self._by_fixing()[1][: len(closes)]).max(initial=-1)
-        missed = (len(closes) - 1 - last_paid) * self.memory
-        total, owed, count = 0.0, alive, len(growths)
-        # At each lag, `owed` is the chance that the coupon from that many fixings back is unpaid.
-        for lag in range(count if self.memory else 1):
-            if lag:
-                owed = xp.minimum(owed[1:, :], unpaid[: count - lag, :])
-            weights = growths[lag:] * np.append(1 + missed, np.ones(count - lag - 1))
-            total = total + _paid(paths, weights, xp.maximum(owed - unpaid[lag:, :], 0.0))
+        missed = len(closes) - 1 - last_paid
+        count, total = len(growths), 0.0
+        chances = xp.concat([alive, unpaid])
+        # A row is a fixing and a lag. Going down a fixing's lags, `owed` is the chance that the
+        # note is alive and that the coupon from so many fixings back is still unpaid.
+        for some in Pieces(range(count), max(_MOST_PAIRS // count, 1)):
+            fixings, lags = np.nonzero(np.array(some)[:, None] >= np.arange(count))
+            fixings += some.start
+            limits = arrays.rows(chances, np.where(lags, count + fixings - lags, fixings))
+            restarts = arrays.column(np.where(lags, -np.inf, np.inf), limits)
+            owed = arrays.scan("clip", 1.0, restarts, limits)[1:, :]
+            weights = growths[fixings] * (1 + missed * (lags == fixings))
+            paid = xp.maximum(owed - arrays.rows(unpaid, fixings), 0.0)
+            total = total + _paid(paths, weights, paid)
         return total
 
     def _put(self, paths: MarketPaths, never_called: Array) -> Array | float:
@@ -234,4 +240,4 @@ def _chances_under(
 
 
 def _paid(paths: MarketPaths, amounts: Floats, chances: Array) -> Array:
-    return paths.arrays.widened(paths.arrays.upload_like(amounts[None], chances) @ chances)
+    return paths.arrays.widened(paths.arrays.weighted(amounts[None], chances))

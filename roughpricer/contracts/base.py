@@ -148,7 +148,7 @@ def sign_of(kind: str) -> int:
 
 def exercised(paths: MarketPaths, level: Array, strike: Array | float, kind: str) -> Array:
     """Return the payoff of a call or a put."""
-    return paths.arrays.xp.maximum(level - strike if kind == "call" else strike - level, 0.0)
+    return paths.arrays.xp.maximum(sign_of(kind) * (level - strike), 0.0)
 
 
 def constant_row(paths: MarketPaths, value: Any) -> Array:

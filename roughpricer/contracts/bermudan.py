@@ -164,9 +164,9 @@ class Bermudan(Contract):
     def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
         markets = []
 
-        def read(paths: MarketPaths) -> Array:
+        def read(paths: MarketPaths) -> _State:
             markets.append(paths.market)
-            return paths.arrays.xp.concat(self._state(paths))
+            return self._state(paths)
 
         state = _State(*np.split(sampler(self, _TRAINING_SAMPLES, read), len(_State._fields)))
         slopes, constants = self._lines(markets[0])

@@ -10,14 +10,19 @@ from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
-from roughpricer.contracts.base import Contract, check_terms, future_of, past_of
+from roughpricer.contracts.base import Contract, check_terms, constant_row, future_of, past_of
 from roughpricer.contracts.interface import Payoff, Sampler
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.history import History, Past
 from roughpricer.model.paths import Paths
+from roughpricer.numerics.tape.numpy_arrays import PathArray
+from roughpricer.numerics.tape.operations import UnknownOperationError
+from roughpricer.numerics.tape.purity import require_pure
 from roughpricer.paths.timeline import Needs
 
 _USUAL_STEPS, _TRIAL_SAMPLES = 500, 512
+#: A Python loop over the times is unrolled. More steps than this take seconds to compile.
+_MOST_STEPS = 400
 
 
 class _LazyPaths(Paths):
@@ -44,6 +49,9 @@ class Custom(Contract):
 
     Under a tolerance the function is first tried on a few paths. If it reads their variance, it is
     priced by the hybrid scheme, which has the true one; otherwise by the faster averaged scheme.
+
+    A function that is plain NumPy arithmetic along each path is compiled. Any other is called on
+    each batch, and its result's ``run.uncompiled`` says why.
 
     Parameters
     ----------
@@ -101,11 +109,13 @@ class Custom(Contract):
                 tried, fixings=tuple(np.linspace(0, self.maturity, _USUAL_STEPS + 1).tolist())
             )
 
-        def values(paths: MarketPaths) -> Array:
+        def values(paths: MarketPaths) -> list[Array]:
+            if paths.simulated.remarks:
+                return [_left_uncompiled(paths, "it is only being tried")]
             shown = tried._paths(paths)
             found = tried._values(paths, shown)
             reads.append("variance" in vars(shown))
-            return found
+            return [found]
 
         size = float(np.sqrt(np.mean(sampler(tried, _TRIAL_SAMPLES, values) ** 2)))
         check.assign(tried, _root_mean_square=size, _reads_variance=any(reads))
@@ -120,12 +130,37 @@ class Custom(Contract):
         )
 
     def value_on(self, paths: MarketPaths) -> Payoff:
-        return Payoff(
-            self._values(paths, self._paths(paths)), paths.vanilla_controls(paths.spot, -1)
-        )
+        if paths.simulated.remarks:
+            values = self._recorded_values(paths)
+        else:
+            values = self._values(paths, self._paths(paths))
+        return Payoff(values, paths.vanilla_controls(paths.spot, -1))
+
+    def _recorded_values(self, paths: MarketPaths) -> Array:
+        """Trace the function. If it has a fault, calling it on real paths will report that."""
+        tape: Any = paths.arrays
+        first_step = len(tape.steps)
+        try:
+            require_pure(self.payoff, "the payoff")
+            shown = self._paths(paths)
+            with np.errstate(all="raise"):  # so that a warning is given by the real call
+                values: Any = self.payoff(shown)
+            shape = shown.spot.shape[1:] if self.pays_early else ()
+            if not isinstance(values, PathArray) or values.shape[1:] != shape:
+                raise UnknownOperationError("a result that is not one number for each path")
+            if len(tape.steps) - first_step > _MOST_STEPS:
+                raise UnknownOperationError(f"a function of over {_MOST_STEPS} operations")
+        except Exception as error:
+            return _left_uncompiled(paths, str(error))
+        assert paths.simulated.remarks
+        paths.simulated.remarks.checks_values = True
+        return (self._paid(paths, shown, values) if self.pays_early else values).symbol
+
+    def _paid(self, paths: MarketPaths, shown: Paths, payments: Array) -> Array:
+        past = len(self._past.times)
+        return payments[:, past:] @ paths.growths(shown.times[past:])
 
     def _values(self, paths: MarketPaths, shown: Paths) -> Array:
-        past = len(self._past.times)
         values = np.asarray(self.payoff(shown))
         count = len(shown.spot)
         shape, example = (
@@ -138,7 +173,7 @@ class Custom(Contract):
                 f"as {example} does"
             )
         if self.pays_early:
-            values = values[:, past:] @ paths.growths(shown.times[past:])
+            values = self._paid(paths, shown, values)
         if (bad := np.flatnonzero(~np.isfinite(values))).size:
             raise check.InputError(
                 f"payoff returned {values[bad[0]]} on a path that ends at a spot of "
@@ -152,18 +187,30 @@ class Custom(Contract):
             times = paths.grid
         else:
             times = np.union1d([0.0, self.maturity], future_of(self.fixings))
-        spots = paths.arrays.download(paths.spots(times))
-        closes = np.repeat(past.closes[:, None], spots.shape[1], axis=1)
+        arrays = paths.arrays
 
-        def after(earlier: Floats, rows: Floats) -> Floats:
-            return (np.vstack([earlier, rows]) if len(earlier) else rows).T
+        def shown(earlier: Floats, rows: Array) -> Array:
+            if paths.simulated.remarks:
+                parts = [arrays.column(earlier, rows), rows] if len(earlier) else [rows]
+                return PathArray(arrays.xp.concat(parts))
+            rows = arrays.download(rows)
+            columns = np.repeat(earlier[:, None], rows.shape[1], axis=1)
+            return (np.vstack([columns, rows]) if len(earlier) else rows).T
 
-        def variances() -> Floats:
+        def variances() -> Array:
             if not self._reads_variance:
                 raise check.InputError(
                     "payoff read paths.variance, which it had not done when it was first tried; "
                     "read it on every call, or fix the engine's paths and steps"
                 )
-            return after(np.nan * closes, paths.arrays.download(paths.variances(times)))
+            return shown(np.nan * past.closes, paths.variances(times))
 
-        return _LazyPaths(np.append(past.times, times), after(closes, spots), variances)
+        spots = shown(past.closes, paths.spots(times))
+        return _LazyPaths(np.append(past.times, times), spots, variances)
+
+
+def _left_uncompiled(paths: MarketPaths, reason: str) -> Array:
+    """Note why a payoff must be called on real paths, and return a row that stands for it."""
+    assert paths.simulated.remarks
+    paths.simulated.remarks.obstacle = reason or "the payoff raised an error"
+    return constant_row(paths, 0.0)

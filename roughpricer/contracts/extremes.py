@@ -102,6 +102,7 @@ class Barrier(Monitored):
         return (crossed, vanilla) if self.knock == "in" else (0.0, vanilla - crossed)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
+        """Take the kind, the direction and the knock as signs, so that all share one kernel."""
         xp = paths.arrays.xp
         up = self.direction == "up"
         end = np.array([self.maturity])
@@ -111,8 +112,7 @@ class Barrier(Monitored):
             survival = paths.survival(self.barrier, up=up)  # averaging the chance beats drawing it
         else:
             times = self._times(paths)
-            heights = paths.log_moneyness(times, self.barrier)
-            room = -heights if up else heights
+            room = (-1 if up else 1) * paths.log_moneyness(times, self.barrier)
             noise = paths.own_noise(times)
             at_end = paths.own_noise(end)
             if noise and at_end:
@@ -121,7 +121,7 @@ class Barrier(Monitored):
                     chance * exercised(paths, last * lift, self.strike, self.kind), controls
                 )
             survival = xp.astype(xp.min(room, axis=0, keepdims=True) > 0, xp.float64)
-        alive = survival if self.knock == "out" else 1 - survival
+        alive = float(self.knock == "in") + (1 if self.knock == "out" else -1) * survival
         return Payoff(alive * exercised(paths, last, self.strike, self.kind), controls)
 
     def _conditioned(

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from roughpricer._arrays import Array, Floats
@@ -27,7 +27,7 @@ class Ended(Exception):
 
 
 #: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.
-Sampler = Callable[["Priceable", int, Callable[[MarketPaths], Array]], Floats]
+Sampler = Callable[["Priceable", int, Callable[[MarketPaths], Sequence[Array]]], Floats]
 
 #: Returns the price of another live contract, in the money of that one's maturity.
 Pricer = Callable[["Priceable"], float]

@@ -8,7 +8,6 @@ from roughpricer._arrays import Array, Floats
 from roughpricer._parallel import once
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.numerics.arrays import ArrayLibrary
-from roughpricer.numerics.stream import Component
 from roughpricer.paths import bridges
 from roughpricer.paths.law import Law, OwnNoise
 from roughpricer.paths.timeline import SAME_TIME
@@ -112,7 +111,7 @@ class MarketPaths:
 
         It is that of the geometric mean of the forward variance, which is lognormal.
         """
-        edges, increments = self.simulated.driver()
+        edges = self.simulated.driver_edges
         scenario = self.simulated.scenario
         starts, stops = (
             part[:, None] - self.simulated.scenario.model.elapsed for part in (times, ends)
@@ -124,7 +123,7 @@ class MarketPaths:
         )
         weights = known * (far - near) / np.maximum(stops - starts, 1e-12) * np.sqrt(np.diff(edges))
         weights *= scenario.model.eta * np.sqrt(2 * scenario.hurst) / 2
-        logs = self.arrays.upload_like(weights, increments) @ increments
+        logs = self.simulated.driver_sums(weights)
         return self.arrays.xp.exp(logs - self.arrays.column((weights**2).sum(axis=1), logs))
 
     def _bridges(self, level: float, sign: int) -> bridges.Bridges:
@@ -140,23 +139,13 @@ class MarketPaths:
     def survival(self, barrier: float, *, up: bool) -> Array:
         """Return the chance that the spot never reaches a barrier, given it on the grid."""
         heights = self._bridges(barrier, -1 if up else 1)
-        if self.arrays.is_traced:
-            return self.arrays.widened(bridges.survival(self.arrays, heights))
-        return self.arrays.widened(self.simulated.backend.survival(heights))
+        return self.arrays.widened(bridges.survival(self.arrays, heights))
 
     def extreme(self, *, up: bool) -> Array:
         """Return a draw of the highest or the lowest spot, given it on the grid."""
-        simulated = self.simulated
         heights = self._bridges(self.spot, 1 if up else -1)
-        if self.arrays.is_traced:
-            cells, count = heights.factors.shape
-            normals = simulated.backend.normals(
-                simulated.stream, simulated.samples, Component.EXTREME, 2 * cells
-            )
-            exponentials = bridges.exponentials_of(simulated.backend.arrays, normals, count)
-            height = bridges.highest(self.arrays, heights, self.arrays.constant(exponentials))
-        else:
-            height = simulated.backend.highest(heights, simulated.stream, simulated.samples)
+        exponentials = self.simulated.exponentials(len(heights.variances))
+        height = bridges.highest(self.arrays, heights, exponentials)
         return self.spot * self.arrays.xp.exp(heights.sign * self.arrays.widened(height))
 
     def own_noise(self, times: Floats) -> OwnNoise | None:
@@ -170,8 +159,6 @@ class MarketPaths:
 
     def vanilla_controls(self, strike: float, sign: int) -> tuple[Array, ...]:
         """Return the last spot's surprise, and that of a call (sign 1) or a put on it."""
-        if self.arrays.is_traced:
-            return ()
         simulated = self.simulated
         xp = self.arrays.xp
         moneyness = strike / self._last_forward

@@ -7,7 +7,7 @@ and a task is always a whole subtree, so neither threads nor workers change the 
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
@@ -90,6 +90,8 @@ class Run:
         Wall time of the whole call.
     scheme : str
         "averaged", "hybrid" or "exact"; or "marked", for what is read with no simulation.
+    uncompiled : str
+        Why a `Custom` payoff could not be compiled, and so ran as plain NumPy code; else empty.
     """
 
     paths: int
@@ -98,6 +100,7 @@ class Run:
     backend: str
     seconds: float
     scheme: str = "hybrid"
+    uncompiled: str = field(default="", repr=False)
 
 
 class Runner:

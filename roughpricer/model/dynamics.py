@@ -1,7 +1,8 @@
 """The model as the schemes see it: perhaps bumped, and then laid on a grid."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -45,7 +46,14 @@ class Dynamics:
 
     def __getstate__(self) -> dict[str, Any]:
         # A user's function may not pickle, and workers read only a scenario's cell variances.
-        return vars(self) | {"xi": None, "link": None}
+        return vars(self) | {"xi": None, "link": None, "key": None}
+
+    @once
+    def key(self) -> Hashable:
+        """What is equal for equal models. A user's function is equal only to itself."""
+        is_function = callable(self.xi) and not isinstance(self.xi, ForwardVariance)
+        others = (getattr(self, field.name) for field in fields(self) if field.name != "xi")
+        return id(self.xi) if is_function else self.xi, *others
 
     @once
     def kernel(self) -> VolterraKernel:

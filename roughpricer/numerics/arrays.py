@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from roughpricer._arrays import Array, Ints, Reals
+from roughpricer._arrays import Array, Floats, Ints, Reals
+from roughpricer.numerics.tape.operations import OPERATIONS
 
 _SCAN_ROWS = 16
 
@@ -23,8 +24,6 @@ class ArrayLibrary:
     ndtri: Callable[[Array], Array]
     download: Callable[[Array], Reals]
     bincount: Callable[[Array, Array, int], Array] = field(default=np.bincount, kw_only=True)
-    #: Whether derivatives are being taken, which a backend's own kernels cannot follow.
-    is_traced: ClassVar[bool] = False
 
     def upload(self, values: Any, dtype: str) -> Array:
         """Return host values on the device."""
@@ -33,14 +32,6 @@ class ArrayLibrary:
     def upload_like(self, values: Any, other: Array) -> Array:
         """Return host values on the device, in the precision of `other`."""
         return self.upload(values, "float32" if other.dtype == self.xp.float32 else "float64")
-
-    def constant(self, values: Array) -> Array:
-        """Return a device array as one that derivatives are not taken in."""
-        return values
-
-    def evaluated(self, values: Sequence[Array]) -> list[Array]:
-        """Return rows by sample as the backend's own arrays. See `Backend.fusing`."""
-        return list(values)
 
     def column(self, values: Any, like: Array) -> Array:
         """Return host values as a column on the device, in the precision of `like`."""
@@ -51,6 +42,32 @@ class ArrayLibrary:
         if (np.diff(indexes) == 1).all():
             return values[int(indexes[0]) : int(indexes[-1]) + 1, :]
         return self.xp.take(values, self.upload(indexes, "int64"), axis=0)
+
+    def stacked(self, parts: Sequence[Array]) -> Array:
+        """Return arrays one under another. One that is the same on all paths may be a column."""
+        columns = max(part.shape[1] for part in parts)
+        return self.xp.concat([self.xp.broadcast_to(x, (x.shape[0], columns)) for x in parts])
+
+    def weighted(self, weights: Floats, values: Array) -> Array:
+        """Return a matrix on the host times an array."""
+        return self.upload_like(weights, values) @ values
+
+    def mixed(self, indexes: Ints, weights: Floats, values: Array) -> Array:
+        """Return the same for a matrix with few entries in a row, as `sparse_rows` gives it."""
+        terms = zip(indexes.T, weights.T, strict=True)
+        return sum(self.column(factors, values) * self.rows(values, at) for at, factors in terms)
+
+    def scan(self, operation: str, first: Array, *operands: Array) -> Array:
+        """Go down the rows with a state, and return it at the start and after each row.
+
+        Each turn applies an operation of the tape's table to the state and to that row of each
+        operand. So "minimum" gives a running minimum.
+        """
+        states = [self.column(first, operands[0]) if isinstance(first, float) else first]
+        for at in range(max(operand.shape[0] for operand in operands)):
+            rows = (x if x.shape[0] == 1 else x[at : at + 1, :] for x in operands)
+            states.append(OPERATIONS[operation].apply(self, states[-1], *rows))
+        return self.stacked(states)
 
     def running_sum(self, values: Array) -> Array:
         """Return the sums of the first 0, 1, 2 and so on of the rows."""
@@ -72,6 +89,18 @@ class ArrayLibrary:
     def widened(self, values: Array) -> Array:
         """Return values in float64."""
         return self.xp.astype(values, self.xp.float64, copy=False)
+
+
+def sparse_rows(rows: Ints, columns: Ints, entries: Floats, count: int) -> tuple[Ints, Floats]:
+    """Return the columns and the entries of each of a matrix's rows. Short rows end in zeros."""
+    order = np.argsort(rows, kind="stable")
+    rows = rows[order]
+    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    shape = (count, places.max(initial=0) + 1)
+    indexes, weights = np.zeros(shape, np.int64), np.zeros(shape)
+    indexes[rows, places] = columns[order]
+    weights[rows, places] = entries[order]
+    return indexes, weights
 
 
 def clipped(xp: Any, values: Array, low: float, high: float) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from roughpricer._arrays import Array, Floats
 from roughpricer.model.hermite import polynomials
 from roughpricer.numerics.arrays import ArrayLibrary, clipped
+from roughpricer.numerics.tape.recording import Tape, Terms
 
 NODES, SPACING = 161, 0.1
 #: A *place* is a score in spacings. It is the middle node's at 0, and stops just short of the ends.
@@ -68,6 +69,13 @@ def look_up(arrays: ArrayLibrary, tables: Floats, places: Array) -> list[Array]:
     nodes, fractions = _intervals(arrays, len(tables), places)
     ends = (_ends(arrays, table, nodes, places) for table in np.moveaxis(tables, -1, 0))
     return [low + fractions * (high - low) for low, high in ends]
+
+
+def look_up_rows(arrays: ArrayLibrary, tables: Floats, places: Array) -> Array:
+    """Return the same for tables of one kind, with the shape (rows, nodes). A tape can note it."""
+    if isinstance(arrays, Tape):
+        return arrays.note("look_up", [places], Terms(len(tables), tables))
+    return look_up(arrays, tables[..., None], places)[0]
 
 
 def look_up_adjoint(

@@ -25,7 +25,7 @@ class Bridges(NamedTuple):
     def heights(self, arrays: ArrayLibrary) -> Array:
         """Return each path's height at each point."""
         levels = arrays.column(self.levels, self.log_ratios)
-        return self.log_ratios - levels if self.sign > 0 else levels - self.log_ratios
+        return self.sign * (self.log_ratios - levels)
 
     def cell_variances(self, arrays: ArrayLibrary) -> Array:
         """Return each path's variance over each cell."""
@@ -47,11 +47,3 @@ def highest(arrays: ArrayLibrary, bridges: Bridges, exponentials: Array) -> Arra
     starts, ends = heights[:-1, :], heights[1:, :]
     spread = (ends - starts) * (ends - starts) + 2 * bridges.cell_variances(arrays) * exponentials
     return arrays.xp.max(starts + ends + arrays.xp.sqrt(spread), axis=0, keepdims=True) / 2
-
-
-def exponentials_of(arrays: ArrayLibrary, normals: Array, paths: int) -> Array:
-    """Return an exponential for each two normals of a sample. An antithetic pair shares them."""
-    squares = normals.mT * normals.mT
-    return arrays.xp.concat(
-        [(squares[::2, :] + squares[1::2, :]) / 2] * (paths // normals.shape[0]), axis=1
-    )

@@ -1,6 +1,6 @@
 """The times at which payoffs read their paths, and what they read there."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,12 @@ class Timeline(NamedTuple):
     def periods(self) -> int:
         """The number of stretches between those."""
         return len(self.ends) - 1
+
+    @property
+    def draws(self) -> Hashable:
+        """What is equal for timelines that draw the same paths, which today's spot needs none of."""
+        between = frozenset(self.needs.times) - {0.0, self.maturity}
+        return self.maturity, between, bool(self.needs.times), self.needs.grid
 
     def rows(self, steps: Any) -> Any:
         """Return about how many numbers a path of `steps` holds."""

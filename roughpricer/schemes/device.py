@@ -10,13 +10,10 @@ from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
 from roughpricer._parallel import Pieces, one_blas_thread
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component, Stream
-from roughpricer.paths import bridges
-from roughpricer.paths.bridges import Bridges
+from roughpricer.numerics.tape.program import Program
 from roughpricer.schemes.averaged import arrays as averaged
-from roughpricer.schemes.averaged.arrays import PathSums
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
-from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
 from roughpricer.schemes.hybrid.arrays import ArrayPaths, Terms, filtered, taps_of, terms_of
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.schemes.hybrid.plan import (
@@ -50,6 +47,8 @@ class Backend(ABC):
     name: str
     #: Whether the work runs on a device, which wants few large calls instead of host threads.
     on_device: bool
+    #: Whether it makes a kernel of a tape.
+    compiles = False
     #: The sample-steps that one task should hold: enough to hide overhead, few enough to interrupt.
     task_size: int
 
@@ -58,13 +57,16 @@ class Backend(ABC):
     def arrays(self) -> ArrayLibrary:
         """The library that array code runs on."""
 
-    def fusing(self, samples: int) -> ArrayLibrary:
-        """Return a library for one piece of array code that has few rows and works path by path.
-
-        Inputs enter through its `constant`, and results leave through its `evaluated`. A GPU
-        makes one kernel of all that lies between.
-        """
-        return self.arrays
+    def run(
+        self,
+        program: Program,
+        inputs: Sequence[Array],
+        samples: int,
+        paths_per_sample: int,
+        out: Array,
+    ) -> list[Array]:
+        """Return a program's results from one kernel, if it `compiles`. See `Formula`."""
+        raise NotImplementedError
 
     @abstractmethod
     def describe(self) -> dict[str, str]:
@@ -149,12 +151,6 @@ class Backend(ABC):
             total += self.in_batches(job, piece, block, point_bytes).sum(axis=0)
         return plan.split(total)
 
-    def spot_paths(
-        self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
-    ) -> SpotPaths:
-        """Return the averaged scheme's spot at the fixings, from arrays of (periods, paths)."""
-        return spot_paths(self.arrays, sums, normals, rho, with_slopes=with_slopes)
-
     @abstractmethod
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
@@ -199,14 +195,8 @@ class Backend(ABC):
         """Copy values from the device to an array there, or to one on the host."""
         out[...] = self.arrays.download(values) if isinstance(out, np.ndarray) else values
 
-    def survival(self, paths: Bridges) -> Array:
-        """Return the chance that each path's height stays above 0, as one row."""
-        return bridges.survival(self.arrays, paths)
-
-    def highest(self, paths: Bridges, stream: Stream, samples: range) -> Array:
-        """Return a draw of each path's greatest height, as one row."""
-        cells, count = paths.factors.shape
-        normals = self.normals(stream, samples, Component.EXTREME, 2 * cells)
-        return bridges.highest(
-            self.arrays, paths, bridges.exponentials_of(self.arrays, normals, count)
-        )
+    def exponentials(self, stream: Stream, samples: range, cells: int) -> Array:
+        """Return standard exponentials, each from two normals, with shape (cells, samples)."""
+        normals = self.normals(stream, samples, Component.EXTREME, 2 * cells).mT
+        squares = normals * normals
+        return (squares[::2, :] + squares[1::2, :]) / 2

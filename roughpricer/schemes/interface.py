@@ -1,7 +1,7 @@
 """What every scheme knows: its limits, its levels, its cost, and how to draw."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -13,7 +13,7 @@ from roughpricer.model.dynamics import Dynamics, Scenario
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.device import Backend
-from roughpricer.schemes.model_paths import ModelPaths
+from roughpricer.schemes.model_paths import PathSimulation
 from roughpricer.statistics.extrapolation import Levels
 from roughpricer.statistics.regression import Estimate
 from roughpricer.statistics.tolerance import Policy
@@ -44,13 +44,6 @@ class OptionSimulation(Protocol):
 
     def estimates(self, sums: Floats) -> list[Estimate]:
         """Return each scenario's options, then its digital at the forward, on every level."""
-
-
-class PathSimulation(Protocol):
-    """Plans for some models on shared random numbers. It travels to workers, so it pickles."""
-
-    def paths(self, backend: Backend, samples: range) -> Iterator[tuple[int, int, ModelPaths]]:
-        """Yield each model's number, each level's number, and the paths."""
 
 
 class Scheme(ABC):

@@ -1,24 +1,18 @@
 """What every scheme gives a contract: a block of paths of one model, on one level."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.model.dynamics import Scenario
 from roughpricer.numerics.arrays import ArrayLibrary
-from roughpricer.numerics.stream import Stream
+from roughpricer.numerics.stream import Component, Stream
 from roughpricer.paths.buckets import Buckets
 from roughpricer.paths.law import Law, OwnNoise
-from roughpricer.schemes.device import Backend
-
-
-class Driver(NamedTuple):
-    """The increments of the Brownian motion behind the variance, scaled to unit variance."""
-
-    edges: Floats
-    increments: Array  # (cells, paths)
+from roughpricer.schemes.blocks import Block
 
 
 class Tangents(NamedTuple):
@@ -30,21 +24,16 @@ class Tangents(NamedTuple):
     rows: Ints  # the row of the pieces that each span belongs to
 
 
-@dataclass(frozen=True, eq=False)
-class ModelPaths(ABC):
-    """Arrays have a column for each path: every sample's first path, then its mirror image."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelPaths(Block, ABC):
+    """Arrays have a column for each path. Their code can be recorded, and then serves any level."""
 
-    arrays: ArrayLibrary
-    backend: Backend
+    number: int  # of the model
+    level: int
     stream: Stream
-    samples: range
     scenario: Scenario
-    driver: Callable[[], Driver]
-
-    @property
-    def has_few_rows(self) -> bool:
-        """Whether a thread could hold all that a payoff reads of a sample in its registers."""
-        return False
+    #: Stands in for the `pieces` that were simulated.
+    moved_pieces: Sequence[Array] | None = None
 
     @abstractmethod
     def rows(self, times: Floats) -> Ints:
@@ -73,11 +62,54 @@ class ModelPaths(ABC):
     @property
     @abstractmethod
     def controls(self) -> list[Array]:
-        """Control variates that serve every contract, with a column for each sample."""
+        """Control variates that serve every contract, once a sample's paths are averaged.
+
+        The first is the driver's own, and so is the same on every level.
+        """
 
     @abstractmethod
     def integrated_variance(self, start: float) -> Array:
         """Return the integral of v from `start` to the maturity."""
+
+    @property
+    @abstractmethod
+    def driver_edges(self) -> Floats:
+        """The edges of the finest grid's cells, in simulated time."""
+
+    @abstractmethod
+    def draw_driver(self) -> Array:
+        """Return the driver's increments over those, of unit variance: (cells, samples)."""
+
+    def driver_sums(self, weights: Floats) -> Array:
+        """Return a matrix times the driver's increments. All levels and bumps share the product."""
+        key = weights.shape, weights.tobytes()
+
+        def product(paths: Self) -> Array:
+            sums = paths.arrays.weighted(weights, paths.shared("driver", paths.draw_driver))
+            return mirrored(paths.arrays, sums) if paths.paths_per_sample == 2 else sums
+
+        def fetch(paths: Self) -> Array:
+            return paths.shared(key, partial(product, paths))
+
+        return self.read(fetch, len(weights), self.stream.dtype)
+
+    def exponentials(self, cells: int) -> Array:
+        """Return a standard exponential for each cell. An antithetic pair shares them."""
+
+        def fetch(paths: Self) -> Array:
+            draw = partial(paths.backend.exponentials, paths.stream, paths.samples, cells)
+            return paths.shared("exponentials", draw)
+
+        return self.read(fetch, cells, self.stream.dtype)
+
+    def random_signs(self, count: int) -> Array:
+        """Return rows of 1 and -1 that are independent of the paths. A pair shares them too."""
+
+        def fetch(paths: Self) -> Array:
+            return paths.backend.normals(paths.stream, paths.samples, Component.BUMP, count).mT
+
+        normals = self.read(fetch, count, self.stream.dtype)
+        return 2 * self.arrays.xp.astype(normals > 0, normals.dtype) - 1
 
     # Only true paths have the next three, and the averaged scheme is never asked for them.
 
@@ -108,9 +140,13 @@ class ModelPaths(ABC):
     def tangents(self) -> Tangents:
         """Return how the pieces depend on the curve. The simulation must have its buckets."""
 
-    @abstractmethod
-    def rebuilt(self, arrays: ArrayLibrary, pieces: Sequence[Array]) -> Self:
-        """Return the paths that other pieces give: bumped ones, or ones that are traced."""
+    def rebuilt(self, pieces: Sequence[Array]) -> Self:
+        """Return the paths that other pieces give: bumped ones, or ones to differentiate in."""
+        return replace(self, moved_pieces=pieces)
+
+
+#: Plans of paths for some models and for each level, which are drawn together. It pickles.
+PathSimulation = Sequence[ModelPaths]
 
 
 def by_path(arrays: ArrayLibrary, values: Array) -> Array:

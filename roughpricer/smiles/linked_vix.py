@@ -12,11 +12,12 @@ from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.hermite import normal_masses, powers
 from roughpricer.model.links import Mixed
 from roughpricer.numerics import sobol
-from roughpricer.numerics.arrays import host_arrays
-from roughpricer.numerics.lookup import HERMITE_TABLES, MASSES, SCORES, SPACING, look_up
-from roughpricer.numerics.stream import Component, Stream
+from roughpricer.numerics.arrays import ArrayLibrary, host_arrays
+from roughpricer.numerics.lookup import HERMITE_TABLES, MASSES, SCORES, SPACING, look_up_rows
+from roughpricer.numerics.stream import Stream
+from roughpricer.schemes.blocks import Block, Formula
 from roughpricer.schemes.device import Backend
-from roughpricer.smiles.vix_sums import Vix, node_loadings, window_nodes
+from roughpricer.smiles.vix_sums import Vix, Window, node_loadings, window_nodes
 
 _FINE_SCORES = np.linspace(SCORES[0], SCORES[-1], 2**15)
 _FINE_MASSES = normal_masses(_FINE_SCORES)
@@ -39,6 +40,11 @@ def place_loadings(loadings: Floats) -> Floats:
     )
 
 
+def _variances(arrays: ArrayLibrary, tables: Floats, loadings: Floats, normals: Array) -> Array:
+    """Return the forward variance over xi at each node of the window."""
+    return look_up_rows(arrays, tables, arrays.weighted(place_loadings(loadings), normals))
+
+
 class VixPoints:
     """Sobol points for the forward variances in the VIX's window, under any link or none.
 
@@ -47,7 +53,10 @@ class VixPoints:
     added up to before that, and weigh these points against others, from another `first`.
     """
 
-    def __init__(self, seed: int, points: int, scramblings: int, first: int = 0) -> None:
+    def __init__(
+        self, backend: Backend, seed: int, points: int, scramblings: int, first: int = 0
+    ) -> None:
+        self.backend = backend
         samples = range(sobol.SCRAMBLINGS * first, sobol.SCRAMBLINGS * (first + points))
         drawn = sobol.normals(host_arrays(), Stream(seed, "float64"), np.arange(_FACTORS), samples)
         self._normals = (
@@ -58,15 +67,34 @@ class VixPoints:
         self.totals = masses.sum(axis=0)
         self.masses = (masses / self.totals).ravel()
 
-    def variances(
-        self, model: Dynamics, maturity: float, offsets: Floats, shares: Floats
+    def mean_variances(
+        self, model: Dynamics, maturity: float, window: Window, weights: Floats
     ) -> Floats:
-        """Return the forward variance over xi at the maturity: (nodes, points)."""
+        """Return weighted sums, over a window's nodes, of the forward variance over xi."""
+        offsets, shares = window
         loadings = node_loadings(model, maturity, offsets, shares)[:, :_FACTORS]
         linked = model if model.link else model.with_("link", Mixed(1, 1))
         tables = variance_tables(linked, maturity + offsets, np.linalg.norm(loadings, axis=1))
-        places = place_loadings(loadings) @ self._normals[: loadings.shape[1]]
-        return np.asarray(look_up(host_arrays(), tables[..., None], places)[0])
+        factors = self._normals[: loadings.shape[1]]
+
+        def fetch(block: Block) -> Array:
+            return block.arrays.upload(
+                factors[:, block.samples.start : block.samples.stop], "float64"
+            )
+
+        def sums(block: Block) -> list[Array]:
+            normals = block.read(fetch, len(factors), "float64")
+            return [
+                block.arrays.weighted(weights, _variances(block.arrays, tables, loadings, normals))
+            ]
+
+        formula, plan, backend = Formula(sums), Block(paths_per_sample=1), self.backend
+
+        def job(batch: range) -> Floats:
+            return backend.arrays.download(*formula(plan.on(backend, batch, {}))).T
+
+        count = factors.shape[1]
+        return backend.in_batches(job, range(count), count, 16 * len(offsets)).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,19 +126,12 @@ class LinkedVix(Vix):
         logs = np.log(self.twin)
         return float(np.sqrt((logs - logs @ MASSES) ** 2 @ MASSES))
 
-    def _draw(self, backend: Backend, samples: range) -> tuple[Array, Array]:
-        arrays, xp = backend.arrays, backend.arrays.xp
-        drawn = backend.normals(self.stream, samples, Component.DRIVER, self.loadings.shape[1])
-        normals = xp.stack(
-            [sign * arrays.widened(drawn.mT) for sign in (1, -1)[: self.paths_per_sample]]
-        )
-        places = arrays.upload(place_loadings(self.loadings), "float64") @ normals
-        (variances,) = look_up(arrays, self.tables[..., None], places)
-        squares = xp.maximum(
-            arrays.upload(self.weights[None], "float64") @ variances, _LEAST_VARIANCE
-        )
-        (twin,) = look_up(arrays, self.twin[None, :, None], normals[:, :1, :] / SPACING)
-        return xp.sqrt(squares[:, 0, :]), twin[:, 0, :] / float(self.twin @ MASSES)
+    def _levels(self, arrays: ArrayLibrary, normals: Array) -> tuple[Array, Array]:
+        variances = _variances(arrays, self.tables, self.loadings, normals)
+        squares = arrays.weighted(self.weights[None], variances)
+        twin = look_up_rows(arrays, self.twin[None], normals[:1, :] / SPACING)
+        vix = arrays.xp.sqrt(arrays.xp.maximum(squares, _LEAST_VARIANCE))
+        return vix, twin / float(self.twin @ MASSES)
 
     def _beyond(self, log_strikes: Floats, signs: Floats) -> Floats:
         return np.array(

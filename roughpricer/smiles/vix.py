@@ -22,7 +22,7 @@ from roughpricer.smiles import strikes as strike_ways
 from roughpricer.smiles.estimating import with_misses_marked
 from roughpricer.smiles.linked_vix import LinkedVix
 from roughpricer.smiles.results import Smile, make_smile
-from roughpricer.smiles.vix_sums import Vix, read_sums
+from roughpricer.smiles.vix_sums import Vix, VixSums
 from roughpricer.smiles.vols import Vols, read_vols
 from roughpricer.statistics.extrapolation import unbiased_level
 from roughpricer.statistics.regression import warn_if_tail_unseen
@@ -97,10 +97,10 @@ def vix_smile(
         _POLICY.first_samples if aim else settings.fixed_samples(replace(engine, scheme=Hybrid()))
     )
     with Progress(progress) as bar:
-        runner = Runner(engine, bar)
+        runner, futures = Runner(engine, bar), VixSums(vix, vix.future_variables)
         while True:
-            sums = runner.total(vix.future_sums, range(samples), _BLOCK, _SAMPLE_COST, "the future")
-            found = read_sums(sums)
+            sums = runner.total(futures, range(samples), _BLOCK, _SAMPLE_COST, "the future")
+            found = futures.estimate(sums)
             future = vix.level * float(found.means[0, 0])
             logs = np.log(row / future) if way == "strikes" else row
             vols = _options(runner, vix, maturity, future, logs, samples)
@@ -126,12 +126,12 @@ def vix_smile(
 def _options(
     runner: Runner, vix: Vix, maturity: float, future: float, log_strikes: Floats, samples: int
 ) -> Vols:
-    work = partial(vix.option_sums, future, log_strikes)
+    work = VixSums(vix, partial(vix.option_variables, future, log_strikes))
     cost = _SAMPLE_COST + 20 * len(log_strikes)
     sums = runner.total(
         work, range(samples), _BLOCK, cost, f"{samples * vix.paths_per_sample:,} paths"
     )
-    return read_vols(read_sums(sums), log_strikes, maturity, unbiased_level(), "float64")
+    return read_vols(work.estimate(sums), log_strikes, maturity, unbiased_level(), "float64")
 
 
 def _next_size(vols: Vols, aim: float) -> int | None:

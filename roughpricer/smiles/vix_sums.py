@@ -4,8 +4,9 @@ The forward variances over the window are jointly lognormal, so there is no time
 the root of their mean, which a quadrature takes. Their geometric mean is lognormal itself.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,10 +17,17 @@ from roughpricer.model import black
 from roughpricer.model.curve import Curve, ForwardVariance, variance_at
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.kernels import graded_rule
+from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component, Stream
+from roughpricer.numerics.tape.program import Program
+from roughpricer.schemes.blocks import Block, Formula
 from roughpricer.schemes.device import Backend
-from roughpricer.statistics.moments import Regression, joined_moments, split_moments
+from roughpricer.schemes.model_paths import mirrored
+from roughpricer.statistics.moments import Layout, Moments, block_moments
 from roughpricer.statistics.regression import Estimate, regress_samples, stacked
+
+#: The quadrature's times after the maturity, and their shares of the window.
+Window = tuple[Floats, Floats]
 
 #: Panels shrink towards the window's start, where the kernel is singular.
 _EDGES = np.concatenate([[0.0], 4.0 ** np.arange(-7, 0), [0.6, 1.0]])
@@ -28,8 +36,8 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _NEGLIGIBLE = 1e-8
 
 
-def window_nodes(xi: Curve, maturity: float, window: float) -> tuple[Floats, Floats]:
-    """Return the quadrature's times after the maturity, and their shares of the window."""
+def window_nodes(xi: Curve, maturity: float, window: float) -> Window:
+    """Return the nodes of a window, with panels that end on the curve's knots."""
     knots = np.array(xi.times if isinstance(xi, ForwardVariance) else ()) - maturity
     edges = np.union1d(window * _EDGES, knots[(knots > 0) & (knots < window)])
     half = np.diff(edges)[:, None] / 2
@@ -75,20 +83,23 @@ class Vix:
         """The deviation of the log of the geometric VIX, which is close to the VIX's."""
         return float(np.linalg.norm(self.weights @ self.loadings)) / 2
 
-    def _draw(self, backend: Backend, samples: range) -> tuple[Array, Array]:
-        """Return VIX / level and the geometric VIX over its mean, with shape (pair, samples)."""
-        arrays, xp = backend.arrays, backend.arrays.xp
-        normals = backend.normals(self.stream, samples, Component.DRIVER, self.loadings.shape[1])
-        exponents = arrays.upload(self.loadings, "float64") @ arrays.widened(normals.mT)
+    def _normals(self, block: Block) -> Array:
+        """Return the factors of each path."""
+        count = self.loadings.shape[1]
+
+        def fetch(block: Block) -> Array:
+            normals = block.backend.normals(self.stream, block.samples, Component.DRIVER, count).mT
+            return mirrored(block.arrays, normals) if block.paths_per_sample == 2 else normals
+
+        return block.arrays.widened(block.read(fetch, count, self.stream.dtype))
+
+    def _levels(self, arrays: ArrayLibrary, normals: Array) -> tuple[Array, Array]:
+        """Return VIX / level, and the geometric VIX over its mean."""
+        xp = arrays.xp
         scaled = self.weights * np.exp(-(self.loadings**2).sum(axis=1) / 2)
-        means, halves = (arrays.upload(row[None], "float64") for row in (scaled, self.weights / 2))
-        powers, logs = xp.exp(exponents), halves @ exponents
-        squares = xp.concat(
-            [means @ side for side in (powers, 1 / powers)[: self.paths_per_sample]]
-        )
-        return xp.sqrt(squares), xp.exp(
-            xp.concat([logs, -logs][: self.paths_per_sample]) - self.deviation**2 / 2
-        )
+        squares = arrays.weighted(scaled[None], xp.exp(arrays.weighted(self.loadings, normals)))
+        logs = arrays.weighted((self.weights @ self.loadings / 2)[None], normals)
+        return xp.sqrt(squares), xp.exp(logs - self.deviation**2 / 2)
 
     def _tilted_means(self, log_strikes: Floats, signs: Floats) -> Floats:
         """Return the mean of VIX**2 over the geometric VIX, where that is beyond each strike.
@@ -111,69 +122,71 @@ class Vix:
             deviation**2, log_strikes, deviation, signs
         )
 
-    def _controls(self, xp: Any, vix: Array, geometric: Array) -> list[Array]:
+    def _regressors(self, vix: Array, geometric: Array) -> list[Array]:
+        """Return 1, and the controls that serve the future and every option."""
         if self.paths_per_sample == 1:
-            return []
-        ratio = vix**2 / geometric / float(self._tilted_means(np.array([-np.inf]), np.ones(1))[0])
-        return [_by_sample(xp, rows) - 1 for rows in (geometric, ratio)]
+            return [0 * vix + 1]
+        mean = float(self._tilted_means(np.array([-np.inf]), np.ones(1))[0])
+        return [0 * vix + 1, geometric - 1, vix * vix / geometric / mean - 1]
 
-    def future_sums(self, backend: Backend, samples: range, block: int) -> Floats:
-        """Return the moments that estimate the future, over `level`."""
+    def future_variables(self, block: Block) -> list[Array]:
+        """Return the variables that estimate the future, over `level`."""
+        vix, geometric = self._levels(block.arrays, self._normals(block))
+        return [*self._regressors(vix, geometric), vix, vix]
 
-        def job(batch: range) -> Floats:
-            xp = backend.arrays.xp
-            vix, geometric = self._draw(backend, batch)
-            regression = Regression(
-                self._controls(xp, vix, geometric), [_by_sample(xp, vix), vix[:1, :]]
-            )
-            return joined_moments(backend.arrays, [regression], block)
-
-        return backend.in_batches(job, samples, block, 40 * len(self.weights))
-
-    def option_sums(
-        self, future: float, log_strikes: Floats, backend: Backend, samples: range, block: int
-    ) -> Floats:
-        """Return the sums that estimate out-of-the-money options, in units of the future.
+    def option_variables(self, future: float, log_strikes: Floats, block: Block) -> list[Array]:
+        """Return those of out-of-the-money options in units of the future, each with a row a strike.
 
         Each is hedged with the future, so that an error in that does not reach its implied vol.
         """
-        signs = black.otm_sign(log_strikes)
+        arrays, xp, signs = block.arrays, block.arrays.xp, black.otm_sign(log_strikes)
         means, deltas = self._twin_means(log_strikes, signs)
+        vix, geometric = self._levels(arrays, self._normals(block))
+        strike, sign, delta, ones = (
+            arrays.column(terms, vix) for terms in (np.exp(log_strikes), signs, deltas, signs**2)
+        )
+        regressors = [ones * row for row in self._regressors(vix, geometric)]
+        if self.paths_per_sample == 2:
+            twins = xp.maximum(sign * (geometric - strike), 0.0)
+            beyond = xp.astype(twins > 0, xp.float64)
+            own = zip((twins, beyond, beyond * (vix * vix / geometric)), means.T, strict=True)
+            regressors += [rows - arrays.column(mean, vix) for rows, mean in own]
+        vix = vix * (self.level / future)
+        payoffs = xp.maximum(sign * (vix - strike), 0.0)
+        return [*regressors, payoffs - delta * (vix - 1), payoffs]
+
+
+class VixSums:
+    """Turns samples into moments, for each row of a function's variables. It travels to workers.
+
+    The last two variables are an estimate, and what tells how many paths carry it.
+    """
+
+    def __init__(self, vix: Vix, variables: Callable[[Block], list[Array]]) -> None:
+        self._plan = Block(paths_per_sample=vix.paths_per_sample)
+        self._formula = Formula(variables, averages=True)
+        (program,) = self.programs()
+        self._rows, self._variables = program.out_rows["float64"], len(program.results)
+        self._layout = Layout(self._variables - 2)
+        self._sample_bytes = 40 * self._rows + 40 * len(vix.weights)
+
+    def programs(self) -> list[Program]:
+        """Return the one program that it runs."""
+        return [self._formula.program(self._plan)]
+
+    def __call__(self, backend: Backend, samples: range, block: int) -> Floats:
+        """Return the flat moments of each block and each row."""
+        arrays, xp = backend.arrays, backend.arrays.xp
 
         def job(batch: range) -> Floats:
-            arrays, xp = backend.arrays, backend.arrays.xp
-            vix, geometric = self._draw(backend, batch)
-            shared = self._controls(arrays.xp, vix, geometric)
-            ratio = vix**2 / geometric
-            vix = vix * (self.level / future)
-            # Strikes run along the first axis.
-            strike, sign, delta = (
-                arrays.upload(row[:, None, None], "float64")
-                for row in (np.exp(log_strikes), signs, deltas)
-            )
-            payoffs, twins = (
-                xp.maximum(sign * (level - strike), 0.0) for level in (vix, geometric)
-            )
-            payoff, controls = _by_sample(xp, payoffs), []
-            if shared:
-                beyond = xp.astype(twins > 0, xp.float64)
-                own = xp.concat(
-                    [_by_sample(xp, rows) for rows in (twins, beyond, beyond * ratio)], axis=1
-                )
-                controls = [xp.broadcast_to(row, payoff.shape) for row in shared]
-                controls.append(own - arrays.upload(means[:, :, None], "float64"))
-            hedged = payoff - delta * (_by_sample(xp, vix) - 1)
-            return joined_moments(arrays, [Regression(controls, [hedged, payoff])], block)
+            rows = backend.empty((self._rows, len(batch)), "float64")
+            self._formula(self._plan.on(backend, batch, {}), rows)
+            by_row = xp.permute_dims(xp.reshape(rows, (self._variables, -1, len(batch))), (1, 0, 2))
+            return arrays.download(block_moments(arrays, by_row, self._layout, block))
 
-        return backend.in_batches(job, samples, block, 40 * len(self.weights) + 300 * len(signs))
+        return backend.in_batches(job, samples, block, self._sample_bytes)
 
-
-def _by_sample(xp: Any, values: Array) -> Array:
-    return xp.mean(values, axis=-2, keepdims=True)
-
-
-def read_sums(sums: Floats) -> Estimate:
-    """Estimate the future or the options. Each comes with the row that tells what carries it."""
-    (moments,) = split_moments(sums)
-    both = stacked(regress_samples(moments))
-    return replace(both[::2], support=both.support[1::2])
+    def estimate(self, sums: Floats) -> Estimate:
+        """Estimate the future or the options, from the sum of those."""
+        both = stacked(regress_samples(Moments.of(sums, self._layout)))
+        return replace(both[::2], support=both.support[1::2])

@@ -1,6 +1,5 @@
 """The sums over a block of samples that a regression on control variates needs."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple, Self
 
@@ -80,41 +79,3 @@ def block_moments(arrays: ArrayLibrary, variables: Array, layout: Layout, block:
         blocks @ blocks[:, :, : layout.regressors, :].mT,
     )
     return xp.concat([xp.reshape(part, (*blocks.shape[:2], -1)) for part in parts], axis=2)
-
-
-class Regression(NamedTuple):
-    """Payoffs and their control variates, each in pieces of shape (rows, samples).
-
-    Pieces may have a further first axis, for sets of payoffs that each have their own controls.
-    """
-
-    controls: Sequence[Array]
-    payoffs: Sequence[Array]
-
-
-def joined_moments(arrays: ArrayLibrary, regressions: Sequence[Regression], block: int) -> Floats:
-    """Bring the moments of several regressions to the host, side by side, with a row a block.
-
-    Each starts with 1 and its sizes, so that any sum of rows still says how to split it.
-    """
-    xp, parts = arrays.xp, []
-    for controls, payoffs in regressions:
-        pieces = [arrays.widened(piece) for piece in (*controls, *payoffs)]
-        variables = xp.concat([xp.ones_like(pieces[0][..., :1, :]), *pieces], axis=-2)
-        variables = xp.reshape(variables, (-1, *variables.shape[-2:]))
-        regressors = 1 + sum(piece.shape[-2] for piece in controls)
-        moments = block_moments(arrays, variables, Layout(regressors), block)
-        sizes = np.tile([1, *variables.shape[:2], regressors], (moments.shape[0], 1))
-        parts += [arrays.upload(sizes, "float64"), xp.reshape(moments, (len(sizes), -1))]
-    return arrays.download(xp.concat(parts, axis=1))
-
-
-def split_moments(joined: Floats) -> list[Moments]:
-    """Return each regression's `Moments`, from a sum of rows of `joined_moments`."""
-    parts = []
-    while joined.size:
-        sets, variables, regressors = (round(size / joined[0]) for size in joined[1:4])
-        end = 4 + sets * Layout(regressors).size(variables)
-        parts.append(Moments.of(joined[4:end].reshape(sets, -1), Layout(regressors)))
-        joined = joined[end:]
-    return parts

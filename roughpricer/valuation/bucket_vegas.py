@@ -8,46 +8,44 @@ import numpy as np
 from roughpricer._arrays import Array
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.market_paths import MarketPaths
-from roughpricer.numerics import adjoint
-from roughpricer.numerics.arrays import ArrayLibrary
-from roughpricer.numerics.stream import Component
+from roughpricer.numerics.arrays import sparse_rows
+from roughpricer.numerics.tape.adjoint import gradients
 from roughpricer.schemes.model_paths import Tangents
 
 #: The relative bump of each piece's vol, where the payoff has no pathwise slope.
 _BUMP = 0.02
 
 
+def is_pathwise(contract: Priceable, *, conditioned: bool) -> bool:
+    """Say whether bucket vegas come from the payoff's adjoint, which needs a tape."""
+    return conditioned and contract.is_differentiable
+
+
 def bucket_vegas(contract: Priceable, paths: MarketPaths) -> tuple[Array, Array]:
     """Return each path's vega to each piece, and that piece's variance over its mean, less 1."""
-    arrays, tangents = paths.arrays, paths.simulated.tangents()
+    tangents = paths.simulated.tangents()
     buckets = tangents.buckets
-    pathwise = paths.conditioned and contract.is_differentiable
+    pathwise = is_pathwise(contract, conditioned=paths.conditioned)
     vegas = (_by_adjoint if pathwise else _by_random_bumps)(contract, paths, tangents)
     weights = buckets.span_slopes / (buckets.span_slopes @ buckets.span_variances)[:, None]
-    return vegas, arrays.upload_like(weights, tangents.variances) @ tangents.variances - 1
+    return vegas, paths.arrays.weighted(weights, tangents.variances) - 1
 
 
-def _value(
-    contract: Priceable, paths: MarketPaths, arrays: ArrayLibrary, pieces: Sequence[Array]
-) -> Array:
-    return contract.value_on(
-        replace(paths, simulated=paths.simulated.rebuilt(arrays, pieces))
-    ).values
+def _value(contract: Priceable, paths: MarketPaths, pieces: Sequence[Array]) -> Array:
+    return contract.value_on(replace(paths, simulated=paths.simulated.rebuilt(pieces))).values
 
 
 def _by_adjoint(contract: Priceable, paths: MarketPaths, tangents: Tangents) -> Array:
     """Differentiate the payoff in the path's pieces in one pass back, then chain to the curve."""
     arrays = paths.arrays
-    slopes = adjoint.gradients(
-        arrays, lambda *given: _value(contract, paths, *given), paths.simulated.pieces
-    )
+    # These are copies, so that what reads the simulated pieces themselves is held fixed.
+    pieces = list(map(arrays.xp.positive, paths.simulated.pieces))
     by_span = 0 * tangents.variances
+    slopes = gradients(_value(contract, paths, pieces), pieces)
     for slope, tangent in zip(slopes, tangents.by_span, strict=True):
         if slope is not None:
-            by_span += tangent * (
-                slope if slope.shape[0] == 1 else arrays.rows(slope, tangents.rows)
-            )
-    return arrays.upload_like(tangents.buckets.span_slopes, by_span) @ by_span
+            by_span += tangent * arrays.rows(slope, tangents.rows)
+    return arrays.weighted(tangents.buckets.span_slopes, by_span)
 
 
 def _by_random_bumps(contract: Priceable, paths: MarketPaths, tangents: Tangents) -> Array:
@@ -56,31 +54,13 @@ def _by_random_bumps(contract: Priceable, paths: MarketPaths, tangents: Tangents
     The change in the payoff times a piece's own sign has that piece's vega as its mean (Spall's
     simultaneous perturbation). It needs two more payoffs, and nothing of their insides.
     """
-    arrays, xp, simulated, buckets = (
-        paths.arrays,
-        paths.arrays.xp,
-        paths.simulated,
-        tangents.buckets,
-    )
-    normals = simulated.backend.normals(
-        simulated.stream, simulated.samples, Component.BUMP, len(buckets.vols)
-    ).mT
-    signs = xp.concat(
-        [xp.sign(normals)] * (tangents.variances.shape[1] // len(simulated.samples)), axis=1
-    )
-    scales = arrays.upload_like(_BUMP * buckets.span_slopes.T * buckets.vols, signs) @ signs
-    ends = np.searchsorted(tangents.rows, np.arange(tangents.rows[-1] + 2))
-    running = (
-        arrays.rows(arrays.running_sum(tangent * scales), ends) for tangent in tangents.by_span
-    )
-    changes = [sums[1:, :] - sums[:-1, :] for sums in running]
-    up, down = (
-        _value(
-            contract,
-            paths,
-            arrays,
-            [piece + way * change for piece, change in zip(simulated.pieces, changes, strict=True)],
-        )
-        for way in (1, -1)
-    )
+    arrays, buckets, pieces = paths.arrays, tangents.buckets, paths.simulated.pieces
+    signs = paths.simulated.random_signs(len(buckets.vols))
+    scales = arrays.weighted(_BUMP * buckets.span_slopes.T * buckets.vols, signs)
+    spans = np.arange(len(tangents.rows))
+    members = sparse_rows(tangents.rows, spans, np.ones(len(spans)), pieces[0].shape[0])
+    changes = [arrays.mixed(*members, tangent * scales) for tangent in tangents.by_span]
+    pairs = list(zip(pieces, changes, strict=True))
+    up = _value(contract, paths, [piece + change for piece, change in pairs])
+    down = _value(contract, paths, [piece - change for piece, change in pairs])
     return (up - down) * arrays.widened(signs) / arrays.column(2 * _BUMP * buckets.vols, up)

@@ -51,9 +51,9 @@ def estimate(runner: Runner, measures: Sequence[Measure]) -> list[Estimated]:
     results = pathless(runner, [m for m in measures if not m.contract.needs_paths])
     results |= {m: settled(m) for m in measures if m not in results and not m.contract.maturity}
     for measure in (measure for measure in measures if measure not in results):
-        # Only those that read the same times share paths, so that none depends on its neighbours.
+        # Only those that would draw the same paths share them, so that none depends on the others.
         engine, timeline = engines[id(measure.contract)], timeline_of([measure])
-        groups[engine.scheme, timeline.maturity, timeline.needs[:2]].append(measure)
+        groups[engine.scheme, timeline.draws].append(measure)
 
     def run(own_runner: Runner, group: list[Measure]) -> list[Estimated]:
         engine = replace(engines[id(group[0].contract)], threads=own_runner.engine.threads)

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from roughpricer._arrays import Floats, round_up
-from roughpricer._parallel import Pieces
+from roughpricer._parallel import Pieces, once
 from roughpricer.contracts.base import sign_of
 from roughpricer.contracts.hedges import VIX_WINDOW, VixFuture, VixOption
 from roughpricer.engine import settings
-from roughpricer.engine.runner import Runner
+from roughpricer.engine.runner import Runner, backend_for
 from roughpricer.model.curve import variance_at
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.schemes.device import Backend
 from roughpricer.smiles.linked_vix import VixPoints
 from roughpricer.smiles.vix_sums import window_nodes
 from roughpricer.statistics.status import LEAST_SUPPORT
@@ -65,8 +66,9 @@ def _cost(measure: Measure, steps: Floats) -> Floats:
 
 
 @lru_cache(maxsize=1)
-def _points(seed: int, samples: range) -> VixPoints:
-    return VixPoints(seed, len(samples) // SCRAMBLINGS, SCRAMBLINGS, samples.start // SCRAMBLINGS)
+def _points(backend: Backend, seed: int, samples: range) -> VixPoints:
+    count, first = len(samples) // SCRAMBLINGS, samples.start // SCRAMBLINGS
+    return VixPoints(backend, seed, count, SCRAMBLINGS, first)
 
 
 @lru_cache(maxsize=16)
@@ -76,9 +78,8 @@ def _vix(model: Dynamics, maturity: float, points: VixPoints) -> Floats:
     offsets, shares = window_nodes(model.xi, maturity, VIX_WINDOW)
     edges = left + VIX_WINDOW * np.append(0.0, np.cumsum(shares))
     masses = shares * variance_at(model.xi, maturity + offsets) * model.curve_factors(edges)
-    return np.asarray(
-        100 * np.sqrt(np.maximum(masses @ points.variances(model, left, offsets, shares), 0))
-    )
+    (squares,) = points.mean_variances(model, left, (offsets, shares), masses[None])
+    return np.asarray(100 * np.sqrt(np.maximum(squares, 0)))
 
 
 def _payoffs(contract: Any, bump: Bump, points: VixPoints) -> Floats:
@@ -109,12 +110,16 @@ class _VixSums:
         self._masses = np.zeros(SCRAMBLINGS)
         self._sums: dict[Measure, Floats] = {}
 
+    @once
+    def _backend(self) -> Backend:
+        return backend_for(self._runner.engine, _BLOCK * _SAMPLE_COST)
+
     def extend(self, measures: Sequence[Measure], samples: int) -> list[Estimated]:
         """Bring these measures up to `samples`. The others can never be extended again."""
         progress = self._runner.progress
         progress.begin(f"{samples:,} paths of the VIX", samples - self._samples)
         for block in Pieces(range(self._samples, samples), _BLOCK):
-            points = _points(self._runner.engine.seed, block)
+            points = _points(self._backend, self._runner.engine.seed, block)
             self._masses += points.totals
             for measure in measures:
                 self._sums[measure] = self._sums.get(measure, 0) + _block_sums(measure, points)
@@ -134,5 +139,6 @@ class _VixSums:
             found.support[0] = sizes.sum() ** 2 / max(squares.sum(), 1e-300)
             if found.support[0] < LEAST_SUPPORT:
                 found.status[0] = FEW_PATHS
-        run = replace(self._runner.report(0, 0, "exact"), paths=self._samples, backend="numpy")
+        run = self._runner.report(0, 0, "exact")
+        run = replace(run, paths=self._samples, backend=self._backend.name)
         return Estimated(found, np.zeros(0), replicates, run)

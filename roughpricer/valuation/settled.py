@@ -13,16 +13,17 @@ from roughpricer.model.curve import variance_at
 from roughpricer.model.dynamics import Scenario
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.law import Law
-from roughpricer.schemes.model_paths import Driver, ModelPaths
+from roughpricer.schemes.model_paths import ModelPaths
 from roughpricer.valuation.measures import Measure
 from roughpricer.valuation.sums import Estimated
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Today(ModelPaths):
     """One path, which has no time left to move in."""
 
     grid = np.zeros(2)
+    driver_edges = np.zeros(1)
     log_ratios = lognormal_end = np.zeros((1, 1))
     cell_variances = np.zeros((1, 1)), np.zeros(1)
 
@@ -32,6 +33,9 @@ class _Today(ModelPaths):
     @property
     def law(self) -> Law:
         return Law(self.arrays, self.log_ratios, self.log_ratios + TINY_DEVIATION)
+
+    def draw_driver(self) -> Array:
+        return np.zeros((0, 1))
 
     def integrated_variance(self, start: float) -> Array:
         return self.log_ratios
@@ -43,7 +47,7 @@ class _Today(ModelPaths):
     def own_noise(self) -> NoReturn:
         raise NotImplementedError("nothing is conditioned on or differentiated today")
 
-    controls = pieces = tangents = rebuilt = cast(Any, own_noise)
+    controls = pieces = tangents = cast(Any, own_noise)
 
 
 def settled(measure: Measure) -> Estimated:
@@ -51,8 +55,10 @@ def settled(measure: Measure) -> Estimated:
     backend, rows = get_backend("numpy"), np.zeros(1)
     for weight, model, market, _ in measure.bumps:
         scenario = Scenario(model, 0.0, np.zeros(1))
-        common = backend.arrays, backend, Stream(0, "float64"), range(1), scenario
-        today = _Today(*common, lambda: Driver(np.zeros(1), np.zeros((0, 1))))
+        plan = _Today(
+            paths_per_sample=1, number=0, level=0, stream=Stream(0, "float64"), scenario=scenario
+        )
+        today = plan.on(backend, range(1), {})
         payoff = measure.contract.value_on(MarketPaths(today, market, 0.0, conditioned=False))
         rows = rows + weight * np.concatenate([payoff.values, *payoff.extras])[:, 0]
     return Estimated.exact(rows[:1], rows[1:])

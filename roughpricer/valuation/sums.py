@@ -11,10 +11,9 @@ from roughpricer.engine.runner import Run, Runner
 from roughpricer.engine.settings import MonteCarlo, paths_per_sample, sampling_of
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.timeline import Timeline
-from roughpricer.schemes.interface import PathSimulation
 from roughpricer.statistics.bias import extrapolated
 from roughpricer.statistics.extrapolation import Extrapolated, Levels
-from roughpricer.statistics.moments import Moments, split_moments
+from roughpricer.statistics.moments import Moments
 from roughpricer.statistics.regression import (
     regress_samples,
     regress_scramblings,
@@ -22,7 +21,8 @@ from roughpricer.statistics.regression import (
     with_unseen_error,
 )
 from roughpricer.statistics.status import LEAST_SUPPORT, OK, UNRESOLVED
-from roughpricer.valuation.measures import Measure, PayoffSums, models_of
+from roughpricer.valuation.measures import Measure, models_of
+from roughpricer.valuation.payoff_sums import Payoffs, PayoffSums
 
 FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
 #: The values in a block's largest arrays. Smaller blocks suit the cache, but threads then queue
@@ -86,7 +86,7 @@ class MeasureSums:
         self._runner, self._timeline, self._steps, self._levels = runner, timeline, steps, levels
         self._samples = 0
         self._sums: dict[Measure, Moments] = {}
-        self._planned: tuple[object, Sequence[PathSimulation]] = None, []
+        self._payoffs: Payoffs | None = None
 
     def extend(self, measures: Sequence[Measure], samples: int) -> list[Estimated]:
         """Bring these measures up to `samples`. The others can never be extended again."""
@@ -94,20 +94,20 @@ class MeasureSums:
         steps, levels = self._steps, self._levels
         models = models_of(measures)
         buckets = any(m.by_bucket for m in measures)
-        if self._planned[0] != (models, buckets):
-            simulations = engine.scheme.path_simulations(
-                models, timeline, steps, sampling_of(engine, levels.strides, buckets=buckets)
-            )
-            self._planned = (models, buckets), simulations
+        if self._payoffs is None or not self._payoffs.suits(models, buckets=buckets):
+            sampling = sampling_of(engine, levels.strides, buckets=buckets)
+            simulations = engine.scheme.path_simulations(models, timeline, steps, sampling)
+            self._payoffs = Payoffs(engine, models, simulations, buckets=buckets)
         bumps = sum(len(measure.bumps) for measure in measures)
-        sample_bytes = 100 * steps + 400 * (timeline.rows(steps) + steps * buckets) + 2_000 * bumps
-        work = PayoffSums(measures, self._planned[1], levels.weights, engine, sample_bytes)
+        rows = timeline.rows(steps) + steps * buckets
+        path_bytes = len(models) * (30 * steps + 80 * rows * len(levels.strides))
+        work = PayoffSums(measures, self._payoffs, levels.weights, path_bytes)
         cost = payoff_cost(engine, timeline, steps, len(levels.strides)) * (len(models) + bumps) / 2
         label = f"{samples * paths_per_sample(engine):,} paths to {timeline.maturity:.4g} years"
         added = self._runner.total(
             work, range(self._samples, samples), path_block(timeline, steps), cost, label
         )
-        for measure, moments in zip(measures, split_moments(added), strict=True):
+        for measure, moments in zip(measures, work.split(added), strict=True):
             before = self._sums.get(measure)
             self._sums[measure] = Moments(*map(np.add, before, moments)) if before else moments
         self._samples = samples
@@ -134,4 +134,6 @@ class MeasureSums:
         assert scrambled.replicates is not None
         replicates = self._levels.weights @ scrambled.replicates[first : first + len(found.values)]
         run = self._runner.report(found.samples, scheme.steps_taken(self._timeline, self._steps))
+        assert self._payoffs is not None
+        run = replace(run, uncompiled=self._payoffs.obstacle(measure))
         return Estimated(found, extras, replicates, run)

@@ -1,8 +1,8 @@
 """Bringing a few paths' worth of rows to the host, to learn a rule or a size from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,9 @@ from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.engine.runner import backend_for
 from roughpricer.engine.settings import MonteCarlo, fixed_steps, sampling_of
 from roughpricer.paths.timeline import Timeline
+from roughpricer.schemes.blocks import Formula
 from roughpricer.schemes.hybrid.scheme import Hybrid
+from roughpricer.schemes.model_paths import ModelPaths
 from roughpricer.valuation.estimating import engine_for
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.sums import path_block, timeline_of
@@ -26,7 +28,7 @@ def sample_rows(
     base: Bump,
     contract: Priceable,
     samples: int,
-    read: Callable[[MarketPaths], Array],
+    read: Callable[[MarketPaths], Sequence[Array]],
 ) -> Floats:
     """Return what `read` makes of paths on the finest grid, with a column for each path.
 
@@ -47,7 +49,7 @@ def rows_by_level(
     base: Bump,
     timeline: Timeline,
     samples: int,
-    read: Callable[[MarketPaths], Array],
+    read: Callable[[MarketPaths], Sequence[Array]],
     strides: tuple[int, ...] = (1,),
 ) -> list[Floats]:
     """Return the same on each of the first few nested grids, by the engine's own scheme."""
@@ -55,14 +57,16 @@ def rows_by_level(
     (simulation,) = engine.scheme.path_simulations(
         [base.model], timeline, steps, sampling_of(engine, strides)
     )
+    formula = Formula[ModelPaths](
+        lambda paths: read(MarketPaths(paths, base.market, timeline.maturity, conditioned=False))
+    )
     backend = backend_for(engine, samples * steps)
 
     def job(part: range) -> Floats:
-        rows = [
-            read(MarketPaths(simulated, base.market, timeline.maturity, conditioned=False))
-            for *_, simulated in islice(simulation.paths(backend, part), len(strides))
-        ]
-        return backend.arrays.download(backend.arrays.xp.concat(rows)).T
+        drawn: dict[Hashable, Any] = {}
+        levels = (plan.on(backend, part, drawn) for plan in simulation[: len(strides)])
+        rows = [rows for paths in levels for rows in formula(paths)]
+        return backend.arrays.download(backend.arrays.stacked(rows)).T
 
     sample_bytes = 100 * steps + 400 * timeline.rows(steps)
     rows = backend.in_batches(job, range(samples), path_block(timeline, steps), sample_bytes).T

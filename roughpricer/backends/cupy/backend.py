@@ -13,13 +13,14 @@ from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
 from roughpricer._parallel import Pieces
 from roughpricer.backends.cupy.averaged import DevicePlan, sobol_normals
 from roughpricer.backends.cupy.device import Device
+from roughpricer.backends.cupy.emitting import kernel_source
 from roughpricer.backends.cupy.filtering import FilterPipeline, draw_normals
-from roughpricer.backends.cupy.fusing import Fusing
 from roughpricer.backends.cupy.pipeline import EulerStage, PayoffStage, PlanPipeline
 from roughpricer.backends.cupy.projected import option_values
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.numerics.stream import Stream
+from roughpricer.numerics.tape.program import Program
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.device import Backend
@@ -31,12 +32,13 @@ from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 class CupyBackend(Backend):
     """See `Backend` for the methods."""
 
-    on_device = True
-    task_size = 2**30
+    on_device = compiles = True
+    task_size = 2**32
 
     def __init__(self, name: str, device: Device) -> None:
         self.name, self.device = name, device
         self._plans: WeakKeyDictionary[AveragedPlan, DevicePlan] = WeakKeyDictionary()
+        self._tables: WeakKeyDictionary[Program, list[Array]] = WeakKeyDictionary()
 
     def describe(self) -> dict[str, str]:
         return self.device.describe()
@@ -124,8 +126,28 @@ class CupyBackend(Backend):
         point_bytes = 16 * SCRAMBLINGS * plan.past_weights.size
         return plan.split(self.in_batches(job, range(points.shape[0]), 1, point_bytes).sum(axis=0))
 
-    def fusing(self, samples: int) -> ArrayLibrary:
-        return Fusing.on(self.device, samples)
+    def run(
+        self,
+        program: Program,
+        inputs: Sequence[Array],
+        samples: int,
+        paths_per_sample: int,
+        out: Array,
+    ) -> list[Array]:
+        device = self.device
+        if program not in self._tables:
+            tables = program.integers, *program.numbers
+            self._tables[program] = [device.upload(table, table.dtype) for table in tables]
+        empty = device.cupy.empty
+        columns = samples * (1 if program.loops.averages else paths_per_sample)
+        outs = program.outs(empty, columns, out)
+        rooms = [empty((rows, samples), dtype) for dtype, rows in program.room_rows.items()]
+        arguments = [np.int64(samples), np.int64(paths_per_sample), *self._tables[program]]
+        arguments += [*rooms, *outs]
+        for values in inputs:
+            arguments += [device.cupy.ascontiguousarray(values), np.int64(values.shape[1])]
+        device.queue(kernel_source(program.loops), "formula", samples, tuple(arguments))
+        return program.split(outs)
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range

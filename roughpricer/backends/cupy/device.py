@@ -157,13 +157,10 @@ class Device:
             for name, kind in parameters(kernel).items()
         )
         with self.stage(kernel, traffic):
-            self._queue(cuda_source(dtype), kernel, threads, typed)
+            self.queue(cuda_source(dtype), kernel, threads, typed)
 
-    def launch_fused(self, source: str, samples: int, *arrays: Any) -> None:
-        """Queue a kernel that was generated from array code."""
-        self._queue(source, "fused", samples, (np.int64(samples), *arrays))
-
-    def _queue(self, source: str, kernel: str, threads: int, arguments: tuple[Any, ...]) -> None:
+    def queue(self, source: str, kernel: str, threads: int, arguments: tuple[Any, ...]) -> None:
+        """Queue a kernel of any source, with arguments that have its types."""
         if source not in self._modules:
             self._modules[source] = self.cupy.RawModule(code=source, options=OPTIONS)
         function = self._modules[source].get_function(kernel)

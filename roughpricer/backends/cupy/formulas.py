@@ -1,7 +1,7 @@
 """The schemes' array code, as the C functions that averaged.cu and projected.cu call."""
 
 from roughpricer._arrays import Array
-from roughpricer.backends.cupy.tracing import device_function
+from roughpricer.backends.cupy.emitting import device_function
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.schemes.averaged.arrays import (
     PathSums,
@@ -14,59 +14,60 @@ from roughpricer.schemes.averaged.plan import CellCoefficients, LinkCoefficients
 from roughpricer.schemes.projected.payoff import Functions, weighted_payoff
 from roughpricer.schemes.projected.plan import ROUTES, OptionConstants
 
+#: Arrays of one row, which are one sample's numbers.
+Rows = list[Array]
+
 _SUMS, _COEFFICIENTS = len(PathSums._fields), len(CellCoefficients._fields)
 _LINKED = len(LinkCoefficients._fields)
 
 
-def _rows(values: Array) -> list[Array]:
-    return [values[..., at : at + 1, :] for at in range(values.shape[-2])]
+def _paths(sums: Rows) -> tuple[PathSums, PathSums]:
+    return PathSums(*sums[:_SUMS]), PathSums(*sums[_SUMS:])
 
 
-def _mean(pair: Array) -> Array:
-    return (pair[0, ...] + pair[1, ...]) / 2
+def _cell(arrays: ArrayLibrary, coefficients: Rows, exponent: Rows, increment: Rows) -> Rows:
+    of_cell = CellCoefficients(*coefficients)
+    path = path_sums(arrays, of_cell, exponent[0], increment[0])
+    return [*path, *path_sums(arrays, of_cell, -exponent[0], -increment[0])]
 
 
-def _cell(arrays: ArrayLibrary, coefficients: Array, exponent: Array, increment: Array) -> Array:
-    sums = path_sums(arrays, CellCoefficients(*_rows(coefficients)), exponent, increment)
-    return arrays.xp.concat(sums, axis=1)
+def _linked_cell(arrays: ArrayLibrary, coefficients: Rows, read: Rows, increment: Rows) -> Rows:
+    of_cell = LinkCoefficients(*coefficients)
+    path = linked_sums(of_cell, read[:4], increment[0])
+    return [*path, *linked_sums(of_cell, read[4:], -increment[0])]
 
 
-def _linked_cell(arrays: ArrayLibrary, coefficients: Array, read: Array, increment: Array) -> Array:
-    sums = linked_sums(arrays, LinkCoefficients(*_rows(coefficients)), _rows(read), increment)
-    return arrays.xp.concat(sums, axis=1)
+def _controls(arrays: ArrayLibrary, sums: Rows, rho: Rows, mean_variance: Rows) -> Rows:
+    pair = (path_controls(arrays, path, *rho, *mean_variance) for path in _paths(sums))
+    return [(first + mirror) / 2 for first, mirror in zip(*pair, strict=True)]
 
 
-def _controls(arrays: ArrayLibrary, sums: Array, rho: Array, mean_variance: Array) -> Array:
-    return _mean(path_controls(arrays, PathSums(*_rows(sums)), rho, mean_variance))
+def _option(arrays: ArrayLibrary, sums: Rows, rho: Rows, terms: Rows) -> Rows:
+    return [sum(law_of(arrays, path, *rho).vanillas(*terms) for path in _paths(sums)) / 2]
 
 
-def _option(arrays: ArrayLibrary, sums: Array, rho: Array, terms: Array) -> Array:
-    return _mean(law_of(arrays, PathSums(*_rows(sums)), rho).vanillas(*_rows(terms)))
-
-
-def _digital(arrays: ArrayLibrary, sums: Array, rho: Array) -> Array:
-    return _mean(law_of(arrays, PathSums(*_rows(sums)), rho).option(1.0, 1, digital=True))
+def _digital(arrays: ArrayLibrary, sums: Rows, rho: Rows) -> Rows:
+    laws = (law_of(arrays, path, *rho) for path in _paths(sums))
+    return [sum(law.option(1.0, 1, digital=True) for law in laws) / 2]
 
 
 def averaged_formulas(dtype: str) -> str:
     """Return the functions in one precision. Each takes a path and its mirror image."""
-    one, sums = (1, 1), (2, _SUMS, 1)
     return "".join(
         (
             f"#define SUMS {_SUMS}\n#define COEFFICIENTS {_COEFFICIENTS}\n",
-            device_function("add_cell", _cell, dtype, (_COEFFICIENTS, 1), one, one),
+            device_function("add_cell", _cell, dtype, _COEFFICIENTS, 1, 1),
             f"#define LINK_COEFFICIENTS {_LINKED}\n",
-            device_function("add_linked_cell", _linked_cell, dtype, (_LINKED, 1), (2, 4, 1), one),
-            device_function("add_controls", _controls, dtype, sums, one, one),
-            device_function("add_option", _option, dtype, sums, one, (3, 1)),
-            device_function("add_digital", _digital, dtype, sums, one),
+            device_function("add_linked_cell", _linked_cell, dtype, _LINKED, 8, 1),
+            device_function("add_controls", _controls, dtype, 2 * _SUMS, 1, 1),
+            device_function("add_option", _option, dtype, 2 * _SUMS, 1, 3),
+            device_function("add_digital", _digital, dtype, 2 * _SUMS, 1),
         )
     )
 
 
-def _weighted_payoff(arrays: ArrayLibrary, constants: Array, sums: Array) -> Array:
-    option = OptionConstants(*_rows(constants))
-    return weighted_payoff(Functions.of(arrays), option, *_rows(sums)).value
+def _weighted_payoff(arrays: ArrayLibrary, constants: Rows, sums: Rows) -> Rows:
+    return [weighted_payoff(Functions.of(arrays), OptionConstants(*constants), *sums).value]
 
 
 def projected_formulas(dtype: str) -> str:
@@ -79,8 +80,6 @@ def projected_formulas(dtype: str) -> str:
                 f"#define {name.upper()} {fields.index(name)}\n"
                 for name in ("own_weight", "shared")
             ),
-            device_function(
-                "add_weighted_payoff", _weighted_payoff, dtype, (len(fields), 1), (4, 1)
-            ),
+            device_function("add_weighted_payoff", _weighted_payoff, dtype, len(fields), 4),
         )
     )

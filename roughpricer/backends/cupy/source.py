@@ -4,6 +4,7 @@ import re
 from functools import cache
 from importlib.resources import files
 
+from roughpricer.backends.cupy.emitting import FUNCTIONS
 from roughpricer.backends.cupy.formulas import averaged_formulas, projected_formulas
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.numerics import lookup, stream
@@ -34,7 +35,6 @@ def cuda_source(dtype: str) -> str:
         "AVERAGED_CONTROLS": averaged_plan.CONTROLS_PER_LEVEL,
         "SCRAMBLINGS": SCRAMBLINGS,
         "NODES": lookup.NODES,
-        "FURTHEST": lookup.FURTHEST,
         "TILE": TILE,
         "SEGMENT": SEGMENT,
     } | {component.name: component.value for component in stream.Component}
@@ -42,6 +42,7 @@ def cuda_source(dtype: str) -> str:
         [
             f"typedef {'float' if single else 'double'} real;",
             *(f"#define {name} {value}" for name, value in macros.items()),
+            FUNCTIONS,
             averaged_formulas(dtype),
             projected_formulas(dtype),
             *(files(__package__).joinpath(name).read_text(encoding="utf-8") for name in _FILES),

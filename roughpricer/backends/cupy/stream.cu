@@ -73,12 +73,3 @@ struct Normals {
         return normal;
     }
 };
-
-
-// One of the `kinds` functions in a table[nodes, kinds], as in numerics/lookup.py.
-__device__ __forceinline__ real look_up(const real* table, int kinds, real place) {
-    place = MATH(fmin)(MATH(fmax)(place, (real)-FURTHEST), (real)FURTHEST);
-    const real below = MATH(floor)(place);
-    table += ((int)below + NODES / 2) * kinds;
-    return table[0] + (place - below) * (table[kinds] - table[0]);
-}

@@ -17,7 +17,7 @@ from roughpricer.backends.numba.functions import (
     quantile_terms,
 )
 from roughpricer.backends.numba.law import Strikes, VectorLaw
-from roughpricer.backends.numba.tracing import (
+from roughpricer.backends.numba.vectors import (
     FLOAT64,
     LANES,
     Array,

@@ -22,7 +22,7 @@ from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.convolution import ROWS, laid_out, process_rows
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.law import laid_out_strikes
-from roughpricer.backends.numba.tracing import LANES
+from roughpricer.backends.numba.vectors import LANES
 from roughpricer.numerics.lookup import NODES
 from roughpricer.numerics.sobol import SCRAMBLINGS, sobol_for
 from roughpricer.numerics.stream import Stream

@@ -1,8 +1,6 @@
 """The Numba backend: lays out a plan's arrays and calls the kernels."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +10,7 @@ from roughpricer._memory import aligned
 from roughpricer._parallel import Pieces
 from roughpricer.backends.numba import (
     averaged_layout,
-    averaged_spot,
-    bridges,
+    emitting,
     paths,
     payoffs,
     projected,
@@ -23,18 +20,13 @@ from roughpricer.backends.numba.compiling import Packed, record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD, RecursiveFilter
 from roughpricer.backends.numba.law import laid_out_strikes
-from roughpricer.backends.numba.normal_law import ndtr
-from roughpricer.backends.numba.tracing import LANES
+from roughpricer.backends.numba.vectors import LANES
 from roughpricer.backends.numba.whole_paths import TILE, Fields
 from roughpricer.backends.numpy_backend import NumpyBackend
-from roughpricer.model.black import TINY_DEVIATION
-from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Stream
-from roughpricer.paths.bridges import Bridges
-from roughpricer.schemes.averaged.arrays import PathSums
+from roughpricer.numerics.tape.program import Program
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
-from roughpricer.schemes.averaged.spot import SpotPaths
 from roughpricer.schemes.device import PathWriter
 from roughpricer.schemes.hybrid.plan import (
     EulerPlan,
@@ -159,6 +151,7 @@ class NumbaBackend(NumpyBackend):
     """See `Backend` for the methods. General filters use NumPy's FFT on this backend's normals."""
 
     name = "numba"
+    compiles = True
     task_size = 2**25
 
     def describe(self) -> dict[str, str]:
@@ -166,10 +159,15 @@ class NumbaBackend(NumpyBackend):
 
         return super().describe() | {"numba": numba.__version__}
 
-    @cached_property
-    def arrays(self) -> ArrayLibrary:
-        """NumPy, with a faster normal distribution function."""
-        return replace(super().arrays, ndtr=ndtr)
+    def run(
+        self,
+        program: Program,
+        inputs: Sequence[Array],
+        samples: int,
+        paths_per_sample: int,
+        out: Array,
+    ) -> list[Array]:
+        return emitting.run(program, inputs, samples, paths_per_sample, out)
 
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0
@@ -223,26 +221,6 @@ class NumbaBackend(NumpyBackend):
     def projected_sums(self, plan: ProjectedPlan, points: Array) -> OptionSums:
         return projected.option_sums(plan, points)
 
-    def spot_paths(
-        self, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
-    ) -> SpotPaths:
-        (periods, count), dtype = normals.shape, normals.dtype
-        heights = (periods + 1, *[1 + periods * with_slopes] * 2, 1, 1)
-        out = SpotPaths(*(aligned((rows, count), dtype, np.empty) for rows in heights))
-        for rows in out:
-            rows[0] = 0
-        inputs = (
-            PathSums(*map(np.ascontiguousarray, sums)),
-            np.ascontiguousarray(normals),
-            float(rho),
-        )
-        averaged_spot.spot_paths(*inputs, out, with_slopes=with_slopes)
-        if with_slopes:
-            variance = sums.own_variance.sum(axis=0) + periods * TINY_DEVIATION**2
-            np.multiply(out.slopes, 1 / np.sqrt(variance), out=out.slopes)
-            np.multiply(out.curvatures, 1 / variance, out=out.curvatures)
-        return out
-
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
@@ -277,22 +255,7 @@ class NumbaBackend(NumpyBackend):
         idle_rooms: list[Packed] = []
         return [_path_writer(plan, idle_rooms) for plan in plans]
 
-    def survival(self, paths: Bridges) -> Array:
-        count, dtype = paths.factors.shape[1], paths.factors.dtype
-        if count % LANES:
-            return super().survival(paths)
-        out = np.ones(count, dtype)
-        bridges.survival(_laid_out(paths), out)
-        return out[None]
-
-    def highest(self, paths: Bridges, stream: Stream, samples: range) -> Array:
-        if len(samples) % LANES:
-            return super().highest(paths, stream, samples)
-        out = np.full(paths.factors.shape[1], -np.inf, stream.dtype)
-        bridges.highest(_laid_out(paths), stream.seed, samples.start, len(samples), out)
-        return out[None]
-
-
-def _laid_out(paths: Bridges) -> Bridges:
-    arrays: list[Any] = [np.ascontiguousarray(part, paths.factors.dtype) for part in paths[:-1]]
-    return Bridges._make([*arrays, paths.sign])
+    def exponentials(self, stream: Stream, samples: range, cells: int) -> Reals:
+        out = aligned((round_up(cells, 2), round_up(len(samples), LANES)), stream.dtype, np.empty)
+        whole_paths.exponentials(stream.seed, samples.start, out)
+        return out[:cells, : len(samples)]

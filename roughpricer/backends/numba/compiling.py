@@ -8,7 +8,7 @@ import ctypes
 import logging
 import struct
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import wraps
 from itertools import count
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import binding, ir
 
 from roughpricer.backends.numba import cache
-from roughpricer.backends.numba.tracing import (
+from roughpricer.backends.numba.vectors import (
     FLOAT32,
     FLOAT64,
     INT32,
@@ -83,7 +83,7 @@ def _lift(argument: Any, words: Iterator[Value]) -> Any:
     return word.view(FLOAT64) if isinstance(argument, _FLOATS) else word
 
 
-def compiled(body: Body, arguments: tuple[Any, ...], options: dict[str, bool]) -> Any:
+def compiled(body: Body, arguments: tuple[Any, ...], options: dict[str, Hashable]) -> Any:
     """Trace a kernel for arguments like these, and return Numba's library of its code."""
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.registry import cpu_target
@@ -122,7 +122,7 @@ class _Linked:
 
 
 def _machine_code(
-    body: Body, arguments: tuple[Any, ...], options: dict[str, bool], variant: str
+    body: Body, arguments: tuple[Any, ...], options: dict[str, Hashable], variant: str
 ) -> bytes:
     name = f"{body.__module__.rpartition('.')[2]}.{body.__name__}"
     code = cache.load(name, variant)
@@ -146,7 +146,7 @@ def kernel(body: Body) -> Body:
     variants: dict[Any, _Linked] = {}
 
     @wraps(body)
-    def run(*arguments: Any, **options: bool) -> None:
+    def run(*arguments: Any, **options: Hashable) -> None:
         words: list[int] = []
         variant = _flatten(arguments, words), tuple(options.items())
         if variant not in variants:

@@ -11,7 +11,7 @@ import numpy as np
 
 from roughpricer._arrays import Floats, Ints, round_up
 from roughpricer.backends.numba.compiling import record
-from roughpricer.backends.numba.tracing import Array, Rows, Value, Variable, loop
+from roughpricer.backends.numba.vectors import Array, Rows, Value, Variable, loop
 
 #: Rows that are summed at once, in registers. Levels and states are padded to fit.
 ROWS = 4

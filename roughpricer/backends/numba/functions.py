@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx, exprel, ndtri
+from scipy.special import erfcx, exprel
+from scipy.special import ndtri as exact_ndtri
 
 from roughpricer._arrays import Floats
-from roughpricer.backends.numba.tracing import FLOAT32, INT32, INT64, Array, Value
+from roughpricer.backends.numba.vectors import FLOAT32, INT32, INT64, Array, Value
 from roughpricer.numerics.lookup import FURTHEST, MIDDLE
 from roughpricer.numerics.stream import UNIT
 
@@ -21,6 +22,11 @@ _LONG_POLYNOMIAL = 8
 _ROOT_OFFSET = 8.0
 _ROOT_ENDS = math.sqrt(_ROOT_OFFSET), math.sqrt(_ROOT_OFFSET + 62 * math.log(2))
 _ROOT_CENTRE, _ROOT_RADIUS = sum(_ROOT_ENDS) / 2, (_ROOT_ENDS[1] - _ROOT_ENDS[0]) / 2
+_RECIPROCAL_ENDS = 1 / math.sqrt(_ROOT_OFFSET - 2 * math.log(4e-45)), 1 / _ROOT_ENDS[0]
+_RECIPROCAL_CENTRE = sum(_RECIPROCAL_ENDS) / 2
+_RECIPROCAL_RADIUS = _RECIPROCAL_ENDS[1] - _RECIPROCAL_CENTRE
+#: Together they are log(2). The first has so few bits that a whole multiple of it is exact.
+_LOG_2_HEAD, _LOG_2_TAIL = 355 / 512, -2.1219444005469058e-4
 
 
 @dataclass(frozen=True)
@@ -145,6 +151,66 @@ def minus_two_log(x: Value) -> Value:
     return result
 
 
+def _exp_parts(x: Value) -> tuple[Value, Value]:
+    """Return a power of two, and the share by which e**x exceeds it."""
+    form = _format(x)
+    shifter = 1.5 * 2**form.mantissa_bits + form.bias
+    shifted = x * LOG2_E + shifter
+    power = shifted - shifter
+    # The first product is exact, so the rest keeps its precision.
+    rest = x - power * _LOG_2_HEAD - power * _LOG_2_TAIL
+    scale = (shifted.view(form.integer) << form.mantissa_bits).view(x.kind)
+    return scale, rest * _polynomial(rest, exprel, -0.5, 0.5, form.exprel)
+
+
+def _within_range(x: Value, value: Value, underflow: float) -> Value:
+    bias = _format(x).bias
+    finite = x.compared(">", bias / LOG2_E).select(x.constant(math.inf), value)
+    return (x < (24 - bias) / LOG2_E).select(x.constant(underflow), finite)
+
+
+def careful_exp(x: Value) -> Value:
+    """Return `exp` for any x, as a user's payoff needs: 1 at 0, and infinity and NaN as due."""
+    scale, excess = _exp_parts(x)
+    return _within_range(x, scale * excess + scale, 0)
+
+
+def careful_expm1(x: Value) -> Value:
+    """Return `expm1` for any x."""
+    scale, excess = _exp_parts(x)
+    return _within_range(x, scale * excess + (scale - 1), -1)
+
+
+def careful_log(x: Value) -> Value:
+    """Return the log of any x. A denormal number counts as 0."""
+    least = 2.0 ** (1 - _format(x).bias)
+    at_low_end = (x < 0).select(x.constant(math.nan), -math.inf)
+    return (x < least).select(at_low_end, (x < math.inf).select(minus_two_log(x) * -0.5, x))
+
+
+def ndtr(x: Value) -> Value:
+    """Return the chance that a standard normal is under x."""
+    tail = scaled_tail(x) * careful_exp(x * x * -0.5)
+    return (x < 0).select(tail, 1 - tail)
+
+
+def _far_quantile_ratio(centred: Floats) -> Floats:
+    reciprocal = centred * _RECIPROCAL_RADIUS + _RECIPROCAL_CENTRE
+    return _quantile_ratio((1 / reciprocal - _ROOT_CENTRE) / _ROOT_RADIUS) * reciprocal
+
+
+def ndtri(chance: Value) -> Value:
+    """Return the inverse of `ndtr`, to 1e-11 in float64, for tails that hold 1e-45 or more.
+
+    It is `quantile` by another polynomial, in the root's reciprocal, which reaches further.
+    """
+    root = (minus_two_log(chance * (1 - chance) * 4) + _ROOT_OFFSET).call("sqrt")
+    centred = (1 / _RECIPROCAL_RADIUS) / root - _RECIPROCAL_CENTRE / _RECIPROCAL_RADIUS
+    ratio = _polynomial(centred, _far_quantile_ratio, -1, 1, _format(root).quantile + 4)
+    is_in_reach = centred.compared(">=", -1) & (chance * (1 - chance)).compared(">", 0)
+    return is_in_reach.select((chance * 2 - 1) * root * ratio, math.nan)
+
+
 def squared_radius(radial: Value, kind: Any) -> Value:
     """Return the sum of the squares of the two normals that `box_muller` gives."""
     return minus_two_log((radial >> 1).to(kind) * UNIT + UNIT / 2)
@@ -163,7 +229,7 @@ def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
 def _quantile_ratio(centred: Floats) -> Floats:
     product = np.exp(((centred * _ROOT_RADIUS + _ROOT_CENTRE) ** 2 - _ROOT_OFFSET) / -2)
     distance = np.sqrt(1 - product)
-    return np.asarray(-ndtri(product / (2 + 2 * distance)) / distance)
+    return np.asarray(-exact_ndtri(product / (2 + 2 * distance)) / distance)
 
 
 def quantile_terms(words: Value, kind: Any) -> tuple[Value, Value]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from roughpricer.backends.numba.functions import box_muller
-from roughpricer.backends.numba.tracing import (
+from roughpricer.backends.numba.vectors import (
     FLOAT32,
     INT32,
     LANES,

@@ -8,7 +8,7 @@ import numpy as np
 from roughpricer._arrays import Array, Floats
 from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.functions import exp, scaled_tail
-from roughpricer.backends.numba.tracing import Value
+from roughpricer.backends.numba.vectors import Value
 from roughpricer.model.black import ROOT_TWO_PI, otm_sign
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp2_pair, look_up_pair
 from roughpricer.backends.numba.gaussian import RecursiveFilter, SampleVector
-from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, Variable, loop
+from roughpricer.backends.numba.vectors import FLOAT64, LANES, Array, Rows, Value, Variable, loop
 from roughpricer.numerics.stream import Component
 
 #: Steps summed in working precision before they are added in float64. All strides divide it.

@@ -6,7 +6,7 @@ from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp
 from roughpricer.backends.numba.law import Strikes, VectorLaw
 from roughpricer.backends.numba.paths import Totals
-from roughpricer.backends.numba.tracing import FLOAT64, LANES, Array, Rows, Value, loop
+from roughpricer.backends.numba.vectors import FLOAT64, LANES, Array, Rows, Value, loop
 from roughpricer.model.black import TINY_DEVIATION
 from roughpricer.paths.law import TILTS
 from roughpricer.schemes.hybrid.plan import CONTROLS_PER_LEVEL

@@ -17,7 +17,7 @@ from roughpricer.backends.numba.projected_options import (
     Smiles,
     Sums,
 )
-from roughpricer.backends.numba.tracing import LANES, Array, Rows, Value, Variable, loop
+from roughpricer.backends.numba.vectors import LANES, Array, Rows, Value, Variable, loop
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 

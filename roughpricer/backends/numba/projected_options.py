@@ -9,7 +9,7 @@ from roughpricer.backends.numba.functions import (
     look_up_with_slopes,
     scaled_tail,
 )
-from roughpricer.backends.numba.tracing import Array, Rows, Value, Variable, loop
+from roughpricer.backends.numba.vectors import Array, Rows, Value, Variable, loop
 from roughpricer.numerics.lookup import FURTHEST
 from roughpricer.schemes.projected.payoff import (
     Functions,

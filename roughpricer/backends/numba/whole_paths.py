@@ -7,10 +7,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from roughpricer.backends.numba.compiling import kernel
-from roughpricer.backends.numba.functions import exp
+from roughpricer.backends.numba.functions import exp, squared_radius
 from roughpricer.backends.numba.gaussian import RecursiveFilter, SampleVector
 from roughpricer.backends.numba.paths import Scenarios, spot_noise
-from roughpricer.backends.numba.tracing import (
+from roughpricer.backends.numba.vectors import (
     FLOAT32,
     FLOAT64,
     LANES,
@@ -21,6 +21,7 @@ from roughpricer.backends.numba.tracing import (
     loop,
     when,
 )
+from roughpricer.numerics.stream import Component
 from roughpricer.schemes.hybrid.plan import Report
 
 #: The times in a tile: as many vectors as the registers hold.
@@ -136,3 +137,13 @@ def whole_paths(
             _write(out.dZ, row, tile, increments(shocks))
             _take_euler_steps(scheme, scenarios, shocks, log_spots)
             _write(out.spot, row, tile, spot)
+
+
+@kernel
+def exponentials(seed: Value, first: Value, out: Array) -> None:
+    """Fill `out[cell, sample]`, for whole pairs of cells. See `Backend.exponentials`."""
+    for pair in loop(0, out.shape[0], 2):
+        for sample in loop(0, out.shape[1], LANES):
+            words = SampleVector(seed, first + sample).words(Component.EXTREME, pair >> 1)
+            for at in range(2):
+                out[pair + at].store(sample, squared_radius(words[2 * at], out.kind) * 0.5)

@@ -34,13 +34,12 @@ class PathSums(NamedTuple):
 def path_sums(
     arrays: ArrayLibrary, coefficients: CellCoefficients, exponent: Array, increments: Array
 ) -> PathSums:
-    """Return equation (9), with shape (2, periods, samples).
+    """Return equation (9), with a row for each period.
 
     The coefficients are on the device. All but `scale`, a column, have a row for each period.
     """
-    xp = arrays.xp
-    vols = coefficients.scale * xp.exp(xp.stack([exponent, -exponent]))  # f, of equation (8)
-    moves = vols * xp.stack([increments, -increments])
+    vols = coefficients.scale * arrays.xp.exp(exponent)  # f, of equation (8)
+    moves = vols * increments
     squares = vols * vols
     cubes = squares * vols
     return PathSums(
@@ -52,12 +51,10 @@ def path_sums(
     )
 
 
-def linked_sums(
-    arrays: ArrayLibrary, coefficients: LinkCoefficients, read: Sequence[Array], increments: Array
-) -> PathSums:
-    """Return the same under a link, from what was read of its tables on a path and its mirror."""
+def linked_sums(coefficients: LinkCoefficients, read: Sequence[Array], moves: Array) -> PathSums:
+    """Return the same under a link, from what was read of its tables and from the increments."""
     variances, vols, leverages, feedbacks = read
-    moves, squares = arrays.xp.stack([increments, -increments]), vols * vols
+    squares = vols * vols
     leverage = coefficients.leverage @ leverages
     return PathSums(
         coefficients.noise @ (vols * moves),
@@ -92,13 +89,14 @@ def _by_scenario(
             rows = arrays.upload([part[scenario] for part in level.coefficients], dtype)
             scale = rows[0, :, None]
             others = (rows[at, None, :] * member for at in range(1, rows.shape[0]))
+            moves, both = arrays.xp.stack([z, -z]), arrays.xp.stack([process, -process])
             if level.tables is None or plan.table_sets is None:
-                exponent = process * float(plan.vol_of_vols[scenario])
-                by_level.append(path_sums(arrays, CellCoefficients(scale, *others), exponent, z))
+                exponents = both * float(plan.vol_of_vols[scenario])
+                coefficients = CellCoefficients(scale, *others)
+                by_level.append(path_sums(arrays, coefficients, exponents, moves))
                 continue
-            places = arrays.xp.stack([process, -process]) * scale
-            read = look_up(arrays, level.tables[plan.table_sets[scenario]], places)
-            sums = linked_sums(arrays, LinkCoefficients(scale, *others), read, z)
+            read = look_up(arrays, level.tables[plan.table_sets[scenario]], both * scale)
+            sums = linked_sums(LinkCoefficients(scale, *others), read, moves)
             # With rho near -1, the tables' small errors could take it under 0.
             by_level.append(sums._replace(own_variance=arrays.xp.maximum(sums.own_variance, 0.0)))
         yield by_level
@@ -123,21 +121,22 @@ def increments(
     return arrays.upload(grid.bridge_matrix, stream.dtype) @ normals
 
 
-def path_controls(arrays: ArrayLibrary, sums: PathSums, rho: float, mean_variance: float) -> Array:
-    """Return the control variates (11) of whole paths, with shape (2, controls, samples)."""
+def path_controls(
+    arrays: ArrayLibrary, sums: PathSums, rho: float, mean_variance: float
+) -> list[Array]:
+    """Return each of the control variates (11), from the sums over whole paths."""
     xp, deviation = arrays.xp, mean_variance**0.5
     noise = sums.noise / deviation
     variance = sums.shared_variance / mean_variance
     # The forward is close to 1 at short maturities, so its excess needs expm1.
     excess = xp.expm1(rho * sums.noise - rho**2 / 2 * sums.shared_variance)
-    rows = [
+    return [
         sums.own_variance / mean_variance + rho**2 * variance - 1,
         noise,
         excess / deviation,
         (1 + excess) * (sums.variance_correction + sums.skew_correction) / mean_variance,
         *(xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in TILTS),
     ]
-    return xp.concat(rows, axis=1)
 
 
 def law_of(arrays: ArrayLibrary, sums: PathSums, rho: float) -> Law:
@@ -163,7 +162,8 @@ def option_moments(
         rho = float(plan.rhos[scenario])
         mean_variance = float(plan.mean_variances[scenario])
         rows = [
-            xp.mean(path_controls(arrays, sums, rho, mean_variance), axis=0) for sums in by_level
+            xp.mean(xp.concat(path_controls(arrays, sums, rho, mean_variance), axis=1), axis=0)
+            for sums in by_level
         ]
         payoffs = [
             xp.mean(law_of(arrays, sums, rho).smile(log_strikes[scenario]), axis=0)

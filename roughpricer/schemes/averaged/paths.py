@@ -1,17 +1,15 @@
 """Paths for contracts by the averaged scheme."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
-from typing import Self
+from functools import partial
 
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints
 from roughpricer._parallel import once
 from roughpricer.model.curve import ForwardVariance
-from roughpricer.model.dynamics import Dynamics, Scenario
-from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.buckets import Buckets, edges_beside_knots
 from roughpricer.paths.law import Law, OwnNoise
@@ -22,38 +20,102 @@ from roughpricer.schemes.averaged.periods import Periods
 from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, LinkCoefficients
 from roughpricer.schemes.averaged.planning import averaged_plan
 from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
-from roughpricer.schemes.device import Backend
-from roughpricer.schemes.model_paths import Driver, ModelPaths, Tangents, by_path, mirrored
+from roughpricer.schemes.blocks import Formula
+from roughpricer.schemes.model_paths import ModelPaths, PathSimulation, Tangents, by_path, mirrored
 
 #: The power of the volatility in each term of equation (9).
 _DEGREES = {CellCoefficients: (1, 1, 2, 2, 2, 3, 3), LinkCoefficients: (1, 1, 2, 2, 2, 2, 3, 3)}
 #: With more periods than this, each model is simulated apart, to stay in the cache.
 _FEW_PERIODS = 4
-_FEW_ROWS = 13
 
 
 @dataclass(frozen=True, eq=False)
-class _AveragedPaths(ModelPaths):
-    times: Floats  # the ends of the periods, from today
-    sums: PathSums  # each (periods, paths)
-    normals: Array  # the spot's own noise in each period
-    with_slopes: bool
-    end_control: list[Array]
-    find_tangents: Callable[[], Tangents]
+class _TangentPlan:
+    """A plan whose sums are the derivatives of another's in the scale of the volatility."""
 
-    @property
-    def has_few_rows(self) -> bool:
-        return len(self.times) <= _FEW_ROWS
+    plan: AveragedPlan
+    spans: list[Ints]  # by level, as edges
+    buckets: list[Buckets]
+
+
+@dataclass(frozen=True, eq=False)
+class _Layout:
+    """What the models of one plan share."""
+
+    plan: AveragedPlan
+    periods: Periods
+    own_grid: Grid | None  # the periods, if a contract reads the spot at their ends
+    own_coordinates: Ints
+    tangent: _TangentPlan | None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _AveragedPaths(ModelPaths):
+    layout: _Layout
+    index: int  # of the scenario in the plan
+    #: Gives `_summary`, once for every payoff and every bump of the market.
+    summarise: Formula["_AveragedPaths"]
 
     def rows(self, times: Floats) -> Ints:
-        return np.searchsorted(self.times, times - SAME_TIME * float(self.times[-1]))
+        ends = self.layout.periods.ends
+        return np.searchsorted(ends, times - SAME_TIME * float(ends[-1]))
+
+    def _drawn_sum(self, at: int, plan: AveragedPlan, edges: list[Ints]) -> Array:
+        sums = self.shared(plan, partial(self.backend.period_sums, plan, edges, self.samples))
+        return by_path(self.arrays, sums[self.level][self.index, at, ...])
+
+    def _period_sum(self, at: int) -> Array:
+        return self._drawn_sum(at, self.layout.plan, self.layout.periods.edges_by_level)
+
+    def _span_sum(self, at: int) -> Array:
+        assert self.layout.tangent is not None
+        return self._drawn_sum(at, self.layout.tangent.plan, self.layout.tangent.spans)
+
+    def _driver_end(self) -> Array:
+        coordinates = self.layout.plan.coordinates[:1]
+        draw = partial(self.backend.increments, self.stream, even_grid(1), coordinates)
+        return self.shared("end", partial(draw, self.samples))
+
+    def _own_normals(self) -> Array:
+        """Return the spot's own noise in each period. Where nothing reads it, any will do."""
+        grid, coordinates = self.layout.own_grid, self.layout.own_coordinates
+
+        def draw() -> Array:
+            if grid is None:
+                return mirrored(self.arrays, self._driver_end())
+            normals = self.backend.increments(self.stream, grid, coordinates, self.samples)
+            return mirrored(self.arrays, normals)
+
+        return self.shared("own normals", draw)
+
+    def _read_sums(self, fetch: Callable[..., Array], rows: int) -> PathSums:
+        fetches = (partial(fetch, at=at) for at in range(len(PathSums._fields)))
+        return PathSums(*(self.read(one, rows, self.stream.dtype) for one in fetches))
 
     @once
+    def pieces(self) -> PathSums:
+        if self.moved_pieces is not None:
+            return PathSums(*self.moved_pieces)
+        return self._read_sums(_AveragedPaths._period_sum, self.layout.periods.count)
+
+    def summarised(self) -> list[Array]:
+        """Return the sums over whole paths, and then those of the `SpotPaths` that are needed."""
+        periods = self.layout.periods
+        normals = self.read(_AveragedPaths._own_normals, periods.count, self.stream.dtype)
+        rho, with_slopes = self.scenario.model.rho, periods.needs.integrals
+        spot = spot_paths(self.arrays, self.pieces, normals, rho, with_slopes=with_slopes)
+        return [*map(self.arrays.total, self.pieces), *(rows for rows in spot if rows is not None)]
+
+    @once
+    def _summary(self) -> tuple[PathSums, SpotPaths]:
+        is_moved = self.moved_pieces is not None
+        rows = self.summarised() if is_moved else self.results_of(self.summarise)
+        count = len(PathSums._fields)
+        return PathSums(*rows[:count]), SpotPaths(*rows[count:])
+
+    @property
     def _spot(self) -> SpotPaths:
-        inputs = self.sums, self.normals, self.scenario.model.rho
-        if self.arrays is not self.backend.arrays:
-            return spot_paths(self.arrays, *inputs, with_slopes=self.with_slopes)
-        return self.backend.spot_paths(*inputs, with_slopes=self.with_slopes)
+        return self._summary[1]
 
     @property
     def log_ratios(self) -> Array:
@@ -61,7 +123,7 @@ class _AveragedPaths(ModelPaths):
 
     @once
     def _totals(self) -> PathSums:
-        return PathSums(*(self.arrays.widened(self.arrays.total(part)) for part in self.sums))
+        return PathSums(*map(self.arrays.widened, self._summary[0]))
 
     @once
     def law(self) -> Law:
@@ -77,113 +139,46 @@ class _AveragedPaths(ModelPaths):
         normal = self.arrays.widened(self._spot.own_noise) / self.law.deviation
         return OwnNoise(normal, self._spot.slopes, self._spot.curvatures)
 
+    def _variances(self, sums: PathSums) -> Array:
+        return sums.own_variance + self.scenario.model.rho**2 * sums.shared_variance
+
     def integrated_variance(self, start: float) -> Array:
-        first, sums = int(self.rows(np.array(start))), self.sums
-        variances = (
-            sums.own_variance[first:, :]
-            + self.scenario.model.rho**2 * sums.shared_variance[first:, :]
-        )
-        return self.arrays.widened(self.arrays.total(variances))
+        is_counted = np.arange(self.layout.periods.count) >= self.rows(np.array(start))
+        total = self.arrays.weighted(is_counted[None], self._variances(self.pieces))
+        return self.arrays.widened(total)
 
     def square_controls(self) -> tuple[Array, ...]:
         return (self._spot.square_surprise / float(self.scenario.cell_variances.sum()),)
 
-    @once
+    @property
     def controls(self) -> list[Array]:
-        xp = self.arrays.xp
+        end = self.read(_AveragedPaths._driver_end, 1, self.stream.dtype)
         mean_variance = float(self.scenario.cell_variances.sum())
-        pairs = (
-            xp.reshape(xp.astype(total, self.normals.dtype), (2, 1, -1)) for total in self._totals
-        )
-        rows = path_controls(self.arrays, PathSums(*pairs), self.scenario.model.rho, mean_variance)
-        return [*self.end_control, (rows[0, ...] + rows[1, ...]) / 2]
+        rows = path_controls(self.arrays, self._summary[0], self.scenario.model.rho, mean_variance)
+        return [end * end - 1, *rows]
 
     @property
-    def pieces(self) -> Sequence[Array]:
-        return self.sums
+    def driver_edges(self) -> Floats:
+        return self.scenario.maturity * self.layout.plan.levels[0].grid.edges
 
-    def tangents(self) -> Tangents:
-        return self.find_tangents()
-
-    def rebuilt(self, arrays: ArrayLibrary, pieces: Sequence[Array]) -> Self:
-        normals, *controls = map(arrays.constant, (self.normals, *self.end_control))
-        return replace(
-            self, arrays=arrays, sums=PathSums(*pieces), normals=normals, end_control=controls
+    def draw_driver(self) -> Array:
+        plan = self.layout.plan
+        return self.backend.increments(
+            self.stream, plan.levels[0].grid, plan.coordinates, self.samples
         )
 
-
-@dataclass(frozen=True, eq=False)
-class _TangentPlan:
-    """A plan whose sums are the derivatives of another's in the scale of the volatility."""
-
-    plan: AveragedPlan
-    spans: list[Ints]  # by level, as edges
-    buckets: list[Buckets]
-
-
-@dataclass(frozen=True, eq=False)
-class AveragedSimulation:
-    """One plan, and the models that it serves."""
-
-    plan: AveragedPlan
-    numbers: tuple[int, ...]
-    scenarios: tuple[Scenario, ...]
-    periods: Periods
-    own_grid: Grid | None  # the periods, if a contract reads the spot at their ends
-    own_coordinates: Ints
-    tangent: _TangentPlan | None
-
-    def paths(self, backend: Backend, samples: range) -> Iterator[tuple[int, int, ModelPaths]]:
-        """See `PathSimulation`."""
-        plan, arrays, finest = self.plan, backend.arrays, self.plan.levels[0].grid
-        edges = [self.periods.edges(level.stride) for level in plan.levels]
-        end = backend.increments(plan.stream, even_grid(1), plan.coordinates[:1], samples)
-
-        @cache
-        def driver() -> Driver:
-            increments = backend.increments(plan.stream, finest, plan.coordinates, samples)
-            return Driver(self.scenarios[0].maturity * finest.edges, mirrored(arrays, increments))
-
-        @cache
-        def tangent_sums() -> list[Array]:
-            assert self.tangent is not None
-            return backend.period_sums(self.tangent.plan, self.tangent.spans, samples)
-
-        def tangents(level: int) -> Tangents:
-            assert self.tangent is not None
-            sums = _by_path(arrays, tangent_sums()[level][0, ...])
-            spans = self.tangent.spans[level]
-            variances = (
-                sums.own_variance + self.scenarios[0].model.rho ** 2 * sums.shared_variance
-            ) / 2
-            rows = np.searchsorted(edges[level], spans[:-1], side="right") - 1
-            return Tangents(self.tangent.buckets[level], sums, variances, rows)
-
-        normals = mirrored(arrays, end)  # stands in where nothing reads the spot's own noise
-        if self.own_grid is not None:
-            own = backend.increments(plan.stream, self.own_grid, self.own_coordinates, samples)
-            normals = mirrored(arrays, own)
-        for level, sums in enumerate(backend.period_sums(plan, edges, samples)):
-            for index, (number, scenario) in enumerate(
-                zip(self.numbers, self.scenarios, strict=True)
-            ):
-                common = arrays, backend, plan.stream, samples, scenario, driver
-                pieces = _by_path(arrays, sums[index, ...])
-                controls = [] if level else [end * end - 1]
-                own_parts = pieces, normals, self.periods.needs.integrals, controls
-                paths = _AveragedPaths(
-                    *common, self.periods.ends, *own_parts, partial(tangents, level)
-                )
-                yield number, level, paths
-
-
-def _by_path(arrays: ArrayLibrary, sums: Array) -> PathSums:
-    return PathSums(*(by_path(arrays, sums[at, ...]) for at in range(sums.shape[0])))
+    def tangents(self) -> Tangents:
+        tangent = self.layout.tangent
+        assert tangent is not None
+        spans, edges = tangent.spans[self.level], self.layout.periods.edges_by_level[self.level]
+        sums = self._read_sums(_AveragedPaths._span_sum, len(spans) - 1)
+        rows = np.searchsorted(edges, spans[:-1], side="right") - 1
+        return Tangents(tangent.buckets[self.level], sums, self._variances(sums) / 2, rows)
 
 
 def averaged_simulations(
     models: Sequence[Dynamics], periods: Periods, stream: Stream, *, buckets: bool
-) -> list[AveragedSimulation]:
+) -> list[PathSimulation]:
     """See `Scheme.path_simulations`."""
     groups: dict[object, list[int]] = {}
     for number, model in enumerate(models):
@@ -196,7 +191,7 @@ def averaged_simulations(
     places = np.arange(periods.cells)
     coordinates = places + np.minimum(places, own)
 
-    simulations = []
+    simulations: list[PathSimulation] = []
     for numbers in groups.values():
         numbers.sort(key=lambda number: models[number].kernel != models[0].kernel)
         first = models[numbers[0]]
@@ -211,8 +206,21 @@ def averaged_simulations(
         tangent = None
         if buckets and numbers[0] == 0 and isinstance(first.xi, ForwardVariance):
             tangent = _tangent_plan(plan, first.xi, periods, float(times[-1]))
-        served = tuple(numbers), scenarios, periods
-        simulations.append(AveragedSimulation(plan, *served, own_grid, own_coordinates, tangent))
+        layout = _Layout(plan, periods, own_grid, own_coordinates, tangent)
+        simulation = []
+        for index, (number, scenario) in enumerate(zip(numbers, scenarios, strict=True)):
+            paths = partial(
+                _AveragedPaths,
+                paths_per_sample=2,
+                number=number,
+                stream=stream,
+                scenario=scenario,
+                layout=layout,
+                index=index,
+                summarise=Formula(_AveragedPaths.summarised),
+            )
+            simulation += [paths(level=level) for level in range(len(plan.levels))]
+        simulations.append(simulation)
     return simulations
 
 

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from roughpricer._arrays import Floats, Ints
+from roughpricer._parallel import once
 from roughpricer.paths.timeline import Needs, Timeline
 from roughpricer.schemes.averaged.levels import AVERAGED_STRIDES
 
@@ -50,6 +51,11 @@ class Periods:
         return np.asarray(
             np.append(0, np.cumsum(self.coarsest_cells)) * (self.strides[-1] // stride)
         )
+
+    @once
+    def edges_by_level(self) -> list[Ints]:
+        """Those of every level."""
+        return [self.edges(stride) for stride in self.strides]
 
     def grid(self, elapsed: float) -> Floats:
         """Return the finest grid's points, in years from when the simulation starts."""

@@ -15,14 +15,14 @@ MOST_CURVATURE, LEAST_GROWTH = 0.2, 0.1
 
 
 class SpotPaths(NamedTuple):
-    """The first three have a row for today and for each fixing, and the others one row."""
+    """The first two have one row, and the others a row for today and for each fixing."""
 
-    log_ratios: Array  # log(S / forward)
-    #: What a rise of the normal behind `own_noise` adds to that, and what its square adds.
-    slopes: Array
-    curvatures: Array
     own_noise: Array  # the sum of s N, which is Gaussian given the driver
     square_surprise: Array  # the squares of the returns' Gaussian parts, less their means
+    log_ratios: Array  # log(S / forward)
+    #: What a rise of the normal behind `own_noise` adds to that, and what its square adds.
+    slopes: Array = None
+    curvatures: Array = None
 
 
 def spot_paths(
@@ -51,4 +51,4 @@ def spot_paths(
         directions = deviations / xp.sqrt(arrays.total(variances))
         slopes = arrays.running_sum((linear + 2 * square * normals) * directions)
         curvatures = arrays.running_sum(square * directions * directions)
-    return SpotPaths(log_ratios, slopes, curvatures, arrays.total(deviations * normals), surprise)
+    return SpotPaths(arrays.total(deviations * normals), surprise, log_ratios, slopes, curvatures)

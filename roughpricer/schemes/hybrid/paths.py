@@ -1,9 +1,8 @@
 """Paths for contracts by the Euler step, with the hybrid or the exact scheme's variance."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Self
+from functools import partial
 
 import numpy as np
 
@@ -11,25 +10,22 @@ from roughpricer._arrays import Array, Floats, Ints
 from roughpricer._parallel import once
 from roughpricer.model.curve import ForwardVariance, variance_at
 from roughpricer.model.dynamics import Dynamics, Scenario
-from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component
 from roughpricer.paths.bridges import LEAST_VARIANCE
 from roughpricer.paths.buckets import Buckets, edges_beside_knots
 from roughpricer.paths.law import Law, OwnNoise
 from roughpricer.paths.timeline import Needs, Timeline
-from roughpricer.schemes.device import Backend
-from roughpricer.schemes.hybrid.payoffs import conditional_law, level_controls
+from roughpricer.schemes.hybrid.payoffs import conditional_law, path_controls
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.schemes.hybrid.planning import even_times, make_observations, snapped
 from roughpricer.schemes.interface import Sampling
-from roughpricer.schemes.model_paths import Driver, ModelPaths, Tangents, by_path, mirrored
+from roughpricer.schemes.model_paths import ModelPaths, PathSimulation, Tangents, by_path
 
 
 @dataclass(frozen=True, eq=False)
 class _Layout:
     """One model's place in a plan, and the simulated times at which its paths are reported."""
 
-    number: int
     scenario: Scenario
     plan: EulerPlan  # with this model's rho, which I and Q do not depend on
     index: int
@@ -45,14 +41,15 @@ class _Layout:
         return np.searchsorted(among, on_grid, side="right") - 1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _EulerPaths(ModelPaths):
+    """Its pieces are the steps of the log spot, of I and of Q from row to row."""
+
     layout: _Layout
-    level: int
-    integrals: Integrals
-    paths: Trajectories | None
-    #: Stands in for the paths' steps of the log spot, of I and of Q from row to row.
-    steps: Sequence[Array] | None = None
+    #: With the first model's rho, and no level coarser than this one if paths are reported.
+    plan: EulerPlan
+    #: Only a plan with one model can report paths.
+    observations: Observations | None
 
     @property
     def grid(self) -> Floats:
@@ -61,29 +58,50 @@ class _EulerPaths(ModelPaths):
     def rows(self, times: Floats) -> Ints:
         return self.layout.rows(times, self.layout.times)
 
+    @once
+    def _trajectories(self) -> Trajectories:
+        assert self.observations is not None
+        return self.backend.trajectories(self.plan, self.observations, self.samples)
+
+    @once
+    def _integrals(self) -> Integrals:
+        if self.observations is not None:
+            return self._trajectories.integrals
+        return self.shared("integrals", partial(self.backend.integrals, self.plan, self.samples))
+
+    @once
+    def _simulated(self) -> list[Array]:
+        """The log spot, I and Q up to each row. The last two are read only if they were planned."""
+
+        def fetch(which: int, paths: _EulerPaths) -> Array:
+            found = paths._trajectories
+            return by_path(paths.arrays, found.running[which - 1, ...] if which else found.log_spot)
+
+        rows, dtype = len(self.layout.times), self.stream.dtype
+        count = 3 if self.observations and self.observations.with_integrals else 1
+        return [self.read(partial(fetch, which), rows, dtype) for which in range(count)]
+
     def _running(self, which: int) -> Array:
         """Return the log spot (0), I (1) or Q (2) up to each row."""
-        if self.steps is not None:
-            return self.arrays.running_sum(self.steps[which])
-        assert self.paths is not None
-        return by_path(
-            self.arrays, self.paths.running[which - 1, ...] if which else self.paths.log_spot
-        )
+        if self.moved_pieces is None:
+            return self._simulated[which]
+        return self.arrays.running_sum(self.moved_pieces[which])
 
     @once
     def log_ratios(self) -> Array:
         return self._running(0)
 
     @once
-    def _totals(self) -> tuple[Array, ...]:
+    def _totals(self) -> list[Array]:
         """I and Q up to the maturity."""
-        if self.steps is not None:
-            return tuple(self.arrays.widened(self.arrays.total(steps)) for steps in self.steps[1:])
-        parts = (self.integrals.noise, self.integrals.variance)
-        return tuple(
-            self.arrays.xp.reshape(part[self.layout.index, self.level, ...], (1, -1))
-            for part in parts
-        )
+        if self.moved_pieces is not None:
+            return [self.arrays.widened(self.arrays.total(part)) for part in self.moved_pieces[1:]]
+
+        def fetch(name: str, paths: _EulerPaths) -> Array:
+            totals = getattr(paths._integrals, name)[paths.layout.index, paths.level, ...]
+            return paths.arrays.xp.reshape(totals, (1, -1))
+
+        return [self.read(partial(fetch, name), 1, "float64") for name in ("noise", "variance")]
 
     @once
     def law(self) -> Law:
@@ -103,17 +121,19 @@ class _EulerPaths(ModelPaths):
 
     def _variance_factors(self, points: Ints) -> Array:
         """Return the variance over xi, at some grid points."""
-        assert self.paths is not None
-        plain, layout = self.backend.arrays, self.layout
-        factors = plain.rows(by_path(plain, self.paths.variance), points)
-        if self.steps is None:
+        arrays, layout = self.arrays, self.layout
+
+        def fetch(paths: _EulerPaths) -> Array:
+            return by_path(paths.arrays, paths._trajectories.variance)
+
+        factors = arrays.rows(self.read(fetch, len(layout.grid), self.stream.dtype), points)
+        if self.moved_pieces is None:
             return factors
         # Within a span, the variance moves in proportion to its integral.
         spans = np.minimum(layout.rows(layout.grid[points], layout.times), len(layout.times) - 2)
-        before = plain.rows(_steps(plain, self.paths.running[1, ...]), spans)
-        slopes = self.arrays.constant(factors / plain.xp.maximum(before, LEAST_VARIANCE))
-        changes = self.arrays.rows(self.steps[2], spans) - self.arrays.constant(before)
-        return self.arrays.constant(factors) + slopes * changes
+        before = arrays.rows(self.pieces[2], spans)
+        changes = arrays.rows(self.moved_pieces[2], spans) - before
+        return factors + factors / arrays.xp.maximum(before, LEAST_VARIANCE) * changes
 
     @once
     def cell_variances(self) -> tuple[Array, Floats]:
@@ -131,19 +151,26 @@ class _EulerPaths(ModelPaths):
         before = self.arrays.rows(self._running(2), self.rows(np.array([start])))
         return self._totals[1] - self.arrays.widened(before)
 
-    @once
+    @property
     def controls(self) -> list[Array]:
-        plan, end = self.layout.plan, self.integrals.driver[None, :]
+        plan, arrays = self.layout.plan, self.arrays
         if not plan.conditional:
             return []
-        rows = level_controls(self.arrays.xp, plan, self.integrals, self.layout.index, self.level)
-        return rows if self.level else [end * end - 1, *rows]
+        end = self.read(
+            lambda paths: paths.arrays.widened(paths._integrals.driver[None, :]), 1, "float64"
+        )
+        return [end * end - 1, *path_controls(arrays.xp, plan, self.layout.index, *self._totals)]
+
+    @property
+    def driver_edges(self) -> Floats:
+        return self.layout.grid
+
+    def draw_driver(self) -> Array:
+        return self.backend.normals(self.stream, self.samples, Component.DRIVER, self.plan.steps).mT
 
     @once
     def pieces(self) -> Sequence[Array]:
-        assert self.paths is not None
-        running = self.paths.log_spot, self.paths.running[0, ...], self.paths.running[1, ...]
-        return [_steps(self.arrays, part) for part in running]
+        return [running[1:, :] - running[:-1, :] for running in self._simulated]
 
     def tangents(self) -> Tangents:
         assert self.layout.buckets is not None
@@ -152,49 +179,6 @@ class _EulerPaths(ModelPaths):
         by_span = moves - variance / 2, noise, 2 * variance
         return Tangents(self.layout.buckets, by_span, variance, np.arange(moves.shape[0]))
 
-    def rebuilt(self, arrays: ArrayLibrary, pieces: Sequence[Array]) -> Self:
-        return replace(self, arrays=arrays, steps=pieces)
-
-
-def _steps(arrays: ArrayLibrary, running: Array) -> Array:
-    return by_path(arrays, running[1:, ...] - running[:-1, ...])
-
-
-@dataclass(frozen=True, eq=False)
-class EulerSimulation:
-    """One plan, and the models that it serves. Only a plan with one model can report paths."""
-
-    plan: EulerPlan
-    observations: Observations | None
-    layouts: tuple[_Layout, ...]
-
-    def paths(self, backend: Backend, samples: range) -> Iterator[tuple[int, int, ModelPaths]]:
-        """See `PathSimulation`."""
-        plan, arrays = self.plan, backend.arrays
-
-        @cache
-        def driver() -> Driver:
-            normals = backend.normals(plan.stream, samples, Component.DRIVER, plan.steps).mT
-            return Driver(
-                self.layouts[0].grid, mirrored(arrays, normals) if plan.conditional else normals
-            )
-
-        integrals = backend.integrals(plan, samples) if self.observations is None else None
-        for level, held in enumerate(self._by_level):
-            paths = None
-            if self.observations is not None:
-                paths = backend.trajectories(held, self.observations, samples)
-                integrals = paths.integrals
-            assert integrals is not None
-            for layout in self.layouts:
-                common = arrays, backend, plan.stream, samples, layout.scenario, driver
-                yield layout.number, level, _EulerPaths(*common, layout, level, integrals, paths)
-
-    @once
-    def _by_level(self) -> list[EulerPlan]:
-        strides = self.plan.strides
-        return [replace(self.plan, strides=strides[: level + 1]) for level in range(len(strides))]
-
 
 def euler_simulations(
     models: Sequence[Dynamics],
@@ -202,7 +186,7 @@ def euler_simulations(
     steps: int,
     sampling: Sampling,
     make_plan: Callable[[list[Scenario], Sampling], EulerPlan],
-) -> list[EulerSimulation]:
+) -> list[PathSimulation]:
     """See `Scheme.path_simulations`."""
     (maturity, needs), buckets = timeline, sampling.buckets
     groups: dict[object, list[int]] = {}
@@ -211,7 +195,7 @@ def euler_simulations(
         alone = needs.times or needs.grid or (buckets and number == 0)
         groups.setdefault(number if alone else key, []).append(number)
 
-    simulations = []
+    simulations: list[PathSimulation] = []
     for numbers in groups.values():
         first = models[numbers[0]]
         with_buckets = buckets and numbers[0] == 0
@@ -233,11 +217,22 @@ def euler_simulations(
             factors = first.curve_factors(grid)
             levels = variance_at(first.xi, grid + first.elapsed) * np.append(factors, factors[-1])
         shared = grid, times, levels, pieces
-        layouts = (
-            _Layout(number, s, replace(plan, rho=s.model.rho), index, *shared)
-            for index, (number, s) in enumerate(zip(numbers, scenarios, strict=True))
-        )
-        simulations.append(EulerSimulation(plan, observations, tuple(layouts)))
+        held = [plan] * len(plan.strides)
+        if observations is not None:
+            held = [replace(plan, strides=plan.strides[: at + 1]) for at in range(len(held))]
+        simulation = []
+        for index, (number, scenario) in enumerate(zip(numbers, scenarios, strict=True)):
+            paths = partial(
+                _EulerPaths,
+                paths_per_sample=plan.paths_per_sample,
+                number=number,
+                stream=plan.stream,
+                scenario=scenario,
+                layout=_Layout(scenario, replace(plan, rho=scenario.model.rho), index, *shared),
+                observations=observations,
+            )
+            simulation += [paths(level=level, plan=one) for level, one in enumerate(held)]
+        simulations.append(simulation)
     return simulations
 
 

@@ -21,16 +21,16 @@ def conditional_law(arrays: ArrayLibrary, noise: Array, variance: Array, correla
     return Law(arrays, correlation * noise - correlation**2 / 2 * variance, deviation)
 
 
-def level_controls(
-    xp: Any, plan: EulerPlan, integrals: Integrals, index: int, level: int
+def path_controls(
+    xp: Any, plan: EulerPlan, index: int, noise: Array, variance: Array
 ) -> list[Array]:
-    """Return the control variates (M6) of one scenario and level, each a row with mean 0."""
+    """Return each of the control variates (M6) of one scenario, from I and Q."""
     deviation = float(np.sqrt(plan.mean_variances[index]))
-    noise = integrals.noise[index, level, ...] / deviation
-    variance = integrals.variance[index, level, ...] / deviation**2
+    noise = noise / deviation
+    variance = variance / deviation**2
     tilts = (plan.rho * deviation, *TILTS)
     martingales = (xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in tilts)
-    return [(pair[:1, :] + pair[1:, :]) / 2 for pair in (variance - 1, noise, *martingales)]
+    return [variance - 1, noise, *martingales]
 
 
 def regression_rows(
@@ -42,7 +42,9 @@ def regression_rows(
     if plan.conditional:
         rows.append(end**2 - 1)
         for level in range(len(plan.strides)):
-            rows += level_controls(xp, plan, integrals, index, level)
+            totals = integrals.noise[index, level, ...], integrals.variance[index, level, ...]
+            pairs = path_controls(xp, plan, index, *totals)
+            rows += [(pair[:1, :] + pair[1:, :]) / 2 for pair in pairs]
     noise, variance = (part[index, ..., None, :] for part in (integrals.noise, integrals.variance))
     values = conditional_law(arrays, noise, variance, plan.correlation).smile(log_strikes)
     by_strike = xp.permute_dims(xp.mean(values, axis=1), (1, 0, 2))

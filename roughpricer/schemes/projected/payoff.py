@@ -35,7 +35,7 @@ class Functions(NamedTuple):
             lambda x: xp.exp(xp.minimum(x, _LARGEST_EXPONENT)),
             xp.sqrt,
             scaled_tail,
-            lambda x: xp.astype(x > 0, xp.float64),
+            lambda x: xp.astype(x > 0, x.dtype),
         )
 
 

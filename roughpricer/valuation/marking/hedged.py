@@ -122,10 +122,9 @@ class Hedged(Priceable):
             ) / 2
         logs = paths.log_martingale(np.append(0.0, self.adjustments))
         periods = np.searchsorted(self.dates, self.adjustments * (1 - SAME_TIME))
-        members = arrays.upload_like(periods == np.arange(len(starts))[:, None], logs)
-        return xp.exp(paths.log_martingale(self.dates)), members @ (
-            xp.exp(logs[1:, :] - logs[:-1, :]) - 1
-        )
+        members = periods == np.arange(len(starts))[:, None]
+        gains = arrays.weighted(members, xp.exp(logs[1:, :] - logs[:-1, :]) - 1)
+        return xp.exp(paths.log_martingale(self.dates)), gains
 
     def instruments(self, ratios: Floats, gains: Floats) -> Floats:
         """Return the payoffs of the options, the log contracts, the forwards and the holdings."""

@@ -20,7 +20,6 @@ from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.valuation.marking.hedged import Hedged
-from roughpricer.valuation.marking.model_smiles import model_key
 from roughpricer.valuation.measures import Bump
 from roughpricer.valuation.training import rows_by_level
 
@@ -97,13 +96,12 @@ def _learnt_together(
         seed=_SEED, steps=_STEPS, scheme=scheme, backend=engine.backend, threads=engine.threads
     )
 
-    def read(paths: MarketPaths) -> Array:
+    def read(paths: MarketPaths) -> list[Array]:
         payoffs = (
             hedged.value_on(replace(paths, market=bump.market)).values
             for hedged, bump in zip(hedges, bumps, strict=True)
         )
-        rows = (*payoffs, *first.states(paths))
-        return paths.arrays.xp.concat(list(map(paths.arrays.widened, rows)))
+        return [*payoffs, *first.states(paths)]
 
     def regressed(rows: Floats) -> list[Learnt]:
         ratios, gains = np.split(rows[len(hedges) :].astype(float, order="C"), 2)
@@ -129,7 +127,7 @@ def learn(
     hedges = [Hedged.of(contract, marks, bump.market) for contract, bump in cases]
     groups = defaultdict(list)
     for at, (hedged, (_, bump)) in enumerate(zip(hedges, cases, strict=True)):
-        key = model_key(bump.model), hedged.needs(conditioned=False), tuple(hedged.dates)
+        key = bump.model.key, hedged.needs(conditioned=False), tuple(hedged.dates)
         groups[key].append(at)
     results: dict[int, Learnt] = {}
     for members in groups.values():

@@ -29,7 +29,6 @@ from roughpricer.valuation.marking.model_smiles import (
     LARGEST_BUDGET,
     ModelSmiles,
     estimated,
-    model_key,
     no_scatter,
 )
 from roughpricer.valuation.marking.vanillas import marked_vanillas, vanilla_hedge
@@ -254,7 +253,7 @@ def _error_of(by_scrambling: Floats) -> float:
 
 
 def _case(measure: Measure, bump: Bump) -> Hashable:
-    return id(measure.contract), model_key(bump.model), bump.market
+    return id(measure.contract), bump.model.key, bump.market
 
 
 def _budget(measure: Measure) -> int:

@@ -1,7 +1,7 @@
 """The model's own smiles, on common random numbers, to measure the gap to the market from."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -27,11 +27,6 @@ _STEPS, _SAMPLES, LARGEST_BUDGET = 64, 2**13, 32
 #: Each smile is priced at these normal scores of the marked law, and is flat beyond them.
 _NODES = np.linspace(-3.6, 3.2, 18)
 _LEVELS = averaged_levels(_STEPS)
-
-
-def model_key(model: Dynamics) -> Hashable:
-    """Return what is equal for equal models. A fit's curve is never a function."""
-    return tuple(getattr(model, field.name) for field in fields(model))
 
 
 class ModelSmile(NamedTuple):
@@ -78,7 +73,7 @@ class ModelSmiles:
         kept = _KEPT.setdefault(marks, {})
         if sum(len(smiles) for smiles, _ in list(kept.values())) > _MOST_KEPT:
             kept.clear()
-        key = self._runner.engine, model_key(base)
+        key = self._runner.engine, base.key
         self._smiles, self._nodes = kept.setdefault(key, ({}, {}))
 
     @property
@@ -88,7 +83,7 @@ class ModelSmiles:
 
     def prepare(self, models: Iterable[Dynamics], maturities: Iterable[float]) -> None:
         """Simulate these models, and the unbumped one, to each of these maturities."""
-        pairs = {(model_key(m), time): m for time in maturities for m in (self.base, *models)}
+        pairs = {(m.key, time): m for time in maturities for m in (self.base, *models)}
         if not (new := {key: model for key, model in pairs.items() if key not in self._smiles}):
             return
         strikes = np.log(self._marks.strikes_at(np.array([time for _, time in new]), _NODES))
@@ -118,5 +113,5 @@ class ModelSmiles:
         nodes = logs[kept]
         shares = CubicSpline(nodes, np.eye(len(nodes)))(np.clip(log_strikes, nodes[0], nodes[-1]))
         return ModelSmile(
-            *(np.tensordot(shares, part, 1) for part in self._smiles[model_key(model), maturity])
+            *(np.tensordot(shares, part, 1) for part in self._smiles[model.key, maturity])
         )

@@ -22,7 +22,7 @@ from roughpricer.model import black
 from roughpricer.model.market import Market
 from roughpricer.valuation.greek_measures import CENTRAL
 from roughpricer.valuation.hedge import Hedge
-from roughpricer.valuation.marking.model_smiles import ModelSmiles, estimated, model_key, no_scatter
+from roughpricer.valuation.marking.model_smiles import ModelSmiles, estimated, no_scatter
 from roughpricer.valuation.measures import Bump, Measure, bumps_by_piece
 from roughpricer.valuation.sums import Estimated
 
@@ -99,7 +99,7 @@ def marked_vanillas(
     by_model = defaultdict(list)
     for at, (*_, bump) in enumerate(entries):
         if bump.model is not base:
-            by_model[model_key(bump.model)].append(at)
+            by_model[bump.model.key].append(at)
     models = [entries[members[0]][2].model for members in by_model.values()]
     scatter = no_scatter(len(all_rows))
     smiles.prepare(models, [maturity] * bool(models))

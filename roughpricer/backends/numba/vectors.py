@@ -1,4 +1,4 @@
-"""Kernels with explicit vectors, written as Python and compiled by Numba.
+"""LLVM's vector instructions, for the kernels that are written by hand and for the tape's emitter.
 
 A kernel is a Python function that runs once, at compile time, on `Value` objects: each operation
 on them emits one LLVM instruction. So a Python ``for`` or ``if`` is unrolled or decided when
@@ -15,7 +15,7 @@ from typing import Any, Self
 from llvmlite import ir
 
 from roughpricer.backends.numba.cache import processor
-from roughpricer.numerics.recorded import Recorded, UnknownOperationError
+from roughpricer.numerics.tape.operations import StandIn, UnknownOperationError
 
 #: Samples in a vector: two registers' worth, so that two chains of instructions overlap.
 LANES = 32 if "+avx512f" in processor()[1] else 16
@@ -49,7 +49,7 @@ def _operator(on_floats: str, on_ints: str, *, swap: bool = False) -> Callable[.
     return apply
 
 
-class Value(Recorded):
+class Value(StandIn):
     """A scalar or a vector of `LANES` numbers. Scalars and Python numbers broadcast."""
 
     def __init__(self, builder: Any, raw: Any) -> None:
@@ -75,8 +75,16 @@ class Value(Recorded):
         return self * -1
 
     def __lt__(self, other: "Value | float") -> "Value":
+        return self.compared("<", other)
+
+    def compared(self, relation: str, other: "Value | float") -> "Value":
+        """Return a condition, such as for "<=". None holds for a NaN."""
         compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
-        return self.wrap(compare("<", *self.paired(other)))
+        return self.wrap(compare(relation, *self.paired(other)))
+
+    def is_nan(self) -> "Value":
+        """Return the condition that this is a NaN."""
+        return self.wrap(self.builder.fcmp_unordered("uno", self.raw, self.raw))
 
     def wrap(self, raw: Any) -> "Value":
         """Wrap an LLVM value of the same function."""
@@ -139,6 +147,17 @@ class Value(Recorded):
         )
         return self.wrap(self.builder.call(function, [self.raw]))
 
+    def through(self, function: Callable[["Value"], "Value"]) -> "Value":
+        """Apply a function as a call, so that a kernel holds its code only once."""
+        module, name = self.builder.module, f"{function.__name__}.{self.kind}"
+        if name not in module.globals:
+            body = ir.Function(module, ir.FunctionType(self.raw.type, [self.raw.type]), name)
+            body.linkage = "internal"
+            body.attributes.add("noinline")
+            builder = ir.IRBuilder(body.append_basic_block())
+            builder.ret(function(Value(builder, body.args[0])).raw)
+        return self.wrap(self.builder.call(module.globals[name], [self.raw]))
+
     def total(self) -> "Value":
         """Return the sum of the lanes, by halving."""
         raw, width = self.raw, LANES
@@ -168,7 +187,7 @@ class Value(Recorded):
 Index = Value | int
 
 
-class Variable(Recorded):
+class Variable(StandIn):
     """A value that changes from one turn of a `loop` to the next. It lives in a register."""
 
     def __init__(self, initial: Value) -> None:
@@ -216,7 +235,7 @@ def _by_lane(vectors: list[Value]) -> Iterator[Any]:
         yield _shuffled(builder, parts[part], parts[part], range(first, first + width))
 
 
-class Array(Recorded):
+class Array(StandIn):
     """A C-contiguous array, with no bounds checks.
 
     Indexing the leading axes gives a sub-array, and indexing the last gives a scalar.
@@ -236,6 +255,10 @@ class Array(Recorded):
 
     def __setitem__(self, index: Index, scalar: Value) -> None:
         self._pointer.builder.store(scalar.raw, self._address(index))
+
+    def after(self, start: Index) -> "Array":
+        """Return a flat array from element `start` on."""
+        return Array(self._pointer.wrap(self._address(start)), self.kind, [self.shape[0] - start])
 
     def load(self, start: Index) -> Value:
         """Read a vector from element `start` on."""
@@ -298,7 +321,7 @@ class Array(Recorded):
         return self._pointer.builder.bitcast(self._address(start), vector_pointer)
 
 
-class Rows(Recorded):
+class Rows(StandIn):
     """A flat array seen as a sequence of vectors: one row a time step, one lane a sample."""
 
     def __init__(self, array: Array, first: Index = 0) -> None:

@@ -1,0 +1,148 @@
+"""Running array code on block after block of samples, as one kernel where a backend compiles."""
+
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Generic, Self, TypeVar, cast
+
+from roughpricer._arrays import Array
+from roughpricer._parallel import once
+from roughpricer.numerics.arrays import ArrayLibrary
+from roughpricer.numerics.tape.program import Program
+from roughpricer.numerics.tape.recording import Tape
+from roughpricer.schemes.device import Backend
+
+Drawn = TypeVar("Drawn")
+Source = TypeVar("Source", bound="Block")
+
+_recording_lock = threading.RLock()
+
+
+@dataclass
+class Remarks:
+    """What array code may say of itself while it is recorded."""
+
+    #: Why a part of it could not be recorded. It then runs as it stands.
+    obstacle: str = ""
+    #: Whether it raises an error of its own for a value that is not finite. A kernel cannot.
+    checks_values: bool = False
+    #: The programs of other formulas, whose results it reads.
+    programs: list[Program] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Block:
+    """Samples as array code reads them: each one's first path, then all their mirror images.
+
+    A block is a plan until `on` gives it a backend. Nothing is drawn before it is read.
+    """
+
+    paths_per_sample: int
+    arrays: ArrayLibrary = field(default=cast(ArrayLibrary, None))
+    backend: Backend = field(default=cast(Backend, None))
+    samples: range = range(0)
+    #: What has been drawn for these samples. Blocks on the same random numbers share it.
+    drawn: dict[Hashable, Any] = field(default_factory=dict)
+    #: It has these only while code is being recorded on it.
+    remarks: Remarks | None = None
+
+    def on(self, backend: Backend, samples: range, drawn: dict[Hashable, Any]) -> Self:
+        """Return the plan for some samples."""
+        return replace(self, arrays=backend.arrays, backend=backend, samples=samples, drawn=drawn)
+
+    def shared(self, key: Hashable, draw: Callable[[], Drawn]) -> Drawn:
+        """Return what `draw` gives, unless a block on the same random numbers has it already."""
+        if key not in self.drawn:
+            self.drawn[key] = draw()
+        return cast(Drawn, self.drawn[key])
+
+    def read(self, fetch: Callable[[Self], Array], rows: int, dtype: str) -> Array:
+        """Return an input of array code. `fetch` may give one column for a sample's two paths."""
+        if isinstance(self.arrays, Tape):
+            return self.arrays.input(fetch, rows, dtype)
+        values = fetch(self)
+        if values.shape[1] == self.paths_per_sample * len(self.samples):
+            return values
+        return self.arrays.xp.concat([values, values], axis=1)
+
+    @once
+    def _results(self) -> dict["Formula[Self]", list[Array]]:
+        return {}
+
+    def results_of(self, formula: "Formula[Self]") -> list[Array]:
+        """Return a formula's results as inputs, so that it runs once for all that read them."""
+
+        def result(at: int, block: Self) -> Array:
+            if formula not in block._results:
+                block._results[formula] = formula(block)
+            return block._results[formula][at]
+
+        program = formula.program(self)
+        if self.remarks is not None:
+            self.remarks.programs.append(program)
+        return [
+            self.read(partial(result, at), rows.stop - rows.start, dtype)
+            for at, (dtype, rows) in enumerate(program.results)
+        ]
+
+
+class Formula(Generic[Source]):
+    """A function from a block to some arrays, which works path by path.
+
+    It is recorded on first use, so its numbers must be the same for every block that it is given.
+    NumPy runs the function itself, as the reference, unless it `differentiates`, which needs a
+    tape. With `averages`, results are in float64 and have a column for each sample.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Source], Sequence[Array]],
+        *,
+        averages: bool = False,
+        differentiates: bool = False,
+    ) -> None:
+        self._function = function
+        self._averages = averages
+        self._differentiates = differentiates
+        self._program: Program | None = None
+        self.remarks = Remarks()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A program's inputs are closures, so a worker records it again.
+        return vars(self) | {"_program": None, "remarks": Remarks()}
+
+    def program(self, block: Source) -> Program:
+        """Return the function as it is recorded on a block like this one."""
+        if self._program is None:
+            with _recording_lock:
+                self._program = self._program or self._recorded(block)
+        return self._program
+
+    def _recorded(self, block: Source) -> Program:
+        blank = replace(block, arrays=Tape(), drawn={}, remarks=self.remarks)
+        return Program(self._function(blank), averages=self._averages)
+
+    def __call__(self, block: Source, out: Array = None) -> list[Array]:
+        """Return the results. If they are averages, they may be written to the rows of `out`."""
+        program, backend, xp = self.program(block), block.backend, block.arrays.xp
+        if backend.compiles and not self.remarks.obstacle:
+            inputs = [fetch(block) for fetch in program.fetches]
+            results = backend.run(program, inputs, len(block.samples), block.paths_per_sample, out)
+            if not self.remarks.checks_values or xp.all(xp.isfinite(results[0])):
+                return results
+        if self._differentiates:
+            inputs = [block.read(fetch, 0, "") for fetch in program.fetches]
+            results = program.replayed(block.arrays, inputs)
+        else:
+            results = list(self._function(block))
+        if self._averages:
+            results = [_by_sample(block, rows) for rows in results]
+        if out is not None:
+            out[...] = block.arrays.stacked(results)
+        return results
+
+
+def _by_sample(block: Block, values: Array) -> Array:
+    values, count = block.arrays.widened(values), len(block.samples)
+    return values if values.shape[1] <= count else (values[:, :count] + values[:, count:]) / 2

@@ -1,0 +1,193 @@
+"""From samples to the moments of some measures.
+
+Each payoff under each bump, and each model's controls, is one formula. All write their rows into
+one array. A measure's variables are weighted sums of those rows, so bumps share all that they can.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats, Ints
+from roughpricer._parallel import Pieces
+from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.contracts.terminal import Terminal
+from roughpricer.engine.settings import MonteCarlo
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.numerics.tape.program import Program
+from roughpricer.schemes.blocks import Formula
+from roughpricer.schemes.device import Backend
+from roughpricer.schemes.model_paths import ModelPaths, PathSimulation
+from roughpricer.statistics.moments import Moments
+from roughpricer.valuation.bucket_vegas import bucket_vegas, is_pathwise
+from roughpricer.valuation.measures import Bump, Measure
+from roughpricer.valuation.variables import Found, LevelRows, Regressions, Term, variables_of
+
+#: The regressions whose variables are held at once.
+_MOST_REGRESSIONS = 8
+
+
+class _Evaluation(NamedTuple):
+    """A contract under one bump, as a formula's function. It travels to workers."""
+
+    contract: Any
+    market: Any
+    order: int
+    conditioned: bool
+    by_bucket: bool
+    with_controls: bool
+
+    def __call__(self, simulated: ModelPaths) -> list[Array]:
+        """Return the rows of the values, and then the contract's own controls."""
+        contract = self.contract
+        paths = MarketPaths(simulated, self.market, contract.maturity, self.conditioned)
+        controls: Sequence[Array] = ()
+        if self.by_bucket:
+            values, *controls = bucket_vegas(contract, paths)
+        elif self.order and isinstance(contract, Terminal):
+            values = contract.spot_derivative(paths, self.order)
+        else:
+            first, controls, extras = contract.value_on(paths)
+            values = paths.arrays.xp.concat(list(map(paths.arrays.widened, (first, *extras))))
+        return [values, *controls] if self.with_controls else [values]
+
+
+def _controls(simulated: ModelPaths) -> list[Array]:
+    return simulated.controls
+
+
+class Payoffs:
+    """Plans of paths for some models, and the formulas that have been recorded on them."""
+
+    def __init__(
+        self,
+        engine: MonteCarlo,
+        models: Sequence[Dynamics],
+        simulations: Sequence[PathSimulation],
+        *,
+        buckets: bool,
+    ) -> None:
+        self.simulations = simulations
+        self._numbers = {model.key: number for number, model in enumerate(models)}
+        self._plans = {(plan.number, plan.level): plan for plans in simulations for plan in plans}
+        self._engine, self._buckets = engine, buckets
+        self._formulas: dict[Hashable, Formula[ModelPaths]] = {}
+
+    def suits(self, models: Sequence[Dynamics], *, buckets: bool) -> bool:
+        """Say whether it serves these models, and would simulate no others in doing so."""
+        wanted = {self._numbers.get(model.key) for model in models}
+        served = ({plan.number for plan in plans} for plans in self.simulations)
+        drawn = {number for numbers in served if numbers & wanted for number in numbers}
+        return buckets == self._buckets and drawn == wanted
+
+    def plan(self, bump: Bump, level: int) -> ModelPaths:
+        """Return the plan of a bump's paths."""
+        return self._plans[self._numbers[bump.model.key], level]
+
+    def payoff(self, measure: Measure, bump: Bump, level: int) -> Formula[ModelPaths]:
+        """Return the formula of a bump. Only a bucket's differs by level, as its spans do."""
+        contract, engine, by_bucket = measure.contract, self._engine, measure.by_bucket
+        way = bump.market, bump.order, measure.conditioned, by_bucket
+        key = id(contract), self._numbers[bump.model.key], *way, level * by_bucket
+        if key not in self._formulas:
+            # The pieces' variances have known means only where the scheme's error is small.
+            has_means = not by_bucket or engine.scheme.has_small_error
+            function = _Evaluation(contract, *way, engine.estimator == "controlled" and has_means)
+            pathwise = by_bucket and is_pathwise(contract, conditioned=measure.conditioned)
+            self._formulas[key] = Formula(function, averages=True, differentiates=pathwise)
+        return self._formulas[key]
+
+    def controls(self, measure: Measure, bump: Bump) -> Formula[ModelPaths] | None:
+        """Return the formula of a model's controls, which serve all its contracts and markets."""
+        if measure.by_bucket or self._engine.estimator != "controlled":
+            return None
+        number = self._numbers[bump.model.key]
+        return self._formulas.setdefault(number, Formula(_controls, averages=True))
+
+    def obstacle(self, measure: Measure) -> str:
+        """Say why a measure's payoff is not compiled, if it is not."""
+        return self.payoff(measure, measure.bumps[0], 0).remarks.obstacle
+
+
+class PayoffSums:
+    """Turns samples into the moments of some measures. It travels to workers."""
+
+    def __init__(
+        self, measures: Sequence[Measure], payoffs: Payoffs, level_weights: Floats, path_bytes: int
+    ) -> None:
+        self._simulations = payoffs.simulations
+        self._height = 1  # the first row holds ones
+        self._rows: dict[ModelPaths, dict[Formula[ModelPaths], slice]] = defaultdict(dict)
+        every = []
+        for measure in measures:
+            terms = []
+            for bump in measure.bumps:
+                weight = float(bump.weight * bump.market.discounts(measure.contract.maturity))
+                levels = range(len(level_weights))
+                terms.append(
+                    Term(weight, [self._placed(payoffs, measure, bump, at) for at in levels])
+                )
+            every.append(variables_of(measure, terms, level_weights))
+        runs = (list(run) for _, run in groupby(every, lambda variables: variables.shape))
+        self._regressions = [
+            Regressions(run[some.start : some.stop])
+            for run in runs
+            for some in Pieces(range(len(run)), _MOST_REGRESSIONS)
+        ]
+        room = max(8 * sum(program.room_rows.values()) for program in self.programs())
+        variables = max(regressions.rows for regressions in self._regressions)
+        self._sample_bytes = path_bytes + room + 8 * self._height + 32 * variables
+
+    def _placed(self, payoffs: Payoffs, measure: Measure, bump: Bump, level: int) -> LevelRows:
+        """Give rows to a bump's formulas on one level, unless they have some."""
+        plan = payoffs.plan(bump, level)
+        placed = self._rows[plan]
+
+        def rows_of(formula: Formula[ModelPaths]) -> Ints:
+            if formula not in placed:
+                count = formula.program(plan).out_rows["float64"]
+                placed[formula] = slice(self._height, self._height + count)
+                self._height += count
+            return np.arange(placed[formula].start, placed[formula].stop)
+
+        payoff, controls = payoffs.payoff(measure, bump, level), payoffs.controls(measure, bump)
+        rows, (_, values) = rows_of(payoff), payoff.program(plan).results[0]
+        shared = rows_of(controls)[level > 0 :] if controls else rows[:0]
+        return LevelRows(rows[values], rows[values.stop :], shared)
+
+    def programs(self) -> list[Program]:
+        """Return the programs that it runs on the paths."""
+        return [
+            program
+            for plan, formulas in self._rows.items()
+            for formula in formulas
+            for program in (formula.program(plan), *formula.remarks.programs)
+        ]
+
+    def __call__(self, backend: Backend, samples: range, block: int) -> Floats:
+        """Return the moments of each block, side by side."""
+        job = partial(self._moments, backend, block)
+        return backend.in_batches(job, samples, block, self._sample_bytes)
+
+    def _moments(self, backend: Backend, block: int, samples: range) -> Floats:
+        rows = backend.empty((self._height, len(samples)), "float64")
+        rows[0, :] = 1.0
+        for simulation in self._simulations:
+            drawn: dict[Hashable, Any] = {}
+            for plan in filter(self._rows.__contains__, simulation):
+                paths = plan.on(backend, samples, drawn)
+                for formula, place in self._rows[plan].items():
+                    formula(paths, rows[place, :])
+        found = Found(paths_per_sample=1, rows=rows).on(backend, samples, {})
+        parts = [regressions.moments(found, block) for regressions in self._regressions]
+        return backend.arrays.download(backend.arrays.xp.concat(parts, axis=1))
+
+    def split(self, sums: Floats) -> list[Moments]:
+        """Return each measure's moments, from a sum of the blocks' rows."""
+        ends = np.cumsum([regressions.size for regressions in self._regressions])
+        parts = zip(self._regressions, np.split(sums, ends[:-1]), strict=True)
+        return [moments for regressions, part in parts for moments in regressions.split(part)]

@@ -1,0 +1,143 @@
+"""The variables of each measure's regression, as weighted sums of the rows that formulas write."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer._arrays import Array, Floats, Ints
+from roughpricer.numerics.arrays import sparse_rows
+from roughpricer.schemes.blocks import Block, Formula
+from roughpricer.statistics.moments import Layout, Moments, block_moments
+from roughpricer.valuation.measures import Measure
+
+#: A sum of weights that is this small, beside the largest of them, is only their rounding.
+_CANCELLED = 1e-12
+
+
+class LevelRows(NamedTuple):
+    """Where a bump's results lie, on one level."""
+
+    values: Ints
+    own_controls: Ints  # the contract's
+    shared_controls: Ints  # the model's, which a bump of the market leaves as they are
+
+
+class Term(NamedTuple):
+    """A bump's discounted weight, and its rows on each level."""
+
+    weight: float
+    levels: Sequence[LevelRows]
+
+
+#: Some variables, each of which is a weighted sum of one row from every one of these arrays.
+_Sums = list[tuple[float, Ints]]
+_ONE: _Sums = [(1.0, np.zeros(1, np.int64))]
+
+
+class Variables(NamedTuple):
+    """For each of some *sets*: 1, the controls, then the payoffs by row and within that by level."""
+
+    sums: list[_Sums]
+    sets: int
+    regressors: int
+    #: So many of the last variables are absolute values, which tell how many paths carry a price.
+    sizes: int = 0
+
+    @property
+    def count(self) -> int:
+        """The number of variables in all sets."""
+        return sum(len(terms[0][1]) for terms in self.sums)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The variables of a set, and the regressors among them."""
+        return self.count // self.sets, self.regressors
+
+
+def variables_of(measure: Measure, terms: Sequence[Term], level_weights: Floats) -> Variables:
+    """Return a measure's variables. A bucket's vega has a set of its own."""
+    weight, levels = terms[0]
+    values = np.stack([level.values for level in levels], axis=1)
+    if measure.by_bucket:
+        own = np.stack([level.own_controls for level in levels], axis=1).reshape(len(values), -1)
+        by_piece = zip(own, values, strict=True)
+        sums = [
+            sums for rows, vegas in by_piece for sums in (_ONE, [(1.0, rows)], [(weight, vegas)])
+        ]
+        return Variables(sums, len(values), 1 + own.shape[1])
+    if len(terms) == 1:
+        rows = np.concatenate([rows for level in levels for rows in level[1:]])
+        sums = [_ONE, [(1.0, rows)], [(weight, np.append(values, values[0]))]]
+        return Variables(sums, 1, 1 + len(rows), sizes=len(levels))
+    controls = [_ONE, [(1.0, np.concatenate(levels[0][1:]))]]
+    weighted = [term for term in terms if term.weight]
+    # The differences are left small, so that the ridge drops one that is only rounding.
+    largest = max(abs(term.weight) for term in weighted)
+    for at in np.flatnonzero(level_weights):
+        for kind in (1, 2):
+            controls += _merged([(w / largest, by_level[at][kind]) for w, by_level in weighted])
+    payoffs = [(w, np.array([level.values[0] for level in by_level])) for w, by_level in weighted]
+    return Variables([*controls, payoffs], 1, sum(len(sums[0][1]) for sums in controls))
+
+
+def _merged(sums: _Sums) -> list[_Sums]:
+    """Add the weights of equal rows. Controls that cancel, as a model's do in delta, are left out."""
+    totals: dict[bytes, tuple[float, Ints]] = {}
+    for weight, rows in sums:
+        before, _ = totals.get(rows.tobytes(), (0.0, rows))
+        totals[rows.tobytes()] = before + weight, rows
+    left = [(weight, rows) for weight, rows in totals.values() if abs(weight) > _CANCELLED]
+    return [left] if left else []
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Found(Block):
+    """The rows that all formulas have written for some samples."""
+
+    rows: Array
+
+
+def _computed(indexes: Ints, weights: Floats, signs: Floats, found: Found) -> list[Array]:
+    arrays = found.arrays
+    rows = found.read(lambda block: block.rows, found.rows.shape[0], "float64")
+    variables = arrays.mixed(indexes, weights, rows)
+    return [arrays.xp.maximum(variables, variables * arrays.column(signs, variables))]
+
+
+class Regressions:
+    """The variables of some measures that have one shape, and so are computed together."""
+
+    def __init__(self, measures: Sequence[Variables]) -> None:
+        self._sets = [variables.sets for variables in measures]
+        self._variables, regressors = measures[0].shape
+        self._layout = Layout(regressors)
+        self.rows = sum(self._sets) * self._variables
+        self.size = sum(self._sets) * self._layout.size(self._variables)
+        targets, sources, weights, signs, first = [], [], [], np.ones(self.rows), 0
+        for variables in measures:
+            for sums in variables.sums:
+                for weight, rows in sums:
+                    targets += range(first, first + len(rows))
+                    sources += rows.tolist()
+                    weights += [weight] * len(rows)
+                first += len(rows)
+            signs[first - variables.sizes : first] = -1
+        matrix = sparse_rows(np.array(targets), np.array(sources), np.array(weights), self.rows)
+        self._formula = Formula[Found](partial(_computed, *matrix, signs))
+
+    def moments(self, found: Found, block: int) -> Array:
+        """Return the flat moments of all sets, with a row for each block."""
+        xp = found.arrays.xp
+        (rows,) = self._formula(found)
+        variables = xp.reshape(rows, (-1, self._variables, rows.shape[1]))
+        moments = block_moments(found.arrays, variables, self._layout, block)
+        return xp.reshape(moments, (-1, self.size))
+
+    def split(self, sums: Floats) -> list[Moments]:
+        """Return each measure's moments, from a sum of those rows."""
+        by_set = sums.reshape(sum(self._sets), -1)
+        parts = np.split(by_set, np.cumsum(self._sets)[:-1])
+        return [Moments.of(part, self._layout) for part in parts]
