@@ -112,7 +112,7 @@ def _payoff_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]
 
     def job(samples: range) -> Reals:
         rows = Formula(payoff, averages=True)(Block(paths_per_sample=2).on(backend, samples, {}))
-        return backend.arrays.download(backend.arrays.ndtr(backend.arrays.stacked(rows)))
+        return backend.arrays.download(backend.arrays.ndtr(rows))
 
     yield "payoff", backend.in_batches(job, _SAMPLES, 64, 1)
 

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Generic, Self, TypeVar, cast
 
 from roughpricer._arrays import Array
@@ -67,24 +66,22 @@ class Block:
         return self.arrays.xp.concat([values, values], axis=1)
 
     @once
-    def _results(self) -> dict["Formula[Self]", list[Array]]:
+    def _results(self) -> dict["Formula[Self]", Array]:
         return {}
 
     def results_of(self, formula: "Formula[Self]") -> list[Array]:
-        """Return a formula's results as inputs, so that it runs once for all that read them."""
+        """Return a formula's results as an input, so that it runs once for all that read them."""
 
-        def result(at: int, block: Self) -> Array:
+        def fetch(block: Self) -> Array:
             if formula not in block._results:
                 block._results[formula] = formula(block)
-            return block._results[formula][at]
+            return block._results[formula]
 
         program = formula.program(self)
         if self.remarks is not None:
             self.remarks.programs.append(program)
-        return [
-            self.read(partial(result, at), rows.stop - rows.start, dtype)
-            for at, (dtype, rows) in enumerate(program.results)
-        ]
+        results = self.read(fetch, program.rows, program.dtype)
+        return [results[rows, :] for rows in program.results]
 
 
 class Formula(Generic[Source]):
@@ -123,26 +120,28 @@ class Formula(Generic[Source]):
         blank = replace(block, arrays=Tape(), drawn={}, remarks=self.remarks)
         return Program(self._function(blank), averages=self._averages)
 
-    def __call__(self, block: Source, out: Array = None) -> list[Array]:
-        """Return the results. If they are averages, they may be written to the rows of `out`."""
+    def __call__(self, block: Source, out: Array = None) -> Array:
+        """Return the results, one under another. They are written to `out` if it is given."""
         program, backend, xp = self.program(block), block.backend, block.arrays.xp
+        samples, paths_per_sample = len(block.samples), block.paths_per_sample
+        if out is None:
+            columns = samples if self._averages else samples * paths_per_sample
+            out = backend.empty((program.rows, columns), program.dtype)
         if backend.compiles and not self.remarks.obstacle:
             inputs = [fetch(block) for fetch in program.fetches]
-            results = backend.run(program, inputs, len(block.samples), block.paths_per_sample, out)
-            if not self.remarks.checks_values or xp.all(xp.isfinite(results[0])):
-                return results
+            backend.run(program, inputs, samples, paths_per_sample, out)
+            if not self.remarks.checks_values or xp.all(xp.isfinite(out)):
+                return out
         if self._differentiates:
             inputs = [block.read(fetch, 0, "") for fetch in program.fetches]
             results = program.replayed(block.arrays, inputs)
         else:
             results = list(self._function(block))
-        if self._averages:
-            results = [_by_sample(block, rows) for rows in results]
-        if out is not None:
-            out[...] = block.arrays.stacked(results)
-        return results
+        for rows, values in zip(program.results, results, strict=True):
+            values = xp.astype(values, out.dtype, copy=False)
+            out[rows, :] = _by_sample(values, samples) if self._averages else values
+        return out
 
 
-def _by_sample(block: Block, values: Array) -> Array:
-    values, count = block.arrays.widened(values), len(block.samples)
+def _by_sample(values: Array, count: int) -> Array:
     return values if values.shape[1] <= count else (values[:, :count] + values[:, count:]) / 2

@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
+from roughpricer._memory import aligned
 from roughpricer._parallel import Pieces, one_blas_thread
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component, Stream
@@ -64,8 +65,8 @@ class Backend(ABC):
         samples: int,
         paths_per_sample: int,
         out: Array,
-    ) -> list[Array]:
-        """Return a program's results from one kernel, if it `compiles`. See `Formula`."""
+    ) -> None:
+        """Write a program's results to `out` by one kernel, if it `compiles`. See `Formula`."""
         raise NotImplementedError
 
     @abstractmethod
@@ -185,7 +186,7 @@ class Backend(ABC):
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
         """Return room for a result on the device."""
-        return np.empty(shape, dtype)
+        return aligned(shape, dtype, np.empty)
 
     def for_caller(self, job: Callable[[], Array]) -> Array:
         """Run a job whose arrays stay on the device, in order with the caller's own work there."""

@@ -91,7 +91,7 @@ class VixPoints:
         formula, plan, backend = Formula(sums), Block(paths_per_sample=1), self.backend
 
         def job(batch: range) -> Floats:
-            return backend.arrays.download(*formula(plan.on(backend, batch, {}))).T
+            return backend.arrays.download(formula(plan.on(backend, batch, {}))).T
 
         count = factors.shape[1]
         return backend.in_batches(job, range(count), count, 16 * len(offsets)).T

@@ -166,7 +166,7 @@ class VixSums:
         self._plan = Block(paths_per_sample=vix.paths_per_sample)
         self._formula = Formula(variables, averages=True)
         (program,) = self.programs()
-        self._rows, self._variables = program.out_rows["float64"], len(program.results)
+        self._rows, self._variables = program.rows, len(program.results)
         self._layout = Layout(self._variables - 2)
         self._sample_bytes = 40 * self._rows + 40 * len(vix.weights)
 

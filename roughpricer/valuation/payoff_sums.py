@@ -29,6 +29,8 @@ from roughpricer.valuation.variables import Found, LevelRows, Regressions, Term,
 
 #: The regressions whose variables are held at once.
 _MOST_REGRESSIONS = 8
+#: Blocks suit a processor's cache. A device sums this many together, and so sends less back.
+_DEVICE_BLOCKS = 8
 
 
 class _Evaluation(NamedTuple):
@@ -149,13 +151,13 @@ class PayoffSums:
 
         def rows_of(formula: Formula[ModelPaths]) -> Ints:
             if formula not in placed:
-                count = formula.program(plan).out_rows["float64"]
+                count = formula.program(plan).rows
                 placed[formula] = slice(self._height, self._height + count)
                 self._height += count
             return np.arange(placed[formula].start, placed[formula].stop)
 
         payoff, controls = payoffs.payoff(measure, bump, level), payoffs.controls(measure, bump)
-        rows, (_, values) = rows_of(payoff), payoff.program(plan).results[0]
+        rows, values = rows_of(payoff), payoff.program(plan).results[0]
         shared = rows_of(controls)[level > 0 :] if controls else rows[:0]
         return LevelRows(rows[values], rows[values.stop :], shared)
 
@@ -182,6 +184,7 @@ class PayoffSums:
                 paths = plan.on(backend, samples, drawn)
                 for formula, place in self._rows[plan].items():
                     formula(paths, rows[place, :])
+        block *= _DEVICE_BLOCKS if backend.on_device else 1
         found = Found(paths_per_sample=1, rows=rows).on(backend, samples, {})
         parts = [regressions.moments(found, block) for regressions in self._regressions]
         return backend.arrays.download(backend.arrays.xp.concat(parts, axis=1))

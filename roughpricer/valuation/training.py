@@ -65,8 +65,8 @@ def rows_by_level(
     def job(part: range) -> Floats:
         drawn: dict[Hashable, Any] = {}
         levels = (plan.on(backend, part, drawn) for plan in simulation[: len(strides)])
-        rows = [rows for paths in levels for rows in formula(paths)]
-        return backend.arrays.download(backend.arrays.stacked(rows)).T
+        rows = list(map(formula, levels))
+        return backend.arrays.download(backend.arrays.xp.concat(rows)).T
 
     sample_bytes = 100 * steps + 400 * timeline.rows(steps)
     rows = backend.in_batches(job, range(samples), path_block(timeline, steps), sample_bytes).T

@@ -131,7 +131,7 @@ class Regressions:
     def moments(self, found: Found, block: int) -> Array:
         """Return the flat moments of all sets, with a row for each block."""
         xp = found.arrays.xp
-        (rows,) = self._formula(found)
+        rows = self._formula(found)
         variables = xp.reshape(rows, (-1, self._variables, rows.shape[1]))
         moments = block_moments(found.arrays, variables, self._layout, block)
         return xp.reshape(moments, (-1, self.size))

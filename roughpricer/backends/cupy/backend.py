@@ -133,21 +133,18 @@ class CupyBackend(Backend):
         samples: int,
         paths_per_sample: int,
         out: Array,
-    ) -> list[Array]:
+    ) -> None:
         device = self.device
         if program not in self._tables:
             tables = program.integers, *program.numbers
             self._tables[program] = [device.upload(table, table.dtype) for table in tables]
         empty = device.cupy.empty
-        columns = samples * (1 if program.loops.averages else paths_per_sample)
-        outs = program.outs(empty, columns, out)
         rooms = [empty((rows, samples), dtype) for dtype, rows in program.room_rows.items()]
         arguments = [np.int64(samples), np.int64(paths_per_sample), *self._tables[program]]
-        arguments += [*rooms, *outs]
+        arguments += [*rooms, out]
         for values in inputs:
             arguments += [device.cupy.ascontiguousarray(values), np.int64(values.shape[1])]
         device.queue(kernel_source(program.loops), "formula", samples, tuple(arguments))
-        return program.split(outs)
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range

@@ -122,10 +122,10 @@ class _Emitter:
 
     def write(self, row: Any, dtype: str, value: str) -> None:
         if self._averages:
-            entry = f"out_{dtype}[{row} * samples + sample]"
+            entry = f"out[{row} * samples + sample]"
             self.lines.append(f"{entry} = (mirror ? {entry} : 0) + {value} / paths_per_sample;")
         else:
-            entry = f"out_{dtype}[({row} * paths_per_sample + mirror) * samples + sample]"
+            entry = f"out[({row} * paths_per_sample + mirror) * samples + sample]"
             self.lines.append(f"{entry} = {value};")
 
     def apply(self, operation: str, dtype: str, *operands: str) -> str:
@@ -141,8 +141,9 @@ def kernel_source(loops: Loops) -> str:
     emitter = _Emitter(averages=loops.averages)
     emit(loops, emitter)
     parameters = ["int64 samples", "int64 paths_per_sample", "const int64* integers"]
-    for name in ("const {}* numbers_{}", "{}* room_{}", "{}* out_{}"):
+    for name in ("const {}* numbers_{}", "{}* room_{}"):
         parameters += [name.format(_C_TYPES[dtype], dtype) for dtype in DTYPES]
+    parameters.append(f"{_C_TYPES[loops.steps[-1].dtype]}* out")
     for which, step in enumerate(step for step in loops.steps if step.kind == "input"):
         parameters += [f"const {_C_TYPES[step.dtype]}* in{which}", f"int64 columns{which}"]
     body = "\n        ".join(emitter.lines)

@@ -278,12 +278,15 @@ def option_moments(
 def period_sums(
     driver: Driver, scenarios: Scenarios, periods: Array, buffers: Buffers, out: Array
 ) -> None:
-    """Write `out[scenario, sum, period, mirror]`. A period is its first and its stopping cell."""
+    """Write `out[row, mirror]`, where each level's rows go by scenario, sum and period.
+
+    A period is its first and its stopping cell, its first row, and its level's number of periods.
+    """
     increments = Rows(buffers.increments[0])
     process = Rows(buffers.processes[0])
-    for column in loop(0, out.shape[4], LANES):
+    for column in loop(0, out.shape[2], LANES):
         driver.draw(column, increments)
-        for scenario in loop(0, out.shape[0]):
+        for scenario in loop(0, scenarios.constants.shape[0]):
             scenarios.convolve(scenario, increments, process)
             for period in loop(0, periods.shape[0]):
                 cells = periods[period, 0], periods[period, 1]
@@ -292,7 +295,8 @@ def period_sums(
                 )
                 for mirror, sums in enumerate(pair):
                     for at, value in enumerate(sums):
-                        out[scenario, at, period, mirror].store(column, value)
+                        row = periods[period, 2] + (scenario * len(sums) + at) * periods[period, 3]
+                        out[row, mirror].store(column, value)
 
 
 @kernel

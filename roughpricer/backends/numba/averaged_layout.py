@@ -133,13 +133,20 @@ def option_moments(plan: AveragedPlan, log_strikes: Floats, samples: range, bloc
 
 def period_sums(plan: AveragedPlan, periods: Sequence[Ints], samples: range) -> list[Reals]:
     """See `Backend.period_sums`."""
-    by_level = [edges + start for edges, start in zip(periods, _level_starts(plan), strict=False)]
-    cells = np.concatenate([np.column_stack([edges[:-1], edges[1:]]) for edges in by_level])
-    shape = (plan.scenarios, len(PathSums._fields), len(cells), 2, len(samples))
+    sums, spans = len(PathSums._fields), []
+    ends = np.cumsum([0, *(len(edges) - 1 for edges in periods)]).tolist()
+    for edges, start, first in zip(periods, _level_starts(plan), ends, strict=False):
+        count = len(edges) - 1
+        rows = first * plan.scenarios * sums + np.arange(count)
+        spans.append([start + edges[:-1], start + edges[1:], rows, np.full(count, count)])
+    shape = (ends[-1], plan.scenarios * sums, 2, len(samples))
     out = aligned(shape, plan.stream.dtype, np.empty)
-    averaged.period_sums(*_inputs(plan, samples), cells, _buffers(plan, 1, 0), out)
-    ends = np.cumsum([0, *(len(edges) - 1 for edges in periods)])
-    return [out[:, :, first:stop] for first, stop in pairwise(ends)]
+    rows, table = out.reshape(-1, 2, len(samples)), np.hstack(spans).T.copy()
+    averaged.period_sums(*_inputs(plan, samples), table, _buffers(plan, 1, 0), rows)
+    return [
+        out[first:stop].reshape(plan.scenarios, sums, -1, 2, len(samples))
+        for first, stop in pairwise(ends)
+    ]
 
 
 def increments(stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Reals:

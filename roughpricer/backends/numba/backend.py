@@ -166,8 +166,8 @@ class NumbaBackend(NumpyBackend):
         samples: int,
         paths_per_sample: int,
         out: Array,
-    ) -> list[Array]:
-        return emitting.run(program, inputs, samples, paths_per_sample, out)
+    ) -> None:
+        emitting.run(program, inputs, samples, paths_per_sample, out)
 
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0

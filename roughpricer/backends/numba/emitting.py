@@ -1,6 +1,5 @@
 """The tape's emitter for the CPU: a program's kernel, with a path in each lane of a vector."""
 
-import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -34,15 +33,22 @@ def _flag(condition: Value, like: Value) -> Value:
 
 def _product(left: Value, right: Value) -> Value:
     """Round it before any sum, as NumPy does. Equal and opposite products then cancel exactly."""
-    return left.wrap(left.builder.fmul(left.raw, right.raw))
+    return left.wrap(left.builder.fmul(*left.paired(right)))
+
+
+def _chosen(keeps_left: Value, left: Value, right: Value) -> Value:
+    """Choose so that a NaN on either side is kept. A program's own numbers are never NaN."""
+    if not right.is_vector:
+        return keeps_left.select(left, right)
+    return right.is_nan().select(right, keeps_left.select(left, right))
 
 
 def _maximum(left: Value, right: Value) -> Value:
-    return left.is_nan().select(left, (right < left).select(left, right))
+    return _chosen((left < right) ^ 1, left, right)
 
 
 def _minimum(left: Value, right: Value) -> Value:
-    return left.is_nan().select(left, (left < right).select(left, right))
+    return _chosen((right < left) ^ 1, left, right)
 
 
 _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
@@ -56,7 +62,7 @@ _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "maximum": _maximum,
     "minimum": _minimum,
     "clip": lambda x, low, high: _minimum(_maximum(x, low), high),
-    "where": lambda condition, a, b: condition.compared("==", 0).select(b, a),
+    "where": lambda condition, a, b: condition.spread().compared("==", 0).select(b, a),
     "less": lambda a, b: _flag(a < b, a),
     "less_equal": lambda a, b: _flag(a.compared("<=", b), a),
     "equal": lambda a, b: _flag(a.compared("==", b), a),
@@ -72,19 +78,12 @@ _FUNCTIONS: dict[str, Callable[[Value], Value]] = {
 }
 
 
-class _Memory(NamedTuple):
-    """A program's arrays of one precision."""
-
-    numbers: Array
-    room: Array
-    out: Array
-
-
 class _Emitter(NamedTuple):
-    """See `Emitter`."""
+    """See `Emitter`. What is the same on every path stays a scalar."""
 
     integers: Array
-    memory: dict[str, _Memory]
+    numbers: dict[str, Array]
+    rooms: dict[str, Array]
     inputs: Sequence[Array]
     input_columns: Sequence[Value]
     write: Callable[[Value, str, Value], None]
@@ -93,22 +92,22 @@ class _Emitter(NamedTuple):
         return loop(0, count)
 
     def variable(self, first: Any, dtype: str) -> Variable:
-        return Variable(first if isinstance(first, Value) else self.memory[dtype].room.zeros())
+        return Variable(first.spread() if isinstance(first, Value) else self.rooms[dtype].zeros())
 
     def integer(self, at: Any) -> Any:
         return self.integers[at]
 
     def number(self, at: Any, dtype: str) -> Any:
-        return self.memory[dtype].numbers[at].spread()
+        return self.numbers[dtype][at]
 
     def input(self, which: int, row: Any, dtype: str) -> Any:
         return self.inputs[which][row].load(self.input_columns[which])
 
     def load(self, row: Any, dtype: str) -> Value:
-        return Rows(self.memory[dtype].room)[row]
+        return Rows(self.rooms[dtype])[row]
 
     def store(self, row: Any, dtype: str, value: Value) -> None:
-        Rows(self.memory[dtype].room)[row] = value
+        Rows(self.rooms[dtype])[row] = value
 
     def apply(self, operation: str, dtype: str, *operands: Value) -> Value:
         if operation == "convert":
@@ -117,80 +116,72 @@ class _Emitter(NamedTuple):
             return _INSTRUCTIONS[operation](*operands)
         # In float64 these are long. Written out at each use, they would be most of the compiling.
         function = _FUNCTIONS[operation]
-        return operands[0].through(function) if dtype == "float64" else function(*operands)
+        values = operands[0].spread()
+        return values.through(function) if dtype == "float64" else function(values)
 
     def look_up(self, table: Value, dtype: str, place: Value) -> Value:
-        return functions.look_up(self.memory[dtype].numbers.after(table), place, 1)[0]
+        return functions.look_up(self.numbers[dtype].after(table), place.spread(), 1)[0]
 
 
 @kernel
 def formula(
     samples: Value,
     paths_per_sample: Value,
-    tables: tuple[Array, ...],
-    rooms: tuple[Array, ...],
-    outs: tuple[Array, ...],
-    inputs: tuple[Array, ...],
-    *,
+    memory: tuple[Array, ...],
+    out: Array,
+    *inputs: Array,
     loops: Loops,
 ) -> None:
     """Run a program on whole vectors of samples."""
-    integers, *numbers = tables
-    memory = dict(zip(DTYPES, map(_Memory, numbers, rooms, outs), strict=True))
+    integers = memory[0]
+    numbers, rooms = (dict(zip(DTYPES, pair, strict=True)) for pair in (memory[1:3], memory[3:]))
     share = 1 / paths_per_sample.to(FLOAT64)
 
     def one_vector(first: Value, mirror: Value) -> None:
         def write(row: Value, dtype: str, value: Value) -> None:
-            out = memory[dtype].out[row]
             if loops.averages:
-                so_far = mirror.compared(">", 0).select(out.load(first), 0)
-                out.store(first, so_far + value * share)
+                so_far = mirror.compared(">", 0).select(out[row].load(first), 0)
+                out[row].store(first, so_far + value * share)
             else:
-                out.store(first + mirror * samples, value)
+                out[row].store(first + mirror * samples, value)
 
         # An input with one column for each sample serves both of its paths.
         columns = [first + mirror * (values.shape[1] - samples) for values in inputs]
-        emit(loops, _Emitter(integers, memory, inputs, columns, write))
+        emit(loops, _Emitter(integers, numbers, rooms, inputs, columns, write))
 
     for first in loop(0, samples, LANES):
         for mirror in loop(0, paths_per_sample):
             one_vector(first, mirror)
 
 
-_tables: WeakKeyDictionary[Program, Packed] = WeakKeyDictionary()
+#: Each program's tables, with a room that no thread is using. They cost as much as a small run.
+_idle: WeakKeyDictionary[Program, list[Packed]] = WeakKeyDictionary()
 
 
 def run(
-    program: Program,
-    inputs: Sequence[Reals],
-    samples: int,
-    paths_per_sample: int,
-    out: Reals | None,
-) -> list[Reals]:
+    program: Program, inputs: Sequence[Reals], samples: int, paths_per_sample: int, out: Reals
+) -> None:
     """See `Backend.run`."""
     if samples % LANES:
         padded = round_up(samples, LANES)
-        inputs = [_resized(values, samples, padded) for values in inputs]
-        results = run(program, inputs, padded, paths_per_sample, None)
-        results = [_resized(rows, padded, samples) for rows in results]
-        if out is not None:
-            np.concatenate(results, out=out)
-        return results
-    if program not in _tables:
-        _tables[program] = Packed((program.integers, *program.numbers))
-    columns = samples * (1 if program.loops.averages else paths_per_sample)
-    outs = program.outs(_empty, columns, out)
-    rooms = tuple([_empty((rows * LANES,), dtype) for dtype, rows in program.room_rows.items()])
-    given = tuple(map(np.ascontiguousarray, inputs))
-    formula(samples, paths_per_sample, _tables[program], rooms, outs, given, loops=program.loops)
-    return program.split(outs)
-
-
-def _empty(shape: tuple[int, ...], dtype: str) -> Reals:
-    return aligned(shape, dtype, np.empty) if math.prod(shape) else np.empty(shape, dtype)
+        wider = _resized(out, samples, padded)
+        run(
+            program, [_resized(x, samples, padded) for x in inputs], padded, paths_per_sample, wider
+        )
+        out[...] = _resized(wider, padded, samples)
+        return
+    idle = _idle.setdefault(program, [])
+    try:
+        memory = idle.pop()
+    except IndexError:
+        rooms = (aligned((n * LANES,), dtype, np.empty) for dtype, n in program.room_rows.items())
+        memory = Packed((program.integers, *program.numbers, *rooms))
+    given = map(np.ascontiguousarray, inputs)
+    formula(samples, paths_per_sample, memory, out, *given, loops=program.loops)
+    idle.append(memory)
 
 
 def _resized(values: Reals, samples: int, wanted: int) -> Reals:
     """Cut the samples to a number, or repeat the last of them up to it."""
     kept = np.minimum(np.arange(wanted), samples - 1)
-    return values.reshape(len(values), -1, samples)[..., kept].reshape(len(values), -1)
+    return values.reshape(len(values), -1, samples).take(kept, axis=2).reshape(len(values), -1)

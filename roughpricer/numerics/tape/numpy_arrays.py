@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from roughpricer.numerics.tape.operations import StandIn, UnknownOperationError
-from roughpricer.numerics.tape.recording import Symbol, Tape
+from roughpricer.numerics.tape.recording import UNKNOWN_COUNT, Symbol, Tape
 
 #: Each takes the tape's namespace, and then its operands.
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -53,7 +53,7 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
 
     def __init__(self, symbol: Symbol, ndim: int = 2, *, is_flag: bool = False) -> None:
         self.symbol, self.ndim, self.is_flag = symbol, ndim, is_flag
-        self.shape = (StandIn(), symbol.shape[0])[:ndim]
+        self.shape = (UNKNOWN_COUNT, symbol.shape[0])[:ndim]
         #: Whether no other array shares its memory, so that `+=` changes it alone.
         self.is_own = False
 
@@ -192,6 +192,8 @@ def _symbol_of(tape: Tape, ndim: int, operand: Any) -> Symbol:
     per_path = values.shape[:-1] if ndim == 2 else values.shape
     if values.dtype.kind not in "biuf" or per_path not in ((), (1,)):
         raise UnknownOperationError(f"a {values.dtype} array of the shape {values.shape}")
+    if np.isnan(values).any():
+        raise UnknownOperationError("a constant that is NaN")
     return tape.upload(values.reshape(-1, 1), "float64")
 
 

@@ -15,6 +15,8 @@ from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.numerics.arrays import ArrayLibrary, sparse_rows
 from roughpricer.numerics.tape.operations import OPERATIONS, StandIn, UnknownOperationError
 
+#: Stands for the number of paths.
+UNKNOWN_COUNT = StandIn()
 _FOLDS = {
     "sum": ("add", 0.0),
     "prod": ("multiply", 1.0),
@@ -72,7 +74,7 @@ class Symbol(StandIn):
         self.tape = tape
         self.number = number
         self.dtype = tape.steps[number].dtype
-        self.shape = (tape.terms[number].rows, StandIn())
+        self.shape = (tape.terms[number].rows, UNKNOWN_COUNT)
 
     __add__ = __radd__ = _operator("add")
     __mul__ = __rmul__ = __and__ = _operator("multiply")
@@ -178,9 +180,9 @@ class Tape(ArrayLibrary):
         """Return symbols and plain numbers as symbols, in the symbols' widest precision."""
         dtype = max([x.dtype for x in operands if isinstance(x, Symbol)])
         return [
-            self.xp.astype(x, dtype)
+            (x if x.dtype == dtype else self.xp.astype(x, dtype))
             if isinstance(x, Symbol)
-            else self.note("numbers", (), Terms(1, [float(x)]), dtype=dtype)
+            else self.note("numbers", (), Terms(1, np.array([float(x)])), dtype=dtype)
             for x in operands
         ]
 
@@ -204,9 +206,14 @@ class Tape(ArrayLibrary):
     def rows(self, values: Symbol, indexes: Ints) -> Symbol:
         if not len(indexes):
             raise UnknownOperationError("an array with no rows")
-        if values.shape[0] > 1:
-            return self.note("take", [values], Terms(len(indexes), indexes=indexes))
-        return values * self.column(np.ones(len(indexes)), values) if len(indexes) > 1 else values
+        if values.shape[0] == 1:
+            return (
+                values * self.column(np.ones(len(indexes)), values) if indexes[1:].size else values
+            )
+        if (step := self.steps[values.number]).kind == "take":
+            indexes = self.terms[values.number].indexes[indexes]
+            values = Symbol(self, step.operands[0])
+        return self.note("take", [values], Terms(len(indexes), indexes=indexes))
 
     def mixed(self, indexes: Ints, weights: Floats, values: Symbol) -> Symbol:
         if values.shape[0] == 1:

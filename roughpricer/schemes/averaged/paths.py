@@ -21,7 +21,7 @@ from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, Li
 from roughpricer.schemes.averaged.planning import averaged_plan
 from roughpricer.schemes.averaged.spot import SpotPaths, spot_paths
 from roughpricer.schemes.blocks import Formula
-from roughpricer.schemes.model_paths import ModelPaths, PathSimulation, Tangents, by_path, mirrored
+from roughpricer.schemes.model_paths import ModelPaths, PathSimulation, Tangents, mirrored
 
 #: The power of the volatility in each term of equation (9).
 _DEGREES = {CellCoefficients: (1, 1, 2, 2, 2, 3, 3), LinkCoefficients: (1, 1, 2, 2, 2, 2, 3, 3)}
@@ -60,16 +60,17 @@ class _AveragedPaths(ModelPaths):
         ends = self.layout.periods.ends
         return np.searchsorted(ends, times - SAME_TIME * float(ends[-1]))
 
-    def _drawn_sum(self, at: int, plan: AveragedPlan, edges: list[Ints]) -> Array:
+    def _drawn_sums(self, plan: AveragedPlan, edges: list[Ints]) -> Array:
         sums = self.shared(plan, partial(self.backend.period_sums, plan, edges, self.samples))
-        return by_path(self.arrays, sums[self.level][self.index, at, ...])
+        shape = (-1, 2 * len(self.samples))
+        return self.arrays.xp.reshape(sums[self.level][self.index, ...], shape)
 
-    def _period_sum(self, at: int) -> Array:
-        return self._drawn_sum(at, self.layout.plan, self.layout.periods.edges_by_level)
+    def _period_sums(self) -> Array:
+        return self._drawn_sums(self.layout.plan, self.layout.periods.edges_by_level)
 
-    def _span_sum(self, at: int) -> Array:
+    def _span_sums(self) -> Array:
         assert self.layout.tangent is not None
-        return self._drawn_sum(at, self.layout.tangent.plan, self.layout.tangent.spans)
+        return self._drawn_sums(self.layout.tangent.plan, self.layout.tangent.spans)
 
     def _driver_end(self) -> Array:
         coordinates = self.layout.plan.coordinates[:1]
@@ -89,14 +90,15 @@ class _AveragedPaths(ModelPaths):
         return self.shared("own normals", draw)
 
     def _read_sums(self, fetch: Callable[..., Array], rows: int) -> PathSums:
-        fetches = (partial(fetch, at=at) for at in range(len(PathSums._fields)))
-        return PathSums(*(self.read(one, rows, self.stream.dtype) for one in fetches))
+        count = len(PathSums._fields)
+        sums = self.read(fetch, count * rows, self.stream.dtype)
+        return PathSums(*(sums[at * rows : (at + 1) * rows, :] for at in range(count)))
 
     @once
     def pieces(self) -> PathSums:
         if self.moved_pieces is not None:
             return PathSums(*self.moved_pieces)
-        return self._read_sums(_AveragedPaths._period_sum, self.layout.periods.count)
+        return self._read_sums(_AveragedPaths._period_sums, self.layout.periods.count)
 
     def summarised(self) -> list[Array]:
         """Return the sums over whole paths, and then those of the `SpotPaths` that are needed."""
@@ -171,7 +173,7 @@ class _AveragedPaths(ModelPaths):
         tangent = self.layout.tangent
         assert tangent is not None
         spans, edges = tangent.spans[self.level], self.layout.periods.edges_by_level[self.level]
-        sums = self._read_sums(_AveragedPaths._span_sum, len(spans) - 1)
+        sums = self._read_sums(_AveragedPaths._span_sums, len(spans) - 1)
         rows = np.searchsorted(edges, spans[:-1], side="right") - 1
         return Tangents(tangent.buckets[self.level], sums, self._variances(sums) / 2, rows)
 
@@ -192,6 +194,7 @@ def averaged_simulations(
     coordinates = places + np.minimum(places, own)
 
     simulations: list[PathSimulation] = []
+    summaries: dict[float, Formula[_AveragedPaths]] = {}  # by rho, their one number
     for numbers in groups.values():
         numbers.sort(key=lambda number: models[number].kernel != models[0].kernel)
         first = models[numbers[0]]
@@ -217,7 +220,9 @@ def averaged_simulations(
                 scenario=scenario,
                 layout=layout,
                 index=index,
-                summarise=Formula(_AveragedPaths.summarised),
+                summarise=summaries.setdefault(
+                    scenario.model.rho, Formula(_AveragedPaths.summarised)
+                ),
             )
             simulation += [paths(level=level) for level in range(len(plan.levels))]
         simulations.append(simulation)
