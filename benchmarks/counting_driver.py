@@ -34,32 +34,70 @@ def _launch_kernel(*arguments):
     QUEUED.append(("launch", arguments[8]))
 
 
-def _copy(to, source, size, kind, *_):
+def count_copy(kind):
     COUNTS[{_HOST_TO_DEVICE: "uploads", _DEVICE_TO_HOST: "syncs"}.get(kind, "launches")] += 1
+
+
+def _copy(to, source, size, kind, *_):
+    count_copy(kind)
     if kind == _DEVICE_TO_HOST:
         ctypes.memset(to, 0, size)
 
 
-def _replace(module, answers):
-    """Point every function of a Cython module at its answer, or else at one that returns 0."""
+def _callback(answer, result, parameters):
+    """Return the address of a C function with these C types, which calls `answer`."""
+    kinds = [
+        ctypes.c_int if p.split()[0] in ("int", "unsigned") else ctypes.c_ssize_t
+        for p in parameters
+    ]
+    returned = ctypes.py_object if "*" in result else ctypes.c_ssize_t
+    callback = ctypes.PYFUNCTYPE(returned, *kinds)(answer)
+    _callbacks.append(callback)
+    return ctypes.cast(callback, ctypes.c_void_p)
+
+
+def signatures(module):
+    """Map each function that a Cython module exports to its result's and parameters' C types."""
+    found = {}
     for name, capsule in module.__pyx_capi__.items():
         signature = ctypes.string_at(_capsule_name(capsule)).decode()
-        if "(" not in signature:
-            continue
-        result, parameters = signature.split("(", 1)
+        if "(" in signature:
+            result, parameters = signature.removesuffix(")").split("(", 1)
+            found[name] = result.strip(), [part.strip() for part in parameters.split(",")]
+    return found
+
+
+def redirect(module, name, answer, address):
+    """Send Python's calls of a function to `answer`, and those of compiled code to `address`."""
+    signature = _capsule_name(module.__pyx_capi__[name])
+    module.__pyx_capi__[name] = _new_capsule(address, signature, None)
+    setattr(module, name, answer)
+
+
+def _replace(module, answers):
+    """Point every function of a Cython module at its answer, or else at one that returns 0."""
+    for name, signature in signatures(module).items():
         answer = answers.get(name, lambda *_: 0)
-        kinds = [
-            ctypes.c_int if p.split()[0] in ("int", "unsigned") else ctypes.c_ssize_t
-            for p in parameters.split(",")
-        ]
-        callback = ctypes.PYFUNCTYPE(
-            ctypes.py_object if "*" in result else ctypes.c_ssize_t, *kinds
-        )(answer)
-        _callbacks.append(callback)
-        module.__pyx_capi__[name] = _new_capsule(
-            ctypes.cast(callback, ctypes.c_void_p), _capsule_name(capsule), None
-        )
-        setattr(module, name, answer)
+        redirect(module, name, answer, _callback(answer, *signature))
+
+
+def one_a100(name):
+    """Return the runtime's answers that describe the card, and that order its streams."""
+    card = {"name": name, "major": 8, "minor": 0, "totalGlobalMem": 80 * 2**30, "warpSize": 32}
+    return {
+        "getDeviceCount": lambda *_: 1,
+        "getDeviceProperties": lambda *_: card,
+        "deviceGetAttribute": lambda name, *_: {75: 8, 76: 0}.get(name, 1_024),
+        "memGetInfo": lambda *_: (80 * 2**30, 80 * 2**30),
+        **dict.fromkeys(("driverGetVersion", "runtimeGetVersion"), lambda *_: 13_000),
+        "_getCUDAMajorVersion": lambda *_: 13,
+        **dict.fromkeys(
+            ("eventCreateWithFlags", "streamCreateWithFlags", "streamCreateWithPriority"),
+            lambda *_: next(_addresses),
+        ),
+        "eventRecord": lambda event, stream, *_: QUEUED.append(("record", stream, event)),
+        "streamWaitEvent": lambda stream, event, *_: QUEUED.append(("wait", stream, event)),
+    }
 
 
 class _Blas(types.ModuleType):
@@ -91,16 +129,10 @@ def install():
     from cupy_backends.cuda import libs
     from cupy_backends.cuda.api import driver, runtime
 
-    card = {"name": b"Counting driver", "major": 8, "minor": 0, "totalGlobalMem": 80 * 2**30}
     _replace(
         runtime,
         {
-            "getDeviceCount": lambda *_: 1,
-            "getDeviceProperties": lambda *_: card,
-            "deviceGetAttribute": lambda name, *_: {75: 8, 76: 0}.get(name, 1_024),
-            "memGetInfo": lambda *_: (80 * 2**30, 80 * 2**30),
-            **dict.fromkeys(("driverGetVersion", "runtimeGetVersion"), lambda *_: 13_000),
-            "_getCUDAMajorVersion": lambda *_: 13,
+            **one_a100(b"Counting driver"),
             "malloc": lambda *_: next(_addresses),
             "hostAlloc": lambda size, *_: (
                 _callbacks.append(memory := ctypes.create_string_buffer(size))
@@ -108,12 +140,6 @@ def install():
             ),
             **dict.fromkeys(("memcpy", "memcpyAsync"), _copy),
             **dict.fromkeys(("memset", "memsetAsync"), _launch),
-            **dict.fromkeys(
-                ("eventCreateWithFlags", "streamCreateWithFlags", "streamCreateWithPriority"),
-                lambda *_: next(_addresses),
-            ),
-            "eventRecord": lambda event, stream, *_: QUEUED.append(("record", stream, event)),
-            "streamWaitEvent": lambda stream, event, *_: QUEUED.append(("wait", stream, event)),
         },
     )
     _replace(driver, {"launchKernel": _launch_kernel, "moduleGetFunction": lambda *_: 1})
