@@ -7,6 +7,10 @@ Call `install` before CuPy is imported, and then use CuPy or `backend="cupy"` as
     install()
 
 Or leave a script as it is, and run `python -m tests.ptx_on_host script.py`.
+
+Threads run one at a time, and every launch has ended when it returns, so races between blocks or
+streams do not show. Approximate instructions give the host's more exact values. A write past the
+end of an array is not caught. Thrust, which sorts, and CUB are not served.
 """
 
 from benchmarks.counting_driver import COUNTS

@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from tests.ptx_on_host.operands import c_name, is_float
-from tests.ptx_on_host.parsing import BITS, UnknownPtxError, split_list
+from tests.ptx_on_host.parsing import BITS, UnknownPtxError, literal_bits, split_list
 
 _INTEGER = r"[bus](?:8|16|32|64)"
 _FLOAT = r"f(?:32|64)"
@@ -14,6 +14,7 @@ _SPACE = r"(?:global|const|local|param|shared)"
 _HINT = r"(?:nc|ca|cg|cs|lu|cv|wb|wt|volatile|weak|relaxed|acquire|release|acq_rel|cta|gpu|sys)"
 _ACCESS = rf"(?:\.(?:{_SPACE}|{_HINT}))*"
 
+_EXPONENT_OF_F32 = 0x7F800000
 _ROUNDINGS = {"rz": "FE_TOWARDZERO", "rm": "FE_DOWNWARD", "rp": "FE_UPWARD"}
 _TO_WHOLE = {"rni": "rint", "rzi": "trunc", "rmi": "floor", "rpi": "ceil"}
 #: Here {f} is the suffix of C's functions for single precision.
@@ -123,12 +124,19 @@ class Instruction(NamedTuple):
     modifiers: list[str]
     operands: list[str]
 
-    def flushed(self, value, kind):
+    def flushes(self, kind):
         """CuPy compiles with -ftz, which takes subnormal numbers in single precision as zero."""
-        return f"flushed({value})" if kind == "f32" and "ftz" in self.modifiers else value
+        return kind == "f32" and "ftz" in self.modifiers
 
     def sources(self, scope, kind, count=None):
-        return [self.flushed(scope.read(text, kind), kind) for text in self.operands[1:][:count]]
+        return [self._read(scope, operand, kind) for operand in self.operands[1:][:count]]
+
+    def _read(self, scope, operand, kind):
+        value = scope.read(operand, kind)
+        if not self.flushes(kind) or operand in scope.already_flushed:
+            return value
+        is_normal_number = (literal_bits(operand) or 0) & _EXPONENT_OF_F32
+        return value if is_normal_number else f"flushed({value})"
 
 
 def translate_instruction(scope, text):
@@ -166,8 +174,13 @@ def _write_rounded(scope, instruction, kind, formula, sources):
     target, modifiers = instruction.operands[0], instruction.modifiers
 
     def finished(value):
-        value = instruction.flushed(value, kind)
-        return scope.write(target, kind, f"saturated({value})" if "sat" in modifiers else value)
+        if "sat" in modifiers:
+            value = f"saturated({value})"
+        if not instruction.flushes(kind):
+            return scope.write(target, kind, value)
+        written = scope.write(target, kind, f"flushed({value})")
+        scope.already_flushed.add(target)
+        return written
 
     mode = next((_ROUNDINGS[name] for name in modifiers if name in _ROUNDINGS), None)
     if mode is None:

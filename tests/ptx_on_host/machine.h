@@ -54,12 +54,14 @@ typedef union { u64 bits; f64 value; } Double;
 #define saturated(x) ({ __auto_type v = (x); v > 1 ? 1 : v > 0 ? v : 0; })
 #define CLAMPED(type, x, lowest, highest, from_nan) ({ \
     __auto_type v = (x); \
-    v != v ? (type)(from_nan) : v <= lowest ? (type)lowest : v >= highest ? (type)highest : (type)v; \
+    v != v ? (type)(from_nan) \
+        : v <= lowest ? (type)lowest : v >= highest ? (type)highest : (type)v; \
 })
 
-// As a call, this spares gcc a branch at every operand.
-static __attribute__((const, noinline)) f32 flushed(f32 x) {
-    return __builtin_fabsf(x) < __FLT_MIN__ ? __builtin_copysignf(0, x) : x;
+// The host's own mode for this would flush doubles too.
+INLINE f32 flushed(f32 x) {
+    if (__builtin_expect(!(bits_of_f32(x) & 0x7f800000), 0)) return __builtin_copysignf(0, x);
+    return x;
 }
 
 INLINE u64 aligned(Thread* thread, u64 address, u64 size) {

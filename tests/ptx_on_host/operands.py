@@ -50,6 +50,8 @@ class Scope:
         self.addresses = ChainMap({}, addresses)
         #: The functions that have been called so far.
         self.callees = []
+        #: Registers that cannot be subnormal here. Flushing them again would double the run time.
+        self.already_flushed = set()
 
     def enter(self):
         self._registers = self._registers.new_child()
@@ -94,6 +96,7 @@ class Scope:
             return ""
         if register not in self._registers:
             raise UnknownPtxError(f"unknown register {register}")
+        self.already_flushed.discard(register)
         stored = _reinterpreted(f"(({kind})({value}))", kind, self._registers[register])
         return f"{c_name(register)} = {stored};"
 

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 
@@ -29,4 +30,6 @@ def driver_process(tmp_path_factory):
             skip_outside_ci(reason)
     with _new_process() as process:
         process.submit(install, cache).result()
+        # pytest's filters do not reach another process.
+        process.submit(warnings.filterwarnings, "error", module="roughpricer|tests").result()
         yield lambda job, *arguments: process.submit(job, *arguments).result()

@@ -90,8 +90,10 @@ class _Unit:
     def _translated(self, scope, statement):
         if statement in ("{", "}"):
             (scope.enter if statement == "{" else scope.leave)()
+            scope.already_flushed.clear()
             return statement
         if statement.endswith(":"):
+            scope.already_flushed.clear()
             return f"{c_name(statement[:-1])}:;"
         if statement.startswith(".pragma"):
             return ""
@@ -103,8 +105,11 @@ class _Unit:
             labels = ", ".join(f"&&{c_name(label)}" for label in split_list(table[2]))
             return f"static void* const {c_name(table[1])}[] = {{{labels}}};"
         guard, instruction = re.fullmatch(r"(?:@(\S+) )?(.+)", statement).groups()
-        condition = f"if ({scope.read(guard, 'pred')}) " if guard else ""
-        return f"{condition}{{ {translate_instruction(scope, instruction)} }}"
+        block = f"{{ {translate_instruction(scope, instruction)} }}"
+        if not guard:
+            return block
+        scope.already_flushed.clear()
+        return f"if ({scope.read(guard, 'pred')}) {block}"
 
     def _declared(self, scope, variable):
         if variable.space == "shared":
