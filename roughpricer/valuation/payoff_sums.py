@@ -16,9 +16,10 @@ from roughpricer._arrays import Array, Floats, Ints
 from roughpricer._parallel import Pieces
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.terminal import Terminal
-from roughpricer.engine.settings import MonteCarlo
+from roughpricer.engine.settings import MonteCarlo, sampling_of
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.tape.program import Program
+from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.blocks import Formula
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.model_paths import ModelPaths, PathSimulation
@@ -63,38 +64,47 @@ def _controls(simulated: ModelPaths) -> list[Array]:
 
 
 class Payoffs:
-    """Plans of paths for some models, and the formulas that have been recorded on them."""
+    """The plans of paths on one set of grids, and the formulas that have been recorded on them."""
 
     def __init__(
-        self,
-        engine: MonteCarlo,
-        models: Sequence[Dynamics],
-        simulations: Sequence[PathSimulation],
-        *,
-        buckets: bool,
+        self, engine: MonteCarlo, timeline: Timeline, steps: int, strides: tuple[int, ...]
     ) -> None:
-        self.simulations = simulations
-        self._numbers = {model.key: number for number, model in enumerate(models)}
-        self._plans = {(plan.number, plan.level): plan for plans in simulations for plan in plans}
-        self._engine, self._buckets = engine, buckets
+        self._engine, self._timeline, self._steps, self._strides = engine, timeline, steps, strides
+        self.simulations: Sequence[PathSimulation] = []
+        self._numbers: dict[Hashable, int] = {}
+        self._with_buckets: Hashable = None  # the model that has them
+        self._plans: dict[tuple[int, int], ModelPaths] = {}
         self._formulas: dict[Hashable, Formula[ModelPaths]] = {}
 
-    def suits(self, models: Sequence[Dynamics], *, buckets: bool) -> bool:
-        """Say whether it serves these models, and would simulate no others in doing so."""
+    def plan(self, models: Sequence[Dynamics], *, buckets: bool) -> None:
+        """Plan again, unless the simulations at hand serve just these models."""
+        with_buckets = models[0].key if buckets else None
         wanted = {self._numbers.get(model.key) for model in models}
         served = ({plan.number for plan in plans} for plans in self.simulations)
         drawn = {number for numbers in served if numbers & wanted for number in numbers}
-        return buckets == self._buckets and drawn == wanted
+        if drawn == wanted and with_buckets == self._with_buckets:
+            return
+        sampling = sampling_of(self._engine, self._strides, buckets=buckets)
+        scheme = self._engine.scheme
+        self.simulations = scheme.path_simulations(models, self._timeline, self._steps, sampling)
+        self._numbers = {model.key: number for number, model in enumerate(models)}
+        self._with_buckets = with_buckets
+        self._plans = {(p.number, p.level): p for plans in self.simulations for p in plans}
 
-    def plan(self, bump: Bump, level: int) -> ModelPaths:
+    def paths(self, bump: Bump, level: int) -> ModelPaths:
         """Return the plan of a bump's paths."""
         return self._plans[self._numbers[bump.model.key], level]
+
+    def _paths_key(self, bump: Bump) -> Hashable:
+        """Where cells do not end on the fixings, buckets add rows to a model's paths."""
+        has_buckets = bump.model.key == self._with_buckets
+        return bump.model.key, has_buckets and not self._engine.scheme.follows_fixings
 
     def payoff(self, measure: Measure, bump: Bump, level: int) -> Formula[ModelPaths]:
         """Return the formula of a bump. Only a bucket's differs by level, as its spans do."""
         contract, engine, by_bucket = measure.contract, self._engine, measure.by_bucket
         way = bump.market, bump.order, measure.conditioned, by_bucket
-        key = id(contract), self._numbers[bump.model.key], *way, level * by_bucket
+        key = id(contract), self._paths_key(bump), *way, level * by_bucket
         if key not in self._formulas:
             # The pieces' variances have known means only where the scheme's error is small.
             has_means = not by_bucket or engine.scheme.has_small_error
@@ -107,8 +117,7 @@ class Payoffs:
         """Return the formula of a model's controls, which serve all its contracts and markets."""
         if measure.by_bucket or self._engine.estimator != "controlled":
             return None
-        number = self._numbers[bump.model.key]
-        return self._formulas.setdefault(number, Formula(_controls, averages=True))
+        return self._formulas.setdefault(self._paths_key(bump), Formula(_controls, averages=True))
 
     def obstacle(self, measure: Measure) -> str:
         """Say why a measure's payoff is not compiled, if it is not."""
@@ -146,7 +155,7 @@ class PayoffSums:
 
     def _placed(self, payoffs: Payoffs, measure: Measure, bump: Bump, level: int) -> LevelRows:
         """Give rows to a bump's formulas on one level, unless they have some."""
-        plan = payoffs.plan(bump, level)
+        plan = payoffs.paths(bump, level)
         placed = self._rows[plan]
 
         def rows_of(formula: Formula[ModelPaths]) -> Ints:

@@ -8,7 +8,7 @@ import numpy as np
 
 from roughpricer._arrays import Floats, power_of_two_below
 from roughpricer.engine.runner import Run, Runner
-from roughpricer.engine.settings import MonteCarlo, paths_per_sample, sampling_of
+from roughpricer.engine.settings import MonteCarlo, paths_per_sample
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.timeline import Timeline
 from roughpricer.statistics.bias import extrapolated
@@ -25,9 +25,9 @@ from roughpricer.valuation.measures import Measure, models_of
 from roughpricer.valuation.payoff_sums import Payoffs, PayoffSums
 
 FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
-#: The values in a block's largest arrays. Smaller blocks suit the cache, but threads then queue
-#: for the interpreter between operations.
-_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**18, 32, 8_192
+#: The rows times the samples of a block. Smaller blocks suit the cache and share out a pilot run,
+#: but threads then queue for the interpreter between kernels.
+_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**17, 32, 2_048
 #: The work of a payoff, in time steps of a smile: for each row of each path, and for each path.
 _ROW_COST, _PATH_COST = 3.0, 60.0
 
@@ -74,9 +74,9 @@ def payoff_cost(engine: MonteCarlo, timeline: Timeline, steps: Any, levels: int)
 
 
 def path_block(timeline: Timeline, steps: int) -> int:
-    """Return the number of samples in a block."""
+    """Return the samples in a block. Rows a power of two apart would fight over cache sets."""
     fitting = power_of_two_below(_BLOCK_VALUES / timeline.rows(steps))
-    return min(max(fitting, _LEAST_BLOCK), _MOST_BLOCK)
+    return min(fitting, _MOST_BLOCK) + SCRAMBLINGS if fitting > _LEAST_BLOCK else _LEAST_BLOCK
 
 
 class MeasureSums:
@@ -85,8 +85,9 @@ class MeasureSums:
     def __init__(self, runner: Runner, timeline: Timeline, steps: int, levels: Levels) -> None:
         self._runner, self._timeline, self._steps, self._levels = runner, timeline, steps, levels
         self._samples = 0
+        self._cells = runner.engine.scheme.steps_taken(timeline, steps)
         self._sums: dict[Measure, Moments] = {}
-        self._payoffs: Payoffs | None = None
+        self._payoffs = Payoffs(runner.engine, timeline, steps, levels.strides)
 
     def extend(self, measures: Sequence[Measure], samples: int) -> list[Estimated]:
         """Bring these measures up to `samples`. The others can never be extended again."""
@@ -94,10 +95,7 @@ class MeasureSums:
         steps, levels = self._steps, self._levels
         models = models_of(measures)
         buckets = any(m.by_bucket for m in measures)
-        if self._payoffs is None or not self._payoffs.suits(models, buckets=buckets):
-            sampling = sampling_of(engine, levels.strides, buckets=buckets)
-            simulations = engine.scheme.path_simulations(models, timeline, steps, sampling)
-            self._payoffs = Payoffs(engine, models, simulations, buckets=buckets)
+        self._payoffs.plan(models, buckets=buckets)
         bumps = sum(len(measure.bumps) for measure in measures)
         rows = timeline.rows(steps) + steps * buckets
         path_bytes = len(models) * (30 * steps + 80 * rows * len(levels.strides))
@@ -133,7 +131,6 @@ class MeasureSums:
             found.status[0] = OK if support >= LEAST_SUPPORT else FEW_PATHS
         assert scrambled.replicates is not None
         replicates = self._levels.weights @ scrambled.replicates[first : first + len(found.values)]
-        run = self._runner.report(found.samples, scheme.steps_taken(self._timeline, self._steps))
-        assert self._payoffs is not None
+        run = self._runner.report(found.samples, self._cells)
         run = replace(run, uncompiled=self._payoffs.obstacle(measure))
         return Estimated(found, extras, replicates, run)

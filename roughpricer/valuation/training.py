@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from roughpricer._arrays import Array, Floats
+from roughpricer._arrays import Array, Floats, power_of_two_below
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.engine.runner import backend_for
@@ -39,9 +39,14 @@ def sample_rows(
     if timeline.needs.variance and engine.scheme.obstacle(timeline):
         engine = replace(engine, scheme=Hybrid(), steps=None)
     engine = engine_for(contract, replace(engine, seed=(engine.seed + 1) % 2**64))
-    block = path_block(timeline, fixed_steps(engine))
-    count = min(samples, _MOST_VALUES // timeline.periods // block * block or block)
+    count = min(samples, _training_samples(timeline, fixed_steps(engine)))
     return rows_by_level(engine, base, timeline, count, read)[0]
+
+
+def _training_samples(timeline: Timeline, steps: int) -> int:
+    """Return the most samples, as a multiple of a power of two, which Sobol points fill best."""
+    unit = min(max(power_of_two_below(_MOST_VALUES / 8 / timeline.rows(steps)), 32), 8_192)
+    return _MOST_VALUES // timeline.periods // unit * unit or unit
 
 
 def rows_by_level(

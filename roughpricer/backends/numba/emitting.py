@@ -78,6 +78,13 @@ _FUNCTIONS: dict[str, Callable[[Value], Value]] = {
 }
 
 
+def _row_of(values: Array, row: Any, column: Value) -> Array:
+    """Return a row from a column on. Rows are too many for the processor to fetch them ahead."""
+    here: Array = values[row].after(column)
+    here.prefetch(column.constant(2 * LANES))
+    return here
+
+
 class _Emitter(NamedTuple):
     """See `Emitter`. What is the same on every path stays a scalar."""
 
@@ -101,7 +108,7 @@ class _Emitter(NamedTuple):
         return self.numbers[dtype][at]
 
     def input(self, which: int, row: Any, dtype: str) -> Any:
-        return self.inputs[which][row].load(self.input_columns[which])
+        return _row_of(self.inputs[which], row, self.input_columns[which]).load(0)
 
     def load(self, row: Any, dtype: str) -> Value:
         return Rows(self.rooms[dtype])[row]
@@ -143,7 +150,7 @@ def formula(
                 so_far = mirror.compared(">", 0).select(out[row].load(first), 0)
                 out[row].store(first, so_far + value * share)
             else:
-                out[row].store(first + mirror * samples, value)
+                _row_of(out, row, first + mirror * samples).store(0, value)
 
         # An input with one column for each sample serves both of its paths.
         columns = [first + mirror * (values.shape[1] - samples) for values in inputs]

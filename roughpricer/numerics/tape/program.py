@@ -1,6 +1,7 @@
 """A finished tape: the steps that its results need, and their terms laid out for a kernel."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from roughpricer._arrays import Array
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.lookup import look_up_rows
-from roughpricer.numerics.tape.loops import DTYPES, Place, loops_of
+from roughpricer.numerics.tape.loops import DTYPES, Loops, Place, loops_of
 from roughpricer.numerics.tape.operations import OPERATIONS
 from roughpricer.numerics.tape.recording import Step, Symbol, Terms
 
@@ -26,19 +27,10 @@ class Program:
         tape = results[0].tape
         self.dtype = "float64" if averages else max(result.dtype for result in results)
         results = [tape.xp.astype(result, self.dtype) for result in results]
-        needed = {tape.note("write", [x], Terms(x.shape[0])).number for x in results}
-        for number in range(max(needed), -1, -1):
-            if number in needed:
-                needed.update(tape.steps[number].operands)
-        renumbered = {old: new for new, old in enumerate(sorted(needed))}
-        steps = [
-            Step(kind, operation, tuple([renumbered[at] for at in operands]), dtype, is_one_row)
-            for kind, operation, operands, dtype, is_one_row in map(
-                tape.steps.__getitem__, renumbered
-            )
-        ]
-        self.loops = loops_of(tuple(steps), averages)
-        self.terms = [tape.terms[old] for old in renumbered]
+        for result in results:
+            tape.note("write", [result], Terms(result.shape[0]))
+        needed, self.loops = _pruned(tuple(tape.steps), averages)
+        self.terms = [tape.terms[number] for number in needed]
         self.fetches = [terms.fetch for terms in self.terms if terms.fetch]
         ends = list(accumulate([result.shape[0] for result in results], initial=0))
         self.results = list(map(slice, ends, ends[1:]))
@@ -47,22 +39,24 @@ class Program:
 
     def _lay_out(self) -> None:
         """Fill `integers` with each step's `Place` and then all indexes, and `numbers` likewise."""
-        places, indexes, index_count = [], [], len(self.terms) * len(Place)
+        places: list[int] = []
+        indexes, index_count = [], len(self.terms) * len(Place)
         numbers: dict[str, list[float]] = {dtype: [] for dtype in DTYPES}
         self.room_rows, results = dict.fromkeys(DTYPES, 0), iter(self.results)
-        for number, (step, terms) in enumerate(zip(self.loops.steps, self.terms, strict=True)):
-            first = next(results).start if step.kind == "write" else self.room_rows[step.dtype]
-            width = 0 if terms.indexes is None else terms.indexes.size // terms.rows
-            places.append([terms.rows, first, len(numbers[step.dtype]), index_count, width])
-            if terms.numbers is not None:
-                numbers[step.dtype] += terms.numbers.ravel().tolist()
+        for number, (kind, _, operands, dtype, _) in enumerate(self.loops.steps):
+            rows, own_numbers, own_indexes, _ = self.terms[number]
+            first = next(results).start if kind == "write" else self.room_rows[dtype]
+            width = 0 if own_indexes is None else own_indexes.size // rows
+            places += (rows, first, len(numbers[dtype]), index_count, width)
+            if own_numbers is not None:
+                numbers[dtype] += own_numbers.ravel().tolist()
             if width:
-                indexes.append(terms.indexes)
-                index_count += terms.indexes.size
+                indexes.append(own_indexes)
+                index_count += own_indexes.size
             if number in self.loops.kept:
-                self.room_rows[step.dtype] += terms.rows
-            for part in step.operands if step.kind == "concat" else ():
-                places[part][Place.FIRST_ROW] = first
+                self.room_rows[dtype] += rows
+            for part in operands if kind == "concat" else ():
+                places[part * len(Place) + Place.FIRST_ROW] = first
                 first += self.terms[part].rows
         self.integers = np.concatenate([places, *indexes], axis=None, dtype=np.int64)
         self.numbers = [np.array([*numbers[dtype], 0], dtype) for dtype in DTYPES]
@@ -78,6 +72,21 @@ class Program:
             for done in {at for at in step.operands if last_uses[at] == number}:
                 del values[done]
         return list(values.values())
+
+
+@lru_cache(maxsize=256)  # every bump of a contract records the same steps
+def _pruned(steps: tuple[Step, ...], averages: bool) -> tuple[list[int], Loops]:
+    """Return the numbers of the steps that the results need, and the loops of those alone."""
+    needed: set[int] = set()
+    for number, step in reversed(list(enumerate(steps))):
+        if step.kind == "write" or number in needed:
+            needed.update((number, *step.operands))
+    renumbered = {old: new for new, old in enumerate(sorted(needed))}
+    kept = (
+        steps[old]._replace(operands=tuple(renumbered[at] for at in steps[old].operands))
+        for old in renumbered
+    )
+    return list(renumbered), loops_of(tuple(kept), averages)
 
 
 def _taken(arrays: ArrayLibrary, step: Step, terms: Terms, operands: list[Array]) -> Array:

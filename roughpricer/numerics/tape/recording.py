@@ -5,7 +5,7 @@ path, and one row or a row for each of some times. A step says only what is done
 indexes and its count of rows are kept apart, so one kernel serves any levels, dates and weights.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -135,7 +135,7 @@ class _Namespace:
     def astype(self, x: Symbol, dtype: str, *, copy: bool = True) -> Symbol:
         if x.dtype == dtype:
             return x
-        return self._tape.note("convert", [x], Terms(x.shape[0]), dtype=dtype)
+        return self._tape.note_once(x.number, "convert", [x], Terms(x.shape[0]), dtype=dtype)
 
     def concat(self, parts: Sequence[Symbol], axis: int = 0) -> Symbol:
         if axis not in (0, -2):
@@ -154,7 +154,7 @@ class Tape(ArrayLibrary):
         super().__init__(xp, None, xp.ndtr, xp.ndtri, np.asarray)
         self.steps: list[Step] = []
         self.terms: list[Terms] = []
-        self._applied: dict[Step, Symbol] = {}
+        self._known: dict[Hashable, Symbol] = {}
 
     def note(
         self,
@@ -164,17 +164,19 @@ class Tape(ArrayLibrary):
         operation: str = "",
         dtype: str = "",
     ) -> Symbol:
-        """Add a step. An operation that has been applied already is not noted again."""
+        """Add a step."""
         numbers = tuple([operand.number for operand in operands])
-        step = Step(kind, operation, numbers, dtype or operands[0].dtype, terms.rows == 1)
-        if step in self._applied:
-            return self._applied[step]
-        self.steps.append(step)
+        self.steps.append(
+            Step(kind, operation, numbers, dtype or operands[0].dtype, terms.rows == 1)
+        )
         self.terms.append(terms)
-        symbol = Symbol(self, len(self.steps) - 1)
-        if kind in ("apply", "convert"):
-            self._applied[step] = symbol
-        return symbol
+        return Symbol(self, len(self.steps) - 1)
+
+    def note_once(self, key: Hashable, *step: Any, **options: str) -> Symbol:
+        """Add a step, unless one with this key is there already."""
+        if (known := self._known.get(key)) is None:
+            known = self._known[key] = self.note(*step, **options)
+        return known
 
     def alike(self, operands: Sequence[Any]) -> list[Symbol]:
         """Return symbols and plain numbers as symbols, in the symbols' widest precision."""
@@ -195,7 +197,8 @@ class Tape(ArrayLibrary):
         if len(operands) != len(OPERATIONS[name].slopes):
             raise UnknownOperationError(f"{name} of {len(operands)} operands")
         symbols = self.alike(operands)
-        return self.note("apply", symbols, Terms(_common_rows(symbols)), name)
+        key = name, *[symbol.number for symbol in symbols]
+        return self.note_once(key, "apply", symbols, Terms(_common_rows(symbols)), name)
 
     def upload(self, values: Any, dtype: str) -> Symbol:
         values = np.asarray(values, float)
@@ -210,10 +213,16 @@ class Tape(ArrayLibrary):
             return (
                 values * self.column(np.ones(len(indexes)), values) if indexes[1:].size else values
             )
-        if (step := self.steps[values.number]).kind == "take":
+        if (earlier := self.steps[values.number]).kind == "take":
             indexes = self.terms[values.number].indexes[indexes]
-            values = Symbol(self, step.operands[0])
-        return self.note("take", [values], Terms(len(indexes), indexes=indexes))
+            values = Symbol(self, earlier.operands[0])
+        step = "take", [values], Terms(len(indexes), indexes=indexes)
+        # Two longer lists may be equal by chance, and sharing them would make another kernel.
+        return (
+            self.note(*step)
+            if indexes[1:].size
+            else self.note_once((values.number, *indexes), *step)
+        )
 
     def mixed(self, indexes: Ints, weights: Floats, values: Symbol) -> Symbol:
         if values.shape[0] == 1:

@@ -1,5 +1,6 @@
 """Paths for contracts by the averaged scheme."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,8 +26,8 @@ from roughpricer.schemes.model_paths import ModelPaths, PathSimulation, Tangents
 
 #: The power of the volatility in each term of equation (9).
 _DEGREES = {CellCoefficients: (1, 1, 2, 2, 2, 3, 3), LinkCoefficients: (1, 1, 2, 2, 2, 2, 3, 3)}
-#: With more periods than this, each model is simulated apart, to stay in the cache.
-_FEW_PERIODS = 4
+#: Models of one plan share their normals, but all their sums are held at once.
+_MOST_MODELS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,11 +183,14 @@ def averaged_simulations(
     models: Sequence[Dynamics], periods: Periods, stream: Stream, *, buckets: bool
 ) -> list[PathSimulation]:
     """See `Scheme.path_simulations`."""
-    groups: dict[object, list[int]] = {}
+    by_start: dict[float, list[int]] = defaultdict(list)
     for number, model in enumerate(models):
-        groups.setdefault(number if periods.count > _FEW_PERIODS else (model.elapsed,), []).append(
-            number
-        )
+        by_start[model.elapsed].append(number)
+    groups = [
+        numbers[first : first + _MOST_MODELS]
+        for numbers in by_start.values()
+        for first in range(0, len(numbers), _MOST_MODELS)
+    ]
     # The two Brownian motions take a point's coordinates in turn, the most even ones first.
     own = periods.count if periods.needs.times else 0
     own_coordinates = 2 * np.arange(own) + 1
@@ -195,7 +199,7 @@ def averaged_simulations(
 
     simulations: list[PathSimulation] = []
     summaries: dict[float, Formula[_AveragedPaths]] = {}  # by rho, their one number
-    for numbers in groups.values():
+    for numbers in groups:
         numbers.sort(key=lambda number: models[number].kernel != models[0].kernel)
         first = models[numbers[0]]
         times = periods.grid(first.elapsed)

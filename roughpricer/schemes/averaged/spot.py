@@ -32,8 +32,9 @@ def spot_paths(
     xp, variances = arrays.xp, sums.own_variance + TINY_DEVIATION**2
     deviations = xp.sqrt(variances)
     # Equation (12).
-    stretch = sums.variance_correction / deviations
-    skew = sums.skew_correction / variances
+    precisions = 1 / deviations
+    stretch = sums.variance_correction * precisions
+    skew = sums.skew_correction * (precisions * precisions)
     shrink = deviations / xp.sqrt(variances + stretch * stretch + 2 * skew * skew)
     linear = (deviations + stretch) * shrink
     square = xp.maximum(xp.minimum(skew * shrink, MOST_CURVATURE), -MOST_CURVATURE)
@@ -48,7 +49,7 @@ def spot_paths(
     surprise = arrays.total(moves * moves - linear * linear - rho**2 * sums.shared_variance)
     slopes = curvatures = None
     if with_slopes:
-        directions = deviations / xp.sqrt(arrays.total(variances))
+        directions = deviations * (1 / xp.sqrt(arrays.total(variances)))
         slopes = arrays.running_sum((linear + 2 * square * normals) * directions)
         curvatures = arrays.running_sum(square * directions * directions)
     return SpotPaths(arrays.total(deviations * normals), surprise, log_ratios, slopes, curvatures)
