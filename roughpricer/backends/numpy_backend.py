@@ -94,7 +94,8 @@ class NumpyBackend(Backend):
     ) -> Reals:
         """Run one block at a time, so that BLAS adds in one order however the work is shared."""
         with one_blas_thread:
-            return np.concatenate([job(part) for part in Pieces(samples, block)])
+            parts = [job(part) for part in Pieces(samples, block)]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
     def normals(
         self, stream: Stream, samples: range, component: int, steps: int, first_step: int = 0

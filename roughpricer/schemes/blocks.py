@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar, cast
 
-from roughpricer._arrays import Array
+from roughpricer._arrays import Array, Floats
 from roughpricer._parallel import once
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.tape.program import Program
@@ -84,6 +84,19 @@ class Block:
         return [results[rows, :] for rows in program.results]
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GivenRows(Block):
+    """A block that is nothing but some rows in float64, with a column for each sample."""
+
+    rows: Array
+    paths_per_sample: int = 1
+
+    @property
+    def values(self) -> Array:
+        """The rows, as an input."""
+        return self.read(lambda block: block.rows, self.rows.shape[0], "float64")
+
+
 class Formula(Generic[Source]):
     """A function from a block to some arrays, which works path by path.
 
@@ -141,6 +154,19 @@ class Formula(Generic[Source]):
             values = xp.astype(values, out.dtype, copy=False)
             out[rows, :] = _by_sample(values, samples) if self._averages else values
         return out
+
+
+def computed(
+    backend: Backend, function: Callable[[ArrayLibrary, Array], Sequence[Array]], rows: Floats
+) -> Floats:
+    """Return a formula of some rows on the host, to the host."""
+    formula = Formula[GivenRows](lambda block: function(block.arrays, block.values))
+
+    def job(_: range) -> Floats:
+        given = GivenRows(rows=backend.arrays.upload(rows, "float64"))
+        return backend.arrays.download(formula(given.on(backend, range(rows.shape[1]), {})))
+
+    return backend.in_batches(job, range(1), 1, 1)
 
 
 def _by_sample(values: Array, count: int) -> Array:

@@ -15,7 +15,7 @@ from roughpricer.numerics import sobol
 from roughpricer.numerics.arrays import ArrayLibrary, host_arrays
 from roughpricer.numerics.lookup import HERMITE_TABLES, MASSES, SCORES, SPACING, look_up_rows
 from roughpricer.numerics.stream import Stream
-from roughpricer.schemes.blocks import Block, Formula
+from roughpricer.schemes.blocks import computed
 from roughpricer.schemes.device import Backend
 from roughpricer.smiles.vix_sums import Vix, Window, node_loadings, window_nodes
 
@@ -56,7 +56,7 @@ class VixPoints:
     def __init__(
         self, backend: Backend, seed: int, points: int, scramblings: int, first: int = 0
     ) -> None:
-        self.backend = backend
+        self._backend = backend
         samples = range(sobol.SCRAMBLINGS * first, sobol.SCRAMBLINGS * (first + points))
         drawn = sobol.normals(host_arrays(), Stream(seed, "float64"), np.arange(_FACTORS), samples)
         self._normals = (
@@ -75,26 +75,11 @@ class VixPoints:
         loadings = node_loadings(model, maturity, offsets, shares)[:, :_FACTORS]
         linked = model if model.link else model.with_("link", Mixed(1, 1))
         tables = variance_tables(linked, maturity + offsets, np.linalg.norm(loadings, axis=1))
-        factors = self._normals[: loadings.shape[1]]
 
-        def fetch(block: Block) -> Array:
-            return block.arrays.upload(
-                factors[:, block.samples.start : block.samples.stop], "float64"
-            )
+        def sums(arrays: ArrayLibrary, normals: Array) -> list[Array]:
+            return [arrays.weighted(weights, _variances(arrays, tables, loadings, normals))]
 
-        def sums(block: Block) -> list[Array]:
-            normals = block.read(fetch, len(factors), "float64")
-            return [
-                block.arrays.weighted(weights, _variances(block.arrays, tables, loadings, normals))
-            ]
-
-        formula, plan, backend = Formula(sums), Block(paths_per_sample=1), self.backend
-
-        def job(batch: range) -> Floats:
-            return backend.arrays.download(formula(plan.on(backend, batch, {}))).T
-
-        count = factors.shape[1]
-        return backend.in_batches(job, range(count), count, 16 * len(offsets)).T
+        return computed(self._backend, sums, self._normals[: loadings.shape[1]])
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,13 +20,13 @@ from roughpricer.engine.settings import MonteCarlo, sampling_of
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.tape.program import Program
 from roughpricer.paths.timeline import Timeline
-from roughpricer.schemes.blocks import Formula
+from roughpricer.schemes.blocks import Formula, GivenRows
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.model_paths import ModelPaths, PathSimulation
 from roughpricer.statistics.moments import Moments
 from roughpricer.valuation.bucket_vegas import bucket_vegas, is_pathwise
 from roughpricer.valuation.measures import Bump, Measure
-from roughpricer.valuation.variables import Found, LevelRows, Regressions, Term, variables_of
+from roughpricer.valuation.variables import LevelRows, Regressions, Term, variables_of
 
 #: The regressions whose variables are held at once.
 _MOST_REGRESSIONS = 8
@@ -194,7 +194,7 @@ class PayoffSums:
                 for formula, place in self._rows[plan].items():
                     formula(paths, rows[place, :])
         block *= _DEVICE_BLOCKS if backend.on_device else 1
-        found = Found(paths_per_sample=1, rows=rows).on(backend, samples, {})
+        found = GivenRows(rows=rows).on(backend, samples, {})
         parts = [regressions.moments(found, block) for regressions in self._regressions]
         return backend.arrays.download(backend.arrays.xp.concat(parts, axis=1))
 

@@ -27,7 +27,7 @@ from roughpricer.valuation.payoff_sums import Payoffs, PayoffSums
 FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
 #: The rows times the samples of a block. Smaller blocks suit the cache and share out a pilot run,
 #: but threads then queue for the interpreter between kernels.
-_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**17, 32, 2_048
+_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**19, 32, 8_192
 #: The work of a payoff, in time steps of a smile: for each row of each path, and for each path.
 _ROW_COST, _PATH_COST = 3.0, 60.0
 
@@ -73,10 +73,13 @@ def payoff_cost(engine: MonteCarlo, timeline: Timeline, steps: Any, levels: int)
     return engine.scheme.path_cost(steps, payoff, levels)
 
 
-def path_block(timeline: Timeline, steps: int) -> int:
-    """Return the samples in a block. Rows a power of two apart would fight over cache sets."""
-    fitting = power_of_two_below(_BLOCK_VALUES / timeline.rows(steps))
-    return min(fitting, _MOST_BLOCK) + SCRAMBLINGS if fitting > _LEAST_BLOCK else _LEAST_BLOCK
+def path_block(timeline: Timeline, steps: int, samples: int) -> int:
+    """Return the size of a block of these samples. Even a pilot run has two, for two threads."""
+    fitting = power_of_two_below(
+        min(_BLOCK_VALUES / timeline.rows(steps), _MOST_BLOCK, samples / 2)
+    )
+    # Rows that were a power of two apart would fight over the cache's sets.
+    return fitting + SCRAMBLINGS if fitting > _LEAST_BLOCK else _LEAST_BLOCK
 
 
 class MeasureSums:
@@ -102,9 +105,8 @@ class MeasureSums:
         work = PayoffSums(measures, self._payoffs, levels.weights, path_bytes)
         cost = payoff_cost(engine, timeline, steps, len(levels.strides)) * (len(models) + bumps) / 2
         label = f"{samples * paths_per_sample(engine):,} paths to {timeline.maturity:.4g} years"
-        added = self._runner.total(
-            work, range(self._samples, samples), path_block(timeline, steps), cost, label
-        )
+        block = path_block(timeline, steps, samples - self._samples)
+        added = self._runner.total(work, range(self._samples, samples), block, cost, label)
         for measure, moments in zip(measures, work.split(added), strict=True):
             before = self._sums.get(measure)
             self._sums[measure] = Moments(*map(np.add, before, moments)) if before else moments

@@ -74,5 +74,7 @@ def rows_by_level(
         return backend.arrays.download(backend.arrays.xp.concat(rows)).T
 
     sample_bytes = 100 * steps + 400 * timeline.rows(steps)
-    rows = backend.in_batches(job, range(samples), path_block(timeline, steps), sample_bytes).T
+    rows = backend.in_batches(
+        job, range(samples), path_block(timeline, steps, samples), sample_bytes
+    ).T
     return np.split(rows, len(strides))

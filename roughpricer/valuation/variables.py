@@ -1,7 +1,6 @@
 """The variables of each measure's regression, as weighted sums of the rows that formulas write."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.numerics.arrays import sparse_rows
-from roughpricer.schemes.blocks import Block, Formula
+from roughpricer.schemes.blocks import Formula, GivenRows
 from roughpricer.statistics.moments import Layout, Moments, block_moments
 from roughpricer.valuation.measures import Measure
 
@@ -93,17 +92,9 @@ def _merged(sums: _Sums) -> list[_Sums]:
     return [left] if left else []
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Found(Block):
-    """The rows that all formulas have written for some samples."""
-
-    rows: Array
-
-
-def _computed(indexes: Ints, weights: Floats, signs: Floats, found: Found) -> list[Array]:
+def _computed(indexes: Ints, weights: Floats, signs: Floats, found: GivenRows) -> list[Array]:
     arrays = found.arrays
-    rows = found.read(lambda block: block.rows, found.rows.shape[0], "float64")
-    variables = arrays.mixed(indexes, weights, rows)
+    variables = arrays.mixed(indexes, weights, found.values)
     return [arrays.xp.maximum(variables, variables * arrays.column(signs, variables))]
 
 
@@ -126,9 +117,9 @@ class Regressions:
                 first += len(rows)
             signs[first - variables.sizes : first] = -1
         matrix = sparse_rows(np.array(targets), np.array(sources), np.array(weights), self.rows)
-        self._formula = Formula[Found](partial(_computed, *matrix, signs))
+        self._formula = Formula[GivenRows](partial(_computed, *matrix, signs))
 
-    def moments(self, found: Found, block: int) -> Array:
+    def moments(self, found: GivenRows, block: int) -> Array:
         """Return the flat moments of all sets, with a row for each block."""
         xp = found.arrays.xp
         rows = self._formula(found)

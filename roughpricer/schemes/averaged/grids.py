@@ -89,6 +89,7 @@ def _shared_grid(edges: bytes) -> Grid:
     return Grid(np.frombuffer(edges))
 
 
+@lru_cache(maxsize=8)
 def even_grid(cells: int) -> Grid:
     """Return cells of equal width."""
     return grid_of(np.linspace(0, 1, cells + 1))

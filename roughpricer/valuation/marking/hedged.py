@@ -12,6 +12,7 @@ from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.marks.surface import Marks
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History
+from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.paths.timeline import SAME_TIME, Needs, Timeline
 
 #: Options expire on all of a contract's dates if they are this few, and else on this many of them.
@@ -126,15 +127,18 @@ class Hedged(Priceable):
         gains = arrays.weighted(members, xp.exp(logs[1:, :] - logs[:-1, :]) - 1)
         return xp.exp(paths.log_martingale(self.dates)), gains
 
-    def instruments(self, ratios: Floats, gains: Floats) -> Floats:
+    def instruments(self, arrays: ArrayLibrary, ratios: Array, gains: Array) -> list[Array]:
         """Return the payoffs of the options, the log contracts, the forwards and the holdings."""
-        strikes = self.strikes[..., None].astype(ratios.dtype)
-        options = np.maximum(
-            np.where(strikes < 1, -1, 1).astype(ratios.dtype) * (ratios[:, None] - strikes), 0
-        )
-        # With its holding it is the realised variance, which may vary far less than either does.
-        logs = 2 * (gains.cumsum(axis=0) - np.log(np.maximum(ratios, 1e-300)))[self.log_places]
-        return np.concatenate([options.reshape(-1, ratios.shape[1]), logs, ratios - 1, gains])
+        xp, (dates, count) = arrays.xp, self.strikes.shape
+        strikes = arrays.column(self.strikes, ratios)
+        signs = arrays.column(np.where(self.strikes < 1, -1, 1), ratios)
+        underlyings = arrays.rows(ratios, np.repeat(np.arange(dates), count))
+        claims = [xp.maximum(signs * (underlyings - strikes), 0.0)]
+        if len(self.log_places):
+            # With its holding it is the realised variance, which may vary far less than either.
+            logs = arrays.running_sum(gains)[1:, :] - xp.log(xp.maximum(ratios, 1e-300))
+            claims.append(2 * arrays.rows(logs, self.log_places))
+        return [*claims, ratios - 1, gains]
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         """Return the contract's own payoff."""

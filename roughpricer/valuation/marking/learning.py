@@ -13,11 +13,14 @@ import numpy as np
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.market_paths import MarketPaths
+from roughpricer.engine.runner import backend_for
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.surface import Marks
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.schemes.blocks import computed
+from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.valuation.marking.hedged import Hedged
 from roughpricer.valuation.measures import Bump
@@ -64,11 +67,14 @@ def _range_of(values: Floats) -> tuple[float, float]:
     return floor, cap
 
 
-def _regressed(hedged: Hedged, values: Floats, ratios: Floats, gains: Floats) -> Learnt:
+def _regressed(backend: Backend, hedged: Hedged, values: Floats, states: Floats) -> Learnt:
     count, claims = len(values), hedged.strikes.size + len(hedged.log_places)
-    rows, centred = hedged.instruments(ratios, gains), values - values.mean()
-    paying = np.count_nonzero(rows, axis=1) >= _LEAST_PATHS
-    rows -= rows.mean(axis=1, keepdims=True)
+    dates, centred = len(hedged.dates), values - values.mean()
+    rows = computed(
+        backend, lambda arrays, x: hedged.instruments(arrays, x[:dates, :], x[dates:, :]), states
+    )
+    paying = np.array([np.count_nonzero(row != 0) for row in rows]) >= _LEAST_PATHS
+    rows -= (rows @ np.full(count, 1 / count))[:, None]
     kept = np.ix_(paying, paying)
     covariance, inverse = (rows @ rows.T / count)[kept], np.zeros((len(rows), len(rows)))
     inverse[kept] = np.linalg.inv(covariance + np.diag(_RIDGE * np.diag(covariance) + 1e-30))
@@ -78,7 +84,7 @@ def _regressed(hedged: Hedged, values: Floats, ratios: Floats, gains: Floats) ->
     scores = np.einsum("ips,ps->is", rows.reshape(-1, *dealt.shape), dealt)
     explained = 1 - residuals @ residuals / total if (total := centred @ centred) > 0 else 1.0
     scatter = inverse[:claims] @ scores * (SCRAMBLINGS / count)
-    forwards, extremes = amounts[claims:][: len(hedged.dates)], _range_of(values)
+    forwards, extremes = amounts[claims:][:dates], _range_of(values)
     return Learnt(
         hedged, amounts[:claims], forwards, float(explained), scatter, extremes, 0 * scatter
     )
@@ -104,8 +110,9 @@ def _learnt_together(
         return [*payoffs, *first.states(paths)]
 
     def regressed(rows: Floats) -> list[Learnt]:
-        ratios, gains = np.split(rows[len(hedges) :].astype(float, order="C"), 2)
-        return [_regressed(*pair, ratios, gains) for pair in zip(hedges, rows, strict=False)]
+        rows, backend = rows.astype(float, order="C"), backend_for(engine, _SAMPLES * _STEPS)
+        states = rows[len(hedges) :]
+        return [_regressed(backend, *pair, states) for pair in zip(hedges, rows, strict=False)]
 
     if not for_prices:  # in a Greek, most of the hedge's noise and bias cancel between the bumps
         return regressed(*rows_by_level(engine, base, timeline, _SAMPLES, read))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from roughpricer._arrays import Floats, power_of_two_below
+from roughpricer._parallel import on_threads, thread_count
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.terminal import Terminal
 from roughpricer.engine.runner import Runner
@@ -85,8 +86,9 @@ class Marker:
         for (_, budget), group in vanillas.items():
             found = marked_vanillas(self._marks, self._smiles(0.0, budget), group)
             results.update(zip(group, found, strict=True))
-        for (*_, shift), group in by_timeline.items():
-            hedges = self._under_bumps([unmarked[measure] for measure in group])
+        groups = [[unmarked[measure] for measure in group] for group in by_timeline.values()]
+        learnt = on_threads(self._under_bumps, groups, thread_count(runner.engine.threads))
+        for ((*_, shift), group), hedges in zip(by_timeline.items(), learnt, strict=True):
             results |= {m: self._marked(runner, m, shift, results[m], hedges) for m in group}
         return results
 
