@@ -1,4 +1,4 @@
-"""What four jobs ask of a GPU, counted with real CuPy on a driver that does nothing.
+"""What some jobs ask of a GPU, counted with real CuPy on a driver that does nothing.
 
 `bytes` is the size of all arrays that are made. The values that steer each job come from Numba.
 With `--json` it prints one object.
@@ -8,6 +8,8 @@ import json
 import sys
 import time
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +19,8 @@ from roughpricer.benchmarking.surfaces import LOG_STRIKES, MATURITIES, box_param
 from roughpricer.engine import runner
 from roughpricer.model.bergomi import PAPER
 from roughpricer.smiles.projected import sampler
+from roughpricer.valuation import training
+from roughpricer.valuation.marking import learning
 
 
 def jobs():
@@ -24,10 +28,20 @@ def jobs():
     rows = rp.surface(PAPER, np.geomspace(0.05, 2, 24), deltas=deltas).to_frame()
     quotes = rp.read_quotes(rows[["maturity", "strike", "forward", "implied_vol"]])
     note = rp.Autocallable([0.25, 0.5, 0.75, 1], coupon=0.02, coupon_levels=0.7, knock_in=0.6)
+    long_note = replace(note, fixings=np.arange(1, 21) / 4)
+    days = np.arange(1, 253) / 252
+    barrier = rp.Barrier(1, 1, "put", barrier=0.8, direction="down", fixings=days)
+    fit = rp.calibrate(rp.read_quotes("tests/data/model_chain.csv"), fit_decay=True)
+    book = partial(rp.book, fit, "examples/trades.csv", history="examples/closes.csv")
     return {
         "smile": lambda: rp.smile(PAPER, 1.0),
         "fit": lambda: rp.calibrate(quotes),
         "greeks": lambda: rp.greeks(PAPER, note),
+        "daily_barrier": lambda: rp.price(PAPER, barrier),
+        "american": lambda: rp.price(PAPER, rp.American(1, 1, "put"), market=rp.Market(rate=0.05)),
+        "book": book,
+        "book_greeks": partial(book, greeks=True),
+        "long_greeks": lambda: rp.greeks(PAPER, long_note),
         "surfaces": lambda: rp.implied_vols(
             MATURITIES, LOG_STRIKES, **box_parameters(1_000), engine=rp.MonteCarlo(threads=2)
         ),
@@ -41,17 +55,24 @@ def counted():
     from roughpricer.backends.cupy.device import Device
 
     gpu, cpu = CupyBackend("cupy", Device(0)), runner.get_backend("numba")
-    local_sums, seconds = runner._local_sums, {}
+    seconds = {}
 
-    def on_both(work, block, cost, _, threads, samples):
-        started = time.perf_counter()
-        list(local_sums(work, block, cost, gpu, 1, samples))
-        seconds[name] = seconds.get(name, 0) + time.perf_counter() - started
-        return local_sums(work, block, cost, cpu, threads, samples)
+    def on_both(function, at):
+        """Run a function with each backend, as its argument number `at`, and keep the CPU's result."""
+
+        def run(*given):
+            started = time.perf_counter()
+            list(function(*given[:at], gpu, *given[at + 1 :]))
+            seconds[name] = seconds.get(name, 0) + time.perf_counter() - started
+            return function(*given)
+
+        return run
 
     runner.get_backend = lambda *_, **__: cpu
     made, found = jobs(), {}
-    runner._local_sums = on_both
+    runner._local_sums = on_both(runner._local_sums, 3)
+    training._rows_on = on_both(training._rows_on, 0)
+    learning.computed = on_both(learning.computed, 0)
     sampler.get_backend = lambda *_: gpu  # no value steers that job
     for name, job in made.items():
         COUNTS.clear()

@@ -4,9 +4,9 @@ import math
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ContextDecorator, suppress
+from contextlib import ContextDecorator, contextmanager, suppress
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -135,6 +135,21 @@ def on_threads(
     pool = ThreadPoolExecutor(threads, thread_name_prefix="roughpricer")
     try:
         yield from on_executor(pool, function, tasks, window or 4 * threads)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(
+    function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
+) -> Iterator[Iterator[Result]]:
+    """Start tasks on all threads but this one, and give their results in order, to be read later."""
+    if threads == 1:
+        yield map(function, tasks)
+        return
+    pool = ThreadPoolExecutor(threads - 1, thread_name_prefix="roughpricer")
+    try:
+        yield pool.map(function, tasks)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

@@ -2,17 +2,20 @@
 
 import math
 import re
+import sys
 import threading
+from collections.abc import Callable, Iterable
 from functools import cache
 from importlib.util import find_spec
 
 from roughpricer import _checks as check
 from roughpricer.backends.errors import BackendUnavailableError, one_line
+from roughpricer.numerics.tape.program import Program
 from roughpricer.schemes.device import Backend
 
 NAMES = ("cupy", "numba", "numpy")
 #: Two cores take about a tenth of a second over this. Less would not repay opening a GPU.
-_LEAST_GPU_WORK = 2**25
+_LEAST_GPU_WORK, _CPU_WORK_PER_SECOND = 2**25, 2**28
 _TESTED_NUMBA = "0.68.1"
 _lock = threading.RLock()
 
@@ -27,16 +30,34 @@ def checked_backend_name(name: object) -> str:
     )
 
 
-def get_backend(name: str, work: float = math.inf, scheme: str = "", dtype: str = "") -> Backend:
+def get_backend(
+    name: str,
+    work: float = math.inf,
+    scheme: str = "",
+    dtype: str = "",
+    programs: Callable[[], Iterable[Program]] = tuple,
+) -> Backend:
     """Return a working backend, or raise `BackendUnavailableError`. Only "auto" falls back.
 
-    `work` is in time steps of one sample. A GPU checks itself for the scheme and the precision, or
-    for all if none is named.
+    `work` is in time steps of one sample, and `programs` lists the formulas that it runs. A GPU
+    checks itself for the scheme and the precision, or for all if none is named.
     """
     with _lock:
         if name == "auto":
-            return _first_that_works(work >= _LEAST_GPU_WORK, scheme, dtype)
+            return _first_that_works(_repays_a_gpu(work, scheme, dtype, programs), scheme, dtype)
         return _checked(name, scheme, dtype)
+
+
+def _repays_a_gpu(
+    work: float, scheme: str, dtype: str, programs: Callable[[], Iterable[Program]]
+) -> bool:
+    """Say whether a CPU would take longer than a GPU needs to open, and to compile what is new."""
+    if work < _LEAST_GPU_WORK or not (sys.modules.get("cupy") or find_spec("cupy")):
+        return False
+    from roughpricer.backends.cupy.compiled import seconds_to_compile
+
+    compiling = seconds_to_compile(scheme, dtype, programs())
+    return work >= _LEAST_GPU_WORK + compiling * _CPU_WORK_PER_SECOND
 
 
 def _checked(name: str, scheme: str, dtype: str) -> Backend:

@@ -31,9 +31,10 @@ _JOBS_PER_THREAD = 8
 _EXECUTOR_TASKS, _LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 32, 2**22, 2**31
 
 
-def backend_for(engine: MonteCarlo, work: float) -> Backend:
-    """Return the backend for a job of so many time steps of one sample."""
-    return get_backend(engine.backend, work, getattr(engine.scheme, "name", ""), engine.dtype)
+def backend_for(engine: MonteCarlo, work: float, job: object = None) -> Backend:
+    """Return the backend for so many time steps of one sample. A job may list its `programs`."""
+    scheme, programs = getattr(engine.scheme, "name", ""), getattr(job, "programs", tuple)
+    return get_backend(engine.backend, work, scheme, engine.dtype, programs)
 
 
 def tree_sum(terms: Iterable[Floats]) -> Floats:
@@ -168,7 +169,7 @@ class Runner:
     def _local(
         self, work: BlockSums, samples: range, block: int, cost: float
     ) -> Iterator[tuple[int, Floats]]:
-        backend = backend_for(self.engine, len(samples) * cost)
+        backend = backend_for(self.engine, len(samples) * cost, work)
         self._backends.add(backend.name)
         return _local_sums(work, block, cost, backend, thread_count(self.engine.threads), samples)
 
@@ -178,7 +179,8 @@ class Runner:
         share = len(samples) * cost / _EXECUTOR_TASKS
         task_cost = min(max(share, _LEAST_EXECUTOR_COST), _MOST_EXECUTOR_COST)
         tasks = Pieces(samples, block * power_of_two_below(task_cost / cost / block))
-        choose = partial(backend_for, replace(self.engine, executor=None), len(samples) * cost)
+        engine = replace(self.engine, executor=None)
+        choose = partial(backend_for, engine, len(samples) * cost, work)
         run = partial(_remote_sum, work, block, cost, choose, self.engine.threads or 1)
         for count, sums, name in on_executor(self.engine.executor, run, tasks):
             self._backends.add(name)

@@ -73,9 +73,10 @@ def block_moments(arrays: ArrayLibrary, variables: Array, layout: Layout, block:
     later = (
         xp.take(blocks, arrays.upload(at, "int64"), axis=2) for at in layout.partners(rows).T[1:]
     )
+    squares = [xp.vecdot(blocks, other) for other in (blocks, *later)]
     parts = (
         xp.sum(xp.reshape(blocks, (*blocks.shape[:3], -1, layout.scramblings)), axis=3),
-        xp.stack([xp.vecdot(blocks, other) for other in (blocks, *later)], axis=3),
+        xp.stack(squares, axis=3) if squares[1:] else squares[0],
         blocks @ blocks[:, :, : layout.regressors, :].mT,
     )
     return xp.concat([xp.reshape(part, (*blocks.shape[:2], -1)) for part in parts], axis=2)

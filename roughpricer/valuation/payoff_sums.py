@@ -30,8 +30,8 @@ from roughpricer.valuation.variables import LevelRows, Regressions, Term, variab
 
 #: The regressions whose variables are held at once.
 _MOST_REGRESSIONS = 8
-#: Blocks suit a processor's cache. A device sums this many together, and so sends less back.
-_DEVICE_BLOCKS = 8
+#: A device takes many small blocks, to fill it with matrix products, and adds them up itself.
+_DEVICE_BLOCK = 1_024
 
 
 class _Evaluation(NamedTuple):
@@ -180,7 +180,7 @@ class PayoffSums:
         ]
 
     def __call__(self, backend: Backend, samples: range, block: int) -> Floats:
-        """Return the moments of each block, side by side."""
+        """Return the moments side by side, with a row for each block, or each batch of a device."""
         job = partial(self._moments, backend, block)
         return backend.in_batches(job, samples, block, self._sample_bytes)
 
@@ -193,10 +193,11 @@ class PayoffSums:
                 paths = plan.on(backend, samples, drawn)
                 for formula, place in self._rows[plan].items():
                     formula(paths, rows[place, :])
-        block *= _DEVICE_BLOCKS if backend.on_device else 1
-        found = GivenRows(rows=rows).on(backend, samples, {})
-        parts = [regressions.moments(found, block) for regressions in self._regressions]
-        return backend.arrays.download(backend.arrays.xp.concat(parts, axis=1))
+        xp, found = backend.arrays.xp, GivenRows(rows=rows).on(backend, samples, {})
+        block = _DEVICE_BLOCK if backend.on_device else block
+        first, *others = (regressions.moments(found, block) for regressions in self._regressions)
+        by_block = xp.concat([first, *others], axis=1) if others else first
+        return backend.arrays.download(backend.arrays.total(by_block))
 
     def split(self, sums: Floats) -> list[Moments]:
         """Return each measure's moments, from a sum of the blocks' rows."""

@@ -13,8 +13,9 @@ from roughpricer.engine.runner import backend_for
 from roughpricer.engine.settings import MonteCarlo, fixed_steps, sampling_of
 from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.blocks import Formula
+from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.scheme import Hybrid
-from roughpricer.schemes.model_paths import ModelPaths
+from roughpricer.schemes.model_paths import ModelPaths, PathSimulation
 from roughpricer.valuation.estimating import engine_for
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.sums import path_block, timeline_of
@@ -66,15 +67,22 @@ def rows_by_level(
         lambda paths: read(MarketPaths(paths, base.market, timeline.maturity, conditioned=False))
     )
     backend = backend_for(engine, samples * steps)
+    sizes = path_block(timeline, steps, samples), 100 * steps + 400 * timeline.rows(steps)
+    rows = _rows_on(backend, formula, simulation[: len(strides)], samples, *sizes)
+    return np.split(rows, len(strides))
 
+
+def _rows_on(
+    backend: Backend,
+    formula: Formula[ModelPaths],
+    levels: PathSimulation,
+    samples: int,
+    block: int,
+    sample_bytes: int,
+) -> Floats:
     def job(part: range) -> Floats:
         drawn: dict[Hashable, Any] = {}
-        levels = (plan.on(backend, part, drawn) for plan in simulation[: len(strides)])
-        rows = list(map(formula, levels))
+        rows = [formula(plan.on(backend, part, drawn)) for plan in levels]
         return backend.arrays.download(backend.arrays.xp.concat(rows)).T
 
-    sample_bytes = 100 * steps + 400 * timeline.rows(steps)
-    rows = backend.in_batches(
-        job, range(samples), path_block(timeline, steps, samples), sample_bytes
-    ).T
-    return np.split(rows, len(strides))
+    return backend.in_batches(job, range(samples), block, sample_bytes).T

@@ -13,6 +13,7 @@ import numpy as np
 
 from roughpricer._arrays import power_of_two_below
 from roughpricer._checks import InputError
+from roughpricer.backends.cupy.compiled import remember
 from roughpricer.backends.cupy.source import OPTIONS, THREADS, cuda_source, parameters
 from roughpricer.backends.errors import FORK_REMEDY, BackendUnavailableError
 from roughpricer.numerics.arrays import ArrayLibrary
@@ -161,9 +162,12 @@ class Device:
 
     def queue(self, source: str, kernel: str, threads: int, arguments: tuple[Any, ...]) -> None:
         """Queue a kernel of any source, with arguments that have its types."""
-        if source not in self._modules:
+        is_new = source not in self._modules
+        if is_new:
             self._modules[source] = self.cupy.RawModule(code=source, options=OPTIONS)
         function = self._modules[source].get_function(kernel)
+        if is_new:
+            remember(source)
         function((-(-threads // THREADS),), (THREADS,), arguments)
 
     def batched(

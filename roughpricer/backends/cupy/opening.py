@@ -122,6 +122,7 @@ def open_device(name: str) -> Backend:
 def check_itself(backend: Backend, scheme: str, dtype: str) -> None:
     """Compare what is about to be used with NumPy."""
     from roughpricer.backends import comparison
+    from roughpricer.backends.cupy import compiled
 
     if dtype != "float64":
         _require_full_precision(backend.name)
@@ -129,6 +130,7 @@ def check_itself(backend: Backend, scheme: str, dtype: str) -> None:
     _log.warning("compiling and checking the GPU's kernels; CuPy keeps them for the next time")
     with _as_self_check(backend.name):
         comparison.require_agreement(backend, scheme, dtype)
+    compiled.remember(compiled.self_check_source(scheme, dtype))
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from roughpricer._arrays import Reals, round_up
 from roughpricer._memory import aligned
-from roughpricer.backends.numba import functions
+from roughpricer.backends.numba import careful, functions
 from roughpricer.backends.numba.compiling import Packed, kernel
 from roughpricer.backends.numba.vectors import (
     FLOAT32,
@@ -69,13 +70,6 @@ _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "abs": lambda x: x.call("fabs"),
     "sqrt": lambda x: x.call("sqrt"),
 }
-_FUNCTIONS: dict[str, Callable[[Value], Value]] = {
-    "exp": functions.careful_exp,
-    "expm1": functions.careful_expm1,
-    "log": functions.careful_log,
-    "ndtr": functions.ndtr,
-    "ndtri": functions.ndtri,
-}
 
 
 def _row_of(values: Array, row: Any, column: Value) -> Array:
@@ -94,6 +88,7 @@ class _Emitter(NamedTuple):
     inputs: Sequence[Array]
     input_columns: Sequence[Value]
     write: Callable[[Value, str, Value], None]
+    is_quick: bool
 
     def loop(self, count: Value) -> Iterator[Value]:
         return loop(0, count)
@@ -121,10 +116,10 @@ class _Emitter(NamedTuple):
             return operands[0].to(_KINDS[dtype])
         if operation in _INSTRUCTIONS:
             return _INSTRUCTIONS[operation](*operands)
-        # In float64 these are long. Written out at each use, they would be most of the compiling.
-        function = _FUNCTIONS[operation]
+        function = partial(getattr(careful, operation), quick=self.is_quick)
         values = operands[0].spread()
-        return values.through(function) if dtype == "float64" else function(values)
+        # In float64 these are long. Written out at each use, they would be most of the compiling.
+        return values.through(operation, function) if dtype == "float64" else function(values)
 
     def look_up(self, table: Value, dtype: str, place: Value) -> Value:
         return functions.look_up(self.numbers[dtype].after(table), place.spread(), 1)[0]
@@ -142,6 +137,8 @@ def formula(
     """Run a program on whole vectors of samples."""
     integers = memory[0]
     numbers, rooms = (dict(zip(DTYPES, pair, strict=True)) for pair in (memory[1:3], memory[3:]))
+    # On paths in float32, float64 is for the sake of small bumps, which need only smoothness.
+    is_quick = any(values.kind == FLOAT32 for values in inputs)
     share = 1 / paths_per_sample.to(FLOAT64)
 
     def one_vector(first: Value, mirror: Value) -> None:
@@ -154,7 +151,7 @@ def formula(
 
         # An input with one column for each sample serves both of its paths.
         columns = [first + mirror * (values.shape[1] - samples) for values in inputs]
-        emit(loops, _Emitter(integers, numbers, rooms, inputs, columns, write))
+        emit(loops, _Emitter(integers, numbers, rooms, inputs, columns, write, is_quick))
 
     for first in loop(0, samples, LANES):
         for mirror in loop(0, paths_per_sample):

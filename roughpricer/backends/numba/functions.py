@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx, exprel
-from scipy.special import ndtri as exact_ndtri
+from scipy.special import erfcx, exprel, ndtri
 
 from roughpricer._arrays import Floats
 from roughpricer.backends.numba.vectors import FLOAT32, INT32, INT64, Array, Value
@@ -22,15 +21,10 @@ _LONG_POLYNOMIAL = 8
 _ROOT_OFFSET = 8.0
 _ROOT_ENDS = math.sqrt(_ROOT_OFFSET), math.sqrt(_ROOT_OFFSET + 62 * math.log(2))
 _ROOT_CENTRE, _ROOT_RADIUS = sum(_ROOT_ENDS) / 2, (_ROOT_ENDS[1] - _ROOT_ENDS[0]) / 2
-_RECIPROCAL_ENDS = 1 / math.sqrt(_ROOT_OFFSET - 2 * math.log(4e-45)), 1 / _ROOT_ENDS[0]
-_RECIPROCAL_CENTRE = sum(_RECIPROCAL_ENDS) / 2
-_RECIPROCAL_RADIUS = _RECIPROCAL_ENDS[1] - _RECIPROCAL_CENTRE
-#: Together they are log(2). The first has so few bits that a whole multiple of it is exact.
-_LOG_2_HEAD, _LOG_2_TAIL = 355 / 512, -2.1219444005469058e-4
 
 
 @dataclass(frozen=True)
-class _Format:
+class Format:
     """A floating-point format, and the polynomial degrees that reach its precision."""
 
     integer: Any
@@ -46,12 +40,12 @@ class _Format:
     exprel: int
 
 
-def _format(x: Value, *, quick: bool = False) -> _Format:
+def format_of(x: Value, *, quick: bool = False) -> Format:
     """With `quick`, float64 takes the degrees of float32: it is as smooth, and good to 1e-7."""
     if x.kind == FLOAT32 or quick:
         layout = (INT32, 23, 127) if x.kind == FLOAT32 else (INT64, 52, 1023)
-        return _Format(*layout, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9, quantile=14, exprel=6)
-    return _Format(
+        return Format(*layout, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9, quantile=14, exprel=6)
+    return Format(
         INT64, 52, 1023, cosh=5, sinh=5, log=18, cos=10, sin=10, tail=22, quantile=28, exprel=11
     )
 
@@ -64,7 +58,7 @@ def _coefficients(
     return [float(c) for c in series.convert(kind=Polynomial).coef]
 
 
-def _polynomial(
+def polynomial(
     x: Value, function: Callable[[Floats], Floats], low: float, high: float, degree: int
 ) -> Value:
     """Evaluate the Chebyshev interpolant of `function` on [low, high]."""
@@ -110,15 +104,15 @@ def _scaled_tail(centred: Floats) -> Floats:
 
 def exp2_pair(x: Value, *, quick: bool = False) -> tuple[Value, Value]:
     """Return 2**x and 2**-x, for little more than the cost of one. The range is clamped."""
-    form = _format(x, quick=quick)
+    form = format_of(x, quick=quick)
     x = x.at_most(form.bias - 2).at_least(2 - form.bias)
     # Adding this leaves the nearest integer in the low bits.
     shifter = 1.5 * 2**form.mantissa_bits
     shifted = x + shifter
     fraction = x - (shifted - shifter)
     square = fraction * fraction
-    even = _polynomial(square, _even_power, 0, 0.25, form.cosh)
-    odd = _polynomial(square, _odd_power, 0, 0.25, form.sinh)
+    even = polynomial(square, _even_power, 0, 0.25, form.cosh)
+    odd = polynomial(square, _odd_power, 0, 0.25, form.sinh)
     exponent = shifted.view(form.integer) << form.mantissa_bits
     up = (even + odd * fraction).view(form.integer) + exponent
     down = (even - odd * fraction).view(form.integer) - exponent
@@ -128,87 +122,29 @@ def exp2_pair(x: Value, *, quick: bool = False) -> tuple[Value, Value]:
 def exp(x: Value, *, quick: bool = False) -> Value:
     """Return e**x, or 0 where that is so small that denormal numbers would slow what follows."""
     powers = x * LOG2_E
-    return (x.constant(24 - _format(x).bias) < powers).select(exp2_pair(powers, quick=quick)[0], 0)
+    return (x.constant(24 - format_of(x).bias) < powers).select(
+        exp2_pair(powers, quick=quick)[0], 0
+    )
 
 
 def expm1(x: Value) -> Value:
     """Return e**x - 1, with its relative precision near 0."""
-    small = x * _polynomial(x, exprel, -0.5, 0.5, _format(x).exprel)
+    small = x * polynomial(x, exprel, -0.5, 0.5, format_of(x).exprel)
     return (x.call("fabs") < 0.5).select(small, exp(x) - 1)
 
 
-def minus_two_log(x: Value) -> Value:
+def minus_two_log(x: Value, *, quick: bool = False) -> Value:
     """Return -2 log(x), for x > 0."""
-    form = _format(x)
+    form = format_of(x, quick=quick)
     low = math.sqrt(0.5)
     low_bits = x.constant(low).view(form.integer)
     # Splits x into a power of two and a mantissa in [sqrt(1/2), sqrt(2)).
     bits = x.view(form.integer) + (x.constant(1).view(form.integer) - low_bits)
     power = ((bits >> form.mantissa_bits) - form.bias).to(INT32).to(x.kind)
     excess = ((bits & (2**form.mantissa_bits - 1)) + low_bits).view(x.kind) - 1
-    ratio = _polynomial(excess, _log_ratio, low - 1, 2 * low - 1, form.log)
+    ratio = polynomial(excess, _log_ratio, low - 1, 2 * low - 1, form.log)
     result: Value = excess * ratio + power * (-2 / LOG2_E)
     return result
-
-
-def _exp_parts(x: Value) -> tuple[Value, Value]:
-    """Return a power of two, and the share by which e**x exceeds it."""
-    form = _format(x)
-    shifter = 1.5 * 2**form.mantissa_bits + form.bias
-    shifted = x * LOG2_E + shifter
-    power = shifted - shifter
-    # The first product is exact, so the rest keeps its precision.
-    rest = x - power * _LOG_2_HEAD - power * _LOG_2_TAIL
-    scale = (shifted.view(form.integer) << form.mantissa_bits).view(x.kind)
-    return scale, rest * _polynomial(rest, exprel, -0.5, 0.5, form.exprel)
-
-
-def _within_range(x: Value, value: Value, underflow: float) -> Value:
-    bias = _format(x).bias
-    finite = x.compared(">", bias / LOG2_E).select(x.constant(math.inf), value)
-    return (x < (24 - bias) / LOG2_E).select(x.constant(underflow), finite)
-
-
-def careful_exp(x: Value) -> Value:
-    """Return `exp` for any x, as a user's payoff needs: 1 at 0, and infinity and NaN as due."""
-    scale, excess = _exp_parts(x)
-    return _within_range(x, scale * excess + scale, 0)
-
-
-def careful_expm1(x: Value) -> Value:
-    """Return `expm1` for any x."""
-    scale, excess = _exp_parts(x)
-    return _within_range(x, scale * excess + (scale - 1), -1)
-
-
-def careful_log(x: Value) -> Value:
-    """Return the log of any x. A denormal number counts as 0."""
-    least = 2.0 ** (1 - _format(x).bias)
-    at_low_end = (x < 0).select(x.constant(math.nan), -math.inf)
-    return (x < least).select(at_low_end, (x < math.inf).select(minus_two_log(x) * -0.5, x))
-
-
-def ndtr(x: Value) -> Value:
-    """Return the chance that a standard normal is under x."""
-    tail = scaled_tail(x) * careful_exp(x * x * -0.5)
-    return (x < 0).select(tail, 1 - tail)
-
-
-def _far_quantile_ratio(centred: Floats) -> Floats:
-    reciprocal = centred * _RECIPROCAL_RADIUS + _RECIPROCAL_CENTRE
-    return _quantile_ratio((1 / reciprocal - _ROOT_CENTRE) / _ROOT_RADIUS) * reciprocal
-
-
-def ndtri(chance: Value) -> Value:
-    """Return the inverse of `ndtr`, to 1e-11 in float64, for tails that hold 1e-45 or more.
-
-    It is `quantile` by another polynomial, in the root's reciprocal, which reaches further.
-    """
-    root = (minus_two_log(chance * (1 - chance) * 4) + _ROOT_OFFSET).call("sqrt")
-    centred = (1 / _RECIPROCAL_RADIUS) / root - _RECIPROCAL_CENTRE / _RECIPROCAL_RADIUS
-    ratio = _polynomial(centred, _far_quantile_ratio, -1, 1, _format(root).quantile + 4)
-    is_in_reach = centred.compared(">=", -1) & (chance * (1 - chance)).compared(">", 0)
-    return is_in_reach.select((chance * 2 - 1) * root * ratio, math.nan)
 
 
 def squared_radius(radial: Value, kind: Any) -> Value:
@@ -220,16 +156,16 @@ def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
     """Turn two random words into two standard normals."""
     radius = squared_radius(radial, kind).call("sqrt")
     half_turns = angular.to(kind) * UNIT
-    square, form = half_turns * half_turns, _format(radius)
-    cosine = _polynomial(square, _cosine, 0, 1, form.cos)
-    sine = _polynomial(square, _sine_ratio, 0, 1, form.sin) * half_turns
+    square, form = half_turns * half_turns, format_of(radius)
+    cosine = polynomial(square, _cosine, 0, 1, form.cos)
+    sine = polynomial(square, _sine_ratio, 0, 1, form.sin) * half_turns
     return radius * cosine, radius * sine
 
 
 def _quantile_ratio(centred: Floats) -> Floats:
     product = np.exp(((centred * _ROOT_RADIUS + _ROOT_CENTRE) ** 2 - _ROOT_OFFSET) / -2)
     distance = np.sqrt(1 - product)
-    return np.asarray(-exact_ndtri(product / (2 + 2 * distance)) / distance)
+    return np.asarray(-ndtri(product / (2 + 2 * distance)) / distance)
 
 
 def quantile_terms(words: Value, kind: Any) -> tuple[Value, Value]:
@@ -247,7 +183,7 @@ def quantile_terms(words: Value, kind: Any) -> tuple[Value, Value]:
 def quantile(root: Value, distance: Value) -> Value:
     """Return the normal that has these `quantile_terms`."""
     centred = root * (1 / _ROOT_RADIUS) - _ROOT_CENTRE / _ROOT_RADIUS
-    return distance * _polynomial(centred, _quantile_ratio, -1, 1, _format(root).quantile)
+    return distance * polynomial(centred, _quantile_ratio, -1, 1, format_of(root).quantile)
 
 
 def _interval(place: Value, kinds: int) -> tuple[Value, Value]:
@@ -285,5 +221,5 @@ def look_up_pair(table: Array, place: Value, kinds: int) -> Iterator[list[Value]
 def scaled_tail(d: Value, *, quick: bool = False) -> Value:
     """Return N(-|d|) exp(d**2 / 2), which keeps its relative precision far into the tail."""
     reciprocal = 1 / (d.call("fabs") * _TAIL_SCALE + 1)
-    degree = _format(d, quick=quick).tail
-    return reciprocal * _polynomial(reciprocal - 0.5, _scaled_tail, -0.5, 0.5, degree)
+    degree = format_of(d, quick=quick).tail
+    return reciprocal * polynomial(reciprocal - 0.5, _scaled_tail, -0.5, 0.5, degree)

@@ -147,9 +147,9 @@ class Value(StandIn):
         )
         return self.wrap(self.builder.call(function, [self.raw]))
 
-    def through(self, function: Callable[["Value"], "Value"]) -> "Value":
+    def through(self, name: str, function: Callable[["Value"], "Value"]) -> "Value":
         """Apply a function as a call, so that a kernel holds its code only once."""
-        module, name = self.builder.module, f"{function.__name__}.{self.kind}"
+        module, name = self.builder.module, f"own.{name}.{self.kind}"
         if name not in module.globals:
             body = ir.Function(module, ir.FunctionType(self.raw.type, [self.raw.type]), name)
             body.linkage = "internal"

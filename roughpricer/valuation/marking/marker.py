@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from roughpricer._arrays import Floats, power_of_two_below
-from roughpricer._parallel import on_threads, thread_count
+from roughpricer._parallel import meanwhile, thread_count
 from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.terminal import Terminal
 from roughpricer.engine.runner import Runner
@@ -82,14 +82,15 @@ class Marker:
                 shift = level_shift(self._marks, self._smiles(0.0, 1), contract.maturity)
                 by_timeline[timeline_of([measure]), measure.is_price, shift].append(measure)
             unmarked[measure] = self._in_model(measure, shift)
-        results = dict(zip(unmarked, estimate(runner, list(unmarked.values())), strict=True))
-        for (_, budget), group in vanillas.items():
-            found = marked_vanillas(self._marks, self._smiles(0.0, budget), group)
-            results.update(zip(group, found, strict=True))
         groups = [[unmarked[measure] for measure in group] for group in by_timeline.values()]
-        learnt = on_threads(self._under_bumps, groups, thread_count(runner.engine.threads))
-        for ((*_, shift), group), hedges in zip(by_timeline.items(), learnt, strict=True):
-            results |= {m: self._marked(runner, m, shift, results[m], hedges) for m in group}
+        # Learning is mostly NumPy, so it fills the gaps between the pricing's kernels.
+        with meanwhile(self._under_bumps, groups, thread_count(runner.engine.threads)) as learnt:
+            results = dict(zip(unmarked, estimate(runner, list(unmarked.values())), strict=True))
+            for (_, budget), group in vanillas.items():
+                found = marked_vanillas(self._marks, self._smiles(0.0, budget), group)
+                results.update(zip(group, found, strict=True))
+            for ((*_, shift), group), hedges in zip(by_timeline.items(), learnt, strict=True):
+                results |= {m: self._marked(runner, m, shift, results[m], hedges) for m in group}
         return results
 
     def _in_model(self, measure: Measure, shift: float) -> Measure:

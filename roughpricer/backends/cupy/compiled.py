@@ -1,0 +1,45 @@
+"""Which kernels CuPy has compiled before, and how long the others would take.
+
+CuPy's own keys are private. So an empty file in its cache folder stands for each source that has
+run, and goes when that folder is cleared. Reading them needs no CuPy, which is slow to import.
+"""
+
+import hashlib
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from roughpricer.backends.cupy.emitting import kernel_source
+from roughpricer.backends.cupy.source import cuda_source
+from roughpricer.numerics.tape.program import Program
+
+#: From `python -m benchmarks.compiling`: a scheme's kernels with those of its self-check, and one
+#: formula.
+_SCHEME_SECONDS, _FORMULA_SECONDS = 5.0, 0.3
+
+
+def _marker(source: str) -> Path:
+    folder = os.environ.get("CUPY_CACHE_DIR") or os.path.expanduser("~/.cupy/kernel_cache")
+    return Path(folder, f"roughpricer-{hashlib.sha256(source.encode()).hexdigest()[:32]}")
+
+
+def self_check_source(scheme: str, dtype: str) -> str:
+    """Return what stands for all that a self-check compiles. With no names, it checks all."""
+    return f"{scheme} {dtype} {cuda_source('float32')}"
+
+
+def remember(source: str) -> None:
+    """Note that a source has been compiled. If that fails, it only seems not to have been."""
+    if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") == "0":
+        with suppress(OSError):
+            _marker(source).touch()
+
+
+def seconds_to_compile(scheme: str, dtype: str, programs: Iterable[Program]) -> float:
+    """Return about how long a job would wait for NVRTC."""
+    formulas = {kernel_source(program.loops) for program in programs}
+    new_formulas = sum(not os.path.exists(_marker(source)) for source in formulas)
+    checks = self_check_source(scheme, dtype), self_check_source("", "")
+    is_checked = any(os.path.exists(_marker(source)) for source in checks)
+    return new_formulas * _FORMULA_SECONDS + (0 if is_checked else _SCHEME_SECONDS)
