@@ -126,6 +126,7 @@ def _transform(value_type):
 def install():
     """Make CuPy see one A100."""
     os.environ["CUPY_ACCELERATORS"] = ""
+    os.environ["CUPY_CACHE_IN_MEMORY"] = "1"  # nothing is compiled, so nothing may seem cached
     from cupy_backends.cuda import libs
     from cupy_backends.cuda.api import driver, runtime
 

@@ -58,7 +58,7 @@ def counted():
     seconds = {}
 
     def on_both(function, at):
-        """Run a function with each backend, as its argument number `at`, and keep the CPU's result."""
+        """Run a function with each backend as its argument `at`, and keep the CPU's result."""
 
         def run(*given):
             started = time.perf_counter()

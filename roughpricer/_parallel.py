@@ -143,7 +143,7 @@ def on_threads(
 def meanwhile(
     function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
 ) -> Iterator[Iterator[Result]]:
-    """Start tasks on all threads but this one, and give their results in order, to be read later."""
+    """Start tasks on all threads but this one, and give their results in order when read."""
     if threads == 1:
         yield map(function, tasks)
         return

@@ -42,10 +42,11 @@ def _has_device():
 
 
 @pytest.fixture
-def install_gpu(monkeypatch):
-    """Put a made-up GPU in CuPy's place, for one test."""
+def install_gpu(monkeypatch, tmp_path_factory):
+    """Put a made-up GPU in CuPy's place, for one test. It has compiled nothing yet."""
     if reason := why_no_compiler():
         skip_outside_ci(reason)
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path_factory.mktemp("cupy")))
 
     def install(**options):
         gpu = Gpu(**options)

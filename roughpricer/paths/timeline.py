@@ -46,7 +46,7 @@ class Timeline(NamedTuple):
 
     @property
     def draws(self) -> Hashable:
-        """What is equal for timelines that draw the same paths, which today's spot needs none of."""
+        """What is equal for timelines that draw the same paths. Today's spot takes no draw."""
         between = frozenset(self.needs.times) - {0.0, self.maturity}
         return self.maturity, between, bool(self.needs.times), self.needs.grid
 

@@ -135,7 +135,7 @@ class Vix:
         return [*self._regressors(vix, geometric), vix, vix]
 
     def option_variables(self, future: float, log_strikes: Floats, block: Block) -> list[Array]:
-        """Return those of out-of-the-money options in units of the future, each with a row a strike.
+        """Return those of out-of-the-money options in units of the future, by strike.
 
         Each is hedged with the future, so that an error in that does not reach its implied vol.
         """

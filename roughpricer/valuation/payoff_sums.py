@@ -44,7 +44,7 @@ class _Evaluation(NamedTuple):
     by_bucket: bool
     with_controls: bool
 
-    def __call__(self, simulated: ModelPaths) -> list[Array]:
+    def results(self, simulated: ModelPaths) -> list[Array]:
         """Return the rows of the values, and then the contract's own controls."""
         contract = self.contract
         paths = MarketPaths(simulated, self.market, contract.maturity, self.conditioned)
@@ -110,7 +110,7 @@ class Payoffs:
             has_means = not by_bucket or engine.scheme.has_small_error
             function = _Evaluation(contract, *way, engine.estimator == "controlled" and has_means)
             pathwise = by_bucket and is_pathwise(contract, conditioned=measure.conditioned)
-            self._formulas[key] = Formula(function, averages=True, differentiates=pathwise)
+            self._formulas[key] = Formula(function.results, averages=True, differentiates=pathwise)
         return self._formulas[key]
 
     def controls(self, measure: Measure, bump: Bump) -> Formula[ModelPaths] | None:

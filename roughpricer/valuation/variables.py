@@ -37,7 +37,7 @@ _ONE: _Sums = [(1.0, np.zeros(1, np.int64))]
 
 
 class Variables(NamedTuple):
-    """For each of some *sets*: 1, the controls, then the payoffs by row and within that by level."""
+    """For each of some *sets*: 1, the controls, then the payoffs by row and then by level."""
 
     sums: list[_Sums]
     sets: int
@@ -46,14 +46,9 @@ class Variables(NamedTuple):
     sizes: int = 0
 
     @property
-    def count(self) -> int:
-        """The number of variables in all sets."""
-        return sum(len(terms[0][1]) for terms in self.sums)
-
-    @property
     def shape(self) -> tuple[int, int]:
         """The variables of a set, and the regressors among them."""
-        return self.count // self.sets, self.regressors
+        return sum(len(terms[0][1]) for terms in self.sums) // self.sets, self.regressors
 
 
 def variables_of(measure: Measure, terms: Sequence[Term], level_weights: Floats) -> Variables:
@@ -75,7 +70,7 @@ def variables_of(measure: Measure, terms: Sequence[Term], level_weights: Floats)
     weighted = [term for term in terms if term.weight]
     # The differences are left small, so that the ridge drops one that is only rounding.
     largest = max(abs(term.weight) for term in weighted)
-    for at in np.flatnonzero(level_weights):
+    for at in np.flatnonzero(level_weights).tolist():
         for kind in (1, 2):
             controls += _merged([(w / largest, by_level[at][kind]) for w, by_level in weighted])
     payoffs = [(w, np.array([level.values[0] for level in by_level])) for w, by_level in weighted]
@@ -83,7 +78,7 @@ def variables_of(measure: Measure, terms: Sequence[Term], level_weights: Floats)
 
 
 def _merged(sums: _Sums) -> list[_Sums]:
-    """Add the weights of equal rows. Controls that cancel, as a model's do in delta, are left out."""
+    """Add the weights of equal rows. Leave out controls that cancel, as a model's do in delta."""
     totals: dict[bytes, tuple[float, Ints]] = {}
     for weight, rows in sums:
         before, _ = totals.get(rows.tobytes(), (0.0, rows))
@@ -107,7 +102,8 @@ class Regressions:
         self._layout = Layout(regressors)
         self.rows = sum(self._sets) * self._variables
         self.size = sum(self._sets) * self._layout.size(self._variables)
-        targets, sources, weights, signs, first = [], [], [], np.ones(self.rows), 0
+        targets: list[int] = []
+        sources, weights, signs, first = [], [], np.ones(self.rows), 0
         for variables in measures:
             for sums in variables.sums:
                 for weight, rows in sums:

@@ -15,6 +15,9 @@ from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.kernels import GammaKernel
 from roughpricer.numerics.stream import Component, Stream, normals
 from roughpricer.paths.bridges import Bridges
+from roughpricer.paths.bridges import highest as highest_of
+from roughpricer.paths.bridges import survival as survival_of
+from roughpricer.schemes.blocks import Formula, GivenRows
 from roughpricer.schemes.hybrid.planning import even_times, make_observations
 from tests.support import BP, STEPPED, paper
 
@@ -209,13 +212,15 @@ def test_survival_and_extremes_follow_the_bridges_laws(backend, dtype, sign, sam
     spreads = np.diff(heights, axis=0) ** 2 + variances * np.tile(squares[::2] + squares[1::2], 2)
     highest = (heights[:-1] + heights[1:] + np.sqrt(spreads)).max(axis=0) / 2
 
-    def bridges():
-        return Bridges(
-            *(backend.arrays.upload(x, dtype) for x in (logs, factors)), means, levels, sign
-        )
+    def formulas(block):
+        rows = [block.read(lambda _, x=x: x, x.shape[0], dtype) for x in block.rows]
+        bridges = Bridges(*rows[:2], means, levels, sign)
+        return survival_of(block.arrays, bridges), highest_of(block.arrays, bridges, rows[2])
+
+    def found():
+        rows = [backend.arrays.upload(x, dtype) for x in (logs, factors)]
+        rows.append(backend.exponentials(stream, samples, 9))
+        return Formula(formulas)(GivenRows(rows=rows, paths_per_sample=2).on(backend, samples, {}))
 
     assert 0.1 < survival.mean() < 0.9
-    assert_close(on_host(backend, lambda: backend.survival(bridges()))[0], survival, dtype)
-    assert_close(
-        on_host(backend, lambda: backend.highest(bridges(), stream, samples))[0], highest, dtype
-    )
+    assert_close(on_host(backend, found), np.stack([survival, highest]), dtype)

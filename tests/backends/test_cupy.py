@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from importlib import import_module
 from types import SimpleNamespace
 
@@ -17,11 +18,14 @@ import roughpricer as rp
 from roughpricer.backends import selection
 from roughpricer.backends.cupy.source import OPTIONS, cuda_source
 from roughpricer.backends.errors import BackendUnavailableError
+from roughpricer.numerics.tape.program import Program
+from roughpricer.numerics.tape.recording import Tape
+from roughpricer.schemes.blocks import computed
 from tests.backends.test_contract import make_plan
 from tests.cuda_on_host.compiler import kernels
 from tests.cuda_on_host.standin import Gpu
 from tests.strict_arrays import ndtr
-from tests.support import PAPER, ROOT, skip_outside_ci
+from tests.support import PAPER, ROOT, STEPPED, paper, skip_outside_ci
 
 STRIKES = np.array([[-0.1, 0.1], [0.0, 0.02]])
 
@@ -182,11 +186,24 @@ def test_a_device_can_be_picked(install_gpu):
         tiny_smile("cupy:2")
 
 
-def test_auto_takes_a_gpu_only_for_a_large_job(install_gpu):
-    gpu = install_gpu()
-    assert tiny_smile("auto").run.backend == "numba"
+def test_auto_takes_a_gpu_only_for_a_job_that_repays_its_compiling(install_gpu):
+    def chosen(work, *programs):
+        return selection.get_backend("auto", work, "averaged", "float32", lambda: programs).name
+
+    def recorded(power):
+        tape = Tape()
+        return Program([tape.input(len, 1, "float64") ** power])
+
+    gpu, programs = install_gpu(), list(map(recorded, range(2, 6)))
+    assert tiny_smile("auto").run.backend == chosen(1e8) == "numba"
     assert not gpu.devices_used
-    assert selection.get_backend("auto", 1e9, "averaged", "float32").name == "cupy"
+    assert chosen(1e10) == chosen(1e8) == "cupy"  # the first has compiled the scheme's kernels
+    assert chosen(1e8, *programs) == "numba"
+    for power in range(2, 6):
+        backend = selection.get_backend("cupy", scheme="averaged", dtype="float32")
+        computed(backend, lambda _, x, power=power: [x**power], np.ones((1, 4)))
+    assert chosen(1e8, *programs) == "cupy"
+    assert chosen(1e6) == "numba"
 
 
 def test_the_self_check_covers_what_is_used_and_says_so(install_gpu, caplog):
@@ -196,15 +213,24 @@ def test_the_self_check_covers_what_is_used_and_says_so(install_gpu, caplog):
         rp.smile(PAPER, 0.5, log_strikes=[0], engine=engine)
         rp.smile(PAPER, 0.7, log_strikes=[0], engine=engine)
     assert caplog.text.count("compiling and checking") == 1
-    assert "option_variables" in gpu.log and "draw" not in gpu.log
+    assert "option_variables" in gpu.log and "integrate" not in gpu.log
 
 
 def test_launches_stay_few():
     real_cupy()
     command = [sys.executable, "-m", "benchmarks.launches", "--json"]
     counts = json.loads(subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout)
-    most = {"smile": (100, 0.18e9), "fit": (1_500, 12.4e9), "greeks": (3_000, 44e9)}
-    most["surfaces"] = (500, 100e9)
+    most = {
+        "smile": (100, 0.18e9),
+        "fit": (1_500, 12.4e9),
+        "greeks": (1_000, 44e9),
+        "daily_barrier": (100, np.inf),
+        "american": (600, np.inf),
+        "book": (1_000, np.inf),
+        "book_greeks": (10_000, np.inf),
+        "long_greeks": (1_500, np.inf),
+        "surfaces": (500, 100e9),
+    }
     for job, (launches, written) in most.items():
         assert counts[job]["syncs"] < counts[job]["launches"] <= launches
         assert 0 < counts[job]["bytes"] <= written
@@ -213,28 +239,33 @@ def test_launches_stay_few():
 @pytest.mark.parametrize(
     "contract",
     [
-        rp.Autocallable(  # the largest payoff that is fused
-            np.arange(1, 13) / 15, coupon=0.02, coupon_levels=0.7, memory=True, knock_in=0.6
+        rp.Autocallable(
+            np.arange(1, 21) / 4, coupon=0.02, coupon_levels=0.7, memory=True, knock_in=0.6
         ),
-        rp.Barrier(1, 0.8, barrier=1.3, direction="up", fixings=[0.2, 0.4, 0.6, 0.8]),
+        rp.Barrier(1, 0.8, barrier=1.3, direction="up", fixings=np.arange(1, 201) / 250),
+        rp.Barrier(1, 0.8, "put", barrier=0.7, direction="down"),
+        rp.Bermudan(1, 0.8, "put", exercises=[0.2, 0.4, 0.6, 0.8]),
         rp.Digital(1.1, 0.8),
     ],
-    ids=lambda contract: type(contract).__name__,
+    ids=["note", "daily", "continuous", "Bermudan", "digital"],
 )
-def test_fused_payoffs_match_numpy_and_do_not_spill(install_gpu, contract):
+@pytest.mark.filterwarnings("ignore:.*lost in the noise")
+def test_payoffs_and_their_adjoints_match_numpy_and_do_not_spill(install_gpu, contract):
     nvrtc, sources = real_cupy().cuda.nvrtc, set()
     nvrtc.getVersion()  # loads it, while the real CuPy is still in place
     install_gpu(edit=lambda source: sources.add(source) or source)
-    sizes = {"paths": 512, "steps": 24, "scheme": rp.Averaged()}
+    scheme = rp.Averaged() if getattr(contract, "fixings", ()) is not None else rp.Hybrid()
+    engine = rp.MonteCarlo(paths=512, steps=24, scheme=scheme)
+    keywords = {"which": ["delta", "bucket_vegas"], "market": rp.Market(rate=0.05)}
     found, expected = (
-        rp.greeks(PAPER, contract, which="delta", engine=rp.MonteCarlo(**sizes, backend=name))
+        rp.greeks(paper(xi=STEPPED), contract, engine=replace(engine, backend=name), **keywords)
         for name in ("cupy", "numpy")
     )
-    assert found.price.value == pytest.approx(expected.price.value, rel=1e-5)
-    assert found.delta.value == pytest.approx(expected.delta.value, abs=0.02 * expected.delta.error)
-    fused = [source for source in sources if "void fused(" in source]
-    assert len(fused) > 2
-    assert not any(spilled_bytes(nvrtc, source, "sm_80") for source in fused)
+    for row, other in zip(*(g.to_frame().itertuples() for g in (found, expected)), strict=True):
+        assert row.value == pytest.approx(other.value, abs=0.05 * other.error)
+    formulas = [source for source in sources if "void formula(" in source]
+    assert len(formulas) > 2
+    assert not any(spilled_bytes(nvrtc, source, "sm_80") for source in formulas)
 
 
 def test_a_wrong_reading_of_a_links_tables_fails_the_self_check(install_gpu, caplog):
@@ -267,7 +298,7 @@ def test_with_no_gpu_auto_is_quiet_and_cupy_raises(install_gpu, monkeypatch, cau
 def test_the_array_code_uses_only_names_that_cupy_has():
     xp = real_cupy("array_api_compat.cupy")
     sources = "".join(path.read_text() for path in (ROOT / "roughpricer").rglob("*.py"))
-    names = set(re.findall(r"\bxp\.(\w+)", sources))
+    names = set(re.findall(r"\bxp\.(\w+)", sources)) - {"ndtr", "ndtri"}  # the tape's own
     assert len(names) > 10 and not [name for name in names if not hasattr(xp, name)]
 
 

@@ -88,4 +88,5 @@ def ndtri(chance: Value, quick: bool) -> Value:
     centred = (1 / _RADIUS) / root - _CENTRE / _RADIUS
     ratio = polynomial(centred, _quantile_ratio, -1, 1, format_of(root, quick=quick).quantile + 4)
     is_in_reach = centred.compared(">=", -1) & product.compared(">", 0)
-    return is_in_reach.select((chance * 2 - 1) * root * ratio, math.nan)
+    quantile: Value = is_in_reach.select((chance * 2 - 1) * root * ratio, math.nan)
+    return quantile

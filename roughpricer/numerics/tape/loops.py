@@ -166,26 +166,29 @@ class _Writer:
 
     def _run(self, number: int, row: Any, state: Any) -> None:
         emitter, (kind, operation, operands, dtype, _) = self._emitter, self._steps[number]
-        read = [self._read(at, row) for at in operands] if kind != "mix" else []
         if kind in ("scan", "fold"):
-            state.value = emitter.apply(operation, dtype, state.value, *read[1:])
+            read = [self._read(at, row) for at in operands[1:]]
+            state.value = emitter.apply(operation, dtype, state.value, *read)
             if kind == "scan":
                 self._store(number, row + 1, state.value)
         elif kind == "write":
-            emitter.write(self._place(number, Place.FIRST_ROW) + row, dtype, *read)
+            first = self._place(number, Place.FIRST_ROW)
+            emitter.write(first + row, dtype, self._read(operands[0], row))
         elif kind == "put":
-            self._store(number, row, *read)
+            self._store(number, row, self._read(operands[0], row))
         else:
-            if kind == "mix":
-                value = self._mixed(number, row)
-            elif kind == "look_up":
-                table = self._place(number, Place.NUMBERS) + row * NODES
-                value = emitter.look_up(table, dtype, *read)
-            else:
-                value = emitter.apply(operation or kind, dtype, *read)
+            value = self._mixed(number, row) if kind == "mix" else self._applied(number, row)
             self._values[number] = value
             if number in self._kept:
                 self._store(number, row, value)
+
+    def _applied(self, number: int, row: Any) -> Any:
+        kind, operation, operands, dtype, _ = self._steps[number]
+        read = [self._read(at, row) for at in operands]
+        if kind == "look_up":
+            table = self._place(number, Place.NUMBERS) + row * NODES
+            return self._emitter.look_up(table, dtype, *read)
+        return self._emitter.apply(operation or kind, dtype, *read)
 
     def _mixed(self, number: int, row: Any) -> Any:
         emitter, step = self._emitter, self._steps[number]

@@ -125,7 +125,6 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
     cumsum, cumprod = partialmethod(_running, "add"), partialmethod(_running, "multiply")
 
     def any(self, axis: int | None = None, *, keepdims: bool = False) -> Any:
-        """As in NumPy, like the methods that follow."""
         return (self != 0).max(axis, keepdims=keepdims)
 
     def all(self, axis: int | None = None, *, keepdims: bool = False) -> Any:

@@ -16,7 +16,7 @@ Slope = Callable[..., Array]
 
 
 class Operation(NamedTuple):
-    """What an operation means in an `ArrayLibrary`, and its slope in each operand, if it has one."""
+    """What an operation means in an `ArrayLibrary`, and its slope in each operand with one."""
 
     apply: Callable[..., Array]
     slopes: tuple[Slope | None, ...]

@@ -172,7 +172,7 @@ class Tape(ArrayLibrary):
         self.terms.append(terms)
         return Symbol(self, len(self.steps) - 1)
 
-    def note_once(self, key: Hashable, *step: Any, **options: str) -> Symbol:
+    def note_once(self, key: Hashable, *step: Any, **options: Any) -> Symbol:
         """Add a step, unless one with this key is there already."""
         if (known := self._known.get(key)) is None:
             known = self._known[key] = self.note(*step, **options)
@@ -209,31 +209,29 @@ class Tape(ArrayLibrary):
     def rows(self, values: Symbol, indexes: Ints) -> Symbol:
         if not len(indexes):
             raise UnknownOperationError("an array with no rows")
+        if values.shape[0] == len(indexes) == 1:
+            return values
         if values.shape[0] == 1:
-            return (
-                values * self.column(np.ones(len(indexes)), values) if indexes[1:].size else values
-            )
+            return self.apply("multiply", values, self.column(np.ones(len(indexes)), values))
         if (earlier := self.steps[values.number]).kind == "take":
             indexes = self.terms[values.number].indexes[indexes]
             values = Symbol(self, earlier.operands[0])
         step = "take", [values], Terms(len(indexes), indexes=indexes)
+        if len(indexes) == 1:
+            return self.note_once((values.number, *indexes), *step)
         # Two longer lists may be equal by chance, and sharing them would make another kernel.
-        return (
-            self.note(*step)
-            if indexes[1:].size
-            else self.note_once((values.number, *indexes), *step)
-        )
+        return self.note(*step)
 
     def mixed(self, indexes: Ints, weights: Floats, values: Symbol) -> Symbol:
         if values.shape[0] == 1:
-            return self.column(weights.sum(axis=1), values) * values
+            return self.apply("multiply", values, self.column(weights.sum(axis=1), values))
         return self.note("mix", [values], Terms(len(indexes), weights, indexes))
 
     def weighted(self, weights: Floats, values: Symbol) -> Array:
         if len(weights) == 1:  # as a fold, it joins the loop that makes the values
             return self.total(self.column(weights, values) * values)
-        entries = np.nonzero(weights)
-        return self.mixed(*sparse_rows(*entries, weights[entries], len(weights)), values)
+        rows, columns = np.nonzero(weights)
+        return self.mixed(*sparse_rows(rows, columns, weights[rows, columns], len(weights)), values)
 
     def scan(self, operation: str, first: float, *operands: Symbol) -> Symbol:
         symbols = self.alike([first, *operands])

@@ -147,7 +147,7 @@ class _AveragedPaths(ModelPaths):
 
     def integrated_variance(self, start: float) -> Array:
         is_counted = np.arange(self.layout.periods.count) >= self.rows(np.array(start))
-        total = self.arrays.weighted(is_counted[None], self._variances(self.pieces))
+        total = self.arrays.weighted(is_counted[None].astype(float), self._variances(self.pieces))
         return self.arrays.widened(total)
 
     def square_controls(self) -> tuple[Array, ...]:

@@ -20,11 +20,11 @@ from roughpricer.schemes.averaged.planning import averaged_plan
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.interface import (
     OptionSimulation,
-    PathSimulation,
     Sampling,
     Scheme,
     equal_runs,
 )
+from roughpricer.schemes.model_paths import PathSimulation
 from roughpricer.statistics.extrapolation import Levels
 from roughpricer.statistics.moments import Layout, Moments
 from roughpricer.statistics.regression import Estimate, regress_scramblings

@@ -25,11 +25,11 @@ from roughpricer.schemes.hybrid.plan import EulerPlan
 from roughpricer.schemes.hybrid.planning import euler_plan
 from roughpricer.schemes.interface import (
     OptionSimulation,
-    PathSimulation,
     Sampling,
     Scheme,
     equal_runs,
 )
+from roughpricer.schemes.model_paths import PathSimulation
 from roughpricer.statistics.extrapolation import Levels, one_level
 from roughpricer.statistics.moments import Moments
 from roughpricer.statistics.regression import Estimate, regress_samples
