@@ -123,10 +123,10 @@ def _transform(value_type):
     return transform
 
 
-def install():
-    """Make CuPy see one A100."""
+def install(compiles=False):
+    """Make CuPy see one A100. With `compiles`, NVRTC compiles each kernel, though none runs."""
     os.environ["CUPY_ACCELERATORS"] = ""
-    os.environ["CUPY_CACHE_IN_MEMORY"] = "1"  # nothing is compiled, so nothing may seem cached
+    os.environ["CUPY_CACHE_IN_MEMORY"] = "1"  # so that no later process counts on this one's
     from cupy_backends.cuda import libs
     from cupy_backends.cuda.api import driver, runtime
 
@@ -148,7 +148,8 @@ def install():
 
     import cupy
 
-    cupy.cuda.compiler._compile_module_with_cache = lambda *_, **__: cupy.cuda.Module()
+    if not compiles:
+        cupy.cuda.compiler._compile_module_with_cache = lambda *_, **__: cupy.cuda.Module()
     import cupyx.scipy.fft
 
     cupy.fft.rfft = cupyx.scipy.fft.rfft = _transform("complex")

@@ -48,9 +48,8 @@ def jobs():
     }
 
 
-def counted():
+def counted(names=None):
     """Return each job's counts, and the seconds that the host spent in queueing its work."""
-    install()
     from roughpricer.backends.cupy.backend import CupyBackend
     from roughpricer.backends.cupy.device import Device
 
@@ -74,10 +73,10 @@ def counted():
     training._rows_on = on_both(training._rows_on, 0)
     learning.computed = on_both(learning.computed, 0)
     sampler.get_backend = lambda *_: gpu  # no value steers that job
-    for name, job in made.items():
+    for name in names or made:
         COUNTS.clear()
         started = time.perf_counter()
-        job()
+        made[name]()
         seconds.setdefault(name, time.perf_counter() - started)
         found[name] = {key: COUNTS[key] for key in ("launches", "uploads", "syncs", "bytes")}
     return found, seconds
@@ -85,6 +84,7 @@ def counted():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
+    install()
     counts, queueing = counted()
     if "--json" in sys.argv:
         print(json.dumps(counts))

@@ -157,7 +157,7 @@ def test_backends_agree_and_ignore_threads(backend_name):
 def test_memory_does_not_grow_with_paths():
     peaks, contract = [], rp.Barrier(100, T, **DOWN)
     price(contract, paths=1_000)
-    for paths in (50_000, 500_000):
+    for paths in (200_000, 2_000_000):  # a smaller run has smaller blocks, to share out
         tracemalloc.start()
         price(contract, paths=paths, steps=100, threads=1)
         peaks.append(tracemalloc.get_traced_memory()[1])

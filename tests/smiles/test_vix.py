@@ -6,6 +6,7 @@ from scipy.special import hyp2f1
 import roughpricer as rp
 from roughpricer.backends.selection import get_backend
 from roughpricer.model.dynamics import Dynamics
+from roughpricer.schemes.blocks import Block, Formula
 from roughpricer.smiles.vix_sums import Vix
 from tests.support import BP, PAPER, STEPPED, assert_mean, assert_within, black_price, paper
 
@@ -28,8 +29,9 @@ def test_published_future_and_call():
 @pytest.mark.parametrize(("maturity", "mean"), [(0.05, 0.06), (0.42, 0.051), (3, 0.06)])
 def test_the_mean_square_is_the_curves_mean_over_the_window(maturity, mean):
     vix = Vix.of(Dynamics.of(paper(eta=1.5, xi=STEPPED)), maturity, 0.1, rp.MonteCarlo())
-    squares = (vix.level * vix._draw(get_backend("auto"), range(200_000))[0]) ** 2
-    assert_mean(squares.mean(axis=0), mean, cap=2e-4)
+    squares = Formula(lambda b: [(vix.level * vix.future_variables(b)[-1]) ** 2], averages=True)
+    block = Block(paths_per_sample=2).on(get_backend("numba"), range(200_000), {})
+    assert_mean(squares(block)[0], mean, cap=2e-4)
 
 
 def test_rough_options_match_a_dense_simulation():
