@@ -1,6 +1,7 @@
 """The times at which payoffs read their paths, and what they read there."""
 
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,8 +37,7 @@ class Timeline(NamedTuple):
     @property
     def ends(self) -> Floats:
         """Today, the fixings and the maturity. Times that differ only by rounding are one."""
-        ends, least = np.union1d([0.0, self.maturity], self.needs.times), SAME_TIME * self.maturity
-        return np.append(0.0, ends[(np.diff(ends, append=np.inf) > least) & (ends > least)])
+        return _ends(self.maturity, tuple(self.needs.times)).copy()
 
     @property
     def periods(self) -> int:
@@ -53,3 +53,9 @@ class Timeline(NamedTuple):
     def rows(self, steps: Any) -> Any:
         """Return about how many numbers a path of `steps` holds."""
         return self.periods + steps * (self.needs.grid or self.needs.variance)
+
+
+@lru_cache(maxsize=64)  # every bump and every stage of a run asks again
+def _ends(maturity: float, times: tuple[float, ...]) -> Floats:
+    ends, least = np.union1d([0.0, maturity], times), SAME_TIME * maturity
+    return np.append(0.0, ends[(np.diff(ends, append=np.inf) > least) & (ends > least)])

@@ -10,42 +10,42 @@ from roughpricer.contracts.interface import Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.numerics.arrays import sparse_rows
 from roughpricer.numerics.tape.adjoint import gradients
-from roughpricer.schemes.model_paths import Tangents
+from roughpricer.schemes.blocks import Formula
+from roughpricer.schemes.model_paths import ModelPaths, Tangents
 
 #: The relative bump of each piece's vol, where the payoff has no pathwise slope.
 _BUMP = 0.02
 
 
-def is_pathwise(contract: Priceable, *, conditioned: bool) -> bool:
-    """Say whether bucket vegas come from the payoff's adjoint, which needs a tape."""
-    return conditioned and contract.is_differentiable
+def piece_slopes(contract: Priceable, paths: MarketPaths) -> list[Array]:
+    """Differentiate a payoff in the sums that its paths are built from, in one pass back."""
+    # These are copies, so that what reads the simulated pieces themselves is held fixed.
+    pieces = list(map(paths.arrays.xp.positive, paths.simulated.pieces))
+    slopes = gradients(_value(contract, paths, pieces), pieces)
+    return [0 * x if slope is None else slope for x, slope in zip(pieces, slopes, strict=True)]
 
 
-def bucket_vegas(contract: Priceable, paths: MarketPaths) -> tuple[Array, Array]:
-    """Return each path's vega to each piece, and that piece's variance over its mean, less 1."""
-    tangents = paths.simulated.tangents()
+def bucket_vegas(
+    contract: Priceable, paths: MarketPaths, slopes: Formula[ModelPaths] | None
+) -> tuple[Array, Array]:
+    """Return each path's vega to each piece, and that piece's variance over its mean, less 1.
+
+    `slopes` gives the `piece_slopes`, if the payoff has them.
+    """
+    arrays, tangents = paths.arrays, paths.simulated.tangents()
     buckets = tangents.buckets
-    pathwise = is_pathwise(contract, conditioned=paths.conditioned)
-    vegas = (_by_adjoint if pathwise else _by_random_bumps)(contract, paths, tangents)
+    if slopes is None:
+        vegas = _by_random_bumps(contract, paths, tangents)
+    else:
+        pairs = zip(paths.simulated.results_of(slopes), tangents.by_span, strict=True)
+        by_span = sum(tangent * arrays.rows(slope, tangents.rows) for slope, tangent in pairs)
+        vegas = arrays.weighted(buckets.span_slopes, by_span)
     weights = buckets.span_slopes / (buckets.span_slopes @ buckets.span_variances)[:, None]
-    return vegas, paths.arrays.weighted(weights, tangents.variances) - 1
+    return vegas, arrays.weighted(weights, tangents.variances) - 1
 
 
 def _value(contract: Priceable, paths: MarketPaths, pieces: Sequence[Array]) -> Array:
     return contract.value_on(replace(paths, simulated=paths.simulated.rebuilt(pieces))).values
-
-
-def _by_adjoint(contract: Priceable, paths: MarketPaths, tangents: Tangents) -> Array:
-    """Differentiate the payoff in the path's pieces in one pass back, then chain to the curve."""
-    arrays = paths.arrays
-    # These are copies, so that what reads the simulated pieces themselves is held fixed.
-    pieces = list(map(arrays.xp.positive, paths.simulated.pieces))
-    by_span = 0 * tangents.variances
-    slopes = gradients(_value(contract, paths, pieces), pieces)
-    for slope, tangent in zip(slopes, tangents.by_span, strict=True):
-        if slope is not None:
-            by_span += tangent * arrays.rows(slope, tangents.rows)
-    return arrays.weighted(tangents.buckets.span_slopes, by_span)
 
 
 def _by_random_bumps(contract: Priceable, paths: MarketPaths, tangents: Tangents) -> Array:

@@ -5,7 +5,7 @@ one array. A measure's variables are weighted sums of those rows, so bumps share
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from roughpricer.schemes.blocks import Formula, GivenRows
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.model_paths import ModelPaths, PathSimulation
 from roughpricer.statistics.moments import Moments
-from roughpricer.valuation.bucket_vegas import bucket_vegas, is_pathwise
+from roughpricer.valuation.bucket_vegas import bucket_vegas, piece_slopes
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.variables import LevelRows, Regressions, Term, variables_of
 
@@ -35,23 +35,31 @@ _DEVICE_BLOCK = 1_024
 
 
 class _Evaluation(NamedTuple):
-    """A contract under one bump, as a formula's function. It travels to workers."""
+    """A contract under one bump. Its methods are formulas' functions, and travel to workers."""
 
     contract: Any
     market: Any
     order: int
     conditioned: bool
-    by_bucket: bool
     with_controls: bool
 
-    def results(self, simulated: ModelPaths) -> list[Array]:
+    def _paths(self, simulated: ModelPaths) -> MarketPaths:
+        return MarketPaths(simulated, self.market, self.contract.maturity, self.conditioned)
+
+    def slopes(self, simulated: ModelPaths) -> list[Array]:
+        """Return the payoff's adjoint."""
+        return piece_slopes(self.contract, self._paths(simulated))
+
+    def vegas(self, slopes: Formula[ModelPaths] | None, simulated: ModelPaths) -> list[Array]:
+        """Return the rows of the bucket vegas, and then their controls."""
+        vegas, controls = bucket_vegas(self.contract, self._paths(simulated), slopes)
+        return [vegas, controls] if self.with_controls else [vegas]
+
+    def values(self, simulated: ModelPaths) -> list[Array]:
         """Return the rows of the values, and then the contract's own controls."""
-        contract = self.contract
-        paths = MarketPaths(simulated, self.market, contract.maturity, self.conditioned)
+        contract, paths = self.contract, self._paths(simulated)
         controls: Sequence[Array] = ()
-        if self.by_bucket:
-            values, *controls = bucket_vegas(contract, paths)
-        elif self.order and isinstance(contract, Terminal):
+        if self.order and isinstance(contract, Terminal):
             values = contract.spot_derivative(paths, self.order)
         else:
             first, controls, extras = contract.value_on(paths)
@@ -103,21 +111,28 @@ class Payoffs:
     def payoff(self, measure: Measure, bump: Bump, level: int) -> Formula[ModelPaths]:
         """Return the formula of a bump. Only a bucket's differs by level, as its spans do."""
         contract, engine, by_bucket = measure.contract, self._engine, measure.by_bucket
-        way = bump.market, bump.order, measure.conditioned, by_bucket
-        key = id(contract), self._paths_key(bump), *way, level * by_bucket
-        if key not in self._formulas:
-            # The pieces' variances have known means only where the scheme's error is small.
-            has_means = not by_bucket or engine.scheme.has_small_error
-            function = _Evaluation(contract, *way, engine.estimator == "controlled" and has_means)
-            pathwise = by_bucket and is_pathwise(contract, conditioned=measure.conditioned)
-            self._formulas[key] = Formula(function.results, averages=True, differentiates=pathwise)
-        return self._formulas[key]
+        way = bump.market, bump.order, measure.conditioned
+        key = id(contract), self._paths_key(bump), *way
+        # The pieces' variances have known means only where the scheme's error is small.
+        has_means = not by_bucket or engine.scheme.has_small_error
+        evaluation = _Evaluation(contract, *way, engine.estimator == "controlled" and has_means)
+        if not by_bucket:
+            return self._formula(key, evaluation.values, averages=True)
+        slopes = None
+        if measure.conditioned and contract.is_differentiable:
+            slopes = self._formula((key, "slopes"), evaluation.slopes, differentiates=True)
+        return self._formula((key, level), partial(evaluation.vegas, slopes), averages=True)
+
+    def _formula(
+        self, key: Hashable, function: Callable[[ModelPaths], list[Array]], **options: bool
+    ) -> Formula[ModelPaths]:
+        return self._formulas.setdefault(key, Formula(function, **options))
 
     def controls(self, measure: Measure, bump: Bump) -> Formula[ModelPaths] | None:
         """Return the formula of a model's controls, which serve all its contracts and markets."""
         if measure.by_bucket or self._engine.estimator != "controlled":
             return None
-        return self._formulas.setdefault(self._paths_key(bump), Formula(_controls, averages=True))
+        return self._formula(self._paths_key(bump), _controls, averages=True)
 
     def obstacle(self, measure: Measure) -> str:
         """Say why a measure's payoff is not compiled, if it is not."""

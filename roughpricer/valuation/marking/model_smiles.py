@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -107,11 +108,17 @@ class ModelSmiles:
 
     def at(self, model: Dynamics, maturity: float, log_strikes: Floats) -> ModelSmile:
         """Return a smile that has been prepared."""
-        from scipy.interpolate import CubicSpline  # slow to import
-
         logs, kept = self._nodes[maturity]
         nodes = logs[kept]
-        shares = CubicSpline(nodes, np.eye(len(nodes)))(np.clip(log_strikes, nodes[0], nodes[-1]))
+        shares = _node_splines(tuple(nodes))(np.clip(log_strikes, nodes[0], nodes[-1]))
         return ModelSmile(
             *(np.tensordot(shares, part, 1) for part in self._smiles[model.key, maturity])
         )
+
+
+@lru_cache(maxsize=64)  # every bump reads the same nodes
+def _node_splines(nodes: tuple[float, ...]) -> Any:
+    """Return, for each node, the spline that is 1 there and 0 at the others."""
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    return CubicSpline(nodes, np.eye(len(nodes)))
