@@ -12,13 +12,12 @@ ARITHMETIC = r"\bv(?:f\w*madd\w*?|f\w*msub\w*?|mul|add|sub|div|sqrt)"
 
 
 def main() -> None:
-    kernels, compiled = {}, compiling.compiled
+    kernels, compiled = [], compiling.compiled
 
     def keep(body: Any, *arguments: Any) -> Any:
-        kernels[f"{body.__module__.rpartition('.')[2]}.{body.__name__}"] = library = compiled(
-            body, *arguments
-        )
-        return library
+        name = f"{body.__module__.rpartition('.')[2]}.{body.__name__}"
+        kernels.append((name, compiled(body, *arguments)))
+        return kernels[-1][1]
 
     engine = rp.MonteCarlo(paths=1_000, steps=16, backend="numba", threads=1)
     with (
@@ -28,7 +27,7 @@ def main() -> None:
         rp.smile(MODEL, 1, engine=engine)
         rp.smile(MODEL, 1, engine=rp.MonteCarlo(backend="numba"))
         rp.price(MODEL, rp.Barrier(1, 1, barrier=0.8, direction="down"), engine=engine)
-    for name, library in kernels.items():
+    for name, library in kernels:
         code = library.get_asm_str()
         packed, scalar = (len(re.findall(rf"{ARITHMETIC}{form}[sd]\b", code)) for form in "ps")
         calls = re.findall(r"\b(?:exp|log|sin|cos|erfc?)f?\b", code)

@@ -1,6 +1,10 @@
-"""A hundred mixed trades: the example's eleven kinds of live trade, each with other terms."""
+"""A hundred mixed trades: the example's eleven kinds of live trade, each with other terms.
+
+With a file of quotes and one of trades as its arguments, it times that book's marked risk instead.
+"""
 
 import datetime
+import sys
 import warnings
 
 import numpy as np
@@ -29,15 +33,26 @@ def mixed_trades(count: int) -> pd.DataFrame:
     return pd.DataFrame(rows).reset_index(drop=True)
 
 
+def marked_risk(quotes: str, trades: str) -> None:
+    fit = rp.calibrate(rp.read_quotes(quotes), fit_decay=True)
+    greeks = ["delta", "gamma", "vega", "theta"]
+    marked, bare = warm_seconds(
+        lambda: rp.book(fit, trades, greeks=greeks),
+        lambda: rp.book(fit.model, trades, market=fit.market, greeks=greeks),
+        repeats=3,
+    )
+    report_time("delta, gamma, vega and theta, marked", marked, most=1.5)
+    report_time("  in the bare model", bare)
+
+
 def main() -> None:
-    yardstick()
     fit = rp.calibrate(rp.read_quotes("tests/data/model_chain.csv"), fit_decay=True)
     trades, found = mixed_trades(100), []
 
     def value(table: object, **keywords: object) -> None:
         found.append(rp.book(fit.model, table, market=fit.market, history=HISTORY, **keywords))
 
-    report_time("100 mixed trades", *warm_seconds(lambda: value(trades), repeats=1), most=5)
+    report_time("100 mixed trades", *warm_seconds(lambda: value(trades), repeats=1), most=3)
     statuses = found[-1].to_frame()["status"]
     report("  of which ok", (statuses == "ok").sum())
     ladder = {"spot_shifts": np.linspace(-0.2, 0.2, 9), "vol_shifts": [-0.05, 0, 0.05]}
@@ -52,4 +67,8 @@ def main() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    main()
+    yardstick()
+    if sys.argv[1:]:
+        marked_risk(*sys.argv[1:])
+    else:
+        main()

@@ -13,12 +13,11 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
-from pathlib import Path
 from unittest import mock
 
 from benchmarks import counting_driver, launches
 from benchmarks.harness import report
-from roughpricer.benchmarking.timing import best_seconds
+from roughpricer.backends.numba import compiling
 
 JOBS = ("daily_barrier", "american", "long_greeks", "book", "book_greeks")
 
@@ -29,11 +28,18 @@ def in_fresh_process(function, *arguments):
 
 
 def on_cpu(name, cache):
-    """Return a job's seconds, and the kernels that it adds to those of a smile and a fit."""
+    """Return the seconds of each compilation that a job adds to those of a smile and a fit."""
     os.environ["NUMBA_CACHE_DIR"] = cache
-    job = launches.jobs()[name]
-    before = set(Path(cache).rglob("*.kernel"))
-    return best_seconds(job, 1), len(set(Path(cache).rglob("*.kernel")) - before)
+    job, found, compiled = launches.jobs()[name], [], compiling.compiled
+
+    def timed(*given):
+        started, library = time.perf_counter(), compiled(*given)
+        found.append(time.perf_counter() - started)
+        return library
+
+    with mock.patch.object(compiling, "compiled", timed):
+        job()
+    return found
 
 
 def nvrtc_logs(work):
@@ -79,11 +85,9 @@ def report_nvrtc(name, work):
 def main() -> None:
     for name in JOBS:
         with tempfile.TemporaryDirectory() as cache:
-            (first, kernels), (second, again) = (
-                in_fresh_process(on_cpu, name, cache) for _ in "12"
-            )
-        report(f"{name} on the CPU: {kernels} kernels; more seconds in a first run", first - second)
-        report("  kernels that a second run compiles", again, most=0)
+            first, second = (in_fresh_process(on_cpu, name, cache) for _ in range(2))
+        report(f"{name} on the CPU: {len(first)} kernels; seconds to compile", sum(first))
+        report("  kernels that a second run compiles", len(second), most=0)
     for scheme in ("averaged", "hybrid"):
         report_nvrtc(f"the {scheme} scheme's self-check", partial(self_check, scheme))
     for name in JOBS:

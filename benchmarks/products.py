@@ -73,13 +73,18 @@ def greeks() -> None:
     uneven = np.random.default_rng(0).uniform(0.03, 0.08, len(times))
     ragged = replace(MODEL, xi=rp.ForwardVariance.piecewise(times, uneven))
     cases = {
-        "a European": (smooth, rp.European(1, 1), 8),
-        "on a ragged curve, a European": (ragged, rp.European(1, 1), 8),
-        "  and struck at 1.1, a European": (ragged, rp.European(1.1, 1), 8),
+        "a European": (smooth, rp.European(1, 1), 6),
+        "on a ragged curve, a European": (ragged, rp.European(1, 1), 6),
+        "  and struck at 1.1, a European": (ragged, rp.European(1.1, 1), 6),
         "a monthly barrier": (smooth, REFERENCES["monthly down-and-out put"][0], 15),
         "a daily barrier": (smooth, OTHERS["daily down-and-out put"], 15),
         "a continuous barrier": (smooth, OTHERS["continuous down-and-out put"], 15),
     }
+    note = rp.Autocallable(np.arange(1, 21) / 4, coupon=0.02, coupon_levels=0.7, knock_in=0.6)
+    barrier = REFERENCES["monthly down-and-out put"][0]
+    for name, contract in {"a monthly barrier": barrier, "a five-year autocallable": note}.items():
+        job = partial(rp.greeks, MODEL, contract)
+        report_time(f"all Greeks of {name}", *warm_seconds(job, repeats=2))
     engines = {"by default": None, "at fixed sizes": replace(ENGINE, paths=100_000)}
     for (name, (model, contract, most)), (how, engine) in product(cases.items(), engines.items()):
         jobs = (partial(task, model, contract, engine=engine) for task in (rp.greeks, rp.price))

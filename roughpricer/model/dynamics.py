@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -52,8 +52,9 @@ class Dynamics:
     def key(self) -> Hashable:
         """What is equal for equal models. A user's function is equal only to itself."""
         is_function = callable(self.xi) and not isinstance(self.xi, ForwardVariance)
-        others = (getattr(self, field.name) for field in fields(self) if field.name != "xi")
-        return id(self.xi) if is_function else self.xi, *others
+        # A bound method compares by its owner's identity, and keeps that from being reused.
+        curve = cast(Any, self.xi).__call__ if is_function else self.xi
+        return curve, *(getattr(self, field.name) for field in fields(self) if field.name != "xi")
 
     @once
     def kernel(self) -> VolterraKernel:

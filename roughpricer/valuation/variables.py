@@ -23,6 +23,11 @@ class LevelRows(NamedTuple):
     own_controls: Ints  # the contract's
     shared_controls: Ints  # the model's, which a bump of the market leaves as they are
 
+    @property
+    def controls(self) -> Ints:
+        """Both kinds."""
+        return np.concatenate([self.own_controls, self.shared_controls])
+
 
 class Term(NamedTuple):
     """A bump's discounted weight, and its rows on each level."""
@@ -52,28 +57,37 @@ class Variables(NamedTuple):
 
 
 def variables_of(measure: Measure, terms: Sequence[Term], level_weights: Floats) -> Variables:
-    """Return a measure's variables. A bucket's vega has a set of its own."""
+    """Return a measure's variables."""
+    if len(terms) > 1:
+        return _of_difference(terms, level_weights)
     weight, levels = terms[0]
     values = np.stack([level.values for level in levels], axis=1)
-    if measure.by_bucket:
-        own = np.stack([level.own_controls for level in levels], axis=1).reshape(len(values), -1)
-        by_piece = zip(own, values, strict=True)
-        sums = [
-            sums for rows, vegas in by_piece for sums in (_ONE, [(1.0, rows)], [(weight, vegas)])
-        ]
-        return Variables(sums, len(values), 1 + own.shape[1])
-    if len(terms) == 1:
-        rows = np.concatenate([rows for level in levels for rows in level[1:]])
+    controls = [level.controls for level in levels]
+    if not measure.by_bucket:
+        rows = np.concatenate(controls)
         sums = [_ONE, [(1.0, rows)], [(weight, np.append(values, values[0]))]]
         return Variables(sums, 1, 1 + len(rows), sizes=len(levels))
-    controls = [_ONE, [(1.0, np.concatenate(levels[0][1:]))]]
+    # Each bucket's vega has a set of its own.
+    by_bucket = np.stack(controls, axis=1).reshape(len(values), -1)
+    sums = []
+    for rows, vegas in zip(by_bucket, values, strict=True):
+        sums += [_ONE, [(1.0, rows)], [(weight, vegas)]]
+    return Variables(sums, len(values), 1 + by_bucket.shape[1])
+
+
+def _of_difference(terms: Sequence[Term], level_weights: Floats) -> Variables:
+    """Regress a Greek on the first bump's controls, and on the same difference of all controls."""
+    controls = [_ONE, [(1.0, terms[0].levels[0].controls)]]
     weighted = [term for term in terms if term.weight]
     # The differences are left small, so that the ridge drops one that is only rounding.
     largest = max(abs(term.weight) for term in weighted)
     for at in np.flatnonzero(level_weights).tolist():
-        for kind in (1, 2):
-            controls += _merged([(w / largest, by_level[at][kind]) for w, by_level in weighted])
-    payoffs = [(w, np.array([level.values[0] for level in by_level])) for w, by_level in weighted]
+        on_level = [(weight / largest, levels[at]) for weight, levels in weighted]
+        controls += _merged([(weight, rows.own_controls) for weight, rows in on_level])
+        controls += _merged([(weight, rows.shared_controls) for weight, rows in on_level])
+    payoffs = [
+        (weight, np.array([level.values[0] for level in levels])) for weight, levels in weighted
+    ]
     return Variables([*controls, payoffs], 1, sum(len(sums[0][1]) for sums in controls))
 
 

@@ -117,9 +117,9 @@ class _Emitter(NamedTuple):
         if operation in _INSTRUCTIONS:
             return _INSTRUCTIONS[operation](*operands)
         function = partial(getattr(careful, operation), quick=self.is_quick)
-        values = operands[0].spread()
+        name, values = f"vector_{operation}", operands[0].spread()
         # In float64 these are long. Written out at each use, they would be most of the compiling.
-        return values.through(operation, function) if dtype == "float64" else function(values)
+        return values.through(name, function) if dtype == "float64" else function(values)
 
     def look_up(self, table: Value, dtype: str, place: Value) -> Value:
         return functions.look_up(self.numbers[dtype].after(table), place.spread(), 1)[0]
