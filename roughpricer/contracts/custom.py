@@ -1,6 +1,8 @@
 """The user's own payoff."""
 
 import copy
+import linecache
+import traceback
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -151,7 +153,7 @@ class Custom(Contract):
             if len(tape.steps) - first_step > _MOST_STEPS:
                 raise UnknownOperationError(f"a function of over {_MOST_STEPS} operations")
         except Exception as error:
-            return _left_uncompiled(paths, str(error))
+            return _left_uncompiled(paths, _reason_for(error))
         assert paths.simulated.remarks
         paths.simulated.remarks.checks_values = True
         return (self._paid(paths, shown, values) if self.pays_early else values).symbol
@@ -209,8 +211,19 @@ class Custom(Contract):
         return _LazyPaths(np.append(past.times, times), spots, variances)
 
 
+def _reason_for(error: Exception) -> str:
+    """Say what stopped a trace, and on which of the user's lines."""
+    what = str(error) if isinstance(error, UnknownOperationError) else "this cannot be traced"
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("numpy", "roughpricer"):
+            code = linecache.getline(frame.f_code.co_filename, line).strip()
+            return f"{what}, at line {line}: {code}".removesuffix(": ")
+    return what
+
+
 def _left_uncompiled(paths: MarketPaths, reason: str) -> Array:
     """Note why a payoff must be called on real paths, and return a row that stands for it."""
     assert paths.simulated.remarks
-    paths.simulated.remarks.obstacle = reason or "the payoff raised an error"
+    paths.simulated.remarks.obstacle = reason
     return constant_row(paths, 0.0)

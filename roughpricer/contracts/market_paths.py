@@ -161,7 +161,7 @@ class MarketPaths:
         """Return the last spot's surprise, and that of a call (sign 1) or a put on it."""
         simulated = self.simulated
         xp = self.arrays.xp
-        moneyness = strike / self._last_forward
+        moneyness = float(strike / self._last_forward)
         payoff = xp.maximum(sign * (xp.exp(simulated.lognormal_end) - moneyness), 0.0)
         expected = replace(simulated.law, corrections=()).option(moneyness, sign)
         return xp.exp(self.arrays.widened(simulated.log_ratios[-1:, :])) - 1, payoff - expected

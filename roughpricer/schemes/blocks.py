@@ -15,6 +15,8 @@ from roughpricer.schemes.device import Backend
 Drawn = TypeVar("Drawn")
 Source = TypeVar("Source", bound="Block")
 
+#: Code that checks its values also runs as it stands on the first samples, to give its warnings.
+_TRIED_SAMPLES = 256
 _recording_lock = threading.RLock()
 
 
@@ -24,7 +26,7 @@ class Remarks:
 
     #: Why a part of it could not be recorded. It then runs as it stands.
     obstacle: str = ""
-    #: Whether it raises an error of its own for a value that is not finite. A kernel cannot.
+    #: Whether it may warn, or raise for a value that is not finite. A kernel can do neither.
     checks_values: bool = False
     #: The programs of other formulas, whose results it reads.
     programs: list[Program] = field(default_factory=list)
@@ -116,6 +118,7 @@ class Formula(Generic[Source]):
         self._averages = averages
         self._differentiates = differentiates
         self._program: Program | None = None
+        self._is_tried = False
         self.remarks = Remarks()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -141,6 +144,9 @@ class Formula(Generic[Source]):
             columns = samples if self._averages else samples * paths_per_sample
             out = backend.empty((program.rows, columns), program.dtype)
         if backend.compiles and not self.remarks.obstacle:
+            if self.remarks.checks_values and not (block.samples.start or self._is_tried):
+                self._is_tried = True
+                self._function(block.on(backend, block.samples[:_TRIED_SAMPLES], {}))
             inputs = [fetch(block) for fetch in program.fetches]
             backend.run(program, inputs, samples, paths_per_sample, out)
             if not self.remarks.checks_values or xp.all(xp.isfinite(out)):

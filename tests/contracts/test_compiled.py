@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -108,6 +109,11 @@ TRACED = [
     lambda p: np.cumprod(p.spot / p.spot[:, :1], axis=1)[:, ::-1][:, 1],
     lambda p: np.sqrt(p.variance).mean(axis=1) * p.times[-1],
     lambda p: (p.spot[:, 0] == 1.1) * p.spot[:, -1],
+    lambda p: np.diff(np.clip(p.spot, a_min=1, a_max=1.2), 1, axis=1, prepend=0).copy()[:, 2],
+    lambda p: 1.02 ** (p.spot > 1).sum(axis=1) + p.spot[:, 1] ** 11 / p.spot[:, 1] ** 10,
+    lambda p: np.ones_like(np.log(p.spot[:, 1])) * (np.minimum(p.spot[:, -1], 1.2) ** 2 >= 1.2**2),
+    # In floating point, three of these coupons come to more than 0.3.
+    lambda p: np.cumsum(0.1 * (p.spot > 1), axis=1)[:, -1] > 0.3,
 ]
 
 
@@ -115,7 +121,7 @@ TRACED = [
 def test_a_traced_payoff_is_the_function_as_numpy_runs_it(payoff):
     contracts = [rp.Custom(form, 0.6, fixings=FIXINGS) for form in (payoff, called(payoff))]
     found, expected = rp.price(PAPER, contracts, market=MARKET, engine=SMALL)
-    assert not found.run.uncompiled and "may keep a state" in expected.run.uncompiled
+    assert not found.run.uncompiled and "a plain function" in expected.run.uncompiled
     assert found.value == pytest.approx(expected.value, rel=1e-9)
     assert found.error == pytest.approx(expected.error, rel=1e-7)
     assert found.status == expected.status
@@ -177,6 +183,12 @@ def is_unrolled(paths):
         (lambda p: p.spot[np.arange(len(p.spot)), -1], "the number of paths"),
         (lambda p: p.spot[:, -1] + 0 * np.random.default_rng(0).normal(), "random"),
         (lambda p: np.round(p.spot[:, -1], 1), "numpy.round"),
+        (lambda p: np.zeros(p.spot.shape[0]) + p.spot[:, -1], "at line .*np.zeros"),
+        (lambda p: np.asarray(p.spot)[:, -1], "numpy.asarray"),
+        # Each has a tie on many paths, which a kernel's own rounding could break.
+        (lambda p: (np.log(p.spot) >= np.log(1.0)).mean(axis=1), "a comparison after log"),
+        (lambda p: np.minimum(p.spot[:, -1], 1.1) ** 1.5 >= 1.1**1.5, "a comparison after"),
+        (lambda p: np.sign((p.spot > 1) @ WEIGHTS - 0.3), "a comparison after"),
         (catches_errors, "`try`"),
         (is_unrolled, "over 400 operations"),
     ],
@@ -184,7 +196,7 @@ def is_unrolled(paths):
 def test_any_other_payoff_runs_as_it_stands_and_says_why(payoff, reason):
     contracts = [rp.Custom(form, 0.6, fixings=FIXINGS) for form in (payoff, called(payoff))]
     found, expected = rp.price(PAPER, contracts, engine=SMALL)
-    assert reason in found.run.uncompiled
+    assert re.search(reason, found.run.uncompiled)
     assert (found.value, found.error, found.status) == (*expected, expected.status)
 
 
@@ -215,6 +227,18 @@ def test_a_traced_payoff_that_is_not_finite_is_an_error(backend_name):
     custom = rp.Custom(lambda paths: np.log(paths.spot[:, -1] - 1), 0.6, fixings=FIXINGS)
     with pytest.raises(ValueError, match="returned nan on a path that ends at a spot of 0"):
         rp.price(PAPER, custom, engine=replace(SMALL, backend=backend_name))
+
+
+def test_a_traced_payoff_gives_numpys_warnings_and_errors(backend_name):
+    def price(payoff):
+        custom = rp.Custom(payoff, 0.6, fixings=FIXINGS)
+        return rp.price(PAPER, custom, engine=replace(SMALL, backend=backend_name))
+
+    with pytest.warns(RuntimeWarning, match="overflow"):
+        found = price(lambda p: np.minimum((1e100 * p.spot).prod(axis=1), p.spot[:, -1]))
+    assert not found.run.uncompiled
+    with pytest.raises(ValueError, match="negative integer powers"):
+        price(lambda p: (1 + (p.spot > 1).sum(axis=1)) ** -1)
 
 
 def test_workers_record_a_payoff_again():

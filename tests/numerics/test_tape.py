@@ -192,5 +192,5 @@ def test_equal_and_opposite_terms_cancel_exactly(backend):
     values = np.random.default_rng(3).normal(size=(1, 99)).repeat(2, axis=0)
     weights = np.array([[0.1, -0.1], [1 / 3, -1 / 3]])
     found = computed(backend, lambda arrays, x: [arrays.weighted(weights, x)], values)
-    # A GPU and BLAS may fuse a product with its sum, which leaves the product's rounding.
-    assert np.abs(found).max() <= (0 if backend.name == "numba" else 1e-15)
+    # BLAS may fuse a product with its sum, which leaves the product's rounding.
+    assert np.abs(found).max() <= (0 if backend.compiles else 1e-15)

@@ -13,7 +13,7 @@ from roughpricer._arrays import Array, Floats, Ints, Reals, power_of_two_below
 from roughpricer._parallel import Pieces
 from roughpricer.backends.cupy.averaged import DevicePlan, sobol_normals
 from roughpricer.backends.cupy.device import Device
-from roughpricer.backends.cupy.emitting import kernel_source
+from roughpricer.backends.cupy.emitting import UNFUSED, kernel_source
 from roughpricer.backends.cupy.filtering import FilterPipeline, draw_normals
 from roughpricer.backends.cupy.pipeline import EulerStage, PayoffStage, PlanPipeline
 from roughpricer.backends.cupy.projected import option_values
@@ -144,7 +144,7 @@ class CupyBackend(Backend):
         arguments += [*rooms, out]
         for values in inputs:
             arguments += [device.cupy.ascontiguousarray(values), np.int64(values.shape[1])]
-        device.queue(kernel_source(program.loops), "formula", samples, tuple(arguments))
+        device.queue(kernel_source(program.loops), "formula", samples, tuple(arguments), UNFUSED)
 
     def trajectories(
         self, plan: EulerPlan, observations: Observations, samples: range

@@ -160,11 +160,13 @@ class Device:
         with self.stage(kernel, traffic):
             self.queue(cuda_source(dtype), kernel, threads, typed)
 
-    def queue(self, source: str, kernel: str, threads: int, arguments: tuple[Any, ...]) -> None:
-        """Queue a kernel of any source, with arguments that have its types."""
+    def queue(
+        self, source: str, kernel: str, threads: int, arguments: tuple[Any, ...], *options: str
+    ) -> None:
+        """Queue a kernel of any source, with arguments that have its types, and NVRTC's options."""
         is_new = source not in self._modules
         if is_new:
-            self._modules[source] = self.cupy.RawModule(code=source, options=OPTIONS)
+            self._modules[source] = self.cupy.RawModule(code=source, options=OPTIONS + options)
         function = self._modules[source].get_function(kernel)
         if is_new:
             remember(source)

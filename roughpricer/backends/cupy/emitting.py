@@ -12,6 +12,8 @@ from roughpricer.numerics.tape.loops import DTYPES, Loops, emit
 from roughpricer.numerics.tape.program import Program
 from roughpricer.numerics.tape.recording import Tape
 
+#: A formula rounds each product before any sum, as NumPy does, so that a tie stays a tie.
+UNFUSED = "--fmad=false"
 _C_TYPES = {"float32": "float", "float64": "double"}
 _EXPRESSIONS = {
     "convert": "{0}",

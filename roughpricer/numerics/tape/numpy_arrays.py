@@ -1,6 +1,8 @@
 """Symbols that pass for NumPy arrays with a row for each path, so that a user's code is recorded.
 
-Whatever NumPy would do differently is refused.
+Whatever NumPy would do differently is refused. A kernel rounds plain arithmetic just as NumPy does,
+but not a function such as `log`. A comparison of such a value could break a tie the other way, and
+so turn a rounding into a jump. It is refused too.
 """
 
 from collections.abc import Callable
@@ -40,6 +42,8 @@ _LOGIC: dict[str, Callable[..., Any]] = {
 }
 _FIRST_STATES = {"add": 0.0, "multiply": 1.0, "maximum": -np.inf, "minimum": np.inf}
 _METHODS = ("sum", "prod", "max", "min", "mean", "var", "std", "any", "all", "cumsum", "cumprod")
+#: NumPy takes these powers by plain arithmetic.
+_EXACT_POWERS = (-1, 0.5, 1, 2)
 
 
 def _refuse(operation: str) -> Any:
@@ -51,30 +55,42 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
 
     __bool__, __iter__, __array__ = StandIn.__bool__, StandIn.__iter__, StandIn.__array__
 
-    def __init__(self, symbol: Symbol, ndim: int = 2, *, is_flag: bool = False) -> None:
+    def __init__(
+        self, symbol: Symbol, ndim: int = 2, *, is_flag: bool = False, is_exact: bool = True
+    ) -> None:
         self.symbol, self.ndim, self.is_flag = symbol, ndim, is_flag
         self.shape = (UNKNOWN_COUNT, symbol.shape[0])[:ndim]
+        #: Whether it is what NumPy makes of the same paths, to the last bit.
+        self.is_exact = is_exact
         #: Whether no other array shares its memory, so that `+=` changes it alone.
-        self.is_own = False
+        self.is_own = True
 
     def __getattr__(self, name: str) -> Any:
-        return _refuse(f"the attribute {name}")
+        is_conversion = name.startswith("__array")
+        return _refuse("a conversion, as in numpy.asarray," if is_conversion else f".{name}")
 
     def __len__(self) -> int:
         raise UnknownOperationError("the number of paths")
 
     def __getitem__(self, index: Any) -> "PathArray":
-        self.is_own = False
         match index:
             case (slice(start=None, stop=None, step=None), None) if self.ndim == 1:
-                return PathArray(self.symbol, is_flag=self.is_flag)
+                return self._view(self.symbol, 2)
             case (paths, times) if self.ndim == 2 and isinstance(index, tuple):
                 is_all = paths is Ellipsis or (isinstance(paths, slice) and paths == slice(None))
                 chosen = np.arange(self.symbol.shape[0])[times]
                 if is_all and chosen.ndim < 2:
                     rows = self.symbol.tape.rows(self.symbol, chosen.reshape(-1))
-                    return PathArray(rows, 1 + chosen.ndim, is_flag=self.is_flag)
-        raise UnknownOperationError("an index that chooses among the paths")
+                    return self._view(rows, 1 + chosen.ndim)
+        raise UnknownOperationError("an index that is not of the form [:, times]")
+
+    def _view(self, symbol: Symbol, ndim: int) -> "PathArray":
+        view = self._made(symbol, ndim, is_flag=self.is_flag)
+        self.is_own = view.is_own = False
+        return view
+
+    def _made(self, symbol: Symbol, ndim: int, *, is_flag: bool = False) -> "PathArray":
+        return PathArray(symbol, ndim, is_flag=is_flag, is_exact=self.is_exact)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
         name, (target,) = ufunc.__name__, options.pop("out", (None,))
@@ -89,17 +105,18 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         is_alike = isinstance(target, PathArray) and target._form == result._form
         if not (is_alike and target.is_own):
             raise UnknownOperationError("writing into an array")
-        target.symbol = result.symbol
+        target.symbol, target.is_exact = result.symbol, result.is_exact
         return target
 
     def __array_function__(self, function: Any, _: Any, given: Any, options: Any) -> Any:
         name = {"amax": "max", "amin": "min"}.get(function.__name__, function.__name__)
-        if name in (*_METHODS, "clip", "diff") and given and given[0] is self:
+        if name in (*_METHODS, "clip", "copy", "diff") and given and given[0] is self:
             return getattr(self, name)(*given[1:], **options)
         if name in ("where", "dot") and not options:
             return _entrywise({"dot": "matmul"}.get(name, name), *given)
         if name in ("zeros_like", "ones_like") and not (given[1:] or options or self.is_flag):
-            return _entrywise("where", self > 0, *[float(name == "ones_like")] * 2)
+            value = float(name == "ones_like")
+            return PathArray(self.symbol.tape.xp.where(self.symbol, value, value), self.ndim)
         raise UnknownOperationError(f"numpy.{name}")
 
     @property
@@ -113,12 +130,12 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
     def _reduced(self, name: str, axis: int | None = None, *, keepdims: bool = False) -> Any:
         self._require_times(axis)
         row = getattr(self.symbol.tape.xp, name)(self.symbol, axis=0, keepdims=True)
-        return _own(row, 1 + keepdims, is_flag=self.is_flag and name in ("max", "min"))
+        return self._made(row, 1 + keepdims, is_flag=self.is_flag and name in ("max", "min"))
 
     def _running(self, name: str, axis: int | None = None, *, is_flag: bool = False) -> Any:
         self._require_times(axis)
         states = self.symbol.tape.scan(name, _FIRST_STATES[name], self.symbol)
-        return _own(states[1:, :], 2, is_flag=is_flag)
+        return self._made(states[1:, :], 2, is_flag=is_flag)
 
     sum, prod = partialmethod(_reduced, "sum"), partialmethod(_reduced, "prod")
     max, min = partialmethod(_reduced, "max"), partialmethod(_reduced, "min")
@@ -140,47 +157,74 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
     def std(self, axis: int | None = None, **options: Any) -> Any:
         return np.sqrt(self.var(axis, **options))
 
-    def diff(self, *, axis: int = -1) -> Any:
+    def diff(self, n: int = 1, axis: int = -1, prepend: float | None = None) -> Any:
         self._require_times(axis)
-        return self[:, 1:] - self[:, :-1]
+        if n != 1:
+            raise UnknownOperationError(f"a difference of the order {n}")
+        joined, tape = self, self.symbol.tape
+        if prepend is not None:
+            joined = self._made(tape.xp.concat([_symbol_of(tape, 1, prepend), self.symbol]), 2)
+        return joined[:, 1:] - joined[:, :-1]
 
-    def clip(self, min: Any = None, max: Any = None) -> Any:
-        floored = self + 0.0 if min is None else np.maximum(self, min)
-        return floored if max is None else np.minimum(floored, max)
+    def clip(
+        self, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
+    ) -> Any:
+        low, high = a_min if min is None else min, a_max if max is None else max
+        floored = self + 0.0 if low is None else np.maximum(self, low)
+        return floored if high is None else np.minimum(floored, high)
+
+    def copy(self) -> "PathArray":
+        return self._made(self.symbol, self.ndim, is_flag=self.is_flag)
 
     def astype(self, dtype: Any) -> "PathArray":
         if np.dtype(dtype) not in (float, *[int] * self.is_flag):
             raise UnknownOperationError(f"a conversion to {np.dtype(dtype)}")
-        return _own(self.symbol, self.ndim)
-
-
-def _own(symbol: Symbol, ndim: int, *, is_flag: bool = False) -> PathArray:
-    result = PathArray(symbol, ndim, is_flag=is_flag)
-    result.is_own = True
-    return result
+        return self._made(self.symbol, self.ndim)
 
 
 def _entrywise(name: str, *given: Any) -> PathArray:
-    first = next(operand for operand in given if isinstance(operand, PathArray))
-    tape, ndim = first.symbol.tape, first.ndim
+    traced = [operand for operand in given if isinstance(operand, PathArray)]
+    tape, ndim = traced[0].symbol.tape, traced[0].ndim
     if name == "matmul":
-        if ndim == 1 or given[0] is not first or np.shape(given[1]) != first.shape[1:]:
-            raise UnknownOperationError("this product of matrices")
-        products = first * given[1]
-        return products.max(axis=1) if products.is_flag else products.sum(axis=1)  # type: ignore[no-any-return]
+        return _matrix_product(*given)
     operands = [_symbol_of(tape, ndim, operand) for operand in given]
     are_flags = [
         x.is_flag if isinstance(x, PathArray) else np.asarray(x).dtype == bool for x in given
     ]
+    is_exact = all(operand.is_exact for operand in traced)
     if name == "where":
-        return _own(tape.xp.where(*operands), ndim, is_flag=all(are_flags[1:]))
-    if name == "power" and np.ndim(given[1]) == 0 and not all(are_flags):
-        return _own(_power(operands[0], float(given[1])), ndim)
+        _require_exact(given[0])
+        chosen = tape.xp.where(*operands)
+        return PathArray(chosen, ndim, is_flag=all(are_flags[1:]), is_exact=is_exact)
+    if name == "power" and not all(are_flags):
+        power, is_plain = _power(given, *operands)
+        return PathArray(power, ndim, is_exact=is_exact and is_plain)
+    if name in (*_COMPARISONS, "sign"):
+        _require_exact(*traced)
     formulas = _COMPARISONS | (_LOGIC if all(are_flags) else _ARITHMETIC)
     if name not in formulas:
-        raise UnknownOperationError(f"numpy.{name}")
-    is_flag = name in _COMPARISONS or all(are_flags)
-    return _own(formulas[name](tape.xp, *operands), ndim, is_flag=is_flag)
+        raise UnknownOperationError(f"numpy.{name}{' of flags' * all(are_flags)}")
+    return PathArray(
+        formulas[name](tape.xp, *operands),
+        ndim,
+        is_flag=name in _COMPARISONS or all(are_flags),
+        is_exact=is_exact and name not in ("exp", "expm1", "log"),
+    )
+
+
+def _require_exact(*compared: Any) -> None:
+    if not all(x.is_exact for x in compared if isinstance(x, PathArray)):
+        raise UnknownOperationError("a comparison after log, exp, a power or @")
+
+
+def _matrix_product(values: Any, weights: Any) -> PathArray:
+    is_by_vector = isinstance(values, PathArray) and not isinstance(weights, PathArray)
+    if not is_by_vector or values.ndim == 1 or np.shape(weights) != values.shape[1:]:
+        raise UnknownOperationError("this product of matrices")
+    products = values * weights
+    total: PathArray = products.max(axis=1) if products.is_flag else products.sum(axis=1)
+    total.is_exact = products.is_flag  # BLAS adds in an order of its own
+    return total
 
 
 def _symbol_of(tape: Tape, ndim: int, operand: Any) -> Symbol:
@@ -196,10 +240,15 @@ def _symbol_of(tape: Tape, ndim: int, operand: Any) -> Symbol:
     return tape.upload(values.reshape(-1, 1), "float64")
 
 
-def _power(base: Symbol, exponent: float) -> Any:
+def _power(given: tuple[Any, ...], base: Symbol, exponent: Symbol) -> tuple[Symbol, bool]:
+    """Return a power of which one operand is a plain number, and whether it is plain arithmetic."""
     xp = base.tape.xp
-    if abs(exponent) in (0.5, *range(1, 9)):
-        return base**exponent if exponent > 0 else 1 / base**-exponent
-    if exponent % 1:
-        return xp.exp(exponent * xp.log(base))
-    raise UnknownOperationError(f"the power {exponent:g}")
+    numbers = [None if isinstance(x, PathArray) or np.ndim(x) else float(x) for x in given]
+    match numbers:
+        case [None, float(power)] if abs(power) == 0.5 or (power and power.is_integer()):
+            return base**power if power > 0 else 1 / base**-power, power in _EXACT_POWERS
+        case [None, float(power)] if power:
+            return xp.exp(exponent * xp.log(base)), False
+        case [float(constant), None] if constant > 0:
+            return xp.exp(exponent * np.log(constant)), False
+    raise UnknownOperationError("this power")

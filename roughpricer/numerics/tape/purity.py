@@ -57,7 +57,7 @@ def _parts(value: Any, name: str) -> Iterator[tuple[str, Any]]:
         outer = value.__code__.co_freevars
         yield from ((read, names[read]) for read in _globals_read(value.__code__, outer))
     else:
-        raise UnknownOperationError(f"{name}, a {type(value).__name__} that may keep a state,")
+        raise UnknownOperationError(f"{name}, which is not a number, an array or a plain function,")
 
 
 def _globals_read(code: CodeType, outer: tuple[str, ...]) -> Iterator[str]:
@@ -77,4 +77,6 @@ def _globals_read(code: CodeType, outer: tuple[str, ...]) -> Iterator[str]:
 
 def _require_no_effect(name: str) -> None:
     if name in _EFFECTS:
-        raise UnknownOperationError(f"{name}, which may have an effect,")
+        raise UnknownOperationError(
+            f"{name}, which may change something or vary from call to call,"
+        )

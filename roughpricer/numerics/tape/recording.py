@@ -6,7 +6,7 @@ indexes and its count of rows are kept apart, so one kernel serves any levels, d
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,7 +96,10 @@ class Symbol(StandIn):
             raise UnknownOperationError(f"the power {power}")
         if power == 0.5:
             return self.tape.apply("sqrt", self)
-        return reduce(Symbol.__mul__, [self] * int(power))
+        if power == 1:
+            return self
+        root = self ** (power // 2)
+        return root * root * self if power % 2 else root * root
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
         if not isinstance(other, Symbol) or other.shape[0] > 1:
