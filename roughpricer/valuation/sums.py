@@ -1,5 +1,6 @@
 """Running sums for measures of one maturity, on one set of nested grids."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -27,7 +28,7 @@ from roughpricer.valuation.payoff_sums import Payoffs, PayoffSums
 FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
 #: The rows times the samples of a block. Smaller blocks suit the cache and share out a pilot run,
 #: but threads then queue for the interpreter between kernels.
-_BLOCK_VALUES, _LEAST_BLOCK, _MOST_BLOCK = 2**19, 32, 8_192
+_BLOCK_VALUES, _USUAL_BLOCK = 2**19, 8_192
 #: The work of a payoff, in time steps of a smile: for each row of each path, and for each path.
 _ROW_COST, _PATH_COST = 3.0, 60.0
 
@@ -74,12 +75,12 @@ def payoff_cost(engine: MonteCarlo, timeline: Timeline, steps: Any, levels: int)
 
 
 def path_block(timeline: Timeline, steps: int, samples: int) -> int:
-    """Return the size of a block of these samples. Even a pilot run has two, for two threads."""
-    fitting = power_of_two_below(
-        min(_BLOCK_VALUES / timeline.rows(steps), _MOST_BLOCK, samples / 2)
-    )
-    # Rows that were a power of two apart would fight over the cache's sets.
-    return fitting + SCRAMBLINGS if fitting > _LEAST_BLOCK else _LEAST_BLOCK
+    """Return the size of a block of these samples. Blocks come in pairs, to suit two threads."""
+    usual = power_of_two_below(min(_BLOCK_VALUES / timeline.rows(steps), _USUAL_BLOCK))
+    pairs = max(round(samples / (2 * usual)), 1)
+    points = math.ceil(samples / (2 * pairs * SCRAMBLINGS))
+    # It is made odd, as rows that were a power of two apart would fight over the cache's sets.
+    return (points | 1) * SCRAMBLINGS
 
 
 class MeasureSums:

@@ -14,8 +14,8 @@ from roughpricer.backends.cupy.emitting import kernel_source
 from roughpricer.backends.cupy.source import cuda_source
 from roughpricer.numerics.tape.program import Program
 
-#: From `python -m benchmarks.compiling`: a scheme's kernels with those of its self-check, and one
-#: formula.
+#: Rounded from `python -m benchmarks.compiling`: a scheme's kernels with those of its self-check,
+#: and one formula.
 _SCHEME_SECONDS, _FORMULA_SECONDS = 5.0, 0.3
 
 
