@@ -16,6 +16,7 @@ from numpy.testing import assert_array_equal
 
 import roughpricer as rp
 from roughpricer.backends import selection
+from roughpricer.backends.cupy.emitting import UNFUSED
 from roughpricer.backends.cupy.source import OPTIONS, cuda_source
 from roughpricer.backends.errors import BackendUnavailableError
 from roughpricer.numerics.tape.program import Program
@@ -37,9 +38,9 @@ def real_cupy(name="cupy"):
         skip_outside_ci(f"CuPy is not installed: {error}")
 
 
-def spilled_bytes(nvrtc, source, architecture):
+def spilled_bytes(nvrtc, source, architecture, *own_options):
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
-    options = [*OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+    options = [*OPTIONS, *own_options, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
     try:
         nvrtc.compileProgram(program, options)
     finally:
@@ -224,11 +225,11 @@ def test_launches_stay_few():
         "smile": (100, 0.18e9),
         "fit": (1_500, 12.4e9),
         "greeks": (1_000, 44e9),
-        "daily_barrier": (100, np.inf),
-        "american": (600, np.inf),
-        "book": (1_000, np.inf),
-        "book_greeks": (10_000, np.inf),
-        "long_greeks": (1_500, np.inf),
+        "daily_barrier": (100, 4e9),
+        "american": (600, 2.5e9),
+        "book": (1_000, 11e9),
+        "book_greeks": (10_000, 45e9),
+        "long_greeks": (1_500, 50e9),
         "surfaces": (500, 100e9),
     }
     for job, (launches, written) in most.items():
@@ -261,11 +262,13 @@ def test_payoffs_and_their_adjoints_match_numpy_and_do_not_spill(install_gpu, co
         rp.greeks(paper(xi=STEPPED), contract, engine=replace(engine, backend=name), **keywords)
         for name in ("cupy", "numpy")
     )
-    for row, other in zip(*(g.to_frame().itertuples() for g in (found, expected)), strict=True):
-        assert row.value == pytest.approx(other.value, abs=0.05 * other.error)
+    assert found.price.value == pytest.approx(expected.price.value, rel=1e-5)
+    assert found.delta.value == pytest.approx(expected.delta.value, abs=0.02 * expected.delta.error)
+    for vega, other in zip(found.bucket_vegas, expected.bucket_vegas, strict=True):
+        assert vega.value == pytest.approx(other.value, abs=0.05 * other.error)
     formulas = [source for source in sources if "void formula(" in source]
     assert len(formulas) > 2
-    assert not any(spilled_bytes(nvrtc, source, "sm_80") for source in formulas)
+    assert not any(spilled_bytes(nvrtc, source, "sm_80", UNFUSED) for source in formulas)
 
 
 def test_a_wrong_reading_of_a_links_tables_fails_the_self_check(install_gpu, caplog):
