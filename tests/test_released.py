@@ -1,5 +1,7 @@
 """Seeded results of the releases so far, which every later release must give again."""
 
+import io
+
 import pytest
 from numpy.testing import assert_allclose
 
@@ -232,3 +234,22 @@ def test_the_greeks_of_payoffs_on_the_path(contract, scheme, expected):
     found = rp.greeks(DECAYING, contract, market=MARKET, engine=sizes, which=which)
     values = found.price, found.delta, found.vega, found.bucket_vegas[0]
     assert_allclose([greek.value for greek in values], expected, rtol=1e-5)
+
+
+DESK = """type,strike,maturity,fixings,barrier,side,contracts
+put,4800,0.3,,,sell,2
+asian call,5000,0.5,0.02;0.25;0.5,,buy,3
+up-and-out call,5000,0.5,,5600,,1
+vix call,20,0.2,,,buy,1
+stock,,,,,sell,5
+"""
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_book_on_a_saved_fit():
+    fit = rp.load(ROOT / "tests" / "data" / "fit_v3.json")
+    sizes = rp.MonteCarlo(paths=4_096, steps=32, seed=3, dtype="float64")
+    rows = rp.book(fit, io.StringIO(DESK), engine=sizes, greeks="theta").to_frame()
+    values = [-170.663231, 403.086205, 103.102373, 1.71288782, -25_000]
+    thetas = [281.04477, -1133.14703, 105.520251, -1.71683182, 0]
+    assert_allclose(rows[["value", "theta"]].T, [values, thetas], rtol=1e-4, atol=1e-6)
