@@ -68,6 +68,16 @@ def checked_date(name: str, value: Any) -> datetime.date:
     return date
 
 
+def checked_time_of_day(name: str, value: Any) -> datetime.time:
+    """Return a time of day, which may be given as text such as 12:00 or 9:30+01:00."""
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = datetime.time.fromisoformat(re.sub(r"^(?=\d:)", "0", value.strip()))
+    if not isinstance(value, datetime.time):
+        raise InputTypeError(f"{name} must be a time such as '16:00', got {shown(value)}")
+    return value
+
+
 def years_or_date(name: str, value: Time) -> Any:
     """Return a tenor or a time difference in years, a date as a date, and a number as it is."""
     if isinstance(value, np.timedelta64):

@@ -6,13 +6,14 @@ import numpy as np
 
 from roughpricer.contracts.base import sign_of
 from roughpricer.contracts.interface import Priceable
-from roughpricer.contracts.terminal import European
+from roughpricer.contracts.terminal import European, QuotedAmerican
 from roughpricer.model import black
+from roughpricer.valuation.results import Price
 from roughpricer.valuation.valuer import Valuer
 
 
-def listing_of(valuer: Valuer, live: Priceable | None) -> dict[str, float]:
-    """Return a marked European's implied vol, and its bid and ask if it was quoted.
+def listing_of(valuer: Valuer, live: Priceable | None, price: Price | None) -> dict[str, float]:
+    """Return a marked call's or put's implied vol, and its bid and ask if it was quoted.
 
     Those are shown only in the market of the quotes. Parity gives the side that was not kept.
     """
@@ -20,7 +21,7 @@ def listing_of(valuer: Valuer, live: Priceable | None) -> dict[str, float]:
     if marks is None:
         return {}
     listing = dict.fromkeys(("implied_vol", "bid", "ask"), math.nan)
-    if not (isinstance(live, European) and live.maturity):
+    if not (isinstance(live, European | QuotedAmerican) and live.maturity and price):
         return listing
     maturity, forward, quotes = live.maturity, float(market.forward(live.maturity)), marks.quotes
     log_strike = math.log(live.strike / forward)
@@ -31,4 +32,5 @@ def listing_of(valuer: Valuer, live: Priceable | None) -> dict[str, float]:
             deviation = quote[f"{side}_vol"] * math.sqrt(maturity)
             value = black.black(0.0, log_strike, deviation, sign_of(live.kind))
             listing[side] = float(value * forward * quote["discount"])
+            listing[side] += price.details.get("exercise_premium", 0.0)
     return listing

@@ -232,7 +232,7 @@ def _line(
     lost = [name for name, greek in prices.items() if greek.status.startswith(UNRESOLVED)]
     if lost and status == OK:
         status = f"noisy: these Greeks are lost in their noise: {', '.join(lost)}"
-    listing = listing_of(valuer, ready.trade.live if ready and prices else None)
+    listing = listing_of(valuer, ready.trade.live if ready else None, prices.get("price"))
     notes = tuple(dict.fromkeys(position.notes))
     return Line(
         position.id,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from roughpricer.model.market import Market
+from roughpricer.model.market import Market, gross_forward
 from roughpricer.quotes.spots import stale_spot
 
 OF_QUOTES = "in the quotes, "
@@ -19,7 +19,8 @@ _KINDS = (
 def caveats_of(messages: Sequence[str], market: Market) -> list[tuple[str, ...]]:
     """Return the messages of each kind."""
     # Older releases kept a stale spot, and did not save their warning of it.
-    stale = stale_spot(np.array(market.maturities), np.array(market.forwards), market.spot)
+    times = np.array(market.maturities)
+    stale = stale_spot(times, gross_forward(market, times), market.spot)
     if stale and not any("looks stale" in message for message in messages):
         messages = [*messages, OF_QUOTES + stale.kept]
     return [

@@ -28,6 +28,7 @@ from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_sample
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import swap_vol
 from roughpricer.model.links import as_link, link_from_text, why_not_saved
+from roughpricer.model.origin import origin_of
 from roughpricer.model.parameters import PARAMETERS
 from roughpricer.quotes.result import Quotes
 
@@ -189,7 +190,9 @@ def calibrate(
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
     public = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
     private: dict[str, Any] = {"_quotes": quotes._rows, "_errors": tuple(errors.items())}
-    if vix_rows is not None:
+    private["_listings"] = origin_of(quotes.market).listings
+    if vix is not None and vix_rows is not None:
+        private["_vix_chain"] = vix._rows, origin_of(vix.market).listings
         unknown = np.full(len(vix_rows), np.nan)
         private["_vix_rows"] = fit_rows(vix_rows, values[len(frame) :], unknown, np.isnan(unknown))
     return Fit(*public, quotes._underlying, tuple(strips.values()), **private)

@@ -21,9 +21,11 @@ from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
 from roughpricer.marks.quantiles import STANDARD, ScoreGrid
 from roughpricer.marks.surface import Marks, has_spread
+from roughpricer.marks.vix import VixMarks
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
 from roughpricer.model.links import link_text, why_not_saved
+from roughpricer.model.listings import Listings
 from roughpricer.model.market import Market
 from roughpricer.model.origin import Origin, with_origin
 from roughpricer.quotes.result import COLUMNS, by_expiry, strip_vols
@@ -43,6 +45,7 @@ class Fit(ReadOnlyArrays):
     ----------
     model : RoughBergomi
     market : Market
+        The quotes' own, with their close, cash dividends, times of settlement and exercise style.
     date : datetime.date or None
         The date of the quotes.
     converged : bool
@@ -70,11 +73,18 @@ class Fit(ReadOnlyArrays):
     _errors: tuple[tuple[str, float], ...] = ()
     _vix_rows: NDArray[Any] | None = None  # its options, and then its futures
     _saved_grid: ScoreGrid = STANDARD
+    #: The chain's expiries. Without them, they are as much as its quotes tell.
+    _listings: Listings | None = None
+    #: Every usable quote of the VIX, and its expiries. Without them, the fitted ones serve.
+    _vix_chain: tuple[NDArray[Any], Listings] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         last = float(self._rows["maturity"][-1])
-        origin = Origin(self._underlying, last, *caveats_of(self.messages, self.market))
+        quotes = self._rows if self._quotes is None else self._quotes
+        listings = self._listings or Listings.of_quotes(quotes, self.date)
+        of_quotes, of_model, of_swaps = caveats_of(self.messages, self.market)
+        origin = Origin(self._underlying, last, of_quotes, of_model, of_swaps, listings)
         check.assign(self, market=with_origin(self.market, origin))
         if isinstance(self.model.xi, ForwardVariance):
             model = copy.copy(self.model)
@@ -126,13 +136,20 @@ class Fit(ReadOnlyArrays):
     @once
     def marked_surface(self) -> Marks:
         """What the pricing functions read; it is built on first use, and is not public."""
-        quotes = self._quotes
-        if quotes is None:
-            frame = self.to_frame().rename(columns={"market_vol": "vol"})
-            quotes = np.asarray(frame[list(COLUMNS)].to_records(index=False))
+        quotes = _as_quotes(self._rows) if self._quotes is None else self._quotes
         if self._saved_marks is not None:
             return Marks(self.model.xi, *self._saved_marks, quotes, self._saved_grid)
         return build_marks(self.model, quotes, self.run.seed)
+
+    @once
+    def vix_marks(self) -> VixMarks | None:
+        """The same for the VIX; None if the fit has no quotes of it."""
+        if self._vix_chain is not None:
+            return VixMarks(*self._vix_chain)
+        if self._vix_rows is None:
+            return None
+        quotes = _as_quotes(self._vix_part(futures=False))
+        return VixMarks(quotes, Listings.of_quotes(quotes, self.date))
 
     @once
     def _why_no_marks(self) -> str:
@@ -241,6 +258,11 @@ class Fit(ReadOnlyArrays):
         storage.write(path, **parts)
         if fault:
             check.warn(f"the fit is saved without its marks, so price with its bare model: {fault}")
+
+
+def _as_quotes(fitted: NDArray[Any]) -> NDArray[Any]:
+    frame = pd.DataFrame(fitted.copy()).rename(columns={"market_vol": "vol"})
+    return np.asarray(frame[list(COLUMNS)].to_records(index=False))
 
 
 def _misses_by_expiry(parts: Sequence[NDArray[Any]]) -> pd.DataFrame:

@@ -13,12 +13,14 @@ from numpy.typing import NDArray
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
+from roughpricer.calibration import saved_market
 from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
 from roughpricer.marks.quantiles import MOST_SCORES, REACH, STANDARD, ScoreGrid
 from roughpricer.model.bergomi import RoughBergomi, model_fields, values_in_use
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.links import link_from_text
+from roughpricer.model.listings import Listings
 from roughpricer.model.market import Market
 from roughpricer.model.parameters import CURVE, SHAPE
 from roughpricer.numerics.stream import checked_seed
@@ -26,8 +28,9 @@ from roughpricer.quotes.result import COLUMNS
 from roughpricer.statistics.status import OK
 
 #: Version 2 adds the decay, 3 every usable quote and their marks, and 4 a link and any VIX quotes.
-#: In version 5 the marks may have more scores, or be null. A fit takes the first that holds it.
-FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4, 5)
+#: In version 5 the marks may have more scores, or be null. Version 6 has the whole market: the
+#: close, the gap, cash dividends and the chains' listings. A fit takes the first that holds it.
+FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4, 5, 6)
 _MAX_BYTES, _MAX_VALUES, _MAX_CONTAINERS = 500 * 10**6, 20_000_000, 10_000
 _REMEDY = "restore the file, or calibrate again"
 _COLUMNS = (
@@ -64,6 +67,8 @@ def write(
     _errors: tuple[tuple[str, float], ...],
     _vix_rows: NDArray[Any] | None,
     _saved_grid: ScoreGrid,
+    _listings: Listings | None,
+    _vix_chain: tuple[NDArray[Any], Listings] | None,
 ) -> None:
     """Write a fit's fields."""
     document: dict[str, Any] = {
@@ -104,6 +109,14 @@ def write(
         document["version"] = 5
     if _vix_rows is not None:
         document["vix_quotes"] = {name: _vix_rows[name] for name in _COLUMNS}
+    if _quotes is not None:
+        plain = Listings.of_quotes(_quotes, date)
+        if _vix_chain or not saved_market.is_plain(market, _listings or plain, plain, _underlying):
+            document["market"] |= saved_market.particulars(market)
+            document |= {"version": 6, "listings": saved_market.listings_fields(_listings or plain)}
+    if _vix_chain:
+        document["usable_vix_quotes"] = {name: _vix_chain[0][name] for name in COLUMNS}
+        document["vix_listings"] = saved_market.listings_fields(_vix_chain[1])
     write_atomically(path, json_text(document))
 
 
@@ -141,7 +154,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         check.instance(name, document[name], dict) for name in ("model", "market", "run", "quotes")
     )
     version = check.whole("version", document["version"], 1, VERSIONS[-1])
-    for part, since in {"decay": 2, "marks": 3, "link": 4}.items():
+    for part, since in {"decay": 2, "marks": 3, "link": 4, "listings": 6}.items():
         if version < since and (part in model or part in document):
             raise check.InputError(f"it has {part!r}, which version {version} would leave unread")
     messages = check.instance("messages", document["messages"], list)
@@ -158,13 +171,14 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         check.same_length("strip_vols", vols, "the expiries", np.unique(rows["maturity"]))
         strips = tuple(vols.tolist())
     date = None if document["date"] is None else datetime.date.fromisoformat(document["date"])
+    underlying = check.instance("underlying", document.get("underlying", ""), str)
     return {
-        "_underlying": check.instance("underlying", document.get("underlying", ""), str),
+        "_underlying": underlying,
         "_strip_vols": strips,
         "model": RoughBergomi(
             xi=_curve(model["xi"]), link=link, **{name: model[name] for name in saved}
         ),
-        "market": _market(market, date, rows),
+        "market": _market(market, date, rows, underlying, version),
         "date": date,
         "converged": check.instance("converged", document["converged"], bool),
         "messages": tuple(check.instance("a message", message, str) for message in messages),
@@ -179,6 +193,7 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         "_rows": rows,
         "_vix_rows": _vix_rows(document["vix_quotes"]) if "vix_quotes" in document else None,
         **(_marks(document, version) if version > 2 else {}),
+        **(_chains(document) if version > 5 else {}),
     }
 
 
@@ -191,13 +206,21 @@ def _curve(xi: Any) -> float | ForwardVariance:
     )
 
 
-def _market(saved: dict[str, Any], date: datetime.date | None, rows: NDArray[Any]) -> Market:
-    market = Market.from_forwards(
+def _market(
+    saved: dict[str, Any],
+    date: datetime.date | None,
+    rows: NDArray[Any],
+    underlying: str,
+    version: int,
+) -> Market:
+    plain = Market.from_forwards(
         check.real("spot", saved["spot"], *_LEVELS),
         _numbers("maturities", saved["maturities"], *_YEARS),
         *(_numbers(name, saved[name], *_LEVELS) for name in ("forwards", "discounts")),
         date=date,
     )
+    particulars = saved if version > 5 else saved_market.presumed(plain, underlying)
+    market = saved_market.with_particulars(plain, particulars)
     # It is no error, as a fit may have been given another market before it was saved.
     for name, curve in (("forward", market.forward), ("discount", market.discount)):
         if (apart := ~np.isclose(curve(rows["maturity"]), rows[name], 1e-6, 0)).any():
@@ -208,6 +231,19 @@ def _market(saved: dict[str, Any], date: datetime.date | None, rows: NDArray[Any
                 f"was meant, {_REMEDY}"
             )
     return market
+
+
+def _chains(document: dict[str, Any]) -> dict[str, Any]:
+    maturities = document["usable_quotes"]["maturity"]
+    fields: dict[str, Any] = {
+        "_listings": saved_market.read_listings(document["listings"], maturities)
+    }
+    if "usable_vix_quotes" in document or "vix_listings" in document:
+        table = check.instance("usable_vix_quotes", document["usable_vix_quotes"], dict)
+        rows = _rows_of(table, COLUMNS)
+        listings = saved_market.read_listings(document["vix_listings"], table["maturity"])
+        fields["_vix_chain"] = rows, listings
+    return fields
 
 
 def _vix_rows(table: Any) -> NDArray[Any]:

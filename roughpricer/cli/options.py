@@ -16,7 +16,7 @@ from roughpricer._times import all_in_years
 from roughpricer.cli import parsing
 from roughpricer.model.bergomi import PAPER, model_line
 from roughpricer.model.links import link_from_text
-from roughpricer.model.market import now_of
+from roughpricer.model.market import now_of, pure_yield
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, Parameter
 
 
@@ -164,7 +164,8 @@ class MarketOptions:
                 "--cash-dividends", self.cash_dividends, "2027-03-19=1.5,9m=1.5"
             )
             changes["cash_dividends"] = list(zip(*pairs, strict=True))
-        flat = replace(rp.Market(base.spot, base.rate, base.dividend, base.date), **changes)
+        terms = base.spot, base.rate, pure_yield(base), now_of(base), base.cash_dividends
+        flat = replace(rp.Market(*terms), **changes)
         if base.date and flat.date != base.date:
             check.warn(
                 f"the fit is of {base.date}, and is moved to {flat.date} with its curves held by "

@@ -56,7 +56,7 @@ class FileOptions:
         str | None, _flag("european or american. By default, as the file says.")
     ] = None
     cash_dividends: Annotated[
-        str | None, _flag("Of American options: 2027-03-19=1.5,9m=1.5.", metavar="LIST")
+        str | None, _flag("By ex-date or time: 2027-03-19=1.5,9m=1.5.", metavar="LIST")
     ] = None
 
     @property

@@ -21,7 +21,8 @@ PRICE_LEGEND = "Errors are one standard error; bias is the estimated time-step b
 
 def market_line(market: "rp.Market") -> str:
     """Describe a market."""
-    return f"spot {market.spot:.7g}" + (f" on {now_of(market)}" if market.date else "")
+    close = f" (close {market.close:.7g})" if market.close != market.spot else ""
+    return f"spot {market.spot:.7g}{close}" + (f" on {now_of(market)}" if market.date else "")
 
 
 def run_line(run: "Run") -> str:

@@ -122,7 +122,7 @@ class Autocallable(Contract):
         return history.at(np.union1d(past_of(self.fixings), past_of(self._watched)))
 
     def in_market(self, market: BumpedMarket) -> Priceable:
-        return self._with(strike=market.spot) if self.strike is None else self
+        return self._with(strike=market.todays_fixing) if self.strike is None else self
 
     def needs(self, *, conditioned: bool) -> Needs:
         times = np.union1d(future_of(self.fixings), future_of(self._watched))

@@ -42,10 +42,11 @@ class Contract(Priceable):
     def seen_from(self, history: History) -> "Contract":
         """Return the contract with its times in years from today, and the closes that it needs."""
         live = copy.copy(self)
-        for name in ("maturity", "start"):
-            if (time := getattr(self, name, None)) is not None:
-                check.assign(live, **{name: in_years(name, time, history.today)})
-        check.assign(live, maturity=history.expiries.get(self.maturity, live.maturity))
+        check.assign(
+            live, maturity=history.listings.years("maturity", self.maturity, history.today)
+        )
+        if (start := getattr(self, "start", None)) is not None:
+            check.assign(live, start=in_years("start", start, history.today))
         if live.maturity < 0:
             raise Ended(f"expired: its maturity was {self.maturity}")
         check.real("maturity, in years", live.maturity, 0, MAX_MATURITY)

@@ -1,5 +1,6 @@
 """Contracts on the highest or lowest spot."""
 
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -23,6 +24,7 @@ from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.terminal import Digital, some_of, vanilla_left, vanilla_value
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History
+from roughpricer.model.market import Market
 from roughpricer.paths.law import OwnNoise
 from roughpricer.paths.timeline import Needs
 
@@ -72,10 +74,33 @@ class Barrier(Monitored):
         needs = super().needs(conditioned=conditioned)
         return needs._replace(variance=needs.grid, integrals=conditioned and not needs.grid)
 
+    def _clear_of_the_gap(self, market: Market) -> "Barrier":
+        """Keep the options' own level from knocking a barrier that the official close has not.
+
+        The paths start from that level, so a continuous barrier is kept at least half as far from
+        it as it is from the close.
+        """
+        start = BumpedMarket(market, market.spot).start
+        if self.fixings is not None or self._remarks or start == market.close:
+            return self
+        sign = 1 if self.direction == "up" else -1
+        nearest = start * math.sqrt(self.barrier / market.close)
+        is_knocked = (sign * (np.append(self._past.closes, market.close) - self.barrier) >= 0).any()
+        if is_knocked or sign * (self.barrier - nearest) >= 0:
+            return self
+        check.warn(
+            f"the barrier, {self.barrier:g}, is not hit at the close of {market.close:.7g}, but "
+            f"the options are priced on {start:.7g}; it is valued as if it lay at {nearest:.7g}, "
+            "which is only a rough guide; read quotes that were taken with their spot"
+        )
+        return self._with(barrier=nearest, _remarks=(("barrier_taken_at", nearest),))
+
     def in_market(self, market: BumpedMarket) -> Priceable:
+        if (cleared := self._clear_of_the_gap(market.market)) is not self:
+            return cleared.in_market(market)
         days, spots = [f"on {date}" for date in self._past.dates], list(self._past.closes)
         if self.fixings is None or 0 in self.fixings:
-            spots += [market.todays_fixing, *[market.spot] * (self.fixings is None)]
+            spots += [market.todays_fixing, *[market.start] * (self.fixings is None)]
         heights = (np.array(spots) - self.barrier) * (1 if self.direction == "up" else -1)
         if not (heights >= 0).any():
             if self.fixings is None or self.fixings[-1] >= 0:
@@ -185,7 +210,7 @@ class Lookback(Monitored):
         levels = np.array(
             [*self._past.closes, market.todays_fixing, self.strike or market.todays_fixing]
         )
-        beyond = market.spot > levels if self._is_on_highest else market.spot < levels
+        beyond = market.start > levels if self._is_on_highest else market.start < levels
         return self._with() if self.fixings is None and beyond.all() else self
 
     def needs(self, *, conditioned: bool) -> Needs:
@@ -195,7 +220,7 @@ class Lookback(Monitored):
         # It pays what is locked in, and at least a European that is struck at the extreme.
         levels = list(self._past.closes)
         if self.fixings is None or 0 in self.fixings:
-            levels += [market.todays_fixing, *[market.spot] * (self.fixings is None)]
+            levels += [market.todays_fixing, *[market.start] * (self.fixings is None)]
         extreme = max if self._is_on_highest else min
         if self.strike is None:
             if not levels:

@@ -61,7 +61,14 @@ class Stock(_Pathless):
         return market.spot
 
 
-class _OnVix(_Pathless):
+class OnVix(_Pathless):
+    """A claim on the VIX."""
+
+    strike: float
+    #: On a fit's marks: what the model's VIX is multiplied by, and what is added to the payoff.
+    _scale: float | None = None
+    _mark: float = 0.0
+
     @property
     def reach(self) -> float:
         return float(self.maturity) + VIX_WINDOW
@@ -70,11 +77,11 @@ class _OnVix(_Pathless):
         return 100.0
 
     def details(self, value: float, extras: Floats) -> dict[str, Any]:
-        return {"vix": "the bare model's"}
+        return {"vix": "the bare model's" if self._scale is None else "marked to its quotes"}
 
 
 @dataclass(frozen=True)
-class VixFuture(_OnVix):
+class VixFuture(OnVix):
     """Pays the VIX less the strike, in index points, and is margined."""
 
     maturity: Any
@@ -82,7 +89,7 @@ class VixFuture(_OnVix):
 
 
 @dataclass(frozen=True)
-class VixOption(_OnVix):
+class VixOption(OnVix):
     """A call or a put on the VIX, in index points."""
 
     strike: float

@@ -35,7 +35,7 @@ class MarketPaths:
     @property
     def spot(self) -> float:
         """The spot that the paths start from."""
-        return self.market.spot
+        return self.market.start
 
     @property
     def close(self) -> float:

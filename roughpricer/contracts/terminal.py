@@ -70,6 +70,14 @@ class Digital(Terminal):
         return 1.0
 
 
+@dataclass(frozen=True)
+class QuotedAmerican(Terminal):
+    """An American option on the marks of an American chain, and never simulated.
+
+    It is the marked European, plus the premium that the reader took out of that chain's prices.
+    """
+
+
 #: A bound that looks at each of a contract's dates takes no more of them than this.
 _MOST_DATES = 8
 

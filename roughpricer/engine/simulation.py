@@ -17,9 +17,9 @@ from roughpricer.engine.path_request import DEFAULT_FIELDS, PathRequest
 from roughpricer.engine.path_source import source_of
 from roughpricer.engine.runner import backend_for
 from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_steps, require_fixed_sizes
-from roughpricer.model.bergomi import RoughBergomi, checked_maturity
+from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import warn_of_fit
-from roughpricer.model.market import Market, checked_market, now_of
+from roughpricer.model.market import Market, checked_market, maturity_in, now_of
 from roughpricer.model.paths import LibraryPaths, Paths
 from roughpricer.numerics.stream import Stream
 from roughpricer.schemes.hybrid.euler import checked_path_scheme
@@ -203,7 +203,7 @@ def batches(
     """
     check.instance("model", model, RoughBergomi)
     market = checked_market(market)
-    maturity = checked_maturity(maturity, today=now_of(market))
+    maturity = maturity_in(market, maturity)
     engine = checked_engine(engine)
     require_fixed_sizes(engine, "simulate")
     scheme = checked_path_scheme(engine.scheme)

@@ -1,14 +1,12 @@
 """What the pricing functions take: a bare model, or a fit with its marks."""
 
-import datetime
-from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
 from roughpricer import _checks as check
-from roughpricer._times import Time, as_moment
 from roughpricer.marks.surface import Marks
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.market import Market, checked_market, now_of
+from roughpricer.model.market import Market, checked_market
+from roughpricer.model.origin import origin_of, with_origin
 
 
 class Marked(Protocol):
@@ -18,32 +16,28 @@ class Marked(Protocol):
     def marked_surface(self) -> Any:
         """Its `Marks`."""
 
+    @property
+    def vix_marks(self) -> Any:
+        """Its `VixMarks`, or None."""
+
 
 class Setting(NamedTuple):
     """What a call prices in."""
 
     model: RoughBergomi
-    market: Market
+    market: Market  # which knows the expiries that the quotes list
     marks: Marks | None
-    #: The years to each quoted date, if the market is still that of the quotes' moment.
-    expiries: Mapping[datetime.date, float]
 
     @classmethod
     def of(cls, model: Any, market: Any) -> "Setting":
         """Read a user's model or fit, and market."""
-        if not hasattr(type(model), "marked_surface"):
-            return cls(
-                check.instance("model", model, RoughBergomi), checked_market(market), None, {}
-            )
-        market = model.market if market is None else checked_market(market)
-        marks = model.marked_surface
-        return cls(
-            model.model,
-            market,
-            marks,
-            marks.expiries if now_of(market) == model.market.date else {},
-        )
-
-    def listed(self, time: Time) -> Time:
-        """Return a quoted date as the years to its settlement, and any other time as it is."""
-        return self.expiries.get(as_moment(time) or datetime.date.min, time)
+        if hasattr(type(model), "marked_surface"):
+            market = model.market if market is None else checked_market(market)
+            bare, marks, quoted = model.model, model.marked_surface, origin_of(model.market)
+        else:
+            bare, marks = check.instance("model", model, RoughBergomi), None
+            market = checked_market(market)
+            quoted = origin_of(market, bare.xi)
+        if quoted != origin_of(market):
+            market = with_origin(market, quoted)
+        return cls(bare, market, marks)

@@ -1,6 +1,5 @@
 """Reading the marked surface, which needs no simulation."""
 
-import datetime
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +9,6 @@ from numpy.typing import NDArray
 from roughpricer import _checks as check
 from roughpricer._arrays import Flags, Floats, ReadOnlyArrays
 from roughpricer._parallel import once
-from roughpricer._times import as_date
 from roughpricer.marks.quantiles import STANDARD, ScoreGrid
 from roughpricer.model import black
 from roughpricer.model.curve import Curve, cell_variances
@@ -148,10 +146,3 @@ class Marks(ReadOnlyArrays):
             )
         status[when > times[-1] * (1 + _NEAR)] = f"{EXTRAPOLATED}: past the last quoted expiry"
         return status
-
-    @once
-    def expiries(self) -> dict[datetime.date, float]:
-        """Each quoted date's maturity, with its time of day. The later of two is taken."""
-        _, first = np.unique(self.quotes["maturity"], return_index=True)
-        dated = ((as_date(row["expiry"]), float(row["maturity"])) for row in self.quotes[first])
-        return {date: maturity for date, maturity in dated if date}

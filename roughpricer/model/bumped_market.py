@@ -1,5 +1,6 @@
 """A market, perhaps bumped."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +26,12 @@ class BumpedMarket:
     @property
     def todays_fixing(self) -> float:
         """The spot that a fixing of today gets."""
-        return self.close or self.spot
+        return self.close or self.spot * (self.market.close / self.market.spot)
+
+    @property
+    def start(self) -> float:
+        """The level that the paths start from: the spot, but for any gap to the quoted forwards."""
+        return self.spot * math.exp(self.market._gap)
 
     @property
     def dividends(self) -> Dividends:
@@ -36,7 +42,7 @@ class BumpedMarket:
         times = np.maximum(times, self.elapsed)
         growths = gross_forward(self.market, times) / gross_forward(self.market, self.elapsed)
         carry = self.rate_shift - self.dividend_shift
-        return np.asarray(self.spot * growths * np.exp(carry * times))
+        return np.asarray(self.start * growths * np.exp(carry * times))
 
     def forwards(self, times: Any) -> Floats:
         """Return the forwards to these times."""

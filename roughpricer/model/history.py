@@ -1,8 +1,7 @@
 """Past closes of the underlying, which trades that have already begun depend on."""
 
 import datetime
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import DAYS_PER_YEAR, date_after, day_of
+from roughpricer.model.listings import NO_LISTINGS, Listings
 
 #: A longer gap between closes is more than a weekend and its holidays.
 _LONGEST_GAP_DAYS = 7
@@ -28,12 +28,11 @@ NO_PAST = Past(np.zeros(0), np.zeros(0))
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """Closes by date, seen from a valuation date. Today's is the market's spot."""
+    """Closes by date, seen from a valuation date. Today's is the market's `close`."""
 
     today: datetime.date | None
     closes: dict[datetime.date, float]
-    #: The years to the settlement of listed options, by their date.
-    expiries: Mapping[datetime.date, float] = field(default_factory=dict)
+    listings: Listings = NO_LISTINGS
 
     def at(self, times: Floats) -> Past:
         """Return the closes at past times, each of which must be known."""

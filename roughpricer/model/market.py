@@ -6,16 +6,27 @@ import math
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field, replace
 from functools import partial
-from typing import Any, Self, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
-from roughpricer._times import all_in_years, as_moment, checked_date, in_years
+from roughpricer._times import (
+    Time,
+    all_in_years,
+    as_moment,
+    checked_date,
+    checked_time_of_day,
+    in_years,
+    listed,
+)
+from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
 from roughpricer.model.dividends import Dividends, checked_dividends
-from roughpricer.model.origin import with_origin_rolled
+from roughpricer.model.origin import origin_of, with_origin_rolled
+
+AnyMarket = TypeVar("AnyMarket", bound="Market")
 
 _SUSPECT_RATE = 0.5
 _PASSES = 60
@@ -41,13 +52,17 @@ class Market:
     cash_dividends : mapping, optional
         Amounts by ex-date or time. Those up to a contract's maturity are held in escrow, and the
         model moves the rest of the spot. Those of today or earlier are gone.
-    time_of_day : datetime.time, optional
-        It may also be given as a part of `date`. It counts against times that have one too.
+    time_of_day : datetime.time or str, optional
+        Such as "12:00". It may also be given as a part of `date`.
+        It counts against times that have one too.
 
     Attributes
     ----------
     maturities, forwards, discounts : tuple of float
         The quotes given to `from_forwards`; otherwise empty.
+    close : float
+        What today's fixings and barriers see. It is the spot, unless `read_quotes` replaced a
+        file's stale spot: then it is the file's, until the spot or the date is changed.
 
     Notes
     -----
@@ -68,8 +83,12 @@ class Market:
     discounts: tuple[float, ...] = field(default=(), init=False)
     date: Any = None
     cash_dividends: Any = ()
-    time_of_day: datetime.time | None = None
-    #: `replace` passes this on, where it would drop the three fields that are not arguments.
+    time_of_day: Any = None
+    _close: float | None = field(default=None, init=False, repr=False)
+    #: The log of the level that quoted forwards start from, over the spot. The two differ if they
+    #: were not taken at one moment, and that is no carry.
+    _gap: float = field(default=0.0, init=False, repr=False)
+    #: `replace` passes this on, where it would drop the fields that are not arguments.
     _quoted: InitVar["Market | None"] = None
     _dividends = Dividends.of((), None)
     #: The quoted forwards as they would be with no cash dividends.
@@ -82,7 +101,7 @@ class Market:
                 check.assign(self, time_of_day=now.timetz())
             check.assign(self, date=checked_date("date", self.date))
         if self.time_of_day is not None:
-            check.instance("time_of_day", self.time_of_day, datetime.time)
+            check.assign(self, time_of_day=checked_time_of_day("time_of_day", self.time_of_day))
         pairs = checked_dividends(self.cash_dividends)
         check.assign(self, cash_dividends=pairs, _dividends=Dividends.of(pairs, now_of(self)))
         if np.iterable(self.dividend) and not isinstance(self.dividend, str):
@@ -102,11 +121,18 @@ class Market:
             rate_shift = self.rate - _quoted.rate
             growth = np.exp((rate_shift - self.dividend + _quoted.dividend) * times)
             gross = _quoted._gross_forwards * growth * (self.spot / _quoted.spot)
-            check.assign(self, _origin=getattr(_quoted, "_origin", None))
+            check.assign(self, _origin=getattr(_quoted, "_origin", None), _gap=_quoted._gap)
+            if (self.spot, self.date) == (_quoted.spot, _quoted.date):
+                check.assign(self, _close=_quoted._close)
             self._keep(maturities=times, _gross_forwards=gross, forwards=gross)
             forwards = gross * _quoted._dividends.share_left(times, partial(gross_forward, self))
             self._take_quotes(times, forwards, _quoted.discounts * np.exp(-rate_shift * times))
         self.forward(self._dividends.times)  # refuses dividends that exceed the spot
+
+    @property
+    def close(self) -> float:
+        """The level of today's fixings."""
+        return self._close or self.spot
 
     def _keep(self, **arrays: Floats) -> None:
         check.assign(self, **{name: tuple(array.tolist()) for name, array in arrays.items()})
@@ -160,22 +186,7 @@ class Market:
         Market
         """
         market = cls(spot, date=date, cash_dividends=cash_dividends)
-        times = check.reals(
-            "maturities", all_in_years("maturities", maturities, now_of(market)), 0, low_open=True
-        )
-        levels = check.reals("forwards", forwards, 0, low_open=True)
-        factors = np.ones_like(times) if discounts is None else discounts
-        factors = check.reals("discounts", factors, 0, 2, low_open=True)
-        check.same_length("maturities", check.increasing("maturities", times), "forwards", levels)
-        check.same_length("maturities", times, "discounts", factors)
-        rate = float(-np.log(factors[-1]) / times[-1]) + 0.0
-        check.assign(
-            market,
-            rate=rate,
-            dividend=rate - float(np.log(levels[-1] / market.spot) / times[-1]),
-        )
-        market._take_quotes(times, levels, factors)
-        return market
+        return with_curves(market, maturities, forwards, discounts)
 
     def shifted(self, *, spot: float = 0.0, rate: float = 0.0, dividend: float = 0.0) -> Self:
         """Return a market that has moved, with the shapes of its curves kept.
@@ -220,6 +231,8 @@ class Market:
         gone = check.real(
             "the years to the new date", in_years("date", now_of(later), now_of(self)), 0
         )
+        if not gone:
+            return replace(self, date=later.date, time_of_day=later.time_of_day)
         spot, discount = float(self.forward(gone)), float(self.discount(gone))
         cash = [
             (time - gone, amount)
@@ -237,14 +250,41 @@ class Market:
         """Return the forward to `maturity`: a float, or an array for an array."""
         time = self._years(maturity)
         gross = partial(gross_forward, self)
-        return gross(time) * self._dividends.share_left(time, gross)
+        forwards = gross(time) * self._dividends.share_left(time, gross)
+        return np.where(time > 0, forwards, self.spot)[()]
 
     def discount(self, maturity: Any) -> Any:
         """Return the discount factor to `maturity`: a float, or an array for an array."""
         return _curve(self._years(maturity), self.maturities, 1.0, self.discounts, -self.rate)
 
     def _years(self, maturity: Any) -> Floats:
-        return np.asarray(all_in_years("maturity", maturity, now_of(self)), dtype=np.float64)
+        return np.asarray(maturities_in(self, "maturity", maturity), dtype=np.float64)
+
+
+def with_curves(
+    flat: AnyMarket,
+    maturities: Any,
+    forwards: ArrayLike,
+    discounts: ArrayLike | None,
+    *,
+    close: float | None = None,
+    gap: float = 0.0,
+) -> AnyMarket:
+    """Return a market with the spot, the time and the cash dividends of `flat`, and quoted curves."""
+    years = all_in_years("maturities", maturities, now_of(flat))
+    times = check.reals("maturities", years, 0, low_open=True)
+    levels = check.reals("forwards", forwards, 0, low_open=True)
+    factors = np.ones_like(times) if discounts is None else discounts
+    factors = check.reals("discounts", factors, 0, 2, low_open=True)
+    check.same_length("maturities", check.increasing("maturities", times), "forwards", levels)
+    check.same_length("maturities", times, "discounts", factors)
+    rate = float(-np.log(factors[-1]) / times[-1]) + 0.0
+    carry = float((np.log(levels[-1] / flat.spot) - gap) / times[-1])
+    market = copy.copy(flat)
+    check.assign(market, rate=rate, dividend=rate - carry, _gap=gap)
+    check.assign(market, _close=None if close == flat.spot else close)
+    market._take_quotes(times, levels, factors)
+    return market
 
 
 def _curve(
@@ -255,12 +295,37 @@ def _curve(
     return start * np.exp(quoted + growth * np.maximum(time - knots[-1], 0))
 
 
+def pure_yield(market: Market) -> float:
+    """Return the yield less the cash dividends' part, which that of quoted curves includes."""
+    if not (gross := market._gross_forwards):
+        return market.dividend
+    return market.dividend - math.log(gross[-1] / market.forwards[-1]) / market.maturities[-1]
+
+
 def gross_forward(market: Market, time: Any) -> Any:
-    """Return the forward as it would be with no cash dividends."""
-    growth, gross = market.rate - market.dividend, market._gross_forwards
-    if gross:  # a quoted curve's yield includes the cash dividends
-        growth += math.log(gross[-1] / market.forwards[-1]) / market.maturities[-1]
-    return _curve(time, market.maturities, market.spot, gross, growth)
+    """Return the forward as it would be with no cash dividends. At time 0 it includes the gap."""
+    start, growth = market.spot * math.exp(market._gap), market.rate - pure_yield(market)
+    return _curve(time, market.maturities, start, market._gross_forwards, growth)
+
+
+def maturities_in(market: Market, name: str, times: Any) -> Any:
+    """Return one maturity or a sequence in years. A listed date is the moment that it settles."""
+    if (items := listed(times)) is None:
+        return times
+    listings, now = origin_of(market).listings, now_of(market)
+    years = [listings.years(name, item, now) for item in items]
+    return years if np.iterable(times) and not isinstance(times, str) else years[0]
+
+
+def maturity_in(market: Market, time: Time) -> float:
+    """Return one maturity likewise, if it lies ahead."""
+    if as_moment(time) is None:
+        return checked_maturity(time)
+    if (years := maturities_in(market, "maturity", time)) <= 0:
+        raise check.InputError(
+            f"maturity = {as_moment(time)} must be after the valuation date, {now_of(market)}"
+        )
+    return check.positive("maturity", years, MAX_MATURITY)
 
 
 def now_of(market: Market) -> datetime.date | None:
@@ -274,6 +339,8 @@ def market_fields(market: Market) -> dict[str, Any]:
     """Return a market as plain values, for JSON."""
     names = ("spot", "rate", "dividend", "maturities", "forwards", "discounts")
     values = {name: getattr(market, name) for name in names}
+    if market.close != market.spot:
+        values["close"] = market.close
     if market.cash_dividends:
         values["cash_dividends"] = np.column_stack(market._dividends).tolist()
     return values | ({"date": now.isoformat()} if (now := now_of(market)) else {})

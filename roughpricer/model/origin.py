@@ -1,4 +1,4 @@
-"""What a fitted curve and its market remember of the fit, so that its warnings reach prices."""
+"""What a curve and a market remember of the quotes and the fit that they came from."""
 
 import copy
 import math
@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from roughpricer import _checks as check
+from roughpricer.model.listings import NO_LISTINGS, Listings
 
 Part = TypeVar("Part")
 
 
 @dataclass(frozen=True)
 class Origin:
-    """It is no part of their values. The default is that of one that no fit made."""
+    """It is no part of their equality. The default is that of one that no quotes made."""
 
     underlying: str = ""
     last_expiry: float = math.inf
@@ -20,6 +21,7 @@ class Origin:
     quote_caveats: tuple[str, ...] = ()
     model_caveats: tuple[str, ...] = ()
     swap_caveats: tuple[str, ...] = ()
+    listings: Listings = NO_LISTINGS
 
     def warn(self, *, of_model: bool = True, of_swaps: bool = False) -> None:
         """Repeat the fit's warnings. A price that is read from the marks needs only the quotes'."""

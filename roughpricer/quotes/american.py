@@ -4,61 +4,33 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from scipy.special import binom
 
-from roughpricer._arrays import Floats
+from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.model import black
 from roughpricer.model.dividends import Dividends
+from roughpricer.model.early_exercise import AmericanTerms, exercise_premiums
+from roughpricer.quotes.forwards import Curves
+from roughpricer.quotes.options import Account
 
-_STEPS, _CHUNK = 64, 512
 _CURVE_PASSES, _LAST_PASSES = 10, 3
 #: Further in the money than this many deviations, a price says too little of its vol.
 _DEEPEST = 0.75
-#: Returns each maturity's forward and discount, and the spot, given European prices.
-CurveFinder = Callable[[pd.DataFrame], tuple[pd.DataFrame, float]]
-
-
-def _premiums(options: Floats, spot: float, dividends: Dividends) -> Floats:
-    """Return a tree's American prices less its European ones, which cancels most of its error.
-
-    As for contracts, the cash dividends up to each expiry are held in escrow.
-    """
-    times, strikes, signs, forwards, discounts, vols = options
-    rates, moves, ups = (
-        -np.log(discounts) / times,
-        vols * np.sqrt(times / _STEPS),
-        np.arange(_STEPS + 1),
-    )
-
-    def escrows(share: float) -> Floats:
-        waits = dividends.times[:, None] - share * times
-        owed = (waits > 0) & (dividends.times[:, None] <= times)
-        return np.asarray(dividends.amounts @ (owed * np.exp(-rates * waits)))
-
-    growths = np.log(forwards / np.maximum(spot - escrows(0), 1e-9 * spot)) / _STEPS
-    nodes = (
-        signs * forwards * np.exp(moves * (2 * ups[:, None] - _STEPS)) / np.cosh(moves) ** _STEPS
-    )
-    values = np.maximum(nodes - signs * strikes, 0)
-    europeans = discounts * (binom(_STEPS, ups) / 2.0**_STEPS @ values)
-    back, halved = np.cosh(moves) * np.exp(moves - growths), discounts ** (1 / _STEPS) / 2
-    for step in reversed(range(_STEPS)):
-        nodes = nodes[:-1] * back
-        values = np.maximum(
-            (values[1:] + values[:-1]) * halved, nodes + signs * (escrows(step / _STEPS) - strikes)
-        )
-    return np.maximum(values[0] - europeans, 0)  # type: ignore[no-any-return]
+#: Of the strike. An expiry is settled once a pass moves none of its premiums by more.
+_SETTLED = 3e-6
+#: A fall of the forward by this share, within this many years, is a cash dividend's.
+_LEAST_DIVIDEND, _LONGEST_SPAN = 0.002, 0.3
 
 
 def as_european(
-    quotes: pd.DataFrame, find_curve: CurveFinder, dividends: Dividends
+    quotes: pd.DataFrame, find_curves: Callable[[pd.DataFrame], Curves], dividends: Dividends
 ) -> pd.DataFrame:
     """Return the quotes less their premiums. Those deep in the money are left out.
 
     A premium needs the vol, the forward and the rate, and those need the premiums. So they are
     found in turn: first on the options near the money, which give the curve, and then on all.
     """
-    premiums, (curve, spot) = np.zeros(len(quotes)), find_curve(quotes)
+    premiums, curves = np.zeros(len(quotes)), find_curves(quotes)
+    curve, is_moving = curves.table, np.ones(len(quotes), bool)
     times, strikes, mids = (quotes[name].to_numpy() for name in ("maturity", "strike", "mid"))
     signs = np.where(quotes["kind"] == "C", 1.0, -1.0)
     for turn in range(_CURVE_PASSES + _LAST_PASSES):
@@ -74,15 +46,38 @@ def as_european(
         )
         depths = -signs * logs / (typical * np.sqrt(times))
         kept = ~(depths > _DEEPEST)
-        chosen = np.flatnonzero(
-            kept & np.isfinite(vols) & ((depths > -_DEEPEST) | (turn >= _CURVE_PASSES))
-        )
-        options = np.array([times, strikes, signs, forwards, discounts, vols])
-        for part in np.array_split(chosen, len(chosen) // _CHUNK + 1):
-            premiums[part] = _premiums(options[:, part], spot, dividends)
+        if turn == _CURVE_PASSES:
+            is_moving[:] = True
+        is_wanted = (depths > -_DEEPEST) | (turn >= _CURVE_PASSES)
+        chosen = kept & np.isfinite(vols) & is_wanted & np.isin(times, times[is_moving])
+        terms = (term[chosen] for term in (times, strikes, signs, forwards, discounts, vols))
+        latest = exercise_premiums(AmericanTerms(*terms, curves.start), dividends)
+        is_moving = chosen.copy()
+        is_moving[chosen] = np.abs(latest - premiums[chosen]) > _SETTLED * strikes[chosen]
+        premiums[chosen] = latest
         found = quotes.assign(**{name: quotes[name] - premiums for name in ("bid", "ask", "mid")})[
             kept
         ]
-        if turn < _CURVE_PASSES:
-            curve = find_curve(found)[0].reindex(curve.index).fillna(curve)
+        if turn < _CURVE_PASSES and chosen.any():
+            curves = find_curves(found)
+            curve = curves.table.reindex(curve.index).fillna(curve)
     return pd.DataFrame(found)
+
+
+def warn_of_dividend(curves: Curves, account: Account) -> None:
+    """Warn if the forwards fall in a step, as a continuous yield then misses calls' exercise."""
+    table = curves.table
+    times = np.append(0.0, table.index)
+    levels = np.append(curves.start, table["forward"] * table["discount"])
+    spans, falls = np.diff(times), -np.diff(np.log(levels))
+    usual_yield = max(np.median(falls / spans), 0)
+    steps = (falls - usual_yield * spans) * (spans < _LONGEST_SPAN)
+    if (steps > _LEAST_DIVIDEND).any():
+        at = np.argmax(steps > _LEAST_DIVIDEND)
+        first, last = times[at : at + 2] * DAYS_PER_YEAR
+        account.assume(
+            f"the forwards show a dividend that is {first:.0f} to {last:.0f} days away, and calls "
+            "may be exercised before it, which a continuous yield misses; pass cash_dividends "
+            "(--cash-dividends)",
+            warn=True,
+        )

@@ -21,7 +21,9 @@ class Columns:
         self._numbers = numbers
         self._parsed: dict[str, Floats] = {}
         kept = ["line", "maturity", "expiry", "settlement", "kind", "moment", "american"]
-        self.quotes = self.raw[kept].copy()
+        self.quotes = self.raw.reindex(
+            columns=[*kept, "expires_at", "root", "symbol_expiry"], fill_value=""
+        )
         self.used = {"kind", "symbol", "settlement", "style", "date", *TIME_ROLES}
         self.spot = options.spot
         #: "prices", "coin" or "vols".

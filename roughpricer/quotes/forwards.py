@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,24 @@ import pandas as pd
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import DAYS_PER_YEAR
+from roughpricer.model.dividends import Dividends
 from roughpricer.quotes.calendars import Calendar, as_cell
 from roughpricer.quotes.headers import meaning_of
 from roughpricer.quotes.options import Account, Options
-from roughpricer.quotes.parity import Pairs, shows_early_exercise
-from roughpricer.quotes.spots import stale_spot
+from roughpricer.quotes.parity import Pairs, early_exercise
+from roughpricer.quotes.spots import spot_gap, stale_spot
 from roughpricer.quotes.table import TIME_ROLES
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sources import read_sheets
 
 #: Parity's rate is used where it is this sure and this plausible. Short expiries seldom are.
 _RATE_ERROR, _LOWEST_RATE, _HIGHEST_RATE = 0.003, -0.03, 0.6
-#: A stated rate or forward is contradicted beyond these, the second by so many pairs.
-_RATE_GAP, _FORWARD_GAP, _SURE_PAIRS = 0.03, 0.003, 4
+#: A stated rate is contradicted beyond this.
+_RATE_GAP = 0.03
+#: So is a forward, by so many pairs, beyond this share of it times the root of the maturity. That
+#: would put a step of a quarter of a vol point in the smile.
+_FORWARD_GAP, _SURE_PAIRS = 0.001, 4
+_NOTABLE_GAP = 1e-4
 
 
 def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats:
@@ -84,10 +89,34 @@ def _spread_out(times: Floats, values: Floats) -> Floats:
     return np.interp(times, times[known], values[known]) if known.any() else values
 
 
+class Curves(NamedTuple):
+    """A `forward`, a `discount` and their `source` for each maturity; and where they start."""
+
+    table: pd.DataFrame
+    spot: float
+    gap: float = 0.0  # as `spot_gap` gives it
+
+    @property
+    def start(self) -> float:
+        """The level of the underlying when the options were quoted."""
+        return float(self.spot * np.exp(self.gap))
+
+
+def _paid_out(dividends: Dividends, times: Floats, rates: Floats) -> Floats:
+    """Return what the cash dividends take from the forward to each time."""
+    waits = times - dividends.times[:, None]
+    return np.asarray(dividends.amounts @ ((waits > -1e-10) * np.exp(rates * waits)))
+
+
 def term_structure(
-    quotes: pd.DataFrame, measure: str, spot: float | None, options: Options, account: Account
-) -> tuple[pd.DataFrame, float]:
-    """Return a `forward`, a `discount` and their `source` for each maturity, and the spot."""
+    quotes: pd.DataFrame,
+    measure: str,
+    spot: float | None,
+    dividends: Dividends,
+    options: Options,
+    account: Account,
+) -> Curves:
+    """Return the curves that the quotes and the user's options give."""
     curve = quotes.groupby("maturity")[["forward", "discount", "rate", "dividend"]].median()
     times = curve.index.to_numpy()
     forwards = curve["forward"].to_numpy(copy=True)
@@ -101,13 +130,8 @@ def term_structure(
     ):
         pairs = Pairs.by_maturity(quotes.assign(mid=quotes["last"].where(quotes["last"] > 0)))
     american = options.exercise == "american"
-    if options.exercise is None and measure == "prices" and shows_early_exercise(pairs):
-        american = True
-        account.assume(
-            "parity shows early exercise, but the options are read as European, which overstates "
-            "the vols of long puts; if they are American, pass exercise='american' (--exercise)",
-            warn=True,
-        )
+    if options.exercise is None and measure == "prices":
+        american = _warn_of_early_exercise(pairs, account)
 
     stated = curve["rate"].to_numpy() if options.rate is None else np.full(len(times), options.rate)
     rates = -np.log(curve["discount"].to_numpy()) / times
@@ -135,7 +159,7 @@ def term_structure(
     for at, expiry in enumerate(pairs.values()):
         if not (len(expiry) and (forward := expiry.forward(discounts[at])) > 0):
             continue
-        slack = _FORWARD_GAP * forward + np.median(expiry.widths[:_SURE_PAIRS])
+        slack = _FORWARD_GAP * forward * times[at] ** 0.5 + expiry.scatter(discounts[at])
         is_wrong = (
             len(expiry) >= _SURE_PAIRS and abs(forwards[at] - forward) > slack and not american
         )
@@ -160,16 +184,24 @@ def term_structure(
             "may be far from it; pass the futures as forwards (--forwards)",
             warn=True,
         )
+    paid_out = _paid_out(dividends, times, rates)
+    gross = forwards + paid_out
     if spot is None:
         if not known.any():
             account.lack("no forward, spot or put-call pair fixes the level", "spot", "<number>")
             account.require_complete()
-        spot = float((forwards * discounts)[known][0])
+        spot = float((gross * discounts)[known][0])
         account.assume("the spot is not given, so it is the first forward, discounted")
-    elif stale := stale_spot(times[known], forwards[known], spot):
-        _require_near(spot, times[known][0], forwards[known][0])
+    elif stale := stale_spot(times[known], gross[known], spot):
+        _require_near(spot, times[known][0], gross[known][0])
         account.assume(stale.replaced if options.spot is None else stale.kept, warn=True)
         spot = options.spot or stale.implied
+    gap = spot_gap(times[known], gross[known], spot, rates[0])
+    if abs(gap) > _NOTABLE_GAP:
+        account.assume(
+            f"the forwards start {1e4 * gap:+.3g} bp from the spot, which is a gap and no carry"
+        )
+    start = spot * np.exp(gap)
     yields = (
         curve["dividend"].to_numpy()
         if options.dividend is None
@@ -178,7 +210,7 @@ def term_structure(
     carry = rates - np.nan_to_num(yields)
     sources[~known] = "spot and rates"
     if known.any() and np.isnan(yields).all():
-        carry, sources[~known] = _carry(times, forwards, spot), "neighbours"
+        carry, sources[~known] = _carry(times, gross, start), "neighbours"
     elif not known.any() and no_rate and np.isnan(yields).all():
         account.assume(
             "with no forwards, rate or dividend, each forward is the spot; "
@@ -187,11 +219,28 @@ def term_structure(
         )
     if no_rate and measure == "prices":
         account.assume("no discount could be found, so the rate is 0")
-    forwards = np.where(known, forwards, spot * np.exp(carry * times))
-    _require_near(spot, times[0], forwards[0])
-    return pd.DataFrame(
-        {"forward": forwards, "discount": discounts, "source": sources}, times
-    ), spot
+    gross = np.where(known, gross, start * np.exp(carry * times))
+    _require_near(spot, times[0], gross[0])
+    if ((forwards := np.where(known, forwards, gross - paid_out)) <= 0).any():
+        raise check.InputError(
+            f"the cash dividends leave nothing of the spot, {spot:g}; pass cash_dividends in its "
+            "units (--cash-dividends)"
+        )
+    table = pd.DataFrame({"forward": forwards, "discount": discounts, "source": sources}, times)
+    return Curves(table, spot, gap)
+
+
+def _warn_of_early_exercise(pairs: dict[float, Pairs], account: Account) -> bool:
+    """Warn if options that are read as European look American, and say if their puts do."""
+    of_puts, of_calls = early_exercise(pairs)
+    if of_puts or of_calls:
+        overstated = "long puts" if of_puts else "calls before a dividend"
+        account.assume(
+            "parity shows early exercise, but the options are read as European, which overstates "
+            f"the vols of {overstated}; if they are American, pass exercise='american' (--exercise)",
+            warn=True,
+        )
+    return of_puts
 
 
 def _futures(
@@ -201,20 +250,20 @@ def _futures(
     sources: Any,
     spot: float | None,
     account: Account,
-) -> tuple[pd.DataFrame, float]:
+) -> Curves:
     """Return the curve of options on the VIX. It cannot be held, so its spot implies no forward."""
     known = np.isfinite(forwards)
     account.assume("the options are on the VIX, so each forward is a future, with no carry")
     sources[~known] = "neighbours"
     curve = {"forward": _spread_out(times, forwards), "discount": discounts, "source": sources}
-    return pd.DataFrame(curve, times), spot or float(forwards[known][0])
+    return Curves(pd.DataFrame(curve, times), spot or float(forwards[known][0]))
 
 
 def _require_near(spot: float, time: float, forward: float) -> None:
     if abs(np.log(forward / spot)) > 0.25 + 0.5 * time:
         raise check.InputError(
             f"the spot, {spot:g}, does not fit the first forward, {forward:g}; "
-            "pass the right one as spot (--spot)"
+            f"pass the right one, about spot={forward:.6g} (--spot)"
         )
 
 

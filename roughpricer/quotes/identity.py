@@ -70,6 +70,9 @@ def identify(table: Table, options: Options, account: Account) -> None:
         for mark, (_, settles) in zip(marks, roots, strict=True)
     ]
     records["american"] = [word.startswith("A") for word in _column(records, "style")]
+    records["root"] = [
+        symbol.root or name * telling for symbol, name in zip(symbols, named, strict=True)
+    ]
     records["underlying"] = [name for name, _ in roots]
     records["future"] = [symbol.coin and not symbol.kind for symbol in symbols]
     table.records = _one_underlying(records, options.underlying, account)

@@ -8,6 +8,7 @@ import pandas as pd
 from roughpricer._arrays import Flags, Floats
 
 _NEAREST_FOR_FORWARD, _MOST_FOR_SLOPE = 12, 150
+_LEAST_DIVIDEND = 1e-3  # of the forward
 _OUTLIER = 3.0  # robust standard deviations
 
 
@@ -78,17 +79,38 @@ class Pairs:
         forwards = (self.strikes + self.gaps / discount)[:_NEAREST_FOR_FORWARD]
         return float(forwards[_inliers(forwards - np.median(forwards))].mean())
 
+    def has_dear_calls(self, discount: float) -> bool:
+        """Say whether the calls deep in the money are above parity with the pairs over the money."""
+        levels = self.gaps + self.strikes * max(discount, 1)  # these never fall with the strike
+        deep = np.argsort(self.strikes)[: np.sum(self.gaps > 0) // 2]
+        if len(deep) < 2 or np.isnan(discount):
+            return False
+        highest = levels[self.gaps < 0][:_NEAREST_FOR_FORWARD].max()
+        bids = (levels - self.widths / 2)[deep]
+        return bool(np.quantile(bids, 0.25) > highest * (1 + _LEAST_DIVIDEND))
+
+    def scatter(self, discount: float) -> float:
+        """Return how far the forward may be off, by those pairs' spreads and their disagreement."""
+        forwards = (self.strikes + self.gaps / discount)[:_NEAREST_FOR_FORWARD]
+        typical_miss = np.median(np.abs(forwards - np.median(forwards)))
+        return float(np.median(self.widths[:_NEAREST_FOR_FORWARD]) / 2 + _OUTLIER * typical_miss)
+
 
 def _inliers(residuals: Floats) -> Flags:
     sizes = np.abs(residuals)
     return np.asarray(sizes <= _OUTLIER * 1.4826 * np.median(sizes) + 1e-9)
 
 
-def shows_early_exercise(pairs: dict[float, Pairs]) -> bool:
-    """Say whether puts in the money hold their undiscounted value, as American ones do."""
-    votes = []
+def early_exercise(pairs: dict[float, Pairs]) -> tuple[bool, bool]:
+    """Say whether parity shows the early exercise of puts, and that of calls before a dividend.
+
+    Puts in the money then hold their undiscounted value. Calls in the money keep the dividend that
+    the forward has lost.
+    """
+    of_puts, of_calls = [], []
     for maturity, expiry in pairs.items():
         (low, low_error), (high, high_error) = (expiry.side(sign).discount() for sign in (-1, 1))
         if maturity > 0.2 and np.isfinite(low + high):
-            votes.append(high - low > 0.01 * maturity + 2 * np.hypot(low_error, high_error))
-    return 2 * sum(votes) > len(votes)
+            of_puts.append(high - low > 0.01 * maturity + 2 * np.hypot(low_error, high_error))
+        of_calls.append(expiry.has_dear_calls(high))
+    return 2 * sum(of_puts) > len(of_puts), any(of_calls)

@@ -13,14 +13,15 @@ import pandas as pd
 
 from roughpricer._checks import InputError, collecting, shown
 from roughpricer.model.dividends import Dividends, checked_dividends
-from roughpricer.model.market import Market
+from roughpricer.model.market import Market, with_curves
+from roughpricer.model.origin import Origin, with_origin
 from roughpricer.quotes import cleaning, deltas
-from roughpricer.quotes.american import as_european
+from roughpricer.quotes.american import as_european, warn_of_dividend
 from roughpricer.quotes.columns import Columns
 from roughpricer.quotes.crosschecks import settle_rate
 from roughpricer.quotes.doubts import doubts
 from roughpricer.quotes.finding import find_table
-from roughpricer.quotes.forwards import given_forwards, term_structure
+from roughpricer.quotes.forwards import Curves, given_forwards, term_structure
 from roughpricer.quotes.headers import QUOTE_ROLES
 from roughpricer.quotes.identity import identify, set_futures_aside
 from roughpricer.quotes.measures import read_quotes_columns
@@ -28,7 +29,7 @@ from roughpricer.quotes.options import Account, Options
 from roughpricer.quotes.result import COLUMNS, Quotes
 from roughpricer.quotes.strikes import read_strikes, rescale_strikes
 from roughpricer.quotes.table import LEFT_OUT
-from roughpricer.quotes.timing import add_maturities
+from roughpricer.quotes.timing import add_maturities, listings_of
 from roughpricer.tables.numbers import NumberReader
 from roughpricer.tables.sources import read_sheets
 
@@ -97,7 +98,7 @@ def read_quotes(
         American prices have their premium for early exercise taken out. By default the file's
         column of styles decides; with none they are European, with a warning if parity objects.
     cash_dividends : mapping, optional
-        For American options: amounts by ex-date or time. Without them the yield is continuous.
+        Amounts by ex-date or time, which the market keeps. Without them the yield is continuous.
 
     Returns
     -------
@@ -143,21 +144,28 @@ def read_quotes(
         maturities = read.quotes["maturity"].to_numpy()
         read.quotes["forward"] = given_forwards(forwards, maturities, calendar)
     read.mark_errors()
-    quotes, curve, spot = _clean(read, options, account, calendar.today and calendar.today.date())
+    if options.exercise is None and "style" in read.raw:
+        style = "american" if read.quotes["american"].any() else "european"
+        options = replace(options, exercise=style)
+    today = calendar.today.date() if calendar.today else None
+    quotes, curves = _clean(read, options, account, today)
 
     roles = {*read.used, LEFT_OUT}
     used = (f"{role} = {name}" for role, name in table.headings.items() if role in roles)
     priced = "prices in coin" if read.measure == "coin" else "prices"
     facts = {"layout": table.layout, "columns": ", ".join(used), "units": priced} | account.facts
-    today = calendar.today.date() if calendar.today else None
+    origin = Origin(
+        facts.get("underlying", "").strip("'"),
+        listings=listings_of(quotes, calendar.today, options.exercise == "american"),
+    )
     return Quotes(
-        Market.from_forwards(spot, curve.index, curve["forward"], curve["discount"], date=today),
+        with_origin(_market(curves, read.spot, origin.listings.quoted_at, options), origin),
         today,
         tuple(account.assumptions),
         np.asarray(quotes[list(COLUMNS)].to_records(index=False)),
         tuple(facts.items()),
         tuple(account.dropped.items()),
-        tuple(curve["source"]),
+        tuple(curves.table["source"]),
         tuple(account.doubts),
     )
 
@@ -175,19 +183,31 @@ def _require_level(columns: Columns, options: Options, account: Account) -> None
         account.lack("the spot is not given, and no put-call pairs imply it", "spot", "<number>")
 
 
+def _market(
+    curves: Curves, close: float | None, now: datetime.date | None, options: Options
+) -> Market:
+    # Midnight in a time zone is a time of day, though no date can say so.
+    clock = now.timetz() if isinstance(now, datetime.datetime) else None
+    flat = Market(curves.spot, date=now, cash_dividends=options.cash_dividends, time_of_day=clock)
+    table = curves.table
+    return with_curves(
+        flat, table.index, table["forward"], table["discount"], close=close, gap=curves.gap
+    )
+
+
 def _as_european(
     quotes: pd.DataFrame,
     spot: float | None,
+    dividends: Dividends,
     options: Options,
     account: Account,
-    today: datetime.date | None,
 ) -> pd.DataFrame:
-    def find_curve(prices: pd.DataFrame) -> tuple[pd.DataFrame, float]:
+    def find_curves(prices: pd.DataFrame) -> Curves:
         with collecting([]):  # the last pass says all that is to be said
-            return term_structure(prices, "prices", spot, options, Account(dict(account.facts)))
+            scrap = Account(dict(account.facts))
+            return term_structure(prices, "prices", spot, dividends, options, scrap)
 
-    dividends = Dividends.of(checked_dividends(options.cash_dividends or ()), today)
-    found = as_european(quotes, find_curve, dividends)
+    found = as_european(quotes, find_curves, dividends)
     account.count_dropped("in the money", len(quotes) - len(found))
     account.assume("the options are American, so the premium for early exercise is taken out")
     return found
@@ -195,7 +215,7 @@ def _as_european(
 
 def _clean(
     columns: Columns, options: Options, account: Account, today: datetime.date | None
-) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+) -> tuple[pd.DataFrame, Curves]:
     def require_some(quotes: pd.DataFrame) -> pd.DataFrame:
         if quotes.empty:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in account.dropped.items())
@@ -211,16 +231,13 @@ def _clean(
         quotes = quotes.assign(strike=quotes["strike"] * columns.spot)
     # Parity needs absolute strikes.
     measure = "vols" if columns.strike_base in ("forward", "delta") else columns.measure
-    if options.exercise is None and "style" in columns.raw:
-        options = replace(options, exercise="american" if quotes["american"].any() else "european")
-    if options.exercise == "american" and measure == "prices":
-        quotes = _as_european(quotes, columns.spot, options, account, today)
-    elif options.cash_dividends is not None:
-        raise InputError(
-            "cash_dividends bear only on the prices of American options; pass "
-            "exercise='american' (--exercise), or leave them out"
-        )
-    curve, spot = term_structure(quotes, measure, columns.spot, options, account)
+    dividends = Dividends.of(checked_dividends(options.cash_dividends), today)
+    if is_priced_american := options.exercise == "american" and measure == "prices":
+        quotes = _as_european(quotes, columns.spot, dividends, options, account)
+    curves = term_structure(quotes, measure, columns.spot, dividends, options, account)
+    curve, spot = curves.table, curves.spot
+    if is_priced_american and options.cash_dividends is None:
+        warn_of_dividend(curves, account)
     quotes = quotes.assign(
         **{name: quotes["maturity"].map(curve[name]) for name in ("forward", "discount")}
     )
@@ -237,8 +254,7 @@ def _clean(
             "check spot (--spot), or pass strike_unit (--strike-unit)"
         )
     quotes = require_some(cleaning.with_vols(quotes, columns.measure, account))
-    curve = curve.loc[quotes["maturity"].unique()]
     for doubt in doubts(quotes, columns.quotes, columns.measure, account):
         account.assume(doubt, warn=True)
     quotes = quotes.assign(kind=quotes["kind"].map({"C": "call", "P": "put"}))
-    return quotes, curve, spot
+    return quotes, curves._replace(table=curve.loc[quotes["maturity"].unique()])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from roughpricer import _checks as check
 from roughpricer._arrays import ReadOnlyArrays
 from roughpricer.model.curve import ForwardVariance
-from roughpricer.model.market import Market
+from roughpricer.model.market import Market, now_of
 from roughpricer.quotes.strip import strip_curve, strip_vol, unquoted_chance
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ class Quotes(ReadOnlyArrays):
     Attributes
     ----------
     market : Market
-        The spot, and each expiry's forward and discount factor.
+        The spot, the close and any cash dividends. It also knows each expiry's forward, discount
+        factor and time of settlement.
     date : datetime.date or None
         The date of the quotes, if one was found or given.
     assumptions : tuple of str
@@ -64,8 +65,9 @@ class Quotes(ReadOnlyArrays):
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in self._dropped) or "none"
         facts = [
             *self._facts,
-            ("date", str(self.date or "not given")),
+            ("date", str(now_of(self.market) or "not given")),
             ("spot", f"{self.market.spot:.8g}"),
+            *[("close", f"{self.market.close:.8g}")] * (self.market.close != self.market.spot),
             ("kept", f"{len(self):,} quotes at {len(self.market.maturities)} expiries"),
             ("dropped", dropped),
             *(("assumed", assumption) for assumption in self.assumptions),

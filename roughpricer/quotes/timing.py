@@ -9,7 +9,8 @@ import pandas as pd
 
 from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
-from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS
+from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS, as_date, as_moment, day_of
+from roughpricer.model.listings import SAME_EXPIRY, Listing, Listings
 from roughpricer.quotes.calendars import LONGEST_IN_YEARS, YEAR, Calendar, as_cell, instant
 from roughpricer.quotes.crosschecks import settle_day, symbols_win
 from roughpricer.quotes.options import Account, Options
@@ -19,8 +20,6 @@ from roughpricer.tables.numbers import NumberReader, rough_number
 
 #: From the opening at 9:30, when AM options settle, to the close at 16:00.
 _AM_LEAD = timedelta(hours=6.5) / YEAR
-#: Maturities closer than this are one expiry, quoted at slightly different moments.
-SAME_EXPIRY = timedelta(minutes=30) / YEAR
 
 
 def _title_date(table: Table, *, banners_used: bool) -> str | None:
@@ -39,7 +38,7 @@ def _title_date(table: Table, *, banners_used: bool) -> str | None:
 def add_maturities(
     table: Table, numbers: NumberReader, options: Options, account: Account
 ) -> Calendar:
-    """Keep one day's records, and give each a `maturity`, and an `expiry` label."""
+    """Keep one day's records, and give each a `maturity`, and an `expiry` and `expires_at`."""
     records = table.records
     if options.expiry is not None:
         if any(role in records for role in (*TIME_ROLES, "symbol")):
@@ -76,7 +75,7 @@ def add_maturities(
         counted = [role for role in counted if with_unit or _needs_no_unit(records[role])]
     if not roles:
         account.lack("no column or banner gives the expiry", "expiry", "'YYYY-MM-DD' or '3m'")
-        records["maturity"], records["expiry"] = 1.0, ""
+        records["maturity"], records["expiry"], records["expires_at"] = 1.0, "", ""
         return calendar
 
     lines = records["line"].tolist()
@@ -95,6 +94,8 @@ def add_maturities(
             records, calendar, calendar.years(dated[0], records[dated[0]].tolist(), lines)
         )
     labels = {cell: moment.date().isoformat() for cell, moment in moments.items()}
+    exact = {cell: str(as_moment(moment)) for cell, moment in moments.items()}
+    records["expires_at"] = records[dated[0]].map(exact).fillna("") if dated else ""
     records["expiry"] = records[dated[0]].map(labels).fillna("") if dated else ""
     # A count of whole days cannot tell the morning's expiry from the evening's.
     whole_days = np.abs((maturities * DAYS_PER_YEAR + 0.5) % 1 - 0.5) < 1e-6
@@ -105,6 +106,21 @@ def add_maturities(
     records["maturity"] = _merged(maturities - _AM_LEAD * early)
     table.headings = {k: v for k, v in table.headings.items() if k == role or k not in TIME_ROLES}
     return calendar
+
+
+def listings_of(quotes: pd.DataFrame, today: datetime | None, is_american: bool) -> Listings:
+    """Return the dated expiries of the quotes that are kept, which are in order of maturity."""
+    expiries = []
+    for _, row in quotes.drop_duplicates("maturity").iterrows():
+        if expiry := as_moment(row["expires_at"]):
+            symbol_date = as_date(row["symbol_expiry"])
+            renamed = None if symbol_date == day_of(expiry) else symbol_date
+            terms = float(row["maturity"]), row["settlement"], row["root"], renamed
+            expiries.append(Listing(expiry, *terms))
+    # As in the maturities, a time of day counts only against another.
+    is_timed = today is not None and (today.time() != time() or today.tzinfo is not None)
+    by_clock = is_timed and any(isinstance(listing.expiry, datetime) for listing in expiries)
+    return Listings(today if by_clock else today and today.date(), tuple(expiries), is_american)
 
 
 def _needs_no_unit(cells: "pd.Series[Any]") -> bool:

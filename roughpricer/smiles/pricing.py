@@ -11,14 +11,14 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._parallel import on_threads, one_blas_thread, thread_count
 from roughpricer._progress import Progress
-from roughpricer._times import Time, all_in_years, listed
+from roughpricer._times import Time
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, checked_engine, tolerance_of, with_scheme_chosen
 from roughpricer.marks.setting import Marked, Setting
 from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi, checked_maturity, model_line
 from roughpricer.model.curve import swap_vol, warn_of_fit
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.model.market import Market, now_of
+from roughpricer.model.market import Market, maturities_in, maturity_in
 from roughpricer.smiles import strikes as strike_ways
 from roughpricer.smiles.doubts import with_doubts_stated
 from roughpricer.smiles.estimating import (
@@ -86,7 +86,7 @@ def smile(
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes, deltas=deltas)
     rows = [strike_ways.checked_strikes(way, values)] if way else []
     setting = Setting.of(model, market)
-    years = checked_maturity(setting.listed(maturity), today=now_of(setting.market))
+    years = maturity_in(setting.market, maturity)
     return _surface(setting, [years], way, rows, engine, progress)[0]
 
 
@@ -140,8 +140,6 @@ def surface(
     (2, 3)
     """
     setting = Setting.of(model, market)
-    if (items := listed(maturities)) is not None:
-        maturities = list(map(setting.listed, items))
     layout = checked_layout(
         maturities, setting.market, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
@@ -154,7 +152,7 @@ def checked_layout(
     """Return a surface's maturities, the way that its strikes are given, and their rows."""
     times = check.reals(
         "maturities",
-        all_in_years("maturities", maturities, now_of(market)),
+        maturities_in(market, "maturities", maturities),
         0,
         MAX_MATURITY,
         low_open=True,

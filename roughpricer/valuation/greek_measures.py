@@ -163,7 +163,7 @@ class GreekMeasures:
 
     def _smooth_span(self) -> float:
         """Return the move in the log spot over which the value keeps its shape."""
-        contract, spot = self._contract, self._base.market.spot
+        contract, spot = self._contract, self._base.market.start
         needs, levels = contract.needs(conditioned=False), np.array(contract.levels())
         if needs.grid:  # only the barrier bends it, or the running extreme, which is no level
             return min(self._deviation, abs(np.log(levels[-1] / spot))) if len(levels) > 1 else 0.0
@@ -171,7 +171,7 @@ class GreekMeasures:
 
     def _jump_span(self) -> float:
         """Return the move in the log spot over which the next fixing that matters is smoothed."""
-        contract, spot = self._contract, self._base.market.spot
+        contract, spot = self._contract, self._base.market.start
         span = self._deviation_to(self._next_key_time())
         if (needs := contract.needs(conditioned=False)).grid:
             return span

@@ -10,7 +10,7 @@ import numpy as np
 from roughpricer._arrays import Floats, round_up
 from roughpricer._parallel import Pieces, once
 from roughpricer.contracts.base import sign_of
-from roughpricer.contracts.hedges import VIX_WINDOW, VixFuture, VixOption
+from roughpricer.contracts.hedges import VIX_WINDOW, OnVix, VixFuture
 from roughpricer.engine import settings
 from roughpricer.engine.runner import Runner, backend_for
 from roughpricer.model.curve import variance_at
@@ -33,7 +33,7 @@ _SAMPLE_COST = 1_000  # under one bump, in time steps of a smile
 
 def pathless(runner: Runner, measures: Sequence[Measure]) -> dict[Measure, Estimated]:
     """Estimate measures of contracts that need no paths. Only those on the VIX have noise."""
-    on_vix = [m for m in measures if isinstance(m.contract, VixFuture | VixOption)]
+    on_vix = [m for m in measures if isinstance(m.contract, OnVix)]
     sums = _VixSums(runner)
     if settings.is_unsized(runner.engine):
         goals = {
@@ -82,13 +82,21 @@ def _vix(model: Dynamics, maturity: float, points: VixPoints) -> Floats:
     return np.asarray(100 * np.sqrt(np.maximum(squares, 0)))
 
 
+def vix_law(runner: Runner, model: Dynamics, maturity: float) -> tuple[Floats, Floats]:
+    """Return the VIX on the points that a run to a tolerance begins with, and their chances."""
+    backend = backend_for(runner.engine, _BLOCK * _SAMPLE_COST)
+    points = _points(backend, runner.engine.seed, range(_BLOCK))
+    return _vix(model, float(maturity), points), points.masses / SCRAMBLINGS
+
+
 def _payoffs(contract: Any, bump: Bump, points: VixPoints) -> Floats:
     """Return today's value of the payoff at each point."""
-    gains = _vix(bump.model, contract.maturity, points) - contract.strike
+    levels = _vix(bump.model, contract.maturity, points) * (contract._scale or 1)
+    gains = levels - contract.strike
     if isinstance(contract, VixFuture):
         return np.asarray(gains)
     discount = bump.market.discounts(contract.maturity)
-    return np.asarray(np.maximum(sign_of(contract.kind) * gains, 0) * discount)
+    return np.asarray((np.maximum(sign_of(contract.kind) * gains, 0) + contract._mark) * discount)
 
 
 def _block_sums(measure: Measure, points: VixPoints) -> Floats:

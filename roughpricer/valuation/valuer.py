@@ -12,15 +12,19 @@ from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.contracts.base import Contract
+from roughpricer.contracts.bermudan import American
+from roughpricer.contracts.hedges import OnVix, VixOption
 from roughpricer.contracts.interface import Ended, Priceable
-from roughpricer.contracts.terminal import Terminal
+from roughpricer.contracts.terminal import QuotedAmerican, Terminal
 from roughpricer.engine import settings
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.setting import Setting
+from roughpricer.marks.vix import NO_VIX_QUOTES, VixMarks
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.curve import swap_vol, warn_of_fit
 from roughpricer.model.dynamics import Dynamics
+from roughpricer.model.listings import NO_LISTINGS
 from roughpricer.model.origin import origin_of
 from roughpricer.statistics.regression import warn_if_tail_unseen
 from roughpricer.statistics.status import OK, too_few_steps
@@ -28,6 +32,7 @@ from roughpricer.statistics.tolerance import MOST_BUDGETS
 from roughpricer.valuation.estimating import can_condition, engine_for, estimate
 from roughpricer.valuation.history import read_history
 from roughpricer.valuation.marking.marker import BARE_SHARE, Marker
+from roughpricer.valuation.marking.vix import marked_on_vix
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import FEW_PATHS, Estimated
@@ -84,20 +89,34 @@ class Valuer:
         progress: Progress,
         intraday: bool = False,
     ) -> None:
-        self.model, self.market, self.marks, expiries = Setting.of(model, market)
+        self.model, self.market, self.marks = Setting.of(model, market)
+        self._vix_marks: VixMarks | None = model.vix_marks if self.marks else None
         self.engine: MonteCarlo = settings.checked_engine(engine)
-        spot = self.market.spot
-        close = None if check.instance("intraday", intraday, bool) else spot
-        self.base = Bump(1.0, Dynamics.of(self.model), BumpedMarket(self.market, spot, close))
-        self._history = replace(read_history(history, self.market), expiries=expiries)
+        close = None if check.instance("intraday", intraday, bool) else self.market.close
+        bumped = BumpedMarket(self.market, self.market.spot, close)
+        self.base = Bump(1.0, Dynamics.of(self.model), bumped)
+        self.listings = origin_of(self.market).listings
+        self._history = read_history(history, self.market)
         self.runner = Runner(self.engine, progress)
         self._marker = self.marks and Marker(self.runner, self.base, self.marks)
+
+    def _as_quoted(self, contract: Contract) -> Contract:
+        """Return a contract as it is seen today, on the terms of the chain that lists its like."""
+        listings, vix_marks = self.listings, self._vix_marks
+        if isinstance(contract, OnVix):
+            listings = vix_marks.listings if vix_marks else NO_LISTINGS
+        elif isinstance(contract, American) and self.marks and listings.is_american:
+            contract = QuotedAmerican(contract.strike, contract.maturity, contract.kind)
+        dated = contract.seen_from(replace(self._history, listings=listings))
+        if isinstance(dated, OnVix) and vix_marks:
+            return marked_on_vix(dated, vix_marks, self.base.model, self.runner)
+        return dated
 
     def trade(self, contract: Contract) -> Trade:
         """Read a contract's times and its past, warn of slips, and choose its tolerance."""
         engine, spot = self.engine, self.market.spot
         try:
-            dated = contract.seen_from(self._history)
+            dated = self._as_quoted(contract)
             vol = swap_vol(self.model.xi, dated.maturity or 1 / DAYS_PER_YEAR)
             for slip in dated.slips(spot, vol):
                 check.warn(slip)
@@ -211,8 +230,18 @@ class Valuer:
             self.base.model.warn_of_link(contract.maturity, price.run.paths)
         discount = float(self.market.discount(contract.maturity))
         details = contract.details(price.value / discount, estimated.extras / discount)
-        price = Price(*price, price.bias, price.status, price.run, details)
+        status = price.status
+        if self.marks and isinstance(contract, OnVix) and status == OK:
+            status = self._vix_status(contract)
+        price = Price(*price, price.bias, status, price.run, details)
         return self._marker.report(measure, price) if self._marker else price
+
+    def _vix_status(self, contract: OnVix) -> str:
+        if self._vix_marks is None:
+            check.warn(NO_VIX_QUOTES.partition(": ")[2])
+            return NO_VIX_QUOTES
+        strike = contract.strike if isinstance(contract, VixOption) else None
+        return self._vix_marks.status(contract.maturity, strike)
 
 
 def ended_price(trade: Trade) -> Price:

@@ -24,11 +24,15 @@ def path_plan(
     """Return the plan of paths that are reported at some points of the grid."""
     maturity, dt = scenario.maturity, scenario.maturity / euler.steps
     times = even_times(maturity, euler.steps)[points]
-    forwards = BumpedMarket(market, market.spot).risky_forwards(times, maturity)
+    curves = BumpedMarket(market, market.spot)
+    forwards = curves.risky_forwards(times, maturity)
+    escrows = curves.forwards(times) - forwards if market.cash_dividends else 0 * times
+    # Paths begin at the spot, and their first step takes in any gap to the quoted forwards.
+    forwards = forwards + (times == 0) * (market.spot - curves.start)
     report = Report(
         points=points,
         forwards=forwards,
-        escrows=market.forward(times) - forwards if market.cash_dividends else 0 * times,
+        escrows=escrows,
         forward_variances=variance_at(scenario.model.xi, times),
         volterra_scale=np.array([volterra_scale(scenario.hurst, dt)]),
         root_dt=np.sqrt([dt]),

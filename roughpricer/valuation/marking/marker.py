@@ -32,7 +32,12 @@ from roughpricer.valuation.marking.model_smiles import (
     estimated,
     no_scatter,
 )
-from roughpricer.valuation.marking.vanillas import marked_vanillas, vanilla_hedge
+from roughpricer.valuation.marking.vanillas import (
+    EarlyExercise,
+    early_exercises,
+    marked_vanillas,
+    vanilla_hedge,
+)
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated, timeline_of
@@ -62,6 +67,7 @@ class Marker:
     def __init__(self, runner: Runner, base: Bump, marks: Marks) -> None:
         self._runner, self._base, self._marks = runner, base, marks
         self._reports: dict[Measure, _Report] = {}
+        self._early: dict[Priceable, EarlyExercise] = {}
         self._shifted = cache(_shifted)
 
         @cache
@@ -89,6 +95,8 @@ class Marker:
             for (_, budget), group in vanillas.items():
                 found = marked_vanillas(self._marks, self._smiles(0.0, budget), group)
                 results.update(zip(group, found, strict=True))
+                priced = [m.contract for m in group if m.is_price and m.bumps[0] is self._base]
+                self._early |= early_exercises(self._marks, priced, self._base)
             for ((*_, shift), group), hedges in zip(by_timeline.items(), learnt, strict=True):
                 results |= {m: self._marked(runner, m, shift, results[m], hedges) for m in group}
         return results
@@ -200,7 +208,9 @@ class Marker:
         if isinstance(contract, Terminal):
             place = np.log([contract.strike / forward])
             status = self._marks.statuses(contract.maturity, place)[0]
-            hedge = vanilla_hedge(self._marks, contract, market)
+            if early := self._early.get(contract):
+                details["exercise_premium"] = early.premium
+            hedge = vanilla_hedge(self._marks, contract, market, early.vega_share if early else 1)
         else:
             bare, learnt, gaps, overshoot = self._reports[measure]
             if bare is None:

@@ -1,4 +1,4 @@
-"""Europeans and digitals, read from the marked surface.
+"""Europeans, digitals and quoted Americans, read from the marked surface.
 
 A bump of the market moves the strike along the smile. One of the model adds the change in the
 model's own vol at that moneyness, which holds the gap between the two.
@@ -9,16 +9,18 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
 from roughpricer._arrays import Flags, Floats
 from roughpricer.contracts.base import sign_of
-from roughpricer.contracts.terminal import Digital, Terminal
+from roughpricer.contracts.terminal import Digital, QuotedAmerican, Terminal
 from roughpricer.marks.surface import Marks
 from roughpricer.model import black
+from roughpricer.model.dividends import Dividends
+from roughpricer.model.early_exercise import AmericanTerms, exercise_premiums
 from roughpricer.model.market import Market
 from roughpricer.valuation.greek_measures import CENTRAL
 from roughpricer.valuation.hedge import Hedge
@@ -66,6 +68,47 @@ def _deviation(marks: Marks, maturity: float) -> float:
     return min(float(marks.read(maturity, np.zeros(1)).vols[0]) * math.sqrt(maturity), 1.0)
 
 
+def _premiums(cases: Sequence[tuple[Any, Bump]], vols: Floats) -> Floats:
+    """Return what early exercise adds to each contract under its bump, at its marked vol."""
+    premiums, by_moment = np.zeros(len(cases)), defaultdict(list)
+    for at, (contract, bump) in enumerate(cases):
+        if isinstance(contract, QuotedAmerican):
+            by_moment[bump.market.elapsed].append(at)
+    for elapsed, members in by_moment.items():
+        maturity, markets = cases[members[0]][0].maturity, [cases[at][1].market for at in members]
+        curves = {m: (m.forwards(maturity), m.discounts(maturity), m.start) for m in set(markets)}
+        forwards, discounts, spots = np.array([curves[market] for market in markets]).T
+        strikes = [cases[at][0].strike for at in members]
+        signs = [sign_of(cases[at][0].kind) for at in members]
+        terms = maturity - elapsed, strikes, signs, forwards, discounts, vols[members], spots
+        times, amounts = markets[0].dividends
+        dividends = Dividends(times - elapsed, amounts)
+        premiums[members] = exercise_premiums(AmericanTerms(*terms), dividends)
+    return premiums
+
+
+class EarlyExercise(NamedTuple):
+    """What it adds to a marked European, and the American's vega as a share of that one's."""
+
+    premium: float = 0.0
+    vega_share: float = 1.0
+
+
+def early_exercises(marks: Marks, contracts: Sequence[Any], base: Bump) -> dict[Any, EarlyExercise]:
+    """Return that for the quoted Americans among some contracts, which share a maturity."""
+    if not (americans := [one for one in contracts if isinstance(one, QuotedAmerican)]):
+        return {}
+    maturity = americans[0].maturity
+    forward, discount = base.market.forwards(maturity), base.market.discounts(maturity)
+    logs = np.log([contract.strike for contract in americans] / forward)
+    vols = np.outer([1, 1 - _BUMP, 1 + _BUMP], marks.read(maturity, logs).vols)
+    cases = [(contract, base) for contract in americans]
+    premiums, lower, higher = _premiums(3 * cases, vols.ravel()).reshape(vols.shape)
+    _, below, above = forward * discount * black.otm_prices(logs, vols, maturity)
+    shares = np.clip(1 + (higher - lower) / np.maximum(above - below, 1e-300), 0, 2)
+    return dict(zip(americans, map(EarlyExercise, premiums.tolist(), shares.tolist()), strict=True))
+
+
 def marked_vanillas(
     marks: Marks, smiles: ModelSmiles, measures: Sequence[Measure]
 ) -> Iterator[Estimated]:
@@ -91,7 +134,7 @@ def marked_vanillas(
         ),
     )
     logs, scales = np.log(strikes / forwards), weights * discounts * np.where(digital, 1, forwards)
-    prices, scores, _ = marks.read(maturity, logs)
+    prices, scores, marked_vols = marks.read(maturity, logs)
     values = np.where(
         digital, ndtr(-signs * scores), prices + np.maximum(-signs * np.expm1(logs), 0)
     )
@@ -111,6 +154,7 @@ def marked_vanillas(
         before, after = (smiles.at(m, maturity, legs) for m in (base, model))
         unbumped, left = marks.read(maturity, legs), maturity - model.elapsed
         vols = np.maximum(unbumped.vols + after.vols - before.vols, unbumped.vols / 10)
+        marked_vols[members] = vols[::2]
         changes = black.otm_prices(legs, vols, left) - black.otm_prices(
             legs, unbumped.vols, maturity
         )
@@ -122,7 +166,8 @@ def marked_vanillas(
             slopes[:, None, None] * (after.scatter - before.scatter),
         )
 
-    totals = np.bincount(rows, scales * values, len(all_rows)).astype(float)
+    premiums = _premiums([entry[1:] for entry in entries], marked_vols)
+    totals = np.bincount(rows, scales * values + weights * premiums, len(all_rows)).astype(float)
     ends = np.cumsum([0, *map(len, by_measure)])
     for part in map(slice, ends, ends[1:]):
         yield (
@@ -132,8 +177,8 @@ def marked_vanillas(
         )
 
 
-def vanilla_hedge(marks: Marks, contract: Terminal, market: Market) -> Hedge:
-    """Return a European itself, or a digital as a tight spread."""
+def vanilla_hedge(marks: Marks, contract: Terminal, market: Market, units: float = 1.0) -> Hedge:
+    """Return some units of the European at its strike, or for a digital of a tight spread."""
     maturity, forward = contract.maturity, float(market.forward(contract.maturity))
     digital, sign = isinstance(contract, Digital), sign_of(contract.kind)
     (logs,), (amounts,) = _legs(
@@ -148,5 +193,5 @@ def vanilla_hedge(marks: Marks, contract: Terminal, market: Market) -> Hedge:
         np.full(2, maturity),
         logs,
         np.full(2, sign),
-        amounts / (forward if digital else 1),
+        units * amounts / (forward if digital else 1),
     )

@@ -1,0 +1,44 @@
+"""The VIX's quotes, as what its futures and options are marked to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from roughpricer.model.listings import SAME_EXPIRY, Listings
+from roughpricer.statistics.status import EXTRAPOLATED, OK
+
+NO_VIX_QUOTES = (
+    f"{EXTRAPOLATED}: the fit has no VIX quotes, so this is the model's VIX, which may be points "
+    "from the market's; calibrate with vix (--vix)"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class VixMarks:
+    """Rows of `Quotes.to_frame`, whose forwards are the futures."""
+
+    quotes: NDArray[Any]
+    listings: Listings
+
+    def around(self, maturity: float) -> Iterator[tuple[float, float, NDArray[Any]]]:
+        """Yield the weight, the future in index points and the quotes of each expiry next to it."""
+        times = np.unique(self.quotes["maturity"])
+        for time in times:
+            if weight := float(np.interp(maturity, times, times == time)):
+                smile = self.quotes[self.quotes["maturity"] == time]
+                future = float(smile["forward"][0])
+                yield weight, future * (1 if future > 2 else 100), smile
+
+    def status(self, maturity: float, strike: float | None) -> str:
+        """Say whether the quotes vouch for a future, or for an option at this strike."""
+        times = self.quotes["maturity"]
+        if not times[0] - SAME_EXPIRY < maturity < times[-1] + SAME_EXPIRY:
+            return f"{EXTRAPOLATED}: beyond the VIX's quoted expiries"
+        for _, future, smile in self.around(maturity) if strike else ():
+            lowest, highest = future * np.exp(smile["log_strike"][[0, -1]])
+            if not lowest - 1e-6 < strike < highest + 1e-6:
+                return f"{EXTRAPOLATED}: beyond the quoted strikes"
+        return OK

@@ -1,0 +1,54 @@
+"""Marking futures and options on the VIX.
+
+The model's VIX is scaled, so that its mean is the quoted future. An option then gets the gap
+between the quoted vol and the model's at its moneyness. Both are linear between the quoted
+expiries, and are held under every bump.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from roughpricer._arrays import Floats
+from roughpricer.contracts.hedges import OnVix, VixOption
+from roughpricer.engine.runner import Runner
+from roughpricer.marks.vix import VixMarks
+from roughpricer.model import black
+from roughpricer.model.dynamics import Dynamics
+from roughpricer.valuation.pathless import vix_law
+
+
+def _otm_price(levels: Floats, chances: Floats, log_strike: float) -> Floats:
+    """Return the model's option, on a future of 1."""
+    gains = levels / (levels @ chances) - np.exp(log_strike)
+    return np.array([np.maximum(black.otm_sign(np.array(log_strike)) * gains, 0) @ chances])
+
+
+def _model_vol(levels: Floats, chances: Floats, log_strike: float, maturity: float) -> float:
+    """Return its vol, which is 0 at a strike that the model cannot reach."""
+    price = _otm_price(levels, chances, log_strike)
+    return float(np.nan_to_num(black.implied_vols(price, np.array([log_strike]), maturity))[0])
+
+
+def marked_on_vix(contract: OnVix, marks: VixMarks, model: Dynamics, runner: Runner) -> OnVix:
+    """Return a live contract with its marks."""
+    law = lru_cache(lambda time: vix_law(runner, model, time))
+    maturity, scale, neighbours = contract.maturity, 0.0, list(marks.around(contract.maturity))
+    for weight, future, smile in neighbours:
+        levels, chances = law(smile["maturity"][0])
+        scale += weight * future / (levels @ chances)
+    if not isinstance(contract, VixOption):
+        return contract._with(_scale=scale)
+
+    levels, chances = law(maturity)
+    future = scale * float(levels @ chances)
+    log_strike = float(np.log(contract.strike / future))
+    vol = _model_vol(levels, chances, log_strike, maturity)
+    for weight, _, smile in neighbours:
+        time, logs = smile["maturity"][0], smile["log_strike"]
+        nearest = float(np.clip(log_strike, logs[0], logs[-1]))
+        quoted = float(np.interp(nearest, logs, smile["vol"]))
+        vol += weight * (quoted - _model_vol(*law(time), nearest, time))
+    marked = black.otm_prices(np.array([log_strike]), max(vol, 0.0), maturity)
+    mark = future * (marked - _otm_price(levels, chances, log_strike)).item()
+    return contract._with(_scale=scale, _mark=mark)
