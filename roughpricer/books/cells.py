@@ -3,19 +3,22 @@
 import datetime
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
 from roughpricer._checks import InputError, shown, whole
 from roughpricer._times import as_moment, evenly_spaced, tenor_years
+from roughpricer.books.terms import CONTRACTS
 from roughpricer.books.vocabulary import FREQUENCIES, TRUTHS, WORDS
 from roughpricer.contracts.base import MAX_FIXINGS
+from roughpricer.quotes.symbols import Symbol, parse_symbol
 from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sheets import LONGEST_CELL, Cell
 
 _NO_CALL = ("inf", "none", "-")
+_TYPES = ", ".join(CONTRACTS)
 
 
 def text_of(cell: Cell) -> str:
@@ -28,7 +31,13 @@ def bare(cell: Cell) -> str:
     return re.sub(r"[\W_]", "", text_of(cell).lower())
 
 
-def read_words(cells: Iterable[Cell]) -> dict[str, str]:
+def symbols_in(cells: Iterable[Cell]) -> list[Symbol]:
+    """Return the options that some cells name, by a symbol or a description."""
+    symbols = (parse_symbol(cell) for cell in cells if isinstance(cell, str))
+    return [symbol for symbol in symbols if symbol and symbol.expiry]
+
+
+def read_words(cells: Iterable[Cell], idle_types: Collection[str] = ()) -> dict[str, str]:
     """Return the terms that words such as "short", "Var Swap" or "down-and-out put" set."""
     terms: dict[str, str] = {}
     for cell in cells:
@@ -37,18 +46,22 @@ def read_words(cells: Iterable[Cell]) -> dict[str, str]:
             length = 2 if "".join(words[:2]) in WORDS else 1
             word, words = "".join(words[:length]), words[length:]
             if word not in WORDS:
-                types = dict.fromkeys(value for term, value in WORDS.values() if term == "type")
-                raise InputError(
-                    f"{shown(cell)} is not understood; the types are {', '.join(types)}"
-                )
+                raise InputError(f"{shown(cell)} is not understood; the types are {_TYPES}")
             term, value = WORDS[word]
-            # Beside another type, "European" is only the style of exercise.
-            if terms.get(term) in (None, value, "european"):
-                terms[term] = value
-            elif value != "european":
+            if term == "filler" or value in idle_types:
+                continue
+            if term == "option":
+                terms[term] = max(value, terms.get(term, ""))  # "vanilla" says the more
+            elif terms.setdefault(term, value) != value:
                 raise InputError(f"the row says both {terms[term]} and {value}; keep one")
-    terms.pop("filler", None)
     return terms
+
+
+def terms_in(cell: Cell) -> dict[str, str] | None:
+    """Return the terms that one cell sets, or None if it has a word that is not known."""
+    with suppress(InputError):
+        return read_words([cell]) if re.search(r"\w", text_of(cell)) else None
+    return None
 
 
 def items_of(cell: Cell) -> list[Cell]:

@@ -1,140 +1,252 @@
-"""Where a sheet's table of trades is, what each column holds, and which rows are trades."""
+"""What each column of a table of trades holds, and a row's cells by their roles."""
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 
 from roughpricer import _checks as check
-from roughpricer.books.brokers import holds_actions, listed_symbol, side_of
-from roughpricer.books.cells import bare, text_of
-from roughpricer.books.vocabulary import ASSET_CLASSES, HEADINGS, SPARE_SIZES, UNDERLYINGS
-from roughpricer.quotes.symbols import index_and_settlement, parse_symbol
+from roughpricer.books import vocabulary
+from roughpricer.books.cells import bare, symbols_in, terms_in, text_of
+from roughpricer.books.headings import Table
+from roughpricer.books.sides import is_only_a_side, side_of
+from roughpricer.books.underlyings import root_of
+from roughpricer.books.vocabulary import ASSET_CLASSES, DEPTHS, HEADINGS, SIZES, SPARE_SIZES
+from roughpricer.quotes.symbols import Symbol, index_and_settlement
 from roughpricer.tables.numbers import is_missing, rough_number
-from roughpricer.tables.sheets import UNCALCULATED, Cell, Sheet
+from roughpricer.tables.sheets import UNCALCULATED, Cell
 
-_HEADER_ROWS = 50
-
-
-def _role(heading: Cell) -> str | None:
-    # A unit may follow in brackets, as in "Strike (USD)". A percent sign there is not a mere unit.
-    return HEADINGS.get(bare(re.sub(r"\([^%]*\)$", "", text_of(heading))))
-
-
-def underlying_of(cell: Cell) -> str:
-    """Return the ticker in a name such as ^SPX, SPXW, "SPX Index" or an option's symbol."""
-    symbol = parse_symbol(cell)
-    words = re.findall(r"[\w&]+", symbol.root if symbol else text_of(cell).upper()) or [""]
-    return index_and_settlement(UNDERLYINGS.get(words[0], words[0]))[0]
-
-
-def heading_row(sheet: Sheet) -> int | None:
-    """Return the row that heads a table of trades, if the sheet has one."""
-    for at, row in enumerate(sheet.rows[:_HEADER_ROWS]):
-        roles = set(map(_role, row))
-        by_symbol = "quantity" in roles and any(map(listed_symbol, sheet.rows[at + 1 : at + 200]))
-        if by_symbol or ("words" in roles and roles & {"maturity", "fixings", "quantity"}):
-            return at
-    return None
+#: The roles whose cells are read together, word by word.
+WORDED = ("type", "kind", "words", "side")
+#: Those whose cells go through to the result as they are.
+_CARRIED = (None, "label", "underlying", "action", "settlement", "depth", "vega_notional")
+#: A table may have several columns of these, so naming one leaves the others as they are.
+_SEVERAL = ("label", "words", "underlying")
 
 
 class Columns:
     """A table's columns by their roles. Those that have none are under `None`."""
 
-    def __init__(self, sheet: Sheet, header_row: int) -> None:
-        self.headings = list(map(text_of, sheet.rows[header_row]))
-        self.rows = [
-            (line, row)
-            for line, row in list(zip(sheet.lines, sheet.rows, strict=True))[header_row + 1 :]
-            if row != sheet.rows[header_row]
+    def __init__(self, table: Table) -> None:
+        self.headings, self.keys = table.headings, table.keys
+        self.rows = [Row(self, line, cells) for line, cells in table.rows]
+        roles = self._by_heading(table.named)
+        #: The user's own labels and the ids, which say nothing of a trade.
+        self.silent = {at for at in table.named if roles[at] == "label"}
+        self.silent |= {at for at, role in enumerate(roles) if role == "id"}
+        roots = {row.symbol.root for row in self.rows if row.symbol}
+        self.has_symbols = bool(roots)
+        #: The columns that name options or their roots, and so may name other rows' shares.
+        self.naming = [
+            at
+            for at in range(len(roles) if roots else 0)
+            if at not in self.silent
+            and (symbols_in(self._column(at)) or not roots.isdisjoint(self._column(at)))
         ]
-        has_symbols = any(listed_symbol(row) for _, row in self.rows)
-        roles = [self._role_by_content(at, has_symbols) for at in range(len(self.headings))]
+        self._give_way(roles, SPARE_SIZES, ["quantity"], table.named)
+        sizes = (self._column(at) for at, role in enumerate(roles) if role in SIZES)
+        self.is_signed = any(rough_number(size) < 0 for column in sizes for size in column)
+        for at, role in enumerate(roles):
+            roles[at] = role if at in table.named else self._by_content(at, roles)
         #: Such a table also has rows for cash, and shares that nothing calls stock.
-        self.is_export = has_symbols or "action" in roles
-        for spare in SPARE_SIZES + (() if self.is_export else ASSET_CLASSES):
-            for at, heading in enumerate(self.headings):
-                if bare(heading) == spare and roles.count(roles[at]) > 1:
-                    roles[at] = None
+        is_of_tickers = "underlying" in roles and not {"maturity", "fixings"} & {*roles}
+        self.is_export = self.has_symbols or "action" in roles or is_of_tickers
+        self._give_way(roles, () if self.is_export else ASSET_CLASSES, WORDED, table.named)
         self.by_role: dict[str | None, list[int]] = defaultdict(list)
         for at, role in enumerate(roles):
             self.by_role[role].append(at)
-        self._carried = [
+        self.carried = [
             at
-            for at, (role, heading) in enumerate(zip(roles, self.headings, strict=True))
-            if role in (None, "label", "underlying", "action") or bare(heading) in ASSET_CLASSES
+            for at, role in enumerate(roles)
+            if role in _CARRIED or self.keys[at] in ASSET_CLASSES
         ]
 
-    def _role_by_content(self, at: int, has_symbols: bool) -> str | None:
-        """Find actions under any heading. One such as "Activity" may also head mere labels."""
-        role = _role(self.headings[at])
-        if role not in (None, "action"):
-            return role
-        cells = [row[at] for _, row in self.rows if row[at:] and not is_missing(row[at])]
-        is_action = (has_symbols or any(map(side_of, cells))) if role else holds_actions(cells)
-        return "action" if is_action else None
+    def _by_heading(self, named: set[int]) -> list[str | None]:
+        """Return each heading's role. One that the user gave is taken from any other column."""
+        roles = list(map(HEADINGS.get, self.keys))
+        taken = {roles[at] for at in named} - {*_SEVERAL}
+        taken |= {"side", "action"} if taken & {"side", "action"} else set()
+        return [
+            "label" if role in taken and at not in named else role for at, role in enumerate(roles)
+        ]
 
-    def labels(self, row: list[Cell]) -> dict[str, str]:
-        """Return the cells that go through to the result as they are, by heading."""
-        return {self.headings[at]: text_of(row[at]) for at in self._carried if at < len(row)}
+    def _give_way(
+        self, roles: list[str | None], spares: Sequence[str], rivals: Sequence[str], named: set[int]
+    ) -> None:
+        """Take the role from each spare heading in turn, while another column has such a role."""
+        for spare, at in product(spares, set(range(len(roles))) - named):
+            if self.keys[at] == spare and sum(role in rivals for role in roles) > 1:
+                roles[at] = None
+
+    def _column(self, at: int) -> list[Cell]:
+        cells = (row.all_cells[at] for row in self.rows if at < len(row.all_cells))
+        return [cell for cell in cells if not is_missing(cell)]
+
+    def _by_content(self, at: int, roles: Sequence[str | None]) -> str | None:
+        """Return a role that the heading does not tell, or that the cells belie."""
+        role, cells = roles[at], self._column(at)
+        words = set(map(bare, cells))
+        if role == "settlement":
+            return role if words <= {"am", "pm"} else None
+        if role == "action":  # a heading such as "Activity" may also head mere labels
+            return role if self.has_symbols or any(map(side_of, cells)) else None
+        if role == "exercises" and words and words <= {"american", "european"}:
+            return "words"
+        if role is None and words and words <= DEPTHS.keys():
+            return "depth"
+        # Under another heading, "Short" may be a view or a tax term. It counts if nothing else can.
+        is_wanted = not self.is_signed and not {"side", "action"} & {*roles}
+        holds_sides = 2 * sum(map(is_only_a_side, cells)) > len(cells)
+        if role == "quantity" and holds_sides:
+            return "side"
+        if role is None and holds_sides and is_wanted:
+            if words & {"long", "short", "buy", "sell"} == words:
+                heading = check.shown(self.headings[at])
+                check.warn(
+                    f"the column {heading} is taken for the side, as no other gives one; if it is "
+                    f"not, pass columns={{'label': {heading}}} (--column)"
+                )
+            return "action"
+        return role
 
     @property
     def has_sizes(self) -> bool:
         """Whether any column says how much is held."""
-        return "quantity" in self.by_role or "cash_notional" in self.by_role
-
-    def filled(self, row: list[Cell], role: str | None) -> list[int]:
-        """Return the columns of a role in which a row has something."""
-        columns = self.by_role.get(role, [])
-        return [at for at in columns if at < len(row) and not is_missing(row[at])]
+        return any(role in self.by_role for role in SIZES)
 
     def cells(self, roles: Sequence[str | None]) -> list[Cell]:
         """Return all that the columns of some roles hold."""
-        return [row[at] for _, row in self.rows for role in roles for at in self.filled(row, role)]
+        return [cell for row in self.rows for cell in row.cells(*roles)]
 
-    def is_no_trade(self, row: list[Cell]) -> bool:
-        """Say whether a row is a total, a heading or a movement of cash."""
-        if self.filled(row, "maturity") or listed_symbol(row):
-            return False
-        first = text_of(next(cell for cell in row if cell != "")).lower()
-        if re.match(r"(sub ?|grand |account )?(totals?|sum)\b", first):
-            return True
-        if any(bare(row[at]) == "cash" for at in self.filled(row, "words")):
-            return True
-        if not self.is_export or self.filled(row, "strike") or self.filled(row, "fixings"):
-            return False
-        if sizes := self.filled(row, "quantity"):
-            return all(rough_number(row[at]) == 0 for at in sizes)
-        # A purchase or a sale with no size is a trade, and must fail aloud.
-        return not any(side_of(row[at]) for at in self.filled(row, "action"))
+    @cached_property
+    def tells_roots(self) -> bool:
+        """Whether its underlyings are options' roots, such as SPXW, and not just indices."""
+        roots = map(root_of, set(self.cells(["underlying"])))
+        return any(index_and_settlement(root)[0] != root for root in roots)
 
-    def cell(self, row: list[Cell], role: str) -> Cell | None:
-        """Return a row's one value for a role."""
-        columns = self.filled(row, role)
-        if len({row[at] for at in columns}) > 1:
-            both = " and ".join(check.shown(self.headings[at]) for at in columns[:2])
-            raise check.InputError(f"{both} give different values for {role}; keep one")
+    @cached_property
+    def states_purchases(self) -> bool:
+        """Whether a long row is expected to say so."""
+        return "long" in map(side_of, set(self.cells(["side", "action"])))
+
+
+@dataclass(frozen=True)
+class Row:
+    """One line of a table."""
+
+    columns: Columns
+    line: int
+    all_cells: list[Cell]
+
+    def has(self, at: int) -> bool:
+        """Say whether a column has something in this row."""
+        return at < len(self.all_cells) and not is_missing(self.all_cells[at])
+
+    def filled(self, *roles: str | None) -> list[int]:
+        """Return the columns of some roles in which it has something."""
+        return [at for role in roles for at in self.columns.by_role.get(role, []) if self.has(at)]
+
+    def cells(self, *roles: str | None) -> list[Cell]:
+        """Return what it has there."""
+        return [self.all_cells[at] for at in self.filled(*roles)]
+
+    def cell(self, role: str) -> Cell | None:
+        """Return its one value for a role."""
+        columns, headings = self.filled(role), self.columns.headings
+        if len(set(self.cells(role))) > 1:
+            first, second = (check.shown(headings[at]) for at in columns[:2])
+            raise check.InputError(
+                f"{first} and {second} give different values for {role}; keep one, or pass "
+                f"columns={{'{role}': {first}}} (--column)"
+            )
         if not columns:
             return None
-        cell = row[columns[0]]
-        in_percent = "%" in self.headings[columns[0]]
+        cell = self.all_cells[columns[0]]
+        in_percent = "%" in headings[columns[0]]
         return f"{text_of(cell)}%" if in_percent and "%" not in text_of(cell) else cell
 
-    def require_sound(self, row: list[Cell], line: int) -> None:
+    @cached_property
+    def symbols(self) -> list[Symbol]:
+        """The options that its symbols and descriptions name."""
+        silent = self.columns.silent
+        return symbols_in(cell for at, cell in enumerate(self.all_cells) if at not in silent)
+
+    @property
+    def symbol(self) -> Symbol | None:
+        """The first of those."""
+        return next(iter(self.symbols), None)
+
+    @property
+    def remarks(self) -> list[Cell]:
+        """The cells that may tell what happened, which the user's own notes do not."""
+        keys = self.columns.keys
+        described = [at for at in self.filled("label") if keys[at] in vocabulary.DESCRIPTIONS]
+        return [self.all_cells[at] for at in self.filled(None, "action", *WORDED) + described]
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """The cells that go through to the result as they are, by heading."""
+        headings, cells = self.columns.headings, self.all_cells
+        return {headings[at]: text_of(cells[at]) for at in self.columns.carried if at < len(cells)}
+
+    @property
+    def depth(self) -> int:
+        """Its level of detail: a summary's is less than that of its lots."""
+        if any(bare(cell) in ("total", "subtotal") for cell in self.all_cells):
+            return 0
+        return next((DEPTHS[bare(cell)] for cell in self.cells("depth")), 1)
+
+    def _is_cash(self) -> bool:
+        """Tell money from shares that are held in a cash account."""
+        keys = [
+            self.columns.keys[at]
+            for at in self.filled(*WORDED)
+            if bare(self.all_cells[at]) == "cash"
+        ]
+        tickers = {bare(cell) for cell in self.cells("underlying")} - {*vocabulary.CURRENCIES}
+        is_account = self.columns.is_export and tickers and not {*keys} & {*ASSET_CLASSES}
+        return bool(keys) and not is_account
+
+    @property
+    def is_trade(self) -> bool:
+        """Whether it is more than a total, a heading, a closed lot or a movement of cash."""
+        if "closedlot" in map(bare, self.cells("depth")):
+            return False
+        if self.filled("maturity") or symbols_in(self.all_cells):
+            return True
+        first = text_of(next(cell for cell in self.all_cells if cell != "")).lower()
+        if re.match(r"(sub ?|grand |account )?(totals?|sum)\b", first) or self._is_cash():
+            return False
+        if not self.columns.is_export or self.filled("strike", "fixings"):
+            return True
+        if sizes := self.cells(*SIZES):
+            return any(rough_number(size) != 0 for size in sizes)
+        # A purchase or a sale with no size is a trade, and must fail aloud.
+        return any(map(side_of, self.cells("action", "side"))) or not self.columns.has_sizes
+
+    def unknown_words(self) -> Iterator[int]:
+        """Yield the columns of words in which it has some that are not understood."""
+        return (at for at in self.filled(*WORDED) if terms_in(self.all_cells[at]) is None)
+
+    def require_sound(self) -> None:
         """Refuse a row that is too long, or has a spreadsheet's error among its terms."""
-        if any(cell != "" for cell in row[len(self.headings) :]):
+        headings, cells = self.columns.headings, self.all_cells
+        if any(cell != "" for cell in cells[len(headings) :]):
             raise check.InputError(
-                f"line {line} has {len(row)} cells under {len(self.headings)} headings; put "
+                f"line {self.line} has {len(cells)} cells under {len(headings)} headings; put "
                 "quotes round any cell that holds the separator"
             )
-        for role, columns in self.by_role.items():
+        for role, columns in self.columns.by_role.items():
             for at in columns if role not in (None, "id", "label") else ():
-                if row[at:] and row[at] == UNCALCULATED:
+                if cells[at:] and cells[at] == UNCALCULATED:
                     raise check.InputError(
-                        f"{self.headings[at]} is a formula with no stored value; open the "
+                        f"{headings[at]} is a formula with no stored value; open the "
                         "workbook in a spreadsheet, recalculate and save it"
                     )
-                if row[at:] and text_of(row[at]).startswith("#"):
+                if cells[at:] and text_of(cells[at]).startswith("#"):
                     raise check.InputError(
-                        f"{self.headings[at]} is the spreadsheet's error {check.shown(row[at])}; "
+                        f"{headings[at]} is the spreadsheet's error {check.shown(cells[at])}; "
                         "correct or clear the cell"
                     )

@@ -1,16 +1,18 @@
 """Valuing a table of trades."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
+from roughpricer.books.headings import checked_renames
 from roughpricer.books.ladder import Holding, changes, checked_shifts
 from roughpricer.books.listings import listing_of
-from roughpricer.books.reading import Conventions, Position, read_positions
+from roughpricer.books.position import Position
+from roughpricer.books.reading import Conventions, read_positions
 from roughpricer.books.result import FAILED, Book, Line
 from roughpricer.books.sticky import STICKY, sticky_excess
 from roughpricer.books.terms import fixing_count, terms_shown
@@ -19,8 +21,7 @@ from roughpricer.contracts.schedules import checked_holidays
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.setting import Marked
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.market import Market, now_of
-from roughpricer.model.origin import origin_of
+from roughpricer.model.market import Market
 from roughpricer.statistics.status import EXTRAPOLATED, OK, UNRESOLVED
 from roughpricer.valuation.greeks import (
     BUCKETS,
@@ -68,11 +69,14 @@ def book(
     holidays: Any = (),
     day_first: bool | None = None,
     decimal: str | None = None,
+    columns: Mapping[str, Any] | None = None,
+    underlying: str | None = None,
     progress: bool = False,
 ) -> Book:
     """Value a table of trades on one underlying, on shared random numbers.
 
-    A row that cannot be valued is reported, with a warning, and stops nothing else.
+    A row is valued only if its underlying, side, size and multiplier are all understood. Any other
+    is reported, with a warning, and stops nothing else.
 
     Parameters
     ----------
@@ -98,6 +102,11 @@ def book(
         How to read 01/02/2027, if the table leaves it open.
     decimal : {".", ","}, optional
         The decimal mark, likewise.
+    columns : mapping, optional
+        The manual's headings to the table's own, or to column numbers from 1:
+        ``{"symbol": "Security", "contracts": 4}``. "label" takes columns that are not to count.
+    underlying : str, optional
+        The table's name for the market's underlying, if it has several and no fit says which.
 
     Returns
     -------
@@ -120,14 +129,10 @@ def book(
             check.instance("day_first", day_first, bool)
         if decimal is not None:
             check.one_of("decimal", decimal, ".,")
-        conventions = Conventions(
-            now_of(valuer.market),
-            checked_holidays(holidays),
-            day_first,
-            decimal,
-            origin_of(valuer.market, valuer.model.xi).underlying,
-            valuer.market.forward,
-        )
+        if underlying is not None:
+            check.instance("underlying", underlying, str)
+        days_off, renames = checked_holidays(holidays), checked_renames(columns)
+        conventions = Conventions(valuer.market, days_off, day_first, decimal, underlying, renames)
         positions = read_positions(trades, conventions)
         ready = _make_ready(valuer, positions, names)
         found = _estimate(valuer, ready)
@@ -185,7 +190,7 @@ def _make_ready(
     """Read each trade's past. Rows with the same contract share one estimate."""
     ready, known = {}, dict[object, tuple[_Ready, list[str]]]()
     for position in positions:
-        if (contract := position.contract) is None:
+        if (contract := position.contract) is None or position.fault:
             continue
         try:
             if contract not in known:

@@ -8,22 +8,28 @@ def _by_spelling(spellings: dict[str, str]) -> dict[str, str]:
     return {word: meaning for meaning, words in spellings.items() for word in words.split()}
 
 
-#: Each heading's role. The cells of all the "words" columns are read together, by `WORDS`.
+#: Each heading's role. The type, the kind, the side and the other words are read by `WORDS`.
 HEADINGS = _by_spelling(
     {
         "id": "id tradeid trade tradeno tradenumber dealid deal ref reference traderef ticket",
-        "words": """type tradetype product producttype instrument instrumenttype contract payoff
-            contracttype kind callput putcall cp pc right optiontype cpflag style side buysell
-            longshort direction updown knock inout knocktype barriertype average averagetype
-            callorput putorcall assetclass assettype sectype securitytype""",
-        "action": "action transaction transactiontype transcode activity",
+        "type": """type tradetype product producttype instrument instrumenttype contract payoff
+            contracttype assetclass assettype sectype securitytype""",
+        "kind": "kind callput putcall cp pc right optiontype cpflag callorput putorcall",
+        "words": """style exercisestyle direction updown knock inout knocktype barriertype average
+            averagetype""",
+        "side": "side buysell longshort",
+        "action": "action transaction transactiontype transcode activity bs ls",
         "quantity": """quantity qty position units size contracts lots notional nominal amount
-            shares""",
+            shares variancenotional""",
+        "long_quantity": "longquantity longqty",
+        "short_quantity": "shortquantity shortqty",
+        "vega_notional": "veganotional vegaamount",
         "cash_notional": "cashnotional notionalcash cashamount",
         "multiplier": "multiplier contractsize lotsize",
         "strike": "strike strikeprice k strikelevel exerciseprice initiallevel initialspot",
         "maturity": """maturity maturitydate expiry expirydate expiration expirationdate end enddate
             tenor t""",
+        "settlement": "settlement settlementtime ampm",
         "start": "start startdate effectivedate strikedate inception",
         "fixings": """fixings fixing fixingdates schedule frequency observations observationdates
             monitoring resets""",
@@ -42,10 +48,19 @@ HEADINGS = _by_spelling(
         "knock_in_fixings": "knockinfixings",
         "underlying": "underlying underlier ticker symbol underlyingsymbol root symbolcusip",
         "label": """book desk portfolio strategy trader counterparty client account comment comments
-            note notes description name tradedate index""",
+            note notes description name tradedate index label view rating signal theme
+            holdingperiod""",
     }
 )
 
+#: The roles that say how much is held.
+SIZES = ("quantity", "long_quantity", "short_quantity", "cash_notional", "vega_notional")
+#: Headings of a size that counts listed contracts, and not units.
+IN_CONTRACTS = ("contracts", "lots")
+#: Headings under which an unknown word may be a side. Under "instrument", say, it is a name.
+MAY_HOLD_SIDES = ("type", "tradetype", "direction")
+#: The labels that a broker writes. The others are the user's.
+DESCRIPTIONS = ("description",)
 #: Headings that count only if no other column gives the size. The first gives way first.
 SPARE_SIZES = ("amount", "shares")
 #: Likewise for the type, except in a broker's export.
@@ -56,7 +71,10 @@ WORDS = {
     word: tuple(meaning.split("="))
     for word, meaning in _by_spelling(
         {
-            "type=european": "european vanilla euro",
+            "style=european": "european euro e",
+            "style=american": "american a",
+            "option=vanilla": "vanilla",
+            "option=any": "option options opt optn",
             "type=digital": "digital binary",
             "type=asian": "asian",
             "type=barrier": "barrier",
@@ -67,7 +85,6 @@ WORDS = {
             "type=volatility-swap": "volatilityswap volswap",
             "type=autocallable": "autocallable autocall",
             "type=bermudan": "bermudan bermuda",
-            "type=american": "american",
             "type=stock": "stock stocks stk share shares equity etf spot underlying",
             "type=forward": "forward fwd",
             "type=future": "future futures fut",
@@ -82,9 +99,11 @@ WORDS = {
             "knock=out": "out knockout ko",
             "average=arithmetic": "arithmetic",
             "average=geometric": "geometric",
-            "side=long": "long buy bought b bot bto btc",
-            "side=short": "short sell sold s sld sto stc",
-            "filler=": "and option options opt note to open close you",
+            "side=long": "long buy bought purchase l b bot bto btc buyclose closingpurchase",
+            "side=short": "short sell sold sale s sld sto stc sellclose selllong closingsale",
+            # "Close" alone is none, as "Close Long" is a sale.
+            "filler=": """and note to open opening toclose tocover you trade market limit margin
+                common index listed derivative derivatives""",
         }
     ).items()
 }
@@ -105,6 +124,14 @@ FREQUENCIES = _by_spelling(
 )
 TRUTHS = _by_spelling({"yes": "yes y true t 1 x ja wahr", "no": "no n false f 0 nein falsch"})
 
-
-#: What an export may say of a row, beside its type.
-EXPORT_WORDS = ("trade", "margin", "common")
+#: Each level of detail that an export may list a position at. A smaller one sums up the others.
+DEPTHS = {"summary": 0, "symbolsummary": 0, "total": 0, "subtotal": 0, "order": 1}
+DEPTHS |= dict.fromkeys(("trade", "execution", "detail", "lot", "taxlot", "closedlot"), 2)
+#: What a row of cash may have for a ticker.
+CURRENCIES = ("cash", "usd", "eur", "gbp", "chf", "jpy", "cad", "aud", "hkd")
+#: Patterns for a trade that was undone, and for an option that has left the account.
+CANCELLATIONS = r"cancel\w*|cxl|bust(?:ed)?|rejected|void(?:ed)?|reversed"
+REMOVALS = (
+    r"removal|assign(?:ed|ment)|expir(?:ed|ation)(?! date|:| \d)|"
+    r"(?<!american )(?<!european )exercised?(?! price| style)"
+)

@@ -16,6 +16,7 @@ from roughpricer.cli.reports import PRICE_LEGEND, market_line
 from roughpricer.model.market import now_of
 from roughpricer.tables.writing import Export
 
+_INCOMPLETE = 1
 _USUAL_SPOT_SHIFTS, _USUAL_VOL_SHIFTS = "-20%:20%:9", "-5%,0,5%"
 _SHOWN = (
     "id",
@@ -47,6 +48,25 @@ class TradeOptions:
     decimal: Annotated[str | None, flag("Reading", "The decimal mark: . or ,", metavar="MARK")] = (
         None
     )
+    column: Annotated[
+        list[str] | None,
+        flag("Reading", "Such as contracts=Pos or symbol=1. Repeatable.", metavar="ROLE=HEADING"),
+    ] = None
+    underlying: Annotated[
+        str | None, flag("Reading", "The one to value, of several.", metavar="NAME")
+    ] = None
+    strict: Annotated[
+        bool, flag("Reading", "Exit with status 1 if a row is left out.", "--strict")
+    ] = False
+
+    def build(self) -> dict[str, Any]:
+        """Return the keywords for the library."""
+        columns: dict[str, list[str]] = {}
+        for text in self.column or []:
+            role, heading = parsing.pair("--column", text, "contracts=Pos")
+            columns.setdefault(role, []).append(heading)
+        names = ("day_first", "decimal", "underlying")
+        return {name: getattr(self, name) for name in names} | {"columns": columns}
 
 
 @dataclass
@@ -104,9 +124,8 @@ def command(
             greeks=greek_options.names() or greek_options.greeks,
             intraday=greek_options.intraday,
             holidays=parsing.dates_or_file(past_options.holidays),
-            day_first=trade_options.day_first,
-            decimal=trade_options.decimal,
             progress=True,
+            **trade_options.build(),
             **ladder_options.build(for_plot=output.plot is not None),
         )
     content = valued._export()
@@ -117,6 +136,8 @@ def command(
         replace(output, out=None, format=None).emit(report)
     output.draw(valued.plot)
     hedge_options.draw(valued.hedge)
+    if trade_options.strict and valued.failures:
+        raise typer.Exit(_INCOMPLETE)
 
 
 def _text(content: Export, hedge: str) -> str:

@@ -270,7 +270,7 @@ def with_curves(
     close: float | None = None,
     gap: float = 0.0,
 ) -> AnyMarket:
-    """Return a market with the spot, the time and the cash dividends of `flat`, and quoted curves."""
+    """Return a market with quoted curves, and the spot, time and cash dividends of `flat`."""
     years = all_in_years("maturities", maturities, now_of(flat))
     times = check.reals("maturities", years, 0, low_open=True)
     levels = check.reals("forwards", forwards, 0, low_open=True)

@@ -17,8 +17,8 @@ _CURVE_PASSES, _LAST_PASSES = 10, 3
 _DEEPEST = 0.75
 #: Of the strike. An expiry is settled once a pass moves none of its premiums by more.
 _SETTLED = 3e-6
-#: A fall of the forward by this share, within this many years, is a cash dividend's.
-_LEAST_DIVIDEND, _LONGEST_SPAN = 0.002, 0.3
+#: A fall of the forward by this share is a cash dividend's, if it is this quick and this soon.
+_LEAST_DIVIDEND, _LONGEST_SPAN, _LATEST = 0.001, 0.3, 1.0
 
 
 def as_european(
@@ -50,8 +50,8 @@ def as_european(
             is_moving[:] = True
         is_wanted = (depths > -_DEEPEST) | (turn >= _CURVE_PASSES)
         chosen = kept & np.isfinite(vols) & is_wanted & np.isin(times, times[is_moving])
-        terms = (term[chosen] for term in (times, strikes, signs, forwards, discounts, vols))
-        latest = exercise_premiums(AmericanTerms(*terms, curves.start), dividends)
+        options = times, strikes, signs, forwards, discounts, vols, 0 * times + curves.start
+        latest = exercise_premiums(AmericanTerms(*np.array(options)[:, chosen]), dividends)
         is_moving = chosen.copy()
         is_moving[chosen] = np.abs(latest - premiums[chosen]) > _SETTLED * strikes[chosen]
         premiums[chosen] = latest
@@ -71,7 +71,7 @@ def warn_of_dividend(curves: Curves, account: Account) -> None:
     levels = np.append(curves.start, table["forward"] * table["discount"])
     spans, falls = np.diff(times), -np.diff(np.log(levels))
     usual_yield = max(np.median(falls / spans), 0)
-    steps = (falls - usual_yield * spans) * (spans < _LONGEST_SPAN)
+    steps = (falls - usual_yield * spans) * (spans < _LONGEST_SPAN) * (times[1:] < _LATEST)
     if (steps > _LEAST_DIVIDEND).any():
         at = np.argmax(steps > _LEAST_DIVIDEND)
         first, last = times[at : at + 2] * DAYS_PER_YEAR

@@ -9,7 +9,7 @@ import numpy as np
 from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
 from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS, tenor_years
-from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.tables.dates import parse_moment
 from roughpricer.tables.numbers import NumberReader, is_missing, is_number
 from roughpricer.tables.sheets import Cell
@@ -37,7 +37,8 @@ class Calendar:
             elif not is_missing(cell):
                 raise InputError(
                     f"line {lines[cells.index(cell)]}: {name} is {shown(cell)}, which is not a "
-                    "date; write it as 2027-01-15"
+                    "date; write it as 2027-01-15, or if the column is the wrong one, "
+                    + advice("columns", f"{{'{name.removeprefix('the ')}': <heading>}}")
                 )
         return moments
 
@@ -63,7 +64,8 @@ class Calendar:
             if not (is_missing(cell) or is_number(cell)):
                 raise InputError(
                     f"line {lines[cells.index(cell)]}: the expiry is {shown(cell)}; write it as a "
-                    "date such as 2027-01-15, a tenor such as 3M, or a number"
+                    "date such as 2027-01-15, a tenor such as 3M, or a number; or if the column "
+                    "is the wrong one, " + advice("columns", "{'expiry': <heading>}")
                 )
         counts = self.numbers.read("the expiry", plain, lines)
         if not np.isnan(counts).all():

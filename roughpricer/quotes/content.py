@@ -11,19 +11,33 @@ from roughpricer._times import tenor_years
 from roughpricer.quotes.headers import Meaning
 from roughpricer.quotes.symbols import parse_future, parse_symbol
 from roughpricer.quotes.table import STRIKE_ROLES, TIME_ROLES
-from roughpricer.quotes.vendors import CALL_WORDS, FOREIGN_CALLS, FOREIGN_PUTS, PUT_WORDS
+from roughpricer.quotes.vendors import (
+    CALL_WORDS,
+    CODE_PAGES,
+    FOREIGN_CALLS,
+    FOREIGN_PUTS,
+    PUT_WORDS,
+)
 from roughpricer.tables.dates import find_date, parse_moment
 from roughpricer.tables.numbers import is_missing, is_number, rough_number
-from roughpricer.tables.sheets import Cell
+from roughpricer.tables.sheets import Cell, normalised
 
-_KINDS = dict.fromkeys((*CALL_WORDS, *FOREIGN_CALLS.split()), "C")
-_KINDS |= dict.fromkeys((*PUT_WORDS, *FOREIGN_PUTS.split()), "P")
+
+def _as_decoded(word: str) -> set[str]:
+    """Return a word as it comes out of a file in any encoding."""
+    encoded = (word.encode(page, "replace") for page in CODE_PAGES)
+    spellings = (text.decode("cp1252", "replace") for text in encoded if b"?" not in text)
+    return {normalised(spelling).upper() for spelling in (word, *spellings)}
+
+
+_WORDS = {"C": (*CALL_WORDS, *FOREIGN_CALLS.split()), "P": (*PUT_WORDS, *FOREIGN_PUTS.split())}
+_KINDS = {text: kind for kind in _WORDS for word in _WORDS[kind] for text in _as_decoded(word)}
 _SAMPLE_ROWS, _GUESSED_RANK = 400, 10_000
 
 
 def kind_of(cell: Cell) -> str:
     """Return "C", "P", or "" for a cell that says neither."""
-    return _KINDS.get(str(cell).lower().removesuffix(".0").rstrip("."), "")
+    return _KINDS.get(str(cell).upper().removesuffix(".0").rstrip("."), "")
 
 
 def _is_ladder(cells: list[Cell]) -> bool:
@@ -100,6 +114,15 @@ def roles_by_content(rows: list[list[Cell]], meanings: dict[int, Meaning]) -> di
         "strike": (STRIKE_ROLES[:-1], _is_ladder),
     }
     found = {}
+    # A last day of trading that lies ahead is the expiry, if no other column has its date.
+    ends = {at: columns[at] for at, m in meanings.items() if m.role == "expiry" and at in columns}
+    for at in (at for at, m in meanings.items() if m.role == "traded" and at in columns):
+        is_dated = any(_days(cells) or rough_number(cells[0]) > 1e4 for cells in ends.values())
+        if lies_ahead(columns[at]) and not is_dated and "symbol" not in roles:
+            found = dict.fromkeys(ends, Meaning("term")) | {
+                at: Meaning("expiry", "", _GUESSED_RANK)
+            }
+            roles.add("expiry")
     for role, (rivals, test) in tests.items():
         fitting = (
             [at for at, cells in free.items() if test(cells)] if roles.isdisjoint(rivals) else []

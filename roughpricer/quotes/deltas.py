@@ -55,6 +55,26 @@ def labelled_delta(cell: Cell) -> float | None:
     return None
 
 
+def numbered_vols(headings: list[Cell]) -> list[Cell]:
+    """Return a header with vol5 to vol95, as ORATS has them, as the deltas of calls.
+
+    Moneyness is never that low. The ends, vol0 and vol100, have no strike.
+    """
+    matches = [re.fullmatch(r"(?:i?vol|iv)_?(\d{1,3})", str(cell).lower()) for cell in headings]
+    sizes = [int(match[1]) for match in matches if match]
+    if len(sizes) < 3 or 50 not in sizes or min(sizes) > 25 or not 75 <= max(sizes) <= 100:
+        return headings
+    # The vol at the money repeats vol50, at another strike.
+    return [
+        f"{match[1]}C" * (0 < int(match[1]) < 100)
+        if match
+        else ""
+        if is_at_the_money(cell)
+        else cell
+        for cell, match in zip(headings, matches, strict=True)
+    ]
+
+
 def strikes_at(call_deltas: Floats, vols: Floats, maturities: Floats) -> Floats:
     """Return the strikes over the forward at which calls have these deltas."""
     deviations = vols * np.sqrt(maturities)

@@ -1,11 +1,11 @@
-"""A net under all layouts: warnings of the marks that a misreading leaves."""
+"""A net under all layouts: the marks that a misreading leaves, and what would mend it."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from roughpricer.quotes.options import Account
+from roughpricer.quotes.options import Account, Options, advice
 
 #: Reasons to drop a quote that say nothing against the reading.
 _ROUTINE = (
@@ -68,3 +68,33 @@ def _against_own_vols(quotes: pd.DataFrame) -> Iterator[str]:
             f"the file's own vols are {ratio:.3g} times those of its prices; check the date, the "
             "forwards and the units, or read its vols with values='vols' (--values)"
         )
+
+
+def remedy_for_drops(account: Account, options: Options) -> str:
+    """Name the argument that is likeliest to save the quotes, by why most were dropped."""
+    reasons = (reason for reason, _ in account.dropped.most_common() if reason not in _ROUTINE)
+    match reason := next(reasons, ""):
+        case "expired":
+            return advice("date", "<the day of the quotes>")
+        case "no expiry" if options.expiry_unit == "years":
+            return advice("expiry_unit", "'days'")
+        case "no strike" | "no expiry" | "no type":
+            return advice("columns", f"{{'{reason.removeprefix('no ')}': <heading>}}")
+        case "arbitrage" if options.kind:
+            return advice("kind", "'put'" if options.kind == "call" else "'call'")
+        case "arbitrage" if options.vol_unit:
+            return advice("vol_unit", "'percent'" if options.vol_unit == "decimal" else "'decimal'")
+        case "arbitrage":
+            return "if the spot is right, " + advice("values", "'vols', 'prices' or 'coin'")
+    return advice("columns", "{'bid': <heading>, 'ask': <heading>}")
+
+
+def remedy_for_strikes(typical: float, spot: float, options: Options) -> str:
+    """Name the argument that would bring a typical strike near the spot."""
+    if 300 < typical / spot < 3_000:
+        return advice("strike_unit", "'thousandths'")
+    if options.strike_unit not in (None, "absolute"):
+        return advice("strike_unit", "'absolute'")
+    if 0.7 < typical < 1.3 or 70 < typical < 130:
+        return "if they are moneyness, " + advice("strike_unit", "'spot'")
+    return advice("spot", "<number>")

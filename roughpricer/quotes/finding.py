@@ -11,7 +11,7 @@ from roughpricer.quotes.content import kind_of
 from roughpricer.quotes.grids import grid_table
 from roughpricer.quotes.headers import QUOTE_ROLES, Meaning, checked_mapping, meanings_of
 from roughpricer.quotes.listings import listed_table
-from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.quotes.symbols import parse_symbol
 from roughpricer.quotes.table import STRIKE_ROLES, TIME_ROLES, Table, header_candidates
 from roughpricer.tables.dates import find_date
@@ -32,7 +32,8 @@ def find_table(sheets: list[Sheet], options: Options, account: Account) -> tuple
         chosen = [s for s in sheets if s.name.casefold() == str(options.sheet).casefold()]
         if not chosen:
             raise InputError(
-                f"sheet = {shown(options.sheet)} is not in the file, which has {_listing(sheets)}"
+                f"sheet = {shown(options.sheet)} is not in the file, which has {_listing(sheets)}; "
+                + advice("sheet", shown(sheets[0].name) if sheets else "<name>")
             )
         sheets = chosen
     mapping = {} if options.columns is None else checked_mapping(options.columns)
@@ -56,7 +57,8 @@ def find_table(sheets: list[Sheet], options: Options, account: Account) -> tuple
         return filled[0][0], parts[0]
     if not _are_parts_of_one_chain(parts):
         names = _listing([sheet for sheet, _ in filled])
-        raise InputError(f"several sheets hold quotes: {names}; choose one with sheet (--sheet)")
+        remedy = advice("sheet", shown(filled[0][0].name))
+        raise InputError(f"several sheets hold quotes: {names}; {remedy}, or another")
     records = pd.concat([part.records for part in parts], ignore_index=True).astype(object)
     return filled[0][0], replace(
         parts[0],
@@ -130,21 +132,23 @@ def _why_none(sheets: list[Sheet], mapping: dict[Meaning, str | int], *, found_h
     if (meanings := meanings_of(header, mapping)) is None:
         return (
             f"no row has all of the columns {shown(list(mapping.values()))}; the likeliest header "
-            f"starts {start}"
+            f"starts {start}; {advice('columns', '<roles to those headings>')}"
         )
     known = ", ".join(f"{m.role} = {shown(header[at])}" for at, m in list(meanings.items())[:10])
     roles = {meaning.role for meaning in meanings.values()}
     lacking = []
     examples = []
     for wanted, what, example in (
-        (STRIKE_ROLES, "strike", "'strike': 'K'"),
-        (QUOTE_ROLES, "bid and ask, price or vol", "'bid': 'B', 'ask': 'A'"),
+        (STRIKE_ROLES, "strike", "'strike': <heading>"),
+        (QUOTE_ROLES, "bid and ask, price or vol", "'bid': <heading>, 'ask': <heading>"),
     ):
         if roles.isdisjoint(wanted):
             lacking.append(what)
             examples.append(example)
+    unknown = [cell for at, cell in enumerate(header) if at not in meanings and cell != ""]
     return (
         f"the likeliest header starts {start}; it has {known or 'no known heading'}, but no "
-        f"{' and no '.join(lacking) or 'quotes under it'}, and it heads no grid of vols; name the "
-        f"columns, as in columns={{{', '.join(examples)}}} (--column ROLE=HEADING)"
+        f"{' and no '.join(lacking) or 'quotes under it'}, and it heads no grid of vols; "
+        + advice("columns", f"{{{', '.join(examples) or '<role>: <heading>'}}}")
+        + f", with 'price' or 'vol' for a mid, and headings from {shown(unknown)}" * bool(unknown)
     )

@@ -13,7 +13,7 @@ from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.model.dividends import Dividends
 from roughpricer.quotes.calendars import Calendar, as_cell
 from roughpricer.quotes.headers import meaning_of
-from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.quotes.parity import Pairs, early_exercise
 from roughpricer.quotes.spots import spot_gap, stale_spot
 from roughpricer.quotes.table import TIME_ROLES
@@ -45,7 +45,7 @@ def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats
         if len(forwards) != len(expiries):
             raise check.InputError(
                 f"forwards has {len(forwards)} values for the file's {len(expiries)} expiries; "
-                "give one for each, in the file's order, or map expiries to forwards"
+                "give one for each, in the file's order, or map expiries to forwards (--forwards)"
             )
         return forwards[position]
     times = calendar.years(role, keys, list(range(1, len(keys) + 1)))
@@ -53,7 +53,8 @@ def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats
     gaps = np.nan_to_num(np.abs(np.subtract.outer(expiries, times)), nan=np.inf)
     if (missing := (gaps.min(axis=1) > 0.75 / DAYS_PER_YEAR) & (expiries > 0)).any():
         raise check.InputError(
-            f"forwards has no value for the maturity {expiries[missing][0]:.4g}; add it"
+            f"forwards has no value for the maturity {expiries[missing][0]:.4g}; add it to "
+            "forwards (--forwards)"
         )
     return np.asarray(forwards[gaps.argmin(axis=1)][position])
 
@@ -237,7 +238,8 @@ def _warn_of_early_exercise(pairs: dict[float, Pairs], account: Account) -> bool
         overstated = "long puts" if of_puts else "calls before a dividend"
         account.assume(
             "parity shows early exercise, but the options are read as European, which overstates "
-            f"the vols of {overstated}; if they are American, pass exercise='american' (--exercise)",
+            f"the vols of {overstated}; if they are American, pass "
+            "exercise='american' (--exercise)",
             warn=True,
         )
     return of_puts
@@ -263,7 +265,7 @@ def _require_near(spot: float, time: float, forward: float) -> None:
     if abs(np.log(forward / spot)) > 0.25 + 0.5 * time:
         raise check.InputError(
             f"the spot, {spot:g}, does not fit the first forward, {forward:g}; "
-            f"pass the right one, about spot={forward:.6g} (--spot)"
+            f"{advice('spot', f'{forward:.6g}')}, or the exact one"
         )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from roughpricer._checks import InputError, shown
 from roughpricer._times import tenor_years
-from roughpricer.quotes.deltas import SPREADS, is_at_the_money, labelled_delta
+from roughpricer.quotes.deltas import SPREADS, is_at_the_money, labelled_delta, numbered_vols
 from roughpricer.quotes.headers import Meaning, meanings_of
 from roughpricer.quotes.table import (
     LEFT_OUT,
@@ -84,7 +84,7 @@ def _is_moneyness(levels: list[Cell]) -> bool:
 
 
 def _header(sheet: Sheet, start: int, mapping: dict[Meaning, str | int]) -> _Header | None:
-    cells = sheet.rows[start]
+    cells = numbered_vols(sheet.rows[start])
     below = next(iter(sheet.rows[start + 1 : start + 2]), [])
     levels, times = ([test(cell) for cell in cells] for test in (_is_level, _is_time))
     turned = sum(times) > max(sum(levels), 1)
@@ -228,14 +228,15 @@ def _grid(
         frame = frame.drop(columns=[role for role in contexts[0] if role not in first.labels])
     headings = {role: shown(first.cells[column]) for role, column in first.labels.items()}
     used, cells = {*first.across, *first.labels.values()}, sheet.rows[start + first.rows]
+    is_numbered = numbered_vols(sheet.rows[start]) != sheet.rows[start]
     if unused := [
         h
         for at, h in enumerate(first.cells[: len(cells)])
-        if at not in used and is_number(cells[at])
+        if at not in used and (h != "" or not is_numbered) and is_number(cells[at])
     ]:
         headings[LEFT_OUT] = shown(unused)
     layout = "grid, strikes down" if first.turned else "grid, expiries down"
-    return Table(frame.where(frame.notna(), ""), layout, headings, titles, text_rows)
+    return Table(frame.where(frame.notna(), ""), layout, headings, titles, text_rows, is_numbered)
 
 
 def _repeats(header: _Header, earlier: _Header) -> bool:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from roughpricer._checks import InputError, shown, warn
 from roughpricer.quotes.content import kind_of
-from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_future, parse_symbol
 from roughpricer.quotes.table import Table
 from roughpricer.tables.numbers import NumberReader, is_missing, is_number, rough_number
@@ -52,7 +52,7 @@ def identify(table: Table, options: Options, account: Account) -> None:
     if options.kind is not None:
         if (records["kind"] == kind_of("put" if options.kind == "call" else "call")).any():
             raise InputError(
-                f"kind = {options.kind!r} contradicts the file's own types; leave it out"
+                f"kind = {options.kind!r} contradicts the file's own types; leave kind out (--kind)"
             )
         records["kind"] = kind_of(options.kind)
 
@@ -85,6 +85,7 @@ def set_futures_aside(table: Table, numbers: NumberReader, account: Account) -> 
     if "strike" in records and (records["kind"] != "").any():
         unstruck = records["strike"].map(lambda cell: is_missing(cell) or rough_number(cell) == 0)
         others = others | (unstruck & (records["kind"] == ""))
+        _take_underlyings_row(records, records[others & ~records["future"]], account)
     account.count_dropped("not an option", int(others.sum()))
     table.records = records = records[~others].reset_index(drop=True)
     sources = (("price",), ("bid", "ask"), ("last",))
@@ -114,13 +115,25 @@ def set_futures_aside(table: Table, numbers: NumberReader, account: Account) -> 
         account.assume("the spot is the price of the perpetual")
 
 
+def _take_underlyings_row(records: pd.DataFrame, others: pd.DataFrame, account: Account) -> None:
+    """Take the spot and the date that nothing else gives from a lone row with no expiry."""
+    if len(others) != 1 or not is_missing((row := others.iloc[0]).get("expiry", "?")):
+        return
+    prices = [row[role] for role in ("price", "last") if is_number(row.get(role, ""))]
+    if prices and "spot" not in records and "underlying_price" not in records:
+        records["spot"] = pd.Series([prices[0]] * len(records), dtype=object)
+        if "date" not in records and not is_missing(row.get("traded", "")):
+            records["date"] = pd.Series([row["traded"]] * len(records), dtype=object)
+        account.assume(f"line {row['line']} has no option, so it is the underlying's own")
+
+
 def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account) -> pd.DataFrame:
     names = sorted(set(records["underlying"]) - {""})
     listing = ", ".join(map(shown, names[:8])) + (" and more" if len(names) > 8 else "")
     if wanted is None and len(names) > 1:
         raise InputError(
-            f"the file has {len(names)} underlyings, {listing}; choose one, "
-            f"as in underlying={shown(names[0])} (--underlying)"
+            f"the file has {len(names)} underlyings, {listing}; "
+            f"{advice('underlying', shown(names[0]))}, or another"
         )
     if not names:
         if str(wanted).upper().lstrip("^$.") == "VIX":  # which changes how it is read
@@ -135,7 +148,10 @@ def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account)
         names[0] if wanted is None else index_and_settlement(str(wanted).upper().lstrip("^$."))[0]
     )
     if name not in names:
-        raise InputError(f"underlying = {shown(wanted)} is not in the file, which has {listing}")
+        raise InputError(
+            f"underlying = {shown(wanted)} is not in the file, which has {listing}; "
+            + advice("underlying", shown(names[0]))
+        )
     account.facts["underlying"] = shown(name)
     keep = records["underlying"].isin([name, ""] if len(names) == 1 else [name])
     account.count_dropped("other underlying", int((~keep).sum()))

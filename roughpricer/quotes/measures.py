@@ -6,6 +6,7 @@ import pandas as pd
 from roughpricer._arrays import Flags, Floats
 from roughpricer._checks import InputError
 from roughpricer.quotes.columns import Columns
+from roughpricer.quotes.options import advice
 from roughpricer.quotes.vendors import PLACEHOLDER_VOLS
 from roughpricer.tables.dates import parse_moment
 from roughpricer.tables.numbers import has_percent_signs, rough_number
@@ -45,7 +46,8 @@ def read_quotes_columns(columns: Columns) -> None:
     quotes["last"] = columns.peek("last") if roles == ("vol",) and typed else np.nan
     signs = has_percent_signs(raw[roles[0]])
     if "vol" in roles[0] and wanted in ("prices", "coin"):
-        raise InputError(f"values = {wanted!r}, but the file has only vols; leave it out")
+        remedy = advice("values", "'vols'")
+        raise InputError(f"values = {wanted!r}, but the file has only vols; {remedy}")
     columns.measure = wanted or (
         "vols" if "vol" in roles[0] or signs else _guess_measure(columns, roles[0])
     )
@@ -53,7 +55,8 @@ def read_quotes_columns(columns: Columns) -> None:
         quotes[["bid", "ask", "mid"]] /= _vol_scale(columns, signs)
     elif columns.strike_base == "delta":
         raise InputError(
-            "a delta gives a strike only with a vol, and these are prices; give vols, or strikes"
+            "a delta gives a strike only with a vol, and these are read as prices; if they are "
+            "vols, pass values='vols' (--values), and else give strikes"
         )
     elif not typed:
         lack = "no column says whether these are calls or puts, in words such as call, put, C or P"
@@ -126,8 +129,8 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
                 "open, or with the last prices"
             )
         raise InputError(
-            "the file has no positive bids and asks, prices or vols; check it, or name their "
-            "columns, as in columns={'bid': 'B', 'ask': 'A'} (--column)"
+            "the file has no positive bids and asks, prices or vols; if other columns hold them, "
+            + advice("columns", "{'bid': <heading>, 'ask': <heading>}")
         )
     if roles == ("last",):
         account.assume(
@@ -177,20 +180,30 @@ def _guess_measure(columns: Columns, role: str) -> str:
     live = columns.live()
     typical = live["mid"].median()
     over_intrinsic = _over_intrinsic(columns, live)
-    if role in ("bid", "value") and _could_be_vols(columns, live):
+    is_untyped = (live["kind"] == "").all()
+    if role in ("bid", "value", "price", "last") and _could_be_vols(columns, live):
         rising = _rising_share(columns)
         orderly = {"C": rising < 0.25, "P": rising > 0.75, "": (rising < 0.1) | (rising > 0.9)}
         could_be_prices = all(orderly[str(kind)][kind] for kind in rising.index)
         one_type = len(rising) < 2
-        if role == "value" or not could_be_prices or (one_type and over_intrinsic < 0.2):
+        are_vols = role == "value" or not could_be_prices or (one_type and over_intrinsic < 0.2)
+        in_doubt = one_type and not over_intrinsic < 2
+        if role in ("bid", "value") and are_vols:
             columns.account.assume("the quotes are implied vols, by their size and shape")
             return "vols"
-        if one_type and not over_intrinsic < 2:
-            what = f"bids and asks near {typical:.3g} may be prices or implied vols"
-            columns.account.lack(what, "values", "'prices' or 'vols'")
+        if in_doubt if role == "bid" else is_untyped:
+            what = f"the quotes, near {typical:.3g}, may be implied vols or prices"
+            columns.account.lack(what, "values", "'vols' or 'prices'")
+            return "vols"
     tiny = typical < min(1e-4 * live["strike"].median(), 1)
     if (over_intrinsic < 0.2 and typical < 1) or (columns.raw["coin"].any() and tiny):
-        columns.account.assume("prices are in coin, so each is worth its forward times as much")
+        is_confirmed = columns.raw["coin"].any() or (live["own_vol"] > 0).any()
+        doubt = "; only their size says so, so pass values='coin' or 'prices' (--values)"
+        columns.account.assume(
+            "prices are in coin, so each is worth its forward times as much"
+            + doubt * (not is_confirmed),
+            warn=not is_confirmed,
+        )
         return "coin"
     return "prices"
 
@@ -220,6 +233,13 @@ def _could_be_vols(columns: Columns, live: pd.DataFrame) -> bool:
 
 
 def _check_sides(columns: Columns) -> None:
+    if columns.strike_base == "delta":
+        columns.account.assume(
+            "the numbers in the headings are taken for calls' deltas, which nothing confirms; if "
+            "they are puts', head the columns 25P and so on",
+            warn=True,
+        )
+        return
     rising = _rising_share(columns)
     if columns.measure != "vols" and rising.get("C", 0) > rising.get("P", 1):
         columns.quotes["kind"] = columns.quotes["kind"].map({"C": "P", "P": "C"})

@@ -18,6 +18,12 @@ _CHOICES = {
 }
 
 
+def advice(option: str, example: str) -> str:
+    """Return the words that name an argument which settles a matter, and its flag."""
+    flag = "column" if option == "columns" else option.replace("_", "-")
+    return f"pass {option}={example} (--{flag})"
+
+
 @dataclass(frozen=True)
 class Options:
     """The keywords of `read_quotes`; None leaves a matter to the reader."""
@@ -83,7 +89,7 @@ class Account:
 
     def lack(self, what: str, option: str, example: str) -> None:
         """Record something that is missing, and the option that supplies it."""
-        self._gaps.append(f"{what}: pass {option}={example} (--{option.replace('_', '-')})")
+        self._gaps.append(f"{what}: {advice(option, example)}")
 
     def require_complete(self) -> None:
         """Name all that is missing in one message, so that one more try is enough."""

@@ -80,7 +80,7 @@ class Pairs:
         return float(forwards[_inliers(forwards - np.median(forwards))].mean())
 
     def has_dear_calls(self, discount: float) -> bool:
-        """Say whether the calls deep in the money are above parity with the pairs over the money."""
+        """Say whether the calls deep in the money are above the parity of higher strikes."""
         levels = self.gaps + self.strikes * max(discount, 1)  # these never fall with the strike
         deep = np.argsort(self.strikes)[: np.sum(self.gaps > 0) // 2]
         if len(deep) < 2 or np.isnan(discount):

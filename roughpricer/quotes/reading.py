@@ -19,13 +19,13 @@ from roughpricer.quotes import cleaning, deltas
 from roughpricer.quotes.american import as_european, warn_of_dividend
 from roughpricer.quotes.columns import Columns
 from roughpricer.quotes.crosschecks import settle_rate
-from roughpricer.quotes.doubts import doubts
+from roughpricer.quotes.doubts import doubts, remedy_for_drops, remedy_for_strikes
 from roughpricer.quotes.finding import find_table
 from roughpricer.quotes.forwards import Curves, given_forwards, term_structure
 from roughpricer.quotes.headers import QUOTE_ROLES
 from roughpricer.quotes.identity import identify, set_futures_aside
 from roughpricer.quotes.measures import read_quotes_columns
-from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.quotes.result import COLUMNS, Quotes
 from roughpricer.quotes.strikes import read_strikes, rescale_strikes
 from roughpricer.quotes.table import LEFT_OUT
@@ -130,7 +130,10 @@ def read_quotes(
         account.facts.setdefault("underlying", shown("VIX"))
     set_futures_aside(table, numbers, account)
     if table.records.empty:
-        raise InputError("the file holds futures but no options; check the download, or underlying")
+        raise InputError(
+            "the file holds futures but no options; check the download, or "
+            + advice("underlying", "<one that has options>")
+        )
     calendar = add_maturities(table, numbers, options, account)
     read = Columns(table, numbers, options, account)
     read.read_market()
@@ -219,13 +222,14 @@ def _clean(
     def require_some(quotes: pd.DataFrame) -> pd.DataFrame:
         if quotes.empty:
             counts = ", ".join(f"{count:,} {reason}" for reason, count in account.dropped.items())
-            raise InputError(f"no quote is left ({counts}); check the date, the spot and the units")
+            raise InputError(f"no quote is left ({counts}); {remedy_for_drops(account, options)}")
         return quotes
 
     quotes = require_some(cleaning.drop_unusable(columns.quotes, columns.measure, account))
     if (count := quotes["maturity"].nunique()) > MAX_EXPIRIES:
         raise InputError(
-            f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; keep one date"
+            f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; if it has "
+            "several days' quotes, " + advice("columns", "{'date': <heading>}")
         )
     if columns.strike_base == "spot" and columns.spot is not None:
         quotes = quotes.assign(strike=quotes["strike"] * columns.spot)
@@ -251,7 +255,7 @@ def _clean(
     if not ratios.between(1 / 3, 3).any():
         raise InputError(
             f"strikes near {quotes['strike'].median():g} do not fit the spot, {spot:g}; "
-            "check spot (--spot), or pass strike_unit (--strike-unit)"
+            + remedy_for_strikes(quotes["strike"].median(), spot, options)
         )
     quotes = require_some(cleaning.with_vols(quotes, columns.measure, account))
     for doubt in doubts(quotes, columns.quotes, columns.measure, account):

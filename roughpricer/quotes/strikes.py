@@ -8,6 +8,7 @@ from roughpricer._arrays import Floats
 from roughpricer._checks import InputError
 from roughpricer.quotes import deltas
 from roughpricer.quotes.columns import Columns
+from roughpricer.quotes.options import advice
 from roughpricer.tables.numbers import has_percent_signs
 
 
@@ -17,7 +18,7 @@ def read_strikes(columns: Columns) -> None:
     roles = ("strike", "symbol_strike", "moneyness", "log_strike", "delta")
     if (role := next((role for role in roles if role in raw), None)) is None:
         raise InputError(
-            "no column gives the strike; name it with columns={'strike': ...} (--column)"
+            "no column gives the strike; " + advice("columns", "{'strike': <heading>}")
         )
     columns.used.add(role)
     if _are_deltas(columns, role):
@@ -81,7 +82,7 @@ def _call_deltas(columns: Columns, role: str) -> Floats:
         if not np.nanmax(np.abs(bare)) < 1:
             raise InputError(
                 f"a level of {100 * np.nanmax(np.abs(bare)):g} is no delta; if the levels are "
-                "strikes or moneyness, pass strike_unit (--strike-unit)"
+                "strikes or moneyness, " + advice("strike_unit", "'absolute' or 'spot'")
             )
         puts = (columns.quotes["kind"] == "P").to_numpy()
         if not (bare < 0).any() and not puts.any():
@@ -111,8 +112,8 @@ def _is_moneyness(columns: Columns, role: str, strikes: Floats) -> bool:
     ):
         if not around:
             raise InputError(
-                f"the levels from {low:g} to {high:g} are not a moneyness around 100%; give "
-                "strikes, or pass strike_unit='spot', 'forward' or 'delta' (--strike-unit)"
+                f"the levels from {low:g} to {high:g} are not a moneyness around 100%; "
+                + advice("strike_unit", "'absolute', 'spot', 'forward' or 'delta'")
             )
         return True
     relative = re.search(r"\brel|%|spot$", corner)

@@ -35,7 +35,7 @@ class Table:
     titles: list[str]
     #: The rows under the header that are neither quotes, banners nor the header again.
     text_rows: int = 0
-    #: Whether only their position says which columns are the calls'.
+    #: Whether only their position, or custom, says which columns are the calls'.
     sides_guessed: bool = False
     #: A number that stands under a heading such as "Last", among the titles.
     titled_spot: Cell = ""

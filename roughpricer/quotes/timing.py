@@ -13,7 +13,7 @@ from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS, as_date, as_moment, da
 from roughpricer.model.listings import SAME_EXPIRY, Listing, Listings
 from roughpricer.quotes.calendars import LONGEST_IN_YEARS, YEAR, Calendar, as_cell, instant
 from roughpricer.quotes.crosschecks import settle_day, symbols_win
-from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.quotes.table import TIME_ROLES, Table
 from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
 from roughpricer.tables.numbers import NumberReader, rough_number
@@ -43,7 +43,8 @@ def add_maturities(
     if options.expiry is not None:
         if any(role in records for role in (*TIME_ROLES, "symbol")):
             raise InputError(
-                f"expiry = {shown(options.expiry)} contradicts the file's own; leave it out"
+                f"expiry = {shown(options.expiry)} contradicts the file's own; leave expiry out "
+                "(--expiry)"
             )
         records["expiry"] = as_cell(options.expiry)
     roles = [role for role in TIME_ROLES if role in records]
@@ -204,7 +205,7 @@ def _choose_day(table: Table, calendar: Calendar, titled: str | None) -> None:
         if len(days) > 1 and (calendar.today is None or day not in days):
             raise InputError(
                 f"the file has quotes of {len(days)} dates, from {days[0]} to {days[-1]}; "
-                f"choose one of them, as in date='{days[-1]}' (--date)"
+                f"{advice('date', shown(str(days[-1])))}, or another"
             )
         if day in days:
             others = [cell for cell, moment in moments.items() if moment.date() != day]

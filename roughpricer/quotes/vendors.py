@@ -9,7 +9,7 @@ HEADINGS = {
     "moneyness": "moneyness relativestrike strikepct",
     "log_strike": "logstrike logmoneyness",
     "delta": "delta",
-    "traded": "lasttradedate lastdaytraded lasttradetime lasttraded",
+    "traded": "lasttradedate lastdaytraded lasttradetime lasttraded cfdate",
     "expiry": "expirydatetime expirationdatetime expirydate expirationdate expiredate expdate "
     "exdate maturitydate expiry expiration expires exp expirationtimestamp expireunix maturity "
     "expiries maturities lasttradedateorcontractmonth verfall xprydt expirydt optexpiredt "
@@ -27,7 +27,7 @@ HEADINGS = {
     "optionroot fininstrmnm securitydes symbol contract instrument option ticker security name "
     "description",
     "underlying": "root underlyingsymbol underlyingticker underlyingname underlying asset secid "
-    "actsymbol basecurrency tckrsymb optundlticker",
+    "actsymbol basecurrency tckrsymb optundlticker uscode",
     "spot": "spot spotprice indexprice underlyinglast underlyingclose stockprice stkpx indexlevel "
     "activeunderlyingprice underlyingspot s s0 regularmarketprice currentprice "
     "undrlygpric optundlpx underlyingvalue priceofunderlying estimateddeliveryprice indexspot",
@@ -37,7 +37,7 @@ HEADINGS = {
     "future futures forwards f",
     "discount": "discount discountfactor df",
     "rate": "rate riskfreerate interestrate riskfree r zerorate",
-    "dividend": "dividendyield divyield dividend q implyld impliedyield",
+    "dividend": "dividendyield divyield dividend q implyld impliedyield yieldrate",
     "settlement": "amsettlement settlementtype settlementtime settlement ampm",
     "style": "exercisestyle exercisetype style exercise optexertyp",
     "bid": "bid bidprice bestbid bestbidprice bidpx pxbid bideod bid1545 closebid geld bidpric",
@@ -130,6 +130,7 @@ INDEX_ROOTS = {
 
 #: A heading that is not listed is read by its words, less these.
 IDLE_WORDS = "m opt option options contract local the of quote data eod best current mkt market"
+IDLE_WORDS += " cf rt wind"  # Refinitiv's and Wind's prefixes
 #: Each role: a pattern that one of a heading's words must match, and one that all others must.
 HEADING_PARTS = {
     "days": ("dte|days", "to|until|till|exp.*|mat.*|left|remaining|calendar|cal"),
@@ -155,6 +156,9 @@ FOREIGN_PUTS = (
     "verkaufsoption vente venta venda vendita sprzedaży пут 认沽 認沽 看跌 卖权 賣權 プット 풋"
 )
 
+
+#: Files in these code pages are decoded as Western ones, so their words are looked up that way too.
+CODE_PAGES = ("gbk", "big5", "cp932", "cp949", "cp1251")
 
 #: What stands in a column of quotes where there is none, and where solvers give up on a vol.
 NO_QUOTE, VOL_CAPS = (-1, -2, -99.99, -100, -999, -9999), (3, 4, 5, 9.99, 10, 300, 500, 999, 1_000)

@@ -28,7 +28,7 @@ def marked_surface(
     setting: Setting, maturities: list[float], way: str, rows: list[Floats], seed: int
 ) -> Surface:
     """Return smiles with no noise, whose status says where no quotes surround them."""
-    started, (model, market, marks, _) = time.perf_counter(), setting
+    started, (model, market, marks) = time.perf_counter(), setting
     assert marks is not None
     origin_of(model.xi, market).warn(of_model=False)
     forwards, discounts = market.forward(maturities), market.discount(maturities)

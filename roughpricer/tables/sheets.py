@@ -55,13 +55,14 @@ def limit(what: str, size: int, most: int) -> None:
 
 
 @lru_cache(maxsize=4_096)  # so that cells which share a long text go on sharing it
-def _normalised(text: str) -> str:
+def normalised(text: str) -> str:
+    """Return text as a cell holds it."""
     return unicodedata.normalize("NFKC", text[:LONGEST_CELL].translate(_INVISIBLE)).strip()
 
 
 def _cell(value: Any) -> Cell:
     if isinstance(value, str):
-        text = value if len(value) < 100 and value.isascii() else _normalised(value)
+        text = value if len(value) < 100 and value.isascii() else normalised(value)
         return text[2:-1] if text[:2] == '="' else text.strip()  # Excel's way to keep text as text
     if isinstance(value, float):
         return "" if value != value else float(value)
@@ -71,10 +72,10 @@ def _cell(value: Any) -> Cell:
         number: Any = value
         return float(number) if abs(number) < 1e300 else ""
     if isinstance(value, list | tuple | np.ndarray | pd.Index) and np.ndim(value[:1]) == 1:
-        return _normalised(";".join(str(_cell(item)) for item in value[:LONGEST_CELL]))
+        return normalised(";".join(str(_cell(item)) for item in value[:LONGEST_CELL]))
     if isinstance(value, timedelta):
         return f"{value / timedelta(1):f}".rstrip("0").rstrip(".") + "d"
-    return value.isoformat() if isinstance(value, date) else _normalised(str(value))
+    return value.isoformat() if isinstance(value, date) else normalised(str(value))
 
 
 def sheet_of(name: str, rows: Iterable[tuple[int, Iterable[Any]]], **traits: Any) -> Sheet:

@@ -95,14 +95,13 @@ class Valuer:
         close = None if check.instance("intraday", intraday, bool) else self.market.close
         bumped = BumpedMarket(self.market, self.market.spot, close)
         self.base = Bump(1.0, Dynamics.of(self.model), bumped)
-        self.listings = origin_of(self.market).listings
         self._history = read_history(history, self.market)
         self.runner = Runner(self.engine, progress)
         self._marker = self.marks and Marker(self.runner, self.base, self.marks)
 
     def _as_quoted(self, contract: Contract) -> Contract:
         """Return a contract as it is seen today, on the terms of the chain that lists its like."""
-        listings, vix_marks = self.listings, self._vix_marks
+        listings, vix_marks = origin_of(self.market).listings, self._vix_marks
         if isinstance(contract, OnVix):
             listings = vix_marks.listings if vix_marks else NO_LISTINGS
         elif isinstance(contract, American) and self.marks and listings.is_american:

@@ -36,7 +36,7 @@ def marked_on_vix(contract: OnVix, marks: VixMarks, model: Dynamics, runner: Run
     maturity, scale, neighbours = contract.maturity, 0.0, list(marks.around(contract.maturity))
     for weight, future, smile in neighbours:
         levels, chances = law(smile["maturity"][0])
-        scale += weight * future / (levels @ chances)
+        scale += weight * future / float(levels @ chances)
     if not isinstance(contract, VixOption):
         return contract._with(_scale=scale)
 
