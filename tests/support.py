@@ -56,3 +56,12 @@ def assert_same_fit_file(path, fixture):
     scores = [document["marks"].pop("scores") for document in (found, expected)]
     np.testing.assert_allclose(*scores, rtol=1e-13, atol=1e-14)
     assert found == expected
+
+
+def quick_fit(quotes, folder, **options):
+    """Return a saved and loaded fit whose model is held, so that only its marks take time."""
+    held = {"hurst": 0.2, "eta": 1.0, "rho": -0.5, "xi": quotes.to_frame()["vol"].median() ** 2}
+    engine = rp.MonteCarlo(paths=256, steps=8, scheme=rp.Averaged())
+    fit = rp.calibrate(quotes, fixed=held, min_maturity=0, min_delta=0, engine=engine, **options)
+    fit.save(folder / "fit.json")
+    return rp.load(folder / "fit.json")

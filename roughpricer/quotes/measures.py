@@ -191,8 +191,10 @@ def _guess_measure(columns: Columns, role: str) -> str:
         if role in ("bid", "value") and are_vols:
             columns.account.assume("the quotes are implied vols, by their size and shape")
             return "vols"
-        if in_doubt if role == "bid" else is_untyped:
-            what = f"the quotes, near {typical:.3g}, may be implied vols or prices"
+        by_expiry = live.groupby("maturity")["mid"].median()
+        grow_as_prices = could_be_prices and by_expiry.iloc[-1] > 1.5 * by_expiry.iloc[0]
+        if in_doubt if role == "bid" else (is_untyped and not grow_as_prices):
+            what = f"the quotes, near {typical:.3g}, may be prices or implied vols"
             columns.account.lack(what, "values", "'vols' or 'prices'")
             return "vols"
     tiny = typical < min(1e-4 * live["strike"].median(), 1)

@@ -4,6 +4,7 @@ import pickle
 from functools import reduce
 from operator import getitem
 
+import pandas as pd
 import pytest
 
 import roughpricer as rp
@@ -29,6 +30,35 @@ def test_version_2_opens_whole(tmp_path):
     assert fit.by_expiry()["strip_vol"].tolist() == document["strip_vols"]
     fit.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == document
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "close", "quotes"),
+    [
+        (
+            "fit_v6",
+            99.7,
+            {"SPX270205C100": 1.0497, "SPXW270205C100": 1.1013, "VIX270317C27": 3.435},
+        ),
+        ("fit_v6_american", 100.05, {"ZED270313C95": 6.543, "ZED270313P95": 2.319}),
+    ],
+)
+def test_version_6_opens_whole(tmp_path, name, close, quotes):
+    path = VERSION_1.with_name(f"{name}.json")
+    fit = pickle.loads(pickle.dumps(rp.load(path)))
+    rows = rp.book(fit, pd.DataFrame({"symbol": list(quotes), "quantity": 1})).to_frame()
+    assert rows["price"].tolist() == pytest.approx(list(quotes.values()), abs=0.005)
+    assert fit.market.close == close
+    fit.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
+def test_an_older_fit_has_its_gap_found_and_keeps_its_version(tmp_path):
+    fit = rp.load(edited(tmp_path, 3, "market.spot", 4995.0))
+    assert fit.market.forward([0, 1e-9]) == pytest.approx([4995, 5000], abs=0.2)
+    fit.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text())["version"] == 3
 
 
 def test_a_version_1_fit_gets_its_strip_from_its_own_quotes():
@@ -93,6 +123,18 @@ def test_a_number_that_is_missing_or_absurd_is_refused(tmp_path, place):
     [
         (4, "version", 3, "has 'link'"),
         (3, "version", 2, "has 'marks'"),
+        (6, "version", 5, "has 'listings'"),
+        (6, "market.close", None, "close"),
+        (6, "market.gap", "0", "gap"),
+        (6, "market.time_of_day", "noon", "time_of_day"),
+        (6, "market.cash_dividends", [[0.1, -1]], "cash dividend"),
+        (6, "listings.exercise", "asian", "exercise"),
+        (6, "listings.maturity.1", 0.1, "maturities of its quotes"),
+        (6, "listings.expiry.0", "soon", "expiry must be a date"),
+        (6, "listings.settlement.0", "noon", "settlement"),
+        (6, "listings.root.0", ..., "longer"),
+        (6, "vix_listings", ..., "has no 'vix_listings'"),
+        (6, "usable_vix_quotes.forward.0", 30, r"log_strike\[0\]"),
         (2, "version", 1, "has 'decay'"),
         (4, "model.xi.variances.1", 1e-300, r"variances\[1\]"),
         (4, "usable_quotes.strike.3", 1.2, r"log_strike\[3\]"),

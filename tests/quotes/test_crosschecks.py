@@ -203,3 +203,45 @@ def test_american_prices_give_their_vols_and_forwards(cash):
     if not cash:
         with pytest.warns(UserWarning, match="exercise='american'"):
             assert (rp.read_quotes(rows, rate=0.06).to_frame()["vol"] - 0.3).abs().max() > 0.005
+
+
+def american_chain(cash, days=(11, 39, 102), rate=0.04):
+    strikes = np.arange(80, 122.5, 2.5)
+    parts = (
+        pd.DataFrame(
+            {"expiry": TODAY + pd.Timedelta(days=count), "strike": strikes, "type": kind}
+        ).assign(mid=american(strikes, sign, count / 365, rate, cash, steps=800))
+        for count in days
+        for kind, sign in (("call", 1), ("put", -1))
+    )
+    rows = pd.concat(parts, ignore_index=True).query("mid > 0.05")
+    spread = {"bid": rows["mid"] - 0.015, "ask": rows["mid"] + 0.015}
+    return rows.drop(columns="mid").assign(date=TODAY, spot=100, **spread)
+
+
+def test_calls_that_are_exercised_before_a_dividend_are_noticed_and_then_read():
+    cash = {25 / 365: 2.0}
+    rows = american_chain(cash)
+    with pytest.warns(UserWarning, match="calls before a dividend.*exercise='american'"):
+        rp.read_quotes(rows, rate=0.04)
+    with pytest.warns(UserWarning, match="dividend that is 11 to 39 days away.*cash_dividends"):
+        rp.read_quotes(rows, rate=0.04, exercise="american")
+    quotes = rp.read_quotes(rows, rate=0.04, exercise="american", cash_dividends=cash)
+    assert quotes.to_frame()["vol"].to_numpy() == pytest.approx(0.3, abs=1e-3)
+
+
+@pytest.mark.parametrize("rate", [-0.02, 0.0, 0.1])
+def test_a_european_chain_shows_no_early_exercise_at_any_rate(rate):
+    assert "exercise" not in read(chain(rate, days=(45, 1_000)))
+
+
+@pytest.mark.parametrize("kinds", [["call", "put"], ["put"]])
+def test_a_dividend_that_is_due_soon_is_no_stale_spot(kinds):
+    left = 100 - 3 * np.exp(-0.03 * 2 / 365)
+    rows = chain(days=(9, 45))[["date", "expiry", "type", "strike", "bid", "ask", "spot"]]
+    rows[["strike", "bid", "ask"]] *= left / 100
+    rows = rows[rows["type"].isin(kinds)]
+    read(rows, rate=0.03, cash_dividends={"2027-02-04": 3})
+    market = rp.read_quotes(rows, rate=0.03, cash_dividends={"2027-02-04": 3}).market
+    assert market.spot == market.close == 100
+    assert market.forward(["1d", "3d"]) == pytest.approx([100, 97], abs=0.03)

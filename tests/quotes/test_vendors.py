@@ -317,3 +317,52 @@ def test_a_refusal_says_what_was_recognised_and_what_is_missing():
         ValueError, match=r"has date = 'date', .*strike = 'strike'.* but no bid and ask.*--column"
     ):
         read(csv(chain().rename(columns={"bid": "X", "ask": "Y"})))
+
+
+def test_vols_that_are_numbered_by_a_calls_delta():
+    vols = {f"vol{delta}": 0.2 + (delta - 50) / 1000 for delta in (100, 90, 75, 50, 25, 10, 0)}
+    rows = pd.DataFrame({"tradeDate": TODAY, "expirDate": EXPIRIES, **vols, "atmiv": 0.2})
+    with pytest.warns(UserWarning, match="taken for calls' deltas"):
+        frame = read(csv(rows), **RATES).to_frame()
+    deviations = frame["vol"] * np.sqrt(frame["maturity"])
+    deltas = norm.cdf(deviations / 2 - frame["log_strike"] / deviations)
+    assert_allclose(deltas, [0.9, 0.75, 0.5, 0.25, 0.1] * 2)
+    assert_allclose(frame["vol"], 0.15 + deltas / 10)
+
+
+def test_a_forward_a_little_off_parity_gives_way():
+    table = chain().assign(forward=np.repeat(FORWARDS, 20) + 8)
+    with pytest.warns(UserWarning, match="contradict put-call parity"):
+        assert_true_market(read(csv(table)))
+
+
+def test_the_underlyings_own_row_gives_the_spot_and_the_date():
+    table = with_mids().assign(date=np.resize(["2026-01-13", TODAY], 40), iv=None)
+    table["iv"] = 100 * true_vol(table["strike"])
+    index = pd.DataFrame({"date": [TODAY], "mid": SPOT})
+    table = pd.concat([index, table], ignore_index=True).assign(ric=".IDX")
+    names = {"date": "CF_DATE", "expiry": "EXPIR_DATE", "type": "PUTCALLIND", "ric": "Instrument"}
+    names |= {"strike": "STRIKE_PRC", "mid": "CF_CLOSE", "iv": "IMP_VOLT"}
+    quotes = read(table[list(names)].rename(columns=names).to_csv())
+    assert_true_market(quotes)
+    assert (quotes.date, quotes.market.spot) == (TODAY, SPOT)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "call", "put"),
+    [("gbk", "认购", "认沽"), ("cp932", "コール", "プット"), ("cp1251", "колл", "пут")],
+)
+def test_a_last_trading_day_ahead_and_types_in_another_code_page(encoding, call, put):
+    table = with_mids().rename(columns={"expiry": "last_tradedate", "mid": "RT_SETTLE"})
+    table = table.drop(columns=["bid", "ask"]).replace({"C": call, "P": put})
+    table["expiredate"] = [(expiry - TODAY).days for expiry in table["last_tradedate"]]
+    assert_true_market(read(csv(table).encode(encoding)))
+
+
+def test_prices_in_coin_with_no_word_of_it_get_a_warning():
+    table = chain().assign(forward=np.repeat(FORWARDS, 20))
+    for side in ("bid", "ask"):
+        table[side] *= np.repeat(np.exp(RATE * TIMES) / FORWARDS, 20)
+    with pytest.warns(UserWarning, match="in coin.*pass values='coin'"):
+        assert_true_market(read(csv(table)))
+    assert_true_market(read(csv(table), values="coin"))
