@@ -52,7 +52,8 @@ class Columns:
             roles[at] = role if at in table.named else self._by_content(at, roles)
         #: Such a table also has rows for cash, and shares that nothing calls stock.
         is_of_tickers = "underlying" in roles and not {"maturity", "fixings"} & {*roles}
-        self.is_export = self.has_symbols or "action" in roles or is_of_tickers
+        is_listed = any(symbols_in(row.all_cells) for row in self.rows)  # if only in its ids
+        self.is_export = is_listed or "action" in roles or is_of_tickers
         self._give_way(roles, () if self.is_export else ASSET_CLASSES, WORDED, table.named)
         self.by_role: dict[str | None, list[int]] = defaultdict(list)
         for at, role in enumerate(roles):
@@ -102,7 +103,7 @@ class Columns:
         if role == "quantity" and holds_sides:
             return "side"
         if role is None and holds_sides and is_wanted:
-            if words & {"long", "short", "buy", "sell"} == words:
+            if words <= {"long", "short", "buy", "sell"}:
                 heading = check.shown(self.headings[at])
                 check.warn(
                     f"the column {heading} is taken for the side, as no other gives one; if it is "

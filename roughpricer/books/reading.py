@@ -184,19 +184,19 @@ class _TableReader:
         """Add what a symbol says, and the time of day at which the quotes' chain has it settle."""
         by_symbol = bool(row.symbol) and "maturity" not in terms
         for symbol in row.symbols:
-            day = datetime.date.fromisoformat(symbol.expiry[:10])
+            moment = datetime.datetime.fromisoformat(symbol.expiry)
+            day, is_timed = (
+                moment.date(),
+                symbol.coin and isinstance(self._today, datetime.datetime),
+            )
             _require_agreement("kind", terms["kind"][0].upper(), symbol.kind)
             _require_agreement("strike", terms.setdefault("strike", symbol.strike), symbol.strike)
-            if isinstance(stated := terms.setdefault("maturity", day), datetime.date):
-                # Old symbols hold the Saturday after.
-                is_near = 0 <= (day - day_of(stated)).days < 2
-                _require_agreement(
-                    "maturity", str(day_of(stated)), str(day_of(stated) if is_near else day)
-                )
-        if type(expiry := terms.get("maturity")) is datetime.date and name in (
-            "european",
-            "american",
-        ):
+            stated = terms.setdefault("maturity", moment if is_timed else day)
+            # Old symbols hold the Saturday after.
+            if isinstance(stated, datetime.date) and (day - day_of(stated)).days != 1:
+                _require_agreement("maturity", str(day_of(stated)), str(day))
+        expiry = terms.get("maturity")
+        if type(expiry) is datetime.date and name in ("european", "american"):
             root = listed_root(row)
             settlement = settlement_in(row) or index_and_settlement(root)[1]
             listings = self._quoted.listings

@@ -156,7 +156,11 @@ def sweep(
     settings |= {
         "maturities": times,
         **ways,
-        "market": {name: part for name, part in market_fields(market).items() if name != "date"},
+        "market": {
+            name: part
+            for name, part in market_fields(market).items()
+            if name not in ("date", "close")
+        },
         **form.settings,
     }
     # It takes the oldest version that has its columns, so that older releases can resume it.

@@ -100,8 +100,8 @@ CASES = {
     ),
     "money": ("Symbol,Amount|{CALL},$410", ["is money"]),
     "an exercise": (
-        "Action,Symbol,Description,Qty|Buy,{CALL},,2|Sell,{PUT},,1|,{CALL},Removal due to exercise,2"
-        "|Buy,ZED,Exercise,200",
+        "Action,Symbol,Description,Qty|Buy,{CALL},,2|Sell,{PUT},,1|"
+        ",{CALL},Removal due to exercise,2|Buy,ZED,Exercise,200",
         ["undoes", -100, "exercise", 200],
     ),
     "an assignment": ("Symbol,Event,Qty|{PUT},Opened,-1|{PUT},ASSIGNMENT,1", ["undoes", "ASSIGN"]),

@@ -109,6 +109,8 @@ def test_a_chain_that_is_counted_by_the_clock(tmp_path, clock):
     terms = chain[["type", "strike", "expiry"]]
     in_tokyo = terms.assign(expiry=chain["expiry"].dt.strftime("%Y-%m-%dT17:00+09:00"))
     assert_inside(fit, chain, ["symbol"], terms, in_tokyo)
+    unquoted = prices(fit, pd.DataFrame({"symbol": ["ETH-04FEB27-100-C"]}))
+    assert unquoted == pytest.approx(black(100, 100, (2 + hours / 24) / 365, 1, 0), abs=0.01)
     assert rp.smile(fit, "2027-02-03").maturity == pytest.approx((1 + hours / 24) / 365)
     earlier = rp.price(fit, rp.European(100, "2027-02-03T05:00Z")).value
     assert earlier == pytest.approx(black(100, 100, (1 + (hours - 3) / 24) / 365, 1, 0), abs=0.01)
