@@ -46,7 +46,10 @@ def read_words(cells: Iterable[Cell], idle_types: Collection[str] = ()) -> dict[
             length = 2 if "".join(words[:2]) in WORDS else 1
             word, words = "".join(words[:length]), words[length:]
             if word not in WORDS:
-                raise InputError(f"{shown(cell)} is not understood; the types are {_TYPES}")
+                raise InputError(
+                    f"{shown(cell)} is not understood; the types are {_TYPES}; if its column is "
+                    "only a name, say so with columns (--column label=HEADING)"
+                )
             term, value = WORDS[word]
             if term == "filler" or value in idle_types:
                 continue

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -21,9 +21,12 @@ from roughpricer.tables.sheets import UNCALCULATED, Cell
 #: The roles whose cells are read together, word by word.
 WORDED = ("type", "kind", "words", "side")
 #: Those whose cells go through to the result as they are.
-_CARRIED = (None, "label", "underlying", "action", "settlement", "depth", "vega_notional")
+_CARRIED = (None, "label", "underlying", "action", "settlement", "status", "depth", "vega_notional")
 #: A table may have several columns of these, so naming one leaves the others as they are.
 _SEVERAL = ("label", "words", "underlying")
+#: This holds under either decimal mark.
+_IN_HUNDREDS = re.compile(r"\d00(?:[.,]0+)?\)?$")
+_TOTAL = re.compile(r"(?:sub ?|grand |account )?(?:totals?|sum)\b|all accounts")
 
 
 class Columns:
@@ -37,7 +40,7 @@ class Columns:
         self.silent = {at for at in table.named if roles[at] == "label"}
         self.silent |= {at for at, role in enumerate(roles) if role == "id"}
         roots = {row.symbol.root for row in self.rows if row.symbol}
-        self.has_symbols = bool(roots)
+        self.roots, self.has_symbols = roots, bool(roots)
         #: The columns that name options or their roots, and so may name other rows' shares.
         self.naming = [
             at
@@ -78,7 +81,12 @@ class Columns:
     ) -> None:
         """Take the role from each spare heading in turn, while another column has such a role."""
         for spare, at in product(spares, set(range(len(roles))) - named):
-            if self.keys[at] == spare and sum(role in rivals for role in roles) > 1:
+            others = [other for other, role in enumerate(roles) if role in rivals and other != at]
+            if self.keys[at] != spare or not others:
+                continue
+            # Shares in some rows and contracts in the rest are no rivals.
+            has_both = (row.has(at) and any(map(row.has, others)) for row in self.rows)
+            if spare != "shares" or any(has_both):
                 roles[at] = None
 
     def _column(self, at: int) -> list[Cell]:
@@ -102,7 +110,7 @@ class Columns:
         holds_sides = 2 * sum(map(is_only_a_side, cells)) > len(cells)
         if role == "quantity" and holds_sides:
             return "side"
-        if role is None and holds_sides and is_wanted:
+        if role is None and is_wanted and (holds_sides or words & {"bought", "sold"}):
             if words <= {"long", "short", "buy", "sell"}:
                 heading = check.shown(self.headings[at])
                 check.warn(
@@ -120,6 +128,23 @@ class Columns:
     def cells(self, roles: Sequence[str | None]) -> list[Cell]:
         """Return all that the columns of some roles hold."""
         return [cell for row in self.rows for cell in row.cells(*roles)]
+
+    @cached_property
+    def lists_orders(self) -> bool:
+        """Whether it says which rows were filled, so that the others were not."""
+        return any(bare(cell) in vocabulary.FILLED for cell in self.cells(["status"]))
+
+    @cached_property
+    def lists_transactions(self) -> bool:
+        """Whether its rows are purchases and sales, and not what is held."""
+        words = set(map(bare, self.cells(["side", "action", "depth"])))
+        return bool(words - {"long", "short", "summary", "lot", "taxlot", "total", "subtotal"})
+
+    @cached_property
+    def may_count_shares(self) -> bool:
+        """Whether its listed options all come in hundreds, as they would in units."""
+        sizes = (size for row in self.rows if row.symbol for size in row.cells("quantity"))
+        return all(_IN_HUNDREDS.search(text_of(size)) for size in sizes)
 
     @cached_property
     def tells_roots(self) -> bool:
@@ -184,7 +209,9 @@ class Row:
         """The cells that may tell what happened, which the user's own notes do not."""
         keys = self.columns.keys
         described = [at for at in self.filled("label") if keys[at] in vocabulary.DESCRIPTIONS]
-        return [self.all_cells[at] for at in self.filled(None, "action", *WORDED) + described]
+        return [
+            self.all_cells[at] for at in self.filled(None, "action", "status", *WORDED) + described
+        ]
 
     @property
     def labels(self) -> dict[str, str]:
@@ -195,9 +222,29 @@ class Row:
     @property
     def depth(self) -> int:
         """Its level of detail: a summary's is less than that of its lots."""
-        if any(bare(cell) in ("total", "subtotal") for cell in self.all_cells):
+        if self.columns.is_export and _TOTAL.fullmatch(self._first):
             return 0
         return next((DEPTHS[bare(cell)] for cell in self.cells("depth")), 1)
+
+    @property
+    def account(self) -> str:
+        """The account that holds it, if it says."""
+        keys = self.columns.keys
+        named = [at for at in self.filled(None, "label") if "account" in keys[at]]
+        return (
+            text_of(self.all_cells[named[0]]) if named and not _TOTAL.fullmatch(self._first) else ""
+        )
+
+    @property
+    def _first(self) -> str:
+        return text_of(next(cell for cell in self.all_cells if cell != "")).lower()
+
+    def _is_total(self) -> bool:
+        """Tell a total from the shares of an account that is called "Total Return"."""
+        if not (total := _TOTAL.match(self._first)):
+            return False
+        has_ticker = any(text_of(cell).lower() != self._first for cell in self.cells("underlying"))
+        return not (has_ticker and re.match(r" (?!of |for )\w", self._first[total.end() :]))
 
     def _is_cash(self) -> bool:
         """Tell money from shares that are held in a cash account."""
@@ -217,19 +264,27 @@ class Row:
             return False
         if self.filled("maturity") or symbols_in(self.all_cells):
             return True
-        first = text_of(next(cell for cell in self.all_cells if cell != "")).lower()
-        if re.match(r"(sub ?|grand |account )?(totals?|sum)\b", first) or self._is_cash():
+        if self._is_total() or self._is_cash():
             return False
         if not self.columns.is_export or self.filled("strike", "fixings"):
             return True
         if sizes := self.cells(*SIZES):
             return any(rough_number(size) != 0 for size in sizes)
-        # A purchase or a sale with no size is a trade, and must fail aloud.
-        return any(map(side_of, self.cells("action", "side"))) or not self.columns.has_sizes
+        return self._needs_a_size()
 
-    def unknown_words(self) -> Iterator[int]:
-        """Yield the columns of words in which it has some that are not understood."""
-        return (at for at in self.filled(*WORDED) if terms_in(self.all_cells[at]) is None)
+    def _needs_a_size(self) -> bool:
+        """Say whether it is a purchase, a sale or a holding, which must then fail aloud."""
+        columns = self.columns
+        if actions := self.cells("action", "side"):
+            return any(map(side_of, actions))
+        roots = set(map(root_of, self.cells("underlying")))
+        is_own = bool(roots & columns.roots if columns.roots else roots)
+        is_banner = len(self.all_cells) - self.all_cells.count("") < 2
+        return (is_own or not columns.has_sizes) and not (is_banner or self.unknown_words())
+
+    def unknown_words(self) -> list[int]:
+        """Return the columns of words in which it has some that are not understood."""
+        return [at for at in self.filled(*WORDED) if terms_in(self.all_cells[at]) is None]
 
     def require_sound(self) -> None:
         """Refuse a row that is too long, or has a spreadsheet's error among its terms."""

@@ -11,6 +11,7 @@ from roughpricer import _checks as check
 from roughpricer._times import day_of, in_years, tenor_years
 from roughpricer.books.cells import CellReader, bare, text_of
 from roughpricer.books.columns import WORDED, Columns, Row
+from roughpricer.books.events import require_held
 from roughpricer.books.headings import Renames, Table, tables_in
 from roughpricer.books.instruments import (
     listed_root,
@@ -22,7 +23,6 @@ from roughpricer.books.instruments import (
 )
 from roughpricer.books.position import Position
 from roughpricer.books.repeats import counted_once
-from roughpricer.books.sides import cancellation_in, opens_or_closes, removal_in
 from roughpricer.books.sizes import Sizer
 from roughpricer.books.terms import make_contract, terms_of
 from roughpricer.books.underlyings import set_other_underlyings_aside
@@ -38,7 +38,7 @@ from roughpricer.tables.sources import read_sheets
 MAX_TRADES = 10_000
 _TIMES = ("maturity", "start")
 _LEVEL_LISTS = ("call_levels", "coupon_levels")
-_TEXTS = (None, "id", *WORDED, "underlying", "label", "action", "settlement", "depth")
+_TEXTS = (None, "id", *WORDED, "underlying", "label", "action", "settlement", "status", "depth")
 _NOT_TERMS = (*_TEXTS, *SIZES, "multiplier")
 #: The contracts whose strike is a share or a vol, and so may have a percent sign.
 _STRUCK_IN_PERCENT = ("forward-start", "variance-swap", "volatility-swap")
@@ -81,8 +81,8 @@ def read_positions(source: Any, conventions: Conventions) -> list[Position]:
     limit("trades", sum(len(table.rows) for tables in by_sheet for table in tables), MAX_TRADES)
     positions = []
     for sheet, tables in zip(sheets, by_sheet, strict=True):
-        readers = (_TableReader(table, sheet.prefers_point, conventions) for table in tables)
-        positions += counted_once([p for at, one in enumerate(readers) for p in one.positions(at)])
+        readers = [_TableReader(table, sheet.prefers_point, conventions) for table in tables]
+        positions += counted_once(list(_positions_in(readers)))
     if not positions:
         raise check.InputError("the table has its headings but no trades; add a row for each")
     fitted = origin_of(conventions.market).underlying
@@ -92,6 +92,21 @@ def read_positions(source: Any, conventions: Conventions) -> list[Position]:
         if counts[position.id] > 1:
             position.notes.append(f"{counts[position.id]} rows have this id, and all are counted")
     return positions
+
+
+def _positions_in(tables: Sequence["_TableReader"]) -> Iterator[Position]:
+    """Yield the rows of a sheet's tables. Beside one of holdings, no other kind of table counts."""
+    are_holdings = [t.columns.has_sizes and not t.columns.lists_transactions for t in tables]
+    for section, table in enumerate(tables):
+        is_apart = any(are_holdings) or (section and not table.columns.has_sizes)
+        for position in table.positions(section):
+            if is_apart and not are_holdings[section]:
+                position.contract = None  # so that it is set against no other row
+                position.fault = (
+                    "its table is not one of holdings, and may repeat another in the sheet; keep "
+                    "one table"
+                )
+            yield position
 
 
 def _require_agreement(name: str, stated: object, by_symbol: object) -> None:
@@ -108,8 +123,8 @@ class _TableReader:
     def __init__(self, table: Table, prefers_point: bool, conventions: Conventions) -> None:
         self._conventions, self._today = conventions, now_of(conventions.market)
         self._quoted = origin_of(conventions.market)
-        self._columns = columns = Columns(table)
-        unknown = {at for row in columns.rows for at in row.filled(None)}
+        self.columns = columns = Columns(table)
+        unknown = {at for row in columns.rows for at in row.filled(None)} - {*columns.naming}
         if names := [columns.headings[at] for at in sorted(unknown) if columns.headings[at]]:
             check.warn(
                 f"the columns {check.shown(names)} are no terms of a trade, and do not count; if "
@@ -128,25 +143,30 @@ class _TableReader:
 
     def positions(self, section: int) -> Iterator[Position]:
         """Yield every row that is a trade."""
-        for row in (row for row in self._columns.rows if row.is_trade):
-            ids = (row.all_cells[at : at + 1] for at in self._columns.by_role.get("id", []))
+        banner = ""
+        for row in self.columns.rows:
+            if not row.is_trade:
+                texts = [text_of(cell) for cell in row.all_cells if cell != ""]
+                banner = texts[0] if len(texts) == 1 else banner
+                continue
+            ids = (row.all_cells[at : at + 1] for at in self.columns.by_role.get("id", []))
             name = next((text_of(cell[0]) for cell in ids if cell not in ([], [""])), None)
             position = Position(name or f"line {row.line}", row.labels, level=(section, row.depth))
-            position.names = list(map(text_of, names_in(row)))
+            position.names, position.account = list(map(text_of, names_in(row))), row.account
             try:
                 with check.collecting(position.notes):
-                    self._fill(position, row)
+                    self._fill(position, row, banner)
             except check.InputError as error:
                 position.set_aside(str(error))
             yield position
 
-    def _fill(self, position: Position, row: Row) -> None:
+    def _fill(self, position: Position, row: Row, banner: str) -> None:
         row.require_sound()
         terms = words_in(row)
         side = terms.pop("side", None)
         cells = {
             role: cell
-            for role in self._columns.by_role
+            for role in self.columns.by_role
             if role and role not in _NOT_TERMS and (cell := row.cell(role)) is not None
         }
         position.type = name = type_of(row, terms, bool(cells), self._quoted)
@@ -158,27 +178,16 @@ class _TableReader:
         self._take_listed_terms(row, name, terms)
         self._settle_loose_terms(name, terms, cells)
         position.contract = make_contract(name, terms, self._today, self._conventions.holidays)
-        if event := self._event_in(row, position):
-            position.undoes_others = self._columns.is_export
-            raise check.InputError(
-                f"it says {check.shown(event)}, which is neither a purchase nor a sale; give the "
-                "signed quantity held"
-            )
-        position.quantity = Sizer(row, self._reader, name, terms).units(side_in(row, side))
+        if not self._has_matured(position):  # or else it is worth nothing, whatever happened to it
+            require_held(row, position)
+        side = side_in(row, side, banner)
+        position.quantity = Sizer(row, self._reader, name, terms).units(side)
 
-    def _event_in(self, row: Row, position: Position) -> str:
-        """Return a cell which says that a live trade was cancelled, exercised or assigned."""
+    def _has_matured(self, position: Position) -> bool:
         maturity, today = getattr(position.contract, "maturity", None), self._today
-        if isinstance(maturity, datetime.date) and today and day_of(maturity) < day_of(today):
-            return ""  # it is worth nothing, whatever happened to it
-        # In a desk's own table, a longer text is more likely to describe the contract.
-        remarks = [c for c in row.remarks if self._columns.is_export or text_of(c).isalpha()]
-        actions = row.cells("side", "action")
-        # Shares that an exercise delivers are truly bought, and a closing trade has its sign.
-        is_booked = "close" in map(opens_or_closes, actions) or (
-            position.type == "stock" and actions
+        return bool(
+            isinstance(maturity, datetime.date) and today and day_of(maturity) < day_of(today)
         )
-        return cancellation_in(remarks) or ("" if is_booked else removal_in(remarks))
 
     def _take_listed_terms(self, row: Row, name: str, terms: dict[str, Any]) -> None:
         """Add what a symbol says, and the time of day at which the quotes' chain has it settle."""

@@ -18,17 +18,18 @@ HEADINGS = _by_spelling(
         "words": """style exercisestyle direction updown knock inout knocktype barriertype average
             averagetype""",
         "side": "side buysell longshort",
-        "action": "action transaction transactiontype transcode activity bs ls",
+        "action": "action transaction transactiontype transcode activity activitytype bs ls",
         "quantity": """quantity qty position units size contracts lots notional nominal amount
-            shares variancenotional""",
+            shares variancenotional filledqty filledquantity totalqty""",
         "long_quantity": "longquantity longqty",
         "short_quantity": "shortquantity shortqty",
         "vega_notional": "veganotional vegaamount",
         "cash_notional": "cashnotional notionalcash cashamount",
-        "multiplier": "multiplier contractsize lotsize",
+        "multiplier": "multiplier mult contractsize lotsize",
         "strike": "strike strikeprice k strikelevel exerciseprice initiallevel initialspot",
         "maturity": """maturity maturitydate expiry expirydate expiration expirationdate end enddate
             tenor t""",
+        "status": "status orderstatus",
         "settlement": "settlement settlementtime ampm",
         "start": "start startdate effectivedate strikedate inception",
         "fixings": """fixings fixing fixingdates schedule frequency observations observationdates
@@ -74,7 +75,7 @@ WORDS = {
             "style=european": "european euro e",
             "style=american": "american a",
             "option=vanilla": "vanilla",
-            "option=any": "option options opt optn",
+            "option=any": "option options opt optn stockoption",
             "type=digital": "digital binary",
             "type=asian": "asian",
             "type=barrier": "barrier",
@@ -85,7 +86,7 @@ WORDS = {
             "type=volatility-swap": "volatilityswap volswap",
             "type=autocallable": "autocallable autocall",
             "type=bermudan": "bermudan bermuda",
-            "type=stock": "stock stocks stk share shares equity etf spot underlying",
+            "type=stock": "stock stocks stk eq share shares equity etf spot underlying",
             "type=forward": "forward fwd",
             "type=future": "future futures fut",
             "type=vix-future": "vixfuture vixfutures",
@@ -99,11 +100,13 @@ WORDS = {
             "knock=out": "out knockout ko",
             "average=arithmetic": "arithmetic",
             "average=geometric": "geometric",
-            "side=long": "long buy bought purchase l b bot bto btc buyclose closingpurchase",
-            "side=short": "short sell sold sale s sld sto stc sellclose selllong closingsale",
+            "side=long": """long buy bought purchase l b bot bto btc buyclose closingpurchase kauf
+                achat""",
+            "side=short": """short sell sold sale s sld sto stc sellclose selllong closingsale
+                verkauf vente""",
             # "Close" alone is none, as "Close Long" is a sale.
             "filler=": """and note to open opening toclose tocover you trade market limit margin
-                common index listed derivative derivatives""",
+                common index listed derivative derivatives exchtrade""",
         }
     ).items()
 }
@@ -127,11 +130,16 @@ TRUTHS = _by_spelling({"yes": "yes y true t 1 x ja wahr", "no": "no n false f 0 
 #: Each level of detail that an export may list a position at. A smaller one sums up the others.
 DEPTHS = {"summary": 0, "symbolsummary": 0, "total": 0, "subtotal": 0, "order": 1}
 DEPTHS |= dict.fromkeys(("trade", "execution", "detail", "lot", "taxlot", "closedlot"), 2)
+#: The status of an order that was traded; and that of an export's row which is not held.
+FILLED = ("filled", "executed")
+NOT_HELD = ("working", "pending", "queued", "submitted", "failed", "closed", "partiallyfilled")
+#: Headings of a position's worth, which is negative if it is short.
+WORTHS = ("marketvalue", "mktvalue", "mktval", "markvalue", "positionvalue", "currentvalue")
 #: What a row of cash may have for a ticker.
 CURRENCIES = ("cash", "usd", "eur", "gbp", "chf", "jpy", "cad", "aud", "hkd")
 #: Patterns for a trade that was undone, and for an option that has left the account.
 CANCELLATIONS = r"cancel\w*|cxl|bust(?:ed)?|rejected|void(?:ed)?|reversed"
 REMOVALS = (
-    r"removal|assign(?:ed|ment)|expir(?:ed|ation)(?! date|:| \d)|"
+    r"removal|receive deliver|oasgn|oexcs|oexp|assign(?:ed|ment)|expir(?:ed|ation)(?! date|:| \d)|"
     r"(?<!american )(?<!european )exercised?(?! price| style)"
 )

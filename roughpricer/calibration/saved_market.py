@@ -78,7 +78,9 @@ def _moment(name: str, text: Any) -> datetime.date:
 def read_listings(saved: Any, quoted_maturities: Sequence[float]) -> Listings:
     """Return what `listings_fields` wrote, if it fits the chain's quotes."""
     check.instance("listings", saved, dict)
-    columns = (check.instance(name, saved[name], list) for name in Listing._fields)
+    columns = [check.instance(name, saved[name], list) for name in Listing._fields]
+    if len(set(map(len, columns))) > 1:
+        raise check.InputError("the lists of its listings differ in length")
     expiries = tuple(
         Listing(
             _moment("a listing's expiry", expiry),

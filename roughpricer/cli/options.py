@@ -16,7 +16,7 @@ from roughpricer._times import all_in_years
 from roughpricer.cli import parsing
 from roughpricer.model.bergomi import PAPER, model_line
 from roughpricer.model.links import link_from_text
-from roughpricer.model.market import now_of, pure_yield
+from roughpricer.model.market import now_of, pure_yield, with_close_of
 from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, Parameter
 
 
@@ -166,6 +166,7 @@ class MarketOptions:
             changes["cash_dividends"] = list(zip(*pairs, strict=True))
         terms = base.spot, base.rate, pure_yield(base), now_of(base), base.cash_dividends
         flat = replace(rp.Market(*terms), **changes)
+        moved = replace(base, **{k: v for k, v in changes.items() if k not in ("rate", "dividend")})
         if base.date and flat.date != base.date:
             check.warn(
                 f"the fit is of {base.date}, and is moved to {flat.date} with its curves held by "
@@ -177,7 +178,7 @@ class MarketOptions:
             ends, forwards = parsing.by_time("--forwards", self.forwards, "3m=101,1y=103")
             times = all_in_years("--forwards", ends, now_of(flat))
             discounts = (base if self.rate is None else flat).discount(times)
-            return rp.Market.from_forwards(
+            curved = rp.Market.from_forwards(
                 flat.spot,
                 times,
                 forwards,
@@ -185,13 +186,14 @@ class MarketOptions:
                 date=now_of(flat),
                 cash_dividends=flat.cash_dividends,
             )
+            return with_close_of(moved, curved, with_gap=False)
         flattening = [f"--{name}" for name in ("rate", "dividend") if name in changes]
         if base.maturities and flattening:
             check.warn(
                 f"{flattening[0]} flattens the fit's forward and discount curves, to a rate of "
                 f"{flat.rate:.4g} and a dividend of {flat.dividend:.4g}; leave it out to keep them"
             )
-        return flat if flattening else replace(base, **changes)
+        return with_close_of(moved, flat, with_gap=True) if flattening else moved
 
 
 @dataclass

@@ -68,6 +68,8 @@ class OnVix(_Pathless):
     #: On a fit's marks: what the model's VIX is multiplied by, and what is added to the payoff.
     _scale: float | None = None
     _mark: float = 0.0
+    #: The change in that mark over a year, as the gap in vol is held.
+    _mark_theta: float = 0.0
 
     @property
     def reach(self) -> float:

@@ -24,7 +24,7 @@ from roughpricer._times import (
 )
 from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
 from roughpricer.model.dividends import Dividends, checked_dividends
-from roughpricer.model.origin import origin_of, with_origin_rolled
+from roughpricer.model.origin import origin_of, with_origin, with_origin_rolled
 
 AnyMarket = TypeVar("AnyMarket", bound="Market")
 
@@ -285,6 +285,13 @@ def with_curves(
     check.assign(market, _close=None if close == flat.spot else close)
     market._take_quotes(times, levels, factors)
     return market
+
+
+def with_close_of(quoted: Market, market: Market, *, with_gap: bool) -> Market:
+    """Return a market with new curves that keeps what else is known of a quoted one."""
+    kept = with_origin(market, origin_of(quoted))
+    check.assign(kept, _close=quoted._close, _gap=quoted._gap * with_gap)
+    return kept
 
 
 def _curve(

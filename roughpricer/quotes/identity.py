@@ -44,7 +44,10 @@ def identify(table: Table, options: Options, account: Account) -> None:
     records["coin"] = [symbol.coin for symbol in symbols]
 
     stated = _column(records, "kind") if "kind" in records else _column(records, "banner_kind")
-    kinds = {word: kind_of(word) for word in set(stated)}
+    kinds = {word: kind_of(word) for word in sorted(set(stated))}
+    if len(kinds) == 2 and all(kinds) and not any(map(kind_of, set(kinds) - {"1"})):
+        # The user named a column of two unknown words. The prices will say which is which.
+        kinds, table.sides_guessed = dict(zip(kinds, "CP", strict=True)), True
     records["kind"] = [
         (kinds[word] or symbol.kind) if "kind" in table.headings else (symbol.kind or kinds[word])
         for word, symbol in zip(stated, symbols, strict=True)

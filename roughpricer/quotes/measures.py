@@ -60,7 +60,10 @@ def read_quotes_columns(columns: Columns) -> None:
         )
     elif not typed:
         lack = "no column says whether these are calls or puts, in words such as call, put, C or P"
-        account.lack(lack, "kind", "'call' or 'put'")
+        if quotes.duplicated(["maturity", "strike", "moment"]).mean() > 1 / 3:  # so it has both
+            account.lack(lack, "columns", "{'kind': <heading>}")
+        else:
+            account.lack(lack, "kind", "'call' or 'put'")
     if columns.table.sides_guessed:
         _check_sides(columns)
 
@@ -245,6 +248,6 @@ def _check_sides(columns: Columns) -> None:
     rising = _rising_share(columns)
     if columns.measure != "vols" and rising.get("C", 0) > rising.get("P", 1):
         columns.quotes["kind"] = columns.quotes["kind"].map({"C": "P", "P": "C"})
-        columns.account.assume("puts are on the left, as those prices rise with the strike")
+        columns.account.assume("the puts come first, as those prices rise with the strike")
     else:
-        columns.account.assume("calls are on the left and puts on the right")
+        columns.account.assume("the calls come first, and then the puts")

@@ -8,7 +8,8 @@ import pandas as pd
 from roughpricer._arrays import Flags, Floats
 
 _NEAREST_FOR_FORWARD, _MOST_FOR_SLOPE = 12, 150
-_LEAST_DIVIDEND = 1e-3  # of the forward
+#: No discount factor is above the first of these, plus the second for each year.
+_HIGHEST_DISCOUNT, _LOWEST_RATE = 1.004, 0.025
 _OUTLIER = 3.0  # robust standard deviations
 
 
@@ -48,6 +49,10 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.strikes)
 
+    def nearest(self, count: int) -> "Pairs":
+        """Return the pairs nearest the money."""
+        return Pairs(self.strikes[:count], self.gaps[:count], self.widths[:count])
+
     def side(self, sign: int) -> "Pairs":
         """Return the pairs below (-1) or above (1) the money."""
         keep = sign * self.gaps < 0
@@ -79,16 +84,6 @@ class Pairs:
         forwards = (self.strikes + self.gaps / discount)[:_NEAREST_FOR_FORWARD]
         return float(forwards[_inliers(forwards - np.median(forwards))].mean())
 
-    def has_dear_calls(self, discount: float) -> bool:
-        """Say whether the calls deep in the money are above the parity of higher strikes."""
-        levels = self.gaps + self.strikes * max(discount, 1)  # these never fall with the strike
-        deep = np.argsort(self.strikes)[: np.sum(self.gaps > 0) // 2]
-        if len(deep) < 2 or np.isnan(discount):
-            return False
-        highest = levels[self.gaps < 0][:_NEAREST_FOR_FORWARD].max()
-        bids = (levels - self.widths / 2)[deep]
-        return bool(np.quantile(bids, 0.25) > highest * (1 + _LEAST_DIVIDEND))
-
     def scatter(self, discount: float) -> float:
         """Return how far the forward may be off, by those pairs' spreads and their disagreement."""
         forwards = (self.strikes + self.gaps / discount)[:_NEAREST_FOR_FORWARD]
@@ -104,13 +99,14 @@ def _inliers(residuals: Floats) -> Flags:
 def early_exercise(pairs: dict[float, Pairs]) -> tuple[bool, bool]:
     """Say whether parity shows the early exercise of puts, and that of calls before a dividend.
 
-    Puts in the money then hold their undiscounted value. Calls in the money keep the dividend that
-    the forward has lost.
+    Puts in the money then hold their undiscounted value. Calls gain the dividend as they go into
+    the money, and so rise faster than any discount factor allows.
     """
     of_puts, of_calls = [], []
     for maturity, expiry in pairs.items():
         (low, low_error), (high, high_error) = (expiry.side(sign).discount() for sign in (-1, 1))
         if maturity > 0.2 and np.isfinite(low + high):
             of_puts.append(high - low > 0.01 * maturity + 2 * np.hypot(low_error, high_error))
-        of_calls.append(expiry.has_dear_calls(high))
+        discount, error = expiry.nearest(_NEAREST_FOR_FORWARD).side(-1).discount()
+        of_calls.append(discount - _OUTLIER * error > _HIGHEST_DISCOUNT + _LOWEST_RATE * maturity)
     return 2 * sum(of_puts) > len(of_puts), any(of_calls)

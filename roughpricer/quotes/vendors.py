@@ -112,6 +112,13 @@ SYMBOLS = {
     "Fidelity": SymbolStyle(
         rf"{_WORD} \({_ROOT}\) .*?(?P<day>[A-Z]{{3}} \d\d? \d\d) \${_STRIKE}(?: .*)?", "%b %d %y"
     ),
+    "E*Trade": SymbolStyle(
+        rf"{_ROOT} (?P<day>[A-Z]{{3}} \d\d? '\d\d) \$?{_STRIKE} {_WORD}", "%b %d '%y"
+    ),
+    "thinkorswim": SymbolStyle(
+        rf"{_ROOT} (?P<day>\d\d? [A-Z]{{3}} \d\d) {_STRIKE} {_WORD}", "%d %b %y"
+    ),
+    "Vanguard": SymbolStyle(rf"{_ROOT} (?P<day>\d{{6}}) {_KIND} {_STRIKE}", "%y%m%d"),
     "Barchart": SymbolStyle(rf"{_ROOT}\|(?P<day>\d{{8}})\|{_STRIKE}W?{_KIND}", "%Y%m%d"),
     "old Cboe": SymbolStyle(rf"(?:[^()]*\()?{_OLD_CBOE}\)?", "%y%d"),
 }

@@ -78,4 +78,6 @@ def _delimiter(text: str) -> str:
 
     scores = {mark: regularity(mark) * preference for mark, preference in _PREFERENCES.items()}
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    return best if scores[best] > 0.3 * len(lines) else " "
+    # A statement of several tables has no one width, but most lines have it between words.
+    is_common = sum(bool(re.search(rf"[^\d\s]\{best}\S", line)) for line in lines) > len(lines) / 2
+    return best if scores[best] > 0.3 * len(lines) or is_common else " "

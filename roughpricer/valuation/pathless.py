@@ -96,7 +96,8 @@ def _payoffs(contract: Any, bump: Bump, points: VixPoints) -> Floats:
     if isinstance(contract, VixFuture):
         return np.asarray(gains)
     discount = bump.market.discounts(contract.maturity)
-    return np.asarray((np.maximum(sign_of(contract.kind) * gains, 0) + contract._mark) * discount)
+    mark = contract._mark + contract._mark_theta * bump.model.elapsed
+    return np.asarray((np.maximum(sign_of(contract.kind) * gains, 0) + mark) * discount)
 
 
 def _block_sums(measure: Measure, points: VixPoints) -> Floats:

@@ -107,7 +107,7 @@ class Valuer:
         elif isinstance(contract, American) and self.marks and listings.is_american:
             contract = QuotedAmerican(contract.strike, contract.maturity, contract.kind)
         dated = contract.seen_from(replace(self._history, listings=listings))
-        if isinstance(dated, OnVix) and vix_marks:
+        if isinstance(dated, OnVix) and vix_marks and dated.maturity:
             return marked_on_vix(dated, vix_marks, self.base.model, self.runner)
         return dated
 

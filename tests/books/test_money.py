@@ -134,6 +134,42 @@ CASES = {
         "var swap,100,25000,0.04,1y|var swap,100,1,0.04,1y|var swap,100,,20,1y",
         [25_000, -10_000, 25_000, "vega notional gives 25000", "as a variance"],
     ),
+    "a counterparty": ("type,strike,maturity,qty,client|call,80,1y,1,Total|call,80,1y,1,B", [1, 1]),
+    "an account's name": (
+        "Account,Symbol,Qty|Total Return,ZED,5|Total,ZED,-2|B,{CALL},1",
+        [5, 100],
+    ),
+    "two accounts": ("Account,Symbol,Qty,Detail|A,{CALL},2,Summary|B,{CALL},2,Lot", [200, 200]),
+    "shares with no size": (
+        "Symbol,Qty,Value|ZED,#REF!,400|ZED,,400|ZED|ABCXX,,9|{CALL},1,",
+        ["spreadsheet's error", "quantity is missing", 100],
+    ),
+    "shares beside contracts": ("Symbol,Shares,Contracts|ZED,5,|{CALL},,2", [5, 200]),
+    "a symbol and its terms": ("Symbol,Strike,Qty|{CALL},85,-2", ["counts contracts"]),
+    "a symbol and its units": ('Symbol,Strike,Qty|{CALL},85,-200|{PUT},75,"1,000"', [-200, 1000]),
+    "other securities": (
+        "Symbol,Description,Qty|ZED PRA,,1|ZED/WS,,1|ZED Total,,1|ZED,ZED 4% NOTES DUE 2030,1|"
+        "ZED US Equity,,5|ZED Jun 18 '27 $85 Call,,1|ZED 270618 C 85.00,,2|"
+        "ZED 18 JUN 27 85 CALL,,3",
+        ["'ZED PRA'", "'ZED/WS'", "no type", "no type", 5, 100, 200, 300],
+    ),
+    "orders": (
+        "Symbol,Side,Qty,Status|{CALL},Buy,2,Filled|{CALL},Buy,1,Cancelled|ZED,Buy,5,Open",
+        [200, "status is 'Cancelled'", "status is 'Open'"],
+    ),
+    "a journal": ("Symbol,Side,Qty,Status|{CALL},Buy,2,Open|{PUT},Buy,1,Closed", [200, "Closed"]),
+    "a statement": (
+        "Statement for 1 since 1/1/27|Held,Symbol,Qty,Mult|Held,{CALL},-2,10|"
+        "Trades,Side,Symbol,Qty|Trades,Sell,{PUT},4|"
+        "Gains,Kind of gain,Symbol,Prior|Gains,Paper,ZED,9",
+        [-20, "not one of holdings", "not one of holdings"],
+    ),
+    "hints of a sale": (
+        "Symbol,Qty,Market Value,Description|{CALL},1,-90,|{CALL},1,,Sold 1 @ 2|ZED,5,400,|"
+        "Short Positions|{PUT},1,,",
+        ["may be short", "may be short", 5, "may be short"],
+    ),
+    "a side beside a kind of trade": ("Symbol,Side,Qty,Transaction|{CALL},Sell,2,Trade", [-200]),
     "no quantity": ("type,strike,maturity|call,80,1y", [1]),
 }
 
@@ -155,6 +191,7 @@ def test_a_side_under_an_unknown_heading_is_pointed_out_and_can_be_turned_off():
     [
         (CASES["options on two"][0], {"underlying": "yak"}, ["the book is on YAK", 100]),
         (CASES["contracts or units"][0], {"columns": {"contracts": "Qty"}}, [-200]),
+        (CASES["contracts or units"][0], {"columns": {"units": "Qty"}}, [-2]),
         ("Symbol,Type,Qty|{CALL},IRA,2", {"columns": {"label": ["Type"]}}, [200]),
         (
             "Depot|Titel,Art,Basis,Verfall,Stueck,Faktor,Sinn,Size|ZED,Put,75,1y,3,10,Sell,999",

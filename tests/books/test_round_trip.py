@@ -217,6 +217,27 @@ def test_the_command_line_keeps_the_dividends_under_another_rate(shares, capsys)
     assert json.loads(capsys.readouterr().out)["rows"][0]["value"] == pytest.approx(-2, abs=0.02)
 
 
+@pytest.mark.parametrize("flags", [["--rate", "0.04"], ["--forwards", "1y=104"], ["--spot", "99"]])
+def test_the_command_line_keeps_the_close_unless_it_is_given_a_spot(capsys, flags):
+    line = ["price", "--kind", "put", "--strike", "105", "--maturity", "2027-02-02", *flags]
+    saved = str(ROOT / "tests" / "data" / "fit_v6.json")
+    assert run([*line, "--fit", saved, "--format", "json"]) == 0
+    value = json.loads(capsys.readouterr().out)["rows"][0]["value"]
+    assert value == pytest.approx(6 if "--spot" in flags else 5.3)
+
+
+def test_a_marked_vix_options_theta_holds_the_gap_in_vol():
+    fit, years = rp.load(ROOT / "tests" / "data" / "fit_v6.json"), (43 - MORNING) / 365
+    row = pd.DataFrame({"type": ["vix call"], "strike": 27, "maturity": "2027-03-17", "qty": 1})
+    theta = rp.book(fit, row, greeks="theta").to_frame()["theta_day"].item()
+    ends, engine = years + np.array([1, 0, -1]) / 365, rp.MonteCarlo(paths=2**16)
+    smiles = [rp.vix_smile(fit.model, end, log_strikes=[-0.03], engine=engine) for end in ends]
+    futures, vols = np.array([(smile.forward, smile.implied_vols[0]) for smile in smiles]).T
+    variances = (0.8 + vols - vols[1]) ** 2 * ends
+    values = np.exp(-RATE * ends) * black_price(27.86 * futures / futures[1], 27, variances, 1)
+    assert theta == pytest.approx((values[2] - values[0]) / 2, rel=0.03)
+
+
 def vix_chain():
     rows = pd.MultiIndex.from_product(
         [[8, 43, 71], np.arange(24.0, 42, 3)], names=["days", "strike"]

@@ -39,12 +39,13 @@ def test_version_2_opens_whole(tmp_path):
         (
             "fit_v6",
             99.7,
-            {"SPX270205C100": 1.0497, "SPXW270205C100": 1.1013, "VIX270317C27": 3.435},
+            {"SPX270205C100": 1.0497, "SPXW270205C100": 1.1013, "VIX270317C27": 3.435 * 0.9953},
         ),
         ("fit_v6_american", 100.05, {"ZED270313C95": 6.543, "ZED270313P95": 2.319}),
     ],
 )
 def test_version_6_opens_whole(tmp_path, name, close, quotes):
+    # The prices are the chains' mids. The VIX's was made with no rate, and gets the index's.
     path = VERSION_1.with_name(f"{name}.json")
     fit = pickle.loads(pickle.dumps(rp.load(path)))
     rows = rp.book(fit, pd.DataFrame({"symbol": list(quotes), "quantity": 1})).to_frame()
@@ -132,7 +133,7 @@ def test_a_number_that_is_missing_or_absurd_is_refused(tmp_path, place):
         (6, "listings.maturity.1", 0.1, "maturities of its quotes"),
         (6, "listings.expiry.0", "soon", "expiry must be a date"),
         (6, "listings.settlement.0", "noon", "settlement"),
-        (6, "listings.root.0", ..., "longer"),
+        (6, "listings.root.0", ..., "differ in length"),
         (6, "vix_listings", ..., "has no 'vix_listings'"),
         (6, "usable_vix_quotes.forward.0", 30, r"log_strike\[0\]"),
         (2, "version", 1, "has 'decay'"),

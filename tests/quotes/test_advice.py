@@ -37,6 +37,7 @@ CASES = {
     "vols called prices": (VOLS, RATES | {"values": "prices"}, "values"),
     "no type": (CALLS.drop(columns="type"), RATES, "kind"),
     "no type, by mids": (with_mids()[:10].drop(columns=["type", "bid", "ask"]), RATES, "kind"),
+    "types as codes": (PLAIN.replace({"C": 2, "P": 1}), RATES, {"columns": {"kind": "type"}}),
     "no date": (PLAIN.drop(columns="date"), {}, {"date": TODAY}),
     "two dates": (pd.concat([PLAIN.assign(date="2026-01-14"), PLAIN]), {}, "date"),
     "a late date": (PLAIN.drop(columns="date"), {"date": "2027-01-15"}, {"date": TODAY}),

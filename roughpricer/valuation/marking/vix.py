@@ -17,6 +17,8 @@ from roughpricer.model import black
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.valuation.pathless import vix_law
 
+_LEAST_VOL = 1e-3
+
 
 def _otm_price(levels: Floats, chances: Floats, log_strike: float) -> Floats:
     """Return the model's option, on a future of 1."""
@@ -43,12 +45,14 @@ def marked_on_vix(contract: OnVix, marks: VixMarks, model: Dynamics, runner: Run
     levels, chances = law(maturity)
     future = scale * float(levels @ chances)
     log_strike = float(np.log(contract.strike / future))
-    vol = _model_vol(levels, chances, log_strike, maturity)
+    vol = model_vol = _model_vol(levels, chances, log_strike, maturity)
     for weight, _, smile in neighbours:
         time, logs = smile["maturity"][0], smile["log_strike"]
         nearest = float(np.clip(log_strike, logs[0], logs[-1]))
         quoted = float(np.interp(nearest, logs, smile["vol"]))
         vol += weight * (quoted - _model_vol(*law(time), nearest, time))
-    marked = black.otm_prices(np.array([log_strike]), max(vol, 0.0), maturity)
+    vols = np.maximum([vol, model_vol], _LEAST_VOL)
+    marked = black.otm_prices(np.array([log_strike]), vols[0], maturity)
     mark = future * (marked - _otm_price(levels, chances, log_strike)).item()
-    return contract._with(_scale=scale, _mark=mark)
+    thetas = -future * black.vegas(np.full(2, log_strike), vols, maturity) * vols / (2 * maturity)
+    return contract._with(_scale=scale, _mark=mark, _mark_theta=float(thetas[0] - thetas[1]))
