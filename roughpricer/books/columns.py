@@ -277,6 +277,8 @@ class Row:
         columns = self.columns
         if actions := self.cells("action", "side"):
             return any(map(side_of, actions))
+        if not columns.roots and any(map(terms_in, self.cells("type"))):
+            return True
         roots = set(map(root_of, self.cells("underlying")))
         is_own = bool(roots & columns.roots if columns.roots else roots)
         is_banner = len(self.all_cells) - self.all_cells.count("") < 2

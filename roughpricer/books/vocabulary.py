@@ -18,7 +18,7 @@ HEADINGS = _by_spelling(
         "words": """style exercisestyle direction updown knock inout knocktype barriertype average
             averagetype""",
         "side": "side buysell longshort",
-        "action": "action transaction transactiontype transcode activity activitytype bs ls",
+        "action": "action transaction transactiontype transcode activity activitytype bs",
         "quantity": """quantity qty position units size contracts lots notional nominal amount
             shares variancenotional filledqty filledquantity totalqty""",
         "long_quantity": "longquantity longqty",
@@ -49,7 +49,7 @@ HEADINGS = _by_spelling(
         "knock_in_fixings": "knockinfixings",
         "underlying": "underlying underlier ticker symbol underlyingsymbol root symbolcusip",
         "label": """book desk portfolio strategy trader counterparty client account comment comments
-            note notes description name tradedate index label view rating signal theme
+            note notes description name tradedate index label view rating theme
             holdingperiod""",
     }
 )
@@ -63,7 +63,7 @@ MAY_HOLD_SIDES = ("type", "tradetype", "direction")
 #: The labels that a broker writes. The others are the user's.
 DESCRIPTIONS = ("description",)
 #: Headings that count only if no other column gives the size. The first gives way first.
-SPARE_SIZES = ("amount", "shares")
+SPARE_SIZES = ("amount", "totalqty", "shares")
 #: Likewise for the type, except in a broker's export.
 ASSET_CLASSES = ("assetclass", "assettype", "sectype", "securitytype")
 
@@ -100,10 +100,10 @@ WORDS = {
             "knock=out": "out knockout ko",
             "average=arithmetic": "arithmetic",
             "average=geometric": "geometric",
-            "side=long": """long buy bought purchase l b bot bto btc buyclose closingpurchase kauf
-                achat""",
-            "side=short": """short sell sold sale s sld sto stc sellclose selllong closingsale
-                verkauf vente""",
+            "side=long": """long buy bought purchase l b bot bto btc buyclose buytoopen buytoclose
+                closingpurchase kauf achat""",
+            "side=short": """short sell sold sale s sld sto stc sellclose selltoopen selltoclose
+                selllong closingsale verkauf vente""",
             # "Close" alone is none, as "Close Long" is a sale.
             "filler=": """and note to open opening toclose tocover you trade market limit margin
                 common index listed derivative derivatives exchtrade""",

@@ -146,6 +146,8 @@ CASES = {
     ),
     "shares beside contracts": ("Symbol,Shares,Contracts|ZED,5,|{CALL},,2", [5, 200]),
     "a symbol and its terms": ("Symbol,Strike,Qty|{CALL},85,-2", ["counts contracts"]),
+    "a desk's symbol": ("type,strike,maturity,qty,occ|call,85,2027-06-18,10,{CALL}", [10]),
+    "a desk's stock with no size": ("type,underlying,qty|stock,,5|stock,,", [5, "is missing"]),
     "a symbol and its units": ('Symbol,Strike,Qty|{CALL},85,-200|{PUT},75,"1,000"', [-200, 1000]),
     "other securities": (
         "Symbol,Description,Qty|ZED PRA,,1|ZED/WS,,1|ZED Total,,1|ZED,ZED 4% NOTES DUE 2030,1|"
