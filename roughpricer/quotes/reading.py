@@ -147,11 +147,14 @@ def read_quotes(
         maturities = read.quotes["maturity"].to_numpy()
         read.quotes["forward"] = given_forwards(forwards, maturities, calendar)
     read.mark_errors()
+    usable = _require_some(
+        cleaning.drop_unusable(read.quotes, read.measure, account), account, options
+    )
     if options.exercise is None and "style" in read.raw:
-        style = "american" if read.quotes["american"].any() else "european"
+        style = "american" if usable["american"].any() else "european"
         options = replace(options, exercise=style)
     today = calendar.today.date() if calendar.today else None
-    quotes, curves = _clean(read, options, account, today)
+    quotes, curves = _clean(usable, read, options, account, today)
 
     roles = {*read.used, LEFT_OUT}
     used = (f"{role} = {name}" for role, name in table.headings.items() if role in roles)
@@ -216,16 +219,20 @@ def _as_european(
     return found
 
 
-def _clean(
-    columns: Columns, options: Options, account: Account, today: datetime.date | None
-) -> tuple[pd.DataFrame, Curves]:
-    def require_some(quotes: pd.DataFrame) -> pd.DataFrame:
-        if quotes.empty:
-            counts = ", ".join(f"{count:,} {reason}" for reason, count in account.dropped.items())
-            raise InputError(f"no quote is left ({counts}); {remedy_for_drops(account, options)}")
-        return quotes
+def _require_some(quotes: pd.DataFrame, account: Account, options: Options) -> pd.DataFrame:
+    if quotes.empty:
+        counts = ", ".join(f"{count:,} {reason}" for reason, count in account.dropped.items())
+        raise InputError(f"no quote is left ({counts}); {remedy_for_drops(account, options)}")
+    return quotes
 
-    quotes = require_some(cleaning.drop_unusable(columns.quotes, columns.measure, account))
+
+def _clean(
+    quotes: pd.DataFrame,
+    columns: Columns,
+    options: Options,
+    account: Account,
+    today: datetime.date | None,
+) -> tuple[pd.DataFrame, Curves]:
     if (count := quotes["maturity"].nunique()) > MAX_EXPIRIES:
         raise InputError(
             f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; if it has "
@@ -257,7 +264,7 @@ def _clean(
             f"strikes near {quotes['strike'].median():g} do not fit the spot, {spot:g}; "
             + remedy_for_strikes(quotes["strike"].median(), spot, options)
         )
-    quotes = require_some(cleaning.with_vols(quotes, columns.measure, account))
+    quotes = _require_some(cleaning.with_vols(quotes, columns.measure, account), account, options)
     for doubt in doubts(quotes, columns.quotes, columns.measure, account):
         account.assume(doubt, warn=True)
     quotes = quotes.assign(kind=quotes["kind"].map({"C": "call", "P": "put"}))

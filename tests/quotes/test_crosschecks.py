@@ -245,3 +245,8 @@ def test_a_dividend_that_is_due_soon_is_no_stale_spot(kinds):
     market = rp.read_quotes(rows, rate=0.03, cash_dividends={"2027-02-04": 3}).market
     assert market.spot == market.close == 100
     assert market.forward(["1d", "3d"]) == pytest.approx([100, 97], abs=0.03)
+
+
+def test_the_style_of_a_quote_that_is_dropped_does_not_count():
+    rows = pd.concat([PLAIN.assign(style="E"), PLAIN[:1].assign(style="A", strike=50, bid=0)])
+    assert "American" not in read(rows)
