@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -130,11 +131,17 @@ def listed(times: Any) -> list[Time] | None:
     return items if any(isinstance(item, kinds) for item in items) else None
 
 
-def all_in_years(name: str, times: Any, today: datetime.date | None) -> Any:
+#: Does what `in_years` does, perhaps with more knowledge of the dates.
+TimeReader = Callable[[str, Time, datetime.date | None], Any]
+
+
+def all_in_years(
+    name: str, times: Any, today: datetime.date | None, read: TimeReader = in_years
+) -> Any:
     """Return one time or a sequence of them in years, with the same shape."""
     if (items := listed(times)) is None:
         return times
-    years = [in_years(name, item, today) for item in items]
+    years = [read(name, item, today) for item in items]
     return years if np.iterable(times) and not isinstance(times, str) else years[0]
 
 

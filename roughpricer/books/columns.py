@@ -40,7 +40,7 @@ class Columns:
         self.silent = {at for at in table.named if roles[at] == "label"}
         self.silent |= {at for at, role in enumerate(roles) if role == "id"}
         roots = {row.symbol.root for row in self.rows if row.symbol}
-        self.roots, self.has_symbols = roots, bool(roots)
+        self.roots = roots
         #: The columns that name options or their roots, and so may name other rows' shares.
         self.naming = [
             at
@@ -119,6 +119,11 @@ class Columns:
                 )
             return "action"
         return role
+
+    @property
+    def has_symbols(self) -> bool:
+        """Whether any row names a listed option."""
+        return bool(self.roots)
 
     @property
     def has_sizes(self) -> bool:

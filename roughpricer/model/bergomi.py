@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._times import Time, as_date, in_years
+from roughpricer._times import Time, TimeReader, as_date, in_years
 from roughpricer.model.curve import SUSPECT_VARIANCE, Curve, ForwardVariance, warn_if_percent
 from roughpricer.model.hermite import normalised_vols
 from roughpricer.model.links import as_link, link_text
@@ -127,10 +127,13 @@ def model_fields(model: RoughBergomi) -> dict[str, Any]:
 
 
 def checked_maturity(
-    value: Time, name: str = "maturity", today: datetime.date | None = None
+    value: Time,
+    name: str = "maturity",
+    today: datetime.date | None = None,
+    read: TimeReader = in_years,
 ) -> float:
     """Return a maturity in years, with a warning if it looks like a count of days."""
-    years, date = in_years(name, value, today), as_date(value)
+    years, date = read(name, value, today), as_date(value)
     if date is not None and years <= 0:
         raise check.InputError(f"{name} = {date} must be after the valuation date, {today}")
     maturity = check.positive(name, years, MAX_MATURITY)

@@ -20,9 +20,8 @@ from roughpricer._times import (
     checked_date,
     checked_time_of_day,
     in_years,
-    listed,
 )
-from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
+from roughpricer.model.bergomi import checked_maturity
 from roughpricer.model.dividends import Dividends, checked_dividends
 from roughpricer.model.origin import origin_of, with_origin, with_origin_rolled
 
@@ -317,22 +316,12 @@ def gross_forward(market: Market, time: Any) -> Any:
 
 def maturities_in(market: Market, name: str, times: Any) -> Any:
     """Return one maturity or a sequence in years. A listed date is the moment that it settles."""
-    if (items := listed(times)) is None:
-        return times
-    listings, now = origin_of(market).listings, now_of(market)
-    years = [listings.years(name, item, now) for item in items]
-    return years if np.iterable(times) and not isinstance(times, str) else years[0]
+    return all_in_years(name, times, now_of(market), origin_of(market).listings.years)
 
 
 def maturity_in(market: Market, time: Time) -> float:
     """Return one maturity likewise, if it lies ahead."""
-    if as_moment(time) is None:
-        return checked_maturity(time)
-    if (years := maturities_in(market, "maturity", time)) <= 0:
-        raise check.InputError(
-            f"maturity = {as_moment(time)} must be after the valuation date, {now_of(market)}"
-        )
-    return check.positive("maturity", years, MAX_MATURITY)
+    return checked_maturity(time, today=now_of(market), read=origin_of(market).listings.years)
 
 
 def now_of(market: Market) -> datetime.date | None:

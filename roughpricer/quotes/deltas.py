@@ -65,14 +65,11 @@ def numbered_vols(headings: list[Cell]) -> list[Cell]:
     if len(sizes) < 3 or 50 not in sizes or min(sizes) > 25 or not 75 <= max(sizes) <= 100:
         return headings
     # The vol at the money repeats vol50, at another strike.
-    return [
-        f"{match[1]}C" * (0 < int(match[1]) < 100)
-        if match
-        else ""
-        if is_at_the_money(cell)
-        else cell
-        for cell, match in zip(headings, matches, strict=True)
-    ]
+    renamed: list[Cell] = ["" if is_at_the_money(cell) else cell for cell in headings]
+    for at, match in enumerate(matches):
+        if match:
+            renamed[at] = f"{match[1]}C" if 0 < int(match[1]) < 100 else ""
+    return renamed
 
 
 def strikes_at(call_deltas: Floats, vols: Floats, maturities: Floats) -> Floats:

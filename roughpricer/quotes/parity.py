@@ -9,7 +9,7 @@ from roughpricer._arrays import Flags, Floats
 
 _NEAREST_FOR_FORWARD, _MOST_FOR_SLOPE = 12, 150
 #: No discount factor is above the first of these, plus the second for each year.
-_HIGHEST_DISCOUNT, _LOWEST_RATE = 1.004, 0.025
+_HIGHEST_DISCOUNT, _MOST_NEGATIVE_RATE = 1.004, 0.025
 _OUTLIER = 3.0  # robust standard deviations
 
 
@@ -108,5 +108,7 @@ def early_exercise(pairs: dict[float, Pairs]) -> tuple[bool, bool]:
         if maturity > 0.2 and np.isfinite(low + high):
             of_puts.append(high - low > 0.01 * maturity + 2 * np.hypot(low_error, high_error))
         discount, error = expiry.nearest(_NEAREST_FOR_FORWARD).side(-1).discount()
-        of_calls.append(discount - _OUTLIER * error > _HIGHEST_DISCOUNT + _LOWEST_RATE * maturity)
+        of_calls.append(
+            discount - _OUTLIER * error > _HIGHEST_DISCOUNT + _MOST_NEGATIVE_RATE * maturity
+        )
     return 2 * sum(of_puts) > len(of_puts), any(of_calls)

@@ -5,7 +5,7 @@ between the quoted vol and the model's at its moneyness. Both are linear between
 expiries, and are held under every bump.
 """
 
-from functools import lru_cache
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +34,7 @@ def _model_vol(levels: Floats, chances: Floats, log_strike: float, maturity: flo
 
 def marked_on_vix(contract: OnVix, marks: VixMarks, model: Dynamics, runner: Runner) -> OnVix:
     """Return a live contract with its marks."""
-    law = lru_cache(lambda time: vix_law(runner, model, time))
+    law = partial(vix_law, runner, model)
     maturity, scale, neighbours = contract.maturity, 0.0, list(marks.around(contract.maturity))
     for weight, future, smile in neighbours:
         levels, chances = law(smile["maturity"][0])
