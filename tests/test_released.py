@@ -2,6 +2,7 @@
 
 import io
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -253,3 +254,30 @@ def test_a_book_on_a_saved_fit():
     values = [-170.663231, 403.086205, 103.102373, 1.71288782, -25_000]
     thetas = [281.04477, -1133.14703, 105.520251, -1.71683182, 0]
     assert_allclose(rows[["value", "theta"]].T, [values, thetas], rtol=1e-4, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_books_columns_keep_their_places():
+    fit = rp.load(ROOT / "tests" / "data" / "fit_v3.json")
+    sizes = rp.MonteCarlo(paths=4_096, steps=32, seed=3, dtype="float64")
+    trades = pd.read_csv(io.StringIO(DESK), dtype=str).assign(desk="A")
+    book = rp.book(fit, trades, engine=sizes, greeks=["vega", "sticky_strike_delta"])
+    released = (
+        "id type quantity price value error bias status delta delta_error vega vega_error "
+        "sticky_strike_delta sticky_strike_delta_error details note scheme paths steps fixings "
+        "implied_vol bid ask kind strike maturity barrier terms vega_point desk"
+    )
+    rows = book.to_frame()
+    assert " ".join(rows.columns).startswith(released)
+    assert list(book.totals) == ["value", "delta", "vega", "sticky_strike_delta"]
+    deltas = [0.56608641, 1.6149355, 0.06441643, 0, -5]
+    vegas = [-15.701844, 20.112441, -8.2573208, 0.36169121, 0]
+    assert_allclose(rows[["sticky_strike_delta", "vega_point"]].T, [deltas, vegas], rtol=1e-4)
+
+
+def test_a_fit_from_a_start():
+    quotes = rp.read_quotes(ROOT / "tests" / "data" / "model_chain.csv")
+    sizes = rp.MonteCarlo(paths=4_096, steps=16, scheme=rp.Averaged(), dtype="float64")
+    start = rp.RoughBergomi(0.12, 1.7, -0.7, 0.04)
+    model = rp.calibrate(quotes, max_maturity=0.3, start=start, engine=sizes).model
+    assert_allclose([model.hurst, model.eta, model.rho], [0.099927, 1.793504, -0.798464], rtol=1e-4)
