@@ -1,7 +1,11 @@
 from . import bss as bss
 from . import links as links
+from .books.explaining import explain as explain
+from .books.explanation import Explanation as Explanation
 from .books.result import Book as Book
 from .books.valuing import book as book
+from .calibration.daily_fits import DailyFits as DailyFits
+from .calibration.days import calibrate_days as calibrate_days
 from .calibration.fitting import calibrate as calibrate
 from .calibration.result import Fit as Fit
 from .calibration.result import load as load

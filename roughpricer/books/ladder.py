@@ -81,7 +81,8 @@ def changes(
     by_engine: dict[MonteCarlo, dict[Measure, tuple[Shift, float]]] = defaultdict(dict)
     for holding, (shift, bump) in product(holdings, bumps.items()):
         if (measure := valuer.shifted_measure(holding.trade, bump)) is not None:
-            by_engine[_fixed_engine(valuer.engine, holding)][measure] = shift, holding.quantity
+            engine = fixed_engine(valuer.engine, holding, _MOST_PATHS, _MOST_STEPS)
+            by_engine[engine][measure] = shift, holding.quantity
     totals = dict.fromkeys(bumps, Total.nothing())
     for engine, wanted in by_engine.items():
         for measure, estimated in valuer.estimate(list(wanted), engine).items():
@@ -90,7 +91,10 @@ def changes(
     return {shift: totals[shift].minus(totals[unmoved]) for shift in shifts}
 
 
-def _fixed_engine(engine: MonteCarlo, holding: Holding) -> MonteCarlo:
+def fixed_engine(
+    engine: MonteCarlo, holding: Holding, most_paths: float = np.inf, most_steps: float = np.inf
+) -> MonteCarlo:
+    """Return the engine with the sizes that priced a holding, which draws the same numbers."""
     run = holding.priced.run
     if run is None or not is_unsized(engine):
         return engine
@@ -100,6 +104,6 @@ def _fixed_engine(engine: MonteCarlo, holding: Holding) -> MonteCarlo:
         price_tolerance=None,
         vol_tolerance=None,
         extrapolate=True,
-        paths=min(run.paths, _MOST_PATHS),
-        steps=min(run.steps, _MOST_STEPS),
+        paths=int(min(run.paths, most_paths)),
+        steps=int(min(run.steps, most_steps)) or None,
     )

@@ -12,7 +12,7 @@ from roughpricer._times import day_of, in_years, tenor_years
 from roughpricer.books.cells import CellReader, bare, text_of
 from roughpricer.books.columns import WORDED, Columns, Row
 from roughpricer.books.events import require_held
-from roughpricer.books.headings import Renames, Table, tables_in
+from roughpricer.books.headings import Renames, Table, checked_renames, tables_in
 from roughpricer.books.instruments import (
     listed_root,
     names_in,
@@ -28,6 +28,7 @@ from roughpricer.books.terms import make_contract, terms_of
 from roughpricer.books.underlyings import set_other_underlyings_aside
 from roughpricer.books.vocabulary import SIZES
 from roughpricer.contracts.base import SCHEDULES
+from roughpricer.contracts.schedules import checked_holidays
 from roughpricer.model.market import Market, maturities_in, now_of
 from roughpricer.model.origin import origin_of
 from roughpricer.quotes.symbols import index_and_settlement
@@ -54,6 +55,26 @@ class Conventions:
     decimal: str | None
     underlying: str | None
     renames: Renames
+
+    @classmethod
+    def checked(
+        cls,
+        market: Market,
+        holidays: Any,
+        day_first: Any,
+        decimal: Any,
+        underlying: Any,
+        columns: Any,
+    ) -> "Conventions":
+        """Return them from a user's arguments."""
+        if day_first is not None:
+            check.instance("day_first", day_first, bool)
+        if decimal is not None:
+            check.one_of("decimal", decimal, ".,")
+        if underlying is not None:
+            check.instance("underlying", underlying, str)
+        days_off, renames = checked_holidays(holidays), checked_renames(columns)
+        return cls(market, days_off, day_first, decimal, underlying, renames)
 
 
 def read_positions(source: Any, conventions: Conventions) -> list[Position]:

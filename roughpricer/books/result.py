@@ -1,6 +1,6 @@
 """A valued book."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,6 +9,8 @@ import pandas as pd
 
 from roughpricer import _checks as check
 from roughpricer._files import PathLike
+from roughpricer.books.explanation import Explanation
+from roughpricer.books.implied import STICKY, THETA, VEGA
 from roughpricer.books.ladder import Shift
 from roughpricer.books.totals import Total
 from roughpricer.engine.settings import MonteCarlo
@@ -30,17 +32,24 @@ _UNITS = {
     "value": "money, for the quantity held",
     "error": "one standard error",
     "bias": "the estimated time-step bias",
-    **dict.fromkeys(
-        ("delta", "min_variance_delta", "sticky_strike_delta"), "units of the underlying"
-    ),
+    "min_variance_delta": "units of the underlying; vols move with the spot, as in the model",
+    "delta": "units of the underlying; the smile is held in moneyness",
+    STICKY: "units of the underlying; each strike's implied vol is held",
     "gamma": "delta for one point of the spot",
+    VEGA: "money for one point of all implied vols; the main vega",
     "vega": "money for 100 points of forward vol",
     "vega_point": "money for one point of forward vol",
-    "theta": "money a year",
-    "theta_day": "money a calendar day",
+    THETA: "money a calendar day; each strike's implied vol is held",
+    "theta": "money a year; each date's forward variance is held",
+    "theta_day": "money a calendar day; each date's forward variance is held",
     **dict.fromkeys(("interest_rate", "dividend_yield"), "money for 100 points of the rate"),
     "maturity": "a date, or years",
 }
+#: What a person reads first. Programs get the columns in their own order.
+_LEADING = (
+    *("id", "type", "kind", "strike", "maturity", "barrier", "terms", "quantity", "price", "value"),
+    *("min_variance_delta", "delta", STICKY, "gamma", VEGA, THETA, "error", "status", "note"),
+)
 _MISSING = Price(np.nan, np.nan, np.nan)
 
 
@@ -83,6 +92,8 @@ class Book:
     _market: Market = field(repr=False)
     _engine: MonteCarlo = field(repr=False)
     _is_marked: bool = field(default=False, repr=False)
+    #: The totals of the vega and the theta in implied vols, whether they were named or not.
+    _implied: Mapping[str, Price] = field(default_factory=dict, repr=False)
 
     def __repr__(self) -> str:
         return f"Book({len(self._lines):,} trades, {len(self.failures):,} failed, {self.value})"
@@ -111,12 +122,15 @@ class Book:
         `price` is for one unit. `value`, its `error` and `bias`, and each Greek with its error are
         for the quantity held. `note` has the trade's warnings. A marked book has each
         European's `implied_vol`, `bid` and `ask`. Then come its terms, `vega_point` and
-        `theta_day`, and last the table's own labels.
+        `theta_day`, the table's own labels, and last `vega_implied_point` and `theta_implied_day`.
         """
         rows = list(map(self._row, self._lines))
+        implied = [_held_greeks(line, self._implied) for line in self._lines]
         labels = pd.DataFrame([line.labels for line in self._lines]).fillna("")
-        labels = labels.rename(columns=lambda name: f"{name}_given" if name in rows[0] else name)
-        return pd.concat([pd.DataFrame(rows), labels.drop(columns="", errors="ignore")], axis=1)
+        ours = rows[0] | implied[0]
+        labels = labels.rename(columns=lambda name: f"{name}_given" if name in ours else name)
+        parts = pd.DataFrame(rows), labels.drop(columns="", errors="ignore"), pd.DataFrame(implied)
+        return pd.concat(parts, axis=1)
 
     def _row(self, line: Line) -> dict[str, Any]:
         price = line.prices.get("price", _MISSING)
@@ -129,9 +143,7 @@ class Book:
         }
         row |= {"value": held.value + 0, "error": held.error, "bias": held.bias + 0}
         row |= {"status": line.status}
-        for name in list(self.totals)[1:]:
-            greek = line.prices.get(name, _MISSING) * line.quantity
-            row |= {name: greek.value + 0, f"{name}_error": greek.error}
+        row |= _held_greeks(line, [n for n in list(self.totals)[1:] if n not in self._implied])
         scaled = {
             name: row[greek] / unit for name, (greek, unit) in _DESK_UNITS.items() if greek in row
         }
@@ -176,14 +188,19 @@ class Book:
         title = f"Change in value of {valued:,} trades{day}\n{model_line(self._model)}"
         return ladder(ax, self.ladder(), title)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, explain: Explanation | None = None) -> None:
         """Write the trades, the totals, any ladder and how they were computed.
 
-        The ending gives the format: .xlsx, .csv, .tsv, .json or .parquet.
+        Parameters
+        ----------
+        path : str or path
+            The ending gives the format: .xlsx, .csv, .tsv, .json or .parquet.
+        explain : Explanation, optional
+            It is written too, as the table "explain".
         """
-        export(path, self._export())
+        export(path, self._export(explain))
 
-    def _export(self) -> Export:
+    def _export(self, explain: Explanation | None = None) -> Export:
         runs = [run for line in self._lines if (run := line.prices.get("price", _MISSING).run)]
         about = {
             "model": model_fields(self._model),
@@ -198,7 +215,9 @@ class Book:
                 "seconds": max((run.seconds for run in runs), default=0.0),
             },
         }
-        tables: dict[str, Any] = {"totals": price_columns(dict(self.totals))}
+        tables: dict[str, Any] = {"totals": price_columns({**self.totals, **self._implied})}
+        if explain is not None:
+            tables |= check.instance("explain", explain, Explanation)._tables()
         if self._changes:
             tables["ladder"] = self.ladder()
             grid = tables["ladder"].pivot(index="spot_shift", columns="vol_shift")["change"]
@@ -207,4 +226,12 @@ class Book:
             ).reset_index()
         if hedge := self.hedge:
             tables |= hedge_tables(hedge)
-        return Export(self.to_frame(), about, tables, name="trades", units=_UNITS)
+        return Export(self.to_frame(), about, tables, name="trades", units=_UNITS, leading=_LEADING)
+
+
+def _held_greeks(line: Line, names: Iterable[str]) -> dict[str, float]:
+    row: dict[str, float] = {}
+    for name in names:
+        greek = line.prices.get(name, _MISSING) * line.quantity
+        row |= {name: greek.value + 0, f"{name}_error": greek.error}
+    return row

@@ -1,5 +1,6 @@
 """Adding estimates that share their random numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from roughpricer._arrays import Floats
 from roughpricer.numerics.sobol import SCRAMBLINGS
+from roughpricer.statistics.status import EXTRAPOLATED, IMPRECISE, OK, UNRESOLVED
 from roughpricer.valuation.sums import Estimated
 
 
@@ -36,6 +38,13 @@ class Total:
             self.parts + weight * estimated.replicates[row],
         )
 
+    def plus_exact(self, amount: float) -> "Total":
+        """Return the sum with an amount that has no error."""
+        return Total(self.value + amount, self.bias, self.parts)
+
+    def __add__(self, other: "Total") -> "Total":
+        return Total(self.value + other.value, self.bias + other.bias, self.parts + other.parts)
+
     def minus(self, other: "Total") -> "Total":
         """Return the difference of two sums."""
         return Total(self.value - other.value, self.bias - other.bias, self.parts - other.parts)
@@ -44,3 +53,15 @@ class Total:
     def error(self) -> float:
         """One standard error."""
         return float(self.parts.std(ddof=1) / np.sqrt(len(self.parts)))
+
+
+def total_status(statuses: Sequence[str], failed: int) -> str:
+    """Return the status of a sum of trades, from theirs and the number that are left out."""
+    count = len(statuses) + failed
+    if failed:
+        return f"incomplete: {failed} of {count} trades are left out"
+    if short := sum(text.startswith((IMPRECISE, UNRESOLVED)) for text in statuses):
+        return f"{IMPRECISE}: {short} of {count} trades fall short"
+    if beyond := sum(text.startswith(EXTRAPOLATED) for text in statuses):
+        return f"{EXTRAPOLATED}: {beyond} of {count} trades lie beyond the quotes"
+    return OK

@@ -17,11 +17,12 @@ from roughpricer._progress import Progress
 from roughpricer._times import Time
 from roughpricer.calibration.caveats import OF_QUOTES
 from roughpricer.calibration.link_families import FAMILIES, JOINT_FAMILIES, Family
-from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters, followed_curve
+from roughpricer.calibration.pull import checked_pull
 from roughpricer.calibration.repricing import Repriced
 from roughpricer.calibration.result import Fit, fit_rows, load
 from roughpricer.calibration.stages import Stages
-from roughpricer.calibration.targets import by_expiry, select, without_stale_expiries
+from roughpricer.calibration.targets import Target, by_expiry, select, without_stale_expiries
 from roughpricer.calibration.vix import select_vix
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_samples, fixed_steps
@@ -52,6 +53,7 @@ def calibrate(
     bounds: Mapping[str, tuple[float, float]] | None = None,
     weights: Any = "equal",
     start: Fit | RoughBergomi | str | os.PathLike[str] | None = None,
+    pull: float = 0.0,
     max_evaluations: int = 200,
     engine: MonteCarlo | None = None,
     progress: bool = False,
@@ -63,7 +65,8 @@ def calibrate(
 
     The result depends only on the arguments. It warns if the optimiser did not converge, if a
     parameter ended on a bound, if a quote is too far out for the model to resolve, if the model's
-    variance swaps are far from the quotes' own, or if decay would fit much better.
+    variance swaps are far from the quotes' own, or if decay would fit much better. A refit from a
+    `Fit` warns if a parameter jumps for little gain.
 
     Parameters
     ----------
@@ -95,6 +98,10 @@ def calibrate(
     start : Fit, RoughBergomi or path, optional
         Where to start, such as yesterday's fit. If it proves far off, the default start is tried
         too, and the better of the two goes on.
+    pull : float
+        A vol, such as 0.0003, that holds the fit near `start`. The loss is then
+        ``rmse**2 + pull**2 * sum(((p - start) / move)**2)``, with moves of 0.03, 0.2, 0.05 and 0.2
+        for hurst, eta, rho and decay. The curve is not pulled.
     max_evaluations : int
         The most trial points that the optimiser may take in all.
     engine : MonteCarlo, optional
@@ -121,12 +128,9 @@ def calibrate(
             f"{name} does not apply to a fit, which extrapolates at fixed sizes to stay smooth; "
             "leave it out, and set paths and steps if the defaults do not suit"
         )
-    if isinstance(start, str | os.PathLike):
-        start = load(start)
-    if start is not None:
-        start = check.instance(
-            "start", start.model if isinstance(start, Fit) else start, RoughBergomi
-        )
+    pull = checked_pull(pull)
+    start = load(start) if isinstance(start, str | os.PathLike) else start
+    is_refit, start = isinstance(start, Fit), _first_model(start, targets, pull)
     if isinstance(fixed, Mapping) and "link" in fixed:  # as in vars(model)
         fixed = dict(fixed)
         held = fixed.pop("link")
@@ -151,11 +155,11 @@ def calibrate(
     with Progress(progress) as bar:
 
         def solved(parameters: Parameters, vix_rows: pd.DataFrame | None = None) -> _Solved:
-            stages = Stages(frame, targets, parameters, engine, allowed, bar, vix_rows)
+            stages = Stages(frame, targets, parameters, engine, allowed, bar, vix_rows, pull)
             return _Solved(stages, parameters, *stages.run())
 
         plain = None
-        if parameters.is_link_new and vix is None:
+        if parameters.is_link_new and vix is None and not pull:
             plain = solved(unknowns(start=start and replace(start, link=None)))
             parameters = unknowns(start=plain.model, link=link)
         found = solved(parameters, vix_rows)
@@ -171,7 +175,7 @@ def calibrate(
     all_strips = quotes._strip_vols()
     strips = {target.maturity: all_strips[target.maturity] for target in targets}
     messages = stages.faults + parameters.on_bounds(stages.search.values) + _swap_gap(model, strips)
-    messages += left_out
+    messages += left_out + (stages.needless_jumps(start) if is_refit and start else [])
     values = stages.all_rows(report)
     errors = stages.search.standard_errors(values)
     messages += parameters.undetermined(model, errors)
@@ -211,6 +215,23 @@ class _Solved(NamedTuple):
     @property
     def error(self) -> float:
         return self.stages.search.error(self.report.vols)
+
+
+def _first_model(start: Any, targets: list[Target], pull: float) -> RoughBergomi | None:
+    """Return the model that the search starts from, if one was given."""
+    if start is None:
+        if pull:
+            raise check.InputError(
+                f"pull = {pull:g} holds a fit near an earlier one; give that as start (--start)"
+            )
+        return None
+    if not isinstance(start, Fit):
+        return check.instance("start", start, RoughBergomi)
+    if not pull:
+        return start.model
+    # The rest will hardly move, so with a good guess at the curve one step ends the search.
+    xi = followed_curve(start.model.xi, by_expiry(start.to_frame()), targets)
+    return replace(start.model, xi=xi)
 
 
 def _checked_link(link: Any, start: RoughBergomi | None, families: dict[str, Family]) -> Any:

@@ -11,7 +11,7 @@ from roughpricer._arrays import Flags, Floats
 from roughpricer.calibration.link_families import Family
 from roughpricer.calibration.targets import Target
 from roughpricer.model.bergomi import RoughBergomi
-from roughpricer.model.curve import ForwardVariance, cell_variances
+from roughpricer.model.curve import Curve, ForwardVariance, cell_variances
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.model.links import as_link
 from roughpricer.model.parameters import PARAMETERS, SHAPE
@@ -51,13 +51,30 @@ def _knots(targets: list[Target]) -> Floats:
     return np.compress(np.diff(times, append=np.inf) > least, times)
 
 
-def _first_curve(targets: list[Target], knots: Floats) -> Floats:
-    """Read the curve from the at-the-money vols, which lie a little below a variance swap's."""
-    levels = {t.maturity: 1.15 * np.interp(0, t.log_strikes, t.vols) ** 2 for t in targets}
-    means = np.array([levels[knot] for knot in knots])
+def _pieces(means: Floats, knots: Floats) -> Floats:
+    """Return the curve that has these means up to its knots, unless it would be far from them."""
     return np.clip(
         np.diff(means * knots, prepend=0) / np.diff(knots, prepend=0), means / 2, means * 2
     )
+
+
+def _atm_variances(targets: list[Target], times: Floats) -> Floats:
+    squares = [np.interp(0, target.log_strikes, target.vols) ** 2 for target in targets]
+    return np.interp(times, [target.maturity for target in targets], squares)
+
+
+def _first_curve(targets: list[Target], knots: Floats) -> Floats:
+    """Read the curve from the at-the-money vols, which lie a little below a variance swap's."""
+    return _pieces(1.15 * _atm_variances(targets, knots), knots)
+
+
+def followed_curve(xi: Curve, earlier: list[Target], targets: list[Target]) -> ForwardVariance:
+    """Move an earlier fit's curve as far as the at-the-money vols have moved since."""
+    knots = _knots(targets)
+    means = np.cumsum(cell_variances(xi, np.append(0.0, knots))) / knots
+    moves = _atm_variances(targets, knots) / _atm_variances(earlier, knots)
+    flat = ForwardVariance.piecewise(knots, np.ones(len(knots)))
+    return flat._with_variances(_pieces(means * moves, knots))
 
 
 class Parameters:
@@ -128,6 +145,8 @@ class Parameters:
             shape["eta"] *= self.family.steepness(first.link) if self._is_steepened else 1
         values = np.array([*shape.values(), *place, *pieces])
         usual += list(pieces if "xi" in fixed else _first_curve(targets, self.knots))
+        #: The start as it was given, which the bounds may not hold.
+        self.given_start = values
         self.start, self.usual_start = (
             np.where(self.free, np.clip(entries, self.lower, self.upper), values)
             for entries in (values, np.array(usual))

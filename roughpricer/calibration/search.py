@@ -15,6 +15,7 @@ from roughpricer._checks import InputError
 from roughpricer._progress import Progress
 from roughpricer.calibration.model_vols import ModelVols
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.pull import Pull
 from roughpricer.calibration.uncertainty import standard_errors
 from roughpricer.model.black import upper_d
 
@@ -51,7 +52,9 @@ class Search:
         sketch: ModelVols,
         evaluations: int,
         bar: Progress,
+        pull: Pull,
     ) -> None:
+        self._pull = pull
         self.values, self.evaluations_left = parameters.start, evaluations
         self._parameters, self._sketch, self._bar = parameters, sketch, bar
         self._market = frame["market_vol"].to_numpy()
@@ -64,8 +67,12 @@ class Search:
         self._last: tuple[ModelVols, Floats, Floats] | None = None
 
     def error(self, vols: Floats) -> float:
-        """Return the root of the mean loss."""
+        """Return the root of the quotes' mean loss."""
         return _size(self._residuals(vols)[0])
+
+    def loss(self, vols: Floats, values: Floats) -> float:
+        """Return what is minimised: that error, with the pull on the values that gave the vols."""
+        return self._pull.added_to(self.error(vols), values)
 
     def solve(self, model: ModelVols, precision: Precision, *, finish: bool = False) -> bool:
         """Minimise a model's error, with the sketch's Jacobian. Say whether that converged.
@@ -75,7 +82,7 @@ class Search:
         free, damping = self._parameters.free, _FIRST_DAMPING
         vols, failures = self._evaluate(model, self.values), 0
         while True:
-            error, jacobian = self.error(vols), self._jacobian()
+            error, jacobian = self.loss(vols, self.values), self._jacobian()
             damping = max(damping, precision.damping * error)
             trial, predicted, move = self.step(vols, jacobian, free, damping)
             length = np.abs((trial - self.values) / self._parameters.scales).max()
@@ -90,9 +97,10 @@ class Search:
                 return False
             try:
                 trial_vols = self._evaluate(model, trial)
+                trial_error = self.loss(trial_vols, trial)
             except InputError:  # a link whose variance is out of reach: the step was too long
-                self.evaluations_left, trial_vols = self.evaluations_left - 1, vols
-            gain = (error**2 - self.error(trial_vols) ** 2) / (error**2 - predicted**2)
+                self.evaluations_left, trial_error = self.evaluations_left - 1, error
+            gain = (error**2 - trial_error**2) / (error**2 - predicted**2)
             if gain > 0:
                 self.values, vols = trial, trial_vols
             if gain > 0.7:
@@ -107,16 +115,16 @@ class Search:
     def step(
         self, vols: Floats, jacobian: Floats, free: Flags, damping: float = _FIRST_DAMPING
     ) -> tuple[Floats, float, float]:
-        """Return the next values, the error predicted there, and how far the vols would move."""
+        """Return the next values, the loss predicted there, and how far the vols would move."""
         parameters = self._parameters
         residuals, slopes = self._residuals(vols)
         scales, values = parameters.scales[free], self.values[free]
         scaled = slopes[:, None] * jacobian * scales
+        springs, pulled = self._pull.stiffness[free] * scales, self._pull.residuals(self.values)
         # The normal equations keep the bounded problem as small as the parameters are few.
-        root = np.linalg.cholesky(
-            scaled.T @ scaled / len(vols) + damping**2 * np.eye(len(scales))
-        ).T
-        target = np.linalg.solve(root.T, -residuals @ scaled / len(vols))
+        curvature = scaled.T @ scaled / len(vols) + np.diag(springs**2 + damping**2)
+        root = np.linalg.cholesky(curvature).T
+        target = np.linalg.solve(root.T, -residuals @ scaled / len(vols) - springs * pulled[free])
         room = [(bound[free] - values) / scales for bound in (parameters.lower, parameters.upper)]
         solved = lsq_linear(1e4 * root, 1e4 * target, room, method="bvls")
         step, change = solved.x, solved.x * scales
@@ -129,7 +137,22 @@ class Search:
         change[curved] = values[curved] * np.expm1(change[curved] / values[curved])
         trial = self.values.copy()
         trial[free] = np.clip(values + change, parameters.lower[free], parameters.upper[free])
-        return trial, _size(residuals + scaled @ step), _size(scaled @ step)
+        pulled[free] += springs * step
+        predicted = np.hypot(_size(residuals + scaled @ step), np.linalg.norm(pulled))
+        move = np.hypot(_size(scaled @ step), np.linalg.norm(springs * step))
+        return trial, float(predicted), float(move)
+
+    def errors_before_and_after(self, model: ModelVols) -> tuple[float, float]:
+        """Return those of the start's single numbers and of these, each with its best curve."""
+        parameters = self._parameters
+        is_curve = np.arange(len(self.values)) >= parameters.shapes
+        slopes = self.last_jacobian[:, is_curve[parameters.free]]
+        errors = []
+        for values in (np.where(is_curve, self.values, parameters.start), self.values):
+            residuals, weights = self._residuals(model.vols(values))
+            jacobian = weights[:, None] * slopes
+            errors.append(_size(residuals - jacobian @ np.linalg.lstsq(jacobian, residuals)[0]))
+        return errors[0], errors[1]
 
     @property
     def last_jacobian(self) -> Floats:

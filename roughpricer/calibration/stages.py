@@ -6,16 +6,19 @@ import numpy as np
 import pandas as pd
 
 from roughpricer._arrays import Floats, power_of_two_below, round_up
+from roughpricer._checks import InputError
 from roughpricer._progress import Progress
 from roughpricer.calibration.anchors import MANY_EXPIRIES
 from roughpricer.calibration.model_vols import ModelVols, Resolution
 from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.pull import Pull, jumps
 from roughpricer.calibration.repricing import Repriced, reprice
 from roughpricer.calibration.search import Precision, Search
 from roughpricer.calibration.targets import Target
 from roughpricer.calibration.vix import VixValues
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, with_scheme_chosen
+from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 
@@ -30,6 +33,8 @@ _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 2e-4, 0.1
 _POOR_START = 3.0
 #: Decay is suggested if it promises to cut the error by this share, and by this vol.
 _DECAY_SHARE, _DECAY_GAIN = 0.1, 2e-4
+#: A parameter's jump is needless if it cuts the error by less than this share.
+_LITTLE_GAIN = 0.1
 
 
 def _samples(expiries: int, work: int, least: int, most: int) -> int:
@@ -47,7 +52,8 @@ class Stages:
         engine: MonteCarlo,
         evaluations: int,
         bar: Progress,
-        vix_rows: pd.DataFrame | None = None,
+        vix_rows: pd.DataFrame | None,
+        pull: float,
     ) -> None:
         self._vix_rows, self._vix = vix_rows, None
         if vix_rows is not None:
@@ -63,11 +69,15 @@ class Stages:
             engine, scheme=Averaged(), estimator="controlled", paths=None, steps=None
         )
         self._checks_on_same_scheme = self._engine.scheme == self._searching.scheme
-        sizes = Resolution(32, _samples(len(targets), *_SKETCH_SAMPLES), nodes=7, reach=2.6)
+        # A pull fills in the flat valleys, which are what needs a precise Jacobian.
+        samples = _SKETCH_SAMPLES[1] if pull else _samples(len(targets), *_SKETCH_SAMPLES)
+        sizes = Resolution(32, samples, nodes=7, reach=2.6)
         # The sketch is too small to be worth sending to a cluster.
         local = Runner(replace(self._searching, executor=None))
         self._sketch = ModelVols(local, targets, parameters, sizes, self._vix)
-        self.search = Search(frame, parameters, self._sketch, evaluations, bar)
+        towards_start = Pull.on(parameters, pull)
+        self.search = Search(frame, parameters, self._sketch, evaluations, bar, towards_start)
+        self._finest = self._sketch
         self.converged = True
         self.faults: list[str] = []
 
@@ -100,6 +110,7 @@ class Stages:
             steps *= 2
             accurate = self._accurate(steps, samples)
 
+        self._finest = accurate
         if checked.bias > negligible:
             self.faults.append(
                 f"a time-step bias of about {checked.bias * 1e4:.0f} bp remains at "
@@ -124,7 +135,7 @@ class Stages:
         """Suggest decay, if one linear step with it free promises a much better fit."""
         search = self.search
         decay = np.arange(len(self.search.values)) == SHAPE_NAMES.index("decay")
-        error = search.error(checked.vols)
+        error = search.loss(checked.vols, search.values)
         free = self._parameters.free
         if not free.any() or _DECAY_SHARE * error < _DECAY_GAIN / 2:
             return []
@@ -142,6 +153,22 @@ class Stages:
             "kernel mends; try fit_decay=True (--fit-decay)"
         ]
 
+    def needless_jumps(self, start: RoughBergomi) -> list[str]:
+        """Say which parameters have left those of an earlier fit, if that gained little."""
+        moved = jumps(start, self._parameters.model(self.search.values), self._parameters)
+        if not moved or self._parameters.is_link_new:
+            return []
+        try:
+            held, found = self.search.errors_before_and_after(self._finest)
+        except InputError:  # on this curve, the start's link is out of reach
+            return []
+        if held - found > _LITTLE_GAIN * found:
+            return []
+        return [
+            f"the refit moves {' and '.join(moved)}, but its error only from {held:.3%} to "
+            f"{found:.3%}; exotics jump with that, so steady it with more pull (--pull)"
+        ]
+
     def _accurate(self, steps: int, samples: int) -> ModelVols:
         sizes = Resolution(steps, samples, nodes=9, reach=3.3)
         return ModelVols(Runner(self._searching), self._targets, self._parameters, sizes, self._vix)
@@ -154,7 +181,7 @@ class Stages:
         search, parameters = self.search, self._parameters
 
         def error(values: Floats) -> float:
-            return search.error(self._sketch.vols(values))
+            return search.loss(self._sketch.vols(values), values)
 
         is_cold = np.array_equal(parameters.start, parameters.usual_start) or parameters.is_link_new
         if not is_cold and search.is_near_optimum(judge):
@@ -167,7 +194,7 @@ class Stages:
             search.values = parameters.usual_start
             search.solve(self._sketch, self._precisions[0])
             search.values = min(
-                found, search.values, key=lambda values: search.error(judge.vols(values))
+                found, search.values, key=lambda values: search.loss(judge.vols(values), values)
             )
 
     def _checker(self, steps: int, samples: int) -> Runner:

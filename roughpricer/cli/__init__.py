@@ -14,7 +14,20 @@ import typer
 
 from roughpricer._checks import InputError
 from roughpricer._version import __version__
-from roughpricer.cli import bench, book, calibrate, info, price, quotes, smile, surface, sweep, vix
+from roughpricer.cli import (
+    bench,
+    book,
+    calibrate,
+    calibrate_days,
+    explain,
+    info,
+    price,
+    quotes,
+    smile,
+    surface,
+    sweep,
+    vix,
+)
 from roughpricer.cli.help import GroupedHelp
 from roughpricer.cli.options import with_option_groups
 from roughpricer.cli.output import tell
@@ -33,15 +46,18 @@ _EXAMPLES = {
     surface: "--maturities 1m,6m,2y --deltas=-0.25,0.5,0.25",
     quotes: "examples/synthetic_chain.csv --out clean.csv",
     calibrate: "examples/synthetic_chain.csv --fit-decay --out fit.json",
+    calibrate_days: "examples/synthetic_days.csv --fit-decay --fits fits --out days.csv",
     price: "barrier --barrier 1.2 --direction up --fixings monthly",
     book: "examples/trades.csv --fit fit.json --history examples/closes.csv --which delta,vega",
+    explain: "fits/2026-01-15.json fits/2026-01-16.json examples/trades.csv --history "
+    "examples/closes.csv",
     vix: "--maturity 1m --strikes 0.15:0.4:6",
     sweep: "examples/parameters.csv --maturities 3m,1y --out grid",
     info: "--format json",
     bench: "--only contract --plot bench.png",
 }
 for _module, _example in _EXAMPLES.items():
-    _name = _module.__name__.rpartition(".")[2]
+    _name = _module.__name__.rpartition(".")[2].replace("_", "-")
     app.command(
         _name,
         short_help=_module.command.__doc__,

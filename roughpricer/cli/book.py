@@ -7,14 +7,15 @@ from typing import Annotated, Any
 import typer
 
 import roughpricer as rp
+from roughpricer import _checks as check
 from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.hedge import HedgeOptions
 from roughpricer.cli.options import flag
 from roughpricer.cli.output import PlotOptions, Report, table
-from roughpricer.cli.reports import PRICE_LEGEND, market_line
+from roughpricer.cli.reports import DELTAS, PRICE_LEGEND, delta_legend, market_line, remarks
 from roughpricer.model.market import now_of
-from roughpricer.tables.writing import Export
+from roughpricer.tables.writing import Export, with_rows_leading
 
 _INCOMPLETE = 1
 _USUAL_SPOT_SHIFTS, _USUAL_VOL_SHIFTS = "-20%:20%:9", "-5%,0,5%"
@@ -30,9 +31,13 @@ _SHOWN = (
     "value",
     "error",
 )
-_GREEKS = ("delta", "gamma", "vega", "theta")
-_FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "delta": ",.5g", "gamma": ",.3g"}
+#: The Greeks that the screen has room for: those of them that were named, or else the main ones.
+_IMPLIED = ("vega_implied_point", "theta_implied_day")
+_GREEKS = (*DELTAS, "gamma", *_IMPLIED, "vega", "theta")
+_MAIN_GREEKS = ("min_variance_delta", "gamma", *_IMPLIED)
+_FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "gamma": ",.3g"}
 _FORMS |= {"implied_vol": ".2%"} | dict.fromkeys(("value", "vega", "theta"), ",.7g")
+_FORMS |= dict.fromkeys((*DELTAS, *_IMPLIED), ",.5g")
 
 
 @dataclass
@@ -67,6 +72,11 @@ class TradeOptions:
             columns.setdefault(role, []).append(heading)
         names = ("day_first", "decimal", "underlying")
         return {name: getattr(self, name) for name in names} | {"columns": columns}
+
+    def finish(self, *results: Any) -> None:
+        """Exit with a status that says so, if that was asked for and a result left a row out."""
+        if self.strict and any(result and result.failures for result in results):
+            raise typer.Exit(_INCOMPLETE)
 
 
 @dataclass
@@ -106,62 +116,72 @@ def command(
     past_options: options.PastOptions,
     engine_options: EngineOptions,
     output: PlotOptions,
+    before: Annotated[
+        Path | None, flag("Model", "An earlier fit, to explain the P&L since.", metavar="FILE")
+    ] = None,
 ) -> None:
     """Value a table of trades, with totals, Greeks and a ladder of shifts."""
-    output.check(trade_options.file, model_options.model, *past_options.sources)
+    output.check(trade_options.file, model_options.model, before, *past_options.sources)
     hedge_options.check(
         model_options.fit, output.out, output.plot, trade_options.file, *past_options.sources
     )
     market = market_options.build(model_options.saved)
     model = model_options.build(now_of(market))
+    if before is not None and (model_options.fit is None or options.given(**vars(market_options))):
+        raise check.InputError(
+            "--before explains the P&L up to another fit, in that one's own market; give --fit "
+            "FILE, and no flag such as --spot"
+        )
+    keywords = trade_options.build() | past_options.build()
+    keywords["progress"] = True
+    file, priced_in, explained = trade_options.file, model_options.priced_in(model), None
     with engine_options.opened() as engine:
+        if before is not None and model_options.saved is not None:
+            earlier = rp.load(before)
+            explained = rp.explain(earlier, model_options.saved, file, engine=engine, **keywords)
         valued = rp.book(
-            model_options.priced_in(model),
-            trade_options.file,
+            priced_in,
+            file,
             market=market,
             engine=engine,
-            history=past_options.closes,
             greeks=greek_options.names() or greek_options.greeks,
             intraday=greek_options.intraday,
-            holidays=parsing.dates_or_file(past_options.holidays),
-            progress=True,
-            **trade_options.build(),
+            **keywords,
             **ladder_options.build(for_plot=output.plot is not None),
         )
-    content = valued._export()
-    text = _text(content, hedge_options.text(valued.hedge))
+    content = valued._export(explained)
+    text = _text(content, greek_options.names(), hedge_options.text(valued.hedge))
     report = Report(f"{model_options.heading(model)}; {market_line(market)}\n{text}", content)
     output.emit(report)
     if output.out is not None:  # what failed must not stay hidden in a file
         replace(output, out=None, format=None).emit(report)
     output.draw(valued.plot)
     hedge_options.draw(valued.hedge)
-    if trade_options.strict and valued.failures:
-        raise typer.Exit(_INCOMPLETE)
+    trade_options.finish(valued, explained)
 
 
-def _text(content: Export, hedge: str) -> str:
+def _text(content: Export, named: list[str] | None, hedge: str) -> str:
     trades, run = content.columns, content.about["run"]
-    shown = trades[[name for name in (*_SHOWN, *_GREEKS) if name in trades]]
-    remarks = [
-        f"{trade_id}: {remark}"
-        for trade_id, *texts in trades[["id", "status", "details", "note"]].itertuples(index=False)
-        for remark in texts
-        if remark not in ("", "ok")
-    ]
+    greeks = [name for name in _GREEKS if name in (named or _MAIN_GREEKS)]
+    shown = trades[[name for name in (*_SHOWN, *greeks) if name in trades]]
+    totals = with_rows_leading(content.tables["totals"], ("value", *_GREEKS))
     parts = [
         f"up to {run['paths']:,} paths and {run['steps']:,} steps, seed {run['seed']}, on "
         f"{run['backend'] or 'no backend'} in {run['seconds']:.2f} s",
         table(shown.assign(status=trades["status"].str.partition(":")[0]), _FORMS),
-        "\n".join(remarks),
-        table(_renamed(content.tables["totals"]), _FORMS),
+        remarks(trades[["id", "status", "details", "note"]]),
+        total_table(totals),
     ]
     if (grid := content.tables.get("ladder_grid")) is not None:
         grid = grid.rename(columns={"spot_shift": "change, by spot"})
         grid["change, by spot"] = [f"{100 * shift:+g}%" for shift in grid["change, by spot"]]
         parts.append(table(grid, dict.fromkeys(grid.columns[1:], ",.6g")))
-    return "\n\n".join(filter(None, [*parts, hedge, PRICE_LEGEND]))
+    if (explained := content.tables.get("explain_totals")) is not None:
+        parts.append(total_table(explained))
+    return "\n\n".join(filter(None, [*parts, hedge, PRICE_LEGEND + delta_legend(trades.columns)]))
 
 
-def _renamed(totals: dict[str, Any]) -> dict[str, Any]:
-    return {"total" if name == "quantity" else name: column for name, column in totals.items()}
+def total_table(totals: dict[str, Any]) -> str:
+    """Return named totals as a table."""
+    named = {"total" if name == "quantity" else name: column for name, column in totals.items()}
+    return table(named, _FORMS)

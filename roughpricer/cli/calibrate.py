@@ -55,6 +55,9 @@ class FitOptions:
     ] = None
     weights: Annotated[str, flag("Fit", "equal, spread or vega.", metavar="NAME")] = "equal"
     start: Annotated[Path | None, flag("Fit", "A saved fit to start from.", metavar="FILE")] = None
+    pull: Annotated[
+        str | None, flag("Fit", "Hold it near the fit before: 3bp, or 0.0003.", metavar="VOL")
+    ] = None
     max_evaluations: Annotated[int, flag("Fit", "The optimiser's most trial points.")] = 200
 
     def build(self, today: datetime.date | None) -> dict[str, Any]:
@@ -65,8 +68,10 @@ class FitOptions:
         weights = self.vix_weights and [
             parsing.pair("--vix-weights", text, "vols=0.05") for text in self.vix_weights.split(",")
         ]
-        return vars(self) | {
-            "vix": self.vix and rp.read_quotes(self.vix, date=today),
+        keywords = {name: value for name, value in vars(self).items() if name != "pull"}
+        if self.pull is not None:
+            keywords["pull"] = parsing.vol("--pull", self.pull)
+        return keywords | {
             "vix_weights": {name: parsing.number("--vix-weights", text) for name, text in weights}
             if weights
             else None,
@@ -113,6 +118,7 @@ def command(
     with engine_options.opened() as engine:
         quotes = file_options.read()
         keywords = fit_options.build(quotes.date)
+        keywords["vix"] = fit_options.vix and rp.read_quotes(fit_options.vix, date=quotes.date)
         if keywords["fixed"].get("xi") == "strip":
             keywords["fixed"]["xi"] = quotes.forward_variance()
         fit = rp.calibrate(quotes, engine=engine, progress=True, **keywords)

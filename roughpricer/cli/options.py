@@ -220,6 +220,10 @@ class PastOptions:
             )
         return rp.read_closes(self.history, date=date, close=close)
 
+    def build(self) -> dict[str, Any]:
+        """Return the keywords for a table of trades."""
+        return {"history": self.closes, "holidays": parsing.dates_or_file(self.holidays)}
+
     @property
     def sources(self) -> list[Path | None]:
         """The files that may be read."""

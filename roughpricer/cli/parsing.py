@@ -26,6 +26,11 @@ def share(flag: str, text: str) -> float:
     return number(flag, text[:-1]) / 100 if text.endswith("%") else number(flag, text)
 
 
+def vol(flag: str, text: str) -> float:
+    """Read a decimal, or basis points such as 3bp."""
+    return number(flag, text[:-2]) / 1e4 if text.lower().endswith("bp") else number(flag, text)
+
+
 def time(flag: str, text: str) -> float | datetime.date:
     """Read a time: years, a fraction such as 1/365, a tenor such as 3m, or a date."""
     if (found := as_moment(text) or tenor_years(text)) is not None:

@@ -12,10 +12,17 @@ from roughpricer.cli import options, parsing
 from roughpricer.cli.engine_options import EngineOptions
 from roughpricer.cli.hedge import HedgeOptions
 from roughpricer.cli.output import OutputOptions, Report, table
-from roughpricer.cli.reports import PRICE_FORMS, PRICE_LEGEND, market_line, run_line
+from roughpricer.cli.reports import (
+    DELTAS,
+    PRICE_FORMS,
+    PRICE_LEGEND,
+    delta_legend,
+    market_line,
+    run_line,
+)
 from roughpricer.model.bergomi import model_fields
 from roughpricer.model.market import market_fields, now_of
-from roughpricer.tables.writing import Export
+from roughpricer.tables.writing import Export, with_rows_leading
 
 _NAMES = (
     "european, digital, asian, barrier, lookback, forward-start, cliquet, variance-swap, "
@@ -158,10 +165,10 @@ def command(
     )
     parts = (
         "\n".join(heading),
-        table(columns, PRICE_FORMS),
+        table(with_rows_leading(columns, ("price", *DELTAS)), PRICE_FORMS),
         details_text(price),
         hedge_options.text(price.hedge),
-        legend,
+        legend + delta_legend(columns["quantity"]),
     )
     about = {
         "model": model_fields(model),

@@ -19,20 +19,9 @@ def _flag(text: str, *names: str, metavar: str | None = "NAME") -> Any:
 
 
 @dataclass
-class FileOptions:
-    """A quote file, and the keywords of `read_quotes`."""
+class ReadingOptions:
+    """The keywords of `read_quotes` that may hold for many days."""
 
-    file: Annotated[
-        Path,
-        typer.Argument(
-            help="Quotes: CSV, text, JSON, xlsx or Parquet, packed or not.", metavar="FILE"
-        ),
-    ]
-    date: Annotated[str | None, _flag("Of the quotes: 2026-01-15.", metavar="DATE")] = None
-    spot: Annotated[float | None, _flag("The underlying's price.", metavar=None)] = None
-    forwards: Annotated[
-        str | None, _flag("A file; one for each expiry; or 3m=101,1y=103.", metavar="FILE|LIST")
-    ] = None
     rate: Annotated[float | None, _flag("Continuous: 0.05 for 5%.", metavar=None)] = None
     dividend: Annotated[float | None, _flag("Continuous yield.", metavar=None)] = None
     underlying: Annotated[str | None, _flag("The one to read, of several.")] = None
@@ -59,14 +48,9 @@ class FileOptions:
         str | None, _flag("By ex-date or time: 2027-03-19=1.5,9m=1.5.", metavar="LIST")
     ] = None
 
-    @property
-    def sources(self) -> list[Path]:
-        """The files that may be read."""
-        return [self.file, *([Path(self.forwards)] if self.forwards else [])]
-
-    def read(self) -> "rp.Quotes":
-        """Read the file."""
-        keywords = vars(self) | {"forwards": self._forwards()}
+    def build(self) -> dict[str, Any]:
+        """Return the keywords for the library."""
+        keywords = dict(vars(self))
         if self.cash_dividends is not None:
             dated = parsing.by_time("--cash-dividends", self.cash_dividends, "2027-03-19=1.5")
             keywords["cash_dividends"] = list(zip(*dated, strict=True))
@@ -74,7 +58,37 @@ class FileOptions:
             parsing.pair("--column", text, "strike=Px") for text in keywords.pop("column") or []
         ]
         columns = {role: int(name) if name.isdecimal() else name for role, name in pairs}
-        return rp.read_quotes(keywords.pop("file"), columns=columns or None, **keywords)
+        return keywords | {"columns": columns or None}
+
+
+@dataclass
+class _OneDay:
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="Quotes: CSV, text, JSON, xlsx or Parquet, packed or not.", metavar="FILE"
+        ),
+    ]
+    date: Annotated[str | None, _flag("Of the quotes: 2026-01-15.", metavar="DATE")] = None
+    spot: Annotated[float | None, _flag("The underlying's price.", metavar=None)] = None
+    forwards: Annotated[
+        str | None, _flag("A file; one for each expiry; or 3m=101,1y=103.", metavar="FILE|LIST")
+    ] = None
+
+
+@dataclass
+class FileOptions(ReadingOptions, _OneDay):
+    """A quote file, and all the keywords of `read_quotes`."""
+
+    @property
+    def sources(self) -> list[Path]:
+        """The files that may be read."""
+        return [self.file, *([Path(self.forwards)] if self.forwards else [])]
+
+    def read(self) -> "rp.Quotes":
+        """Read the file."""
+        keywords = self.build() | {"forwards": self._forwards()}
+        return rp.read_quotes(keywords.pop("file"), **keywords)
 
     def _forwards(self) -> Any:
         text = self.forwards

@@ -1,6 +1,6 @@
 """The parts that several commands' reports share."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,27 @@ VOL_FORMS = {"implied_vol": ".3%", "vol_error": ".3%", "vol_bias": "+.3%", "pric
 LEGEND = "Errors are one standard error; vol_bias is the estimated time-step bias. 0.010% is 1 bp."
 PRICE_FORMS = {"error": ".1e", "bias": "+.1e"}
 PRICE_LEGEND = "Errors are one standard error; bias is the estimated time-step bias."
+#: The delta to hedge with comes first.
+DELTAS = {
+    "min_variance_delta": "lets the vols move with the spot, as the model expects; hedge with it",
+    "delta": "holds the smile fixed in moneyness",
+    "sticky_strike_delta": "holds each strike's implied vol, as Black-Scholes does",
+}
+
+
+def delta_legend(names: Collection[str]) -> str:
+    """Say what each of the deltas among some names holds fixed, after a line break."""
+    return "".join(f"\n{name} {meaning}." for name, meaning in DELTAS.items() if name in names)
+
+
+def remarks(rows: Any) -> str:
+    """Return a line for each text in a table that says something, after its row's first cell."""
+    return "\n".join(
+        f"{name or '-'}: {remark}"
+        for name, *texts in rows.itertuples(index=False)
+        for remark in texts
+        if remark not in ("", "ok")
+    )
 
 
 def market_line(market: "rp.Market") -> str:

@@ -1,7 +1,7 @@
 """The autocallable note."""
 
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History, Past
+from roughpricer.model.market import Market
 from roughpricer.paths.timeline import Needs
 
 _SUSPECT_COUPON = 0.5
@@ -121,6 +122,23 @@ class Autocallable(Contract):
                 raise Ended(f"expired: it was called on {date_after(history.today, time)}")
         return history.at(np.union1d(past_of(self.fixings), past_of(self._watched)))
 
+    def begun_in(self, market: Market) -> Self:
+        return self._with(strike=self.strike or market.close)
+
+    def early_payment_times(self) -> tuple[Any, ...]:
+        return tuple(self.fixings[:-1])
+
+    def paid_today(self, close: float) -> float:
+        today = len(past_of(self.fixings))
+        is_called, has_coupon = (close >= (1 - _HAIR) * row[today] for row in self._by_fixing())
+        return float(is_called + has_coupon * self.coupon * (1 + self.memory * self._missed()))
+
+    def _missed(self) -> int:
+        """Return the number of past coupons since the last that was paid."""
+        closes = self._past_closes(self.fixings)
+        last_paid = np.flatnonzero(closes >= self._by_fixing()[1][: len(closes)]).max(initial=-1)
+        return int(len(closes) - 1 - last_paid)
+
     def in_market(self, market: BumpedMarket) -> Priceable:
         return self._with(strike=market.todays_fixing) if self.strike is None else self
 
@@ -189,10 +207,7 @@ class Autocallable(Contract):
         growths = paths.growths(future_of(self.fixings))
         if not self.memory:
             return _paid(paths, growths, xp.maximum(alive - unpaid, 0.0))
-        closes = self._past_closes(self.fixings)
-        last_paid = np.flatnonzero(closes >= self._by_fixing()[1][: len(closes)]).max(initial=-1)
-        missed = len(closes) - 1 - last_paid
-        count, total = len(growths), 0.0
+        missed, count, total = self._missed(), len(growths), 0.0
         chances = xp.concat([alive, unpaid])
         # A row is a fixing and a lag. Going down a fixing's lags, `owed` is the chance that the
         # note is alive and that the coupon from so many fixings back is still unpaid.

@@ -14,6 +14,7 @@ from roughpricer.contracts.interface import Ended, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
 from roughpricer.model.history import NO_PAST, History, Past
+from roughpricer.model.market import Market
 from roughpricer.paths.timeline import Needs
 
 MAX_FIXINGS = 10_000
@@ -65,6 +66,29 @@ class Contract(Priceable):
                 check.assign(live, **{name: _checked_schedule(name, years, -np.inf, live.maturity)})
         check.assign(live, _past=live._closes(history))
         return live
+
+    def begun_in(self, market: Market) -> Self:
+        """Return the contract with the terms that are by default today's written out."""
+        return self
+
+    def aged(self, years: float) -> Self:
+        """Return the same contract for a later day, from which its times in years will count."""
+
+        def aged(time: Any) -> Any:
+            if isinstance(time, tuple):
+                return tuple(map(aged, time))
+            return round(time - years, 12) if isinstance(time, float) else time
+
+        names = {"maturity", "start", *SCHEDULES} & vars(self).keys()
+        return self._with(**{name: aged(getattr(self, name)) for name in names})
+
+    def early_payment_times(self) -> tuple[Any, ...]:
+        """Return when it may pay before its maturity, as its terms give those times."""
+        return ()
+
+    def paid_today(self, close: float) -> float:
+        """Return what a live contract pays, if one of those times is today."""
+        return 0.0
 
     def _closes(self, history: History) -> Past:
         """Return the past closes that the payoff depends on."""
@@ -168,6 +192,9 @@ class Monitored(Contract):
             raise check.InputError(
                 "start is for a contract that is watched continuously; with fixings, leave it out"
             )
+
+    def begun_in(self, market: Market) -> Self:
+        return self._with(start=0.0) if self.start is None and self.fixings is None else self
 
     def _closes(self, history: History) -> Past:
         if self.fixings is not None:

@@ -1,14 +1,16 @@
 """Contracts on the returns between fixings, some of which may be past."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
+from roughpricer._times import in_years
 from roughpricer.contracts.base import Contract, future_of, past_of
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.history import History, Past
+from roughpricer.model.market import Market, now_of
 from roughpricer.paths.timeline import Needs
 
 
@@ -39,6 +41,10 @@ class Periodic(Contract):
         if len(resets) < 2:
             raise check.InputError(f"fixings = [{start:g}] holds no return; add a later time")
         return resets
+
+    def begun_in(self, market: Market) -> Self:
+        first = in_years("fixings", self.fixings[0], now_of(market)) if self.fixings else 0.0
+        return self._with(start=0.0) if self.start is None and first >= 0 else self
 
     @property
     def starts_later(self) -> bool:

@@ -13,6 +13,14 @@ class Marked(Protocol):
     """A `Fit`, as the layers below it see one."""
 
     @property
+    def model(self) -> RoughBergomi:
+        """Its bare model."""
+
+    @property
+    def market(self) -> Market:
+        """That of its quotes."""
+
+    @property
     def marked_surface(self) -> Any:
         """Its `Marks`."""
 

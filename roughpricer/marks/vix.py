@@ -23,6 +23,12 @@ class VixMarks:
     quotes: NDArray[Any]
     listings: Listings
 
+    def after(self, years: float) -> "VixMarks | None":
+        """Return the same futures and vols some time later; None if all have expired."""
+        quotes = self.quotes[self.quotes["maturity"] > years]
+        quotes["maturity"] -= years
+        return VixMarks(quotes, self.listings) if len(quotes) else None
+
     def around(self, maturity: float) -> Iterator[tuple[float, float, NDArray[Any]]]:
         """Yield the weight, the future in index points and the quotes of each expiry next to it."""
         times = np.unique(self.quotes["maturity"])

@@ -15,6 +15,10 @@ from roughpricer.model.listings import NO_LISTINGS, Listings
 _LONGEST_GAP_DAYS = 7
 
 
+class MissingCloseError(check.InputError):
+    """A contract needs a close that the history lacks."""
+
+
 class Past(NamedTuple):
     """Closes before today, at negative times in years."""
 
@@ -42,7 +46,7 @@ class History:
         if missing := [date for date in dates if date not in self.closes]:
             others = f", nor for {len(missing) - 1} later fixings" if missing[1:] else ""
             remedy = "add it" if self.closes else "give past closes as history (--history)"
-            raise check.InputError(f"the history has no close for {missing[0]}{others}; {remedy}")
+            raise MissingCloseError(f"the history has no close for {missing[0]}{others}; {remedy}")
         return Past(times, np.array([self.closes[date] for date in dates]), tuple(dates))
 
     def since(self, start: float | None) -> Past:
@@ -62,7 +66,7 @@ class History:
         gaps = np.diff(days, append=0)
         if len(days) and gaps.max() > _LONGEST_GAP_DAYS:
             last = date_after(self.today, past.times[gaps.argmax()])
-            raise check.InputError(
+            raise MissingCloseError(
                 f"the history has no close in the {gaps.max() - 1} days after {last}, and the "
                 "contract watches every day; add them"
             )

@@ -28,7 +28,8 @@ class Parameter:
     #: From its value and a maturity: a Greek's bump, and what a Jacobian's is a small share of.
     bump: Callable[[float, float], float]
     size: Callable[[float, float], float]
-    #: A Greek is run until its error, times this, is within the price's tolerance.
+    #: A Greek is run until its error, times this, is within the price's tolerance. A refit's pull
+    #: counts in these moves, and a larger one is a jump.
     usual_move: float
 
     def checked(self, value: object) -> float:

@@ -18,8 +18,8 @@ _OPTION = ["maturity", "strike", "kind"]
 
 
 def _drop(quotes: pd.DataFrame, faulty: Any, reason: str, account: Account) -> pd.DataFrame:
-    account.count_dropped(reason, int(np.sum(faulty)))
-    kept: pd.DataFrame = quotes[~np.asarray(faulty)]
+    account.count_dropped(reason, count := int(np.count_nonzero(faulty)))
+    kept: pd.DataFrame = quotes[~np.asarray(faulty)] if count else quotes
     return kept
 
 

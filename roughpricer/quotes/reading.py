@@ -28,7 +28,7 @@ from roughpricer.quotes.measures import read_quotes_columns
 from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.quotes.result import COLUMNS, Quotes
 from roughpricer.quotes.strikes import read_strikes, rescale_strikes
-from roughpricer.quotes.table import LEFT_OUT
+from roughpricer.quotes.table import LEFT_OUT, Table
 from roughpricer.quotes.timing import add_maturities, listings_of
 from roughpricer.tables.numbers import NumberReader
 from roughpricer.tables.sources import read_sheets
@@ -112,21 +112,34 @@ def read_quotes(
     """
     options = Options(**{name: value for name, value in locals().items() if name != "source"})
     account = Account()
-    found, table = find_table(read_sheets(source), options, account)
-    account.count_dropped("not a quote", table.text_rows)
+    sheet_found, table = find_table(read_sheets(source), options, account)
+    numbers = number_reader(table, options, prefers_point=sheet_found.prefers_point)
+    return quotes_in(table, numbers, options, account, file_name(source))
+
+
+def file_name(source: Any) -> str:
+    """Return the name of a source that is a path, or ""."""
+    return Path(source).name if isinstance(source, str | os.PathLike) else ""
+
+
+def number_reader(table: Table, options: Options, *, prefers_point: bool) -> NumberReader:
+    """Return the reader of a table's numbers, which learns the decimal mark from a sample."""
     numeric = [
         role
         for role in table.records
         if role in (*QUOTE_ROLES, "strike", "value", "forward", "spot")
     ]
     sample = table.records[numeric].iloc[:: len(table.records) // 2_000 + 1].to_numpy().ravel()
-    numbers = NumberReader(sample, decimal, prefers_point=found.prefers_point)
+    return NumberReader(sample, options.decimal, prefers_point=prefers_point)
 
+
+def quotes_in(
+    table: Table, numbers: NumberReader, options: Options, account: Account, name: str
+) -> Quotes:
+    """Return one day's clean quotes, from a table in the file of this name."""
+    account.count_dropped("not a quote", table.text_rows)
     identify(table, options, account)
-    is_named_vix = isinstance(source, str | os.PathLike) and re.findall(
-        "vix|spx", Path(source).name.lower()
-    ) == ["vix"]
-    if is_named_vix and underlying is None:
+    if re.findall("vix|spx", name.lower()) == ["vix"] and options.underlying is None:
         account.facts.setdefault("underlying", shown("VIX"))
     set_futures_aside(table, numbers, account)
     if table.records.empty:
@@ -143,9 +156,9 @@ def read_quotes(
     settle_rate(read)
     _require_level(read, options, account)
     account.require_complete()
-    if forwards is not None:
+    if options.forwards is not None:
         maturities = read.quotes["maturity"].to_numpy()
-        read.quotes["forward"] = given_forwards(forwards, maturities, calendar)
+        read.quotes["forward"] = given_forwards(options.forwards, maturities, calendar)
     read.mark_errors()
     usable = _require_some(
         cleaning.drop_unusable(read.quotes, read.measure, account), account, options

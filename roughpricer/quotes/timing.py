@@ -22,7 +22,8 @@ from roughpricer.tables.numbers import NumberReader, rough_number
 _AM_LEAD = timedelta(hours=6.5) / YEAR
 
 
-def _title_date(table: Table, *, banners_used: bool) -> str | None:
+def title_date(table: Table, *, banners_used: bool) -> str | None:
+    """Return the date of the quotes as the rows above the table spell it, if they do."""
     dated = [(title, day) for title in table.titles if (day := find_date(title))]
     label = r"\b(date|as of|as at|asof|quoted?|valuation|snapshot|timestamp)\b"
     for title, day in dated:
@@ -53,7 +54,7 @@ def add_maturities(
     if banners_used:
         records["expiry"], roles = records["banner_expiry"], ["expiry"]
         table.layout += ", under a banner row for each expiry"
-    titled = None if "date" in records else _title_date(table, banners_used=banners_used)
+    titled = None if "date" in records else title_date(table, banners_used=banners_used)
     if banners_used and titled and set(records["expiry"]) == {titled}:
         roles = []  # the only date in sight is that of the quotes
 

@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -39,6 +39,19 @@ def records(columns: Columns) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in rows]
 
 
+def lead_order(names: Sequence[str], leading: Sequence[str]) -> list[int]:
+    """Return the places of some names, with those that lead first and the rest as they were."""
+    ranks = {name: rank for rank, name in enumerate(leading)}
+    return sorted(range(len(names)), key=lambda at: ranks.get(names[at], len(ranks)))
+
+
+def with_rows_leading(columns: Columns, leading: Sequence[str]) -> Columns:
+    """Return a table in that order of the names in its first column."""
+    lists = column_lists(columns)
+    order = lead_order(next(iter(lists.values())), leading)
+    return {name: [values[at] for at in order] for name, values in lists.items()}
+
+
 @dataclass(frozen=True)
 class Export:
     """A result's rows, what they were computed from, and any smaller tables that go with them."""
@@ -49,6 +62,8 @@ class Export:
     name: str = "rows"
     #: What the columns of these names are measured in.
     units: Mapping[str, str] = field(default_factory=dict)
+    #: What comes first in a workbook, among the columns of the rows and among the totals.
+    leading: tuple[str, ...] = ()
 
     def facts(self) -> dict[str, Any]:
         """Return the version, the valuation date and the rest of `about`."""
@@ -110,7 +125,11 @@ def _csv_cell(value: Any) -> Any:
 
 
 def _workbook(content: Export) -> bytes:
-    tables = {content.name: content.columns, **content.tables}
+    names = list(content.columns)
+    columns = {names[at]: content.columns[names[at]] for at in lead_order(names, content.leading)}
+    tables = {content.name: columns, **content.tables}
+    if content.leading and "totals" in tables:
+        tables["totals"] = with_rows_leading(tables["totals"], content.leading)
     return workbook_of(
         {name: column_lists(table) for name, table in tables.items()},
         content.facts(),

@@ -43,6 +43,8 @@ class Measure:
     budget: float = 1.0
     #: On a fit's marks: the wider bumps that its mark's change is taken over, if it is a Greek.
     mark_bumps: Sequence[Bump] | None = None
+    #: Likewise: the work on the model's smiles for a price's mark, unless the tolerance chooses it.
+    mark_budget: int | None = None
 
     @property
     def is_price(self) -> bool:

@@ -42,6 +42,8 @@ class Estimated:
     #: Each row on each of 32 parts of the random numbers, for the error of a sum of trades.
     replicates: Floats
     run: Run | None
+    #: What a marked price took, as `Measure.mark_budget`.
+    mark_budget: int = 1
 
     def plus(self, other: "Estimated") -> Self:
         """Return the sum with an estimate from other random numbers."""

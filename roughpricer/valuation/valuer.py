@@ -97,7 +97,7 @@ class Valuer:
         self.base = Bump(1.0, Dynamics.of(self.model), bumped)
         self._history = read_history(history, self.market)
         self.runner = Runner(self.engine, progress)
-        self._marker = self.marks and Marker(self.runner, self.base, self.marks)
+        self.marker = self.marks and Marker(self.runner, self.base, self.marks)
 
     def _as_quoted(self, contract: Contract) -> Contract:
         """Return a contract as it is seen today, on the terms of the chain that lists its like."""
@@ -184,8 +184,8 @@ class Valuer:
         With `for_totals`, each result is sure to have its `replicates`.
         """
         runner = self.runner.using(engine or self.engine)
-        if self._marker:
-            return self._marker.estimate(runner, measures)
+        if self.marker:
+            return self.marker.estimate(runner, measures)
         by_vol = [m for m in measures if engine is None and goes_through_vols(m, self.engine)]
         rest = measures if for_totals else [m for m in measures if m not in by_vol]
         results = dict(zip(rest, estimate(runner, rest), strict=True))
@@ -233,7 +233,7 @@ class Valuer:
         if self.marks and isinstance(contract, OnVix) and status == OK:
             status = self._vix_status(contract)
         price = Price(*price, price.bias, status, price.run, details)
-        return self._marker.report(measure, price) if self._marker else price
+        return self.marker.report(measure, price) if self.marker else price
 
     def _vix_status(self, contract: OnVix) -> str:
         if self._vix_marks is None:

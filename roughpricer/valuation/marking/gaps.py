@@ -23,6 +23,17 @@ def level_shift(marks: Marks, smiles: ModelSmiles, maturity: float) -> float:
     return gap * float(np.interp(abs(gap) / marked, [_SMALL_GAP, _LARGE_GAP], [0, 1]))
 
 
+def _swap_vols(model: Dynamics, dates: Floats) -> Floats:
+    return np.array([model.up_to(date - model.elapsed, 32).mean_vol for date in dates.tolist()])
+
+
+def bumped_strips(marks: Marks, base: Dynamics, model: Dynamics, dates: Floats) -> Floats:
+    """Return the marked log contracts under a bump, which moves their vols with the swaps'."""
+    before, after = _swap_vols(base, dates), _swap_vols(model, dates)
+    vols = np.maximum(np.sqrt(marks.strips(dates) / dates) + after - before, before / 10)
+    return np.asarray(vols**2 * (dates - model.elapsed))
+
+
 def claim_gaps(
     marks: Marks, smiles: ModelSmiles, learnt: Learnt, model: Dynamics
 ) -> tuple[Floats, Floats]:
@@ -37,10 +48,7 @@ def claim_gaps(
         smiles.at(smiles.base, *pair) for pair in zip(dates, np.log(hedged.strikes), strict=True)
     ]
     vols, scatter = map(np.concatenate, zip(*by_date, strict=True))
-    swap_vols, bumped_swap_vols = (
-        np.array([each.up_to(date - each.elapsed, 32).mean_vol for date in dates])
-        for each in (smiles.base, model)
-    )
+    swap_vols, bumped_swap_vols = (_swap_vols(each, hedged.dates) for each in (smiles.base, model))
     # The gap hardly depends on the level of the vol, so a variance swap's move stands for it.
     shifts = vols * np.repeat(bumped_swap_vols / swap_vols - 1, hedged.strikes.shape[1])
     left = times - model.elapsed
@@ -51,7 +59,6 @@ def claim_gaps(
         return gaps, scatter
 
     # In the model a log contract is worth the integral of xi, which needs no simulation.
-    strip_vols = np.sqrt(marks.strips(hedged.dates) / hedged.dates)
-    strip_vols = np.maximum(strip_vols + bumped_swap_vols - swap_vols, swap_vols / 10)
-    log_gaps = (strip_vols**2 - bumped_swap_vols**2) * (hedged.dates - model.elapsed)
+    in_model = bumped_swap_vols**2 * (hedged.dates - model.elapsed)
+    log_gaps = bumped_strips(marks, smiles.base, model, hedged.dates) - in_model
     return np.append(gaps, log_gaps[places]), np.concatenate([scatter, no_scatter(len(places))])

@@ -38,6 +38,7 @@ from roughpricer.valuation.marking.vanillas import (
     marked_vanillas,
     vanilla_hedge,
 )
+from roughpricer.valuation.marking.vol_risk import VolRisk
 from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated, timeline_of
@@ -50,7 +51,6 @@ class _Report(NamedTuple):
     """What is told of a marked price besides its value."""
 
     bare: float | None  # the model's price, unless its vol was shifted
-    learnt: Learnt
     gaps: Floats
     overshoot: float  # how far the linear mark passed a bound
 
@@ -67,6 +67,7 @@ class Marker:
     def __init__(self, runner: Runner, base: Bump, marks: Marks) -> None:
         self._runner, self._base, self._marks = runner, base, marks
         self._reports: dict[Measure, _Report] = {}
+        self._hedges: dict[Measure, Learnt] = {}
         self._early: dict[Priceable, EarlyExercise] = {}
         self._shifted = cache(_shifted)
 
@@ -119,29 +120,25 @@ class Marker:
         hedges: dict[Hashable, Learnt],
     ) -> Estimated:
         """Add the mark, with model smiles that are precise enough for the tolerance."""
-        engine, in_model, budget = self._runner.engine, self._in_model(measure, shift), 1
+        engine, in_model = self._runner.engine, self._in_model(measure, shift)
+        budget, largest = measure.mark_budget or 1, measure.mark_budget or LARGEST_BUDGET
         total = unmarked.plus(self._mark(in_model, hedges, self._smiles(shift, budget)))
         if not measure.is_price:
             return total
         policy = engine_for(measure.contract, engine).scheme.price_policy
         can_meet = is_unsized(engine) and not policy.misses(unmarked.found, measure.tolerance).any()
-        while (
-            can_meet
-            and budget < LARGEST_BUDGET
-            and policy.misses(total.found, measure.tolerance).any()
-        ):
+        while can_meet and budget < largest and policy.misses(total.found, measure.tolerance).any():
             budget *= 2
             total = unmarked.plus(self._mark(in_model, hedges, self._smiles(shift, budget)))
 
         (bump,) = in_model.bumps
-        learnt = hedges[_case(measure, bump)]
+        learnt = self._hedges[measure] = hedges[_case(measure, bump)]
         model_price, linear = float(unmarked.found.values[0]), float(total.found.values[0])
         value = self._bounded(runner, measure, learnt, model_price, linear)
         gaps, _ = claim_gaps(self._marks, self._smiles(shift, 1), learnt, bump.model)
-        self._reports[measure] = _Report(
-            None if shift else model_price, learnt, gaps, abs(linear - value)
-        )
-        return replace(total, found=replace(total.found, values=np.array([value])))
+        self._reports[measure] = _Report(None if shift else model_price, gaps, abs(linear - value))
+        found = replace(total.found, values=np.array([value]))
+        return replace(total, found=found, mark_budget=budget)
 
     def _bounded(
         self, runner: Runner, measure: Measure, learnt: Learnt, model_price: float, value: float
@@ -210,9 +207,9 @@ class Marker:
             status = self._marks.statuses(contract.maturity, place)[0]
             if early := self._early.get(contract):
                 details["exercise_premium"] = early.premium
-            hedge = vanilla_hedge(self._marks, contract, market, early.vega_share if early else 1)
+            hedge = self.hedge_of(measure)
         else:
-            bare, learnt, gaps, overshoot = self._reports[measure]
+            (bare, gaps, overshoot), learnt = self._reports[measure], self._hedges[measure]
             if bare is None:
                 (found,) = estimate(self._runner, [self._in_model(measure, 0.0)])
                 bare = float(found.found.values[0])
@@ -232,13 +229,33 @@ class Marker:
         status = status if price.status == OK else price.status
         return Price(*price, price.bias, status, price.run, details, hedge)
 
-    def hedge_of(self, contract: Priceable) -> Hedge:
-        """Return the hedge of a live contract that has paths, with no price."""
+    def _learnt_for(self, price: Measure) -> Learnt:
+        """Return the hedge that marked a price; or, if this did not mark it, one that would."""
+        if price not in self._hedges:
+            cases = [(price.contract, self._base)]
+            (self._hedges[price],) = learn(self._runner.engine, self._marks, cases, True)
+        return self._hedges[price]
+
+    def hedge_of(self, price: Measure) -> Hedge:
+        """Return the hedge of a live contract that has paths."""
+        contract = price.contract
         if isinstance(contract, Terminal):
-            return vanilla_hedge(self._marks, contract, self._base.market.market)
-        return self._hedge(
-            learn(self._runner.engine, self._marks, [(contract, self._base)], True)[0]
-        )
+            units = self._early.get(contract, EarlyExercise()).vega_share
+            return vanilla_hedge(self._marks, contract, self._base.market.market, units)
+        return self._hedge(self._learnt_for(price))
+
+    def vol_risk(self, price: Measure) -> VolRisk:
+        """Return how such a contract depends on the implied vols."""
+        marks, market, smiles = self._marks, self._base.market, self._smiles(0.0, 1)
+        if isinstance(price.contract, Terminal):
+            times, strikes, *_, vegas = self.hedge_of(price)._columns
+            return VolRisk(marks, smiles, market, times, strikes, vegas)
+        learnt, discount = self._learnt_for(price), market.discounts(price.contract.maturity)
+        (times, logs), hedged = learnt.terms, learnt.hedged
+        amounts, log_amounts = np.split(discount * learnt.amounts, [len(times)])
+        vegas = amounts * black.vegas(logs, marks.read(times, logs).vols, times)
+        strikes, log_dates = market.forwards(times) * np.exp(logs), hedged.dates[hedged.log_places]
+        return VolRisk(marks, smiles, market, times, strikes, vegas, log_dates, log_amounts)
 
     def _hedge(self, learnt: Learnt) -> Hedge:
         market, hedged, (times, logs) = self._base.market.market, learnt.hedged, learnt.terms

@@ -1,0 +1,116 @@
+"""The Greeks that vendors quote, which hold each strike's implied vol or move all of them alike."""
+
+import numpy as np
+
+from roughpricer._parallel import once
+from roughpricer._times import DAYS_PER_YEAR
+from roughpricer.contracts.base import sign_of
+from roughpricer.contracts.hedges import VIX_WINDOW, OnVix, VixFuture, VixOption
+from roughpricer.contracts.terminal import European
+from roughpricer.marks.splines import COARSE
+from roughpricer.marks.surface import Marks
+from roughpricer.model import black
+from roughpricer.model.bumped_market import BumpedMarket
+from roughpricer.model.curve import cell_variances
+from roughpricer.smiles.model_quantiles import model_coefficients
+from roughpricer.valuation.marking.hedged import hedge_dates
+from roughpricer.valuation.marking.marker import Marker
+from roughpricer.valuation.marking.vol_risk import strip_vegas
+from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.pathless import vix_law
+from roughpricer.valuation.valuer import Valuer
+
+STICKY, VEGA, THETA = "sticky_strike_delta", "vega_implied_point", "theta_implied_day"
+#: Each is made from one of the model's Greeks, and is in this share of that one's unit.
+SOURCES = {STICKY: ("delta", 1.0), VEGA: ("vega", 0.01), THETA: ("theta", 1 / DAYS_PER_YEAR)}
+_STEP = 0.05  # in deviations
+
+
+class ImpliedGreeks:
+    """Those of one live trade. An option's are Black's, and the rest go through their hedges."""
+
+    def __init__(self, valuer: Valuer, measures: dict[str, Measure], price: float) -> None:
+        self._valuer, self._measures, self._price = valuer, measures, price
+        self._market, self._live = valuer.base.market, measures["price"].contract
+
+    def in_place_of(self, source: str, value: float) -> float:
+        """Return the one that is made from the model's "delta", "vega" or "theta", in its unit."""
+        live = self._live
+        if not live.maturity:
+            return value
+        if isinstance(live, OnVix):
+            return self._of_the_vix(source, value)
+        if isinstance(live, European):
+            return self._by_black(source, value, live)
+        if not live.needs_paths:
+            return value
+        if source == "delta":
+            return value + self._skew_delta()
+        risk = self._marker.vol_risk(self._measures["price"])
+        return value + risk.excess(self._measures[source], rise=float(source == "vega"))
+
+    def _forward(self, market: BumpedMarket) -> float:
+        """Return what an option is on. The VIX's future stays as it is."""
+        live, valuer = self._live, self._valuer
+        if not isinstance(live, OnVix):
+            return float(market.forwards(live.maturity))
+        levels, chances = vix_law(valuer.runner, valuer.base.model, live.maturity)
+        return float(levels @ chances) * (live._scale or 1)
+
+    def _by_black(self, source: str, value: float, option: European | VixOption) -> float:
+        market, time, sign = self._market, option.maturity, sign_of(option.kind)
+        forward = self._forward(market)
+        scale, log = forward * float(market.discounts(time)), np.log([option.strike / forward])
+        time_value = self._price / scale - np.maximum(-sign * np.expm1(log), 0)
+        (vol,) = black.implied_vols(time_value, log, time)
+        if not np.isfinite(vol):  # it has no vega to speak of
+            return value
+        if source == "vega":
+            return float(scale * black.vegas(log, vol, time).item())
+        if source == "delta":
+            slope = sign * black.digital(vol**2 * time, log, vol * time**0.5, sign).item()
+            return float(slope * scale / market.risky_forwards(0.0, time))
+        theta = 0.0
+        for weight, _, later, _ in self._measures["theta"].bumps:
+            deviation = vol * (time - later.elapsed) ** 0.5
+            paid = black.black(np.log(self._forward(later)), np.log(option.strike), deviation, sign)
+            theta += weight * float(paid * later.discounts(time))
+        return theta
+
+    def _of_the_vix(self, source: str, value: float) -> float:
+        """Hold the VIX's own quotes as time passes, and let it rise with the index's strips."""
+        live = self._live
+        if source == "theta":
+            assert isinstance(live, VixFuture | VixOption)
+            return 0.0 if isinstance(live, VixFuture) else self._by_black(source, value, live)
+        if source == "delta":
+            return value
+        ends = np.array([live.maturity, live.reach])
+        (variance,), (slope,) = np.diff([self._marks.strips(ends), strip_vegas(self._marks, ends)])
+        return value * float(slope / (2 * np.sqrt(variance * VIX_WINDOW)))
+
+    @once
+    def _marks(self) -> Marks:
+        """The fit's, or else the bare model's smiles on the dates that the trade needs."""
+        if (marks := self._valuer.marks) is not None:
+            return marks
+        live, model = self._live, self._valuer.model
+        dates = hedge_dates(live)[0] if live.needs_paths else np.array([live.maturity, live.reach])
+        variances = np.cumsum(cell_variances(model.xi, np.append(0.0, dates)))
+        quantiles = COARSE.quantiles(model_coefficients(model, dates, variances, 0))
+        return Marks(model.xi, dates, quantiles, np.zeros(0))
+
+    @once
+    def _marker(self) -> Marker:
+        return self._valuer.marker or Marker(self._valuer.runner, self._valuer.base, self._marks)
+
+    def _skew_delta(self) -> float:
+        """Return the vega of each option of the hedge, times its skew."""
+        market, columns = self._market, self._marker.hedge_of(self._measures["price"])._columns
+        times, strikes, *_, vols, vegas = columns[:, columns[2] != 0]
+        if not len(times):
+            return 0.0
+        logs, steps = np.log(strikes / market.forwards(times)), _STEP * vols * np.sqrt(times)
+        down, up = self._marks.read(times, logs + np.outer([-1, 1], steps)).vols
+        risky = market.risky_forwards(0.0, self._live.maturity)
+        return float(vegas @ ((up - down) / (2 * steps)) / risky)

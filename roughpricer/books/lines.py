@@ -1,0 +1,140 @@
+"""From positions to valued lines. A fault in one trade stops no other."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from roughpricer import _checks as check
+from roughpricer.books.implied import SOURCES, ImpliedGreeks
+from roughpricer.books.listings import listing_of
+from roughpricer.books.position import Position
+from roughpricer.books.result import FAILED, Line
+from roughpricer.books.terms import fixing_count, terms_shown
+from roughpricer.engine.settings import MonteCarlo
+from roughpricer.statistics.status import OK, UNRESOLVED
+from roughpricer.valuation.greeks import greek_measures, named_prices, read_greeks
+from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.results import Price
+from roughpricer.valuation.sums import Estimated
+from roughpricer.valuation.valuer import Trade, Valuer
+
+#: What a trade's own terms can cause. Anything else is a fault of the run, and stops it.
+TRADE_FAULTS = (ValueError, ArithmeticError)
+
+
+class Ready(NamedTuple):
+    """A trade, with the measures of its price and Greeks; or none, if it has ended."""
+
+    trade: Trade
+    measures: dict[str, Measure]
+
+
+def make_ready(
+    valuer: Valuer, positions: Sequence[Position], names: Sequence[str]
+) -> dict[Position, Ready]:
+    """Read each trade's past. Rows with the same contract share one estimate."""
+    ready, known = {}, dict[object, tuple[Ready, list[str]]]()
+    for position in positions:
+        if (contract := position.contract) is None or position.fault:
+            continue
+        try:
+            if contract not in known:
+                with check.collecting(notes := list[str]()):
+                    trade = valuer.trade(contract)
+                    known[contract] = Ready(trade, greek_measures(valuer, trade, names)), notes
+            ready[position], notes = known[contract]
+            position.notes += notes
+        except TRADE_FAULTS as error:
+            position.fault = str(error)
+    return ready
+
+
+def estimate_all(
+    valuer: Valuer, ready: dict[Position, Ready], engine: MonteCarlo | None = None
+) -> dict[Measure, Estimated]:
+    """Run all trades together; or, if one of them fails, each alone."""
+    wanted = dict.fromkeys(m for one in ready.values() for m in one.measures.values())
+    try:
+        return valuer.estimate(list(wanted), engine, for_totals=True)
+    except TRADE_FAULTS:
+        found: dict[Measure, Estimated] = {}
+    for position, one in ready.items():
+        try:
+            found |= valuer.estimate(list(one.measures.values()), engine, for_totals=True)
+        except TRADE_FAULTS as error:
+            position.fault = str(error)
+    return found
+
+
+def line_of(
+    valuer: Valuer,
+    position: Position,
+    ready: Ready | None,
+    names: Sequence[str],
+    found: dict[Measure, Estimated],
+    implied: Sequence[str] = (),
+) -> Line:
+    """Return a position with its prices, its status and its notes."""
+    prices: dict[str, Price] = {}
+    if ready and not position.fault:
+        # A trade that is over says so in its status.
+        with check.collecting(position.notes if ready.measures else []):
+            prices = named_prices(read_greeks(valuer, *ready, names, found))
+        if not np.isfinite(prices["price"].value):
+            prices, position.fault = {}, "its value is not finite; check its terms and the model"
+        else:
+            prices |= _implied(valuer, position, ready, prices, implied)
+    status = FAILED + position.fault if position.fault else prices["price"].status
+    lost = [name for name, greek in prices.items() if greek.status.startswith(UNRESOLVED)]
+    lost = [name for name in lost if name not in implied]  # each has its source's status
+    if lost and status == OK:
+        status = f"noisy: these Greeks are lost in their noise: {', '.join(lost)}"
+    listing = listing_of(valuer, ready.trade.live if ready else None, prices.get("price"))
+    notes = tuple(dict.fromkeys(position.notes))
+    return Line(
+        position.id,
+        position.type,
+        position.quantity,
+        status,
+        prices,
+        notes,
+        position.labels,
+        fixing_count(position.contract) if position.contract else 0,
+        listing,
+        terms_shown(position.contract),
+    )
+
+
+def _implied(
+    valuer: Valuer, position: Position, ready: Ready, prices: dict[str, Price], names: Sequence[str]
+) -> dict[str, Price]:
+    """Return the Greeks in implied vols. Each has the error of the one that it is made from."""
+    greeks = ready.measures and ImpliedGreeks(valuer, ready.measures, prices["price"].value)
+    results = {}
+    for name in names:
+        source, unit = SOURCES[name]
+        greek = prices[source]
+        try:
+            with check.collecting([]):  # the trade has had its warnings
+                value = greeks.in_place_of(source, greek.value) if greeks else greek.value
+        except TRADE_FAULTS as error:
+            position.notes.append(f"it has no {name}: {error}")
+            value = np.nan
+        results[name] = unit * Price(value, greek.error, greek.bias, greek.status, greek.run)
+    return results
+
+
+def warn_of_lines(lines: Sequence[Line]) -> None:
+    """Say how many trades have failed, and how many have notes."""
+    if failed := [line for line in lines if not line.prices]:
+        check.warn(
+            f"{len(failed):,} of {len(lines):,} trades could not be valued, and are left out of "
+            f"the totals; the first is {check.shown(failed[0].id)}: "
+            f"{failed[0].status.removeprefix(FAILED)}"
+        )
+    if noted := [line for line in lines if line.notes]:
+        check.warn(
+            f"{len(noted):,} of {len(lines):,} trades have a note; the first is "
+            f"{check.shown(noted[0].id)}: {noted[0].notes[0]}"
+        )

@@ -1,0 +1,124 @@
+"""The steps from one fit to a later one. Each changes one thing, and keeps the changes before."""
+
+import datetime
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from roughpricer import _checks as check
+from roughpricer._times import DAYS_PER_YEAR, in_years
+from roughpricer.books.underlyings import underlying_of
+from roughpricer.marks.moved import MovedMarks
+from roughpricer.marks.surface import Marks
+from roughpricer.marks.vix import VixMarks
+from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.curve import ForwardVariance, swap_vol
+from roughpricer.model.history import History
+from roughpricer.model.market import Market, gross_forward, now_of, with_curves
+from roughpricer.model.origin import origin_of, with_origin
+
+#: A move of the log spot is beyond belief if it is over both this, and so many deviations.
+_WILD_MOVE, _WILD_DEVIATIONS = 0.4, 6.0
+#: A fit may be of any time of its day, but should be within this share of that day's close.
+_FAR_FROM_CLOSE = 0.1
+
+
+class Step(NamedTuple):
+    """What a book is valued in. The pricing functions take it for a fit."""
+
+    model: RoughBergomi
+    market: Market
+    marked_surface: Marks
+    vix_marks: VixMarks | None
+    history: History
+
+
+def years_between(before: Any, after: Any) -> float:
+    """Return the time from one fit to another, if they are in order and of one underlying."""
+    for name, fit in (("before", before), ("after", after)):
+        if not hasattr(type(fit), "marked_surface"):
+            raise check.InputTypeError(
+                f"{name} must be a Fit, from calibrate or load, got {check.shown(fit)}"
+            )
+        if fit.market.date is None:
+            raise check.InputError(f"{name} has no date; read its quotes with date (--date)")
+    first, last = now_of(before.market), now_of(after.market)
+    if (years := float(in_years("date", last, first))) < 0:
+        raise check.InputError(
+            f"the fits are in the wrong order: before is of {first}, and after of {last}; swap them"
+        )
+    names = [underlying_of(origin_of(fit.market).underlying) for fit in (before, after)]
+    if all(names) and names[0] != names[1]:
+        raise check.InputError(
+            f"the fits are of different underlyings, {names[0]} and {names[1]}; give two of one"
+        )
+    span = max(years, 1 / DAYS_PER_YEAR)
+    wild = max(_WILD_MOVE, _WILD_DEVIATIONS * swap_vol(before.model.xi, span) * span**0.5)
+    if abs(math.log(after.market.spot / before.market.spot)) > wild:
+        move = f"the spot goes from {before.market.spot:.7g} to {after.market.spot:.7g}"
+        if not all(names):
+            raise check.InputError(
+                f"{move}, so the fits seem to be of different underlyings; if they are of one, "
+                "name it in a column underlying of both days' quotes"
+            )
+        check.warn(f"{move}; after a split, the trades' terms would be wrong for one of the days")
+    return years
+
+
+def with_closes_of(history: History, *markets: Market) -> History:
+    """Return the history with these markets' closes, where it has none of its own."""
+    closes = dict(history.closes)
+    for market in markets:
+        close = closes.setdefault(market.date, market.close)
+        if market.date in history.closes and abs(close / market.close - 1) > _FAR_FROM_CLOSE:
+            check.warn(
+                f"the history's close on {market.date} is {close:.7g}, but that day's fit has "
+                f"{market.close:.7g}; check that they are of the same underlying"
+            )
+    return replace(history, closes=closes)
+
+
+def dividends_by(market: Market, day: datetime.date) -> float:
+    """Return the cash dividends that go ex after a market's date, up to and on a later day."""
+    times, amounts = market._dividends
+    return float(amounts[times <= in_years("date", day, market.date) + 1e-9].sum())
+
+
+def _start_of(market: Market) -> float:
+    return float(gross_forward(market, 0.0))
+
+
+def _at_the_spot_of(level: Market, curves: Market, paid_out: float = 0.0) -> Market:
+    """Return a market with one's spot, less dividends, and the date and the rates of another."""
+    spot = level.spot - paid_out
+    growth = spot * math.exp(level._gap) / _start_of(curves)
+    moved = replace(curves, spot=curves.spot * growth)
+    flat = Market(spot, 0.0, 0.0, curves.date, curves.cash_dividends, curves.time_of_day)
+    quotes = moved.maturities, moved.forwards, moved.discounts
+    return with_curves(flat, *quotes, close=level.close - paid_out, gap=level._gap)
+
+
+def steps_between(before: Any, after: Any, years: float, history: History) -> dict[str, Step]:
+    """Return the steps by name. The last is the later fit itself."""
+    old, new = before.market, after.market
+    with check.collecting([]):  # the fits have had their warnings
+        rolled = old.rolled(now_of(new))
+        still = _at_the_spot_of(old, rolled, dividends_by(old, new.date))
+        moved = _at_the_spot_of(new, rolled)
+        xi = before.model.xi
+        xi = xi.rolled(years) if isinstance(xi, ForwardVariance) else xi
+        aged, with_new_curve = (replace(before.model, xi=curve) for curve in (xi, after.model.xi))
+    days = (old.date + datetime.timedelta(day) for day in range((new.date - old.date).days + 1))
+    still_closes = history.closes | {day: old.close - dividends_by(old, day) for day in days}
+    fall = math.log(_start_of(still) / _start_of(rolled))
+    marks = MovedMarks.of(before.marked_surface, elapsed=years, forward_move=fall)
+    vix_marks = before.vix_marks and before.vix_marks.after(years)
+
+    # All steps read the maturities as the later chain lists them.
+    still, moved = (with_origin(market, origin_of(new)) for market in (still, moved))
+    time = Step(aged, still, marks, vix_marks, replace(history, closes=still_closes))
+    spot = time._replace(market=moved, history=history)
+    rates = spot._replace(market=new)
+    vols = Step(with_new_curve, new, after.marked_surface, after.vix_marks, history)
+    model = vols._replace(model=after.model)
+    return {"time": time, "spot": spot, "rates": rates, "vols": vols, "model": model}

@@ -1,0 +1,78 @@
+"""The marked surface after a move in which every option keeps its implied vol, or gains alike."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from roughpricer._arrays import Floats
+from roughpricer.marks.surface import Marks, Reading
+from roughpricer.model import black
+
+#: Far out, where a density underflows, this bounds the slope of a deviation in the log-strike.
+_STEEPEST = 2.0
+
+
+def _lower_d(log_strikes: Floats, deviations: Floats) -> Floats:
+    return np.asarray(-log_strikes / deviations - deviations / 2)
+
+
+def _mean_variances(log_strikes: Floats, deviations: Floats) -> Floats:
+    """Return each row's strip, as the mean of its total variance over N(-d2) (Gatheral, 2006)."""
+    chances = ndtr(-_lower_d(log_strikes, deviations))
+    edges = (chances[:, 1:] + chances[:, :-1]) / 2
+    return np.asarray((np.diff(edges, prepend=0, append=1) * deviations**2).sum(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class MovedMarks(Marks):
+    """Maturities and log-strikes count from after the move. Its quotes and statuses do not move."""
+
+    #: The years that have passed, and the change in the log of the forwards. Strikes stay put.
+    elapsed: float = 0.0
+    forward_move: float = 0.0
+    #: What every implied vol gains.
+    vol_shift: float = 0.0
+
+    @classmethod
+    def of(cls, marks: Marks, **moves: Any) -> Self:
+        """Return some marks, moved."""
+        return cls(*(getattr(marks, field.name) for field in fields(Marks)), **moves)
+
+    def at(self, maturities: Floats) -> Floats:
+        """Return the quantiles that these expiries had before the move."""
+        return super().at(maturities + self.elapsed)
+
+    def _shrinkage(self, maturities: Floats) -> Floats:
+        """Return what the time that has passed multiplies a deviation by."""
+        return np.sqrt(maturities / (maturities + self.elapsed))
+
+    def read(self, maturities: Any, log_strikes: Floats) -> Reading:
+        """Return options at their old vols, and any shift."""
+        times, logs = np.broadcast_arrays(np.asarray(maturities, float), log_strikes)
+        old_logs, signs = logs + self.forward_move, black.otm_sign(logs)
+        old, shrinkage = super().read(times, old_logs), self._shrinkage(times)
+        vols = old.vols * shrinkage + self.vol_shift
+        old_d, new_d = (
+            _lower_d(*pair)
+            for pair in ((old_logs, old.vols * times**0.5), (logs, vols * times**0.5))
+        )
+        # A digital is Black's, plus the density times the skew, which the move carries along.
+        excess = ndtr(-signs * old.scores) - ndtr(signs * old_d)
+        skews = np.clip(excess / (black.density(old_d) + 1e-300), -_STEEPEST, _STEEPEST)
+        digitals = ndtr(signs * new_d) + black.density(new_d) * skews * shrinkage
+        scores = -signs * ndtri(np.clip(digitals, 0, 1))
+        return Reading(black.otm_prices(logs, vols, times), scores, vols)
+
+    def strips(self, maturities: Floats) -> Floats:
+        """Return the old strips, scaled by a quadrature of both so that its error cancels."""
+        old_logs, times = np.log(self.at(maturities)[:, self.grid.inner]), maturities[:, None]
+        logs = old_logs - self.forward_move
+        before = _mean_variances(old_logs, super().read(times, old_logs).vols * times**0.5)
+        after = _mean_variances(logs, self.read(times, logs).vols * times**0.5)
+        return super().strips(maturities) * after / before
+
+    def strikes_at(self, maturities: Floats, scores: Floats) -> Floats:
+        """Return strikes near these scores, which is all that a hedge needs."""
+        return super().strikes_at(maturities, scores) ** self._shrinkage(maturities)[:, None]

@@ -1,0 +1,127 @@
+"""Quotes of many days, from one table or from many files. Each source is read once."""
+
+import copy
+import datetime
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from roughpricer import _checks as check
+from roughpricer._files import EXCEL_LOCK
+from roughpricer._times import as_date
+from roughpricer.quotes.finding import find_table
+from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.reading import file_name, number_reader, quotes_in
+from roughpricer.quotes.result import Quotes
+from roughpricer.quotes.table import TIME_ROLES, Table
+from roughpricer.quotes.timing import title_date
+from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
+from roughpricer.tables.sheets import Sheet
+from roughpricer.tables.sources import read_sheets
+
+
+class Day(NamedTuple):
+    """One date's quotes, which are cleaned when they are asked for. That may raise an error."""
+
+    date: datetime.date | None
+    read: Callable[[], Quotes]
+
+
+def _bad_day(reason: str) -> Day:
+    def read() -> Quotes:
+        raise check.InputError(reason)
+
+    return Day(None, read)
+
+
+def days_in(sources: Any, options: Options) -> list[Day]:
+    """Return the days of a source, a folder or a list, in order. Those with no date come last."""
+    if isinstance(sources, str | os.PathLike) and Path(sources).is_dir():
+        paths = sorted(path for path in Path(sources).iterdir() if path.is_file())
+        sources = [path for path in paths if not path.name.startswith((".", EXCEL_LOCK))]
+    is_one = hasattr(sources, "read") or hasattr(sources, "columns") or isinstance(sources, str)
+    if is_one or not hasattr(sources, "__iter__"):
+        days = list(_days_of(sources, options))
+    else:
+        days = []
+        for number, source in enumerate(sources, 1):
+            try:
+                days += _days_of(source, options)
+            except check.InputError as error:
+                days.append(_bad_day(f"in {file_name(source) or f'source {number}'}, {error}"))
+    if not days:
+        raise check.InputError("there are no quotes to fit; give a table of days, or some files")
+    return sorted(days, key=lambda day: day.date or datetime.date.max)
+
+
+def _days_of(source: Any, options: Options) -> Iterator[Day]:
+    if not isinstance(source, Quotes):
+        yield from _days_of_sheets(read_sheets(source), options, file_name(source))
+    elif source.date is None:
+        yield _bad_day("these quotes have no date; give read_quotes one, as date")
+    else:
+        yield Day(source.date, lambda: source)
+
+
+def _days_of_sheets(sheets: list[Sheet], options: Options, name: str) -> Iterator[Day]:
+    account = Account()
+    try:
+        found, table = find_table(sheets, options, account)
+    except check.InputError:
+        if len(sheets) < 2 or options.sheet is not None:
+            raise
+        for sheet in sheets:  # they are not the parts of one chain, so each may be a day
+            try:
+                yield from _days_of_sheets([sheet], options, sheet.name)
+            except check.InputError as error:
+                yield _bad_day(f"in {check.shown(sheet.name)}, {sheet.fault or error}")
+        return
+    numbers = number_reader(table, options, prefers_point=found.prefers_point)
+
+    def read(part: Table, own_options: Options) -> Quotes:
+        return quotes_in(part, numbers, own_options, copy.deepcopy(account), name)
+
+    records = table.records
+    if "date" not in records:
+        yield _only_day(table, options, name, read)
+        return
+    # One day's own cells may not tell the day from the month.
+    spelled = [c for role in ("date", *TIME_ROLES) if role in records for c in set(records[role])]
+    options = replace(options, day_first=settle_day_first(spelled, options.day_first))
+    moments = {cell: parse_moment(cell, bool(options.day_first)) for cell in set(records["date"])}
+    dates = records["date"].map(
+        {cell: moment and moment.date() for cell, moment in moments.items()}
+    )
+    for date, rows in records.groupby(dates):
+        part = replace(table, records=rows.reset_index(drop=True), headings=dict(table.headings))
+        yield Day(as_date(date), partial(read, part, options))
+    if len(undated := records[dates.isna()]):
+        line, cell = undated[["line", "date"]].iloc[0]
+        yield _bad_day(
+            f"{len(undated):,} quotes have no date, such as {check.shown(cell)} on line {line}; "
+            "write it as 2027-01-15"
+        )
+
+
+def _only_day(
+    table: Table, options: Options, name: str, read: Callable[[Table, Options], Quotes]
+) -> Day:
+    """Read a table with no column of dates. Its title has the date, or else its name does."""
+    named = None if title_date(table, banners_used=False) else find_date(name.replace("_", " "))
+    with check.collecting(warnings := list[str]()):
+        quotes = read(table, replace(options, date=named))
+    if quotes.date is None:
+        raise check.InputError(
+            "the quotes have no date; put it in a column, a title or the file's name, or name "
+            "that column, as in columns={'date': <heading>} (--column)"
+        )
+
+    def again() -> Quotes:
+        for message in warnings:
+            check.warn(message)
+        return quotes
+
+    return Day(quotes.date, again)
