@@ -103,16 +103,16 @@ def explain(
             for p in held
             if not p.fault
         }
-        worths = {p: [Total.nothing().plus(h.quantity, h.priced)] for p, h in holdings.items()}
+        worths = {p: [_worth(h.quantity, h.priced, 0.0)] for p, h in holdings.items()}
         ends: dict[Position, Line] = {}
         for name, step in steps.items():
             valuer = Valuer(step, None, first.engine, step.history, bar)
             later = {p: replace(p, contract=held[p].aged(years), notes=[]) for p in holdings}
             ready, found = _revalued(valuer, {later[p]: h for p, h in holdings.items()})
             for position, aged in later.items():
-                worth = Total.nothing().plus_exact(position.quantity * cash[position][name])
-                if not aged.fault and (measures := ready[aged].measures):
-                    worth = worth.plus(position.quantity, found[measures["price"]])
+                price = None if aged.fault else ready[aged].measures.get("price")
+                priced = found[price] if price else None
+                worth = _worth(position.quantity, priced, cash[position][name])
                 worths[position].append(worth)
                 if name == "model":
                     ends[position] = line_of(valuer, aged, ready.get(aged), [], found)
@@ -178,6 +178,14 @@ def _revalued(
     for engine, group in by_engine.items():
         found |= estimate_all(valuer, group, engine)
     return ready, found
+
+
+def _worth(quantity: float, priced: Estimated | None, paid: float) -> Total:
+    """Return a holding's value with its cash. Its noise includes that of learning its hedge."""
+    cash = Total.nothing().plus_exact(quantity * paid)
+    if priced is None:
+        return cash
+    return cash.plus(quantity, replace(priced, replicates=priced.replicates + priced.hedge_scatter))
 
 
 def _both(position: Position, start: Line, end: Line | None) -> Line:

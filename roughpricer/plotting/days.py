@@ -6,7 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, DateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 _IN_PERCENT = {"swap_vol": "30-day swap vol, %", "rmse": "rmse, vol points"}
@@ -31,9 +31,9 @@ def parameters(rows: Any, title: str) -> Figure:
             ax.axvline(failed, color="tab:red", lw=0.8, ls=":")
         ax.set_ylabel(_IN_PERCENT.get(name, name), fontsize="small")
         ax.grid(alpha=0.3)
-    locator = AutoDateLocator(minticks=2, maxticks=8)  # type: ignore[no-untyped-call]
+    locator = AutoDateLocator(minticks=2)  # type: ignore[no-untyped-call]
     axes[-1].xaxis.set_major_locator(locator)
-    axes[-1].xaxis.set_major_formatter(DateFormatter("%Y-%m-%d"))  # type: ignore[no-untyped-call]
+    axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     failures = "; dotted days failed" * bool(rows["rmse"].isna().any())
     figure.suptitle(f"{title}\nbands are 2 standard errors{failures}", fontsize="medium")
     return figure

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from roughpricer._arrays import Flags, Floats
 from roughpricer.model import black
@@ -41,7 +42,8 @@ def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.Da
         "a spreadsheet's error": quotes["broken"],
     }
     for reason, faulty in faults.items():
-        quotes = _drop(quotes, faulty[quotes.index], reason, account)
+        if faulty.any():
+            quotes = _drop(quotes, faulty[quotes.index], reason, account)
     quotes = _drop(quotes, quotes.duplicated([*_OPTION, "mid"]), "repeated", account)
     if clashes := int(quotes.duplicated([*_OPTION, "moment"]).sum()):
         account.assume(
@@ -77,19 +79,21 @@ def with_vols(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFr
     quotes = _drop(quotes, ~sane, "arbitrage", account)
 
     faulty = np.zeros(len(quotes), dtype=bool)
+    names = ["maturity", "log_strike", "vol", "bid_vol", "ask_vol", "two_sided"]
+    plain = quotes[names].to_records(index=False)  # pandas is slow on many small parts
     for rows in quotes.groupby("maturity").indices.values():
-        faulty[rows] = _arbitrages(quotes.iloc[rows])
+        faulty[rows] = _arbitrages(plain[rows])
     return _drop(quotes, faulty, "arbitrage", account)
 
 
-def _arbitrages(expiry: pd.DataFrame) -> Flags:
+def _arbitrages(expiry: NDArray[Any]) -> Flags:
     """Mark the quotes to blame for call spreads and butterflies that could be traded at a gain."""
-    strikes = expiry["log_strike"].to_numpy()
-    vols = expiry["vol"].to_numpy()
-    slack = 0.0 if expiry["two_sided"].all() else _MID_SLACK
-    low = expiry["bid_vol"].fillna(expiry["vol"] - slack if slack else 0.0).to_numpy()
-    high = expiry["ask_vol"].fillna(expiry["vol"] + slack if slack else _HIGHEST_VOL).to_numpy()
-    root_time = expiry["maturity"].iloc[0] ** 0.5
+    strikes, vols, root_time = expiry["log_strike"], expiry["vol"], expiry["maturity"][0] ** 0.5
+    least, most = (vols - _MID_SLACK, vols + _MID_SLACK)
+    if expiry["two_sided"].all():
+        least, most = 0.0, _HIGHEST_VOL
+    low = np.where(np.isnan(expiry["bid_vol"]), least, expiry["bid_vol"])
+    high = np.where(np.isnan(expiry["ask_vol"]), most, expiry["ask_vol"])
     bids, asks = (black.black(0.0, strikes, side * root_time, 1.0) for side in (low, high))
     alive = np.arange(len(vols))
     for _ in range(_MOST_PASSES):

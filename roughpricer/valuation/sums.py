@@ -44,6 +44,8 @@ class Estimated:
     run: Run | None
     #: What a marked price took, as `Measure.mark_budget`.
     mark_budget: int = 1
+    #: How its mark scatters over the paths that its hedge is learnt on. Its error leaves that out.
+    hedge_scatter: Floats | float = 0.0
 
     def plus(self, other: "Estimated") -> Self:
         """Return the sum with an estimate from other random numbers."""

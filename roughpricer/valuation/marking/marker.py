@@ -51,7 +51,7 @@ class _Report(NamedTuple):
     """What is told of a marked price besides its value."""
 
     bare: float | None  # the model's price, unless its vol was shifted
-    gaps: Floats
+    hedge_error: float
     overshoot: float  # how far the linear mark passed a bound
 
 
@@ -136,9 +136,12 @@ class Marker:
         model_price, linear = float(unmarked.found.values[0]), float(total.found.values[0])
         value = self._bounded(runner, measure, learnt, model_price, linear)
         gaps, _ = claim_gaps(self._marks, self._smiles(shift, 1), learnt, bump.model)
-        self._reports[measure] = _Report(None if shift else model_price, gaps, abs(linear - value))
+        scatter = bump.market.discounts(measure.contract.maturity) * gaps @ learnt.scatter
+        self._reports[measure] = _Report(
+            None if shift else model_price, _error_of(scatter), abs(linear - value)
+        )
         found = replace(total.found, values=np.array([value]))
-        return replace(total, found=found, mark_budget=budget)
+        return replace(total, found=found, mark_budget=budget, hedge_scatter=scatter)
 
     def _bounded(
         self, runner: Runner, measure: Measure, learnt: Learnt, model_price: float, value: float
@@ -201,7 +204,6 @@ class Marker:
         if not (contract.maturity and contract.needs_paths):
             return price
         details, forward = dict(price.details), float(market.forward(contract.maturity))
-        discount = market.discount(contract.maturity)
         if isinstance(contract, Terminal):
             place = np.log([contract.strike / forward])
             status = self._marks.statuses(contract.maturity, place)[0]
@@ -209,7 +211,7 @@ class Marker:
                 details["exercise_premium"] = early.premium
             hedge = self.hedge_of(measure)
         else:
-            (bare, gaps, overshoot), learnt = self._reports[measure], self._hedges[measure]
+            (bare, hedge_error, overshoot), learnt = self._reports[measure], self._hedges[measure]
             if bare is None:
                 (found,) = estimate(self._runner, [self._in_model(measure, 0.0)])
                 bare = float(found.found.values[0])
@@ -217,7 +219,7 @@ class Marker:
                 "model_price": bare,
                 "mark": price.value - bare,
                 "explained": learnt.explained,
-                "hedge_error": float(discount * _error_of(gaps @ learnt.scatter)),
+                "hedge_error": hedge_error,
             }
             status, hedge = self._marks.statuses(contract.maturity).item(), self._hedge(learnt)
             if overshoot > measure.tolerance:
