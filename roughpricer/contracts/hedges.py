@@ -1,7 +1,7 @@
 """What a book is hedged with. None of these needs paths of the spot."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
@@ -55,6 +55,9 @@ class Stock(_Pathless):
     """One unit of the underlying."""
 
     maturity = 1 / DAYS_PER_YEAR  # a contract with no time left would have no risk
+
+    def aged(self, years: float) -> Self:
+        return self
 
     def value_in(self, market: BumpedMarket) -> float:
         """Return the spot."""
