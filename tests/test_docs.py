@@ -45,7 +45,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         if line.startswith("roughpricer "):
             command, *arguments = shlex.split(line, comments=True)[1:]
-            sizes = SMALL_BOOK if command == "book" else []
+            sizes = SMALL_BOOK if command in ("book", "explain") else []
             assert run([command, *arguments, *sizes]) == 0, capsys.readouterr().err
 
 

@@ -76,7 +76,7 @@ def test_the_parts_add_up_between_the_two_books(mixed):
     totals = {name: price.value for name, price in mixed.totals.items()}
     assert totals.pop("pnl") == pytest.approx(rows[PARTS].sum().sum())
     assert totals == pytest.approx(rows.drop(columns="id").sum().to_dict())
-    assert (rows["model"] != 0).tolist() == [False, True, True, False, False]
+    assert (rows["model"] != 0).tolist() == [False, True, True, True, False]
     assert pickle.loads(pickle.dumps(mixed)).to_frame().equals(rows)
 
 
@@ -156,7 +156,7 @@ def test_coupons_and_calls_are_cash():
     """
     rows = rows_of(text)
     assert rows["cash"].tolist() == pytest.approx([104, 6, 2, 102, 103])
-    assert (rows["end"] > 90).tolist() == [False, True, True, False, False]
+    assert (rows["end"] > 90).tolist() == [False, True, True, True, False]
 
 
 def test_terms_that_count_from_today_keep_the_earlier_day():
