@@ -9,9 +9,9 @@ import pandas as pd
 
 from roughpricer._files import PathLike
 from roughpricer._parallel import once
-from roughpricer._times import DAYS_PER_YEAR, as_date
+from roughpricer._times import as_date
+from roughpricer.calibration.neighbours import month_vol
 from roughpricer.calibration.result import Fit
-from roughpricer.model.curve import swap_vol
 from roughpricer.model.links import link_text
 from roughpricer.model.parameters import SHAPE
 from roughpricer.statistics.status import OK
@@ -28,6 +28,8 @@ class Outcome(NamedTuple):
     fit: Fit | None
     fault: str
     notes: tuple[str, ...] = ()
+    #: Whether it is out of line with the days before. Its first note says how.
+    is_suspect: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,7 +115,7 @@ def _row(fit: Fit) -> dict[str, Any]:
         row |= {name: getattr(fit.model, name), f"{name}_error": fit.errors.get(name, 0.0)}
     if fit.model.link is not None:
         row["link"] = link_text(fit.model.link, ".6g")
-    row |= {"swap_vol": swap_vol(fit.model.xi, 30 / DAYS_PER_YEAR), "rmse": fit.rmse}
+    row |= {"swap_vol": month_vol(fit), "rmse": fit.rmse}
     if fit.vix_rmse is not None:
         row["vix_rmse"] = fit.vix_rmse
     return row | {"quotes": len(fit._rows)}
@@ -122,4 +124,6 @@ def _row(fit: Fit) -> dict[str, Any]:
 def _status(outcome: Outcome) -> str:
     if outcome.fit is None:
         return f"failed: {outcome.fault}"
+    if outcome.is_suspect:
+        return "suspect: it is out of line with the days before"
     return OK if outcome.fit.converged else "imprecise: the optimiser did not converge"

@@ -3,15 +3,18 @@
 import datetime
 import inspect
 import os
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any
 
 from roughpricer import _checks as check
+from roughpricer._files import PathLike, writable
 from roughpricer._progress import Progress
 from roughpricer._times import checked_date
 from roughpricer.calibration.anchors import MANY_EXPIRIES
 from roughpricer.calibration.daily_fits import DailyFits, Outcome
 from roughpricer.calibration.fitting import calibrate
+from roughpricer.calibration.neighbours import is_a_copy, oddity
 from roughpricer.calibration.pull import checked_pull
 from roughpricer.calibration.result import Fit, load
 from roughpricer.engine.settings import MonteCarlo, checked_engine, is_unsized, with_scheme_chosen
@@ -25,6 +28,7 @@ _PATHS = 2**15
 _MOST_FALSE_STARTS = 10
 _READING = tuple(field.name for field in fields(Options))
 _OF_ONE_DAY = ("date", "spot", "forwards")
+_DAY_BY_DAY = "give it as a column, or pass a list of each day's read_quotes"
 
 
 def calibrate_days(
@@ -34,6 +38,7 @@ def calibrate_days(
     first: Any = None,
     last: Any = None,
     start: Any = None,
+    fits: PathLike | None = None,
     vix: Any = None,
     engine: MonteCarlo | None = None,
     progress: bool = True,
@@ -41,7 +46,8 @@ def calibrate_days(
 ) -> DailyFits:
     """Fit the model to each date's quotes, starting from the fit of the date before.
 
-    A day that cannot be read or fitted is reported, with a warning, and stops nothing else.
+    A day that cannot be read or fitted is reported, with a warning, and stops nothing else. No day
+    starts from one that is far out of line with those before it.
 
     Parameters
     ----------
@@ -53,7 +59,10 @@ def calibrate_days(
     first, last : date, optional
         Leave out the days beyond these.
     start : Fit, RoughBergomi or path, optional
-        What the first day starts from. It is pulled towards a fit, but not towards a bare model.
+        What the first day starts from. A bare model is only a guess, and does not pull. After a
+        fit, `first` is by default the next day.
+    fits : path, optional
+        A folder in which each day's fit is saved as soon as it is made, as "2027-01-15.json".
     vix : path, open file, DataFrame or list, optional
         The VIX's options on the same days, for joint fits.
     engine : MonteCarlo, optional
@@ -69,46 +78,97 @@ def calibrate_days(
     DailyFits
     """
     pull, engine = checked_pull(pull), checked_engine(engine)
-    earliest = datetime.date.min if first is None else checked_date("first", first)
-    latest = datetime.date.max if last is None else checked_date("last", last)
     options, fitting = _split(keywords)
     start = load(start) if isinstance(start, str | os.PathLike) else start
-    every = days_in(source, options)
-    days = [day for day in every if day.date is None or earliest <= day.date <= latest]
-    if not days:
-        raise check.InputError(
-            f"the quotes run from {every[0].date} to {every[-1].date}, so none lies between "
-            f"first = {first} and last = {last}; widen those"
-        )
-    vix_days = {} if vix is None else {day.date: day for day in days_in(vix, _split({})[0])}
-
-    def fitted(day: Day) -> Fit:
-        quotes, vix_quotes = day.read(), None
-        _require_next(quotes, start if any(done.fit for done in outcomes) else None)
-        if vix is not None:
-            if day.date not in vix_days:
-                raise check.InputError("vix has no quotes of this date; add them")
-            vix_quotes = vix_days[day.date].read()
-        own_pull = pull if isinstance(start, Fit) else 0.0
-        sizes = _engine_for(quotes, engine)
-        return calibrate(
-            quotes, start=start, pull=own_pull, vix=vix_quotes, engine=sizes, **fitting
-        )
-
-    outcomes: list[Outcome] = []
+    if first is None and isinstance(start, Fit) and start.date:
+        first = start.date + datetime.timedelta(1)
+    days = _between(days_in(source, options), first, last)
+    vix_days = None if vix is None else {day.date: day for day in days_in(vix, _split({})[0])}
+    folder = None if fits is None else _folder(fits)
+    chain, outcomes = _Chain(start, pull, engine, vix_days, fitting), list[Outcome]()
     with Progress(progress) as bar:
         bar.begin(f"fitting {len(days):,} days", len(days))
         for day in days:
-            try:
-                with check.collecting(notes := list[str]()):
-                    start = fitted(day)
-                outcomes.append(Outcome(day.date, start, "", tuple(dict.fromkeys(notes))))
-            except (ValueError, ArithmeticError) as error:
-                outcomes.append(Outcome(day.date, None, str(error)))
+            outcomes.append(outcome := chain.next_day(day))
+            if outcome.fit is None:
                 _require_hope(outcomes, len(days))
+            elif folder is not None:
+                outcome.fit.save(folder / f"{day.date}.json")
             bar.advance(1)
     _warn(outcomes)
     return DailyFits(tuple(outcomes), pull)
+
+
+@dataclass
+class _Chain:
+    """Fits days in turn. Each starts from the last one that was sound."""
+
+    start: Any
+    pull: float
+    engine: MonteCarlo
+    vix_days: dict[datetime.date | None, Day] | None
+    keywords: dict[str, Any]
+    #: The last day that was fitted, sound or not.
+    latest: Fit | None = None
+
+    def next_day(self, day: Day) -> Outcome:
+        """Return a day's fit, or why it has none."""
+        try:
+            with check.collecting(notes := list[str]()):
+                fit = self._fitted(day)
+        except (ValueError, ArithmeticError) as error:
+            return Outcome(day.date, None, _with_remedy(str(error)))
+        earlier = [one for one in (self.start, self.latest) if isinstance(one, Fit)]
+        if earlier and is_a_copy(fit, earlier[-1]):
+            notes.append(f"its close and forwards are those of {earlier[-1].date}; are they stale?")
+        # A second day that is like the odd one shows that the market has really moved.
+        oddities = [oddity(fit, one) for one in earlier]
+        doubt = oddities[0] if oddities and all(oddities) else ""
+        self.start, self.latest = self.start if doubt else fit, fit
+        notes = [f"{doubt}, so no day starts from this; check its quotes"] * bool(doubt) + notes
+        return Outcome(day.date, fit, "", tuple(dict.fromkeys(notes)), bool(doubt))
+
+    def _fitted(self, day: Day) -> Fit:
+        quotes, vix, start = day.read(), None, self.start
+        is_refit = isinstance(start, Fit)
+        if is_refit and quotes._underlying and start._underlying not in ("", quotes._underlying):
+            raise check.InputError(
+                f"the quotes are of {quotes._underlying}, and the earlier ones of "
+                f"{start._underlying}; fit each apart"
+            )
+        if self.vix_days is not None:
+            if day.date not in self.vix_days:
+                raise check.InputError("vix has no quotes of this date; add them")
+            vix = self.vix_days[day.date].read()
+        pull, engine = self.pull * is_refit, _engine_for(quotes, self.engine)
+        return calibrate(quotes, start=start, pull=pull, vix=vix, engine=engine, **self.keywords)
+
+
+def _with_remedy(reason: str) -> str:
+    """Say what to do instead, where the reader advises an argument that is for one day."""
+    if any(f"(--{name})" in reason for name in _OF_ONE_DAY):
+        return f"{reason}; for many days, {_DAY_BY_DAY}"
+    return reason
+
+
+def _between(every: list[Day], first: Any, last: Any) -> list[Day]:
+    earliest = datetime.date.min if first is None else checked_date("first", first)
+    latest = datetime.date.max if last is None else checked_date("last", last)
+    dates = [day.date for day in every if day.date]
+    if dates and not any(earliest <= date <= latest for date in dates):
+        raise check.InputError(
+            f"the quotes run from {dates[0]} to {dates[-1]}, so none lies between first = {first} "
+            f"and last = {last}; widen those"
+        )
+    return [day for day in every if day.date is None or earliest <= day.date <= latest]
+
+
+def _folder(path: Any) -> Path:
+    """Make a folder, and refuse it before any work if it cannot be written to."""
+    if not isinstance(path, str | os.PathLike):
+        raise check.InputTypeError(f"fits must be the path of a folder, got {check.shown(path)}")
+    Path(path).mkdir(parents=True, exist_ok=True)
+    return writable(Path(path) / "fit.json").parent
 
 
 def _split(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
@@ -117,8 +177,7 @@ def _split(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
     for name in keywords:
         if name in _OF_ONE_DAY:
             raise check.InputError(
-                f"{name} would be the same on every day; give it as a column, or pass a list of "
-                "each day's read_quotes; first and last choose the dates"
+                f"{name} would be the same on every day; {_DAY_BY_DAY}; first and last choose dates"
             )
         check.one_of("a keyword", name, sorted({*fitting, *_READING} - {*_OF_ONE_DAY}))
     options = Options(**{name: keywords.get(name) for name in _READING})
@@ -133,26 +192,13 @@ def _engine_for(quotes: Quotes, engine: MonteCarlo) -> MonteCarlo:
     return replace(chosen, paths=_PATHS) if chosen.scheme.extrapolates else engine
 
 
-def _require_next(quotes: Quotes, before: Fit | None) -> None:
-    """Refuse quotes that do not follow on from the last day that was fitted."""
-    if before is None:
-        return
-    if quotes.date == before.date:
-        raise check.InputError("an earlier source has this date too, and is fitted; keep one")
-    if quotes._underlying and before._underlying not in ("", quotes._underlying):
-        raise check.InputError(
-            f"the quotes are of {quotes._underlying}, and the earlier ones of "
-            f"{before._underlying}; fit each apart"
-        )
-
-
 def _require_hope(outcomes: list[Outcome], count: int) -> None:
     """Stop if no day is fitted, and either none is left or the first few all failed alike."""
     reasons = {outcome.fault for outcome in outcomes}
     if "" in reasons:
         return
     if len(outcomes) == count:
-        raise check.InputError(f"no day could be fitted; the first fails as {outcomes[0].fault}")
+        raise check.InputError(f"no day could be fitted; for the first, {outcomes[0].fault}")
     if len(outcomes) == _MOST_FALSE_STARTS and len(reasons) == 1:
         raise check.InputError(
             f"the first {len(outcomes)} days all fail, as {reasons.pop()}; mend that, or begin "

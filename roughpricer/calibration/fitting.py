@@ -130,7 +130,7 @@ def calibrate(
         )
     pull = checked_pull(pull)
     start = load(start) if isinstance(start, str | os.PathLike) else start
-    is_refit, start = isinstance(start, Fit), _first_model(start, targets, pull)
+    is_refit, start = isinstance(start, Fit), _first_model(start, quotes, targets, pull)
     if isinstance(fixed, Mapping) and "link" in fixed:  # as in vars(model)
         fixed = dict(fixed)
         held = fixed.pop("link")
@@ -217,7 +217,9 @@ class _Solved(NamedTuple):
         return self.stages.search.error(self.report.vols)
 
 
-def _first_model(start: Any, targets: list[Target], pull: float) -> RoughBergomi | None:
+def _first_model(
+    start: Any, quotes: Quotes, targets: list[Target], pull: float
+) -> RoughBergomi | None:
     """Return the model that the search starts from, if one was given."""
     if start is None:
         if pull:
@@ -225,10 +227,20 @@ def _first_model(start: Any, targets: list[Target], pull: float) -> RoughBergomi
                 f"pull = {pull:g} holds a fit near an earlier one; give that as start (--start)"
             )
         return None
+    if isinstance(start, RoughBergomi):
+        return start
     if not isinstance(start, Fit):
-        return check.instance("start", start, RoughBergomi)
+        raise check.InputTypeError(
+            f"start must be a RoughBergomi, a Fit or the path of one, got {check.shown(start)}"
+        )
     if not pull:
         return start.model
+    if quotes._underlying and start._underlying not in ("", quotes._underlying):
+        check.warn(
+            f"these quotes of {quotes._underlying} are pulled to a fit of {start._underlying}"
+        )
+    if quotes.date and start.date and start.date > quotes.date:
+        check.warn(f"these quotes of {quotes.date} are pulled to a later fit, of {start.date}")
     # The rest will hardly move, so with a good guess at the curve one step ends the search.
     xi = followed_curve(start.model.xi, by_expiry(start.to_frame()), targets)
     return replace(start.model, xi=xi)

@@ -49,14 +49,12 @@ def command(
     keywords = reading_options.build() | fit_options.build(None)
     if keywords["fixed"].get("xi") == "strip":
         raise check.InputError("xi=strip is one day's curve; leave it out, or use calibrate")
-    if folder is not None:
-        folder.mkdir(parents=True, exist_ok=True)
-        PlotOptions(out=folder / "fit.json").check()
     with engine_options.opened() as engine:
         days = rp.calibrate_days(
             files[0] if len(files) == 1 else files,
             first=day_options.first,
             last=day_options.last,
+            fits=folder,
             engine=engine,
             **keywords,
         )
@@ -67,6 +65,4 @@ def command(
     output.emit(Report("\n\n".join(filter(None, parts)), content))
     output.draw(days.plot)
     if folder is not None:
-        for date, fit in days.items():
-            fit.save(folder / f"{date}.json")
         tell(f"wrote {len(days):,} fits to {folder}")

@@ -20,6 +20,7 @@ def parameters(rows: Any, title: str) -> Figure:
     figure = plt.figure(figsize=(9, 0.9 + 1.45 * count), layout="constrained")
     axes = figure.subplots(count, sharex=True)
     dates, style = rows["date"], {"lw": 1, "marker": ".", "ms": 2 if len(rows) > 60 else 5}
+    is_bad = rows["status"] != "ok"
     for ax, name in zip(axes, [*fitted, *_IN_PERCENT], strict=True):
         ax.plot(dates, rows[name] * (100 if name in _IN_PERCENT else 1), **style)
         if name in fitted:
@@ -27,14 +28,14 @@ def parameters(rows: Any, title: str) -> Figure:
             bands, (low, high) = 2 * rows[f"{name}_error"], ax.get_ylim()
             ax.fill_between(dates, rows[name] - bands, rows[name] + bands, alpha=0.25, lw=0)
             ax.set_ylim(low - bands.median(), high + bands.median())
-        for failed in dates[rows["rmse"].isna()]:
-            ax.axvline(failed, color="tab:red", lw=0.8, ls=":")
+        for date in dates[is_bad]:
+            ax.axvline(date, color="tab:red", lw=0.8, ls=":")
         ax.set_ylabel(_IN_PERCENT.get(name, name), fontsize="small")
         ax.grid(alpha=0.3)
     locator = AutoDateLocator(minticks=2)  # type: ignore[no-untyped-call]
     axes[-1].xaxis.set_major_locator(locator)
     axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
-    failures = "; dotted days failed" * bool(rows["rmse"].isna().any())
+    failures = "; dotted days are not ok" * bool(is_bad.any())
     figure.suptitle(f"{title}\nbands are 2 standard errors{failures}", fontsize="medium")
     return figure
 

@@ -6,9 +6,12 @@ import pandas as pd
 from roughpricer._arrays import Flags, Floats
 from roughpricer.quotes.headers import QUOTE_ROLES
 from roughpricer.quotes.options import Account, Options
-from roughpricer.quotes.table import TIME_ROLES, Table, spot_in_titles
+from roughpricer.quotes.table import STRIKE_ROLES, TIME_ROLES, Table, spot_in_titles
 from roughpricer.quotes.vendors import NO_QUOTE, VOL_CAPS
 from roughpricer.tables.numbers import NumberReader, has_percent_signs, is_error
+
+#: If a smaller share of the quotes are the latest of their option, the day has several snapshots.
+_MOST_KEPT = 0.75
 
 
 class Columns:
@@ -103,7 +106,17 @@ class Columns:
         if self.spot is not None:
             return
         if ((spots := self.take(spot)) > 0).any():
-            self.spot = float(np.median(spots[spots > 0]))
+            self.spot = float(np.median(self._of_the_last_snapshot(spots)))
         elif (cell := spot_in_titles(self.table.titles) or self.table.titled_spot) != "":
             self.spot = float(self._numbers.read("the spot in the title", [cell], [1])[0]) or None
             self.account.assume("the spot is the one in the title rows")
+
+    def _of_the_last_snapshot(self, spots: Floats) -> Floats:
+        """Return the spots that go with the quotes that are kept, where most come again later."""
+        raw = self.raw[spots > 0]
+        spots, moments = spots[spots > 0], raw["moment"]
+        if moments.nunique() == 1:
+            return spots
+        option = [role for role in ("maturity", "kind", *STRIKE_ROLES) if role in raw]
+        is_last = (moments == raw.groupby(option)["moment"].transform("max")).to_numpy()
+        return spots[is_last] if is_last.mean() < _MOST_KEPT else spots

@@ -3,7 +3,8 @@
 import copy
 import datetime
 import os
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -40,33 +41,66 @@ def _bad_day(reason: str) -> Day:
 def days_in(sources: Any, options: Options) -> list[Day]:
     """Return the days of a source, a folder or a list, in order. Those with no date come last."""
     if isinstance(sources, str | os.PathLike) and Path(sources).is_dir():
-        paths = sorted(path for path in Path(sources).iterdir() if path.is_file())
-        sources = [path for path in paths if not path.name.startswith((".", EXCEL_LOCK))]
+        sources = _files_in(Path(sources))
+    sources = sources.values() if isinstance(sources, Mapping) else sources
     is_one = hasattr(sources, "read") or hasattr(sources, "columns") or isinstance(sources, str)
     if is_one or not hasattr(sources, "__iter__"):
-        days = list(_days_of(sources, options))
+        named = [("the file", day) for day in _days_of(sources, options)]
     else:
-        days = []
+        named = []
         for number, source in enumerate(sources, 1):
+            name = file_name(source) or f"source {number}"
             try:
-                days += _days_of(source, options)
+                named += [(name, day) for day in _days_of(source, options)]
             except check.InputError as error:
-                days.append(_bad_day(f"in {file_name(source) or f'source {number}'}, {error}"))
-    if not days:
+                named.append((name, _bad_day(f"in {name}, {error}")))
+    if not named:
         raise check.InputError("there are no quotes to fit; give a table of days, or some files")
-    return sorted(days, key=lambda day: day.date or datetime.date.max)
+    by_date = defaultdict(list)
+    for name, day in named:
+        by_date[day.date].append((name, day))
+    undated = [day for _, day in by_date.pop(None, [])]
+    dates = sorted(filter(None, by_date))
+    return [Day(date, partial(_the_one_of, by_date[date])) for date in dates] + undated
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """Return those of its subfolders too, but none that is hidden."""
+    paths = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    hidden = ".", EXCEL_LOCK
+    return [folder / path for path in paths if not any(p.startswith(hidden) for p in path.parts)]
+
+
+def _the_one_of(rivals: list[tuple[str, Day]]) -> Quotes:
+    """Read a date that several sources may have, if only one of them holds the quotes wanted."""
+    read, faults = [], []
+    for name, day in rivals:
+        try:
+            read.append((name, day.read()))
+        except check.InputError as error:
+            faults.append(error)
+    if len(read) > 1:
+        names = " and ".join(name for name, _ in read[:2])
+        raise check.InputError(f"{names} both have this date; keep one, or join them in one table")
+    if not read:
+        raise faults[0]
+    return read[0][1]
 
 
 def _days_of(source: Any, options: Options) -> Iterator[Day]:
     if not isinstance(source, Quotes):
-        yield from _days_of_sheets(read_sheets(source), options, file_name(source))
+        name = file_name(source)
+        folder = Path(source).parent.name if name else ""
+        yield from _days_of_sheets(read_sheets(source), options, name, folder)
     elif source.date is None:
         yield _bad_day("these quotes have no date; give read_quotes one, as date")
     else:
         yield Day(source.date, lambda: source)
 
 
-def _days_of_sheets(sheets: list[Sheet], options: Options, name: str) -> Iterator[Day]:
+def _days_of_sheets(
+    sheets: list[Sheet], options: Options, name: str, folder: str = ""
+) -> Iterator[Day]:
     account = Account()
     try:
         found, table = find_table(sheets, options, account)
@@ -86,7 +120,7 @@ def _days_of_sheets(sheets: list[Sheet], options: Options, name: str) -> Iterato
 
     records = table.records
     if "date" not in records:
-        yield _only_day(table, options, name, read)
+        yield _only_day(table, options, f"{name} {folder}", read)
         return
     # One day's own cells may not tell the day from the month.
     spelled = [c for role in ("date", *TIME_ROLES) if role in records for c in set(records[role])]
@@ -110,7 +144,7 @@ def _only_day(
     table: Table, options: Options, name: str, read: Callable[[Table, Options], Quotes]
 ) -> Day:
     """Read a table with no column of dates. Its title has the date, or else its name does."""
-    named = None if title_date(table, banners_used=False) else find_date(name.replace("_", " "))
+    named = None if title_date(table, banners_used=False) else find_date(name.replace("_", "-"))
     with check.collecting(warnings := list[str]()):
         quotes = read(table, replace(options, date=named))
     if quotes.date is None:

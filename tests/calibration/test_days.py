@@ -133,7 +133,9 @@ def test_files_folders_archives_and_workbooks_give_the_same_days(tmp_path):
     with pd.ExcelWriter(tmp_path / "days.xlsx") as book:
         for date, rows in dated.items():
             rows.to_excel(book, sheet_name=date, index=False)
-            rows.to_csv(folder / f"zed_{date.replace('-', '')}.csv", index=False)
+            rows.to_csv(folder / f"zed_{date.replace('-', '_')}_1600.csv", index=False)
+            (tmp_path / "nested" / date).mkdir(parents=True)
+            rows.to_csv(tmp_path / "nested" / date / "zed.csv", index=False)
     files = sorted(folder.iterdir(), reverse=True)
     with zipfile.ZipFile(tmp_path / "days.zip", "w") as archive:
         for file in files:
@@ -142,7 +144,7 @@ def test_files_folders_archives_and_workbooks_give_the_same_days(tmp_path):
     spelled = rows_on(*dated).assign(expiry=lambda rows: pd.to_datetime(rows["expiry"]))
     spelled["date"] = pd.to_datetime(spelled["date"]).dt.strftime("%d/%m/%Y")
     packed = tmp_path / "days.xlsx", tmp_path / "days.zip"
-    for source in (files, folder, *packed, spelled, map(quotes_on, dated)):
+    for source in (files, folder, tmp_path / "nested", *packed, spelled, map(quotes_on, dated)):
         days = rp.calibrate_days(source, **HELD)
         assert list(map(str, days)) == DATES[:2] and not days.failures
         for date in dated:
@@ -154,10 +156,57 @@ def test_a_list_reports_what_does_not_belong(tmp_path):
         return rows_on(date).assign(underlying=underlying)
 
     undated = rows_on(DATES[3]).drop(columns=["date", "expiry"]).assign(years=0.5, forward=5_000)
-    sources = [named(DATES[0], "ZED"), named(DATES[0], "ZED"), named(DATES[1], "ABC")]
-    days = rp.calibrate_days([*sources, tmp_path / "none.csv", undated], **HELD)
-    reasons = ("has this date too", "of ABC, and the earlier ones of ZED", "no such", "no date")
+    sources = [named(date, "ZED") for date in (DATES[0], DATES[1], DATES[1])]
+    days = rp.calibrate_days(
+        [*sources, named(DATES[2], "ABC"), tmp_path / "no.csv", undated], **HELD
+    )
+    reasons = ("2 and source 3 both", "of ABC, and the earlier ones of ZED", "no such", "no date")
     assert all(part in text for part, (_, text) in zip(reasons, days.failures, strict=True))
+    both = {name: named(DATES[0], name) for name in ("ABC", "ZED")}
+    assert rp.calibrate_days(both, underlying="ZED", **HELD).failures == ()
+
+
+def test_no_day_starts_from_an_odd_one_unless_the_next_is_like_it():
+    scaled = TABLE.assign(**{name: 10 * TABLE[name] for name in ("spot", "strike", "forward")})
+    table = pd.concat([rows_on(DATES[0], DATES[2]), scaled[~scaled["date"].isin(DATES[:3:2])]])
+    days = rp.calibrate_days(table, engine=ENGINE)
+    rows = days.to_frame()
+    assert [status[:7] for status in rows["status"]] == ["ok", "suspect", "ok", "suspect", "ok"]
+    assert "the spot has gone from 5002.66 to 49976.2" in rows["note"][1]
+    third = rp.calibrate(quotes_on(DATES[2]), start=fit_with(), pull=3 * BP, engine=ENGINE)
+    assert days[DATES[2]].model == third.model
+
+
+def test_a_stale_day_has_a_note():
+    table = pd.concat([rows_on(DATES[0]).assign(date=date) for date in DATES[:2]])
+    assert (
+        f"those of {DATES[0]}; are they stale"
+        in rp.calibrate_days(table, **HELD).to_frame().note[1]
+    )
+
+
+def test_a_run_that_is_stopped_keeps_its_fits_and_goes_on_from_the_last(tmp_path, monkeypatch):
+    def stopped(day):
+        if str(day.date) == DATES[1]:
+            raise KeyboardInterrupt
+        return day
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("roughpricer.calibration.days._engine_for", lambda q, e: stopped(q) and e)
+        rp.calibrate_days(TABLE, fits=tmp_path / "fits", **HELD)
+    (saved,) = (tmp_path / "fits").iterdir()
+    assert (
+        list(map(str, rp.calibrate_days(TABLE, start=saved, last=DATES[1], **HELD))) == DATES[1:2]
+    )
+    later = rp.calibrate(quotes_on(DATES[1]), **HELD)
+    with pytest.warns(UserWarning, match=f"pulled to a later fit, of {DATES[1]}"):
+        rp.calibrate(quotes_on(DATES[0]), start=later, pull=3 * BP, **HELD)
+
+
+def test_the_spot_is_that_of_a_days_last_snapshot():
+    close = rows_on(DATES[0]).assign(date=f"{DATES[0]} 16:00")
+    morning = close.assign(date=f"{DATES[0]} 10:00", spot=5_050, forward=1.01 * close["forward"])
+    assert rp.read_quotes(pd.concat([morning, close])).market.close == close["spot"].iloc[0]
 
 
 @pytest.mark.parametrize(
