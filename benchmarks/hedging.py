@@ -1,8 +1,10 @@
 """Daily fits and daily hedges, on a table of quotes of many days: the first argument.
 
-A second argument, "hedges" or "pulls", runs only that part.
+A second argument, "hedges", "pulls" or "refits", runs only that part. The last needs a CSV file
+with the columns `date` and `vol`, as decimals.
 """
 
+import io
 import sys
 import time
 import warnings
@@ -20,6 +22,16 @@ TENORS = {"2m": 61, "3m": 91, "6m": 182, "1y": 365}
 #: Strikes, in at-the-money deviations from the forward.
 DEPTHS = (-1.0, -0.5, 0.0, 0.5, 1.0)
 CLIQUET = rp.Cliquet(np.arange(1, 13) / 12, local_floor=-0.05, local_cap=0.02, global_floor=0)
+TRADES = """id,type,quantity,strike,start,maturity,fixings,barrier,local_cap,global_floor,knock_in
+put,put,1,{spot},,6m,,,,,
+variance swap,variance swap,1,0.04,,6m,,,,,
+Asian,asian call,1,{spot},,1y,monthly,,,,
+lookback,lookback call,1,{spot},,1y,monthly,,,,
+autocallable,autocallable,1,{spot},,2y,quarterly,,,,0.6
+barrier,down-and-out put,1,{spot},,1y,weekly,{low},,,
+forward start,forward-start call,1,1,6m,1y,,,,,
+cliquet,cliquet,1,,,1y,monthly,,0.02,0,
+"""
 ENGINE = rp.MonteCarlo(paths=2**15, steps=96, scheme=rp.Averaged())
 
 
@@ -112,10 +124,30 @@ def pulls(source: str) -> None:
         print(f"\na pull of {pull / BP:g} bp: means\n{by_quarter.round(4).to_string()}", flush=True)
 
 
+def refits(source: str) -> None:
+    """Set the vegas against a new fit to vols a point up and down, on five days evenly apart."""
+    table = pd.read_csv(source)
+    dates, ratios = sorted(set(table["date"])), []
+    for date in dates[len(dates) // 10 :: max(len(dates) // 5, 1)]:
+        rows = table[table["date"] == date]
+        fit = rp.calibrate(rp.read_quotes(rows), fit_decay=True)
+        spot = fit.market.spot
+        trades = pd.read_csv(io.StringIO(TRADES.format(spot=spot, low=0.8 * spot)))
+        valued = rp.book(fit, trades, greeks="vega", engine=ENGINE).to_frame().set_index("id")
+        risen = (rp.read_quotes(rows.assign(vol=rows["vol"] + rise)) for rise in (-0.01, 0.01))
+        fits = (rp.calibrate(quotes, fit_decay=True, start=fit) for quotes in risen)
+        down, up = (rp.book(one, trades, engine=ENGINE).to_frame()["value"] for one in fits)
+        ratios.append(
+            valued[["vega_implied_point", "vega_point"]].div(list((up - down) / 2), axis=0)
+        )
+    summary = pd.concat(ratios).groupby("id", sort=False).agg(["min", "max"])
+    print(f"\nover the refit's vega\n{summary.round(2).to_string()}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     yardstick()
     rp.calibrate(rp.read_quotes("examples/synthetic_chain.csv"), fit_decay=True)  # compiles
-    for part in (hedges, pulls):
+    for part in (hedges, pulls, refits):
         if sys.argv[2:] in ([], [part.__name__]):
             part(sys.argv[1])

@@ -1,16 +1,17 @@
 """Explaining a book's gain from one fit to another."""
 
+import datetime
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._progress import Progress
-from roughpricer.books.explanation import Explanation, TradeGain
+from roughpricer.books.explanation import PARTS, Explanation, TradeGain
 from roughpricer.books.ladder import Holding, fixed_engine
 from roughpricer.books.lines import (
     TRADE_FAULTS,
@@ -23,7 +24,7 @@ from roughpricer.books.lines import (
 from roughpricer.books.payments import paid_between, require_daily_closes
 from roughpricer.books.position import Position
 from roughpricer.books.reading import Conventions, read_positions
-from roughpricer.books.result import FAILED, Line
+from roughpricer.books.result import Line
 from roughpricer.books.steps import Step, steps_between, with_closes_of, years_between
 from roughpricer.books.totals import Total
 from roughpricer.contracts.base import Contract
@@ -33,7 +34,7 @@ from roughpricer.marks.setting import Marked
 from roughpricer.model.history import MissingCloseError
 from roughpricer.model.market import now_of
 from roughpricer.model.origin import origin_of
-from roughpricer.statistics.status import OK
+from roughpricer.statistics.status import FAILED, OK
 from roughpricer.valuation.history import read_history
 from roughpricer.valuation.measures import Measure
 from roughpricer.valuation.prices import require_price_tolerance
@@ -42,6 +43,7 @@ from roughpricer.valuation.valuer import Valuer
 
 #: Later steps keep the first day's sizes, so they are imprecise only past this many tolerances.
 _SLACK = 2.0
+_KNOCKED_TODAY = "knocked out: today"
 
 
 def explain(
@@ -92,73 +94,114 @@ def explain(
         conventions = Conventions.checked(first.market, *reading)
         positions = read_positions(trades, conventions)
         ready = make_ready(first, positions, [])
-        with check.collecting([]):
-            held = {p: r.trade.given.begun_in(first.market) for p, r in ready.items() if r.measures}
-        cash = {p: _cash(first, p, held[p], years, steps, conventions) for p in held}
+        span = _Span(first, years, steps, conventions.holidays, first.market.date in known.closes)
+        # A barrier that the earlier fit's own spot knocks may yet survive that day's close.
+        held = [p for p, r in ready.items() if r.measures or _KNOCKED_TODAY in r.trade.status]
+        walks = {p: span.walk_of(p, ready[p].trade.given) for p in held}
 
         found = estimate_all(first, ready)
         starts = {p: line_of(first, p, ready.get(p), [], found) for p in positions}
-        holdings = {
-            p: Holding(ready[p].trade, p.quantity, found[ready[p].measures["price"]])
-            for p in held
-            if not p.fault
-        }
-        worths = {p: [_worth(h.quantity, h.priced, 0.0)] for p, h in holdings.items()}
-        ends: dict[Position, Line] = {}
+        walks = {p: walk for p, walk in walks.items() if not p.fault}
+        holdings = {p: Holding(ready[p].trade, p.quantity, _priced(ready[p], found)) for p in walks}
+        for position, walk in walks.items():
+            walk.add(holdings[position].priced, paid=0.0)
         for name, step in steps.items():
-            valuer = Valuer(step, None, first.engine, step.history, bar)
-            later = {p: replace(p, contract=held[p].aged(years), notes=[]) for p in holdings}
-            ready, found = _revalued(valuer, {later[p]: h for p, h in holdings.items()})
-            for position, aged in later.items():
-                price = None if aged.fault else ready[aged].measures.get("price")
-                priced = found[price] if price else None
-                worth = _worth(position.quantity, priced, cash[position][name])
-                worths[position].append(worth)
-                if name == "model":
-                    ends[position] = line_of(valuer, aged, ready.get(aged), [], found)
-                if not np.isfinite(worth.value):
-                    aged.set_aside("its value is not finite; check its terms and the model")
-                position.set_aside(aged.fault and f"at the step for {name}, {aged.fault}")
+            _take_step(Valuer(step, None, first.engine, step.history, bar), name, walks, holdings)
 
-    lines = [_both(position, starts[position], ends.get(position)) for position in positions]
-    warn_of_lines(lines)
-    gains = []
-    for position, line in zip(positions, lines, strict=True):
-        values = worths.get(position, [Total.nothing()] * (len(steps) + 1))
-        paid = position.quantity * cash[position]["model"] if position in worths else 0.0
-        about = line.id, line.status, position.fault, line.notes
-        gains.append(TradeGain(*about, () if position.fault else tuple(values), paid))
+    gains = [_gain(position, starts[position], walks.get(position)) for position in positions]
+    warn_of_lines(gains)
     return Explanation(tuple(gains), (before.model, after.model), (first.market, new), first.engine)
 
 
-def _cash(
-    first: Valuer,
-    position: Position,
-    contract: Contract,
-    years: float,
-    steps: dict[str, Step],
-    conventions: Conventions,
-) -> dict[str, float]:
-    """Return what one unit has paid at each step. Missing closes are an error, before any work."""
-    still, real = steps["time"], steps["model"]
-    try:
-        require_daily_closes(contract, first.market, real.history, conventions.holidays)
-        with check.collecting(position.notes):
-            paid = paid_between(first, contract, real.market, real.history)
-        with check.collecting([]), suppress(Ended):
-            listings = origin_of(real.market).listings
-            contract.aged(years).seen_from(replace(real.history, listings=listings))
+@dataclass
+class _Walk:
+    """One position's way through the steps."""
+
+    later: Position  # with its contract as the later day reads it
+    paid: dict[str, float]  # by one unit, at each step
+    worths: list[Total] = field(default_factory=list)
+    end: Line | None = None
+
+    def add(self, priced: Estimated, paid: float) -> None:
+        """Note its value with its cash. The noise includes that of learning its hedge."""
+        quantity = self.later.quantity
+        noisy = replace(priced, replicates=priced.replicates + priced.hedge_scatter)
+        self.worths.append(Total.nothing().plus(quantity, noisy).plus_exact(quantity * paid))
+
+
+class _Span(NamedTuple):
+    """The time between two fits."""
+
+    first: Valuer
+    years: float
+    steps: dict[str, Step]
+    holidays: Sequence[datetime.date]
+    has_first_close: bool
+
+    def walk_of(self, position: Position, given: Contract) -> _Walk:
+        """Find what a position pays. Missing closes are an error, before any work."""
+        market, real, paid = self.first.market, self.steps["model"], {}
         with check.collecting([]):
-            if_still = paid_between(first, contract, still.market, still.history)
-    except MissingCloseError as error:
-        raise check.InputError(
-            f"closes are missing between the fits of {first.market.date} and {real.market.date}; "
-            f"for the trade {check.shown(position.id)}, {error}"
-        ) from error
-    except TRADE_FAULTS as error:
-        position.set_aside(str(error))
-        return {}
-    return dict.fromkeys(steps, paid) | {"time": if_still}
+            contract = given.begun_in(market)
+        try:
+            with check.collecting(position.notes):
+                require_daily_closes(contract, market, real.history, self.holidays)
+                paid = dict.fromkeys(self.steps, self._paid(contract, real))
+                self._warn_of_early_close(contract)
+            with check.collecting([]):
+                paid["time"] = self._paid(contract, self.steps["time"])
+        except MissingCloseError as error:
+            raise check.InputError(
+                f"closes are missing between the fits of {market.date} and {real.market.date}: for "
+                f"the trade {check.shown(position.id)}, {error}; or if the market was shut that "
+                "day, list it in holidays (--holidays)"
+            ) from error
+        except TRADE_FAULTS as error:
+            position.set_aside(str(error))
+        return _Walk(replace(position, contract=contract.aged(self.years), notes=[]), paid)
+
+    def _paid(self, contract: Contract, step: Step) -> float:
+        """Return what one unit has paid by a step, if that has all the closes that it needs."""
+        listings = origin_of(step.market).listings
+        with check.collecting([]), suppress(Ended):
+            contract.aged(self.years).seen_from(replace(step.history, listings=listings))
+        return paid_between(self.first, contract, step.market, step.history)
+
+    def _warn_of_early_close(self, contract: Contract) -> None:
+        """Say if a contract needs the earlier day's close, and has only a spot from during it."""
+        market, real = self.first.market, self.steps["model"]
+        if self.has_first_close or market.time_of_day is None or market.date == real.market.date:
+            return
+        others = {day: close for day, close in real.history.closes.items() if day != market.date}
+        try:
+            with check.collecting([]):
+                self._paid(contract, real._replace(history=replace(real.history, closes=others)))
+        except MissingCloseError:
+            check.warn(
+                f"the spot at {now_of(market)} stands for that day's close; unless it is the "
+                "close, give that in history (--history)"
+            )
+
+
+def _priced(ready: Ready, found: dict[Measure, Estimated]) -> Estimated:
+    price = ready.measures.get("price")
+    return found[price] if price else Estimated.exact(np.zeros(1), np.zeros(0))
+
+
+def _take_step(
+    valuer: Valuer, name: str, walks: dict[Position, _Walk], holdings: dict[Position, Holding]
+) -> None:
+    """Value every position once more. One that fails is left out of all the steps."""
+    going = {replace(walks[p].later, notes=[]): p for p in walks if not p.fault}
+    ready, found = _revalued(valuer, {later: holdings[p] for later, p in going.items()})
+    for later, position in going.items():
+        walk = walks[position]
+        if name == "model":
+            walk.end = line_of(valuer, later, ready.get(later), [], found)
+        if not later.fault:
+            walk.add(_priced(ready[later], found), walk.paid[name])
+        if later.fault or not np.isfinite(walk.worths[-1].value):
+            position.set_aside(f"at the step for {name}, {later.fault or 'it has no finite value'}")
 
 
 def _revalued(
@@ -180,19 +223,18 @@ def _revalued(
     return ready, found
 
 
-def _worth(quantity: float, priced: Estimated | None, paid: float) -> Total:
-    """Return a holding's value with its cash. Its noise includes that of learning its hedge."""
-    cash = Total.nothing().plus_exact(quantity * paid)
-    if priced is None:
-        return cash
-    return cash.plus(quantity, replace(priced, replicates=priced.replicates + priced.hedge_scatter))
-
-
-def _both(position: Position, start: Line, end: Line | None) -> Line:
-    """Return a trade's line with the notes of both days, and the status that says the most."""
+def _gain(position: Position, start: Line, walk: _Walk | None) -> TradeGain:
+    """Return a trade's result, with the notes of both days and the status that says the most."""
     if position.fault:
-        return start._replace(status=FAILED + position.fault, prices={})
-    if end is None:
-        return start
-    status = start.status if end.status == OK else end.status
-    return start._replace(status=status, notes=tuple(dict.fromkeys(start.notes + end.notes)))
+        return TradeGain(start.id, FAILED + position.fault, start.notes)
+    if walk is None or walk.end is None:  # it was over before the earlier day
+        return TradeGain(start.id, start.status, start.notes, (Total.nothing(),) * (1 + len(PARTS)))
+    notes, status = start.notes + walk.end.notes, walk.end.status
+    if _KNOCKED_TODAY in start.status and not status.startswith("knocked out"):
+        notes += ("the earlier fit's spot knocked it out, but no close has, so it counts again",)
+    elif status == OK:
+        status = start.status
+    if status.startswith("expired: its maturity"):  # which, in years, counts from the later day
+        status = "expired: between the fits"
+    cash = position.quantity * walk.paid["model"]
+    return TradeGain(start.id, status, tuple(dict.fromkeys(notes)), tuple(walk.worths), cash)

@@ -13,6 +13,7 @@ from roughpricer.books.totals import Total, total_status
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi, model_fields
 from roughpricer.model.market import Market, market_fields, now_of
+from roughpricer.statistics.status import FAILED
 from roughpricer.tables.writing import Export, export
 from roughpricer.valuation.greeks import price_columns
 from roughpricer.valuation.results import Price
@@ -40,10 +41,14 @@ class TradeGain(NamedTuple):
 
     id: str
     status: str
-    fault: str
     notes: tuple[str, ...]
-    worths: tuple[Total, ...]
-    cash: float
+    worths: tuple[Total, ...] = ()
+    cash: float = 0.0
+
+    @property
+    def fault(self) -> str:
+        """Why it is left out, if it is."""
+        return "" if self.worths else self.status.removeprefix(FAILED)
 
 
 def _amounts(worths: Sequence[Total], cash: float) -> dict[str, Total]:
@@ -119,7 +124,7 @@ class Explanation:
         start, end, cash = (f"{totals[name].value:,.7g}" for name in ("start", "end", "cash"))
         first, last = map(now_of, self._markets)
         title = f"P&L of {count:,} trades from {first} to {last}\n"
-        title += f"start {start}; end {end}; cash paid {cash}"
+        title += f"start {start}; end {end}; cash received {cash}"
         errors = [totals[name].error for name in (*PARTS, "pnl")]
         return waterfall(ax, {name: totals[name].value for name in PARTS}, errors, title)
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from roughpricer import _checks as check
+from roughpricer.books.explanation import TradeGain
 from roughpricer.books.implied import SOURCES, ImpliedGreeks
 from roughpricer.books.listings import listing_of
 from roughpricer.books.position import Position
-from roughpricer.books.result import FAILED, Line
+from roughpricer.books.result import Line
 from roughpricer.books.terms import fixing_count, terms_shown
 from roughpricer.engine.settings import MonteCarlo
-from roughpricer.statistics.status import OK, UNRESOLVED
+from roughpricer.statistics.status import FAILED, OK, UNRESOLVED
 from roughpricer.valuation.greeks import greek_measures, named_prices, read_greeks
 from roughpricer.valuation.measures import Measure
 from roughpricer.valuation.results import Price
@@ -88,6 +89,8 @@ def line_of(
     status = FAILED + position.fault if position.fault else prices["price"].status
     lost = [name for name, greek in prices.items() if greek.status.startswith(UNRESOLVED)]
     lost = [name for name in lost if name not in implied]  # each has its source's status
+    if status == OK and any(np.isnan(prices[name].value) for name in implied):
+        status = "incomplete: a Greek is missing; see the note"
     if lost and status == OK:
         status = f"noisy: these Greeks are lost in their noise: {', '.join(lost)}"
     listing = listing_of(valuer, ready.trade.live if ready else None, prices.get("price"))
@@ -125,9 +128,9 @@ def _implied(
     return results
 
 
-def warn_of_lines(lines: Sequence[Line]) -> None:
+def warn_of_lines(lines: Sequence[Line | TradeGain]) -> None:
     """Say how many trades have failed, and how many have notes."""
-    if failed := [line for line in lines if not line.prices]:
+    if failed := [line for line in lines if line.status.startswith(FAILED)]:
         check.warn(
             f"{len(failed):,} of {len(lines):,} trades could not be valued, and are left out of "
             f"the totals; the first is {check.shown(failed[0].id)}: "

@@ -15,6 +15,7 @@ from roughpricer import _checks as check
 from roughpricer._times import DAYS_PER_YEAR, date_after, day_of, in_years
 from roughpricer.books.steps import dividends_by
 from roughpricer.contracts.base import Contract
+from roughpricer.contracts.bermudan import American, Bermudan
 from roughpricer.contracts.hedges import OnVix, Stock
 from roughpricer.contracts.interface import Ended
 from roughpricer.model.bumped_market import BumpedMarket
@@ -24,12 +25,18 @@ from roughpricer.valuation.estimating import estimate
 from roughpricer.valuation.measures import Measure
 from roughpricer.valuation.valuer import Valuer
 
+#: A dividend that is put off is looked for up to this much later.
+_SOON = datetime.timedelta(20)
+
 
 def paid_between(valuer: Valuer, contract: Contract, later: Market, history: History) -> float:
     """Return what one unit pays, with no interest. It is live on the valuer's day."""
     first, last = now_of(valuer.market), now_of(later)
     if isinstance(contract, Stock):
-        return dividends_by(valuer.market, later.date)
+        return _dividends_between(valuer.market, later)
+    is_exercisable = isinstance(contract, American | Bermudan) and contract.kind == "call"
+    if is_exercisable and dividends_by(valuer.market, later.date):
+        check.warn("a dividend went ex between the fits, and it is taken as not exercised for that")
     aged = contract.aged(in_years("date", last, first))
     with check.collecting([]):
         pairs = zip(contract.early_payment_times(), aged.early_payment_times(), strict=True)
@@ -45,25 +52,49 @@ def paid_between(valuer: Valuer, contract: Contract, later: Market, history: His
                 "it has expired between the fits, and the VIX's settlement is not known; add what "
                 "it paid yourself"
             )
-        times += [contract.maturity] * has_expired
-        paid = sum((_paid_at(valuer, contract, time, history) for time in times), 0.0)
-    if (
-        has_expired
-        and isinstance(contract.maturity, datetime.date)
-        and abs(days - round(days)) > 1e-6
-    ):
-        check.warn("it expired before the close, but is settled here at that day's close")
+    if not has_expired:
+        return sum((_paid_at(valuer, contract, time, history) for time in times), 0.0)
+    if isinstance(contract.maturity, datetime.date) and abs(days - round(days)) > 1e-6:
+        check.warn("it expired at a time of day, but is settled here at that day's close")
+    history = _with_weekend_close(history, _moment_of(contract.maturity, valuer.market))
+    return sum(_paid_at(valuer, contract, time, history) for time in (*times, contract.maturity))
+
+
+def _dividends_between(first: Market, later: Market) -> float:
+    """Return those that the earlier market lists. Say if the later one still expects them."""
+    paid, soon = dividends_by(first, later.date), later.date + _SOON
+    if paid and dividends_by(later, soon) > dividends_by(first, soon) - paid / 2:
+        check.warn(
+            f"the earlier fit has dividends of {paid:g} going ex by {later.date}, which count "
+            "as cash, but the later one seems still to expect them; check their dates"
+        )
     return paid
+
+
+def _moment_of(time: Any, market: Market) -> datetime.date:
+    first = now_of(market)
+    assert first is not None
+    return time if isinstance(time, datetime.date) else date_after(first, time)
+
+
+def _with_weekend_close(history: History, expiry: datetime.date) -> History:
+    """Give an expiry on a weekend Friday's close, as old symbols hold the Saturday after."""
+    day = day_of(expiry)
+    friday = day - datetime.timedelta(max(day.weekday() - 4, 0))
+    if day in history.closes or friday not in history.closes:
+        return history
+    check.warn(f"it expired on a {day:%A}, and is settled at Friday's close")
+    return replace(history, closes=history.closes | {day: history.closes[friday]})
 
 
 def _paid_at(valuer: Valuer, contract: Contract, time: Any, history: History) -> float:
     """Look at the contract on the day of a payment, when that needs no model."""
-    first = now_of(valuer.market)
-    assert first is not None
-    years = in_years("a payment", time, first)
-    moment = time if isinstance(time, datetime.date) else date_after(first, years)
+    years, moment = (
+        in_years("a payment", time, now_of(valuer.market)),
+        _moment_of(time, valuer.market),
+    )
     seen = replace(history, today=moment)
-    with suppress(Ended):
+    with check.collecting([]), suppress(Ended):
         dated = contract.aged(years).seen_from(seen)
         (close,) = seen.at(np.zeros(1)).closes
         market = BumpedMarket(Market(close, date=moment), close, close)
@@ -86,6 +117,5 @@ def require_daily_closes(
     for day in days[np.is_busday(days, holidays=holidays)].tolist():
         if day not in history.closes:
             raise MissingCloseError(
-                f"the history has no close for {day}, and the contract watches every day; add it "
-                "to history (--history), or to holidays (--holidays)"
+                f"the history has no close for {day}, and the contract watches every day; add it"
             )

@@ -16,6 +16,7 @@ from roughpricer.books.totals import Total
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi, model_fields, model_line
 from roughpricer.model.market import Market, market_fields
+from roughpricer.statistics.status import FAILED
 from roughpricer.tables.writing import Export, export
 from roughpricer.valuation.greeks import price_columns
 from roughpricer.valuation.hedge import Hedge, combined, hedge_tables
@@ -24,7 +25,6 @@ from roughpricer.valuation.results import Price, details_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FAILED = "failed: "
 _DESK_UNITS = {"vega_point": ("vega", 100), "theta_day": ("theta", 365)}
 _UNITS = {
     "quantity": "units of the underlying, or the notional",
@@ -200,6 +200,16 @@ class Book:
         """
         export(path, self._export(explain))
 
+    def _warn_unless_at_end_of(self, explain: Explanation) -> None:
+        end, value = explain.totals["end"], self.value
+        allowed = 5 * (end.error + value.error) + 1e-6 * abs(value.value)
+        if abs(end.value - value.value) > allowed:
+            check.warn(
+                f"the book is worth {value.value:,.7g}, but its explain ends at {end.value:,.7g}; "
+                "if the trades are the same, give dates for tenors, and write out each start and "
+                "strike, as each reads those from its own first day"
+            )
+
     def _export(self, explain: Explanation | None = None) -> Export:
         runs = [run for line in self._lines if (run := line.prices.get("price", _MISSING).run)]
         about = {
@@ -218,6 +228,7 @@ class Book:
         tables: dict[str, Any] = {"totals": price_columns({**self.totals, **self._implied})}
         if explain is not None:
             tables |= check.instance("explain", explain, Explanation)._tables()
+            self._warn_unless_at_end_of(explain)
         if self._changes:
             tables["ladder"] = self.ladder()
             grid = tables["ladder"].pivot(index="spot_shift", columns="vol_shift")["change"]

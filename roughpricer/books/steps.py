@@ -19,8 +19,8 @@ from roughpricer.model.origin import origin_of, with_origin
 
 #: A move of the log spot is beyond belief if it is over both this, and so many deviations.
 _WILD_MOVE, _WILD_DEVIATIONS = 0.4, 6.0
-#: A fit may be of any time of its day, but should be within this share of that day's close.
-_FAR_FROM_CLOSE = 0.1
+#: The share by which a fit may miss its day's close: if it is of the close, and if it has a time.
+_NEAR_CLOSE, _FAR_FROM_CLOSE = 0.005, 0.1
 
 
 class Step(NamedTuple):
@@ -43,7 +43,9 @@ def years_between(before: Any, after: Any) -> float:
         if fit.market.date is None:
             raise check.InputError(f"{name} has no date; read its quotes with date (--date)")
     first, last = now_of(before.market), now_of(after.market)
-    if (years := float(in_years("date", last, first))) < 0:
+    years = float(in_years("date", last, first))
+    # Quotes with no time of day are of the close.
+    if years < 0 or (first == after.market.date and first != last):
         raise check.InputError(
             f"the fits are in the wrong order: before is of {first}, and after of {last}; swap them"
         )
@@ -70,10 +72,11 @@ def with_closes_of(history: History, *markets: Market) -> History:
     closes = dict(history.closes)
     for market in markets:
         close = closes.setdefault(market.date, market.close)
-        if market.date in history.closes and abs(close / market.close - 1) > _FAR_FROM_CLOSE:
+        allowed = _NEAR_CLOSE if market.time_of_day is None else _FAR_FROM_CLOSE
+        if market.date in history.closes and abs(close / market.close - 1) > allowed:
             check.warn(
                 f"the history's close on {market.date} is {close:.7g}, but that day's fit has "
-                f"{market.close:.7g}; check that they are of the same underlying"
+                f"{market.close:.7g}; that day's value sees the fit's, and later days the history's"
             )
     return replace(history, closes=closes)
 
@@ -88,23 +91,23 @@ def _start_of(market: Market) -> float:
     return float(gross_forward(market, 0.0))
 
 
-def _at_the_spot_of(level: Market, curves: Market, paid_out: float = 0.0) -> Market:
-    """Return a market with one's spot, less dividends, and the date and the rates of another."""
-    spot = level.spot - paid_out
-    growth = spot * math.exp(level._gap) / _start_of(curves)
-    moved = replace(curves, spot=curves.spot * growth)
+def _at_spot(curves: Market, spot: float, close: float, gap: float) -> Market:
+    """Return a market with the date and the rates of another, whose forwards follow the spot."""
+    moved = replace(curves, spot=curves.spot * spot * math.exp(gap) / _start_of(curves))
     flat = Market(spot, 0.0, 0.0, curves.date, curves.cash_dividends, curves.time_of_day)
-    quotes = moved.maturities, moved.forwards, moved.discounts
-    return with_curves(flat, *quotes, close=level.close - paid_out, gap=level._gap)
+    return with_curves(
+        flat, moved.maturities, moved.forwards, moved.discounts, close=close, gap=gap
+    )
 
 
 def steps_between(before: Any, after: Any, years: float, history: History) -> dict[str, Step]:
     """Return the steps by name. The last is the later fit itself."""
     old, new = before.market, after.market
     with check.collecting([]):  # the fits have had their warnings
-        rolled = old.rolled(now_of(new))
-        still = _at_the_spot_of(old, rolled, dividends_by(old, new.date))
-        moved = _at_the_spot_of(new, rolled)
+        rolled, paid_out = old.rolled(now_of(new)), dividends_by(old, new.date)
+        # The forwards keep their gap to the spot, as a change in that is no move of the spot.
+        still = _at_spot(rolled, old.spot - paid_out, old.close - paid_out, old._gap)
+        moved = _at_spot(rolled, new.spot, new.close, old._gap)
         xi = before.model.xi
         xi = xi.rolled(years) if isinstance(xi, ForwardVariance) else xi
         aged, with_new_curve = (replace(before.model, xi=curve) for curve in (xi, after.model.xi))

@@ -14,7 +14,7 @@ from roughpricer.calibration.neighbours import month_vol
 from roughpricer.calibration.result import Fit
 from roughpricer.model.links import link_text
 from roughpricer.model.parameters import SHAPE
-from roughpricer.statistics.status import OK
+from roughpricer.statistics.status import FAILED, OK
 from roughpricer.tables.writing import Export, export
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def _row(fit: Fit) -> dict[str, Any]:
 
 def _status(outcome: Outcome) -> str:
     if outcome.fit is None:
-        return f"failed: {outcome.fault}"
+        return FAILED + outcome.fault
     if outcome.is_suspect:
         return "suspect: it is out of line with the days before"
     return OK if outcome.fit.converged else "imprecise: the optimiser did not converge"

@@ -177,7 +177,7 @@ def _text(content: Export, named: list[str] | None, hedge: str) -> str:
         grid["change, by spot"] = [f"{100 * shift:+g}%" for shift in grid["change, by spot"]]
         parts.append(table(grid, dict.fromkeys(grid.columns[1:], ",.6g")))
     if (explained := content.tables.get("explain_totals")) is not None:
-        parts.append(total_table(explained))
+        parts.append(f"The P&L since the earlier fit:\n{total_table(explained)}")
     return "\n\n".join(filter(None, [*parts, hedge, PRICE_LEGEND + delta_legend(trades.columns)]))
 
 

@@ -29,7 +29,8 @@ def command(
     keywords = trade_options.build() | past_options.build()
     with engine_options.opened() as engine:
         explained = rp.explain(*fits, trade_options.file, engine=engine, progress=True, **keywords)
-    content, shown = explained._export(), explained.to_frame()
+    content = explained._export()
+    shown = content.columns.loc[:, :"pnl"]
     # All amounts get the places that show the largest part to five digits, and at least cents.
     largest = shown.drop(columns=["id", "start", "cash", "end"]).abs().max().max()
     places = next((count for count in range(2, 8) if not largest < 10.0 ** (4 - count)), 8)

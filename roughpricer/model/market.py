@@ -144,7 +144,7 @@ class Market:
             owed = 1 - self._dividends.share_left(
                 maturities, partial(gross_forward, self), strict=False
             )
-            self._keep(_gross_forwards=forwards + owed * self._gross_forwards)
+            self._keep(_gross_forwards=forwards + owed * np.array(self._gross_forwards))
         snapshot = copy.copy(self)
         check.assign(snapshot, _quoted=None)
         check.assign(self, _quoted=snapshot)

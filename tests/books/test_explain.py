@@ -156,7 +156,7 @@ def test_coupons_and_calls_are_cash():
     """
     rows = rows_of(text)
     assert rows["cash"].tolist() == pytest.approx([104, 6, 2, 102, 103])
-    assert (rows["end"] > 90).tolist() == [False, True, True, True, False]
+    assert (rows["end"] > 90).tolist() == [False, True, True, False, False]
 
 
 def test_terms_that_count_from_today_keep_the_earlier_day():
@@ -185,6 +185,63 @@ def test_a_stocks_dividend_is_cash_and_no_gain():
     trades = pd.DataFrame({"id": ["S"], "type": "stock", "quantity": 10})
     row = rp.explain(before, after, trades).to_frame().iloc[0]
     assert row[["time", "spot", "cash", "end"]].tolist() == pytest.approx([0, -25, 15, 960])
+
+
+def test_dividends_that_are_past_or_put_off():
+    due, late = ((("2027-01-06", 1.5),), (("2027-01-12", 1.5),))
+    trades = pd.DataFrame({"id": ["S"], "type": "stock", "quantity": 10})
+    before = fit_of(MONDAY, cash_dividends=due)
+    past, put_off = (
+        rp.explain(before, fit_of(FRIDAY, cash_dividends=listed), trades).to_frame(details=True)
+        for listed in (due, late)
+    )
+    assert (past["cash"][0], past["note"][0]) == (15, "")
+    assert "the later one seems still to expect them" in put_off["note"][0]
+
+
+def test_a_barrier_that_only_the_fits_spot_knocked_counts_again():
+    text = f"id,type,strike,maturity,fixings,barrier\nA,down-and-out call,90,{JUNE},2027-01-04,100"
+    history = HISTORY | closes("2027-01-04", 100.2)
+    row = rows_of(text, history=history).loc["A"]
+    call = FRIDAY.black(90, JUNE, FRIDAY.vol(90, JUNE))
+    assert row[["start", "time", "end", "pnl"]].tolist() == pytest.approx([0, 0, call, call], 1e-3)
+    assert "no close has, so it counts again" in row["note"]
+    assert rows_of(text).loc["A", "status"].startswith("knocked out: on 2027-01-04")
+
+
+def test_an_expiry_on_a_saturday_gets_fridays_close():
+    text = "id,symbol,contracts\nA,ZED270109P00100000,1"
+    row = rows_of(text, FRIDAY, FRIDAY._replace(date="2027-01-11", spot=90)).loc["A"]
+    assert row["cash"] == 400 and "settled at Friday's close" in row["note"]
+
+
+def test_a_spot_from_during_the_day_is_no_close():
+    table = MONDAY.table().assign(date="2027-01-04 10:00", expiry=lambda t: t["expiry"] + " 16:00")
+    held = {"hurst": 0.2, "eta": 1.0, "rho": -0.5, "xi": 0.04}
+    morning = rp.calibrate(rp.read_quotes(table), fixed=held, engine=SMALL)
+    trades = pd.DataFrame({"type": "call", "strike": 99, "maturity": ["2027-01-04 16:00", JUNE]})
+    notes = rp.explain(morning, fit_of(FRIDAY), trades).to_frame(details=True)["note"]
+    assert ["stands for that day's close" in note for note in notes] == [True, False]
+    with pytest.raises(
+        ValueError, match=r"wrong order: before is of 2027-01-04, and after of .*10:"
+    ):
+        rp.explain(fit_of(MONDAY), morning, trades)
+
+
+def test_a_change_in_the_forwards_gap_is_no_move_of_the_spot():
+    table = FRIDAY.table().eval("forward = 1.004 * forward")
+    held = {"hurst": 0.2, "eta": 1.0, "rho": -0.5, "xi": 0.04}
+    after = rp.calibrate(rp.read_quotes(table), fixed=held, engine=SMALL)
+    assert after.market.forward(1e-9) > 1.003 * after.market.spot
+    trades = pd.DataFrame({"type": ["future"], "strike": 100, "maturity": JUNE})
+    row = rp.explain(fit_of(MONDAY), after, trades).to_frame().iloc[0]
+    assert row["spot"] == pytest.approx(-4 * np.exp(0.02 * FRIDAY.years(JUNE)))
+
+
+def test_a_workbook_says_if_its_explain_is_of_another_book(mixed, tmp_path):
+    other = rp.book(fit_of(FRIDAY), io.StringIO("type,quantity\nstock,1"))
+    with pytest.warns(UserWarning, match="the book is worth 96, but its explain ends at"):
+        other.save(tmp_path / "risk.xlsx", explain=mixed)
 
 
 def test_the_vixs_quotes_are_held_as_time_passes():
@@ -236,7 +293,7 @@ def test_a_bare_model_is_no_fit():
 def test_a_close_that_is_needed_between_the_fits_must_be_there(terms):
     text = f"id,type,strike,maturity,fixings,barrier\nA,{terms}"
     gapped = {day: close for day, close in HISTORY.items() if day.day != 6}
-    message = "closes are missing between .* 2027-01-04 and 2027-01-08; .* 'A', .* for 2027-01-06"
+    message = "closes are missing between .* 2027-01-04 and 2027-01-08: .* 'A', .* for 2027-01-06"
     with pytest.raises(ValueError, match=message):
         explained(text, history=gapped, engine=None)
 

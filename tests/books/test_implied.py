@@ -74,6 +74,17 @@ def test_a_bare_model_has_them_too():
     assert [book.totals[name].value for name in NAMES] == pytest.approx(rows[NAMES].sum().tolist())
 
 
+def test_an_american_that_is_sure_to_be_exercised_has_no_vega():
+    fit = fit_of(DAY, exercise="american", cash_dividends=(("2027-01-05", 4.0),))
+    trades = io.StringIO(
+        "type,quantity,strike,maturity\n"
+        + "".join(f"american call,1,{strike},2027-02-19\n" for strike in range(74, 86, 2))
+    )
+    rows = rp.book(fit, trades, greeks=NAMES, engine=SMALL).to_frame()
+    assert_allclose(rows["vega_implied_point"], 0, atol=1e-3)
+    assert_allclose(rows["theta_implied_day"], rows["theta_day"], atol=1e-3, equal_nan=False)
+
+
 @pytest.mark.parametrize("years", [0.004, 0.1, 0.44])
 def test_moved_marks_keep_each_strikes_vol_and_are_one_law(years):
     marks = fit_of(DAY).marked_surface

@@ -38,6 +38,8 @@ class VolRisk(NamedTuple):
 
     def excess(self, greek: Measure, rise: float) -> float:
         """Return what a Greek gains if each strike's implied vol has the slope `rise` instead."""
+        if not len(self.times):  # as for an American that is sure to be exercised
+            return 0.0
         bumps = [bump for bump in greek.bumps if bump.weight]
         self.smiles.prepare([bump.model for bump in bumps], np.unique(self.times).tolist())
         total = self.vegas @ (rise - sum(bump.weight * self._vols(bump) for bump in bumps))
