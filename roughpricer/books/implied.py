@@ -47,7 +47,7 @@ class ImpliedGreeks:
         if source == "delta":
             return value + self._skew_delta()
         risk = self._marker.vol_risk(self._measures["price"])
-        return value + risk.excess(self._measures[source], rise=float(source == "vega"))
+        return (risk.vega if source == "vega" else risk.theta)(self._measures[source], value)
 
     def _forward(self, market: BumpedMarket) -> float:
         """Return what an option is on. The VIX's future stays as it is."""

@@ -36,27 +36,44 @@ class VolRisk(NamedTuple):
     log_dates: Floats = np.zeros(0)
     log_amounts: Floats = np.zeros(0)
 
-    def excess(self, greek: Measure, rise: float) -> float:
-        """Return what a Greek gains if each strike's implied vol has the slope `rise` instead."""
+    def vega(self, measure: Measure, value: float) -> float:
+        """Return the slope in all implied vols, from the model's vega.
+
+        The curve rises so far that the vol at the money follows in full. Only the rest of each
+        vol's move is then left to the hedge, which is the less sure of the two.
+        """
         if not len(self.times):  # as for an American that is sure to be exercised
-            return 0.0
-        bumps = [bump for bump in greek.bumps if bump.weight]
-        self.smiles.prepare([bump.model for bump in bumps], np.unique(self.times).tolist())
-        total = self.vegas @ (rise - sum(bump.weight * self._vols(bump) for bump in bumps))
+            return value
+        last = self.times.max(keepdims=True)
+        (at_the_money,) = self._vol_slopes(measure, last, self.market.forwards(last))
+        total = self.vegas.sum() + self._unhedged(measure, value) / at_the_money
         if len(self.log_dates):
-            held = sum(bump.weight * self._strip_gaps(bump) for bump in bumps)
-            total += self.log_amounts @ (held + rise * strip_vegas(self.marks, self.log_dates))
+            total += self.log_amounts @ strip_vegas(self.marks, self.log_dates)
         return float(total)
 
-    def _vols(self, bump: Bump) -> Floats:
-        """Return the options' marked vols under a bump."""
-        logs = np.log(self.strikes / bump.market.forwards(self.times))
-        vols = self.marks.read(self.times, logs).vols.copy()
-        for time in np.unique(self.times).tolist():
-            own, models = self.times == time, (self.smiles.base, bump.model)
-            before, after = (self.smiles.at(model, time, logs[own]).vols for model in models)
-            vols[own] += after - before
-        return vols
+    def theta(self, measure: Measure, value: float) -> float:
+        """Return the theta with each strike's implied vol held, from the model's."""
+        return self._unhedged(measure, value) if len(self.times) else value
+
+    def _unhedged(self, measure: Measure, value: float) -> float:
+        """Return a Greek less what the hedge gains from the model's move of the vols."""
+        value -= float(self.vegas @ self._vol_slopes(measure, self.times, self.strikes))
+        for bump in measure.bumps if len(self.log_dates) else ():
+            value += bump.weight * float(self.log_amounts @ self._strip_gaps(bump))
+        return value
+
+    def _vol_slopes(self, measure: Measure, times: Floats, strikes: Floats) -> Floats:
+        """Return the same Greek of some options' marked vols."""
+        dates, slopes = np.unique(times).tolist(), np.zeros(len(times))
+        self.smiles.prepare([bump.model for bump in measure.bumps], dates)
+        for weight, model, market, _ in measure.bumps:
+            logs = np.log(strikes / market.forwards(times))
+            slopes += weight * self.marks.read(times, logs).vols
+            for date in dates:
+                own, models = times == date, (self.smiles.base, model)
+                before, after = (self.smiles.at(each, date, logs[own]).vols for each in models)
+                slopes[own] += weight * (after - before)
+        return slopes
 
     def _strip_gaps(self, bump: Bump) -> Floats:
         """Return the log contracts under a bump with the implied vols held, less without."""
