@@ -68,12 +68,13 @@ def block_moments(arrays: ArrayLibrary, variables: Array, layout: Layout, block:
     if spare := -count % block:
         padding = xp.zeros((sets, rows, spare), dtype=variables.dtype, device=arrays.device)
         variables = xp.concat([variables, padding], axis=2)
-    blocks = xp.reshape(arrays.widened(variables), (sets, rows, -1, block))
-    blocks = xp.permute_dims(blocks, (2, 0, 1, 3))
+    by_row = xp.reshape(arrays.widened(variables), (sets, rows, -1, block))
     later = (
-        xp.take(blocks, arrays.upload(at, "int64"), axis=2) for at in layout.partners(rows).T[1:]
+        xp.take(by_row, arrays.upload(at, "int64"), axis=1) for at in layout.partners(rows).T[1:]
     )
-    squares = [xp.vecdot(blocks, other) for other in (blocks, *later)]
+    # The axes are turned after the dot products, as on a turned view CuPy takes more launches.
+    dots = [xp.vecdot(by_row, other) for other in (by_row, *later)]
+    blocks, *squares = (xp.moveaxis(array, 2, 0) for array in (by_row, *dots))
     parts = (
         xp.sum(xp.reshape(blocks, (*blocks.shape[:3], -1, layout.scramblings)), axis=3),
         xp.stack(squares, axis=3) if squares[1:] else squares[0],
