@@ -15,6 +15,8 @@ from collections import Counter, deque
 COUNTS = Counter()
 #: The last of ("launch", stream), ("record", stream, event) and ("wait", ...).
 QUEUED = deque(maxlen=10_000)
+#: CuPy asks for this, to work around the faults of some versions.
+CUBLAS_VERSION = 130_000
 _HOST_TO_DEVICE, _DEVICE_TO_HOST = 1, 2
 _addresses, _callbacks = itertools.count(2**40, 2**36), []
 _new_capsule = ctypes.PYFUNCTYPE(
@@ -104,6 +106,8 @@ class _Blas(types.ModuleType):
     def __getattr__(self, name):
         if name.startswith("__"):
             raise AttributeError(name)
+        if name == "getVersion":
+            return lambda _: CUBLAS_VERSION
         is_product = any(part in name for part in ("gemm", "gemv", "dot", "syrk"))
         return 0 if name.isupper() else _launch if is_product else lambda *_: 1
 

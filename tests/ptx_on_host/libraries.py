@@ -12,7 +12,7 @@ from types import ModuleType
 import numpy as np
 from scipy import fft
 
-from benchmarks.counting_driver import COUNTS
+from benchmarks.counting_driver import COUNTS, CUBLAS_VERSION
 from tests.ptx_on_host import memory
 
 _PLAIN, _TRANSPOSED, _CONJUGATED = range(3)
@@ -121,6 +121,11 @@ class Plan1d:
         self._source_length = bins if self._target_type.kind == "f" else nx
         self._target_length = bins if self._source_type.kind == "f" else nx
 
+    @classmethod
+    def _create(cls, *arguments, **keywords):
+        """CuPy makes its plans with this from version 14.3 on."""
+        return cls(*arguments, **keywords)
+
     def get_output_array(self, source):
         shape = (*source.shape[:-1], self._target_length)
         return import_module("cupy").empty(shape, self._target_type)
@@ -166,6 +171,7 @@ def install():
         CUBLAS_GEMM_DEFAULT_TENSOR_OP=99,
         create=lambda: 1,
         destroy=lambda _: None,
+        getVersion=lambda _: CUBLAS_VERSION,
         setStream=lambda *_: None,
         gemmEx=_gemm,
         gemmStridedBatchedEx=_strided_gemm,
