@@ -33,7 +33,8 @@ def from_workbook(data: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
 
     def read(name: str) -> Sheet:
         try:
-            rows = workbook.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            sheet = workbook.get_sheet_by_name(name, load_merged_cells=False)
+            rows = sheet.to_python(skip_empty_area=False)
         except CalamineError as error:
             return Sheet(name, [], [], fault=f"it is damaged ({shown(str(error))})")
         for (row, column), text in errors.get(name, {}).items():  # the reader leaves them blank
