@@ -5,13 +5,20 @@ import pandas as pd
 
 from roughpricer._arrays import Flags, Floats
 from roughpricer.quotes.headers import QUOTE_ROLES
-from roughpricer.quotes.options import Account, Options
+from roughpricer.quotes.options import Account, Options, advice
 from roughpricer.quotes.table import STRIKE_ROLES, TIME_ROLES, Table, spot_in_titles
 from roughpricer.quotes.vendors import NO_QUOTE, VOL_CAPS
 from roughpricer.tables.numbers import NumberReader, has_percent_signs, is_error
 
 #: If a smaller share of the quotes are the latest of their option, the day has several snapshots.
 _MOST_KEPT = 0.75
+#: Quotes whose spots differ by a larger share were not taken at one time.
+_WIDEST_SPOTS = 0.003
+
+
+def _spoken(role: str) -> str:
+    """Return a role's name for a message. A heading "vol" has a role that leaves it open."""
+    return role.removesuffix("_or_volume")
 
 
 class Columns:
@@ -42,7 +49,7 @@ class Columns:
         if role not in self.raw:
             return np.full(len(self.raw), np.nan)
         if role not in self._parsed:
-            self._parsed[role] = self.numbers_in(role, self.raw[role].tolist())
+            self._parsed[role] = self.numbers_in(_spoken(role), self.raw[role].tolist())
             if role in QUOTE_ROLES:
                 self._parsed[role] = self._without_placeholders(role, self._parsed[role])
         return self._parsed[role]
@@ -58,7 +65,7 @@ class Columns:
         if blank.any():
             listed = " or ".join(f"{value:g}" for value in np.unique(values[blank]))
             self.account.assume(
-                f"{blank.sum():,} cells of {listed} in the {role} column are no quotes"
+                f"{blank.sum():,} cells of {listed} in the {_spoken(role)} column are no quotes"
             )
         return np.where(blank, np.nan, values)
 
@@ -106,10 +113,22 @@ class Columns:
         if self.spot is not None:
             return
         if ((spots := self.take(spot)) > 0).any():
-            self.spot = float(np.median(self._of_the_last_snapshot(spots)))
+            self.spot = self._one_spot(self._of_the_last_snapshot(spots))
         elif (cell := spot_in_titles(self.table.titles) or self.table.titled_spot) != "":
             self.spot = float(self._numbers.read("the spot in the title", [cell], [1])[0]) or None
             self.account.assume("the spot is the one in the title rows")
+
+    def _one_spot(self, spots: Floats) -> float:
+        """Return the median, with a warning if more than a few are far from it."""
+        low, high = np.quantile(spots, [0.05, 0.95], method="nearest")
+        if high > low * (1 + _WIDEST_SPOTS):
+            self.account.assume(
+                f"the quotes' spots run from {low:.7g} to {high:.7g}, but all are read as of one "
+                "time; keep one snapshot, or for several days, "
+                + advice("columns", "{'date': <heading>}"),
+                warn=True,
+            )
+        return float(np.median(spots))
 
     def _of_the_last_snapshot(self, spots: Floats) -> Floats:
         """Return the spots that go with the quotes that are kept, where most come again later."""

@@ -98,9 +98,7 @@ def _days_of(source: Any, options: Options) -> Iterator[Day]:
         yield Day(source.date, lambda: source)
 
 
-def _days_of_sheets(
-    sheets: list[Sheet], options: Options, name: str, folder: str = ""
-) -> Iterator[Day]:
+def _days_of_sheets(sheets: list[Sheet], options: Options, name: str, folder: str) -> Iterator[Day]:
     account = Account()
     try:
         found, table = find_table(sheets, options, account)
@@ -109,7 +107,7 @@ def _days_of_sheets(
             raise
         for sheet in sheets:  # they are not the parts of one chain, so each may be a day
             try:
-                yield from _days_of_sheets([sheet], options, sheet.name)
+                yield from _days_of_sheets([sheet], options, sheet.name, sheet.folder)
             except check.InputError as error:
                 yield _bad_day(f"in {check.shown(sheet.name)}, {sheet.fault or error}")
         return

@@ -39,6 +39,8 @@ class Sheet:
     delimited: bool = False
     #: Why it has no rows, if it could not be read.
     fault: str = ""
+    #: The name of the folder that holds it, if it comes from an archive.
+    folder: str = ""
 
 
 class LimitError(InputError):

@@ -152,7 +152,8 @@ class _Unpacker:
                 if isinstance(error, LimitError) or len(members) == 1:
                     raise
                 inside = [Sheet("", [], [], fault=str(error))]
-            found += [replace(sheet, name=sheet.name or path.stem) for sheet in inside]
+            folder = path.parent.name
+            found += [replace(one, name=one.name or path.stem, folder=folder) for one in inside]
         return found
 
 

@@ -140,10 +140,13 @@ def test_files_folders_archives_and_workbooks_give_the_same_days(tmp_path):
     with zipfile.ZipFile(tmp_path / "days.zip", "w") as archive:
         for file in files:
             archive.write(file, file.name)
+    with zipfile.ZipFile(tmp_path / "nested.zip", "w") as archive:
+        for file in (tmp_path / "nested").rglob("*.csv"):
+            archive.write(file, file.relative_to(tmp_path))
     # Only the last day's 13th proves that these have the day first.
     spelled = rows_on(*dated).assign(expiry=lambda rows: pd.to_datetime(rows["expiry"]))
     spelled["date"] = pd.to_datetime(spelled["date"]).dt.strftime("%d/%m/%Y")
-    packed = tmp_path / "days.xlsx", tmp_path / "days.zip"
+    packed = tmp_path / "days.xlsx", tmp_path / "days.zip", tmp_path / "nested.zip"
     for source in (files, folder, tmp_path / "nested", *packed, spelled, map(quotes_on, dated)):
         days = rp.calibrate_days(source, **HELD)
         assert list(map(str, days)) == DATES[:2] and not days.failures
@@ -207,6 +210,27 @@ def test_the_spot_is_that_of_a_days_last_snapshot():
     close = rows_on(DATES[0]).assign(date=f"{DATES[0]} 16:00")
     morning = close.assign(date=f"{DATES[0]} 10:00", spot=5_050, forward=1.01 * close["forward"])
     assert rp.read_quotes(pd.concat([morning, close])).market.close == close["spot"].iloc[0]
+
+
+def test_quotes_of_several_times_that_share_no_option_are_not_merged_in_silence(tmp_path):
+    later = rows_on(DATES[1])
+    earlier = later.assign(**{name: 1.01 * later[name] for name in ("spot", "strike", "forward")})
+    snapshots = earlier.assign(date=f"{DATES[1]} 10:00"), later.assign(date=f"{DATES[1]} 16:00")
+    warning = "spots run from 4997.62 to 5047.596, but all are read as of one time"
+    with pytest.warns(UserWarning, match=warning):
+        rp.read_quotes(pd.concat(snapshots))
+    path = tmp_path / f"to_{DATES[1]}.csv"
+    table = pd.concat([earlier.assign(date=DATES[0]), later]).rename(columns={"date": "stamp_x"})
+    table.to_csv(path, index=False)
+    (note,) = rp.calibrate_days(path, **HELD).to_frame()["note"]
+    assert warning in note
+    named = rp.calibrate_days(path, columns={"date": "stamp_x"}, **HELD).to_frame()
+    assert len(named) == 2 and not named["note"].str.contains("spots").any()
+
+
+def test_a_bad_vol_is_called_a_vol():
+    with pytest.raises(ValueError, match="line 2: vol is 'x', which is not a number"):
+        rp.calibrate_days(rows_on(DATES[0]).assign(vol="x"))
 
 
 @pytest.mark.parametrize(
