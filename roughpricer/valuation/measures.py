@@ -51,6 +51,11 @@ class Measure:
         """Whether it is one value of the contract, and not a difference or a derivative."""
         return len(self.bumps) == 1 and not self.by_bucket
 
+    @property
+    def weighted_bumps(self) -> list[Bump]:
+        """The bumps that count in the sum, as the unbumped one may be there for its controls."""
+        return [bump for bump in self.bumps if bump.weight]
+
 
 def bumps_by_piece(measure: Measure) -> list[list[Bump]]:
     """Return the bumps that give each row of a measure that is `by_bucket`."""

@@ -37,7 +37,7 @@ def _rows(measure: Measure, deviation: float) -> list[list[Bump]]:
     contract = measure.contract
     if measure.by_bucket:
         return bumps_by_piece(measure)
-    bumps = [bump for bump in measure.bumps if bump.weight and not bump.order]
+    bumps = [bump for bump in measure.weighted_bumps if not bump.order]
     for weight, model, market, order in (bump for bump in measure.bumps if bump.order):
         # The surface has two smooth derivatives, so a digital's gamma needs a wide bump.
         size = (

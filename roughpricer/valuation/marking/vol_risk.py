@@ -44,29 +44,30 @@ class VolRisk(NamedTuple):
         """
         if not len(self.times):  # as for an American that is sure to be exercised
             return value
+        bumps = measure.weighted_bumps
         last = self.times.max(keepdims=True)
-        (at_the_money,) = self._vol_slopes(measure, last, self.market.forwards(last))
-        total = self.vegas.sum() + self._unhedged(measure, value) / at_the_money
+        (at_the_money,) = self._vol_slopes(bumps, last, self.market.forwards(last))
+        total = self.vegas.sum() + self._unhedged(bumps, value) / at_the_money
         if len(self.log_dates):
             total += self.log_amounts @ strip_vegas(self.marks, self.log_dates)
         return float(total)
 
     def theta(self, measure: Measure, value: float) -> float:
         """Return the theta with each strike's implied vol held, from the model's."""
-        return self._unhedged(measure, value) if len(self.times) else value
+        return self._unhedged(measure.weighted_bumps, value) if len(self.times) else value
 
-    def _unhedged(self, measure: Measure, value: float) -> float:
+    def _unhedged(self, bumps: list[Bump], value: float) -> float:
         """Return a Greek less what the hedge gains from the model's move of the vols."""
-        value -= float(self.vegas @ self._vol_slopes(measure, self.times, self.strikes))
-        for bump in measure.bumps if len(self.log_dates) else ():
+        value -= float(self.vegas @ self._vol_slopes(bumps, self.times, self.strikes))
+        for bump in bumps if len(self.log_dates) else ():
             value += bump.weight * float(self.log_amounts @ self._strip_gaps(bump))
         return value
 
-    def _vol_slopes(self, measure: Measure, times: Floats, strikes: Floats) -> Floats:
+    def _vol_slopes(self, bumps: list[Bump], times: Floats, strikes: Floats) -> Floats:
         """Return the same Greek of some options' marked vols."""
         dates, slopes = np.unique(times).tolist(), np.zeros(len(times))
-        self.smiles.prepare([bump.model for bump in measure.bumps], dates)
-        for weight, model, market, _ in measure.bumps:
+        self.smiles.prepare([bump.model for bump in bumps], dates)
+        for weight, model, market, _ in bumps:
             logs = np.log(strikes / market.forwards(times))
             slopes += weight * self.marks.read(times, logs).vols
             for date in dates:
