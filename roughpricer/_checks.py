@@ -59,7 +59,8 @@ def warn(message: str) -> None:
     while frame is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_code.co_filename == "<string>"
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
@@ -97,7 +98,8 @@ def real(
         value = cast(Any, value).item()  # an array of any library
     error: type[InputError] = InputTypeError
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number, error = float(value), InputError
+        number = float(value)
+        error = InputError
         above = number > low if low_open else number >= low
         below = number < high if high_open else number <= high
         if math.isfinite(number) and above and below:

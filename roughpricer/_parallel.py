@@ -57,7 +57,8 @@ class once(Generic[Result]):
     """
 
     def __init__(self, compute: Callable[[Any], Result]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
     def __get__(self, instance: Any, owner: object = None) -> Result:
         if instance is None:
@@ -73,7 +74,8 @@ class _OneBlasThread(ContextDecorator):
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._users = 0
         self._limit: Any = None
 
     @cached_property
@@ -182,7 +184,8 @@ class Pieces(Sequence[range]):
     """A range cut into pieces of `size`, made on demand. The last may be shorter."""
 
     def __init__(self, samples: range, size: int) -> None:
-        self._samples, self._size = samples, size
+        self._samples = samples
+        self._size = size
 
     def __len__(self) -> int:
         return -(-len(self._samples) // self._size)

@@ -17,7 +17,8 @@ class Progress:
         self.wanted = wanted and sys.stderr is not None and sys.stderr.isatty()
         self._started = time.perf_counter()
         self._bar: rich.progress.Progress | None = None
-        self._label, self._done = "", 0.0
+        self._label = ""
+        self._done = 0.0
         self._total: float | None = None
 
     def __enter__(self) -> Self:
@@ -29,7 +30,9 @@ class Progress:
 
     def begin(self, label: str, total: float | None) -> None:
         """Start a stage of the work, of unknown length if `total` is None."""
-        self._label, self._total, self._done = label, total, 0.0
+        self._label = label
+        self._total = total
+        self._done = 0.0
         self.advance(0)
 
     def advance(self, amount: float) -> None:

@@ -111,7 +111,8 @@ def in_years(name: str, value: Time, today: datetime.date | None) -> Any:
         )
     if isinstance(time, datetime.datetime) and isinstance(today, datetime.datetime):
         if not (time.tzinfo and today.tzinfo):  # one with no zone is taken to be in the other's
-            time, today = time.replace(tzinfo=None), today.replace(tzinfo=None)
+            time = time.replace(tzinfo=None)
+            today = today.replace(tzinfo=None)
         return (time - today) / datetime.timedelta(DAYS_PER_YEAR)
     days = (day_of(time) - day_of(today)).days
     if type(time) is not type(today) and name.startswith("maturit") and 0 <= days <= _SHORT_DAYS:

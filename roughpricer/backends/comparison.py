@@ -30,14 +30,16 @@ from roughpricer.schemes.projected.planning import projected_plans
 from roughpricer.schemes.projected.sampling import drawn
 
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-8}
-_STEPS, _LONG_STEPS = 37, 520
+_STEPS = 37
+_LONG_STEPS = 520
 _STRIKES = np.array([[-0.2, 0.1], [0.0, 0.3]])
 #: A ragged count that crosses 2**32, to use both words of the counter.
 _SAMPLES = range(2**32 - 20, 2**32 + 25)
 
 
 def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[str, Reals]]:
-    kernel, stream = volterra_kernel(0.1), Stream(2**40 + 7, dtype)
+    kernel = volterra_kernel(0.1)
+    stream = Stream(2**40 + 7, dtype)
     process = volterra_filter(kernel, Hybrid(2), _STEPS)
     vol_of_vols = np.array([0.25, 0.1])
     log_compensators = -np.outer(vol_of_vols**2, np.concatenate([[0.0], process.variances]))
@@ -69,7 +71,8 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
 
 
 def _whole_paths(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
-    stream, points = Stream(2**40 + 7, dtype), np.array([0, 5, _STEPS])
+    stream = Stream(2**40 + 7, dtype)
+    points = np.array([0, 5, _STEPS])
     scenario = Dynamics.of(RoughBergomi(0.1, 1.0, -0.7, 0.05)).up_to(0.8, _STEPS)
     euler = Hybrid().plan([scenario], Sampling(stream, controlled=False))
     plan = path_plan(euler, scenario, Market(), points, dtype)
@@ -84,7 +87,8 @@ def _whole_paths(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
 
 
 def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
-    plan, samples = _averaged_plan(Stream(2**40 + 7, dtype)), range(96, 416)
+    plan = _averaged_plan(Stream(2**40 + 7, dtype))
+    samples = range(96, 416)
     yield "averaged scheme", backend.averaged_moments(plan, _STRIKES, samples, 256) / 256
     linked = _averaged_plan(plan.stream, Mixed(0.3, 0.4))
     yield "link", backend.averaged_moments(linked, _STRIKES, samples, 256) / 256
@@ -98,13 +102,15 @@ def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals
 
 def _payoff_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
     """Yield a formula with a loop of each kind, and array code that is no formula."""
-    stream, weights = Stream(2**40 + 7, dtype), np.tri(3, 5)
+    stream = Stream(2**40 + 7, dtype)
+    weights = np.tri(3, 5)
 
     def fetch(block: Block) -> Array:
         return backend.normals(stream, block.samples, Component.DRIVER, 5).mT
 
     def payoff(block: Block) -> list[Array]:
-        arrays, xp = block.arrays, block.arrays.xp
+        arrays = block.arrays
+        xp = block.arrays.xp
         logs = arrays.running_sum(block.read(fetch, 5, dtype) / 4)
         highest = arrays.widened(xp.max(logs, axis=0, keepdims=True))
         chances = arrays.weighted(weights, arrays.ndtr(logs[1:, :]))
@@ -120,7 +126,8 @@ def _payoff_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]
 def _projected_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
     if dtype != "float64":
         return
-    pair, cells = np.array([1.0, 2.0]), 16
+    pair = np.array([1.0, 2.0])
+    cells = 16
     smiles = SmileBatch(
         maturity=pair / 2,
         hurst=pair / 10,

@@ -54,7 +54,8 @@ def _coarsened(shocks: Reals, strides: tuple[int, ...]) -> Iterator[Reals]:
     for stride in strides:
         while reached < stride:
             evens, odds = shocks[:, ::2], shocks[:, 1::2]
-            shocks, reached = evens.copy(), 2 * reached
+            shocks = evens.copy()
+            reached = 2 * reached
             shocks[:, : odds.shape[1]] += odds
         yield shocks
 
@@ -118,7 +119,8 @@ class NumpyBackend(Backend):
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
 
         def job(part: range) -> Floats:
-            arrays, integrals = self.arrays, self.integrals(plan, part)
+            arrays = self.arrays
+            integrals = self.integrals(plan, part)
             by_scenario = (
                 regression_rows(arrays, plan, integrals, index, strikes)[None]
                 for index, strikes in enumerate(log_strikes)
@@ -133,7 +135,10 @@ class NumpyBackend(Backend):
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         dtype = plan.stream.dtype
-        observed, variances, running, integrals = [], [], [], []
+        observed = []
+        variances = []
+        running = []
+        integrals = []
         held = np.arange(plan.steps + 1) // plan.strides[-1] * plan.strides[-1]
         for batch, driver, process in self._draw(plan, samples):
             shocks = self._spot_noise(plan, batch, driver)
@@ -226,10 +231,10 @@ def _observe(observations: Observations, grid: Reals, vols: Reals, bridge: Reals
     starts = observations.starts
     ends = np.searchsorted(starts, np.arange(observations.rows), side="right")
     rows = grid[..., ends]
-    for row in np.flatnonzero(observations.spreads):
+    for row in np.flatnonzero(observations.stds):
         cell = ends[row] - 1
         before = grid[..., cell] if row == starts[cell] else rows[..., row - 1]
         wobble = vols[..., cell] * bridge[..., observations.draws[row]]
         rows[..., row] += observations.pulls[row] * (before - rows[..., row])
-        rows[..., row] += observations.spreads[row] * wobble
+        rows[..., row] += observations.stds[row] * wobble
     return rows

@@ -28,7 +28,8 @@ BP = 1e-4
 LOG_STRIKES = (-0.5, -0.25, 0.0, 0.1, 0.2, 0.3)
 _BARRIER = Barrier(1.0, 1.0, "put", barrier=0.8, direction="down", fixings=np.arange(1, 13) / 12)
 _QUOTED = RoughBergomi(hurst=0.12, eta=1.7, rho=-0.75, xi=0.04)
-_EXPIRIES, _DELTAS = (0.05, 0.1, 0.25, 0.5, 1.0, 2.0), (-0.1, -0.25, -0.4, 0.45, 0.25, 0.1)
+_EXPIRIES = (0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
+_DELTAS = (-0.1, -0.25, -0.4, 0.45, 0.25, 0.1)
 #: Each scheme's tolerances in bp, and about how many times as long each takes as the one before.
 _LADDERS: dict[Scheme, tuple[tuple[float, ...], float]] = {
     Averaged(): ((10, 2, 1), 8),

@@ -30,9 +30,11 @@ def backends() -> list[dict[str, Any]]:
     for name in NAMES:
         started = time.perf_counter()
         try:
-            facts, reason = get_backend(name).describe(), None
+            facts = get_backend(name).describe()
+            reason = None
         except BackendUnavailableError as error:
-            facts, reason = {}, str(error)
+            facts = {}
+            reason = str(error)
         device = facts.pop("device", None)
         row = {"backend": name, "available": reason is None, "device": device}
         row |= {"versions": _listed(facts) or None, "reason": reason}

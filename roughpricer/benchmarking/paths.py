@@ -60,12 +60,15 @@ def torch_script(steps: int, device: Any) -> Callable[[Array], tuple[Array, Arra
 
 def time_paths(engine: MonteCarlo, repeats: int) -> dict[str, Any]:
     """Time the spot and the variance at the engine's sizes, and the script on their device."""
-    torch, engine = get_library("torch").module, replace(engine, dtype="float32")
+    torch = get_library("torch").module
+    engine = replace(engine, dtype="float32")
     few = replace(engine, paths=_COMPARED_PATHS)
     ours = simulate(PAPER, 1.0, engine=few, fields=["spot", "normals"], library="torch")
-    device, steps = ours.spot.device, ours.normals.shape[-1]
+    device = ours.spot.device
+    steps = ours.normals.shape[-1]
     require_room(engine.paths or 0, steps, _SCRIPT_BYTES_PER_STEP * steps)
-    script, stream = torch_script(steps, device), batches(PAPER, 1, engine=engine, library="torch")
+    script = torch_script(steps, device)
+    stream = batches(PAPER, 1, engine=engine, library="torch")
 
     def seconds(job: Callable[[], Array]) -> float:
         def finished() -> float:

@@ -44,7 +44,8 @@ def read_words(cells: Iterable[Cell], idle_types: Collection[str] = ()) -> dict[
         words = re.findall(r"[^\W_]+", text_of(cell).lower())
         while words:
             length = 2 if "".join(words[:2]) in WORDS else 1
-            word, words = "".join(words[:length]), words[length:]
+            word = "".join(words[:length])
+            words = words[length:]
             if word not in WORDS:
                 raise InputError(
                     f"{shown(cell)} is not understood; the types are {_TYPES}; if its column is "
@@ -93,7 +94,8 @@ class CellReader:
     def __init__(
         self, numbers: NumberReader, times: Sequence[Cell], day_first: bool | None
     ) -> None:
-        self._numbers, self._day_first = numbers, day_first
+        self._numbers = numbers
+        self._day_first = day_first
         with suppress(InputError):  # then each date must speak for itself
             self._day_first = settle_day_first(times, day_first)
 

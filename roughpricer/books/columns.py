@@ -95,7 +95,8 @@ class Columns:
 
     def _by_content(self, at: int, roles: Sequence[str | None]) -> str | None:
         """Return a role that the heading does not tell, or that the cells belie."""
-        role, cells = roles[at], self._column(at)
+        role = roles[at]
+        cells = self._column(at)
         words = set(map(bare, cells))
         if role == "settlement":
             return role if words <= {"am", "pm"} else None
@@ -185,7 +186,8 @@ class Row:
 
     def cell(self, role: str) -> Cell | None:
         """Return its one value for a role."""
-        columns, headings = self.filled(role), self.columns.headings
+        columns = self.filled(role)
+        headings = self.columns.headings
         if len(set(self.cells(role))) > 1:
             first, second = (check.shown(headings[at]) for at in columns[:2])
             raise check.InputError(
@@ -221,7 +223,8 @@ class Row:
     @property
     def labels(self) -> dict[str, str]:
         """The cells that go through to the result as they are, by heading."""
-        headings, cells = self.columns.headings, self.all_cells
+        headings = self.columns.headings
+        cells = self.all_cells
         return {headings[at]: text_of(cells[at]) for at in self.columns.carried if at < len(cells)}
 
     @property
@@ -295,7 +298,8 @@ class Row:
 
     def require_sound(self) -> None:
         """Refuse a row that is too long, or has a spreadsheet's error among its terms."""
-        headings, cells = self.columns.headings, self.all_cells
+        headings = self.columns.headings
+        cells = self.all_cells
         if any(cell != "" for cell in cells[len(headings) :]):
             raise check.InputError(
                 f"line {self.line} has {len(cells)} cells under {len(headings)} headings; put "

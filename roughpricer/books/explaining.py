@@ -35,8 +35,8 @@ from roughpricer.model.history import MissingCloseError
 from roughpricer.model.market import now_of
 from roughpricer.model.origin import origin_of
 from roughpricer.statistics.status import FAILED, OK
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.history import read_history
-from roughpricer.valuation.measures import Measure
 from roughpricer.valuation.prices import require_price_tolerance
 from roughpricer.valuation.sums import Estimated
 from roughpricer.valuation.valuer import Valuer
@@ -83,7 +83,8 @@ def explain(
     -------
     Explanation
     """
-    years, new = years_between(before, after), after.market
+    years = years_between(before, after)
+    new = after.market
     with Progress(progress) as bar:
         known = read_history(history, before.market)
         first = Valuer(before, None, engine, known, bar)
@@ -96,7 +97,7 @@ def explain(
         ready = make_ready(first, positions, [])
         span = _Span(first, years, steps, conventions.holidays, first.market.date in known.closes)
         # A barrier that the earlier fit's own spot knocks may yet survive that day's close.
-        held = [p for p, r in ready.items() if r.measures or _KNOCKED_TODAY in r.trade.status]
+        held = [p for p, r in ready.items() if r.estimands or _KNOCKED_TODAY in r.trade.status]
         walks = {p: span.walk_of(p, ready[p].trade.given) for p in held}
 
         found = estimate_all(first, ready)
@@ -140,7 +141,9 @@ class _Span(NamedTuple):
 
     def walk_of(self, position: Position, given: Contract) -> _Walk:
         """Find what a position pays. Missing closes are an error, before any work."""
-        market, real, paid = self.first.market, self.steps["model"], {}
+        market = self.first.market
+        real = self.steps["model"]
+        paid = {}
         with check.collecting([]):
             contract = given.begun_in(market)
         try:
@@ -169,7 +172,8 @@ class _Span(NamedTuple):
 
     def _warn_of_early_close(self, contract: Contract) -> None:
         """Say if a contract needs the earlier day's close, and has only a spot from during it."""
-        market, real = self.first.market, self.steps["model"]
+        market = self.first.market
+        real = self.steps["model"]
         if self.has_first_close or market.time_of_day is None or market.date == real.market.date:
             return
         others = {day: close for day, close in real.history.closes.items() if day != market.date}
@@ -183,8 +187,8 @@ class _Span(NamedTuple):
             )
 
 
-def _priced(ready: Ready, found: dict[Measure, Estimated]) -> Estimated:
-    price = ready.measures.get("price")
+def _priced(ready: Ready, found: dict[Estimand, Estimated]) -> Estimated:
+    price = ready.estimands.get("price")
     return found[price] if price else Estimated.exact(np.zeros(1), np.zeros(0))
 
 
@@ -206,18 +210,20 @@ def _take_step(
 
 def _revalued(
     valuer: Valuer, holdings: dict[Position, Holding]
-) -> tuple[dict[Position, Ready], dict[Measure, Estimated]]:
+) -> tuple[dict[Position, Ready], dict[Estimand, Estimated]]:
     """Price positions on the random numbers that first priced their holdings."""
-    ready, again = make_ready(valuer, list(holdings), []), dict[Measure, Measure]()
+    ready = make_ready(valuer, list(holdings), [])
+    again = dict[Estimand, Estimand]()
     by_engine: dict[MonteCarlo, dict[Position, Ready]] = defaultdict(dict)
-    for position, (trade, measures) in ready.items():
-        if price := measures.get("price"):
+    for position, (trade, estimands) in ready.items():
+        if price := estimands.get("price"):
             holding = holdings[position]
-            budget, tolerance = holding.priced.mark_budget, _SLACK * price.tolerance
+            budget = holding.priced.mark_budget
+            tolerance = _SLACK * price.tolerance
             fixed = again.setdefault(price, replace(price, tolerance=tolerance, mark_budget=budget))
             ready[position] = Ready(trade, {"price": fixed})
             by_engine[fixed_engine(valuer.engine, holding)][position] = ready[position]
-    found: dict[Measure, Estimated] = {}
+    found: dict[Estimand, Estimated] = {}
     for engine, group in by_engine.items():
         found |= estimate_all(valuer, group, engine)
     return ready, found
@@ -229,7 +235,8 @@ def _gain(position: Position, start: Line, walk: _Walk | None) -> TradeGain:
         return TradeGain(start.id, FAILED + position.fault, start.notes)
     if walk is None or walk.end is None:  # it was over before the earlier day
         return TradeGain(start.id, start.status, start.notes, (Total.nothing(),) * (1 + len(PARTS)))
-    notes, status = start.notes + walk.end.notes, walk.end.status
+    notes = start.notes + walk.end.notes
+    status = walk.end.status
     if _KNOCKED_TODAY in start.status and not status.startswith("knocked out"):
         notes += ("the earlier fit's spot knocked it out, but no close has, so it counts again",)
     elif status == OK:

@@ -120,7 +120,8 @@ class Explanation:
         """Draw the totals of the five parts as a waterfall, on `ax` or a new figure."""
         from roughpricer.plotting.days import waterfall
 
-        totals, count = self.totals, len(self._gains) - len(self.failures)
+        totals = self.totals
+        count = len(self._gains) - len(self.failures)
         start, end, cash = (f"{totals[name].value:,.7g}" for name in ("start", "end", "cash"))
         first, last = map(now_of, self._markets)
         title = f"P&L of {count:,} trades from {first} to {last}\n"

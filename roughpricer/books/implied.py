@@ -13,14 +13,16 @@ from roughpricer.model import black
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.curve import cell_variances
 from roughpricer.smiles.model_quantiles import model_coefficients
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.marking.hedged import hedge_dates
 from roughpricer.valuation.marking.marker import Marker
 from roughpricer.valuation.marking.vol_risk import strip_vegas
-from roughpricer.valuation.measures import Measure
-from roughpricer.valuation.pathless import vix_law
+from roughpricer.valuation.pathless import vix_distribution
 from roughpricer.valuation.valuer import Valuer
 
-STICKY, VEGA, THETA = "sticky_strike_delta", "vega_implied_point", "theta_implied_day"
+STICKY = "sticky_strike_delta"
+VEGA = "vega_implied_point"
+THETA = "theta_implied_day"
 #: Each is made from one of the model's Greeks, and is in this share of that one's unit.
 SOURCES = {STICKY: ("delta", 1.0), VEGA: ("vega", 0.01), THETA: ("theta", 1 / DAYS_PER_YEAR)}
 _STEP = 0.05  # in deviations
@@ -29,9 +31,12 @@ _STEP = 0.05  # in deviations
 class ImpliedGreeks:
     """Those of one live trade. An option's are Black's, and the rest go through their hedges."""
 
-    def __init__(self, valuer: Valuer, measures: dict[str, Measure], price: float) -> None:
-        self._valuer, self._measures, self._price = valuer, measures, price
-        self._market, self._live = valuer.base.market, measures["price"].contract
+    def __init__(self, valuer: Valuer, estimands: dict[str, Estimand], price: float) -> None:
+        self._valuer = valuer
+        self._estimands = estimands
+        self._price = price
+        self._market = valuer.base.market
+        self._live = estimands["price"].contract
 
     def in_place_of(self, source: str, value: float) -> float:
         """Return the one that is made from the model's "delta", "vega" or "theta", in its unit."""
@@ -46,21 +51,25 @@ class ImpliedGreeks:
             return value
         if source == "delta":
             return value + self._skew_delta()
-        risk = self._marker.vol_risk(self._measures["price"])
-        return (risk.vega if source == "vega" else risk.theta)(self._measures[source], value)
+        risk = self._marker.vol_risk(self._estimands["price"])
+        return (risk.vega if source == "vega" else risk.theta)(self._estimands[source], value)
 
     def _forward(self, market: BumpedMarket) -> float:
         """Return what an option is on. The VIX's future stays as it is."""
-        live, valuer = self._live, self._valuer
+        live = self._live
+        valuer = self._valuer
         if not isinstance(live, OnVix):
             return float(market.forwards(live.maturity))
-        levels, chances = vix_law(valuer.runner, valuer.base.model, live.maturity)
+        levels, chances = vix_distribution(valuer.runner, valuer.base.model, live.maturity)
         return float(levels @ chances) * (live._scale or 1)
 
     def _by_black(self, source: str, value: float, option: European | VixOption) -> float:
-        market, time, sign = self._market, option.maturity, sign_of(option.kind)
+        market = self._market
+        time = option.maturity
+        sign = sign_of(option.kind)
         forward = self._forward(market)
-        scale, log = forward * float(market.discounts(time)), np.log([option.strike / forward])
+        scale = forward * float(market.discounts(time))
+        log = np.log([option.strike / forward])
         time_value = self._price / scale - np.maximum(-sign * np.expm1(log), 0)
         (vol,) = black.implied_vols(time_value, log, time)
         if not np.isfinite(vol):  # it has no vega to speak of
@@ -71,9 +80,9 @@ class ImpliedGreeks:
             slope = sign * black.digital(vol**2 * time, log, vol * time**0.5, sign).item()
             return float(slope * scale / market.risky_forwards(0.0, time))
         theta = 0.0
-        for weight, _, later, _ in self._measures["theta"].bumps:
-            deviation = vol * (time - later.elapsed) ** 0.5
-            paid = black.black(np.log(self._forward(later)), np.log(option.strike), deviation, sign)
+        for weight, _, later, _ in self._estimands["theta"].bumps:
+            total_vol = vol * (time - later.elapsed) ** 0.5
+            paid = black.black(np.log(self._forward(later)), np.log(option.strike), total_vol, sign)
             theta += weight * float(paid * later.discounts(time))
         return theta
 
@@ -94,7 +103,8 @@ class ImpliedGreeks:
         """The fit's, or else the bare model's smiles on the dates that the trade needs."""
         if (marks := self._valuer.marks) is not None:
             return marks
-        live, model = self._live, self._valuer.model
+        live = self._live
+        model = self._valuer.model
         dates = hedge_dates(live)[0] if live.needs_paths else np.array([live.maturity, live.reach])
         variances = np.cumsum(cell_variances(model.xi, np.append(0.0, dates)))
         quantiles = COARSE.quantiles(model_coefficients(model, dates, variances, 0))
@@ -106,11 +116,13 @@ class ImpliedGreeks:
 
     def _skew_delta(self) -> float:
         """Return the vega of each option of the hedge, times its skew."""
-        market, columns = self._market, self._marker.hedge_of(self._measures["price"])._columns
+        market = self._market
+        columns = self._marker.hedge_of(self._estimands["price"])._columns
         times, strikes, *_, vols, vegas = columns[:, columns[2] != 0]
         if not len(times):
             return 0.0
-        logs, steps = np.log(strikes / market.forwards(times)), _STEP * vols * np.sqrt(times)
+        logs = np.log(strikes / market.forwards(times))
+        steps = _STEP * vols * np.sqrt(times)
         down, up = self._marks.read(times, logs + np.outer([-1, 1], steps)).vols
         risky = market.risky_forwards(0.0, self._live.maturity)
         return float(vegas @ ((up - down) / (2 * steps)) / risky)

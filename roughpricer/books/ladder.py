@@ -13,8 +13,8 @@ from roughpricer.books.totals import Total
 from roughpricer.engine.settings import MonteCarlo, is_unsized
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, shifted_vol, variance_at
+from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.estimating import engine_for
-from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.sums import Estimated
 from roughpricer.valuation.valuer import Trade, Valuer
 
@@ -67,7 +67,8 @@ def changes(
 
     A trade has the same paths and steps under every shift, so the ladder is smooth.
     """
-    unmoved, base = Shift(0.0, 0.0), valuer.base
+    unmoved = Shift(0.0, 0.0)
+    base = valuer.base
     models = {
         vol: replace(base.model, xi=shifted_vol(base.model.xi, vol)) if vol else base.model
         for vol in {0.0, *(shift.vol for shift in shifts)}
@@ -78,15 +79,15 @@ def changes(
         )
         for shift in (unmoved, *shifts)
     }
-    by_engine: dict[MonteCarlo, dict[Measure, tuple[Shift, float]]] = defaultdict(dict)
+    by_engine: dict[MonteCarlo, dict[Estimand, tuple[Shift, float]]] = defaultdict(dict)
     for holding, (shift, bump) in product(holdings, bumps.items()):
-        if (measure := valuer.shifted_measure(holding.trade, bump)) is not None:
+        if (estimand := valuer.shifted_estimand(holding.trade, bump)) is not None:
             engine = fixed_engine(valuer.engine, holding, _MOST_PATHS, _MOST_STEPS)
-            by_engine[engine][measure] = shift, holding.quantity
+            by_engine[engine][estimand] = shift, holding.quantity
     totals = dict.fromkeys(bumps, Total.nothing())
     for engine, wanted in by_engine.items():
-        for measure, estimated in valuer.estimate(list(wanted), engine).items():
-            shift, weight = wanted[measure]
+        for estimand, estimated in valuer.estimate(list(wanted), engine).items():
+            shift, weight = wanted[estimand]
             totals[shift] = totals[shift].plus(weight, estimated)
     return {shift: totals[shift].minus(totals[unmoved]) for shift in shifts}
 

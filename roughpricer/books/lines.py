@@ -14,8 +14,8 @@ from roughpricer.books.result import Line
 from roughpricer.books.terms import fixing_count, terms_shown
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.statistics.status import FAILED, OK, UNRESOLVED
-from roughpricer.valuation.greeks import greek_measures, named_prices, read_greeks
-from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.estimands import Estimand
+from roughpricer.valuation.greeks import greek_estimands, named_prices, read_greeks
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated
 from roughpricer.valuation.valuer import Trade, Valuer
@@ -25,17 +25,18 @@ TRADE_FAULTS = (ValueError, ArithmeticError)
 
 
 class Ready(NamedTuple):
-    """A trade, with the measures of its price and Greeks; or none, if it has ended."""
+    """A trade, with the estimands of its price and Greeks; or none, if it has ended."""
 
     trade: Trade
-    measures: dict[str, Measure]
+    estimands: dict[str, Estimand]
 
 
 def make_ready(
     valuer: Valuer, positions: Sequence[Position], names: Sequence[str]
 ) -> dict[Position, Ready]:
     """Read each trade's past. Rows with the same contract share one estimate."""
-    ready, known = {}, dict[object, tuple[Ready, list[str]]]()
+    ready = {}
+    known = dict[object, tuple[Ready, list[str]]]()
     for position in positions:
         if (contract := position.contract) is None or position.fault:
             continue
@@ -43,7 +44,7 @@ def make_ready(
             if contract not in known:
                 with check.collecting(notes := list[str]()):
                     trade = valuer.trade(contract)
-                    known[contract] = Ready(trade, greek_measures(valuer, trade, names)), notes
+                    known[contract] = Ready(trade, greek_estimands(valuer, trade, names)), notes
             ready[position], notes = known[contract]
             position.notes += notes
         except TRADE_FAULTS as error:
@@ -53,16 +54,16 @@ def make_ready(
 
 def estimate_all(
     valuer: Valuer, ready: dict[Position, Ready], engine: MonteCarlo | None = None
-) -> dict[Measure, Estimated]:
+) -> dict[Estimand, Estimated]:
     """Run all trades together; or, if one of them fails, each alone."""
-    wanted = dict.fromkeys(m for one in ready.values() for m in one.measures.values())
+    wanted = dict.fromkeys(m for one in ready.values() for m in one.estimands.values())
     try:
         return valuer.estimate(list(wanted), engine, for_totals=True)
     except TRADE_FAULTS:
-        found: dict[Measure, Estimated] = {}
+        found: dict[Estimand, Estimated] = {}
     for position, one in ready.items():
         try:
-            found |= valuer.estimate(list(one.measures.values()), engine, for_totals=True)
+            found |= valuer.estimate(list(one.estimands.values()), engine, for_totals=True)
         except TRADE_FAULTS as error:
             position.fault = str(error)
     return found
@@ -73,17 +74,18 @@ def line_of(
     position: Position,
     ready: Ready | None,
     names: Sequence[str],
-    found: dict[Measure, Estimated],
+    found: dict[Estimand, Estimated],
     implied: Sequence[str] = (),
 ) -> Line:
     """Return a position with its prices, its status and its notes."""
     prices: dict[str, Price] = {}
     if ready and not position.fault:
         # A trade that is over says so in its status.
-        with check.collecting(position.notes if ready.measures else []):
+        with check.collecting(position.notes if ready.estimands else []):
             prices = named_prices(read_greeks(valuer, *ready, names, found))
         if not np.isfinite(prices["price"].value):
-            prices, position.fault = {}, "its value is not finite; check its terms and the model"
+            prices = {}
+            position.fault = "its value is not finite; check its terms and the model"
         else:
             prices |= _implied(valuer, position, ready, prices, implied)
     status = FAILED + position.fault if position.fault else prices["price"].status
@@ -113,7 +115,7 @@ def _implied(
     valuer: Valuer, position: Position, ready: Ready, prices: dict[str, Price], names: Sequence[str]
 ) -> dict[str, Price]:
     """Return the Greeks in implied vols. Each has the error of the one that it is made from."""
-    greeks = ready.measures and ImpliedGreeks(valuer, ready.measures, prices["price"].value)
+    greeks = ready.estimands and ImpliedGreeks(valuer, ready.estimands, prices["price"].value)
     results = {}
     for name in names:
         source, unit = SOURCES[name]

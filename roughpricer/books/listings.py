@@ -23,14 +23,16 @@ def listing_of(valuer: Valuer, live: Priceable | None, price: Price | None) -> d
     listing = dict.fromkeys(("implied_vol", "bid", "ask"), math.nan)
     if not (isinstance(live, European | QuotedAmerican) and live.maturity and price):
         return listing
-    maturity, forward, quotes = live.maturity, float(market.forward(live.maturity)), marks.quotes
+    maturity = live.maturity
+    forward = float(market.forward(live.maturity))
+    quotes = marks.quotes
     log_strike = math.log(live.strike / forward)
     listing["implied_vol"] = float(marks.read(maturity, np.array([log_strike])).vols[0])
     same = np.abs(quotes["maturity"] - maturity) + np.abs(quotes["log_strike"] - log_strike) < 1e-9
     for quote in quotes[same]:
         for side in ("bid", "ask"):
-            deviation = quote[f"{side}_vol"] * math.sqrt(maturity)
-            value = black.black(0.0, log_strike, deviation, sign_of(live.kind))
+            total_vol = quote[f"{side}_vol"] * math.sqrt(maturity)
+            value = black.black(0.0, log_strike, total_vol, sign_of(live.kind))
             listing[side] = float(value * forward * quote["discount"])
             listing[side] += price.details.get("exercise_premium", 0.0)
     return listing

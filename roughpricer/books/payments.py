@@ -21,8 +21,8 @@ from roughpricer.contracts.interface import Ended
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History, MissingCloseError
 from roughpricer.model.market import Market, maturities_in, now_of
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.estimating import estimate
-from roughpricer.valuation.measures import Measure
 from roughpricer.valuation.valuer import Valuer
 
 #: A dividend that is put off is looked for up to this much later.
@@ -62,7 +62,8 @@ def paid_between(valuer: Valuer, contract: Contract, later: Market, history: His
 
 def _dividends_between(first: Market, later: Market) -> float:
     """Return those that the earlier market lists. Say if the later one still expects them."""
-    paid, soon = dividends_by(first, later.date), later.date + _SOON
+    paid = dividends_by(first, later.date)
+    soon = later.date + _SOON
     if paid and dividends_by(later, soon) > dividends_by(first, soon) - paid / 2:
         check.warn(
             f"the earlier fit has dividends of {paid:g} going ex by {later.date}, which count "
@@ -89,10 +90,8 @@ def _with_weekend_close(history: History, expiry: datetime.date) -> History:
 
 def _paid_at(valuer: Valuer, contract: Contract, time: Any, history: History) -> float:
     """Look at the contract on the day of a payment, when that needs no model."""
-    years, moment = (
-        in_years("a payment", time, now_of(valuer.market)),
-        _moment_of(time, valuer.market),
-    )
+    years = in_years("a payment", time, now_of(valuer.market))
+    moment = _moment_of(time, valuer.market)
     seen = replace(history, today=moment)
     with check.collecting([]), suppress(Ended):
         dated = contract.aged(years).seen_from(seen)
@@ -100,8 +99,8 @@ def _paid_at(valuer: Valuer, contract: Contract, time: Any, history: History) ->
         market = BumpedMarket(Market(close, date=moment), close, close)
         if dated.maturity:
             return dated.paid_today(close)
-        measure = Measure(dated.in_market(market), [valuer.base._replace(market=market)], False)
-        return float(estimate(valuer.runner, [measure])[0].found.values[0])
+        estimand = Estimand(dated.in_market(market), [valuer.base._replace(market=market)], False)
+        return float(estimate(valuer.runner, [estimand])[0].found.values[0])
     return 0.0
 
 

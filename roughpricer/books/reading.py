@@ -73,7 +73,8 @@ class Conventions:
             check.one_of("decimal", decimal, ".,")
         if underlying is not None:
             check.instance("underlying", underlying, str)
-        days_off, renames = checked_holidays(holidays), checked_renames(columns)
+        days_off = checked_holidays(holidays)
+        renames = checked_renames(columns)
         return cls(market, days_off, day_first, decimal, underlying, renames)
 
 
@@ -142,7 +143,8 @@ class _TableReader:
     """Reads one table's trades."""
 
     def __init__(self, table: Table, prefers_point: bool, conventions: Conventions) -> None:
-        self._conventions, self._today = conventions, now_of(conventions.market)
+        self._conventions = conventions
+        self._today = now_of(conventions.market)
         self._quoted = origin_of(conventions.market)
         self.columns = columns = Columns(table)
         unknown = {at for row in columns.rows for at in row.filled(None)} - {*columns.naming}
@@ -173,7 +175,8 @@ class _TableReader:
             ids = (row.all_cells[at : at + 1] for at in self.columns.by_role.get("id", []))
             name = next((text_of(cell[0]) for cell in ids if cell not in ([], [""])), None)
             position = Position(name or f"line {row.line}", row.labels, level=(section, row.depth))
-            position.names, position.account = list(map(text_of, names_in(row))), row.account
+            position.names = list(map(text_of, names_in(row)))
+            position.account = row.account
             try:
                 with check.collecting(position.notes):
                     self._fill(position, row, banner)
@@ -205,7 +208,8 @@ class _TableReader:
         position.quantity = Sizer(row, self._reader, name, terms).units(side)
 
     def _has_matured(self, position: Position) -> bool:
-        maturity, today = getattr(position.contract, "maturity", None), self._today
+        maturity = getattr(position.contract, "maturity", None)
+        today = self._today
         return bool(
             isinstance(maturity, datetime.date) and today and day_of(maturity) < day_of(today)
         )
@@ -215,10 +219,8 @@ class _TableReader:
         by_symbol = bool(row.symbol) and "maturity" not in terms
         for symbol in row.symbols:
             moment = datetime.datetime.fromisoformat(symbol.expiry)
-            day, is_timed = (
-                moment.date(),
-                symbol.coin and isinstance(self._today, datetime.datetime),
-            )
+            day = moment.date()
+            is_timed = symbol.coin and isinstance(self._today, datetime.datetime)
             _require_agreement("kind", terms["kind"][0].upper(), symbol.kind)
             _require_agreement("strike", terms.setdefault("strike", symbol.strike), symbol.strike)
             stated = terms.setdefault("maturity", moment if is_timed else day)
@@ -234,7 +236,8 @@ class _TableReader:
 
     def _settle_loose_terms(self, name: str, terms: dict[str, Any], cells: dict[str, Cell]) -> None:
         """Allow for columns that a table fills in for every trade, or leaves empty."""
-        known, today = terms_of(name), self._today
+        known = terms_of(name)
+        today = self._today
         if "kind" in known and "kind" not in terms:
             check.warn("the row says neither call nor put, so it is taken for a call")
         if name in ("future", "forward") and "strike" not in terms and "maturity" in terms:

@@ -134,7 +134,8 @@ class Book:
 
     def _row(self, line: Line) -> dict[str, Any]:
         price = line.prices.get("price", _MISSING)
-        held, run = price * line.quantity, price.run
+        held = price * line.quantity
+        run = price.run
         row: dict[str, Any] = {
             "id": line.id,
             "type": line.type,
@@ -201,7 +202,8 @@ class Book:
         export(path, self._export(explain))
 
     def _warn_unless_at_end_of(self, explain: Explanation) -> None:
-        end, value = explain.totals["end"], self.value
+        end = explain.totals["end"]
+        value = self.value
         allowed = 5 * (end.error + value.error) + 1e-6 * abs(value.value)
         if abs(end.value - value.value) > allowed:
             check.warn(

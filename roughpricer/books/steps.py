@@ -18,7 +18,7 @@ from roughpricer.model.market import Market, gross_forward, now_of, with_curves
 from roughpricer.model.origin import origin_of, with_origin
 
 #: A move of the log spot is beyond belief if it is over both this, and so many deviations.
-_WILD_MOVE, _WILD_DEVIATIONS = 0.4, 6.0
+_WILD_MOVE, _WILD_TOTAL_VOLS = 0.4, 6.0
 #: The share by which a fit may miss its day's close: if it is of the close, and if it has a time.
 _NEAR_CLOSE, _FAR_FROM_CLOSE = 0.005, 0.1
 
@@ -55,7 +55,7 @@ def years_between(before: Any, after: Any) -> float:
             f"the fits are of different underlyings, {names[0]} and {names[1]}; give two of one"
         )
     span = max(years, 1 / DAYS_PER_YEAR)
-    wild = max(_WILD_MOVE, _WILD_DEVIATIONS * swap_vol(before.model.xi, span) * span**0.5)
+    wild = max(_WILD_MOVE, _WILD_TOTAL_VOLS * swap_vol(before.model.xi, span) * span**0.5)
     if abs(math.log(after.market.spot / before.market.spot)) > wild:
         move = f"the spot goes from {before.market.spot:.7g} to {after.market.spot:.7g}"
         if not all(names):
@@ -102,9 +102,11 @@ def _at_spot(curves: Market, spot: float, close: float, gap: float) -> Market:
 
 def steps_between(before: Any, after: Any, years: float, history: History) -> dict[str, Step]:
     """Return the steps by name. The last is the later fit itself."""
-    old, new = before.market, after.market
+    old = before.market
+    new = after.market
     with check.collecting([]):  # the fits have had their warnings
-        rolled, paid_out = old.rolled(now_of(new)), dividends_by(old, new.date)
+        rolled = old.rolled(now_of(new))
+        paid_out = dividends_by(old, new.date)
         # The forwards keep their gap to the spot, as a change in that is no move of the spot.
         still = _at_spot(rolled, old.spot - paid_out, old.close - paid_out, old._gap)
         moved = _at_spot(rolled, new.spot, new.close, old._gap)

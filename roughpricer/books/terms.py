@@ -61,7 +61,8 @@ def make_contract(
     def spelled(term: str) -> str:
         return f"--{term.replace('_', '-')}" if as_flags else term
 
-    terms, known = dict(given), terms_of(name)
+    terms = dict(given)
+    known = terms_of(name)
     frequencies = {term: terms[term] for term in SCHEDULES if isinstance(terms.get(term), str)}
     if frequencies and "maturity" not in terms:
         raise check.InputError(f"a schedule by frequency needs {spelled('maturity')}; give it")
@@ -76,7 +77,8 @@ def make_contract(
     elif frequencies and ("start" not in known or issubclass(CONTRACTS[name], Monitored)):
         terms.pop("start", None)  # it has done its work
     if "maturity" not in known and "maturity" in terms and "fixings" in terms:
-        maturity, last = terms.pop("maturity"), terms["fixings"][-1]
+        maturity = terms.pop("maturity")
+        last = terms["fixings"][-1]
         gap = in_years("maturity", maturity, today) - in_years("fixings", last, today)
         if "fixings" not in frequencies and abs(gap) > 1e-9:
             raise check.InputError(

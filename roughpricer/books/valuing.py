@@ -18,8 +18,8 @@ from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.setting import Marked
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.greeks import BUCKETS, chosen_names
-from roughpricer.valuation.measures import Measure
 from roughpricer.valuation.prices import require_price_tolerance
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated
@@ -113,9 +113,9 @@ def book(
         ready = make_ready(valuer, positions, names)
         found = estimate_all(valuer, ready)
         lines = [line_of(valuer, p, ready.get(p), names, found, implied) for p in positions]
-        live = {p: r for p, r in ready.items() if r.measures and not p.fault}
+        live = {p: r for p, r in ready.items() if r.estimands and not p.fault}
         holdings = [
-            Holding(r.trade, p.quantity, found[r.measures["price"]]) for p, r in live.items()
+            Holding(r.trade, p.quantity, found[r.estimands["price"]]) for p, r in live.items()
         ]
         ladder = changes(valuer, holdings, shifts) if shifts else {}
     warn_of_lines(lines)
@@ -160,15 +160,16 @@ def _implied_totals(
 
 
 def _totals(
-    lines: Sequence[Line], live: dict[Position, Ready], found: dict[Measure, Estimated]
+    lines: Sequence[Line], live: dict[Position, Ready], found: dict[Estimand, Estimated]
 ) -> dict[str, Price]:
     sums: dict[str, Total] = defaultdict(Total.nothing)
     for position, ready in live.items():
-        for name, measure in ready.measures.items():
-            for row in range(len(found[measure].found.values)):
+        for name, estimand in ready.estimands.items():
+            for row in range(len(found[estimand].found.values)):
                 key = f"{name}[{row}]" if name == BUCKETS else name
-                sums[key] = sums[key].plus(position.quantity, found[measure], row)
-    failed, totals = sum(not line.prices for line in lines), {}
+                sums[key] = sums[key].plus(position.quantity, found[estimand], row)
+    failed = sum(not line.prices for line in lines)
+    totals = {}
     simulated = (name for line in lines for name in line.prices if name not in SOURCES)
     for name in dict.fromkeys(["price", *simulated]):
         status = total_status([line.prices[name].status for line in lines if line.prices], failed)

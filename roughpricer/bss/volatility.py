@@ -16,7 +16,8 @@ class Volatility:
     """An array or a function. The cells that matter are `lags` before time 0, then the steps."""
 
     def __init__(self, sigma: Any, process: Filter, lags: int, dt: float, paths: int) -> None:
-        self._process, self._dt = process, dt
+        self._process = process
+        self._dt = dt
         self._times = dt * np.arange(-lags, process.steps)
         self._times.setflags(write=False)
         self._function = sigma if callable(sigma) else None
@@ -25,7 +26,8 @@ class Volatility:
 
     def for_batch(self, backend: Backend, stream: Stream, batch: range) -> Reals:
         """Return sigma with shape (batch, the filter's cells)."""
-        process, cells = self._process, len(self._times)
+        process = self._process
+        cells = len(self._times)
         if self._function is None:
             values = self._array[batch.start : batch.stop]
         else:

@@ -6,7 +6,8 @@ from roughpricer._arrays import Floats
 from roughpricer.calibration.targets import Target
 from roughpricer.model.black import upper_d
 
-MANY_EXPIRIES, _MOST_ANCHORS = 18, 8
+MANY_EXPIRIES = 18
+_MOST_ANCHORS = 8
 
 
 def padded(rows: list[Floats], width: int = 0) -> Floats:

@@ -102,7 +102,8 @@ class DailyFits(Mapping[datetime.date, Fit]):
         return self[min(self)]._underlying
 
     def _export(self) -> Export:
-        frame, run = self.to_frame(), self[max(self)].run
+        frame = self.to_frame()
+        run = self[max(self)].run
         frame["date"] = [str(outcome.date or "") for outcome in self._outcomes]
         sizes = {"seed": run.seed, "paths": run.paths, "steps": run.steps, "backend": run.backend}
         about = {"underlying": self._underlying, "pull": self._pull, "run": sizes}

@@ -77,7 +77,8 @@ def calibrate_days(
     -------
     DailyFits
     """
-    pull, engine = checked_pull(pull), checked_engine(engine)
+    pull = checked_pull(pull)
+    engine = checked_engine(engine)
     options, fitting = _split(keywords)
     start = load(start) if isinstance(start, str | os.PathLike) else start
     if first is None and isinstance(start, Fit) and start.date:
@@ -85,7 +86,8 @@ def calibrate_days(
     days = _between(days_in(source, options), first, last)
     vix_days = None if vix is None else {day.date: day for day in days_in(vix, _split({})[0])}
     folder = None if fits is None else _folder(fits)
-    chain, outcomes = _Chain(start, pull, engine, vix_days, fitting), list[Outcome]()
+    chain = _Chain(start, pull, engine, vix_days, fitting)
+    outcomes = list[Outcome]()
     with Progress(progress) as bar:
         bar.begin(f"fitting {len(days):,} days", len(days))
         for day in days:
@@ -124,12 +126,15 @@ class _Chain:
         # A second day that is like the odd one shows that the market has really moved.
         oddities = [oddity(fit, one) for one in earlier]
         doubt = oddities[0] if oddities and all(oddities) else ""
-        self.start, self.latest = self.start if doubt else fit, fit
+        self.start = self.start if doubt else fit
+        self.latest = fit
         notes = [f"{doubt}, so no day starts from this; check its quotes"] * bool(doubt) + notes
         return Outcome(day.date, fit, "", tuple(dict.fromkeys(notes)), bool(doubt))
 
     def _fitted(self, day: Day) -> Fit:
-        quotes, vix, start = day.read(), None, self.start
+        quotes = day.read()
+        vix = None
+        start = self.start
         is_refit = isinstance(start, Fit)
         if is_refit and quotes._underlying and start._underlying not in ("", quotes._underlying):
             raise check.InputError(
@@ -140,7 +145,8 @@ class _Chain:
             if day.date not in self.vix_days:
                 raise check.InputError("vix has no quotes of this date; add them")
             vix = self.vix_days[day.date].read()
-        pull, engine = self.pull * is_refit, _engine_for(quotes, self.engine)
+        pull = self.pull * is_refit
+        engine = _engine_for(quotes, self.engine)
         return calibrate(quotes, start=start, pull=pull, vix=vix, engine=engine, **self.keywords)
 
 

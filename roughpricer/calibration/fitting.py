@@ -121,7 +121,8 @@ def calibrate(
         check.instance("quotes", quotes, Quotes), min_maturity, max_maturity, min_delta, weights
     )
     frame, left_out = without_stale_expiries(frame, quotes)
-    targets, engine = by_expiry(frame), checked_engine(engine)
+    targets = by_expiry(frame)
+    engine = checked_engine(engine)
     if engine.vol_tolerance or engine.price_tolerance or engine.extrapolate is False:
         name = "extrapolate = False" if engine.extrapolate is False else "a tolerance"
         raise check.InputError(
@@ -130,12 +131,14 @@ def calibrate(
         )
     pull = checked_pull(pull)
     start = load(start) if isinstance(start, str | os.PathLike) else start
-    is_refit, start = isinstance(start, Fit), _first_model(start, quotes, targets, pull)
+    is_refit = isinstance(start, Fit)
+    start = _first_model(start, quotes, targets, pull)
     if isinstance(fixed, Mapping) and "link" in fixed:  # as in vars(model)
         fixed = dict(fixed)
         held = fixed.pop("link")
         link = held if link is None else link
-    fit_decay, vix_rows = check.instance("fit_decay", fit_decay, bool), None
+    fit_decay = check.instance("fit_decay", fit_decay, bool)
+    vix_rows = None
     if vix is not None:
         vix_rows = select_vix(vix, quotes, max_maturity, vix_weights, len(frame))
         link = "hyperbolic" if link is None else link
@@ -171,7 +174,8 @@ def calibrate(
                 stayed = solved(Parameters(targets, held, None, None, False, nearest.link))
                 found = min(found, stayed, key=_ERROR)
 
-    (stages, parameters, runner, report), model = found, found.model
+    (stages, parameters, runner, report) = found
+    model = found.model
     all_strips = quotes._strip_vols()
     strips = {target.maturity: all_strips[target.maturity] for target in targets}
     messages = stages.faults + parameters.on_bounds(stages.search.values) + _swap_gap(model, strips)

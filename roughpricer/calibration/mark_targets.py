@@ -31,7 +31,8 @@ _NOISY = 0.2
 def _bids_and_asks(quotes: NDArray[Any]) -> tuple[Floats, Floats]:
     """Return them in vol. A missing side mirrors the other; a mid gets narrow ones."""
     mids = quotes["vol"]
-    below, above = mids - quotes["bid_vol"], quotes["ask_vol"] - mids
+    below = mids - quotes["bid_vol"]
+    above = quotes["ask_vol"] - mids
     sides = (
         np.nan_to_num(np.where(np.isnan(a), b, a), nan=_NO_SPREAD)
         for a, b in ((below, above), (above, below))
@@ -70,7 +71,8 @@ class MarkTargets:
         self._quotes = quotes
         _, self.rows = np.unique(quotes["maturity"], return_inverse=True)
         self._bids, self._asks = bids, asks = _bids_and_asks(quotes)
-        self._mids, self._halves = (bids + asks) / 2, (asks - bids) / 2
+        self._mids = (bids + asks) / 2
+        self._halves = (asks - bids) / 2
         with_spread = has_spread(quotes)
         rounding = _rounding(quotes["vol"][~with_spread])
         self._slack = np.where(with_spread, self._halves, rounding)

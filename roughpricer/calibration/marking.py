@@ -37,7 +37,8 @@ _PROGRESS, _FAR_PROGRESS = 0.8, 0.95
 #: The shortfall that is left alone, for each quote with a spread. On SPX chains that is a few
 #: quotes far in the wings, which would take as long again as all the rest.
 _NEGLIGIBLE = 1.5e-3
-_FIRST_STEPS, _LATER_STEPS = 7, 5
+_FIRST_STEPS = 7
+_LATER_STEPS = 5
 
 
 def _model_smiles(model: RoughBergomi, quoted: Floats, seed: int) -> tuple[Floats, Floats, Floats]:
@@ -47,7 +48,8 @@ def _model_smiles(model: RoughBergomi, quoted: Floats, seed: int) -> tuple[Float
     variances = np.cumsum(cell_variances(model.xi, np.append(0.0, times)))
     count = max(int(np.searchsorted(variances, _MOST_VARIANCE)), len(quoted)) + 1
     while True:
-        times, variances = times[:count], variances[:count]
+        times = times[:count]
+        variances = variances[:count]
         try:
             return times, variances, model_coefficients(model, times, variances, seed)
         except check.InputError:  # a link's variance may pass out of reach sooner

@@ -22,7 +22,8 @@ from roughpricer.smiles.bumped_vols import scenario_vols
 _BUMP = 2e-3
 #: A smile's sensitivity to xi(t) is taken as a polynomial in t with this many terms.
 _CURVE_TERMS = 2
-_SMALL_STEPS, _SMALL_SAMPLES = 32, 2**11
+_SMALL_STEPS = 32
+_SMALL_SAMPLES = 2**11
 
 
 class Resolution(NamedTuple):
@@ -45,7 +46,9 @@ class ModelVols:
         sizes: Resolution,
         vix: VixValues | None = None,
     ) -> None:
-        self._runner, self._parameters, self.sizes = runner, parameters, sizes
+        self._runner = runner
+        self._parameters = parameters
+        self.sizes = sizes
         nodes = [target.nodes(sizes.nodes, sizes.reach) for target in targets]
         self._nodes = padded(nodes, sizes.nodes)
         self._splines = [
@@ -73,7 +76,8 @@ class ModelVols:
         Of many expiries only the anchors get the full sizes. They correct a small run of all,
         whose noise and bias are much the same at neighbouring expiries, and in nearby models.
         """
-        rows, every = self._anchors.rows, np.arange(len(self._nodes))
+        rows = self._anchors.rows
+        every = np.arange(len(self._nodes))
         if len(rows) == len(every) or self._small[:2] == self.sizes[:2]:
             return self._at_quotes(self._at_nodes(values, every, self.sizes))
         of_all = partial(self._at_nodes, values, every, self._small)
@@ -91,7 +95,8 @@ class ModelVols:
 
         Whatever its pieces, the curve costs two bumps: a level and a tilt, for each expiry apart.
         """
-        rows, shapes = self._anchors.rows, self._parameters.shapes
+        rows = self._anchors.rows
+        shapes = self._parameters.shapes
         base = self._scenarios(values, rows, self.sizes.steps)
         bumps = self._parameters.bumps(values, wanted, _BUMP)
         steps = [step for step, _ in bumps]
@@ -131,7 +136,8 @@ class ModelVols:
     def _priced(self, surfaces: list[list[Scenario]], rows: Ints, sizes: Resolution) -> Floats:
         """Return vols with shape (surfaces, rows, nodes)."""
         scenarios = [scenario for surface in surfaces for scenario in surface]
-        nodes, levels = self._nodes[rows], averaged_levels(sizes.steps, count=2)
+        nodes = self._nodes[rows]
+        levels = averaged_levels(sizes.steps, count=2)
         strikes = np.tile(nodes, (len(surfaces), 1))
         vols = scenario_vols(self._runner, scenarios, strikes, lambda _: levels, sizes.samples)
         # Far from the optimum a node may have no vol. Its neighbours' keep the search alive.

@@ -25,7 +25,8 @@ def _is_beyond(factor: float, first: float, second: float) -> bool:
 
 def oddity(fit: Fit, earlier: Fit) -> str:
     """Say how a fit is out of line with an earlier one, if it is."""
-    spots, vols = (earlier.market.spot, fit.market.spot), (month_vol(earlier), month_vol(fit))
+    spots = (earlier.market.spot, fit.market.spot)
+    vols = (month_vol(earlier), month_vol(fit))
     since = f"since {earlier.date}"
     if _is_beyond(_SPOT_FACTOR, *spots):
         return f"{since} the spot has gone from {spots[0]:.7g} to {spots[1]:.7g}"

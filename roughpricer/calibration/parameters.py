@@ -133,10 +133,8 @@ class Parameters:
         self.free = np.array([name not in fixed for name in self._names])
         ends = [*(ranges[name] for name in SHAPE), *((c.lower, c.upper) for c in coordinates)]
         self.lower, self.upper = np.array(ends + [ranges["xi"]] * len(self.knots)).T
-        shape, place = (
-            {name: getattr(first, name) for name in SHAPE},
-            [c.start for c in coordinates],
-        )
+        shape = {name: getattr(first, name) for name in SHAPE}
+        place = [c.start for c in coordinates]
         usual = [*(getattr(guess, name) for name in SHAPE), *place]
         #: Whether the link starts from a guess.
         self.is_link_new = self.family is not None and type(first.link) is not self.family.kind
@@ -172,7 +170,8 @@ class Parameters:
 
     def _by_name(self, values: Floats) -> dict[str, Any]:
         curve = self._fixed_curve or self._curve._with_variances(values[self.shapes :])
-        shape, link = dict(zip(SHAPE, values.tolist(), strict=False)), self._link
+        shape = dict(zip(SHAPE, values.tolist(), strict=False))
+        link = self._link
         if self.family:
             link = self.family.link(*values[len(SHAPE) : self.shapes].tolist())
             shape["eta"] /= self.family.steepness(link) if self._is_steepened else 1
@@ -184,7 +183,8 @@ class Parameters:
 
     def bumps(self, values: Floats, wanted: Flags, size: float) -> list[tuple[float, Dynamics]]:
         """Return a step within the bounds, and its model, for each wanted entry but xi."""
-        steps, units = np.where(values + size <= self.upper, size, -size), np.eye(len(values))
+        steps = np.where(values + size <= self.upper, size, -size)
+        units = np.eye(len(values))
         return [
             (steps[at], self.dynamics(values + steps * units[at]))
             for at in np.flatnonzero(wanted[: self.shapes])
@@ -208,7 +208,8 @@ class Parameters:
                 ]
             )
 
-        base, bumps = numbers(self.dynamics(values)), self.bumps(values, self.free, 1e-6)
+        base = numbers(self.dynamics(values))
+        bumps = self.bumps(values, self.free, 1e-6)
         units = np.eye(self.free.sum())
         shape = (
             np.array([(numbers(model) - base) / step for step, model in bumps])
@@ -239,7 +240,8 @@ class Parameters:
             1e-3 * (self.upper - self.lower),
             0.1 * self.lower,
         )
-        decay, messages = SHAPE_NAMES.index("decay"), []
+        decay = SHAPE_NAMES.index("decay")
+        messages = []
         margins[decay] = 1e-3
         for side, bounds in (("lower", self.lower), ("upper", self.upper)):
             hit = self.free & (np.abs(values - bounds) <= margins)

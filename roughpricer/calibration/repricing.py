@@ -49,9 +49,13 @@ def reprice(
     expiries = [Expiry(target.maturity, target.nodes(nodes)) for target in targets]
     anchored = _anchored(runner, model, targets, expiries) if may_anchor else None
     results = anchored or _vols(runner, model, expiries)
-    vols, errors, resolved, squares = [], [], [], []
+    vols = []
+    errors = []
+    resolved = []
+    squares = []
     for target, expiry, found in zip(targets, expiries, results, strict=True):
-        strikes, ok = expiry.log_strikes, found.status == OK
+        strikes = expiry.log_strikes
+        ok = found.status == OK
         usable = ok | (found.errors < _USABLE_ERROR * found.values)
         if usable.any():
             smile = target.interpolate(strikes[usable], found.values[usable])
@@ -79,7 +83,8 @@ def _anchored(
 
     An expiry between anchors keeps the smaller run's errors, and has no bias of its own.
     """
-    engine, steps = runner.engine, fixed_steps(runner.engine)
+    engine = runner.engine
+    steps = fixed_steps(runner.engine)
     # A grid that is neither of the search's, so that the check does not share their bias.
     small_steps = steps * 3 // 8
     smaller = runner.quietly(replace(engine, paths=fixed_samples(engine) // 2, steps=small_steps))

@@ -231,7 +231,8 @@ class Fit(ReadOnlyArrays):
             fits.Panel.of(rows, "market_vol", "model_vol")._replace(marked=self._marked_vols(rows))
             for rows in by_expiry(self._rows)
         ]
-        xi, last = self.model.xi, panels[-1].maturity
+        xi = self.model.xi
+        last = panels[-1].maturity
         knots = np.array(xi.times if isinstance(xi, ForwardVariance) else [last])
         title = fits.heading(self._underlying, self.date, repr(self).removeprefix("<Fit: ")[:-1])
         swaps = self._by_index_expiry()[["swap_vol", "strip_vol"]].to_numpy().T

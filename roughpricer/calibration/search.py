@@ -27,7 +27,8 @@ _LEAST_DAMPING, _FIRST_DAMPING = 1e-5, 3e-4
 _SHORT_STEP = 0.15
 #: A Jacobian still serves a nearby model, if its vols are within this.
 _NEAR_VOL = 0.006
-_LARGE_GAIN, _MOST_FAILURES = 0.92, 3
+_LARGE_GAIN = 0.92
+_MOST_FAILURES = 3
 
 
 class Precision(NamedTuple):
@@ -55,8 +56,11 @@ class Search:
         pull: Pull,
     ) -> None:
         self._pull = pull
-        self.values, self.evaluations_left = parameters.start, evaluations
-        self._parameters, self._sketch, self._bar = parameters, sketch, bar
+        self.values = parameters.start
+        self.evaluations_left = evaluations
+        self._parameters = parameters
+        self._sketch = sketch
+        self._bar = bar
         self._market = frame["market_vol"].to_numpy()
         self._maturities = frame["maturity"].to_numpy()
         self._weights = frame["weight"].to_numpy()
@@ -79,10 +83,13 @@ class Search:
 
         With `finish`, a last step that is too small to be worth checking is still taken.
         """
-        free, damping = self._parameters.free, _FIRST_DAMPING
-        vols, failures = self._evaluate(model, self.values), 0
+        free = self._parameters.free
+        damping = _FIRST_DAMPING
+        vols = self._evaluate(model, self.values)
+        failures = 0
         while True:
-            error, jacobian = self.loss(vols, self.values), self._jacobian()
+            error = self.loss(vols, self.values)
+            jacobian = self._jacobian()
             damping = max(damping, precision.damping * error)
             trial, predicted, move = self.step(vols, jacobian, free, damping)
             length = np.abs((trial - self.values) / self._parameters.scales).max()
@@ -99,10 +106,12 @@ class Search:
                 trial_vols = self._evaluate(model, trial)
                 trial_error = self.loss(trial_vols, trial)
             except InputError:  # a link whose variance is out of reach: the step was too long
-                self.evaluations_left, trial_error = self.evaluations_left - 1, error
+                self.evaluations_left = self.evaluations_left - 1
+                trial_error = error
             gain = (error**2 - trial_error**2) / (error**2 - predicted**2)
             if gain > 0:
-                self.values, vols = trial, trial_vols
+                self.values = trial
+                vols = trial_vols
             if gain > 0.7:
                 damping = max(damping / 3, _LEAST_DAMPING)
             elif gain < 0.25:
@@ -110,7 +119,9 @@ class Search:
                 failures += predicted < _LARGE_GAIN * error
             # The sketch keeps promising gains that do not come, so its Jacobian is too rough here.
             if failures >= _MOST_FAILURES and self._sketch is not model:
-                self._sketch, self._is_stale, damping = model, True, _FIRST_DAMPING
+                self._sketch = model
+                self._is_stale = True
+                damping = _FIRST_DAMPING
 
     def step(
         self, vols: Floats, jacobian: Floats, free: Flags, damping: float = _FIRST_DAMPING
@@ -118,16 +129,19 @@ class Search:
         """Return the next values, the loss predicted there, and how far the vols would move."""
         parameters = self._parameters
         residuals, slopes = self._residuals(vols)
-        scales, values = parameters.scales[free], self.values[free]
+        scales = parameters.scales[free]
+        values = self.values[free]
         scaled = slopes[:, None] * jacobian * scales
-        springs, pulled = self._pull.stiffness[free] * scales, self._pull.residuals(self.values)
+        springs = self._pull.stiffness[free] * scales
+        pulled = self._pull.residuals(self.values)
         # The normal equations keep the bounded problem as small as the parameters are few.
         curvature = scaled.T @ scaled / len(vols) + np.diag(springs**2 + damping**2)
         root = np.linalg.cholesky(curvature).T
         target = np.linalg.solve(root.T, -residuals @ scaled / len(vols) - springs * pulled[free])
         room = [(bound[free] - values) / scales for bound in (parameters.lower, parameters.upper)]
         solved = lsq_linear(1e4 * root, 1e4 * target, room, method="bvls")
-        step, change = solved.x, solved.x * scales
+        step = solved.x
+        change = solved.x * scales
         # The error's valleys follow power laws in hurst, eta and rho, so those move in proportion.
         curved = (
             (np.flatnonzero(free) < SHAPE_NAMES.index("decay"))
@@ -164,13 +178,15 @@ class Search:
         if not (by_name := self._parameters.slopes_by_name(self.values)):
             return {}
         residuals, slopes = self._residuals(vols)
-        jacobian, wanted = slopes[:, None] * self.last_jacobian, np.array(list(by_name.values()))
+        jacobian = slopes[:, None] * self.last_jacobian
+        wanted = np.array(list(by_name.values()))
         errors = standard_errors(jacobian, residuals, self._maturities, wanted)
         return dict(zip(by_name, errors.tolist(), strict=True))
 
     def is_near_optimum(self, model: ModelVols) -> bool:
         """Say whether a model's next step is so short that one Jacobian serves to the end."""
-        vols, jacobian = self._evaluate(model, self.values), self._jacobian()
+        vols = self._evaluate(model, self.values)
+        jacobian = self._jacobian()
         return self._is_near(self.step(vols, jacobian, self._parameters.free)[0], jacobian)
 
     def _is_near(self, values: Floats, jacobian: Floats) -> bool:
@@ -186,7 +202,8 @@ class Search:
             if self._linearised is None:
                 raise
             jacobian = self._linearised[1]
-        self._linearised, self._is_stale = (self.values, jacobian), False
+        self._linearised = (self.values, jacobian)
+        self._is_stale = False
         return jacobian
 
     def _evaluate(self, model: ModelVols, values: Floats) -> Floats:

@@ -24,7 +24,9 @@ from roughpricer.schemes.averaged.scheme import Averaged
 
 _ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06, last_share=0.2)
 _LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(1e-4, 0.08, 0.15)
-_FIRST_STEPS, _MOST_STEPS, _EULER_STEPS = 64, 256, 512
+_FIRST_STEPS = 64
+_MOST_STEPS = 256
+_EULER_STEPS = 512
 #: Samples times expiries in an evaluation, and the least and the most samples.
 _SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**16)
 #: A bias is negligible under this vol, or this share of the fit's error.
@@ -55,14 +57,18 @@ class Stages:
         vix_rows: pd.DataFrame | None,
         pull: float,
     ) -> None:
-        self._vix_rows, self._vix = vix_rows, None
+        self._vix_rows = vix_rows
+        self._vix = None
         if vix_rows is not None:
             self._vix = VixValues(vix_rows, parameters, engine)
             frame = pd.concat([frame, vix_rows], ignore_index=True)
         # A link's valleys are long and flat, so short steps do not mean that the end is near.
         self._precisions = _LINKED if parameters.family else (_ROUGH, _ACCURATE)
-        self._targets, self._parameters, self._bar = targets, parameters, bar
-        self._given, self._allowed = engine, evaluations
+        self._targets = targets
+        self._parameters = parameters
+        self._bar = bar
+        self._given = engine
+        self._allowed = evaluations
         # As for a smile, steps with no scheme named are the hybrid scheme's.
         self._engine = with_scheme_chosen(engine, to_tolerance=engine.steps is None)
         self._searching = replace(
@@ -178,7 +184,8 @@ class Stages:
 
         A poor start may end in a local optimum, so it gets a rival.
         """
-        search, parameters = self.search, self._parameters
+        search = self.search
+        parameters = self._parameters
 
         def error(values: Floats) -> float:
             return search.loss(self._sketch.vols(values), values)

@@ -31,16 +31,16 @@ from roughpricer.statistics.status import OK
 #: In version 5 the marks may have more scores, or be null. Version 6 has the whole market: the
 #: close, the gap, cash dividends and the chains' listings. A fit takes the first that holds it.
 FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4, 5, 6)
-_MAX_BYTES, _MAX_VALUES, _MAX_CONTAINERS = 500 * 10**6, 20_000_000, 10_000
+_MAX_BYTES = 500 * 10**6
+_MAX_VALUES = 20_000_000
+_MAX_CONTAINERS = 10_000
 _REMEDY = "restore the file, or calibrate again"
 _COLUMNS = (
     *("expiry", "settlement", "maturity", "strike", "kind", "forward", "discount", "log_strike"),
     *("market_vol", "bid_vol", "ask_vol", "weight", "model_vol", "vol_error", "status"),
 )
-_TEXT, _MAY_BE_NULL = (
-    ("expiry", "settlement", "kind", "status"),
-    ("bid_vol", "ask_vol", "vol_error"),
-)
+_TEXT = ("expiry", "settlement", "kind", "status")
+_MAY_BE_NULL = ("bid_vol", "ask_vol", "vol_error")
 #: Wider than any release can have saved, and narrow enough that no formula overflows.
 _YEARS, _LEVELS, _VOLS = (1e-12, 1e3), (1e-100, 1e100), (1e-6, 100.0)
 _RANGES = {
@@ -248,7 +248,8 @@ def _chains(document: dict[str, Any]) -> dict[str, Any]:
 
 def _vix_rows(table: Any) -> NDArray[Any]:
     rows = _rows_of(check.instance("vix_quotes", table, dict), _COLUMNS)
-    times, is_future = rows["maturity"], rows["kind"] == FUTURE
+    times = rows["maturity"]
+    is_future = rows["kind"] == FUTURE
     if not np.array_equal(times[is_future], np.unique(times[~is_future])):
         raise check.InputError("its VIX options and futures do not have the same maturities")
     return rows

@@ -28,7 +28,8 @@ class Target:
         """Return at most `count` log-strikes, even in Black's d1 and within `reach` of 0 in it."""
         depths = np.maximum.accumulate(-black.upper_d(self.log_strikes, self.vols, self.maturity))
         near = np.abs(depths) <= max(reach, np.abs(depths).min())
-        depths, strikes = depths[near], self.log_strikes[near]
+        depths = depths[near]
+        strikes = self.log_strikes[near]
         if len(strikes) <= count:
             return strikes
         return np.unique(np.interp(np.linspace(depths[0], depths[-1], count), depths, strikes))

@@ -15,7 +15,8 @@ def standard_errors(jacobian: Floats, misses: Floats, expiries: Floats, slopes: 
     A model's misses run together along a smile, so quotes are far from independent. The error is
     the larger of the usual one and that which counts each expiry as one observation (a sandwich).
     """
-    (count, unknowns), sizes = jacobian.shape, np.linalg.norm(jacobian, axis=0) + 1e-300
+    (count, unknowns) = jacobian.shape
+    sizes = np.linalg.norm(jacobian, axis=0) + 1e-300
     scaled = jacobian / sizes
     reach = np.linalg.solve(scaled.T @ scaled + 1e-12 * np.eye(unknowns), (slopes / sizes).T)
     noise = max(misses @ misses / max(count - unknowns, 1), _LEAST_NOISE**2)

@@ -23,7 +23,8 @@ from roughpricer.smiles.linked_vix import VixPoints
 from roughpricer.smiles.vix_sums import window_nodes
 
 FUTURE = "future"
-_SHORTEST, _LEAST_DELTA = 13.5 / 365, 0.05
+_SHORTEST = 13.5 / 365
+_LEAST_DELTA = 0.05
 #: What the rms misses of the VIX's vols and futures are multiplied by, against 1 for the index's.
 _WEIGHTS = {"vols": 0.04, "futures": 0.5}
 _BUMP = 2e-3
@@ -71,7 +72,8 @@ class VixValues:
     def __init__(
         self, rows: pd.DataFrame, parameters: Parameters, engine: MonteCarlo, samples: int = 2**11
     ) -> None:
-        self._parameters, options = parameters, rows[rows["kind"] != FUTURE]
+        self._parameters = parameters
+        options = rows[rows["kind"] != FUTURE]
         futures = rows[rows["kind"] == FUTURE].set_index("maturity")["market_vol"].to_dict()
         self._strikes: dict[Any, Floats] = {
             time: future * np.exp(options.loc[options["maturity"] == time, "log_strike"].to_numpy())
@@ -89,12 +91,14 @@ class VixValues:
             np.minimum(np.searchsorted(knots, maturity + offsets), len(knots) - 1),
             return_inverse=True,
         )
-        weights, window = np.eye(len(pieces))[members].T * shares, (offsets, shares)
+        weights = np.eye(len(pieces))[members].T * shares
+        window = (offsets, shares)
         return pieces, self._points.mean_variances(model, maturity, window, weights)
 
     def _priced(self, maturity: float, squares: Floats) -> Floats:
         """Return the vols, and last the future."""
-        vix, strikes = np.sqrt(np.maximum(squares, 1e-8)), self._strikes[maturity]
+        vix = np.sqrt(np.maximum(squares, 1e-8))
+        strikes = self._strikes[maturity]
         future = vix @ self._points.masses
         logs = np.log(strikes / future)
         prices = (
@@ -122,8 +126,10 @@ class VixValues:
 
     def jacobian(self, values: Floats, wanted: Flags) -> Floats:
         """Return their derivatives in the wanted entries."""
-        model, curve = self._parameters.dynamics(values), values[self._parameters.shapes :]
-        bases, by_curve = [], []
+        model = self._parameters.dynamics(values)
+        curve = values[self._parameters.shapes :]
+        bases = []
+        by_curve = []
         for time in self._strikes:
             pieces, rows = self._by_piece(model, time)
             bases.append(self._priced(time, squares := curve[pieces] @ rows))

@@ -32,7 +32,9 @@ from roughpricer.cli.help import GroupedHelp
 from roughpricer.cli.options import with_option_groups
 from roughpricer.cli.output import tell
 
-_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
 
 app = typer.Typer(
     add_completion=False,

@@ -18,7 +18,8 @@ from roughpricer.model.market import now_of
 from roughpricer.tables.writing import Export, with_rows_leading
 
 _INCOMPLETE = 1
-_USUAL_SPOT_SHIFTS, _USUAL_VOL_SHIFTS = "-20%:20%:9", "-5%,0,5%"
+_USUAL_SPOT_SHIFTS = "-20%:20%:9"
+_USUAL_VOL_SHIFTS = "-5%,0,5%"
 _SHOWN = (
     "id",
     "type",
@@ -95,7 +96,8 @@ class LadderOptions:
 
     def build(self, *, for_plot: bool) -> dict[str, Any]:
         """Return the keywords for the library."""
-        spots, vols = self.spot_shifts, self.vol_shifts
+        spots = self.spot_shifts
+        vols = self.vol_shifts
         if self.ladder or (for_plot and spots is None and vols is None):
             spots = spots or _USUAL_SPOT_SHIFTS
             vols = vols or _USUAL_VOL_SHIFTS
@@ -134,7 +136,9 @@ def command(
         )
     keywords = trade_options.build() | past_options.build()
     keywords["progress"] = True
-    file, priced_in, explained = trade_options.file, model_options.priced_in(model), None
+    file = trade_options.file
+    priced_in = model_options.priced_in(model)
+    explained = None
     with engine_options.opened() as engine:
         if before is not None and model_options.saved is not None:
             earlier = rp.load(before)
@@ -161,7 +165,8 @@ def command(
 
 
 def _text(content: Export, named: list[str] | None, hedge: str) -> str:
-    trades, run = content.columns, content.about["run"]
+    trades = content.columns
+    run = content.about["run"]
     greeks = [name for name in _GREEKS if name in (named or _MAIN_GREEKS)]
     shown = trades[[name for name in (*_SHOWN, *greeks) if name in trades]]
     totals = with_rows_leading(content.tables["totals"], ("value", *_GREEKS))

@@ -135,7 +135,8 @@ def command(
 
 
 def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
-    rows, by_expiry = fit.to_frame(), fit.by_expiry()
+    rows = fit.to_frame()
+    by_expiry = fit.by_expiry()
     inside = ""
     if fit.inside_spread is not None:
         inside = f", {fit.inside_spread:.0%} inside the spread"
@@ -144,7 +145,8 @@ def _report(quotes: "rp.Quotes", fit: "rp.Fit") -> Report:
     errors = ", ".join(
         f"{name} {error:.2g}" for name, error in fit.errors.items() if "xi[" not in name
     )
-    tables, marks_line = {"by_maturity": by_expiry}, f"not marked: {fit._why_no_marks}"
+    tables = {"by_maturity": by_expiry}
+    marks_line = f"not marked: {fit._why_no_marks}"
     if not fit._why_no_marks:
         marks = fit.marks()
         tables["gave_way"] = marks[marks["gave_way"]].drop(columns="gave_way")

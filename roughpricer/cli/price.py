@@ -152,7 +152,8 @@ def command(
                 engine=engine,
                 **keywords,
             )
-            price, columns = found.price, greek_columns(found)
+            price = found.price
+            columns = greek_columns(found)
         else:
             price = rp.price(model_options.priced_in(model), contract, engine=engine, **keywords)
             columns = price_columns({"price": price})

@@ -46,7 +46,8 @@ def command(
         "paths": [smile.run.paths for smile in surface],
         "steps": [smile.run.steps for smile in surface],
     }
-    (text, columns), run = smile_table(surface), surface[0].run
+    (text, columns) = smile_table(surface)
+    run = surface[0].run
     place = f"seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
     how = f"{run.scheme} scheme, {place}" if run.paths else run_line(run)
     heading = f"{model_options.heading(model)}\n{how}"

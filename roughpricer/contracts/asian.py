@@ -93,7 +93,8 @@ class Asian(Monitored):
         closes, past_weights, forwards, weights = self._terms(market, times)
         if not len(times):
             return 0.0, np.inf
-        mean, strike = float(weights @ forwards), self.strike - float(past_weights @ closes)
+        mean = float(weights @ forwards)
+        strike = self.strike - float(past_weights @ closes)
 
         def with_all_fixed_at(time: float) -> float:
             units = mean / float(market.forwards(time) if time else market.todays_fixing)
@@ -105,7 +106,8 @@ class Asian(Monitored):
         return (0.0, most) if self.kind == "call" else (least, np.inf)  # that average is lower
 
     def value_on(self, paths: MarketPaths) -> Payoff:
-        arrays, times = paths.arrays, self._times(paths)
+        arrays = paths.arrays
+        times = self._times(paths)
         closes, past_weights, forwards, weights = self._terms(paths.market, times)
         geometric = self.average == "geometric"
         level = constant_row(paths, past_weights @ (np.log(closes) if geometric else closes))

@@ -10,7 +10,7 @@ from roughpricer._arrays import Array, Floats
 from roughpricer._parallel import Pieces
 from roughpricer._times import date_after
 from roughpricer.contracts.base import Contract, check_terms, future_of, past_of, read_schedule
-from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
+from roughpricer.contracts.conditioning import chance_under, distance_to_crossing, redrawn_growth
 from roughpricer.contracts.interface import Ended, Payoff, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
@@ -203,11 +203,14 @@ class Autocallable(Contract):
 
     def _coupons(self, paths: MarketPaths, alive: Array, unpaid: Array) -> Array:
         """Return the number of coupons, each grown from its payment to the maturity."""
-        arrays, xp = paths.arrays, paths.arrays.xp
+        arrays = paths.arrays
+        xp = paths.arrays.xp
         growths = paths.growths(future_of(self.fixings))
         if not self.memory:
             return _paid(paths, growths, xp.maximum(alive - unpaid, 0.0))
-        missed, count, total = self._missed(), len(growths), 0.0
+        missed = self._missed()
+        count = len(growths)
+        total = 0.0
         chances = xp.concat([alive, unpaid])
         # A row is a fixing and a lag. Going down a fixing's lags, `owed` is the chance that the
         # note is alive and that the coupon from so many fixings back is still unpaid.
@@ -225,7 +228,8 @@ class Autocallable(Contract):
     def _put(self, paths: MarketPaths, never_called: Array) -> Array | float:
         if self.knock_in is None:
             return 0.0
-        arrays, xp = paths.arrays, paths.arrays.xp
+        arrays = paths.arrays
+        xp = paths.arrays.xp
         end = np.array([self.maturity])
         level = self.knock_in * self._first_spot
         chance = never_called
@@ -235,7 +239,7 @@ class Autocallable(Contract):
             knocked = _chances_under(paths, times, level, _HAIR, at_any=True)
             chance = xp.minimum(chance, arrays.widened(knocked))
         last = paths.spots(end)
-        if at_end := paths.own_noise(end):
+        if at_end := paths.orthogonal_factor(end):
             last = last * redrawn_growth(arrays, at_end, chance, tail=-1)
         return chance * xp.maximum(1 - last / self._first_spot, 0.0)
 
@@ -244,10 +248,11 @@ def _chances_under(
     paths: MarketPaths, times: Floats, levels: Floats | float, tie: float, *, at_any: bool = False
 ) -> Array:
     """Return the chance that the spot is under its level at each time, or at any of them."""
-    arrays, xp = paths.arrays, paths.arrays.xp
+    arrays = paths.arrays
+    xp = paths.arrays.xp
     room = tie - paths.log_moneyness(times, levels)
-    noise = paths.own_noise(times)
-    spare = room if noise is None else spare_noise(arrays, room, noise, 1)
+    noise = paths.orthogonal_factor(times)
+    spare = room if noise is None else distance_to_crossing(arrays, room, noise, 1)
     spare = xp.max(spare, axis=0, keepdims=True) if at_any else spare
     if noise is None:
         return xp.astype(spare > 0, spare.dtype)

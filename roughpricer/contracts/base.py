@@ -178,7 +178,7 @@ def exercised(paths: MarketPaths, level: Array, strike: Array | float, kind: str
 
 def constant_row(paths: MarketPaths, value: Any) -> Array:
     """Return the same number on every path."""
-    return 0.0 * paths.law.deviation + float(value)
+    return 0.0 * paths.terminal.total_vol + float(value)
 
 
 class Monitored(Contract):

@@ -29,7 +29,8 @@ _LOWEST_VOL, _HIGHEST_VOL = 0.05, 3.0
 _KNOTS = (0.4, 0.8, 1.3, 2.0, 3.0, 5.0)
 #: With fewer paths in the money, a date gets no rule, and the option is held.
 _LEAST_PATHS = 200
-_ALWAYS, _NEVER = -1e30, 1e30
+_ALWAYS = -1e30
+_NEVER = 1e30
 #: Of the strike. A smaller advantage of exercise is rounding.
 _ROUNDING = 1e-9
 
@@ -43,7 +44,8 @@ def _basis(xp: Any, depth: Array, near: Array, far: Array) -> Iterator[Array]:
         yield from (term, term * near, term * far) if at % 2 else (term,)
 
 
-_AMERICAN_DATES, _EVE = 64, 0.25 / 365
+_AMERICAN_DATES = 64
+_EVE = 0.25 / 365
 
 
 class _State(NamedTuple):
@@ -87,7 +89,7 @@ class Bermudan(Contract):
     #: The time value, as weights on the basis: (basis, dates).
     _rule = np.zeros((0, 0))
     #: The usual deviation of log S, from each date to the maturity.
-    _deviations = np.zeros(0)
+    _total_vols = np.zeros(0)
 
     def __post_init__(self) -> None:
         check.assign(self, strike=check.positive("strike", self.strike))
@@ -110,10 +112,12 @@ class Bermudan(Contract):
 
     def in_market(self, market: BumpedMarket) -> Priceable:
         """Drop the dates on which waiting for the next is better, at any spot in the money."""
-        times, (slopes, constants) = self._times, self._lines(market)
+        times = self._times
+        (slopes, constants) = self._lines(market)
         kept = [len(times) - 1]
         for date in reversed(range(len(times) - 1)):
-            slope, constant = slopes[date] - slopes[kept[0]], constants[date] - constants[kept[0]]
+            slope = slopes[date] - slopes[kept[0]]
+            constant = constants[date] - constants[kept[0]]
             at_the_money = constant + slope * max(-constants[date] / slopes[date], 0)
             if max(at_the_money, slope if self.kind == "call" else constant) > _ROUNDING:
                 kept.insert(0, date)
@@ -136,7 +140,9 @@ class Bermudan(Contract):
         return {"bound": "lower"}
 
     def _state(self, paths: MarketPaths) -> _State:
-        arrays, xp, times = paths.arrays, paths.arrays.xp, self._times
+        arrays = paths.arrays
+        xp = paths.arrays.xp
+        times = self._times
         slopes, constants = self._lines(paths.market)
         if not times[0]:  # today's exercise is at the close
             constants[0] += (
@@ -171,11 +177,12 @@ class Bermudan(Contract):
         state = _State(*np.split(sampler(self, _TRAINING_SAMPLES, read), len(_State._fields)))
         slopes, constants = self._lines(markets[0])
         logs = np.log(np.maximum(state.martingale, 1e-30))
-        deviations = np.maximum((logs[-1] - logs).std(axis=1, dtype=float), 1e-9)
+        total_vols = np.maximum((logs[-1] - logs).std(axis=1, dtype=float), 1e-9)
         rule = np.zeros((len(list(_basis(np, 0.0, 0.0, 0.0))), len(logs)))
         rule[0, -1] = _ALWAYS
         # What each path is paid, and the martingale when it is.
-        paid, stopped = state.gains[-1].astype(float), state.martingale[-1].astype(float)
+        paid = state.gains[-1].astype(float)
+        stopped = state.martingale[-1].astype(float)
         for date in reversed(range(len(logs) - 1)):
             live = np.flatnonzero(state.gains[date] > 0)
             now = _State(*(rows[date, live].astype(float) for rows in state))
@@ -188,15 +195,16 @@ class Bermudan(Contract):
             else:
                 design = np.array(
                     list(
-                        _basis(np, now.distances / (deviations[date] * now.far), now.near, now.far)
+                        _basis(np, now.distances / (total_vols[date] * now.far), now.near, now.far)
                     )
                 )
                 rule[:, date] = np.linalg.lstsq(
                     design @ design.T, design @ time_values, rcond=1e-10
                 )[0]
                 stops = now.advantages > np.maximum(rule[:, date] @ design, 0)
-                paid[live[stops]], stopped[live[stops]] = now.gains[stops], now.martingale[stops]
-        return self._with(_rule=rule, _deviations=deviations)
+                paid[live[stops]] = now.gains[stops]
+                stopped[live[stops]] = now.martingale[stops]
+        return self._with(_rule=rule, _total_vols=total_vols)
 
     def _todays_choice(self, market: BumpedMarket, now: _State, time_values: Floats) -> float:
         """All paths are in one state today. A choice that was made at the close stands."""
@@ -205,9 +213,12 @@ class Bermudan(Contract):
         return _ALWAYS if now.advantages[0] > max(time_values.mean(), 0) else _NEVER
 
     def value_on(self, paths: MarketPaths) -> Payoff:
-        arrays, xp, times, sign = paths.arrays, paths.arrays.xp, self._times, sign_of(self.kind)
+        arrays = paths.arrays
+        xp = paths.arrays.xp
+        times = self._times
+        sign = sign_of(self.kind)
         _, gains, advantages, distances, near, far = self._state(paths)
-        depths = distances / (arrays.column(self._deviations, far) * far)
+        depths = distances / (arrays.column(self._total_vols, far) * far)
         terms = zip(self._rule, _basis(xp, depths, near, far), strict=True)
         time_values = sum(arrays.column(weights, gains) * term for weights, term in terms)
         least = arrays.column(np.where(self._rule[0] == _ALWAYS, _ALWAYS, 0), gains)
@@ -218,7 +229,7 @@ class Bermudan(Contract):
             *hedges(paths, times, alive, self.strike),
             *paths.vanilla_controls(self.strike, sign),
         )
-        return Payoff(paid, controls, (paths.law.option(self.strike, sign),))
+        return Payoff(paid, controls, (paths.terminal.option(self.strike, sign),))
 
 
 @dataclass(frozen=True)

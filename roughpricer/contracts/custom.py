@@ -22,7 +22,8 @@ from roughpricer.numerics.tape.operations import UnknownOperationError
 from roughpricer.numerics.tape.purity import require_pure
 from roughpricer.paths.timeline import Needs
 
-_USUAL_STEPS, _TRIAL_SAMPLES = 500, 512
+_USUAL_STEPS = 500
+_TRIAL_SAMPLES = 512
 #: A Python loop over the times is unrolled. More steps than this take seconds to compile.
 _MOST_STEPS = 400
 
@@ -105,7 +106,8 @@ class Custom(Contract):
     def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
         if not any_grid:
             return self
-        tried, reads = copy.copy(self), []
+        tried = copy.copy(self)
+        reads = []
         if self.fixings is None:  # the payoff must not see the grid change
             check.assign(
                 tried, fixings=tuple(np.linspace(0, self.maturity, _USUAL_STEPS + 1).tolist())

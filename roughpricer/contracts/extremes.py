@@ -18,14 +18,14 @@ from roughpricer.contracts.base import (
     future_of,
     sign_of,
 )
-from roughpricer.contracts.conditioning import chance_under, redrawn_growth, spare_noise
+from roughpricer.contracts.conditioning import chance_under, distance_to_crossing, redrawn_growth
 from roughpricer.contracts.interface import Ended, Payoff, Priceable, Pricer
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.terminal import Digital, some_of, vanilla_left, vanilla_value
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History
 from roughpricer.model.market import Market
-from roughpricer.paths.law import OwnNoise
+from roughpricer.paths.terminal import OrthogonalFactor
 from roughpricer.paths.timeline import Needs
 
 
@@ -98,7 +98,8 @@ class Barrier(Monitored):
     def in_market(self, market: BumpedMarket) -> Priceable:
         if (cleared := self._clear_of_the_gap(market.market)) is not self:
             return cleared.in_market(market)
-        days, spots = [f"on {date}" for date in self._past.dates], list(self._past.closes)
+        days = [f"on {date}" for date in self._past.dates]
+        spots = list(self._past.closes)
         if self.fixings is None or 0 in self.fixings:
             spots += [market.todays_fixing, *[market.start] * (self.fixings is None)]
         heights = (np.array(spots) - self.barrier) * (1 if self.direction == "up" else -1)
@@ -116,8 +117,11 @@ class Barrier(Monitored):
 
     def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
         # A path that ends past the barrier has crossed it, if the barrier is watched then.
-        maturity, kind, sign = self.maturity, self.kind, sign_of(self.kind)
-        vanilla, crossed = vanilla_value(market, value_of, self.strike, maturity, kind), 0.0
+        maturity = self.maturity
+        kind = self.kind
+        sign = sign_of(self.kind)
+        vanilla = vanilla_value(market, value_of, self.strike, maturity, kind)
+        crossed = 0.0
         if self.fixings is None or self.fixings[-1] == maturity:
             rebate = max(sign * (self.barrier - self.strike), 0.0)
             level = self.strike + sign * rebate
@@ -138,8 +142,8 @@ class Barrier(Monitored):
         else:
             times = self._times(paths)
             room = (-1 if up else 1) * paths.log_moneyness(times, self.barrier)
-            noise = paths.own_noise(times)
-            at_end = paths.own_noise(end)
+            noise = paths.orthogonal_factor(times)
+            at_end = paths.orthogonal_factor(end)
             if noise and at_end:
                 chance, lift = self._conditioned(paths, room, noise, at_end)
                 return Payoff(
@@ -150,13 +154,15 @@ class Barrier(Monitored):
         return Payoff(alive * exercised(paths, last, self.strike, self.kind), controls)
 
     def _conditioned(
-        self, paths: MarketPaths, room: Array, noise: OwnNoise, at_end: OwnNoise
+        self, paths: MarketPaths, room: Array, noise: OrthogonalFactor, at_end: OrthogonalFactor
     ) -> tuple[Array, Array]:
         """Return the chance that the option pays, and the factor on the last spot where it does."""
         arrays = paths.arrays
         towards = 1 if self.direction == "up" else -1
         survives = 1 if self.knock == "out" else -1
-        spare = arrays.xp.min(spare_noise(arrays, room, noise, towards), axis=0, keepdims=True)
+        spare = arrays.xp.min(
+            distance_to_crossing(arrays, room, noise, towards), axis=0, keepdims=True
+        )
         chance = chance_under(arrays, survives * (towards * noise.normal + arrays.widened(spare)))
         return chance, redrawn_growth(arrays, at_end, chance, tail=-towards * survives)
 

@@ -66,7 +66,7 @@ class Priceable(Protocol):
         return self
 
     def needs(self, *, conditioned: bool) -> Needs:
-        """Say what `value_on` reads, with or without `MarketPaths.own_noise`."""
+        """Say what `value_on` reads, with or without `MarketPaths.orthogonal_factor`."""
         return Needs()
 
     @abstractmethod

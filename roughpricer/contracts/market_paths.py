@@ -9,7 +9,7 @@ from roughpricer._parallel import once
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.paths import bridges
-from roughpricer.paths.law import Law, OwnNoise
+from roughpricer.paths.terminal import OrthogonalFactor, TerminalDistribution
 from roughpricer.paths.timeline import SAME_TIME
 from roughpricer.schemes.model_paths import ModelPaths
 
@@ -53,10 +53,12 @@ class MarketPaths:
         return self.simulated.grid
 
     @once
-    def law(self) -> Law:
+    def terminal(self) -> TerminalDistribution:
         """The law of the spot at the maturity, given the variance's driver."""
-        law = self.simulated.law
-        return replace(law, log_forward=law.log_forward + float(np.log(self._last_forward)))
+        distribution = self.simulated.terminal
+        return replace(
+            distribution, log_forward=distribution.log_forward + float(np.log(self._last_forward))
+        )
 
     @once
     def _last_forward(self) -> float:
@@ -79,15 +81,17 @@ class MarketPaths:
 
     def log_ratios(self, times: Floats) -> Array:
         """Return log(S / forward)."""
-        logs, xp = self.log_martingale(times), self.arrays.xp
+        logs = self.log_martingale(times)
+        xp = self.arrays.xp
         if not self.has_escrow:
             return logs
         safe = self.arrays.column(self._escrows(times) / self.market.forwards(times), logs)
         return xp.log(safe + (1 - safe) * xp.exp(logs))
 
     def log_moneyness(self, times: Floats, levels: Floats | float) -> Array:
-        """Return log(S / level), with any escrow taken from both. It moves with `own_noise`."""
-        logs, forwards = self.log_martingale(times), self.forwards(times)
+        """Return log(S / level), with any escrow taken from both."""
+        logs = self.log_martingale(times)
+        forwards = self.forwards(times)
         if self.has_escrow:
             escrows = self._escrows(times) * (times > 0)
             forwards, levels = forwards - escrows, np.maximum(levels - escrows, 1e-9 * forwards)
@@ -127,10 +131,8 @@ class MarketPaths:
         return self.arrays.xp.exp(logs - self.arrays.column((weights**2).sum(axis=1), logs))
 
     def _bridges(self, level: float, sign: int) -> bridges.Bridges:
-        forwards, (factors, variances) = (
-            self.market.forwards(self.grid),
-            self.simulated.cell_variances,
-        )
+        forwards = self.market.forwards(self.grid)
+        (factors, variances) = self.simulated.cell_variances
         if self.has_escrow:
             variances = variances * (1 - self._escrows(self.grid) / forwards)[:-1] ** 2
         levels = np.log(level / forwards)
@@ -148,14 +150,14 @@ class MarketPaths:
         height = bridges.highest(self.arrays, heights, exponentials)
         return self.spot * self.arrays.xp.exp(heights.sign * self.arrays.widened(height))
 
-    def own_noise(self, times: Floats) -> OwnNoise | None:
+    def orthogonal_factor(self, times: Floats) -> OrthogonalFactor | None:
         """Return a normal to condition on, if the payoff is to be conditioned."""
         if not self.conditioned:
             return None
-        normal, slopes, curvatures = self.simulated.own_noise
+        normal, slopes, curvatures = self.simulated.orthogonal_factor
         rows = self.simulated.rows(times)
         bends = None if curvatures is None else self.arrays.rows(curvatures, rows)
-        return OwnNoise(normal, self.arrays.rows(slopes, rows), bends)
+        return OrthogonalFactor(normal, self.arrays.rows(slopes, rows), bends)
 
     def vanilla_controls(self, strike: float, sign: int) -> tuple[Array, ...]:
         """Return the last spot's surprise, and that of a call (sign 1) or a put on it."""
@@ -163,7 +165,7 @@ class MarketPaths:
         xp = self.arrays.xp
         moneyness = float(strike / self._last_forward)
         payoff = xp.maximum(sign * (xp.exp(simulated.lognormal_end) - moneyness), 0.0)
-        expected = replace(simulated.law, corrections=()).option(moneyness, sign)
+        expected = replace(simulated.terminal, corrections=()).option(moneyness, sign)
         return xp.exp(self.arrays.widened(simulated.log_ratios[-1:, :])) - 1, payoff - expected
 
     def square_controls(self) -> tuple[Array, ...]:

@@ -133,7 +133,8 @@ class Cliquet(Periodic):
     def value_on(self, paths: MarketPaths) -> Payoff:
         arrays = paths.arrays
         locked, surprises, drifts = self._returns(paths)
-        xp, bounds = arrays.xp, (self.local_floor, self.local_cap)
+        xp = arrays.xp
+        bounds = (self.local_floor, self.local_cap)
         total = constant_row(paths, _bounded(np, np.expm1(locked), *bounds).sum())
         controls = []
         if surprises is not None:

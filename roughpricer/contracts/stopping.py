@@ -19,7 +19,8 @@ def hedges(paths: MarketPaths, times: Floats, alive: Array, level: float) -> tup
 
     One holding is constant, and the others step in below and well below `level`.
     """
-    arrays, xp = paths.arrays, paths.arrays.xp
+    arrays = paths.arrays
+    xp = paths.arrays.xp
     times = np.append(0.0, times)
     ratios = xp.exp(paths.log_martingale(times))
     heights = paths.log_moneyness(np.maximum(times[:-1], _AFTER_THE_CLOSE), level)

@@ -61,7 +61,8 @@ class _Swap(Periodic):
 
     def _realised_variance(self, paths: MarketPaths) -> tuple[Array, tuple[Array, ...]]:
         """Return the annualised variance, and its control variates."""
-        arrays, past = paths.arrays, self._past
+        arrays = paths.arrays
+        past = self._past
         if self.fixings is None:
             start = float(past.times[0]) if len(past.times) else self.start or 0.0
             locked = np.diff(np.log([*past.closes, paths.close, paths.spot]))

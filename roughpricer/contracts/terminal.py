@@ -32,11 +32,14 @@ class Terminal(Contract):
 
     def spot_derivative(self, paths: MarketPaths, order: int) -> Array:
         """Return the first or second derivative of `value_on` in today's spot."""
-        slope, risky = self._value(paths, 1), float(paths.market.risky_forwards(0.0, self.maturity))
+        slope = self._value(paths, 1)
+        risky = float(paths.market.risky_forwards(0.0, self.maturity))
         return slope / risky if order == 1 else (self._value(paths, 2) - slope) / risky**2
 
     def _value(self, paths: MarketPaths, order: int) -> Array:
-        return paths.law.option(self.strike, sign_of(self.kind), digital=self._digital, order=order)
+        return paths.terminal.option(
+            self.strike, sign_of(self.kind), digital=self._digital, order=order
+        )
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,8 @@ class PathRequest(NamedTuple):
 
     def shapes(self, paths: int) -> dict[str, tuple[int, ...]]:
         """Return the shape of each field that is asked for."""
-        at_times, by_step = (paths, len(self.points)), (paths, self.steps)
+        at_times = (paths, len(self.points))
+        by_step = (paths, self.steps)
         others = {
             "dW": by_step,
             "dZ": by_step,

@@ -50,7 +50,8 @@ class PathSource:
         library: Library,
     ) -> dict[str, Array]:
         """Return the times, and fields of these shapes. They are written straight into place."""
-        dtype, steps = self.plan.dtype, self.plan.euler.steps
+        dtype = self.plan.dtype
+        steps = self.plan.euler.steps
 
         def fill(out: Mapping[str, Array], rows: range) -> None:
             def job(batch: range) -> Reals:
@@ -111,7 +112,8 @@ def source_of(request: PathRequest) -> PathSource:
 def _new_source(request: PathRequest) -> PathSource:
     scenario = Dynamics.of(request.model).up_to(request.maturity, request.steps)
     sampling = Sampling(Stream(0, request.working_dtype), controlled=False)
-    euler, points = request.scheme.plan([scenario], sampling), np.array(request.points, np.int64)
+    euler = request.scheme.plan([scenario], sampling)
+    points = np.array(request.points, np.int64)
     plan = path_plan(euler, scenario, request.market, points, request.dtype)
     by_horizon = horizon_plans(plan, request.scheme, scenario, request.horizons)
     return PathSource(even_times(request.maturity, request.steps)[points], plan, by_horizon)

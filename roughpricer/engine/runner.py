@@ -42,7 +42,8 @@ def tree_sum(terms: Iterable[Floats]) -> Floats:
     subtrees: list[Floats] = []
     for count, term in enumerate(terms, 1):
         while count % 2 == 0:
-            term, count = subtrees.pop() + term, count // 2
+            term = subtrees.pop() + term
+            count = count // 2
         subtrees.append(term)
     total = subtrees.pop()
     while subtrees:
@@ -116,7 +117,8 @@ class Runner:
     def using(self, engine: MonteCarlo) -> "Runner":
         """Return a runner for another engine, which shares this one's progress and its record."""
         other = Runner(engine, self.progress)
-        other._backends, other._started = self._backends, self._started
+        other._backends = self._backends
+        other._started = self._started
         return other
 
     def quietly(self, engine: MonteCarlo) -> "Runner":
@@ -130,7 +132,8 @@ class Runner:
         threads = thread_count(self.engine.threads)
         if self.engine.executor is not None or len(jobs) < _JOBS_PER_THREAD * threads:
             return [run(self, job) for job in jobs]
-        alone, results = self.quietly(replace(self.engine, threads=1)), []
+        alone = self.quietly(replace(self.engine, threads=1))
+        results = []
         self.progress.begin(f"{len(jobs):,} simulations", len(jobs))
         for result in on_threads(partial(run, alone), jobs, threads, window=len(jobs)):
             results.append(result)
@@ -150,8 +153,10 @@ class Runner:
 
     def report(self, samples: int, steps: int, scheme: str = "") -> Run:
         """Say how a result was computed. If workers chose different backends, "+" joins them."""
-        engine, seconds = self.engine, time.perf_counter() - self._started
-        backend, paths = "+".join(sorted(self._backends)), samples * paths_per_sample(engine)
+        engine = self.engine
+        seconds = time.perf_counter() - self._started
+        backend = "+".join(sorted(self._backends))
+        paths = samples * paths_per_sample(engine)
         return Run(paths, steps, engine.seed, backend, seconds, scheme or engine.scheme.name)
 
     def total(self, work: BlockSums, samples: range, block: int, cost: float, label: str) -> Floats:

@@ -35,7 +35,8 @@ class Batches:
     """What `batches` returns. Batch i has the paths from ``i * engine.paths`` on."""
 
     def __init__(self, request: PathRequest, engine: MonteCarlo, library: str | None) -> None:
-        self._engine, self._library = engine, library
+        self._engine = engine
+        self._library = library
         self._paths = engine.paths or _DEFAULT_PATHS
         self._shapes = request.shapes(self._paths)
         self._work = self._paths * request.steps
@@ -91,13 +92,15 @@ class Batches:
         return f"<batches of {shapes}; seed {self._engine.seed}, library {self._library}>"
 
     def _batch(self, number: int) -> Paths:
-        engine, library = self._engine, get_library(self._library or "numpy")
+        engine = self._engine
+        library = get_library(self._library or "numpy")
         work: float = self._work
         if self._library is not None:
             # Were "auto" to go by the size, the arrays would change their device with it.
             work = math.inf if library.prefers_gpu() else 0
         samples = range(number * self._paths, (number + 1) * self._paths)
-        stream, backend = Stream(engine.seed, engine.dtype), backend_for(engine, work)
+        stream = Stream(engine.seed, engine.dtype)
+        backend = backend_for(engine, work)
         made = self._source.arrays(self._shapes, stream, samples, backend, engine.threads, library)
         kind = Paths if self._library is None else LibraryPaths
         return kind(**dict.fromkeys(DEFAULT_FIELDS) | made)
@@ -209,7 +212,8 @@ def batches(
     scheme = checked_path_scheme(engine.scheme)
     if engine.executor is not None:
         raise check.InputError("executor applies to prices, not to simulated paths; leave it out")
-    steps, fields = fixed_steps(engine), asked.checked_fields(fields)
+    steps = fixed_steps(engine)
+    fields = asked.checked_fields(fields)
     request = PathRequest(
         model=model,
         maturity=maturity,

@@ -60,7 +60,8 @@ class Tensors:
 
         A value out of range is refused. If a trace hides it, it becomes NaN, and JAX says why.
         """
-        name, xp = parameter.name, self.xp
+        name = parameter.name
+        xp = self.xp
         if not compat.is_array_api_obj(value) or compat.is_numpy_array(value):
             numbers = _host_numbers(name, value)
             _verify(parameter, [numbers.min(), numbers.max()], is_traced=False)

@@ -36,10 +36,8 @@ def in_butterfly(smile: QuotedSmile) -> Flags:
     The highest convex curve under the asks is the best that can be done for the bids. A bid above
     it is one leg, and the asks that hold the curve down on each side are the others.
     """
-    strikes, asks = (
-        np.append(0.0, np.exp(smile.log_strikes)),
-        np.append(0.0, smile.puts(smile.asks)),
-    )
+    strikes = np.append(0.0, np.exp(smile.log_strikes))
+    asks = np.append(0.0, smile.puts(smile.asks))
     widths = np.maximum(np.diff(strikes), 1e-12)
     # That curve's slopes are the isotonic regression of the asks' slopes.
     hull = isotonic_regression(np.diff(asks) / widths, weights=widths)

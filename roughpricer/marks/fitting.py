@@ -24,7 +24,8 @@ _EDGE, _EDGE_WEIGHT = 0.7, 12.0
 _REACH = 1.0
 #: The weight on calendar arbitrage, for each unit of the score at the median.
 _CALENDAR = 1e8
-_FIRST_DAMPING, _LEAST_DAMPING = 100.0, 1.0
+_FIRST_DAMPING = 100.0
+_LEAST_DAMPING = 1.0
 _CORRECTION_DAMPING = 100.0  # times the step's own
 #: Of the search for the bounds on the calendar that bind. Four reached no more quotes.
 _MOST_PASSES = 2
@@ -107,7 +108,8 @@ class _System(NamedTuple):
         """Also ask that sums of a move of each expiry and one of the next be as `wanted`."""
         own, shared, pulls = map(np.copy, self)
         pairs = np.flatnonzero(weights.any(axis=1))
-        earlier, later = earlier[pairs], later[pairs]
+        earlier = earlier[pairs]
+        later = later[pairs]
         for slopes, rows in ((earlier, pairs), (later, pairs + 1)):
             weighted = slopes * weights[pairs, None, :]
             own[rows] += weighted @ slopes.mT
@@ -117,7 +119,9 @@ class _System(NamedTuple):
 
     def solution(self, damping: float) -> Floats:
         """Return the damped solution, by block elimination."""
-        own, pulls, term = self.own.copy(), self.pulls.copy(), np.arange(self.pulls.shape[1])
+        own = self.own.copy()
+        pulls = self.pulls.copy()
+        term = np.arange(self.pulls.shape[1])
         # The weights span many orders, and rounding must not beat the damping.
         own[:, term, term] += damping + 1e-10 * own[:, term, term]
         carried = {}
@@ -142,14 +146,18 @@ class _Trial:
         prior: Prior,
         edge_weight: float,
     ) -> None:
-        self.coefficients, self._family = coefficients, family
-        self._targets, self._prior = targets, prior
-        grid, self._quantiles = family.grid, family.quantiles(coefficients)
+        self.coefficients = coefficients
+        self._family = family
+        self._targets = targets
+        self._prior = prior
+        grid = family.grid
+        self._quantiles = family.quantiles(coefficients)
         strikes = np.exp(targets.log_strikes)
         prices, self._scores = grid.options(self._quantiles, targets.rows, strikes)
         self._prices = np.maximum(prices, 1e-300)
         misses = (np.log(self._prices) - targets.mids) / targets.half_spreads
-        centre, sizes = np.clip(misses, -_EDGE, _EDGE), np.maximum(np.abs(misses) - _EDGE, 0)
+        centre = np.clip(misses, -_EDGE, _EDGE)
+        sizes = np.maximum(np.abs(misses) - _EDGE, 0)
         bounded = np.minimum(sizes, _REACH)
         losses = centre * (2 * misses - centre) + edge_weight * bounded * (2 * sizes - bounded)
         self._pulls = targets.weights * (centre + edge_weight * np.copysign(bounded, misses))
@@ -176,7 +184,9 @@ class _Trial:
 
     def step(self, damping: float) -> Floats:
         """Return Gauss and Newton's step, which keeps the calendar in order."""
-        prior, rows, (count, terms) = self._prior, self._targets.rows, self.coefficients.shape
+        prior = self._prior
+        rows = self._targets.rows
+        (count, terms) = self.coefficients.shape
         slopes = self._family.spread_slopes(self.coefficients, self._quantiles)
         # A price moves as the spread at its score does. In the tails both fall like the density.
         places = np.interp(self._scores, self._inner, np.arange(len(self._inner)))
@@ -187,7 +197,8 @@ class _Trial:
         scales = black.density(self._scores) / (self._prices * self._targets.half_spreads)
         jacobian *= scales[:, None]
 
-        own, pulls = prior.roughness + np.zeros((count, terms, terms)), -self._restoring
+        own = prior.roughness + np.zeros((count, terms, terms))
+        pulls = -self._restoring
         ends = np.searchsorted(rows, np.arange(count + 1))
         for row, part in enumerate(map(slice, ends, ends[1:])):
             own[row] += jacobian[part].T @ (self._weights[part, None] * jacobian[part])
@@ -197,7 +208,8 @@ class _Trial:
         system = system.with_pairs(-unit, unit, prior.ties[:, None], self._slack)
 
         # The bounds on the calendar that a step would break are held, and it is taken again.
-        odds, held = slopes * self._odds_slopes[:, None, :], self._lacking > 0
+        odds = slopes * self._odds_slopes[:, None, :]
+        held = self._lacking > 0
         for _ in range(_MOST_PASSES):
             bounded = system.with_pairs(-odds[:-1], odds[1:], held * self._calendar, self._lacking)
             step = bounded.solution(damping)
@@ -220,7 +232,8 @@ def fitted(
     """Return the coefficients after some steps. With `to_spreads`, bids and asks are walls."""
     edge_weight = _EDGE_WEIGHT if to_spreads else 1.0
     trial_at = partial(_Trial, family=family, targets=targets, prior=prior, edge_weight=edge_weight)
-    best, damping = trial_at(start), _FIRST_DAMPING
+    best = trial_at(start)
+    damping = _FIRST_DAMPING
     for _ in range(steps):
         step = best.step(damping)
         for share in 0.5 ** np.arange(6):

@@ -14,15 +14,15 @@ from roughpricer.model import black
 _STEEPEST = 2.0
 
 
-def _lower_d(log_strikes: Floats, deviations: Floats) -> Floats:
-    return np.asarray(-log_strikes / deviations - deviations / 2)
+def _lower_d(log_strikes: Floats, total_vols: Floats) -> Floats:
+    return np.asarray(-log_strikes / total_vols - total_vols / 2)
 
 
-def _mean_variances(log_strikes: Floats, deviations: Floats) -> Floats:
+def _mean_variances(log_strikes: Floats, total_vols: Floats) -> Floats:
     """Return each row's strip, as the mean of its total variance over N(-d2) (Gatheral, 2006)."""
-    chances = ndtr(-_lower_d(log_strikes, deviations))
+    chances = ndtr(-_lower_d(log_strikes, total_vols))
     edges = (chances[:, 1:] + chances[:, :-1]) / 2
-    return np.asarray((np.diff(edges, prepend=0, append=1) * deviations**2).sum(axis=1))
+    return np.asarray((np.diff(edges, prepend=0, append=1) * total_vols**2).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,10 @@ class MovedMarks(Marks):
     def read(self, maturities: Any, log_strikes: Floats) -> Reading:
         """Return options at their old vols, and any shift."""
         times, logs = np.broadcast_arrays(np.asarray(maturities, float), log_strikes)
-        old_logs, signs = logs + self.forward_move, black.otm_sign(logs)
-        old, shrinkage = super().read(times, old_logs), self._shrinkage(times)
+        old_logs = logs + self.forward_move
+        signs = black.otm_sign(logs)
+        old = super().read(times, old_logs)
+        shrinkage = self._shrinkage(times)
         vols = old.vols * shrinkage + self.vol_shift
         old_d, new_d = (
             _lower_d(*pair)
@@ -67,7 +69,8 @@ class MovedMarks(Marks):
 
     def strips(self, maturities: Floats) -> Floats:
         """Return the old strips, scaled by a quadrature of both so that its error cancels."""
-        old_logs, times = np.log(self.at(maturities)[:, self.grid.inner]), maturities[:, None]
+        old_logs = np.log(self.at(maturities)[:, self.grid.inner])
+        times = maturities[:, None]
         logs = old_logs - self.forward_move
         before = _mean_variances(old_logs, super().read(times, old_logs).vols * times**0.5)
         after = _mean_variances(logs, self.read(times, logs).vols * times**0.5)

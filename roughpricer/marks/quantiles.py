@@ -81,7 +81,8 @@ class ScoreGrid:
         keys = np.log(quantiles) + 2_000 * np.arange(len(quantiles))[:, None]
         found = np.searchsorted(keys.ravel(), np.log(strikes) + 2_000 * rows)
         cells = np.clip(found - rows * len(self.scores) - 1, 0, len(self.widths) - 1)
-        starts, widths = quantiles[rows, cells], self.widths[cells]
+        starts = quantiles[rows, cells]
+        widths = self.widths[cells]
         slopes = np.maximum(quantiles[rows, cells + 1] - starts, 1e-300) / widths
         scores = self.scores[cells] + np.clip(strikes - starts, 0, slopes * widths) / slopes
         puts, calls = self._knot_prices(quantiles)
@@ -128,10 +129,10 @@ class ScoreGrid:
             later[:] = widened
         return result
 
-    def _widened(self, law: Floats, earlier: Floats) -> Floats | None:
+    def _widened(self, distribution: Floats, earlier: Floats) -> Floats | None:
         """Return a law made as wide as an earlier one: in its tails, or failing that all over."""
         for widening in (0.0, *np.geomspace(1e-5, 10, 60)):
-            later = self.normalised(np.log(law) * (1 + widening))
+            later = self.normalised(np.log(distribution) * (1 + widening))
             short = np.flatnonzero(self.calendar_room(earlier, later) < 0)
             scores = self.scores[short]
             low = slice(short[scores < -_TAIL].max(initial=self.inner.start) + 2)
@@ -139,7 +140,8 @@ class ScoreGrid:
             later[low] = np.minimum(later[low], earlier[low] * (1 - _HAIR))
             later[high] = np.maximum(later[high], earlier[high] * (1 + _HAIR))
             # The mean is put back by stretching one half, which only adds to the spread.
-            excess, ratios = later @ self.to_mean - 1, later / later[self.median] - 1
+            excess = later @ self.to_mean - 1
+            ratios = later / later[self.median] - 1
             stretch = later * np.minimum(ratios, 0) if excess > 0 else np.maximum(ratios, 0)
             later -= excess / (stretch @ self.to_mean) * stretch
             is_rising = np.diff(later, prepend=1e-300).min() >= 0

@@ -41,9 +41,12 @@ class Setting(NamedTuple):
         """Read a user's model or fit, and market."""
         if hasattr(type(model), "marked_surface"):
             market = model.market if market is None else checked_market(market)
-            bare, marks, quoted = model.model, model.marked_surface, origin_of(model.market)
+            bare = model.model
+            marks = model.marked_surface
+            quoted = origin_of(model.market)
         else:
-            bare, marks = check.instance("model", model, RoughBergomi), None
+            bare = check.instance("model", model, RoughBergomi)
+            marks = None
             market = checked_market(market)
             quoted = origin_of(market, bare.xi)
         if quoted != origin_of(market):

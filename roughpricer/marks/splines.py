@@ -114,6 +114,6 @@ class Family:
 COARSE = Family(STANDARD, _basis(_coarse_places(STANDARD.middles), TERMS)[None])
 
 
-def flat_coefficients(deviations: Floats) -> Floats:
+def flat_coefficients(total_vols: Floats) -> Floats:
     """Return the coefficients of lognormal laws, in the coarse family."""
-    return np.repeat(np.log(deviations)[:, None], TERMS, axis=1)
+    return np.repeat(np.log(total_vols)[:, None], TERMS, axis=1)

@@ -121,7 +121,8 @@ class Marks(ReadOnlyArrays):
 
     def between_quotes(self, values: Floats, maturities: Floats, log_strikes: Floats) -> Floats:
         """Interpolate a value of each quote linearly, in the strike and then in the maturity."""
-        times, quotes = self._quoted_ranges[0], self.quotes
+        times = self._quoted_ranges[0]
+        quotes = self.quotes
         total = np.zeros(log_strikes.shape)
         for time in np.unique(quotes["maturity"][values != 0]):
             own = quotes["maturity"] == time

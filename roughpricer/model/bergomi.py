@@ -133,7 +133,8 @@ def checked_maturity(
     read: TimeReader = in_years,
 ) -> float:
     """Return a maturity in years, with a warning if it looks like a count of days."""
-    years, date = read(name, value, today), as_date(value)
+    years = read(name, value, today)
+    date = as_date(value)
     if date is not None and years <= 0:
         raise check.InputError(f"{name} = {date} must be after the valuation date, {today}")
     maturity = check.positive(name, years, MAX_MATURITY)

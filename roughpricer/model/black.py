@@ -14,7 +14,7 @@ from roughpricer._arrays import Floats
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 #: Stands in for a deviation of 0, where the formula would divide by it.
-TINY_DEVIATION = 1e-15
+TINY_TOTAL_VOL = 1e-15
 
 
 def otm_sign(log_strikes: ArrayLike) -> Floats:
@@ -23,26 +23,26 @@ def otm_sign(log_strikes: ArrayLike) -> Floats:
 
 
 def black(
-    log_forward: ArrayLike, log_strike: ArrayLike, deviation: ArrayLike, sign: ArrayLike
+    log_forward: ArrayLike, log_strike: ArrayLike, total_vol: ArrayLike, sign: ArrayLike
 ) -> Floats:
     """Return the value of a call (sign 1) or put (sign -1), given the deviation of log S."""
     x = np.asarray(log_forward)
     k = np.asarray(log_strike)
     side = np.asarray(sign)
-    deviation = np.maximum(deviation, TINY_DEVIATION)
-    upper = (x - k) / deviation + deviation / 2
+    total_vol = np.maximum(total_vol, TINY_TOTAL_VOL)
+    upper = (x - k) / total_vol + total_vol / 2
     value: Floats = side * (
-        np.exp(x) * ndtr(side * upper) - np.exp(k) * ndtr(side * (upper - deviation))
+        np.exp(x) * ndtr(side * upper) - np.exp(k) * ndtr(side * (upper - total_vol))
     )
     return value
 
 
 def digital(
-    log_forward: ArrayLike, log_strike: ArrayLike, deviation: ArrayLike, sign: ArrayLike
+    log_forward: ArrayLike, log_strike: ArrayLike, total_vol: ArrayLike, sign: ArrayLike
 ) -> Floats:
     """Return the probability that S ends above the strike (sign 1) or below it (sign -1)."""
-    deviation = np.maximum(deviation, TINY_DEVIATION)
-    lower = np.subtract(log_forward, log_strike) / deviation - deviation / 2
+    total_vol = np.maximum(total_vol, TINY_TOTAL_VOL)
+    lower = np.subtract(log_forward, log_strike) / total_vol - total_vol / 2
     return np.asarray(ndtr(np.multiply(sign, lower)))
 
 
@@ -53,8 +53,8 @@ def otm_prices(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Flo
 
 def upper_d(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
     """Return Black's d1."""
-    deviation = np.multiply(vols, np.sqrt(maturity))
-    d1: Floats = -log_strikes / deviation + deviation / 2
+    total_vol = np.multiply(vols, np.sqrt(maturity))
+    d1: Floats = -log_strikes / total_vol + total_vol / 2
     return d1
 
 
@@ -69,9 +69,10 @@ def vegas(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
     return vega
 
 
-def _scaled_tails(distance: Floats, deviation: Floats) -> Floats:
+def _scaled_tails(distance: Floats, total_vol: Floats) -> Floats:
     """Return the price over its derivative in the deviation, over the root of two pi."""
-    centre, half = distance / deviation, deviation / 2
+    centre = distance / total_vol
+    half = total_vol / 2
     tails = erfcx((centre - half) / math.sqrt(2)) - erfcx((centre + half) / math.sqrt(2))
     return np.asarray(np.maximum(tails, 1e-300) / 2)
 
@@ -98,15 +99,15 @@ def vols_of_log_prices(log_prices: Floats, log_strikes: Floats, maturity: ArrayL
     distance = np.abs(log_strikes[valid])
     target = log_prices[valid] - log_strikes[valid] / 2
     # The log price is concave in the deviation, so Newton's method climbs from this lower bound.
-    deviation = np.maximum(np.exp(target) * ROOT_TWO_PI, distance / np.sqrt(-2 * target))
+    total_vol = np.maximum(np.exp(target) * ROOT_TWO_PI, distance / np.sqrt(-2 * target))
     for _ in range(100):
-        tails = _scaled_tails(distance, deviation)
-        exponent = ((distance / deviation) ** 2 + deviation**2 / 4) / 2
+        tails = _scaled_tails(distance, total_vol)
+        exponent = ((distance / total_vol) ** 2 + total_vol**2 / 4) / 2
         step = (target - np.log(tails) + exponent) * tails * ROOT_TWO_PI
-        deviation += step
-        if np.all(np.abs(step) <= 1e-8 * deviation):
+        total_vol += step
+        if np.all(np.abs(step) <= 1e-8 * total_vol):
             break
-    deviations = np.full(log_prices.shape, np.nan)
-    deviations[valid] = deviation
-    vols: Floats = deviations / np.sqrt(maturity)
+    total_vols = np.full(log_prices.shape, np.nan)
+    total_vols[valid] = total_vol
+    vols: Floats = total_vols / np.sqrt(maturity)
     return vols

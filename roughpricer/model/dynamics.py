@@ -12,12 +12,13 @@ from roughpricer._arrays import Floats
 from roughpricer._parallel import once
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import Curve, ForwardVariance, cell_variances
-from roughpricer.model.hermite import Expansion, lognormal_spread
+from roughpricer.model.hermite import Expansion, matching_lognormal_std
 from roughpricer.model.kernels import PowerKernel, VolterraKernel, volterra_kernel
 from roughpricer.model.links import Link, as_link
 from roughpricer.model.sliding import slid_variances
 
-_HEAVY_TAIL, _ENOUGH_PATHS = 2.0, 2**18
+_HEAVY_TAIL = 2.0
+_ENOUGH_PATHS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,28 +62,28 @@ class Dynamics:
         """The kernel, less its factor sqrt(2 H)."""
         return volterra_kernel(self.hurst, self.decay)
 
-    def deviation(self, time: float) -> float:
+    def exponent_std(self, time: float) -> float:
         """Return that of y = eta Y at a time."""
         return self.eta * math.sqrt(2 * self.hurst * self.kernel.variance(time))
 
-    def log_variance_spread(self, time: float) -> float:
+    def log_variance_std(self, time: float) -> float:
         """Return the deviation of log v at a time, or under a link what matches it."""
-        deviation = self.deviation(time)
-        return deviation if self.link is None else lognormal_spread(self.link, deviation)
+        std = self.exponent_std(time)
+        return std if self.link is None else matching_lognormal_std(self.link, std)
 
     def cell_variance(self, maturity: float, steps: int) -> float:
         """Return the variance of log v within one cell, or under a link what matches it."""
         if not self.eta:
             return 0.0
-        within = self.deviation(maturity / steps) / self.deviation(maturity)
-        return (within * self.log_variance_spread(maturity)) ** 2
+        within = self.exponent_std(maturity / steps) / self.exponent_std(maturity)
+        return (within * self.log_variance_std(maturity)) ** 2
 
     def warn_of_link(self, maturity: float, paths: int) -> None:
         """Say so if a link's tails are too heavy for the errors from this many paths."""
         if (
             self.link is not None
             and paths < _ENOUGH_PATHS
-            and self.log_variance_spread(maturity) > _HEAVY_TAIL
+            and self.log_variance_std(maturity) > _HEAVY_TAIL
         ):
             check.warn(
                 f"this link gives the variance a heavy tail, so errors from {paths:,} paths may be "
@@ -92,7 +93,7 @@ class Dynamics:
     def expansion(self, time: float) -> Expansion:
         """Return the link's series, for all times up to this one."""
         assert self.link is not None
-        return Expansion(self.link, self.deviation(time))
+        return Expansion(self.link, self.exponent_std(time))
 
     def driver_shifts(self, edges: Floats) -> Floats | float:
         """Return what the driver's move adds to y in each cell."""

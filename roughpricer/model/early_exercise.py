@@ -60,19 +60,22 @@ def _on_lattice(terms: AmericanTerms, dividends: Dividends) -> Floats:
     """
     maturities, strikes, signs, forwards, discounts, vols, spots = terms
     is_due = dividends.times <= maturities.max(initial=0)
-    ex_dates, amounts = dividends.times[is_due, None], dividends.amounts[is_due]
+    ex_dates = dividends.times[is_due, None]
+    amounts = dividends.amounts[is_due]
     times = np.vstack([np.linspace(0, maturities, _STEPS + 1), np.minimum(ex_dates, maturities)])
     order = np.argsort(times, axis=0, kind="stable")
     times = np.take_along_axis(times, order, axis=0)
     is_coarse_step = (order % 2 == 0) | (order > _STEPS)
 
-    rates, escrows = -np.log(discounts) / maturities, np.zeros(times.shape)
+    rates = -np.log(discounts) / maturities
+    escrows = np.zeros(times.shape)
     for ex_date, amount in zip(ex_dates, amounts, strict=True):
         # A call is exercised just before the spot drops, and a put just after.
         is_ahead = np.where(signs > 0, ex_date >= times, ex_date > times) & (ex_date <= maturities)
         escrows += amount * is_ahead * np.exp(rates * (times - ex_date))
     risky_spots = np.maximum(spots - escrows[0], 1e-9 * spots)
-    slopes, constants = (risky_spots / forwards) ** (1 - times / maturities), escrows - strikes
+    slopes = (risky_spots / forwards) ** (1 - times / maturities)
+    constants = escrows - strikes
 
     spacings = _SPACING * vols * np.sqrt(maturities)
     strike_nodes, places = np.divmod(np.log(forwards / strikes) / spacings, 1)
@@ -81,7 +84,8 @@ def _on_lattice(terms: AmericanTerms, dividends: Dividends) -> Floats:
     spans = np.diff(times, axis=0, append=times[-1:])
     moving = vols**2 * spans / spacings**2
     ups = moving / (1 + np.exp(spacings))  # which keeps the forward as the mean
-    downs, step_discounts = moving - ups, np.exp(-rates * spans)
+    downs = moving - ups
+    step_discounts = np.exp(-rates * spans)
 
     # The node on the strike gets the mean payoff of its cell.
     kinks = (heights == -strike_nodes) * strikes * spacings / 8

@@ -53,11 +53,11 @@ def powers(ratios: Reals, first: Floats | float = 1.0) -> Floats:
     return result
 
 
-def normalised_vols(link: Link, deviations: Floats) -> Floats:
+def normalised_vols(link: Link, stds: Floats) -> Floats:
     """Return phi over the root of its mean square, with a row for each deviation of y."""
-    y = deviations[:, None] * _SCORES
+    y = stds[:, None] * _SCORES
     with np.errstate(all="ignore"):
-        vols = link(y, deviations[:, None] ** 2)
+        vols = link(y, stds[:, None] ** 2)
         squares = vols**2 * _MASSES
         means = squares.sum(axis=1)
     name = link_text(link, "g")
@@ -69,15 +69,15 @@ def normalised_vols(link: Link, deviations: Floats) -> Floats:
     if not (squares[:, np.abs(_SCORES) > _FAR_SCORE].sum(axis=1) < _FAR_SHARE * means).all():
         raise check.InputError(
             f"the mean square of the link ({name}) is 0 or not finite, or lies too far in the "
-            f"tails, where y has a deviation of up to {deviations.max():.3g}; use a link that "
+            f"tails, where y has a deviation of up to {stds.max():.3g}; use a link that "
             "grows more slowly, or a smaller eta"
         )
     return np.asarray(vols / np.sqrt(means)[:, None])
 
 
-def lognormal_spread(link: Link, deviation: float) -> float:
+def matching_lognormal_std(link: Link, std: float) -> float:
     """Return the deviation of the log of a lognormal variance that is as dispersed as this one."""
-    (vols,) = normalised_vols(link, np.array([max(deviation, 1e-6)]))
+    (vols,) = normalised_vols(link, np.array([max(std, 1e-6)]))
     return float(np.sqrt(np.log(max(vols**4 @ _MASSES, 1))))
 
 
@@ -86,10 +86,10 @@ class Expansion:
 
     def __init__(self, link: Link, largest: float) -> None:
         self._largest = max(largest, 1e-4)
-        deviations = self._largest * (_POINTS + 1) / 2
-        vols = normalised_vols(link, deviations)
+        stds = self._largest * (_POINTS + 1) / 2
+        vols = normalised_vols(link, stds)
         series = np.array([vols**2, vols]) @ _PROJECTION
-        slopes = series[..., 1:] * np.sqrt(np.arange(1, TERMS + 1)) / deviations[:, None]
+        slopes = series[..., 1:] * np.sqrt(np.arange(1, TERMS + 1)) / stds[:, None]
         self._series = (_TO_SERIES @ np.array([series[..., :-1], slopes])).swapaxes(-1, -2)
 
     @property
@@ -97,20 +97,18 @@ class Expansion:
         """What multiplies the `basis` in the `slopes`: (2, terms, degrees)."""
         return np.asarray(self._series[1])
 
-    def basis(self, deviations: Reals) -> Floats:
+    def basis(self, stds: Reals) -> Floats:
         """Return the polynomials that are interpolated with, along a new last axis."""
-        return chebyshev.chebvander(
-            np.minimum(2 * deviations / self._largest - 1, 1), len(_POINTS) - 1
-        )
+        return chebyshev.chebvander(np.minimum(2 * stds / self._largest - 1, 1), len(_POINTS) - 1)
 
-    def both(self, deviations: Floats) -> Floats:
+    def both(self, stds: Floats) -> Floats:
         """Return the `values` and the `slopes`, with shape (..., 2, 2, terms)."""
-        return np.tensordot(self.basis(deviations), self._series, (-1, -1))
+        return np.tensordot(self.basis(stds), self._series, (-1, -1))
 
-    def values(self, deviations: Floats) -> Floats:
+    def values(self, stds: Floats) -> Floats:
         """Return the series of the variance and of the vol, with shape (2, terms, ...)."""
-        return np.tensordot(self._series[0], self.basis(deviations), (-1, -1))
+        return np.tensordot(self._series[0], self.basis(stds), (-1, -1))
 
-    def slopes(self, deviations: Floats) -> Floats:
+    def slopes(self, stds: Floats) -> Floats:
         """Return those of their derivatives in y."""
-        return np.tensordot(self.slope_series, self.basis(deviations), (-1, -1))
+        return np.tensordot(self.slope_series, self.basis(stds), (-1, -1))

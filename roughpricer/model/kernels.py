@@ -195,7 +195,8 @@ class GammaKernel(Kernel):
         return _lower_gamma(self.alpha + 1, self.decay, times)
 
     def _in_units(self, units: Floats, times: Floats, power: int) -> Floats:
-        shape, rates = power * self.alpha + 1, power * self.decay * units[:, None]
+        shape = power * self.alpha + 1
+        rates = power * self.decay * units[:, None]
         integrate = (
             _lower_gamma_series if rates.max() * times.max() < _SERIES_REACH else _lower_gamma
         )
@@ -263,7 +264,8 @@ class PowerLawKernel(Kernel):
         return (1 + x) ** (self.beta - self.alpha)
 
     def _variance(self, time: float) -> float:
-        head, tail = 2 * self.alpha + 1, -2 * self.beta - 1
+        head = 2 * self.alpha + 1
+        tail = -2 * self.beta - 1
         return float(special.beta(head, tail) * special.betainc(head, tail, 1 / (1 + 1 / time)))
 
 

@@ -42,7 +42,8 @@ class Hyperbolic(Link):
     floor: float
 
     def __post_init__(self) -> None:
-        shift, power = check.real("shift", self.shift), check.positive("power", self.power)
+        shift = check.real("shift", self.shift)
+        power = check.positive("power", self.power)
         check.assign(self, shift=shift, power=power, floor=check.real("floor", self.floor, 0))
 
     def __call__(self, y: Floats, variance: Any = None) -> Floats:

@@ -53,7 +53,8 @@ class Listings:
 
     def years(self, name: str, time: Time, now: datetime.date | None) -> Any:
         """Return any maturity in years from `now`. A listed date is its last settlement."""
-        moment, quoted_at = as_moment(time), self.quoted_at
+        moment = as_moment(time)
+        quoted_at = self.quoted_at
         # A time of day that the quotes did not have cannot be set against their maturities.
         is_unrelated = (now is None) != (quoted_at is None) or _is_timed(now) > _is_timed(quoted_at)
         if moment is None or is_unrelated or not self.expiries:
@@ -85,7 +86,8 @@ class Listings:
         ]
         if fitting:
             listing = fitting[-1]
-            day, settlement = day_of(listing.expiry), listing.settlement
+            day = day_of(listing.expiry)
+            settlement = listing.settlement
             if listing == self._on(day)[-1]:
                 return day
             if _is_timed(listing.expiry):

@@ -310,7 +310,8 @@ def pure_yield(market: Market) -> float:
 
 def gross_forward(market: Market, time: Any) -> Any:
     """Return the forward as it would be with no cash dividends. At time 0 it includes the gap."""
-    start, growth = market.spot * math.exp(market._gap), market.rate - pure_yield(market)
+    start = market.spot * math.exp(market._gap)
+    growth = market.rate - pure_yield(market)
     return _curve(time, market.maturities, start, market._gross_forwards, growth)
 
 

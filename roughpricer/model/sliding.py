@@ -33,9 +33,11 @@ def slid_variances(xi: ForwardVariance, before: Floats, after: Floats) -> Floats
     # The means are taken over the curve's own pieces. Over cells, they would jump with the knots.
     knots = np.array([-np.inf, *xi.times[:-1], np.inf])
     moves = _polynomial_masses(knots, after) - _polynomial_masses(knots, before)
-    changes, root_changes = xi.variances @ moves, np.sqrt(xi.variances) @ moves
+    changes = xi.variances @ moves
+    root_changes = np.sqrt(xi.variances) @ moves
 
-    old, widths = cell_variances(xi, before), np.diff(before)
+    old = cell_variances(xi, before)
+    widths = np.diff(before)
     smooth = _polynomial_masses(before, before) / widths[:, None]
     vols, level = np.sqrt(old / widths), np.sqrt(old.sum() / widths.sum())
     # What the cells' variances would have to do, for their vols times their widths to do that.

@@ -71,7 +71,8 @@ class ArrayLibrary:
 
     def running_sum(self, values: Array) -> Array:
         """Return the sums of the first 0, 1, 2 and so on of the rows."""
-        xp, (rows, columns) = self.xp, values.shape
+        xp = self.xp
+        (rows, columns) = values.shape
         if rows <= 2 * _SCAN_ROWS:
             return self.upload_like(np.tri(rows + 1, rows, -1), values) @ values
         # NumPy's own running sum takes one column at a time, which is five times as slow.

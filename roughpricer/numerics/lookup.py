@@ -9,7 +9,8 @@ from roughpricer.model.hermite import polynomials
 from roughpricer.numerics.arrays import ArrayLibrary, clipped
 from roughpricer.numerics.tape.recording import Tape, Terms
 
-NODES, SPACING = 161, 0.1
+NODES = 161
+SPACING = 0.1
 #: A *place* is a score in spacings. It is the middle node's at 0, and stops just short of the ends.
 MIDDLE, FURTHEST = NODES // 2, NODES // 2 - 0.01
 SCORES: Floats = np.arange(-MIDDLE, MIDDLE + 1, dtype=float) * SPACING
@@ -57,7 +58,8 @@ def _intervals(arrays: ArrayLibrary, rows: int, places: Array) -> tuple[Array, A
 
 def _ends(arrays: ArrayLibrary, table: Floats, nodes: Array, like: Array) -> list[Array]:
     """Return the entries of a table of shape (rows, nodes) at these nodes, and at the next ones."""
-    xp, flat = arrays.xp, arrays.upload_like(table.ravel(), like)
+    xp = arrays.xp
+    flat = arrays.upload_like(table.ravel(), like)
     return [
         xp.reshape(xp.take(part, xp.reshape(nodes, (-1,))), nodes.shape)
         for part in (flat, flat[1:])
@@ -86,11 +88,14 @@ def look_up_adjoint(
     The places have the shape (sets, rows, samples). Each set gets its own derivatives in the
     tables, as one flat row.
     """
-    xp, sets, size = arrays.xp, places.shape[0], tables[..., 0].size
+    xp = arrays.xp
+    sets = places.shape[0]
+    size = tables[..., 0].size
     nodes, fractions = _intervals(arrays, len(tables), places)
     starts = arrays.upload(size * np.arange(sets)[:, None, None], "int64")
     bins = xp.reshape(nodes + starts, (-1,))
-    in_places, in_tables = xp.zeros_like(places), []
+    in_places = xp.zeros_like(places)
+    in_tables = []
     for table, rate in zip(np.moveaxis(tables, -1, 0), rates, strict=True):
         low, high = _ends(arrays, table, nodes, places)
         in_places += rate * (high - low)

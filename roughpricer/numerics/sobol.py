@@ -103,7 +103,8 @@ def normals(arrays: ArrayLibrary, stream: Stream, coordinates: Ints, samples: ra
     """Return standard normals with shape (coordinates, samples), for whole points."""
     xp = arrays.xp
     sobol = sobol_for(stream.seed, coordinates, samples)
-    first, stop = samples.start // SCRAMBLINGS, samples.stop // SCRAMBLINGS
+    first = samples.start // SCRAMBLINGS
+    stop = samples.stop // SCRAMBLINGS
     skipped = first % _LOW_POINTS
     directions, shifts = (
         arrays.upload(part, "uint32") for part in (sobol.directions, sobol.shifts)

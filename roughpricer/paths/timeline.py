@@ -57,5 +57,6 @@ class Timeline(NamedTuple):
 
 @lru_cache(maxsize=64)  # every bump and every stage of a run asks again
 def _ends(maturity: float, times: tuple[float, ...]) -> Floats:
-    ends, least = np.union1d([0.0, maturity], times), SAME_TIME * maturity
+    ends = np.union1d([0.0, maturity], times)
+    least = SAME_TIME * maturity
     return np.append(0.0, ends[(np.diff(ends, append=np.inf) > least) & (ends > least)])

@@ -19,13 +19,15 @@ def parameters(rows: Any, title: str) -> Figure:
     count = len(fitted) + len(_IN_PERCENT)
     figure = plt.figure(figsize=(9, 0.9 + 1.45 * count), layout="constrained")
     axes = figure.subplots(count, sharex=True)
-    dates, style = rows["date"], {"lw": 1, "marker": ".", "ms": 2 if len(rows) > 60 else 5}
+    dates = rows["date"]
+    style = {"lw": 1, "marker": ".", "ms": 2 if len(rows) > 60 else 5}
     is_bad = rows["status"] != "ok"
     for ax, name in zip(axes, [*fitted, *_IN_PERCENT], strict=True):
         ax.plot(dates, rows[name] * (100 if name in _IN_PERCENT else 1), **style)
         if name in fitted:
             # One day that leaves a parameter open must not flatten the rest.
-            bands, (low, high) = 2 * rows[f"{name}_error"], ax.get_ylim()
+            bands = 2 * rows[f"{name}_error"]
+            (low, high) = ax.get_ylim()
             ax.fill_between(dates, rows[name] - bands, rows[name] + bands, alpha=0.25, lw=0)
             ax.set_ylim(low - bands.median(), high + bands.median())
         for date in dates[is_bad]:
@@ -45,8 +47,10 @@ def waterfall(ax: Axes | None, parts: Mapping[str, float], errors: list[float], 
     if ax is None:
         ax = plt.subplots(figsize=(7, 4.4), layout="constrained")[1]
     sums = np.cumsum(list(parts.values()))
-    tops, bottoms = np.append(sums, sums[-1]), np.array([0, *sums[:-1], 0])
-    heights, names = tops - bottoms, [*parts, "P&L"]
+    tops = np.append(sums, sums[-1])
+    bottoms = np.array([0, *sums[:-1], 0])
+    heights = tops - bottoms
+    names = [*parts, "P&L"]
     colours = [*np.where(heights[:-1] < 0, "tab:red", "tab:green"), "tab:blue"]
     ax.bar(names, heights, 0.6, bottoms, color=colours, yerr=2 * np.array(errors), capsize=3)
     ax.hlines(sums, np.arange(len(sums)) + 0.3, np.arange(len(sums)) + 0.7, "gray", lw=0.8)

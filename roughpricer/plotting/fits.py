@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from roughpricer._arrays import Floats
 from roughpricer.plotting.smiles import STRIKE_LABEL, TIME_LABEL, VOL_LABEL
 
-_MOST_PANELS, _MOST_COLUMNS = 48, 8
+_MOST_PANELS = 48
+_MOST_COLUMNS = 8
 
 
 class Panel(NamedTuple):

@@ -14,7 +14,9 @@ from roughpricer._arrays import Floats
 #: A maturity, with its strikes as they were asked for, its vols and standard errors.
 Curve = tuple[float, Floats, Floats, Floats]
 
-STRIKE_LABEL, VOL_LABEL, TIME_LABEL = "log(K / F)", "implied vol, %", "maturity, years"
+STRIKE_LABEL = "log(K / F)"
+VOL_LABEL = "implied vol, %"
+TIME_LABEL = "maturity, years"
 _LABELS = {"strikes": "strike", "deltas": "forward delta of the call"}
 _MOST_IN_LEGEND = 8
 #: The vol axis spans at least this share of the vols' level, so that a flat smile looks flat.

@@ -12,7 +12,8 @@ from roughpricer.model.early_exercise import AmericanTerms, exercise_premiums
 from roughpricer.quotes.forwards import Curves
 from roughpricer.quotes.options import Account
 
-_CURVE_PASSES, _LAST_PASSES = 10, 3
+_CURVE_PASSES = 10
+_LAST_PASSES = 3
 #: Further in the money than this many deviations, a price says too little of its vol.
 _DEEPEST = 0.75
 #: Of the strike. An expiry is settled once a pass moves none of its premiums by more.
@@ -29,8 +30,10 @@ def as_european(
     A premium needs the vol, the forward and the rate, and those need the premiums. So they are
     found in turn: first on the options near the money, which give the curve, and then on all.
     """
-    premiums, curves = np.zeros(len(quotes)), find_curves(quotes)
-    curve, is_moving = curves.table, np.ones(len(quotes), bool)
+    premiums = np.zeros(len(quotes))
+    curves = find_curves(quotes)
+    curve = curves.table
+    is_moving = np.ones(len(quotes), bool)
     times, strikes, mids = (quotes[name].to_numpy() for name in ("maturity", "strike", "mid"))
     signs = np.where(quotes["kind"] == "C", 1.0, -1.0)
     for turn in range(_CURVE_PASSES + _LAST_PASSES):
@@ -69,7 +72,8 @@ def warn_of_dividend(curves: Curves, account: Account) -> None:
     table = curves.table
     times = np.append(0.0, table.index)
     levels = np.append(curves.start, table["forward"] * table["discount"])
-    spans, falls = np.diff(times), -np.diff(np.log(levels))
+    spans = np.diff(times)
+    falls = -np.diff(np.log(levels))
     usual_yield = max(np.median(falls / spans), 0)
     steps = (falls - usual_yield * spans) * (spans < _LONGEST_SPAN) * (times[1:] < _LATEST)
     if (steps > _LEAST_DIVIDEND).any():

@@ -13,7 +13,8 @@ from roughpricer.quotes.options import Account
 
 #: A lone mid is rounded, so it counts as an arbitrage only beyond this much vol.
 _MID_SLACK = 0.0025
-_HIGHEST_VOL, _FURTHEST_LOG_STRIKE = 20.0, 20.0
+_HIGHEST_VOL = 20.0
+_FURTHEST_LOG_STRIKE = 20.0
 _MOST_PASSES = 25
 _OPTION = ["maturity", "strike", "kind"]
 
@@ -24,7 +25,7 @@ def _drop(quotes: pd.DataFrame, faulty: Any, reason: str, account: Account) -> p
     return kept
 
 
-def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFrame:
+def drop_unusable(quotes: pd.DataFrame, quoted_as: str, account: Account) -> pd.DataFrame:
     """Drop what is wrong on its face."""
     quotes = quotes.assign(
         paired=quotes.groupby(["maturity", "strike"])["kind"].transform("nunique") > 1
@@ -32,7 +33,7 @@ def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.Da
     faults = {
         "no strike": ~(quotes["strike"] > 0),
         "no expiry": ~(quotes["maturity"] <= MAX_MATURITY),
-        "no type": (quotes["kind"] == "") & (measure != "vols"),
+        "no type": (quotes["kind"] == "") & (quoted_as != "vols"),
         "expired": quotes["maturity"] <= 0,
         "placeholder": quotes["placeholder"],
         "zero bid": quotes["two_sided"] & ~(quotes["bid"] > 0),
@@ -56,7 +57,7 @@ def drop_unusable(quotes: pd.DataFrame, measure: str, account: Account) -> pd.Da
     return _drop(quotes, quotes.duplicated(_OPTION), "repeated", account)
 
 
-def with_vols(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFrame:
+def with_vols(quotes: pd.DataFrame, quoted_as: str, account: Account) -> pd.DataFrame:
     """Keep one quote a strike, out of the money where there is a choice, and add its vols."""
     quotes = quotes.assign(log_strike=np.log(quotes["strike"] / quotes["forward"]))
     outside = np.where(quotes["log_strike"] < 0, "P", "C")
@@ -69,10 +70,10 @@ def with_vols(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFr
     strikes = quotes["log_strike"].to_numpy()
     times = quotes["maturity"].to_numpy()
     intrinsic = np.maximum(np.where(quotes["kind"] == "C", -1, 1) * np.expm1(strikes), 0)
-    unit = (quotes["forward"] * quotes["discount"]).to_numpy() if measure == "prices" else 1.0
+    unit = (quotes["forward"] * quotes["discount"]).to_numpy() if quoted_as == "prices" else 1.0
     for column, name in (("mid", "vol"), ("bid", "bid_vol"), ("ask", "ask_vol")):
         values = quotes[column].to_numpy()
-        if measure != "vols":
+        if quoted_as != "vols":
             values = black.implied_vols(values / unit - intrinsic, strikes, times)
         quotes = quotes.assign(**{name: values})
     sane = quotes["vol"].between(1e-3, _HIGHEST_VOL) & (np.abs(strikes) < _FURTHEST_LOG_STRIKE)
@@ -88,10 +89,14 @@ def with_vols(quotes: pd.DataFrame, measure: str, account: Account) -> pd.DataFr
 
 def _arbitrages(expiry: NDArray[Any]) -> Flags:
     """Mark the quotes to blame for call spreads and butterflies that could be traded at a gain."""
-    strikes, vols, root_time = expiry["log_strike"], expiry["vol"], expiry["maturity"][0] ** 0.5
-    least, most = (vols - _MID_SLACK, vols + _MID_SLACK)
+    strikes = expiry["log_strike"]
+    vols = expiry["vol"]
+    root_time = expiry["maturity"][0] ** 0.5
+    least = vols - _MID_SLACK
+    most = vols + _MID_SLACK
     if expiry["two_sided"].all():
-        least, most = 0.0, _HIGHEST_VOL
+        least = 0.0
+        most = _HIGHEST_VOL
     low = np.where(np.isnan(expiry["bid_vol"]), least, expiry["bid_vol"])
     high = np.where(np.isnan(expiry["ask_vol"]), most, expiry["ask_vol"])
     bids, asks = (black.black(0.0, strikes, side * root_time, 1.0) for side in (low, high))

@@ -27,7 +27,10 @@ class Columns:
     def __init__(
         self, table: Table, numbers: NumberReader, options: Options, account: Account
     ) -> None:
-        self.table, self.raw, self.options, self.account = table, table.records, options, account
+        self.table = table
+        self.raw = table.records
+        self.options = options
+        self.account = account
         self._numbers = numbers
         self._parsed: dict[str, Floats] = {}
         kept = ["line", "maturity", "expiry", "settlement", "kind", "moment", "american"]
@@ -37,7 +40,7 @@ class Columns:
         self.used = {"kind", "symbol", "settlement", "style", "date", *TIME_ROLES}
         self.spot = options.spot
         #: "prices", "coin" or "vols".
-        self.measure = ""
+        self.quoted_as = ""
         #: "", or "spot" or "forward" while `strike` is still a ratio to that, or "delta".
         self.strike_base = ""
         #: Whether the rate column has been read as decimals, but may be in percent.
@@ -56,7 +59,8 @@ class Columns:
 
     def _without_placeholders(self, role: str, values: Floats) -> Floats:
         """Blank what stands for "no quote": -1 and the like, or a vol at a solver's cap."""
-        blank, known = np.isin(values, NO_QUOTE), values[values > 0]
+        blank = np.isin(values, NO_QUOTE)
+        known = values[values > 0]
         if role.endswith("vol") and len(known) and (cap := known.max()) in VOL_CAPS:
             rest = known[known < cap]
             if len(rest) and cap > 2.5 * np.median(rest):
@@ -133,7 +137,8 @@ class Columns:
     def _of_the_last_snapshot(self, spots: Floats) -> Floats:
         """Return the spots that go with the quotes that are kept, where most come again later."""
         raw = self.raw[spots > 0]
-        spots, moments = spots[spots > 0], raw["moment"]
+        spots = spots[spots > 0]
+        moments = raw["moment"]
         if moments.nunique() == 1:
             return spots
         option = [role for role in ("maturity", "kind", *STRIKE_ROLES) if role in raw]

@@ -32,7 +32,8 @@ def _as_decoded(word: str) -> set[str]:
 
 _WORDS = {"C": (*CALL_WORDS, *FOREIGN_CALLS.split()), "P": (*PUT_WORDS, *FOREIGN_PUTS.split())}
 _KINDS = {text: kind for kind in _WORDS for word in _WORDS[kind] for text in _as_decoded(word)}
-_SAMPLE_ROWS, _GUESSED_RANK = 400, 10_000
+_SAMPLE_ROWS = 400
+_GUESSED_RANK = 10_000
 
 
 def kind_of(cell: Cell) -> str:

@@ -77,13 +77,14 @@ def settle_rate(columns: Columns) -> None:
     ]
     misses = [0.0, 0.0]
     if (
-        columns.measure == "prices"
+        columns.quoted_as == "prices"
         and columns.spot
         and not columns.strike_base
         and len(rows := rows.dropna(subset="rate"))
     ):
         vols = rows["own_vol"] / (100 if rows["own_vol"].median() > 3 else 1)
-        times, signs = rows["maturity"].to_numpy(), np.where(rows["kind"] == "C", 1.0, -1.0)
+        times = rows["maturity"].to_numpy()
+        signs = np.where(rows["kind"] == "C", 1.0, -1.0)
         for at, scale in enumerate((1, 100)):
             growths = rows["rate"].to_numpy() / scale * times
             logs = np.log(columns.spot) + growths - rows["dividend"].fillna(0).to_numpy() * times

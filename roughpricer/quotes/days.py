@@ -73,7 +73,8 @@ def _files_in(folder: Path) -> list[Path]:
 
 def _the_one_of(rivals: list[tuple[str, Day]]) -> Quotes:
     """Read a date that several sources may have, if only one of them holds the quotes wanted."""
-    read, faults = [], []
+    read = []
+    faults = []
     for name, day in rivals:
         try:
             read.append((name, day.read()))

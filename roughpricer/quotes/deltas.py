@@ -13,11 +13,9 @@ CONVENTION = (
 )
 #: Stands for "at the money" among calls' deltas, which are all below it.
 AT_THE_MONEY = 1.0
-_SIZE, _MARK, _SIDE = (
-    r"(?P<size>\d{0,2}[.,]?\d+)",
-    r"(?:%|d|delta|\u03b4)",
-    r"(?P<side>p|c|put|call)",
-)
+_SIZE = r"(?P<size>\d{0,2}[.,]?\d+)"
+_MARK = r"(?:%|d|delta|\u03b4)"
+_SIDE = r"(?P<side>p|c|put|call)"
 _LABELS = [
     re.compile(pattern)
     for pattern in (
@@ -74,7 +72,7 @@ def numbered_vols(headings: list[Cell]) -> list[Cell]:
 
 def strikes_at(call_deltas: Floats, vols: Floats, maturities: Floats) -> Floats:
     """Return the strikes over the forward at which calls have these deltas."""
-    deviations = vols * np.sqrt(maturities)
+    total_vols = vols * np.sqrt(maturities)
     centred = call_deltas == AT_THE_MONEY
     depths = ndtri(np.where(centred, 0.5, call_deltas))
-    return np.where(centred, 1.0, np.exp(deviations**2 / 2 - depths * deviations))
+    return np.where(centred, 1.0, np.exp(total_vols**2 / 2 - depths * total_vols))

@@ -16,13 +16,14 @@ _ROUTINE = (
     "other date",
     "not an option",
 )
-_LOWEST_VOL, _HIGHEST_VOL = 0.03, 3.0
+_LOWEST_VOL = 0.03
+_HIGHEST_VOL = 3.0
 #: Vendors' vols differ from ours by their rates and dividends, but not by this share.
 _VOL_GAP = 0.1
 
 
 def doubts(
-    quotes: pd.DataFrame, read: pd.DataFrame, measure: str, account: Account
+    quotes: pd.DataFrame, read: pd.DataFrame, quoted_as: str, account: Account
 ) -> Iterator[str]:
     """Yield what looks wrong in the quotes kept, against all that were read."""
     lost = {
@@ -48,11 +49,11 @@ def doubts(
         size = "small" if typical < 1 else "large"
         remedy = (
             "check vol_unit (--vol-unit)"
-            if measure == "vols"
+            if quoted_as == "vols"
             else "check the prices' units and the dates"
         )
         yield f"the vols are implausibly {size}, typically {typical:.2%}; {remedy}"
-    if measure != "vols":
+    if quoted_as != "vols":
         yield from _against_own_vols(quotes)
 
 

@@ -37,7 +37,8 @@ def find_table(sheets: list[Sheet], options: Options, account: Account) -> tuple
             )
         sheets = chosen
     mapping = {} if options.columns is None else checked_mapping(options.columns)
-    tables, faults = [], {sheet.name: sheet.fault for sheet in sheets if sheet.fault}
+    tables = []
+    faults = {sheet.name: sheet.fault for sheet in sheets if sheet.fault}
     for sheet in sheets:
         try:
             if table := listed_table(sheet, mapping) or grid_table(sheet, mapping):
@@ -70,7 +71,8 @@ def find_table(sheets: list[Sheet], options: Options, account: Account) -> tuple
 
 def _named(sheet: Sheet, table: Table, options: Options, *, alone: bool) -> Table:
     """Add the expiry and the type that only a sheet's name gives."""
-    records, name = table.records, sheet.name.replace("_", " ")
+    records = table.records
+    name = sheet.name.replace("_", " ")
     kinds = {kind_of(word) for word in re.findall(r"\b(?:call|put)s?\b", name.lower())}
     if len(kinds) == 1 and "banner_kind" not in records:
         records = records.assign(banner_kind=kinds.pop())

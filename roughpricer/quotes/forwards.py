@@ -32,7 +32,8 @@ _NOTABLE_GAP = 1e-4
 
 def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats:
     """Return each record's forward, from one for each expiry in file order, or from a mapping."""
-    keys, role = None, "expiry"
+    keys = None
+    role = "expiry"
     if isinstance(given, str | os.PathLike | pd.DataFrame) or hasattr(given, "read"):
         role, keys, given = _read_file(given, calendar.options)
     elif isinstance(given, Mapping):
@@ -69,7 +70,8 @@ def _read_file(source: Any, options: Options) -> tuple[str, list[Any] | None, Fl
     }
     width = max(map(len, rows), default=0)
     if len(header) == 1 and width == 2:  # one column, cut in two at its decimal commas
-        rows, width = [[",".join(map(str, row))] for row in rows], 1
+        rows = [[",".join(map(str, row))] for row in rows]
+        width = 1
     if not rows or (width > 2 and "forward" not in roles) or any(len(row) < width for row in rows):
         raise check.InputError(
             "the forwards file must have a column of forwards, and may have one of expiries"
@@ -111,7 +113,7 @@ def _paid_out(dividends: Dividends, times: Floats, rates: Floats) -> Floats:
 
 def term_structure(
     quotes: pd.DataFrame,
-    measure: str,
+    quoted_as: str,
     spot: float | None,
     dividends: Dividends,
     options: Options,
@@ -122,16 +124,16 @@ def term_structure(
     times = curve.index.to_numpy()
     forwards = curve["forward"].to_numpy(copy=True)
     sources = np.where(np.isfinite(forwards), "given", "").astype(object)
-    pairs = Pairs.by_maturity(quotes) if measure == "prices" else {}
+    pairs = Pairs.by_maturity(quotes) if quoted_as == "prices" else {}
     if (
-        measure == "vols"
+        quoted_as == "vols"
         and (quotes["last"] > 0).any()
         and not np.isfinite(forwards).any()
         and options.dividend is None
     ):
         pairs = Pairs.by_maturity(quotes.assign(mid=quotes["last"].where(quotes["last"] > 0)))
     american = options.exercise == "american"
-    if options.exercise is None and measure == "prices":
+    if options.exercise is None and quoted_as == "prices":
         american = _warn_of_early_exercise(pairs, account)
 
     stated = curve["rate"].to_numpy() if options.rate is None else np.full(len(times), options.rate)
@@ -167,7 +169,8 @@ def term_structure(
         if is_wrong:
             clashes.append((times[at], forwards[at], forward))
         if not sources[at] or (is_wrong and options.forwards is None):
-            forwards[at], sources[at] = forward, "parity"
+            forwards[at] = forward
+            sources[at] = "parity"
     if clashes:
         chosen = "parity is" if options.forwards is None else "yours are"
         time, given, implied = clashes[0]
@@ -211,14 +214,15 @@ def term_structure(
     carry = rates - np.nan_to_num(yields)
     sources[~known] = "spot and rates"
     if known.any() and np.isnan(yields).all():
-        carry, sources[~known] = _carry(times, gross, start), "neighbours"
+        carry = _carry(times, gross, start)
+        sources[~known] = "neighbours"
     elif not known.any() and no_rate and np.isnan(yields).all():
         account.assume(
             "with no forwards, rate or dividend, each forward is the spot; "
             "pass forwards (--forwards), or rate and dividend (--rate, --dividend)",
             warn=True,
         )
-    if no_rate and measure == "prices":
+    if no_rate and quoted_as == "prices":
         account.assume("no discount could be found, so the rate is 0")
     gross = np.where(known, gross, start * np.exp(carry * times))
     _require_near(spot, times[0], gross[0])

@@ -88,7 +88,8 @@ def _header(sheet: Sheet, start: int, mapping: dict[Meaning, str | int]) -> _Hea
     below = next(iter(sheet.rows[start + 1 : start + 2]), [])
     levels, times = ([test(cell) for cell in cells] for test in (_is_level, _is_time))
     turned = sum(times) > max(sum(levels), 1)
-    across, rows = _longest_run(times if turned else levels), 1
+    across = _longest_run(times if turned else levels)
+    rows = 1
     if sum(bool(SPREADS.match(str(cell))) for cell in cells) > 1:
         raise InputError(
             "the grid holds risk reversals and butterflies; give the vols themselves, under "
@@ -107,7 +108,8 @@ def _header(sheet: Sheet, start: int, mapping: dict[Meaning, str | int]) -> _Hea
             lower if lower != "" else upper
             for upper, lower in zip_longest(cells, below, fillvalue="")
         ]
-        cells[across[0] : across[-1] + 1], rows = strikes[across[0] : across[-1] + 1], 2
+        cells[across[0] : across[-1] + 1] = strikes[across[0] : across[-1] + 1]
+        rows = 2
     elif not turned:  # levels may be set apart by empty columns
         across = [
             at
@@ -180,7 +182,8 @@ def _grid(
     """Read the rows under a header. Another header starts another grid, such as another day's."""
     header = first
     titles = _titles(sheet.rows[: start + first.rows - 1], first)
-    context, at = _block_context(titles), start + first.rows
+    context = _block_context(titles)
+    at = start + first.rows
     records = []
     notes = list[list[Cell]]()
     text_rows = 0
@@ -198,17 +201,20 @@ def _grid(
             and again.shape == header.shape
             and _repeats(again, header)
         ):
-            header, text_rows = again, text_rows - len(notes)
+            header = again
+            text_rows = text_rows - len(notes)
             context = (
                 _block_context(_titles([*notes, *sheet.rows[at : at + again.rows - 1]], again))
                 or context
             )
             contexts.append(context)
-            at, notes = at + again.rows, []
+            at = at + again.rows
+            notes = []
             continue
         at += 1
         if not filled or is_missing(label) or is_summary(row):
-            notes, text_rows = [*notes[-5:], row], text_rows + 1
+            notes = [*notes[-5:], row]
+            text_rows = text_rows + 1
             continue
         if len(row) > len(header.cells) and row[len(header.cells)] != "" and sheet.delimited:
             raise InputError(
@@ -216,7 +222,8 @@ def _grid(
             )
         own = {role: row[column] for role, column in header.labels.items()}
         carried |= {role: own[role] for role in _FILLED_DOWN if own.get(role, "") != ""}
-        fixed, notes = context | own | carried | {"line": line}, []
+        fixed = context | own | carried | {"line": line}
+        notes = []
         axis = "term" if header.turned else "strike"
         records += [
             fixed | {axis: header.cells[column], "value": row[column]} for column in header.across
@@ -227,7 +234,8 @@ def _grid(
     if all(other == contexts[0] for other in contexts):  # the titles serve, and say more
         frame = frame.drop(columns=[role for role in contexts[0] if role not in first.labels])
     headings = {role: shown(first.cells[column]) for role, column in first.labels.items()}
-    used, cells = {*first.across, *first.labels.values()}, sheet.rows[start + first.rows]
+    used = {*first.across, *first.labels.values()}
+    cells = sheet.rows[start + first.rows]
     is_numbered = numbered_vols(sheet.rows[start]) != sheet.rows[start]
     if unused := [
         h

@@ -18,7 +18,8 @@ QUOTE_ROLES = ("bid", "ask", "price", "last", "bid_vol", "ask_vol", "vol", "vol_
 #: The roles that a row with a call and a put has twice.
 SIDED_ROLES = (*QUOTE_ROLES, "symbol", "kind", "traded")
 _SIDES = {"c": "C", "call": "C", "calls": "C", "p": "P", "put": "P", "puts": "P"}
-_NESTED_RANK, _PARTS_RANK = 100, 1_000
+_NESTED_RANK = 100
+_PARTS_RANK = 1_000
 _COPY_NUMBER = re.compile(r"(?:[._ ]\d|_[xy])$")
 
 
@@ -84,7 +85,8 @@ def _in_nested(heading: str) -> Meaning | None:
     match = re.fullmatch(r"(\w*)([./])(\w+)", heading)
     if not match or (meaning := meaning_of(match[3])) is None:
         return None
-    role, rank = meaning.role, meaning.rank + _NESTED_RANK
+    role = meaning.role
+    rank = meaning.rank + _NESTED_RANK
     if match[2] == "." and "underlying" not in match[1].lower():
         return Meaning(role, meaning.side, rank)
     if role in ("price", "last"):
@@ -135,7 +137,8 @@ def meanings_of(row: list[Cell], mapping: dict[Meaning, str | int]) -> dict[int,
 
 def meanings_with_row_above(above: list[Cell], row: list[Cell]) -> dict[int, Meaning]:
     """Read a header of two rows: "Calls" over a block, "Implied" over "Vol", or a merged cell."""
-    found, side = {}, ""
+    found = {}
+    side = ""
     for at, (upper, lower) in enumerate(zip_longest(above, row, fillvalue="")):
         if upper != "":
             side = (

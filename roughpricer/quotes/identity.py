@@ -47,7 +47,8 @@ def identify(table: Table, options: Options, account: Account) -> None:
     kinds = {word: kind_of(word) for word in sorted(set(stated))}
     if len(kinds) == 2 and all(kinds) and not any(map(kind_of, set(kinds) - {"1"})):
         # The user named a column of two unknown words. The prices will say which is which.
-        kinds, table.sides_guessed = dict(zip(kinds, "CP", strict=True)), True
+        kinds = dict(zip(kinds, "CP", strict=True))
+        table.sides_guessed = True
     records["kind"] = [
         (kinds[word] or symbol.kind) if "kind" in table.headings else (symbol.kind or kinds[word])
         for word, symbol in zip(stated, symbols, strict=True)

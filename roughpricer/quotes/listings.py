@@ -175,7 +175,10 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
     meanings = _without_notes(sheet, start, meanings)
     headers = sheet.rows[max(start - 1, 0) : start + 1]
     width = max(len(header), max(meanings) + 1)
-    rows, lines, banners, text_rows = [], [], [], 0
+    rows = []
+    lines = []
+    banners = []
+    text_rows = 0
     # The first block's banner stands above the header, among the titles.
     banner: dict[str, Cell] = {}
     for title in titles[-2:]:

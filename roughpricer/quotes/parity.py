@@ -7,7 +7,8 @@ import pandas as pd
 
 from roughpricer._arrays import Flags, Floats
 
-_NEAREST_FOR_FORWARD, _MOST_FOR_SLOPE = 12, 150
+_NEAREST_FOR_FORWARD = 12
+_MOST_FOR_SLOPE = 150
 #: No discount factor is above the first of these, plus the second for each year.
 _HIGHEST_DISCOUNT, _MOST_NEGATIVE_RATE = 1.004, 0.025
 _OUTLIER = 3.0  # robust standard deviations
@@ -37,7 +38,8 @@ class Pairs:
     def _of(cls, calls: Floats, puts: Floats) -> "Pairs":
         calls, puts = (side[np.isfinite(side[:, 1])] for side in (calls, puts))
         strikes, at_call, at_put = np.intersect1d(calls[:, 0], puts[:, 0], return_indices=True)
-        call, put = calls[at_call, 1:], puts[at_put, 1:]
+        call = calls[at_call, 1:]
+        put = puts[at_put, 1:]
         gaps = call[:, 0] - put[:, 0]
         widths = np.nan_to_num((call + put) @ [0, -1, 1]) + 1e-5 * strikes
         # Even a few stale pairs cannot move the median of the forwards that the pairs imply.
@@ -71,7 +73,9 @@ class Pairs:
         keep = _inliers((y - intercept - slope * x) / widths)
         if keep.sum() < 3:
             return np.nan, np.inf
-        x, y, weights = x[keep], y[keep], widths[keep] ** -2
+        x = x[keep]
+        y = y[keep]
+        weights = widths[keep] ** -2
         x = x - np.average(x, weights=weights)
         slope = float(weights @ (x * y) / (weights @ x**2))
         residuals = y - np.average(y, weights=weights) - slope * x
@@ -102,7 +106,8 @@ def early_exercise(pairs: dict[float, Pairs]) -> tuple[bool, bool]:
     Puts in the money then hold their undiscounted value. Calls gain the dividend as they go into
     the money, and so rise faster than any discount factor allows.
     """
-    of_puts, of_calls = [], []
+    of_puts = []
+    of_calls = []
     for maturity, expiry in pairs.items():
         (low, low_error), (high, high_error) = (expiry.side(sign).discount() for sign in (-1, 1))
         if maturity > 0.2 and np.isfinite(low + high):

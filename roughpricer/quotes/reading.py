@@ -24,8 +24,8 @@ from roughpricer.quotes.finding import find_table
 from roughpricer.quotes.forwards import Curves, given_forwards, term_structure
 from roughpricer.quotes.headers import QUOTE_ROLES
 from roughpricer.quotes.identity import identify, set_futures_aside
-from roughpricer.quotes.measures import read_quotes_columns
 from roughpricer.quotes.options import Account, Options, advice
+from roughpricer.quotes.quoted_as import read_quotes_columns
 from roughpricer.quotes.result import COLUMNS, Quotes
 from roughpricer.quotes.strikes import read_strikes, rescale_strikes
 from roughpricer.quotes.table import LEFT_OUT, Table
@@ -161,7 +161,7 @@ def quotes_in(
         read.quotes["forward"] = given_forwards(options.forwards, maturities, calendar)
     read.mark_errors()
     usable = _require_some(
-        cleaning.drop_unusable(read.quotes, read.measure, account), account, options
+        cleaning.drop_unusable(read.quotes, read.quoted_as, account), account, options
     )
     if options.exercise is None and "style" in read.raw:
         style = "american" if usable["american"].any() else "european"
@@ -171,7 +171,7 @@ def quotes_in(
 
     roles = {*read.used, LEFT_OUT}
     used = (f"{role} = {name}" for role, name in table.headings.items() if role in roles)
-    priced = "prices in coin" if read.measure == "coin" else "prices"
+    priced = "prices in coin" if read.quoted_as == "coin" else "prices"
     facts = {"layout": table.layout, "columns": ", ".join(used), "units": priced} | account.facts
     origin = Origin(
         facts.get("underlying", "").strip("'"),
@@ -195,10 +195,10 @@ def _require_level(columns: Columns, options: Options, account: Account) -> None
     forwards = options.forwards is not None or quotes["forward"].notna().any()
     if columns.spot is not None or (forwards and columns.strike_base != "spot"):
         return
-    if columns.strike_base and columns.measure == "vols" and not forwards:
+    if columns.strike_base and columns.quoted_as == "vols" and not forwards:
         columns.spot = 1.0
         account.assume("the spot is not given, so it is 1 and strikes are moneyness")
-    elif columns.strike_base or columns.measure != "prices" or quotes["kind"].nunique() < 2:
+    elif columns.strike_base or columns.quoted_as != "prices" or quotes["kind"].nunique() < 2:
         account.lack("the spot is not given, and no put-call pairs imply it", "spot", "<number>")
 
 
@@ -254,11 +254,11 @@ def _clean(
     if columns.strike_base == "spot" and columns.spot is not None:
         quotes = quotes.assign(strike=quotes["strike"] * columns.spot)
     # Parity needs absolute strikes.
-    measure = "vols" if columns.strike_base in ("forward", "delta") else columns.measure
+    quoted_as = "vols" if columns.strike_base in ("forward", "delta") else columns.quoted_as
     dividends = Dividends.of(checked_dividends(options.cash_dividends), today)
-    if is_priced_american := options.exercise == "american" and measure == "prices":
+    if is_priced_american := options.exercise == "american" and quoted_as == "prices":
         quotes = _as_european(quotes, columns.spot, dividends, options, account)
-    curves = term_structure(quotes, measure, columns.spot, dividends, options, account)
+    curves = term_structure(quotes, quoted_as, columns.spot, dividends, options, account)
     curve, spot = curves.table, curves.spot
     if is_priced_american and options.cash_dividends is None:
         warn_of_dividend(curves, account)
@@ -277,8 +277,8 @@ def _clean(
             f"strikes near {quotes['strike'].median():g} do not fit the spot, {spot:g}; "
             + remedy_for_strikes(quotes["strike"].median(), spot, options)
         )
-    quotes = _require_some(cleaning.with_vols(quotes, columns.measure, account), account, options)
-    for doubt in doubts(quotes, columns.quotes, columns.measure, account):
+    quotes = _require_some(cleaning.with_vols(quotes, columns.quoted_as, account), account, options)
+    for doubt in doubts(quotes, columns.quotes, columns.quoted_as, account):
         account.assume(doubt, warn=True)
     quotes = quotes.assign(kind=quotes["kind"].map({"C": "call", "P": "put"}))
     return quotes, curves._replace(table=curve.loc[quotes["maturity"].unique()])

@@ -63,12 +63,14 @@ def spot_gap(times: Floats, forwards: Floats, spot: float, rate: float) -> float
     """Return the part of the first forward's growth that the later ones show to be no carry."""
     if not len(times):
         return 0.0
-    logs, spans = np.log(forwards / spot), times - times[0]
+    logs = np.log(forwards / spot)
+    spans = times - times[0]
     slack = _CARRY_SLACK + _CARRY_DRIFT * times[0]
     if (later := spans >= min(_SHORTEST_SPAN, max(spans[-1], 0.02))).any():
         later &= spans <= max(_LONGEST_SPAN, spans[later][0])
         carry = np.median((logs[later] - logs[0]) / spans[later])
     else:
-        carry, slack = rate, slack + _USUAL_YIELD
+        carry = rate
+        slack = slack + _USUAL_YIELD
     gap = float(logs[0] - carry * times[0])
     return gap if abs(gap) > slack * times[0] else 0.0

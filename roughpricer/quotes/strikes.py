@@ -14,7 +14,8 @@ from roughpricer.tables.numbers import has_percent_signs
 
 def read_strikes(columns: Columns) -> None:
     """Add `strike` to the quotes, and say what it is a ratio to, if anything."""
-    raw, unit = columns.raw, columns.options.strike_unit
+    raw = columns.raw
+    unit = columns.options.strike_unit
     roles = ("strike", "symbol_strike", "moneyness", "log_strike", "delta")
     if (role := next((role for role in roles if role in raw), None)) is None:
         raise InputError(
@@ -22,7 +23,8 @@ def read_strikes(columns: Columns) -> None:
         )
     columns.used.add(role)
     if _are_deltas(columns, role):
-        columns.quotes["strike"], columns.strike_base = _call_deltas(columns, role), "delta"
+        columns.quotes["strike"] = _call_deltas(columns, role)
+        columns.strike_base = "delta"
         return
     strikes = _numbers(columns, role)
     if role == "log_strike":
@@ -71,7 +73,8 @@ def _are_deltas(columns: Columns, role: str) -> bool:
 
 def _call_deltas(columns: Columns, role: str) -> Floats:
     """Return the delta of the call at each strike."""
-    cells, account = columns.raw[role].tolist(), columns.account
+    cells = columns.raw[role].tolist()
+    account = columns.account
     labelled = np.array([deltas.labelled_delta(cell) or np.nan for cell in cells])
     centred = np.array([deltas.is_at_the_money(cell) for cell in cells])
     bare = columns.numbers_in(
@@ -132,10 +135,11 @@ def _is_moneyness(columns: Columns, role: str, strikes: Floats) -> bool:
 
 def rescale_strikes(columns: Columns) -> None:
     """Bring strikes in thousandths, as OptionMetrics has them, to the underlying's units."""
-    unit, live = columns.options.strike_unit, columns.live()
+    unit = columns.options.strike_unit
+    live = columns.live()
     if unit is None and not columns.strike_base and len(live):
         ratio = (live["strike"] / live["level"]).median() if live["level"].notna().any() else np.nan
-        if np.isnan(ratio) and columns.measure == "prices":
+        if np.isnan(ratio) and columns.quoted_as == "prices":
             # A call minus its put falls by about one for each unit of strike.
             pairs = live.pivot_table("mid", ["maturity", "strike"], "kind").reindex(
                 columns=["C", "P"]

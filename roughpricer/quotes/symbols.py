@@ -35,7 +35,8 @@ def _expiry(day: str, day_format: str, month: int, coin: bool) -> str:
 
 def parse_symbol(cell: Cell) -> Symbol | None:
     """Read an option's symbol, in any of the vendors' styles."""
-    text, found = str(cell)[:80].upper(), None
+    text = str(cell)[:80].upper()
+    found = None
     for pattern, style in _STYLES:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()

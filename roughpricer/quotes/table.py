@@ -14,7 +14,8 @@ from roughpricer.quotes.vendors import SPOTS_IN_TITLES, SUMMARY_ROWS
 from roughpricer.tables.numbers import is_missing, is_number
 from roughpricer.tables.sheets import Cell, Sheet
 
-_MOST_TITLE_ROWS, _MOST_COLUMNS = 100, 2_000
+_MOST_TITLE_ROWS = 100
+_MOST_COLUMNS = 2_000
 _SUMMARY = re.compile(f"#|{SUMMARY_ROWS}", re.IGNORECASE)
 _NUMBER = r"\d(?:[\d.,']| (?=\d{3}\b))*(?<=\d)(?![\d/-])"
 _SPOTS = [re.compile(spot.replace("NUMBER", _NUMBER), re.IGNORECASE) for spot in SPOTS_IN_TITLES]

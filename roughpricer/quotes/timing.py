@@ -52,7 +52,8 @@ def add_maturities(
     by_symbol = "symbol_expiry" in records
     banners_used = not (roles or by_symbol) and "banner_expiry" in records
     if banners_used:
-        records["expiry"], roles = records["banner_expiry"], ["expiry"]
+        records["expiry"] = records["banner_expiry"]
+        roles = ["expiry"]
         table.layout += ", under a banner row for each expiry"
     titled = None if "date" in records else title_date(table, banners_used=banners_used)
     if banners_used and titled and set(records["expiry"]) == {titled}:
@@ -73,11 +74,14 @@ def add_maturities(
         dated = ["symbol_expiry"]
     with_unit = options.expiry_unit or any(role in UNIT_YEARS for role in counted)
     if by_symbol and not dated:
-        roles, dated = [*roles, "symbol_expiry"], ["symbol_expiry"]
+        roles = [*roles, "symbol_expiry"]
+        dated = ["symbol_expiry"]
         counted = [role for role in counted if with_unit or _needs_no_unit(records[role])]
     if not roles:
         account.lack("no column or banner gives the expiry", "expiry", "'YYYY-MM-DD' or '3m'")
-        records["maturity"], records["expiry"], records["expires_at"] = 1.0, "", ""
+        records["maturity"] = 1.0
+        records["expiry"] = ""
+        records["expires_at"] = ""
         return calendar
 
     lines = records["line"].tolist()
@@ -192,7 +196,9 @@ def _merged(maturities: Floats) -> Floats:
 
 
 def _choose_day(table: Table, calendar: Calendar, titled: str | None) -> None:
-    records, account, wanted = table.records, calendar.account, calendar.options.date
+    records = table.records
+    account = calendar.account
+    wanted = calendar.options.date
     if wanted is not None:
         cell = as_cell(wanted)
         calendar.today = parse_moment(cell, settle_day_first([cell], calendar.options.day_first))

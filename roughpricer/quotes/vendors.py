@@ -86,8 +86,10 @@ class SymbolStyle(NamedTuple):
     coin: bool = False
 
 
-_ROOT, _STRIKE = r"(?:O:)?[.^$/-]?(?P<root>[A-Z][A-Z0-9]{0,5}?)", r"(?P<strike>\d+(?:[.D]\d+)?)"
-_KIND, _COIN = "(?P<kind>[CP])", r"(?P<root>[A-Z]+)(?:[_-]USD[CT]?)?-"
+_ROOT = r"(?:O:)?[.^$/-]?(?P<root>[A-Z][A-Z0-9]{0,5}?)"
+_STRIKE = r"(?P<strike>\d+(?:[.D]\d+)?)"
+_KIND = "(?P<kind>[CP])"
+_COIN = r"(?P<root>[A-Z]+)(?:[_-]USD[CT]?)?-"
 _WORD = "(?P<kind>[CP])(?:ALL|UT)?"
 _COIN_DAY = r"(?P<day>\d{1,2}[A-Z]{3}\d\d)"
 _OLD_CBOE = rf"{_ROOT}(?P<day>\d{{4}})(?P<month>[A-X]){_STRIKE}(?:-[A-Z0-9]+)?"

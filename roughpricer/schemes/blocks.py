@@ -138,8 +138,11 @@ class Formula(Generic[Source]):
 
     def __call__(self, block: Source, out: Array = None) -> Array:
         """Return the results, one under another. They are written to `out` if it is given."""
-        program, backend, xp = self.program(block), block.backend, block.arrays.xp
-        samples, paths_per_sample = len(block.samples), block.paths_per_sample
+        program = self.program(block)
+        backend = block.backend
+        xp = block.arrays.xp
+        samples = len(block.samples)
+        paths_per_sample = block.paths_per_sample
         if out is None:
             columns = samples if self._averages else samples * paths_per_sample
             out = backend.empty((program.rows, columns), program.dtype)

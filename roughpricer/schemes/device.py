@@ -143,7 +143,8 @@ class Backend(ABC):
             part = points[batch.start : batch.stop, ...]
             return projected.option_sums(self.arrays, plan, part)[None]
 
-        count, point_bytes = points.shape[0], 8 * projected.values_per_point(plan)
+        count = points.shape[0]
+        point_bytes = 8 * projected.values_per_point(plan)
         size = count if self.on_device else power_of_two_below(_HOST_BYTES / point_bytes)
         block = 1 if self.on_device else size
         total = np.zeros((*plan.drift.shape[:2], sum(plan.sizes)))

@@ -11,7 +11,7 @@ from roughpricer.model.dynamics import Scenario
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.stream import Component, Stream
 from roughpricer.paths.buckets import Buckets
-from roughpricer.paths.law import Law, OwnNoise
+from roughpricer.paths.terminal import OrthogonalFactor, TerminalDistribution
 from roughpricer.schemes.blocks import Block
 
 
@@ -46,7 +46,7 @@ class ModelPaths(Block, ABC):
 
     @property
     @abstractmethod
-    def law(self) -> Law:
+    def terminal(self) -> TerminalDistribution:
         """The law of the last spot over its forward, given the driver."""
 
     @property
@@ -56,7 +56,7 @@ class ModelPaths(Block, ABC):
 
     @property
     @abstractmethod
-    def own_noise(self) -> OwnNoise:
+    def orthogonal_factor(self) -> OrthogonalFactor:
         """The spot's own noise up to the maturity, with a slope for each row of `log_ratios`."""
 
     @property

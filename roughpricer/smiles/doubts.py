@@ -20,7 +20,8 @@ def with_doubts_stated(
     engine: MonteCarlo, model: Dynamics, expiry: Expiry, priced: Priced, tolerance: float | None
 ) -> Vols:
     """Add the bias that no grid shows, and say where more steps are needed."""
-    vols, scheme = priced.found, engine.scheme
+    vols = priced.found
+    scheme = engine.scheme
     if tolerance or engine.extrapolate or scheme.extrapolates:
         depths = -np.sign(model.rho) * expiry.log_strikes / (vols.values * expiry.maturity**0.5)
         wings = model.rho**8 * np.clip(depths, 0, 2)

@@ -60,7 +60,9 @@ class _Smiles:
         steps: int,
         levels: Levels,
     ) -> None:
-        self._dtype, self._steps, self._levels = runner.engine.dtype, steps, levels
+        self._dtype = runner.engine.dtype
+        self._steps = steps
+        self._levels = levels
         dynamics = Dynamics.of(model)
         self._scenarios = {e: dynamics.up_to(e.maturity, steps) for e in expiries}
         # The padding is k = 0, so the last option is at the money.
@@ -74,7 +76,9 @@ class _Smiles:
         """Bring these expiries up to `samples`. The others can never be extended again."""
         estimates = self._sums.extend([self._scenarios[expiry] for expiry in expiries], samples)
         # All are read at once. Each has its strikes, the padding, and then a digital.
-        found, width, levels = stacked(estimates), len(estimates[0].means), self._levels
+        found = stacked(estimates)
+        width = len(estimates[0].means)
+        levels = self._levels
         strikes = np.array([self._strikes[expiry] for expiry in expiries])
         maturities = np.array([expiry.maturity for expiry in expiries])
         options = found[np.arange(len(found.means)) % width < width - 1]
@@ -94,7 +98,8 @@ def price_at_fixed_sizes(
     runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], levels: Levels | None = None
 ) -> list[Priced]:
     """Run the engine's paths and steps, by default on its scheme's usual levels."""
-    engine, steps = runner.engine, fixed_steps(runner.engine)
+    engine = runner.engine
+    steps = fixed_steps(runner.engine)
     levels = levels or levels_of(engine, steps, model.hurst)
     return _Smiles(runner, model, expiries, steps, levels).extend(expiries, fixed_samples(engine))
 

@@ -38,7 +38,8 @@ class FarSlopes(NamedTuple):
 def _priced(
     engine: MonteCarlo, model: Dynamics, expiry: Expiry, sizes: tuple[int, int], jacobian: bool
 ) -> ProjectedVols:
-    (paths, steps), strikes = sizes, expiry.log_strikes
+    (paths, steps) = sizes
+    strikes = expiry.log_strikes
     smiles = SmileBatch(
         maturity=np.array([expiry.maturity]),
         cell_variances=model.up_to(expiry.maturity, steps).cell_variances[None],

@@ -40,7 +40,8 @@ def parameter_names(model: RoughBergomi) -> tuple[str, ...]:
 
 
 def _differences(model: RoughBergomi, smile: Smile, longest: float) -> Iterator[_Difference]:
-    edges, names = smile.maturity * np.linspace(0, 1, smile.run.steps + 1), parameter_names(model)
+    edges = smile.maturity * np.linspace(0, 1, smile.run.steps + 1)
+    names = parameter_names(model)
     base = Dynamics.of(model).on(edges)
     for name, parameter in SHAPE.items():
         value = getattr(model, name)

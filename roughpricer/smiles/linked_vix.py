@@ -22,14 +22,15 @@ from roughpricer.smiles.vix_sums import Vix, Window, node_loadings, window_nodes
 _FINE_SCORES = np.linspace(SCORES[0], SCORES[-1], 2**15)
 _FINE_MASSES = normal_masses(_FINE_SCORES)
 _LEAST_VARIANCE = 1e-8
-_FACTORS, _WIDENING = 6, 1.6
+_FACTORS = 6
+_WIDENING = 1.6
 
 
 def variance_tables(model: Dynamics, times: Floats, known: Floats) -> Floats:
     """Return the mean of v / xi at each time, given a part of y that has a `known` deviation."""
-    deviations = model.eta * np.sqrt(2 * model.hurst * model.kernel._variances(times))
-    series = model.expansion(float(times.max())).values(deviations)[0]
-    tables = (series * powers(known / np.maximum(deviations, 1e-300))).mT @ HERMITE_TABLES
+    stds = model.eta * np.sqrt(2 * model.hurst * model.kernel._variances(times))
+    series = model.expansion(float(times.max())).values(stds)[0]
+    tables = (series * powers(known / np.maximum(stds, 1e-300))).mT @ HERMITE_TABLES
     return np.asarray(tables / (tables @ MASSES)[..., None])
 
 
@@ -106,7 +107,7 @@ class LinkedVix(Vix):
         return np.interp(_FINE_SCORES, SCORES, self.twin) / (self.twin @ MASSES)
 
     @property
-    def deviation(self) -> float:
+    def log_std(self) -> float:
         """The deviation of the log of the twin, which is close to the VIX's."""
         logs = np.log(self.twin)
         return float(np.sqrt((logs - logs @ MASSES) ** 2 @ MASSES))
@@ -132,6 +133,7 @@ class LinkedVix(Vix):
 
     def _twin_means(self, log_strikes: Floats, signs: Floats) -> tuple[Floats, Floats]:
         beyond = self._beyond(log_strikes, signs)
-        chances, deltas = beyond.sum(axis=1), signs * (beyond @ self._fine_twin)
+        chances = beyond.sum(axis=1)
+        deltas = signs * (beyond @ self._fine_twin)
         options = deltas - signs * np.exp(log_strikes) * chances
         return np.column_stack([options, chances, self._tilted_means(log_strikes, signs)]), deltas

@@ -20,18 +20,20 @@ from roughpricer.smiles.results import Smile, Surface
 
 def _log_strikes_at_deltas(marks: Marks, maturity: float, deltas: Floats) -> Floats:
     logs = np.log(marks.at(np.array([maturity]))[0, 1:-1])
-    deviations = marks.read(maturity, logs).vols * maturity**0.5
-    return strike_ways.at_deltas(maturity, logs, deviations, deltas)
+    total_vols = marks.read(maturity, logs).vols * maturity**0.5
+    return strike_ways.at_deltas(maturity, logs, total_vols, deltas)
 
 
 def marked_surface(
     setting: Setting, maturities: list[float], way: str, rows: list[Floats], seed: int
 ) -> Surface:
     """Return smiles with no noise, whose status says where no quotes surround them."""
-    started, (model, market, marks) = time.perf_counter(), setting
+    started = time.perf_counter()
+    (model, market, marks) = setting
     assert marks is not None
     origin_of(model.xi, market).warn(of_model=False)
-    forwards, discounts = market.forward(maturities), market.discount(maturities)
+    forwards = market.forward(maturities)
+    discounts = market.discount(maturities)
     if way == "strikes":
         logs = list(map(strike_ways.to_log_strikes, rows, forwards))
     elif way == "deltas":
@@ -40,13 +42,15 @@ def marked_surface(
         logs = rows or [strike_ways.default_log_strikes(model, end) for end in maturities]
 
     # All are read at once, and then the options at the money.
-    counts, flat = list(map(len, logs)), np.concatenate(logs)
+    counts = list(map(len, logs))
+    flat = np.concatenate(logs)
     times = np.repeat(maturities, counts)
     found = marks.read(np.append(times, maturities), np.append(flat, np.zeros(len(counts))))
     (prices, _, vols), (_, scores, centres) = zip(
         *(np.split(part, [len(flat)]) for part in found), strict=True
     )
-    scales, intrinsic = np.repeat(forwards * discounts, counts), -np.expm1(flat)
+    scales = np.repeat(forwards * discounts, counts)
+    intrinsic = -np.expm1(flat)
     columns = {
         "strikes": np.concatenate(rows)
         if way == "strikes"

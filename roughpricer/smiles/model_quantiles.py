@@ -14,7 +14,10 @@ from roughpricer.statistics.status import OK
 
 #: The model's smiles are priced at these multiples of a variance swap's deviation.
 _DEPTHS = np.array([-10, -7, -4.8, -3.2, -2, -1.2, -0.55, 0, 0.45, 0.9, 1.4, 2.1, 3, 4.5])
-_LEAST_ERROR, _ROUGHNESS, _TIE, _STEPS = 4e-4, (0, 0.3, 30, 300), 20, 7
+_LEAST_ERROR = 4e-4
+_ROUGHNESS = (0, 0.3, 30, 300)
+_TIE = 20
+_STEPS = 7
 
 
 def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, seed: int) -> Floats:
@@ -27,10 +30,12 @@ def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, se
         np.array([getattr(s, name) for s in smiles]) for name in ("values", "errors", "status")
     )
     rows, columns = np.nonzero(status == OK)
-    vols, halves = vols[rows, columns], np.hypot(errors[rows, columns], _LEAST_ERROR)
+    vols = vols[rows, columns]
+    halves = np.hypot(errors[rows, columns], _LEAST_ERROR)
     targets = Targets.of(
         rows, times[rows], logs[rows, columns], vols - halves, vols + halves, np.ones(len(rows))
     )
-    flat, ties = flat_coefficients(np.sqrt(variances)), np.full(len(times) - 1, float(_TIE))
+    flat = flat_coefficients(np.sqrt(variances))
+    ties = np.full(len(times) - 1, float(_TIE))
     prior = Prior(flat, roughness_of(TERMS, _ROUGHNESS), ties)
     return fitted(COARSE, flat, targets, prior, _STEPS)

@@ -177,7 +177,9 @@ def _surface(
     progress: bool,
     jacobian: bool = False,
 ) -> Surface:
-    model, market, engine = setting.model, setting.market, checked_engine(engine)
+    model = setting.model
+    market = setting.market
+    engine = checked_engine(engine)
     if setting.marks is None:
         return _price(model, maturities, way, rows, market, engine, progress, jacobian)
     marked = marked_surface(setting, maturities, way, rows, engine.seed)
@@ -218,7 +220,8 @@ def _price(
         else:
             results = price_to_tolerance(runner, model, expiries, tolerance)
 
-    smiles, dynamics = [], Dynamics.of(model)
+    smiles = []
+    dynamics = Dynamics.of(model)
 
     def completed(at: int) -> tuple[Vols, FarSlopes | None]:
         vols = with_doubts_stated(engine, dynamics, expiries[at], results[at], tolerance)

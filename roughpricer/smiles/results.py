@@ -143,7 +143,8 @@ def make_smile(
     rough_errors = np.fmax(vols.price_errors, rough + np.exp(-np.abs(log_strikes)) / vols.samples)
     prices = np.where(resolved, black.otm_prices(log_strikes, values, maturity), rough)
     vegas = black.vegas(log_strikes, values, maturity)
-    scale, intrinsic = discount * forward, -np.expm1(log_strikes)
+    scale = discount * forward
+    intrinsic = -np.expm1(log_strikes)
     return Smile(
         maturity=maturity,
         forward=forward,

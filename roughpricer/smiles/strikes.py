@@ -15,9 +15,11 @@ from roughpricer.model.curve import total_variance
 from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
 from roughpricer.statistics.status import OK
 
-DEFAULT_STRIKES, MAX_STRIKES = 21, 2_000
+DEFAULT_STRIKES = 21
+MAX_STRIKES = 2_000
 MAX_LOG_STRIKE = 30.0
-_SUSPECT_LOG_STRIKE, _SUSPECT_PERCENTAGE = 3.0, 10.0
+_SUSPECT_LOG_STRIKE = 3.0
+_SUSPECT_PERCENTAGE = 10.0
 _USUAL_MONEYNESS = (0.3, 2.1)
 #: A pilot smile finds the strikes of deltas. Its nodes, in deviations, crowd near the money.
 _PILOT_NODES = 0.25 * np.sinh(np.linspace(-4.2, 4.2, 31))
@@ -34,7 +36,8 @@ def chosen(**ways: Any) -> tuple[str, Any]:
 def warn_if_not_logs(log_strikes: Floats) -> None:
     """Warn of log-strikes that are probably in other units."""
     low, high = _USUAL_MONEYNESS
-    least, most = log_strikes.min(), log_strikes.max()
+    least = log_strikes.min()
+    most = log_strikes.max()
     if low < least < 1 < most < high:
         sign = "all lie around 1, as K / F would"
     elif least > _SUSPECT_LOG_STRIKE:
@@ -90,9 +93,9 @@ def to_log_strikes(strikes: Floats, forward: float) -> Floats:
     return log_strikes
 
 
-def even_log_strikes(deviation: float, shift: int) -> Floats:
+def even_log_strikes(total_vol: float, shift: int) -> Floats:
     """Return 21 round log-strikes over about 3.4 deviations, `shift` of them off centre."""
-    spacing = min(float(f"{0.17 * deviation:.2g}"), 1.0)
+    spacing = min(float(f"{0.17 * total_vol:.2g}"), 1.0)
     return np.round((np.arange(DEFAULT_STRIKES) - DEFAULT_STRIKES // 2 + shift) * spacing, 14)
 
 
@@ -119,17 +122,17 @@ def log_strikes_at_deltas(
     rows = []
     for expiry, priced, wanted in zip(expiries, results, deltas, strict=True):
         ok = priced.found.status == OK
-        deviations = priced.found.values[ok] * expiry.maturity**0.5
-        rows.append(at_deltas(expiry.maturity, expiry.log_strikes[ok], deviations, wanted))
+        total_vols = priced.found.values[ok] * expiry.maturity**0.5
+        rows.append(at_deltas(expiry.maturity, expiry.log_strikes[ok], total_vols, wanted))
     return rows
 
 
-def at_deltas(maturity: float, log_strikes: Floats, deviations: Floats, deltas: Floats) -> Floats:
+def at_deltas(maturity: float, log_strikes: Floats, total_vols: Floats, deltas: Floats) -> Floats:
     """Return where a smile, as vols times the root of the maturity, has these forward deltas."""
     from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
 
     # Minus d1 rises with the strike in any smile that is free of arbitrage.
-    rising = np.maximum.accumulate(log_strikes / deviations - deviations / 2)
+    rising = np.maximum.accumulate(log_strikes / total_vols - total_vols / 2)
     quantiles, first = np.unique(rising, return_index=True)
     if len(quantiles) < 2:
         raise check.InputError(
@@ -137,5 +140,5 @@ def at_deltas(maturity: float, log_strikes: Floats, deviations: Floats, deltas: 
             "resolved; give log_strikes"
         )
     targets = -ndtri(deltas % 1)
-    at = PchipInterpolator(quantiles, deviations[first])(np.clip(targets, *quantiles[[0, -1]]))
+    at = PchipInterpolator(quantiles, total_vols[first])(np.clip(targets, *quantiles[[0, -1]]))
     return np.asarray(np.clip(at * (targets + at / 2), -MAX_LOG_STRIKE, MAX_LOG_STRIKE))

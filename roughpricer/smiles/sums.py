@@ -20,14 +20,16 @@ class OptionSums:
         self, runner: Runner, scenarios: Sequence[Scenario], log_strikes: Floats, levels: Levels
     ) -> None:
         self.samples = 0
-        self._runner, self._levels = runner, levels
+        self._runner = runner
+        self._levels = levels
         self._strikes = dict(zip(scenarios, log_strikes, strict=True))
         self._sums: dict[Scenario, Floats] = {}
         self._planned: tuple[Sequence[Scenario], Sequence[OptionSimulation]] = ((), [])
 
     def extend(self, scenarios: Sequence[Scenario], samples: int) -> list[Estimate]:
         """Bring these scenarios up to `samples`. The others can never be extended again."""
-        engine, steps = self._runner.engine, len(scenarios[0].cell_variances)
+        engine = self._runner.engine
+        steps = len(scenarios[0].cell_variances)
         label = f"{samples * paths_per_sample(engine):,} paths of {steps:,} steps"
         if self._planned[0] != scenarios:
             strikes = np.array([self._strikes[scenario] for scenario in scenarios])
@@ -46,8 +48,7 @@ class OptionSums:
             self._sums.update(zip(served, sums, strict=True))
             estimates += simulation.estimates(sums)
         self.samples = samples
-        deviations = (s.model.log_variance_spread(s.maturity) for s in scenarios)
+        stds = (s.model.log_variance_std(s.maturity) for s in scenarios)
         return [
-            with_unseen_error(*pair, of_options=True)
-            for pair in zip(estimates, deviations, strict=True)
+            with_unseen_error(*pair, of_options=True) for pair in zip(estimates, stds, strict=True)
         ]

@@ -88,7 +88,7 @@ def vix_smile(
     if way:
         row = strike_ways.checked_strikes(way, values)
     else:
-        row = strike_ways.even_log_strikes(max(vix.deviation, 0.01), shift=2)
+        row = strike_ways.even_log_strikes(max(vix.log_std, 0.01), shift=2)
     if way == "strikes" and row.min() > 10 * vix.level:
         check.warn(f"strikes are decimals, so a VIX of {row[0]:g} is {row[0] / 100:g}")
 
@@ -97,7 +97,8 @@ def vix_smile(
         _POLICY.first_samples if aim else settings.fixed_samples(replace(engine, scheme=Hybrid()))
     )
     with Progress(progress) as bar:
-        runner, futures = Runner(engine, bar), VixSums(vix, vix.future_variables)
+        runner = Runner(engine, bar)
+        futures = VixSums(vix, vix.future_variables)
         while True:
             sums = runner.total(futures, range(samples), _BLOCK, _SAMPLE_COST, "the future")
             found = futures.estimate(sums)
@@ -108,7 +109,7 @@ def vix_smile(
                 break
             samples = wanted
 
-    warn_if_tail_unseen("the VIX future", vix.deviation, samples)
+    warn_if_tail_unseen("the VIX future", vix.log_std, samples)
     if aim:
         vols = with_misses_marked(vols, aim, _POLICY)
     if not model.eta:
@@ -116,7 +117,7 @@ def vix_smile(
     run = runner.report(samples, 0, "exact")
     absolute = row if way == "strikes" else future * np.exp(logs)
     smile = make_smile(
-        vols, maturity, future, 1.0, absolute, logs, run, vix.deviation / maturity**0.5
+        vols, maturity, future, 1.0, absolute, logs, run, vix.log_std / maturity**0.5
     )
     error = vix.level * float(found.errors(np.ones(1))[0])
     smile = replace(smile, _way=way, _model_line=model_line(model), _is_vix=True)

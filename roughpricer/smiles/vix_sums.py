@@ -48,7 +48,8 @@ def node_loadings(model: Dynamics, maturity: float, offsets: Floats, weights: Fl
     """Return what each independent normal adds to the part of y that is known at the maturity."""
     lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
     kernel = model.kernel(offsets[:, None] + lags) * np.sqrt(2 * model.hurst * widths)
-    covariance, roots = np.vecdot(kernel[:, None], kernel), np.sqrt(weights)
+    covariance = np.vecdot(kernel[:, None], kernel)
+    roots = np.sqrt(weights)
     sizes, factors = (
         part[..., ::-1] for part in np.linalg.eigh(covariance * np.outer(roots, roots))
     )
@@ -79,7 +80,7 @@ class Vix:
         return cls(float(masses.sum() ** 0.5), weights, loadings, stream, paths_per_sample(engine))
 
     @property
-    def deviation(self) -> float:
+    def log_std(self) -> float:
         """The deviation of the log of the geometric VIX, which is close to the VIX's."""
         return float(np.linalg.norm(self.weights @ self.loadings)) / 2
 
@@ -99,28 +100,26 @@ class Vix:
         scaled = self.weights * np.exp(-(self.loadings**2).sum(axis=1) / 2)
         squares = arrays.weighted(scaled[None], xp.exp(arrays.weighted(self.loadings, normals)))
         logs = arrays.weighted((self.weights @ self.loadings / 2)[None], normals)
-        return xp.sqrt(squares), xp.exp(logs - self.deviation**2 / 2)
+        return xp.sqrt(squares), xp.exp(logs - self.log_std**2 / 2)
 
     def _tilted_means(self, log_strikes: Floats, signs: Floats) -> Floats:
         """Return the mean of VIX**2 over the geometric VIX, where that is beyond each strike.
 
         The VIX is that ratio and the geometric VIX averaged, to first order in their gap.
         """
-        shifts = self.loadings @ (self.weights @ self.loadings) / 2 - self.deviation**2
-        chances = black.digital(shifts, log_strikes[:, None], self.deviation, signs[:, None])
+        shifts = self.loadings @ (self.weights @ self.loadings) / 2 - self.log_std**2
+        chances = black.digital(shifts, log_strikes[:, None], self.log_std, signs[:, None])
         return np.asarray(chances @ (self.weights * np.exp(-shifts)))
 
     def _twin_means(self, log_strikes: Floats, signs: Floats) -> tuple[Floats, Floats]:
         """Return the means of each option's own controls, by column, and the options' deltas."""
-        deviation = self.deviation
+        std = self.log_std
         means = (
-            black.black(0.0, log_strikes, deviation, signs),
-            black.digital(0.0, log_strikes, deviation, signs),
+            black.black(0.0, log_strikes, std, signs),
+            black.digital(0.0, log_strikes, std, signs),
             self._tilted_means(log_strikes, signs),
         )
-        return np.column_stack(means), signs * black.digital(
-            deviation**2, log_strikes, deviation, signs
-        )
+        return np.column_stack(means), signs * black.digital(std**2, log_strikes, std, signs)
 
     def _regressors(self, vix: Array, geometric: Array) -> list[Array]:
         """Return 1, and the controls that serve the future and every option."""
@@ -139,7 +138,9 @@ class Vix:
 
         Each is hedged with the future, so that an error in that does not reach its implied vol.
         """
-        arrays, xp, signs = block.arrays, block.arrays.xp, black.otm_sign(log_strikes)
+        arrays = block.arrays
+        xp = block.arrays.xp
+        signs = black.otm_sign(log_strikes)
         means, deltas = self._twin_means(log_strikes, signs)
         vix, geometric = self._levels(arrays, self._normals(block))
         strike, sign, delta, ones = (
@@ -166,7 +167,8 @@ class VixSums:
         self._plan = Block(paths_per_sample=vix.paths_per_sample)
         self._formula = Formula(variables, averages=True)
         (program,) = self.programs()
-        self._rows, self._variables = program.rows, len(program.results)
+        self._rows = program.rows
+        self._variables = len(program.results)
         self._layout = Layout(self._variables - 2)
         self._sample_bytes = 40 * self._rows + 40 * len(vix.weights)
 
@@ -176,7 +178,8 @@ class VixSums:
 
     def __call__(self, backend: Backend, samples: range, block: int) -> Floats:
         """Return the flat moments of each block and each row."""
-        arrays, xp = backend.arrays, backend.arrays.xp
+        arrays = backend.arrays
+        xp = backend.arrays.xp
 
         def job(batch: range) -> Floats:
             rows = backend.empty((self._rows, len(batch)), "float64")

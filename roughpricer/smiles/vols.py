@@ -41,7 +41,8 @@ def vols_by_level(
     Where prices are to be combined, the vols lie on the tangent at the combined price. Their
     combination is then that price's vol, even if a coarse level's price has none.
     """
-    strikes, maturity = log_strikes[:, None], np.reshape(maturity, (-1, 1))
+    strikes = log_strikes[:, None]
+    maturity = np.reshape(maturity, (-1, 1))
     points = prices @ levels.weights[:, None] if levels.of_prices else prices
     vols = black.implied_vols(points, strikes, maturity)
     with np.errstate(all="ignore"):

@@ -19,7 +19,8 @@ def extrapolated(estimate: Estimate, levels: Levels) -> Extrapolated:
     if len(levels.strides) > 2:
         slow, errors = _bias_at_measured_order(estimate, levels)
         larger = np.abs(slow) > np.abs(biases[:, 0])
-        biases[larger, 0], bias_errors[larger, 0] = slow[larger], errors[larger]
+        biases[larger, 0] = slow[larger]
+        bias_errors[larger, 0] = errors[larger]
     correction = values - estimate.means[:, 0]
     return Extrapolated(
         values=values,
@@ -40,7 +41,8 @@ def _bias_at_measured_order(estimate: Estimate, levels: Levels) -> tuple[Floats,
     The ratio of the gaps is the least that their noise allows.
     """
     alone = np.eye(len(levels.strides))
-    near, far = alone[0] - alone[1], alone[1] - alone[2]
+    near = alone[0] - alone[1]
+    far = alone[1] - alone[2]
     gap = estimate.means @ near
     before = estimate.means @ far
     noise = estimate.errors(near)

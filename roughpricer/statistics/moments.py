@@ -63,7 +63,8 @@ def block_moments(arrays: ArrayLibrary, variables: Array, layout: Layout, block:
 
     The result has shape (blocks, sets, moments).
     """
-    xp, (sets, rows, count) = arrays.xp, variables.shape
+    xp = arrays.xp
+    (sets, rows, count) = variables.shape
     block = min(block, round_up(count, SCRAMBLINGS))
     if spare := -count % block:
         padding = xp.zeros((sets, rows, spare), dtype=variables.dtype, device=arrays.device)

@@ -70,7 +70,9 @@ def regress_samples(moments: Moments) -> list[Estimate]:
 
 def _regress(products: Floats, squares: Floats) -> Estimate:
     """Estimate each payoff's mean, given that the controls' means are 0."""
-    count, controls, members = products[0, 0], products.shape[1] - 1, squares.shape[1]
+    count = products[0, 0]
+    controls = products.shape[1] - 1
+    members = squares.shape[1]
     xx, yx = np.split(products / count, [controls + 1])
     yx = yx.reshape(-1, members, controls + 1)
     first, second = np.indices((members, members))
@@ -104,7 +106,8 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
     The slopes come from all samples together. Sobol points are not independent, so the samples'
     own variance would overstate the error.
     """
-    count, regressors = moments.squares[0, 0, 0], moments.products.shape[-1]
+    count = moments.squares[0, 0, 0]
+    regressors = moments.products.shape[-1]
     by_scrambling = moments.by_scrambling / np.maximum(moments.by_scrambling[:, :1], 1)
     means = by_scrambling.mean(axis=-1)
     payoffs = by_scrambling[:, regressors:]
@@ -120,7 +123,8 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
         spread = spread + ridge[:, :, None] * np.eye(regressors - 1)
         spread[~np.isfinite(spread).all(axis=(1, 2))] = np.eye(regressors - 1)
         adjustments = crossed @ np.linalg.solve(spread, by_scrambling[:, 1:regressors])
-        payoffs, shifts = payoffs - adjustments, adjustments.mean(axis=-1)
+        payoffs = payoffs - adjustments
+        shifts = adjustments.mean(axis=-1)
 
     payoffs = payoffs.reshape(len(payoffs), -1, members, SCRAMBLINGS)
     support = support[:, regressors:].reshape(payoffs.shape[:-1])
@@ -137,8 +141,8 @@ def regress_scramblings(moments: Moments, members: int) -> list[Estimate]:
 def scrambled_estimate(replicates: Floats, support: Floats, samples: int) -> Estimate:
     """Return the means of values that are known on each scrambling, with their covariances."""
     means = replicates.mean(axis=-1)
-    deviations = replicates - means[..., None]
-    covariances = deviations @ deviations.mT / (SCRAMBLINGS * (SCRAMBLINGS - 1))
+    stds = replicates - means[..., None]
+    covariances = stds @ stds.mT / (SCRAMBLINGS * (SCRAMBLINGS - 1))
     return Estimate(means, covariances, support, samples, replicates)
 
 
@@ -151,7 +155,7 @@ def stacked(estimates: Sequence[Estimate]) -> Estimate:
     return replace(estimates[0], **joined)
 
 
-def with_unseen_error(estimate: Estimate, deviation: float, *, of_options: bool) -> Estimate:
+def with_unseen_error(estimate: Estimate, std: float, *, of_options: bool) -> Estimate:
     """Add the error that the regression gives all scramblings alike, which their spread hides.
 
     The slopes are learnt on the sample, but a control's known mean also counts the paths that the
@@ -161,8 +165,9 @@ def with_unseen_error(estimate: Estimate, deviation: float, *, of_options: bool)
     """
     if estimate.shifts is None or estimate.control_misses is None:
         return estimate
-    shifts, errors = np.abs(estimate.shifts[:, 0]), np.sqrt(estimate.covariances[:, 0, 0])
-    heaviness = max(deviation - np.sqrt(2 * np.log(estimate.samples)) + _TAIL_MARGIN, 0)
+    shifts = np.abs(estimate.shifts[:, 0])
+    errors = np.sqrt(estimate.covariances[:, 0, 0])
+    heaviness = max(std - np.sqrt(2 * np.log(estimate.samples)) + _TAIL_MARGIN, 0)
     doubts = shifts * np.fmax(heaviness, estimate.control_misses / _SUSPECT_MISS - 1)
     if of_options:
         one_path = np.abs(estimate.means[:, 0]) / np.maximum(estimate.support[:, 0], 1)
@@ -172,9 +177,9 @@ def with_unseen_error(estimate: Estimate, deviation: float, *, of_options: bool)
     return replace(estimate, covariances=estimate.covariances + unseen[:, None] * unseen[..., None])
 
 
-def warn_if_tail_unseen(name: str, deviation: float, samples: int) -> None:
+def warn_if_tail_unseen(name: str, std: float, samples: int) -> None:
     """Warn of a lognormal payoff whose mean lies further out than the sample's largest normal."""
-    if deviation > max(np.sqrt(2 * np.log(samples)) - 1, 2):
+    if std > max(np.sqrt(2 * np.log(samples)) - 1, 2):
         check.warn(
             f"{name} takes much of its value from paths too rare for {samples:,} samples, so it "
             "may be too low by more than its error; use more paths, or check eta"

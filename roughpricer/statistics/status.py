@@ -1,6 +1,9 @@
 """The words that a status begins with."""
 
-OK, UNRESOLVED, IMPRECISE, EXTRAPOLATED = "ok", "unresolved", "imprecise", "extrapolated"
+OK = "ok"
+UNRESOLVED = "unresolved"
+IMPRECISE = "imprecise"
+EXTRAPOLATED = "extrapolated"
 FAILED = "failed: "  # and then the reason
 TOO_COARSE = f"{UNRESOLVED}: the grid is too coarse, and gives a negative price; use more steps"
 #: With fewer samples carrying a price, its standard error is itself a guess.

@@ -81,7 +81,8 @@ class Policy:
         self, found: Extrapolated, tolerance: float, shown: Callable[[float], str]
     ) -> NDArray[np.object_]:
         """Return each value's status, which says by how much it falls short of the tolerance."""
-        reached, status = self.error_reached(found), found.status.copy()
+        reached = self.error_reached(found)
+        status = found.status.copy()
         for at in np.flatnonzero(self.misses(found, tolerance)):
             status[at] = beyond_budget(shown(reached[at]), shown(tolerance))
         return status
@@ -101,7 +102,8 @@ class Policy:
         factors[resolved & (noise <= (1 - _BIAS_LIMIT) * tolerance) & (factors == 1)] = 2
         growth = np.where(resolved, growth, np.maximum(growth, 2))
         too_coarse = found.status == TOO_COARSE
-        factors[too_coarse], growth[too_coarse] = 2, 1
+        factors[too_coarse] = 2
+        growth[too_coarse] = 1
         short = (~resolved | self.misses(found, tolerance)) & np.isfinite(factors * growth)
         return factors[short], (found.samples * growth)[short]
 
@@ -118,7 +120,8 @@ class Policy:
         `sample_cost` is by the number of steps, and infinite where the scheme takes no more.
         """
         factors, wanted = self.needs(found, tolerance)
-        stay, done = factors == 1, found.samples
+        stay = factors == 1
+        done = found.samples
         more = np.where(
             stay,
             np.maximum(1.1 * wanted, _LEAST_GROWTH * done) - done,
@@ -204,12 +207,15 @@ def run_to_tolerance(
     while waiting:
         steps = min(waiting)
         wishes = {job: pilots[job] for job in waiting.pop(steps)}
-        extend, done = start(list(wishes), steps), 0
+        extend = start(list(wishes), steps)
+        done = 0
         while wishes:
-            group, samples = list(wishes), min(wishes.values())
+            group = list(wishes)
+            samples = min(wishes.values())
             due = {goals[job].family for job in group if wishes[job] == samples}
             for job, result in zip(group, extend(group, samples), strict=True):
-                results[job], goal = result, goals[job]
+                results[job] = result
+                goal = goals[job]
                 budgets[job] -= (samples - done) * float(goal.sample_cost(np.array(steps)))
                 if samples < pilots[job] or goal.family not in due:
                     continue

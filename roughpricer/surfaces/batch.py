@@ -111,7 +111,8 @@ class BatchPricer:
         columns = len(names) + ("xi" in wanted) * arguments["xi"].shape[-1]
         flat = math.prod(shape[:-1]), shape[-1]
         vols, jacobian = np.full(flat, np.nan), np.full((*flat, columns), np.nan)
-        errors, doubts = vols.copy() if self.with_errors else None, _Doubts(shape)
+        errors = vols.copy() if self.with_errors else None
+        doubts = _Doubts(shape)
         with (
             Progress(self.progress) as bar,
             closing(self._run(arguments, names, columns)) as results,
@@ -139,8 +140,10 @@ class BatchPricer:
     def _run(
         self, arguments: Mapping[str, Floats], names: list[str], columns: int
     ) -> Generator[tuple[Ints, ProjectedVols | None], None, None]:
-        engine, shape = self.engine, result_shape(arguments)
-        count, threads = math.prod(shape[:-1]), thread_count(engine.threads)
+        engine = self.engine
+        shape = result_shape(arguments)
+        count = math.prod(shape[:-1])
+        threads = thread_count(engine.threads)
         size = smiles_at_once(engine, shape[-1], columns, is_linked=self.link is not None)
         pieces = Pieces(range(count), max(min(size, -(-count // threads)), 1))
         task = partial(self._task, arguments, with_curve=columns > len(names))
@@ -151,7 +154,8 @@ class BatchPricer:
 
     def _task(self, arguments: Mapping[str, Floats], piece: range, *, with_curve: bool) -> _Task:
         """Gather some smiles' values, and leave out the smiles that have one out of range."""
-        shape, places = result_shape(arguments), np.arange(piece.start, piece.stop)
+        shape = result_shape(arguments)
+        places = np.arange(piece.start, piece.stop)
         index = np.unravel_index(places, shape[:-1])
         # With an axis for the maturity ahead of the last, each array has a row for each smile.
         by_smile = {name: values[..., None, :] for name, values in arguments.items()}

@@ -43,7 +43,8 @@ class CompactPricer:
     def __call__(self, rows: Sequence[Row]) -> bytes:
         """Price the rows that share a seed and a link as one batch."""
         found = np.full((2, len(rows), *self.log_strikes.shape), np.nan, np.float32)
-        status, batches = [FAILED + row.fault for row in rows], defaultdict(list)
+        status = [FAILED + row.fault for row in rows]
+        batches = defaultdict(list)
         for at, row in enumerate(rows):
             if row.model is not None:
                 batches[row.seed, row.model.link].append(at)
@@ -66,7 +67,8 @@ class CompactPricer:
 
     def _surfaces(self, rows: Sequence[Row]) -> Any:
         models: list[Any] = [row.model for row in rows]
-        first, seed = models[0], rows[0].seed
+        first = models[0]
+        seed = rows[0].seed
         has_pieces = isinstance(first.xi, ForwardVariance)
         arguments = {name: [getattr(model, name) for model in models] for name in SHAPE}
         arguments["xi"] = [model.xi.variances if has_pieces else model.xi for model in models]

@@ -42,7 +42,8 @@ def saved_settings(out: PathLike) -> dict[str, Any] | None:
 
 def open_folder(out: PathLike, settings: dict[str, Any], *, version: int, date: Any) -> Path:
     """Start a folder with these settings, or check that it was started with them."""
-    folder, name = Path(out), check.shown(str(out))
+    folder = Path(out)
+    name = check.shown(str(out))
     wanted = {"format": FORMAT, "version": version, **settings}
     file_format = settings.get("file_format", "csv")
     if saved_settings(out) is None:

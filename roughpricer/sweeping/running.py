@@ -79,7 +79,8 @@ def _contents(
     pricer: LinePricer | CompactPricer, rows: list[Row], parts: Sequence[range]
 ) -> Generator[str | bytes, None, None]:
     """Yield the content of each part. A task is a row of CSV, or a whole compact part."""
-    engine, is_compact = pricer.engine, isinstance(pricer, CompactPricer)
+    engine = pricer.engine
+    is_compact = isinstance(pricer, CompactPricer)
     by_part = [rows[part.start : part.stop] for part in parts]
     tasks: list[Any] = by_part if is_compact else [row for part in by_part for row in part]
     if engine.executor is None:
@@ -139,7 +140,8 @@ def sweep(
     -------
     Sweep
     """
-    market, engine = checked_market(market), checked_engine(engine)
+    market = checked_market(market)
+    engine = checked_engine(engine)
     check.one_of("file_format", file_format, FILE_FORMATS)
     times, way, by_maturity = checked_layout(
         maturities, market, log_strikes=log_strikes, strikes=strikes, deltas=deltas

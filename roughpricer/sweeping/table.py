@@ -148,7 +148,8 @@ def read_rows(source: Any, *, version: int) -> tuple[list[Row], pd.DataFrame]:
     table = [{n: row[c] if c < len(row) else "" for n, c in columns.items()} for row in body]
     sample = [cell for cells in table[:500] for cell in cells.values()]
     reader = NumberReader(sample, None, prefers_point=sheet.prefers_point)
-    rows, warned = [], list[str]()
+    rows = []
+    warned = list[str]()
     for number, (cells, line) in enumerate(zip(table, sheet.lines[at + 1 :], strict=True)):
         with check.collecting(notes := list[str]()):
             rows.append(_row(number, cells, line, reader))

@@ -11,7 +11,9 @@ from roughpricer._checks import InputError, shown
 from roughpricer.tables.sheets import Cell
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
-_DAY, _YEAR, _GAP = r"\d{1,2}(?:st|nd|rd|th)?", r"'?(?:\d{4}|\d{2})", r"[-/,. ]"
+_DAY = r"\d{1,2}(?:st|nd|rd|th)?"
+_YEAR = r"'?(?:\d{4}|\d{2})"
+_GAP = r"[-/,. ]"
 _DATE = re.compile(
     rf"(?<![\d.])(?:\d{{4}}[-/.](?:\d{{1,2}}|{_MONTH})[-/.]\d{{1,2}}|(?:19|20)\d\d[01]\d[0-3]\d"
     rf"|\d{{1,2}}[-/.]\d{{1,2}}[-/.]{_YEAR}|{_DAY}{_GAP}{{0,2}}{_MONTH}{_GAP}{{0,2}}{_YEAR}"
@@ -39,7 +41,8 @@ def settle_day_first(
     """Decide between 01/02 as day and month, from all of a file's dates."""
     if day_first is not None:
         return day_first
-    proofs, doubtful = {}, None
+    proofs = {}
+    doubtful = None
     for cell in cells:
         if match := _DAY_AND_MONTH.fullmatch(find_date(str(cell)) or ""):
             first, second = int(match[1]), int(match[3])

@@ -8,7 +8,8 @@ from typing import Any
 
 from roughpricer._checks import InputError
 
-_MOST_ROWS, _WIDEST = 1_048_575, 48
+_MOST_ROWS = 1_048_575
+_WIDEST = 48
 _IN_PERCENT = ("_vol", "_shift", "vol_error", "vol_bias")
 
 
@@ -26,7 +27,8 @@ def workbook_of(
         text = workbook.add_format({"indent": 1})
         style = cache(lambda code: workbook.add_format({"num_format": code}))
         for name, columns in tables.items():
-            sheet, count = workbook.add_worksheet(name), len(next(iter(columns.values())))
+            sheet = workbook.add_worksheet(name)
+            count = len(next(iter(columns.values())))
             if count > _MOST_ROWS:
                 raise InputError(
                     f"{count:,} rows are more than a sheet holds; write .csv or .parquet"

@@ -34,7 +34,8 @@ def from_json(text: str) -> Sheet:
     if isinstance(document, list) and document and all(map(_is_plain_list, document)):
         return sheet_of("", enumerate(document, 1))
 
-    records, headings = list[Record](), dict[str, None]()
+    records = list[Record]()
+    headings = dict[str, None]()
     for record in _records(document, "", {}, 0):
         records.append(record)
         headings.update(dict.fromkeys(record))

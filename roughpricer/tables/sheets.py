@@ -82,7 +82,8 @@ def _cell(value: Any) -> Cell:
 
 def sheet_of(name: str, rows: Iterable[tuple[int, Iterable[Any]]], **traits: Any) -> Sheet:
     """Return the rows that are not empty, from pairs of a line's number and its values."""
-    sheet, cells = Sheet(name, [], [], **traits), 0
+    sheet = Sheet(name, [], [], **traits)
+    cells = 0
     for line, values in rows:
         row = [_cell(value) for value in values]
         cells += len(row)

@@ -24,7 +24,8 @@ from roughpricer.tables.text import decoded, from_text
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _JSON_START = re.compile(r"""\s*(?:\{\s*["}]|\[\s*[\[{\]])""")
-_MOST_PACKINGS, _MOST_MEMBERS = 2, 2_000
+_MOST_PACKINGS = 2
+_MOST_MEMBERS = 2_000
 
 
 def read_sheets(source: Any) -> list[Sheet]:

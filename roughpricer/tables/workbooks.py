@@ -58,7 +58,8 @@ def _parse(
         raise expat.ExpatError("it defines its own entities")
 
     parser = expat.ParserCreate()
-    parser.buffer_text, parser.StartDoctypeDeclHandler = True, refuse_definitions
+    parser.buffer_text = True
+    parser.StartDoctypeDeclHandler = refuse_definitions
     parser.StartElementHandler = lambda name, attributes: on_element(
         name.rpartition(":")[2], attributes
     )
@@ -121,7 +122,9 @@ class _Extent:
 
     def __init__(self, shared_lengths: list[int], *, uncalculated: bool) -> None:
         self.rows = self.columns = self.characters = self._count = self._row = self._column = 0
-        self._lengths, self._type, self._in_value = shared_lengths, "", False
+        self._lengths = shared_lengths
+        self._type = ""
+        self._in_value = False
         # A program that cannot calculate stores 0 or nothing for each formula.
         self._placeholders = ("", "0") if uncalculated else ("",)
         self.errors: Errors = {}
@@ -165,7 +168,8 @@ class _Extent:
 
 def _survey(archive: zipfile.ZipFile) -> dict[str, Errors]:
     """Refuse a workbook that is too large, and return each sheet's errors."""
-    (files, uncalculated), lengths = _sheet_files(archive), _shared_lengths(archive)
+    (files, uncalculated) = _sheet_files(archive)
+    lengths = _shared_lengths(archive)
     errors: dict[str, Errors] = {}
     cells = characters = unpacked = 0
     for part in archive.infolist():

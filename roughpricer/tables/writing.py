@@ -103,7 +103,8 @@ def format_of(path: PathLike) -> str | None:
 
 def export(path: PathLike, content: Export, form: str | None = None) -> list[Path]:
     """Write a result, and return the files that were written."""
-    target, form = writable(path), form or format_of(path)
+    target = writable(path)
+    form = form or format_of(path)
     if form is None:
         raise InputError(f"{shown(str(path))} names no format; end it in .{', .'.join(FORMATS)}")
     binary = {"xlsx": _workbook, "parquet": _parquet}

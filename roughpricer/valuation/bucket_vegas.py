@@ -32,7 +32,8 @@ def bucket_vegas(
 
     `slopes` gives the `piece_slopes`, if the payoff has them.
     """
-    arrays, tangents = paths.arrays, paths.simulated.tangents()
+    arrays = paths.arrays
+    tangents = paths.simulated.tangents()
     buckets = tangents.buckets
     if slopes is None:
         vegas = _by_random_bumps(contract, paths, tangents)
@@ -54,7 +55,9 @@ def _by_random_bumps(contract: Priceable, paths: MarketPaths, tangents: Tangents
     The change in the payoff times a piece's own sign has that piece's vega as its mean (Spall's
     simultaneous perturbation). It needs two more payoffs, and nothing of their insides.
     """
-    arrays, buckets, pieces = paths.arrays, tangents.buckets, paths.simulated.pieces
+    arrays = paths.arrays
+    buckets = tangents.buckets
+    pieces = paths.simulated.pieces
     signs = paths.simulated.random_signs(len(buckets.vols))
     scales = arrays.weighted(_BUMP * buckets.span_slopes.T * buckets.vols, signs)
     spans = np.arange(len(tangents.rows))

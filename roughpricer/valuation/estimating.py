@@ -1,4 +1,4 @@
-"""Choosing a scheme and its sizes for measures, and running them."""
+"""Choosing a scheme and its sizes for estimands, and running them."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -18,10 +18,10 @@ from roughpricer.paths.timeline import Timeline
 from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.statistics.extrapolation import one_level
 from roughpricer.statistics.tolerance import Goal, run_to_tolerance
-from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.pathless import pathless
 from roughpricer.valuation.settled import settled
-from roughpricer.valuation.sums import Estimated, MeasureSums, payoff_cost, timeline_of
+from roughpricer.valuation.sums import EstimandSums, Estimated, payoff_cost, timeline_of
 
 #: At fixed sizes, the hybrid scheme's bias is measured on this share of the samples, or this many.
 _BIAS_SHARE, _LEAST_BIAS_SAMPLES = 1 / 12, 4_096
@@ -43,46 +43,49 @@ def can_condition(engine: MonteCarlo, rho: float) -> bool:
     return engine.estimator == "controlled" and 1 - rho**2 > _LEAST_FREE_VARIANCE
 
 
-def estimate(runner: Runner, measures: Sequence[Measure]) -> list[Estimated]:
-    """Estimate measures, each to its tolerance if the engine fixes no sizes."""
-    groups: dict[object, list[Measure]] = defaultdict(list)
-    engines = {id(m.contract): engine_for(m.contract, runner.engine) for m in measures}
+def estimate(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
+    """Estimate estimands, each to its tolerance if the engine fixes no sizes."""
+    groups: dict[object, list[Estimand]] = defaultdict(list)
+    engines = {id(m.contract): engine_for(m.contract, runner.engine) for m in estimands}
     unsized = settings.is_unsized(runner.engine)
-    results = pathless(runner, [m for m in measures if not m.contract.needs_paths])
-    results |= {m: settled(m) for m in measures if m not in results and not m.contract.maturity}
-    for measure in (measure for measure in measures if measure not in results):
+    results = pathless(runner, [m for m in estimands if not m.contract.needs_paths])
+    results |= {m: settled(m) for m in estimands if m not in results and not m.contract.maturity}
+    for estimand in (estimand for estimand in estimands if estimand not in results):
         # Only those that would draw the same paths share them, so that none depends on the others.
-        engine, timeline = engines[id(measure.contract)], timeline_of([measure])
-        groups[engine.scheme, timeline.draws].append(measure)
+        engine = engines[id(estimand.contract)]
+        timeline = timeline_of([estimand])
+        groups[engine.scheme, timeline.draws].append(estimand)
 
-    def run(own_runner: Runner, group: list[Measure]) -> list[Estimated]:
+    def run(own_runner: Runner, group: list[Estimand]) -> list[Estimated]:
         engine = replace(engines[id(group[0].contract)], threads=own_runner.engine.threads)
         return (_to_tolerance if unsized else _at_fixed_sizes)(own_runner.using(engine), group)
 
     for group, found in zip(groups.values(), runner.each(run, list(groups.values())), strict=True):
         results.update(zip(group, found, strict=True))
-    return [results[measure] for measure in measures]
+    return [results[estimand] for estimand in estimands]
 
 
-def _at_fixed_sizes(runner: Runner, measures: Sequence[Measure]) -> list[Estimated]:
+def _at_fixed_sizes(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
     engine = runner.engine
-    timeline, hurst = timeline_of(measures), measures[0].bumps[0].model.hurst
-    steps, samples = settings.fixed_steps(engine), settings.fixed_samples(engine)
+    timeline = timeline_of(estimands)
+    hurst = estimands[0].bumps[0].model.hurst
+    steps = settings.fixed_steps(engine)
+    samples = settings.fixed_samples(engine)
     if engine.extrapolate or engine.scheme.extrapolates:
         levels = engine.scheme.contract_levels(hurst, timeline, steps, engine.extrapolate)
-        return MeasureSums(runner, timeline, steps, levels).extend(
-            measures, round_up(samples, SCRAMBLINGS)
+        return EstimandSums(runner, timeline, steps, levels).extend(
+            estimands, round_up(samples, SCRAMBLINGS)
         )
-    results = MeasureSums(runner, timeline, steps, one_level()).extend(measures, samples)
+    results = EstimandSums(runner, timeline, steps, one_level()).extend(estimands, samples)
     if steps == 1 or not engine.scheme.has_small_error:
         return results
     # With paths or bumps, each coarser grid costs as much again, and a bias needs few digits.
     needs_paths = timeline.needs.times or timeline.needs.grid
-    share = _BIAS_SHARE if needs_paths or not all(m.is_price for m in measures) else 1
-    conditioned = can_condition(engine, measures[0].bumps[0].model.rho)
-    smoothed = [replace(measure, conditioned=conditioned) for measure in measures]
+    share = _BIAS_SHARE if needs_paths or not all(m.is_price for m in estimands) else 1
+    conditioned = can_condition(engine, estimands[0].bumps[0].model.rho)
+    smoothed = [replace(estimand, conditioned=conditioned) for estimand in estimands]
     levels = engine.scheme.contract_levels(hurst, timeline, steps, extrapolate=False)
-    measured = MeasureSums(runner, timeline_of(smoothed), steps, levels).extend(
+    measured = EstimandSums(runner, timeline_of(smoothed), steps, levels).extend(
         smoothed, round_up(max(int(share * samples), _LEAST_BIAS_SAMPLES), 1_024)
     )
     return [
@@ -91,16 +94,17 @@ def _at_fixed_sizes(runner: Runner, measures: Sequence[Measure]) -> list[Estimat
     ]
 
 
-def _to_tolerance(runner: Runner, measures: Sequence[Measure]) -> list[Estimated]:
+def _to_tolerance(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
     engine = runner.engine
-    timeline, hurst = timeline_of(measures), measures[0].bumps[0].model.hurst
+    timeline = timeline_of(estimands)
+    hurst = estimands[0].bumps[0].model.hurst
     policy = engine.scheme.price_policy
 
     def start(
-        _: Sequence[Measure], steps: int
-    ) -> Callable[[Sequence[Measure], int], list[Estimated]]:
+        _: Sequence[Estimand], steps: int
+    ) -> Callable[[Sequence[Estimand], int], list[Estimated]]:
         levels = engine.scheme.contract_levels(hurst, timeline, steps, extrapolate=True)
-        return MeasureSums(runner, timeline, steps, levels).extend
+        return EstimandSums(runner, timeline, steps, levels).extend
 
     def sample_cost(bumps: int, steps: Floats) -> Floats:
         costs = payoff_cost(engine, timeline, steps, levels=3)
@@ -115,6 +119,6 @@ def _to_tolerance(runner: Runner, measures: Sequence[Measure]) -> list[Estimated
             pilot_share=1.0 if m.is_price else 0.5,
             family=id(m.contract),
         )
-        for m in measures
+        for m in estimands
     }
     return run_to_tolerance(goals, policy, engine.scheme.first_steps(timeline), start)

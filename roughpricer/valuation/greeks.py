@@ -20,9 +20,9 @@ from roughpricer.model.market import Market
 from roughpricer.model.parameters import SHAPE
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.statistics.status import IMPRECISE, OK, UNRESOLVED
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.estimating import can_condition, engine_for
-from roughpricer.valuation.greek_measures import NAMES, GreekMeasures
-from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.greek_estimands import NAMES, GreekEstimands
 from roughpricer.valuation.prices import require_price_tolerance
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated
@@ -191,8 +191,8 @@ def greeks(
         contracts, listed = checked_contracts(contract)
         names = chosen_names(which, valuer.model)
         trades = list(map(valuer.trade, contracts))
-        wanted = [greek_measures(valuer, trade, names) for trade in trades]
-        found = valuer.estimate([measure for named in wanted for measure in named.values()])
+        wanted = [greek_estimands(valuer, trade, names) for trade in trades]
+        found = valuer.estimate([estimand for named in wanted for estimand in named.values()])
     results = [
         read_greeks(valuer, *pair, names, found) for pair in zip(trades, wanted, strict=True)
     ]
@@ -209,52 +209,54 @@ def chosen_names(which: str | Iterable[str] | None, model: RoughBergomi) -> list
     return [name for name in NAMES if name in names and (name != BUCKETS or with_pieces)]
 
 
-def greek_measures(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict[str, Measure]:
-    """Return the measures of a trade's price and Greeks; none if it has ended."""
+def greek_estimands(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict[str, Estimand]:
+    """Return the estimands of a trade's price and Greeks; none if it has ended."""
     if trade.live is None:
         return {}
-    price = valuer.price_measure(trade)
+    price = valuer.price_estimand(trade)
     engine = engine_for(trade.live, valuer.engine)
     make = partial(
-        GreekMeasures,
+        GreekEstimands,
         price,
         engine.steps or Hybrid.default_steps,
         bridged=not engine.scheme.follows_fixings,
     )
     is_read = valuer.marks is not None and isinstance(trade.live, Terminal)
     maker = make(can_condition=is_read or can_condition(engine, valuer.model.rho))
-    measures = {name: maker.measure(name) for name in names}
+    estimands = {name: maker.estimand(name) for name in names}
     if valuer.marks is not None and not is_read:
         wide = make(can_condition=False, width=_MARK_WIDTH)
-        for name, measure in measures.items():
-            bumps = wide.measure("vega" if name == BUCKETS else name).bumps
-            measures[name] = replace(measure, mark_bumps=bumps)
-    return {"price": price} | measures
+        for name, estimand in estimands.items():
+            bumps = wide.estimand("vega" if name == BUCKETS else name).bumps
+            estimands[name] = replace(estimand, mark_bumps=bumps)
+    return {"price": price} | estimands
 
 
 def read_greeks(
     valuer: Valuer,
     trade: Trade,
-    measures: dict[str, Measure],
+    estimands: dict[str, Estimand],
     names: Sequence[str],
-    found: dict[Measure, Estimated],
+    found: dict[Estimand, Estimated],
 ) -> Greeks:
     """Return a trade's Greeks, and warn of those that fall short."""
-    zero, xi = Price(0.0, 0.0, status=trade.status), valuer.model.xi
+    zero = Price(0.0, 0.0, status=trade.status)
+    xi = valuer.model.xi
     rows = {name: [zero] for name in names}
-    if measures:
-        price = valuer.price(trade, measures["price"], found[measures["price"]])
+    if estimands:
+        price = valuer.price(trade, estimands["price"], found[estimands["price"]])
         for name in names:
-            measure = measures[name]
+            estimand = estimands[name]
             rows[name] = [
-                _judged(row, measure.tolerance) for row in valuer.prices(measure, found[measure])
+                _judged(row, estimand.tolerance) for row in valuer.prices(estimand, found[estimand])
             ]
         _warn_of_shortfalls(trade, rows)
         if price.status == GAVE_WAY:  # its Greeks are read from the same marks
             rows = {name: list(map(_on_doubtful_marks, row)) for name, row in rows.items()}
     else:
         price = ended_price(trade)
-    vegas, times = rows.pop(BUCKETS, []), []
+    vegas = rows.pop(BUCKETS, [])
+    times = []
     if vegas and isinstance(xi, ForwardVariance):
         vegas += [zero] * (len(xi.times) - len(vegas))
         times = list(zip((0.0, *xi.times), xi.times, strict=False))

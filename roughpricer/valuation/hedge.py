@@ -45,7 +45,8 @@ class Hedge(ReadOnlyArrays):
         quantities: Floats,
     ) -> Self:
         """Price some instruments on the marks. It is not public."""
-        (prices, _, vols), forwards = marks.read(times, log_strikes), market.forward(times)
+        (prices, _, vols) = marks.read(times, log_strikes)
+        forwards = market.forward(times)
         scales = forwards * market.discount(times) * np.abs(signs)
         prices = scales * (prices + np.maximum(-signs * np.expm1(log_strikes), 0))
         vegas = quantities * scales * black.vegas(log_strikes, vols, times)
@@ -74,7 +75,8 @@ class Hedge(ReadOnlyArrays):
         import pandas as pd
 
         times, strikes, signs, quantities, prices, vols, vegas = self._columns
-        today, keys = now_of(self._market), ["expiry", "maturity", "strike", "kind"]
+        today = now_of(self._market)
+        keys = ["expiry", "maturity", "strike", "kind"]
         expiries = [str(date_after(today, time)) if today else "" for time in times]
         terms = dict(
             zip(keys, (expiries, times, strikes.round(8), _KINDS[signs.astype(int)]), strict=True)

@@ -1,4 +1,4 @@
-"""Measures of stock, forwards and the VIX, which need no paths of the spot."""
+"""Estimands of stock, forwards and the VIX, which need no paths of the spot."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ from roughpricer.smiles.linked_vix import VixPoints
 from roughpricer.smiles.vix_sums import window_nodes
 from roughpricer.statistics.status import LEAST_SUPPORT
 from roughpricer.statistics.tolerance import Goal, run_to_tolerance
-from roughpricer.valuation.measures import Bump, Measure, bumps_by_piece
+from roughpricer.valuation.estimands import Bump, Estimand, bumps_by_piece
 from roughpricer.valuation.sums import FEW_PATHS, Estimated
 
 #: The samples that are drawn at once. With fewer than the least, their weights would bias a mean.
@@ -31,9 +31,9 @@ _POLICY = replace(Averaged.price_policy, first_samples=_BLOCK)  # as these are S
 _SAMPLE_COST = 1_000  # under one bump, in time steps of a smile
 
 
-def pathless(runner: Runner, measures: Sequence[Measure]) -> dict[Measure, Estimated]:
-    """Estimate measures of contracts that need no paths. Only those on the VIX have noise."""
-    on_vix = [m for m in measures if isinstance(m.contract, OnVix)]
+def pathless(runner: Runner, estimands: Sequence[Estimand]) -> dict[Estimand, Estimated]:
+    """Estimate estimands of contracts that need no paths. Only those on the VIX have noise."""
+    on_vix = [m for m in estimands if isinstance(m.contract, OnVix)]
     sums = _VixSums(runner)
     if settings.is_unsized(runner.engine):
         goals = {
@@ -45,29 +45,30 @@ def pathless(runner: Runner, measures: Sequence[Measure]) -> dict[Measure, Estim
         paths = max(runner.engine.paths or settings.DEFAULT_PATHS, _LEAST_SAMPLES)
         found = sums.extend(on_vix, round_up(paths, SCRAMBLINGS)) if on_vix else []
     results = dict(zip(on_vix, found, strict=True))
-    return results | {m: _by_formula(m) for m in measures if m not in results}
+    return results | {m: _by_formula(m) for m in estimands if m not in results}
 
 
-def _rows(measure: Measure) -> list[list[Bump]]:
-    """Return the bumps that count towards each row of a measure."""
-    rows = bumps_by_piece(measure) if measure.by_bucket else [measure.bumps]
+def _rows(estimand: Estimand) -> list[list[Bump]]:
+    """Return the bumps that count towards each row of an estimand."""
+    rows = bumps_by_piece(estimand) if estimand.by_bucket else [estimand.bumps]
     return [[bump for bump in row if bump.weight] for row in rows]
 
 
-def _by_formula(measure: Measure) -> Estimated:
-    contract: Any = measure.contract
-    values = [sum(b.weight * contract.value_in(b.market) for b in row) for row in _rows(measure)]
+def _by_formula(estimand: Estimand) -> Estimated:
+    contract: Any = estimand.contract
+    values = [sum(b.weight * contract.value_in(b.market) for b in row) for row in _rows(estimand)]
     return Estimated.exact(np.array(values, float), np.zeros(0))
 
 
-def _cost(measure: Measure, steps: Floats) -> Floats:
+def _cost(estimand: Estimand, steps: Floats) -> Floats:
     """Return the cost of a sample. The VIX is exact in time, so it has no finer grid to go to."""
-    return np.where(steps == 1, _SAMPLE_COST * max(sum(map(len, _rows(measure))), 1), np.inf)
+    return np.where(steps == 1, _SAMPLE_COST * max(sum(map(len, _rows(estimand))), 1), np.inf)
 
 
 @lru_cache(maxsize=1)
 def _points(backend: Backend, seed: int, samples: range) -> VixPoints:
-    count, first = len(samples) // SCRAMBLINGS, samples.start // SCRAMBLINGS
+    count = len(samples) // SCRAMBLINGS
+    first = samples.start // SCRAMBLINGS
     return VixPoints(backend, seed, count, SCRAMBLINGS, first)
 
 
@@ -82,7 +83,7 @@ def _vix(model: Dynamics, maturity: float, points: VixPoints) -> Floats:
     return np.asarray(100 * np.sqrt(np.maximum(squares, 0)))
 
 
-def vix_law(runner: Runner, model: Dynamics, maturity: float) -> tuple[Floats, Floats]:
+def vix_distribution(runner: Runner, model: Dynamics, maturity: float) -> tuple[Floats, Floats]:
     """Return the VIX on the points that a run to a tolerance begins with, and their chances."""
     backend = backend_for(runner.engine, _BLOCK * _SAMPLE_COST)
     points = _points(backend, runner.engine.seed, range(_BLOCK))
@@ -100,51 +101,52 @@ def _payoffs(contract: Any, bump: Bump, points: VixPoints) -> Floats:
     return np.asarray((np.maximum(sign_of(contract.kind) * gains, 0) + mark) * discount)
 
 
-def _block_sums(measure: Measure, points: VixPoints) -> Floats:
+def _block_sums(estimand: Estimand, points: VixPoints) -> Floats:
     """Return the sums of weighted values, their sizes and their squares: (3, rows, scramblings)."""
     nothing = np.zeros(len(points.masses))
     values = [
-        sum((b.weight * _payoffs(measure.contract, b, points) for b in row), nothing)
-        for row in _rows(measure)
+        sum((b.weight * _payoffs(estimand.contract, b, points) for b in row), nothing)
+        for row in _rows(estimand)
     ]
     terms = (np.array(values) * points.masses).reshape(len(values), -1, SCRAMBLINGS) * points.totals
     return np.array([part.sum(axis=1) for part in (terms, np.abs(terms), terms**2)])
 
 
 class _VixSums:
-    """Sums for measures on the VIX, whose samples can grow."""
+    """Sums for estimands on the VIX, whose samples can grow."""
 
     def __init__(self, runner: Runner) -> None:
-        self._runner, self._samples = runner, 0
+        self._runner = runner
+        self._samples = 0
         self._masses = np.zeros(SCRAMBLINGS)
-        self._sums: dict[Measure, Floats] = {}
+        self._sums: dict[Estimand, Floats] = {}
 
     @once
     def _backend(self) -> Backend:
         return backend_for(self._runner.engine, _BLOCK * _SAMPLE_COST)
 
-    def extend(self, measures: Sequence[Measure], samples: int) -> list[Estimated]:
-        """Bring these measures up to `samples`. The others can never be extended again."""
+    def extend(self, estimands: Sequence[Estimand], samples: int) -> list[Estimated]:
+        """Bring these estimands up to `samples`. The others can never be extended again."""
         progress = self._runner.progress
         progress.begin(f"{samples:,} paths of the VIX", samples - self._samples)
         for block in Pieces(range(self._samples, samples), _BLOCK):
             points = _points(self._backend, self._runner.engine.seed, block)
             self._masses += points.totals
-            for measure in measures:
-                self._sums[measure] = self._sums.get(measure, 0) + _block_sums(measure, points)
+            for estimand in estimands:
+                self._sums[estimand] = self._sums.get(estimand, 0) + _block_sums(estimand, points)
             progress.advance(len(block))
         self._samples = samples
-        return list(map(self._read, measures))
+        return list(map(self._read, estimands))
 
-    def _read(self, measure: Measure) -> Estimated:
-        values, sizes, squares = self._sums[measure]
+    def _read(self, estimand: Estimand) -> Estimated:
+        values, sizes, squares = self._sums[estimand]
         replicates = values / self._masses
         found = replace(
             Estimated.exact(replicates.mean(axis=1), np.zeros(0)).found,
             errors=replicates.std(axis=1, ddof=1) / np.sqrt(SCRAMBLINGS),
             samples=self._samples,
         )
-        if measure.is_price and measure.bumps[0].model.eta:  # or else the VIX is certain
+        if estimand.is_price and estimand.bumps[0].model.eta:  # or else the VIX is certain
             found.support[0] = sizes.sum() ** 2 / max(squares.sum(), 1e-300)
             if found.support[0] < LEAST_SUPPORT:
                 found.status[0] = FEW_PATHS

@@ -1,7 +1,8 @@
-"""From samples to the moments of some measures.
+"""From samples to the moments of some estimands.
 
 Each payoff under each bump, and each model's controls, is one formula. All write their rows into
-one array. A measure's variables are weighted sums of those rows, so bumps share all that they can.
+one array. An estimand's variables are weighted sums of those rows, so bumps share all that they
+can.
 """
 
 from collections import defaultdict
@@ -25,7 +26,7 @@ from roughpricer.schemes.device import Backend
 from roughpricer.schemes.model_paths import ModelPaths, PathSimulation
 from roughpricer.statistics.moments import Moments
 from roughpricer.valuation.bucket_vegas import bucket_vegas, piece_slopes
-from roughpricer.valuation.measures import Bump, Measure
+from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.variables import LevelRows, Regressions, Term, variables_of
 
 #: The regressions whose variables are held at once.
@@ -57,7 +58,8 @@ class _Evaluation(NamedTuple):
 
     def values(self, simulated: ModelPaths) -> list[Array]:
         """Return the rows of the values, and then the contract's own controls."""
-        contract, paths = self.contract, self._paths(simulated)
+        contract = self.contract
+        paths = self._paths(simulated)
         controls: Sequence[Array] = ()
         if self.order and isinstance(contract, Terminal):
             values = contract.spot_derivative(paths, self.order)
@@ -77,7 +79,10 @@ class Payoffs:
     def __init__(
         self, engine: MonteCarlo, timeline: Timeline, steps: int, strides: tuple[int, ...]
     ) -> None:
-        self._engine, self._timeline, self._steps, self._strides = engine, timeline, steps, strides
+        self._engine = engine
+        self._timeline = timeline
+        self._steps = steps
+        self._strides = strides
         self.simulations: Sequence[PathSimulation] = []
         self._numbers: dict[Hashable, int] = {}
         self._with_buckets: Hashable = None  # the model that has them
@@ -108,10 +113,12 @@ class Payoffs:
         has_buckets = bump.model.key == self._with_buckets
         return bump.model.key, has_buckets and not self._engine.scheme.follows_fixings
 
-    def payoff(self, measure: Measure, bump: Bump, level: int) -> Formula[ModelPaths]:
+    def payoff(self, estimand: Estimand, bump: Bump, level: int) -> Formula[ModelPaths]:
         """Return the formula of a bump. Only a bucket's differs by level, as its spans do."""
-        contract, engine, by_bucket = measure.contract, self._engine, measure.by_bucket
-        way = bump.market, bump.order, measure.conditioned
+        contract = estimand.contract
+        engine = self._engine
+        by_bucket = estimand.by_bucket
+        way = bump.market, bump.order, estimand.conditioned
         key = id(contract), self._paths_key(bump), *way
         # The pieces' variances have known means only where the scheme's error is small.
         has_means = not by_bucket or engine.scheme.has_small_error
@@ -119,7 +126,7 @@ class Payoffs:
         if not by_bucket:
             return self._formula(key, evaluation.values, averages=True)
         slopes = None
-        if measure.conditioned and contract.is_differentiable:
+        if estimand.conditioned and contract.is_differentiable:
             slopes = self._formula((key, "slopes"), evaluation.slopes, differentiates=True)
         return self._formula((key, level), partial(evaluation.vegas, slopes), averages=True)
 
@@ -128,36 +135,40 @@ class Payoffs:
     ) -> Formula[ModelPaths]:
         return self._formulas.setdefault(key, Formula(function, **options))
 
-    def controls(self, measure: Measure, bump: Bump) -> Formula[ModelPaths] | None:
+    def controls(self, estimand: Estimand, bump: Bump) -> Formula[ModelPaths] | None:
         """Return the formula of a model's controls, which serve all its contracts and markets."""
-        if measure.by_bucket or self._engine.estimator != "controlled":
+        if estimand.by_bucket or self._engine.estimator != "controlled":
             return None
         return self._formula(self._paths_key(bump), _controls, averages=True)
 
-    def obstacle(self, measure: Measure) -> str:
-        """Say why a measure's payoff is not compiled, if it is not."""
-        return self.payoff(measure, measure.bumps[0], 0).remarks.obstacle
+    def obstacle(self, estimand: Estimand) -> str:
+        """Say why an estimand's payoff is not compiled, if it is not."""
+        return self.payoff(estimand, estimand.bumps[0], 0).remarks.obstacle
 
 
 class PayoffSums:
-    """Turns samples into the moments of some measures. It travels to workers."""
+    """Turns samples into the moments of some estimands. It travels to workers."""
 
     def __init__(
-        self, measures: Sequence[Measure], payoffs: Payoffs, level_weights: Floats, path_bytes: int
+        self,
+        estimands: Sequence[Estimand],
+        payoffs: Payoffs,
+        level_weights: Floats,
+        path_bytes: int,
     ) -> None:
         self._simulations = payoffs.simulations
         self._height = 1  # the first row holds ones
         self._rows: dict[ModelPaths, dict[Formula[ModelPaths], slice]] = defaultdict(dict)
         every = []
-        for measure in measures:
+        for estimand in estimands:
             terms = []
-            for bump in measure.bumps:
-                weight = float(bump.weight * bump.market.discounts(measure.contract.maturity))
+            for bump in estimand.bumps:
+                weight = float(bump.weight * bump.market.discounts(estimand.contract.maturity))
                 levels = range(len(level_weights))
                 terms.append(
-                    Term(weight, [self._placed(payoffs, measure, bump, at) for at in levels])
+                    Term(weight, [self._placed(payoffs, estimand, bump, at) for at in levels])
                 )
-            every.append(variables_of(measure, terms, level_weights))
+            every.append(variables_of(estimand, terms, level_weights))
         runs = (list(run) for _, run in groupby(every, lambda variables: variables.shape))
         self._regressions = [
             Regressions(run[some.start : some.stop])
@@ -168,7 +179,7 @@ class PayoffSums:
         variables = max(regressions.rows for regressions in self._regressions)
         self._sample_bytes = path_bytes + room + 8 * self._height + 32 * variables
 
-    def _placed(self, payoffs: Payoffs, measure: Measure, bump: Bump, level: int) -> LevelRows:
+    def _placed(self, payoffs: Payoffs, estimand: Estimand, bump: Bump, level: int) -> LevelRows:
         """Give rows to a bump's formulas on one level, unless they have some."""
         plan = payoffs.paths(bump, level)
         placed = self._rows[plan]
@@ -180,8 +191,10 @@ class PayoffSums:
                 self._height += count
             return np.arange(placed[formula].start, placed[formula].stop)
 
-        payoff, controls = payoffs.payoff(measure, bump, level), payoffs.controls(measure, bump)
-        rows, values = rows_of(payoff), payoff.program(plan).results[0]
+        payoff = payoffs.payoff(estimand, bump, level)
+        controls = payoffs.controls(estimand, bump)
+        rows = rows_of(payoff)
+        values = payoff.program(plan).results[0]
         shared = rows_of(controls)[level > 0 :] if controls else rows[:0]
         return LevelRows(rows[values], rows[values.stop :], shared)
 
@@ -208,14 +221,15 @@ class PayoffSums:
                 paths = plan.on(backend, samples, drawn)
                 for formula, place in self._rows[plan].items():
                     formula(paths, rows[place, :])
-        xp, found = backend.arrays.xp, GivenRows(rows=rows).on(backend, samples, {})
+        xp = backend.arrays.xp
+        found = GivenRows(rows=rows).on(backend, samples, {})
         block = _DEVICE_BLOCK if backend.on_device else block
         first, *others = (regressions.moments(found, block) for regressions in self._regressions)
         by_block = xp.concat([first, *others], axis=1) if others else first
         return backend.arrays.download(backend.arrays.total(by_block))
 
     def split(self, sums: Floats) -> list[Moments]:
-        """Return each measure's moments, from a sum of the blocks' rows."""
+        """Return each estimand's moments, from a sum of the blocks' rows."""
         ends = np.cumsum([regressions.size for regressions in self._regressions])
         parts = zip(self._regressions, np.split(sums, ends[:-1]), strict=True)
         return [moments for regressions, part in parts for moments in regressions.split(part)]

@@ -84,9 +84,9 @@ def price(
         for other in (c for c in contracts if not isinstance(c, European)):
             require_price_tolerance(valuer.engine, type(other).__name__)
         trades = list(map(valuer.trade, contracts))
-        measures = {trade: valuer.price_measure(trade) for trade in trades if trade.live}
-        found = valuer.estimate(list(measures.values()))
-        prices = {trade: valuer.price(trade, m, found[m]) for trade, m in measures.items()}
+        estimands = {trade: valuer.price_estimand(trade) for trade in trades if trade.live}
+        found = valuer.estimate(list(estimands.values()))
+        prices = {trade: valuer.price(trade, m, found[m]) for trade, m in estimands.items()}
     results = [prices[trade] if trade in prices else ended_price(trade) for trade in trades]
     return results if listed else results[0]
 

@@ -73,7 +73,7 @@ class Price(_Pair):
     bias : float
         The estimated time-step bias: the value minus the continuous-time model's. After
         extrapolation it errs on the large side. It is NaN with one step, kappa = 0 or forward
-        points, where coarser grids cannot measure it.
+        points, where coarser grids cannot estimand it.
     status : str
         "ok"; or "imprecise: ..." with the reason, if the tolerance was missed, the steps are too
         few to tell the bias, or the marks gave way; or

@@ -1,4 +1,4 @@
-"""Measures of contracts that pay today, which need no simulation."""
+"""Estimands of contracts that pay today, which need no simulation."""
 
 from dataclasses import dataclass
 from typing import Any, NoReturn, cast
@@ -8,13 +8,13 @@ import numpy as np
 from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.backends.selection import get_backend
 from roughpricer.contracts.market_paths import MarketPaths
-from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.black import TINY_TOTAL_VOL
 from roughpricer.model.curve import variance_at
 from roughpricer.model.dynamics import Scenario
 from roughpricer.numerics.stream import Stream
-from roughpricer.paths.law import Law
+from roughpricer.paths.terminal import TerminalDistribution
 from roughpricer.schemes.model_paths import ModelPaths
-from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.sums import Estimated
 
 
@@ -31,8 +31,8 @@ class _Today(ModelPaths):
         return np.zeros(len(times), np.int64)
 
     @property
-    def law(self) -> Law:
-        return Law(self.arrays, self.log_ratios, self.log_ratios + TINY_DEVIATION)
+    def terminal(self) -> TerminalDistribution:
+        return TerminalDistribution(self.arrays, self.log_ratios, self.log_ratios + TINY_TOTAL_VOL)
 
     def draw_driver(self) -> Array:
         return np.zeros((0, 1))
@@ -44,21 +44,22 @@ class _Today(ModelPaths):
         return variance_at(self.scenario.model.xi, times)[:, None]
 
     @property
-    def own_noise(self) -> NoReturn:
+    def orthogonal_factor(self) -> NoReturn:
         raise NotImplementedError("nothing is conditioned on or differentiated today")
 
-    controls = pieces = tangents = cast(Any, own_noise)
+    controls = pieces = tangents = cast(Any, orthogonal_factor)
 
 
-def settled(measure: Measure) -> Estimated:
-    """Return a measure of a contract whose maturity is today."""
-    backend, rows = get_backend("numpy"), np.zeros(1)
-    for weight, model, market, _ in measure.bumps:
+def settled(estimand: Estimand) -> Estimated:
+    """Return an estimand of a contract whose maturity is today."""
+    backend = get_backend("numpy")
+    rows = np.zeros(1)
+    for weight, model, market, _ in estimand.bumps:
         scenario = Scenario(model, 0.0, np.zeros(1))
         plan = _Today(
             paths_per_sample=1, number=0, level=0, stream=Stream(0, "float64"), scenario=scenario
         )
         today = plan.on(backend, range(1), {})
-        payoff = measure.contract.value_on(MarketPaths(today, market, 0.0, conditioned=False))
+        payoff = estimand.contract.value_on(MarketPaths(today, market, 0.0, conditioned=False))
         rows = rows + weight * np.concatenate([payoff.values, *payoff.extras])[:, 0]
     return Estimated.exact(rows[:1], rows[1:])

@@ -1,4 +1,4 @@
-"""Running sums for measures of one maturity, on one set of nested grids."""
+"""Running sums for estimands of one maturity, on one set of nested grids."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from roughpricer.statistics.regression import (
     with_unseen_error,
 )
 from roughpricer.statistics.status import LEAST_SUPPORT, OK, UNRESOLVED
-from roughpricer.valuation.measures import Measure, models_of
+from roughpricer.valuation.estimands import Estimand, models_of
 from roughpricer.valuation.payoff_sums import Payoffs, PayoffSums
 
 FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
@@ -35,21 +35,22 @@ _ROW_COST, _PATH_COST = 3.0, 60.0
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """A measure's value, or a vega for each piece of the curve."""
+    """An estimand's value, or a vega for each piece of the curve."""
 
     found: Extrapolated
     extras: Floats  # the discounted means of a payoff's other rows
     #: Each row on each of 32 parts of the random numbers, for the error of a sum of trades.
     replicates: Floats
     run: Run | None
-    #: What a marked price took, as `Measure.mark_budget`.
+    #: What a marked price took, as `Estimand.mark_budget`.
     mark_budget: int = 1
     #: How its mark scatters over the paths that its hedge is learnt on. Its error leaves that out.
     hedge_scatter: Floats | float = 0.0
 
     def plus(self, other: "Estimated") -> Self:
         """Return the sum with an estimate from other random numbers."""
-        found, added = self.found, other.found
+        found = self.found
+        added = other.found
         biases = found.biases + added.biases[:, :1]
         errors = np.hypot(found.errors, added.errors)
         bias_errors = np.hypot(found.bias_errors, added.bias_errors[:, :1])
@@ -60,16 +61,17 @@ class Estimated:
     @classmethod
     def exact(cls, values: Floats, extras: Floats) -> Self:
         """Return values that have neither noise nor bias."""
-        zeros, status = np.zeros(len(values)), np.full(len(values), OK, dtype=object)
+        zeros = np.zeros(len(values))
+        status = np.full(len(values), OK, dtype=object)
         biases = zeros[:, None]
         found = Extrapolated(values, zeros, biases, biases, zeros, zeros, zeros + np.inf, status, 0)
         return cls(found, extras, np.zeros((len(values), SCRAMBLINGS)), None)
 
 
-def timeline_of(measures: Sequence[Measure]) -> Timeline:
-    """Return what serves all these measures, which share a maturity."""
-    every = [m.contract.needs(conditioned=m.conditioned) for m in measures]
-    return Timeline.serving(measures[0].contract.maturity, every)
+def timeline_of(estimands: Sequence[Estimand]) -> Timeline:
+    """Return what serves all these estimands, which share a maturity."""
+    every = [m.contract.needs(conditioned=m.conditioned) for m in estimands]
+    return Timeline.serving(estimands[0].contract.maturity, every)
 
 
 def payoff_cost(engine: MonteCarlo, timeline: Timeline, steps: Any, levels: int) -> Any:
@@ -87,57 +89,64 @@ def path_block(timeline: Timeline, steps: int, samples: int) -> int:
     return (points | 1) * SCRAMBLINGS
 
 
-class MeasureSums:
-    """Sums for measures on one timeline, whose samples can grow."""
+class EstimandSums:
+    """Sums for estimands on one timeline, whose samples can grow."""
 
     def __init__(self, runner: Runner, timeline: Timeline, steps: int, levels: Levels) -> None:
-        self._runner, self._timeline, self._steps, self._levels = runner, timeline, steps, levels
+        self._runner = runner
+        self._timeline = timeline
+        self._steps = steps
+        self._levels = levels
         self._samples = 0
         self._cells = runner.engine.scheme.steps_taken(timeline, steps)
-        self._sums: dict[Measure, Moments] = {}
+        self._sums: dict[Estimand, Moments] = {}
         self._payoffs = Payoffs(runner.engine, timeline, steps, levels.strides)
 
-    def extend(self, measures: Sequence[Measure], samples: int) -> list[Estimated]:
-        """Bring these measures up to `samples`. The others can never be extended again."""
-        engine, timeline = self._runner.engine, self._timeline
-        steps, levels = self._steps, self._levels
-        models = models_of(measures)
-        buckets = any(m.by_bucket for m in measures)
+    def extend(self, estimands: Sequence[Estimand], samples: int) -> list[Estimated]:
+        """Bring these estimands up to `samples`. The others can never be extended again."""
+        engine = self._runner.engine
+        timeline = self._timeline
+        steps = self._steps
+        levels = self._levels
+        models = models_of(estimands)
+        buckets = any(m.by_bucket for m in estimands)
         self._payoffs.plan(models, buckets=buckets)
-        bumps = sum(len(measure.bumps) for measure in measures)
+        bumps = sum(len(estimand.bumps) for estimand in estimands)
         rows = timeline.rows(steps) + steps * buckets
         path_bytes = len(models) * (30 * steps + 80 * rows * len(levels.strides))
-        work = PayoffSums(measures, self._payoffs, levels.weights, path_bytes)
+        work = PayoffSums(estimands, self._payoffs, levels.weights, path_bytes)
         cost = payoff_cost(engine, timeline, steps, len(levels.strides)) * (len(models) + bumps) / 2
         label = f"{samples * paths_per_sample(engine):,} paths to {timeline.maturity:.4g} years"
         block = path_block(timeline, steps, samples - self._samples)
         added = self._runner.total(work, range(self._samples, samples), block, cost, label)
-        for measure, moments in zip(measures, work.split(added), strict=True):
-            before = self._sums.get(measure)
-            self._sums[measure] = Moments(*map(np.add, before, moments)) if before else moments
+        for estimand, moments in zip(estimands, work.split(added), strict=True):
+            before = self._sums.get(estimand)
+            self._sums[estimand] = Moments(*map(np.add, before, moments)) if before else moments
         self._samples = samples
-        return list(map(self._read, measures))
+        return list(map(self._read, estimands))
 
-    def _read(self, measure: Measure) -> Estimated:
+    def _read(self, estimand: Estimand) -> Estimated:
         scheme = self._runner.engine.scheme
-        moments = self._sums[measure]
+        moments = self._sums[estimand]
         members = len(self._levels.strides)
         scrambled = estimate = stacked(regress_scramblings(moments, members))
         if members == scheme.scramblings == 1:  # independent samples give the better error
             estimate = stacked(regress_samples(moments))
-        elif measure.is_price:  # in a Greek, the bumps share most of that error
-            deviation = measure.bumps[0].model.log_variance_spread(measure.contract.maturity)
-            estimate = with_unseen_error(estimate, deviation, of_options=False)
+        elif estimand.is_price:  # in a Greek, the bumps share most of that error
+            std = estimand.bumps[0].model.log_variance_std(estimand.contract.maturity)
+            estimate = with_unseen_error(estimate, std, of_options=False)
         found = extrapolated(estimate, self._levels)
-        extras, first = np.zeros(0), 0
-        if measure.is_price:  # its last row is the payoff's size, which tells what carries it
-            support, extras = estimate.support[-1, 0], found.values[1:-1]
-            first = int(measure.contract.has_floor and extras[0] > found.values[0])
+        extras = np.zeros(0)
+        first = 0
+        if estimand.is_price:  # its last row is the payoff's size, which tells what carries it
+            support = estimate.support[-1, 0]
+            extras = found.values[1:-1]
+            first = int(estimand.contract.has_floor and extras[0] > found.values[0])
             found = found[first : first + 1]
             found.support[0] = support
             found.status[0] = OK if support >= LEAST_SUPPORT else FEW_PATHS
         assert scrambled.replicates is not None
         replicates = self._levels.weights @ scrambled.replicates[first : first + len(found.values)]
         run = self._runner.report(found.samples, self._cells)
-        run = replace(run, uncompiled=self._payoffs.obstacle(measure))
+        run = replace(run, uncompiled=self._payoffs.obstacle(estimand))
         return Estimated(found, extras, replicates, run)

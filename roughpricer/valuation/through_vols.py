@@ -15,14 +15,14 @@ from roughpricer.model import black
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.market import Market
 from roughpricer.smiles.pricing import smile
-from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.sums import Estimated
 
 
-def goes_through_vols(measure: Measure, engine: MonteCarlo) -> bool:
-    """Say whether a measure is one. That depends on no other contract."""
+def goes_through_vols(estimand: Estimand, engine: MonteCarlo) -> bool:
+    """Say whether an estimand is one. That depends on no other contract."""
     if not (
-        measure.is_price and isinstance(measure.contract, European) and measure.contract.maturity
+        estimand.is_price and isinstance(estimand.contract, European) and estimand.contract.maturity
     ):
         return False
     if is_unsized(engine):
@@ -31,12 +31,12 @@ def goes_through_vols(measure: Measure, engine: MonteCarlo) -> bool:
 
 
 def through_vols(
-    runner: Runner, model: RoughBergomi, market: Market, measures: Sequence[Measure]
-) -> dict[Measure, Estimated]:
+    runner: Runner, model: RoughBergomi, market: Market, estimands: Sequence[Estimand]
+) -> dict[Estimand, Estimated]:
     """Price each maturity's options as one smile."""
-    by_maturity: dict[float, dict[Measure, Any]] = defaultdict(dict)
-    for measure in measures:
-        by_maturity[measure.contract.maturity][measure] = measure.contract
+    by_maturity: dict[float, dict[Estimand, Any]] = defaultdict(dict)
+    for estimand in estimands:
+        by_maturity[estimand.contract.maturity][estimand] = estimand.contract
     results = {}
     for maturity, options in by_maturity.items():
         strikes = [option.strike for option in options.values()]
@@ -51,11 +51,11 @@ def through_vols(
             )
         vegas = black.vegas(found.log_strikes, found.implied_vols, maturity)
         biases = found.vol_bias * vegas * found.forward * market.discount(maturity)
-        for at, (measure, option) in enumerate(options.items()):
+        for at, (estimand, option) in enumerate(options.items()):
             row = slice(at, at + 1)
             values = found.calls if option.kind == "call" else found.puts
             bare = Estimated.exact(values[row], np.zeros(0))
             noise = {"errors": found.price_errors[row], "biases": biases[row, None]}
             vols = replace(bare.found, status=found.status[row], **noise)
-            results[measure] = replace(bare, found=vols, run=found.run)
+            results[estimand] = replace(bare, found=vols, run=found.run)
     return results

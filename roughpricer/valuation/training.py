@@ -16,8 +16,8 @@ from roughpricer.schemes.blocks import Formula
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.schemes.model_paths import ModelPaths, PathSimulation
+from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.estimating import engine_for
-from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.sums import path_block, timeline_of
 
 #: A bound on the rows times the samples, and so on the memory.
@@ -36,7 +36,7 @@ def sample_rows(
     They come from another seed, so that a price never sees the paths that a rule was learnt on.
     Fewer are drawn where there are many fixings, as `read` gives rows for each.
     """
-    timeline = timeline_of([Measure(contract, [base], conditioned=False)])
+    timeline = timeline_of([Estimand(contract, [base], conditioned=False)])
     if timeline.needs.variance and engine.scheme.obstacle(timeline):
         engine = replace(engine, scheme=Hybrid(), steps=None)
     engine = engine_for(contract, replace(engine, seed=(engine.seed + 1) % 2**64))

@@ -29,11 +29,11 @@ from roughpricer.model.origin import origin_of
 from roughpricer.statistics.regression import warn_if_tail_unseen
 from roughpricer.statistics.status import OK, too_few_steps
 from roughpricer.statistics.tolerance import MOST_BUDGETS
+from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.estimating import can_condition, engine_for, estimate
 from roughpricer.valuation.history import read_history
 from roughpricer.valuation.marking.marker import BARE_SHARE, Marker
 from roughpricer.valuation.marking.vix import marked_on_vix
-from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import FEW_PATHS, Estimated
 from roughpricer.valuation.through_vols import goes_through_vols, through_vols
@@ -78,7 +78,7 @@ def checked_contracts(given: Any) -> tuple[list[Contract], bool]:
 
 
 class Valuer:
-    """Makes trades ready, estimates their measures, and reads those as prices."""
+    """Makes trades ready, estimates their estimands, and reads those as prices."""
 
     def __init__(
         self,
@@ -101,7 +101,8 @@ class Valuer:
 
     def _as_quoted(self, contract: Contract) -> Contract:
         """Return a contract as it is seen today, on the terms of the chain that lists its like."""
-        listings, vix_marks = origin_of(self.market).listings, self._vix_marks
+        listings = origin_of(self.market).listings
+        vix_marks = self._vix_marks
         if isinstance(contract, OnVix):
             listings = vix_marks.listings if vix_marks else NO_LISTINGS
         elif isinstance(contract, American) and self.marks and listings.is_american:
@@ -113,7 +114,8 @@ class Valuer:
 
     def trade(self, contract: Contract) -> Trade:
         """Read a contract's times and its past, warn of slips, and choose its tolerance."""
-        engine, spot = self.engine, self.market.spot
+        engine = self.engine
+        spot = self.market.spot
         try:
             dated = self._as_quoted(contract)
             vol = swap_vol(self.model.xi, dated.maturity or 1 / DAYS_PER_YEAR)
@@ -145,7 +147,7 @@ class Valuer:
             return contract
         return contract.trained(partial(sample_rows, self.engine, where), any_grid=any_grid)
 
-    def shifted_measure(self, trade: Trade, where: Bump) -> Measure | None:
+    def shifted_estimand(self, trade: Trade, where: Bump) -> Estimand | None:
         """Return a live trade's price after a move today; None if the move knocks it out."""
         assert trade.live is not None
         if not trade.live.maturity and where.market.close is not None:
@@ -155,53 +157,54 @@ class Valuer:
         except Ended:
             return None
         return replace(
-            self.price_measure(trade),
+            self.price_estimand(trade),
             contract=self._trained(left, where),
             bumps=[where],
         )
 
-    def price_measure(self, trade: Trade) -> Measure:
-        """Return a live trade's price as a measure."""
+    def price_estimand(self, trade: Trade) -> Estimand:
+        """Return a live trade's price as an estimand."""
         assert trade.live is not None
         # At plain fixed sizes the payoff is the paper's, as it stands on the paths.
         engine = self.engine
         refined = settings.is_unsized(engine) or engine.extrapolate or engine.scheme.extrapolates
         conditioned = can_condition(engine, self.model.rho) and bool(refined)
-        return Measure(
+        return Estimand(
             trade.live, [self.base], conditioned, tolerance=trade.tolerance, budget=trade.budget
         )
 
     @one_blas_thread
     def estimate(
         self,
-        measures: Sequence[Measure],
+        estimands: Sequence[Estimand],
         engine: MonteCarlo | None = None,
         *,
         for_totals: bool = False,
-    ) -> dict[Measure, Estimated]:
-        """Run measures on shared random numbers, with this call's engine or another.
+    ) -> dict[Estimand, Estimated]:
+        """Run estimands on shared random numbers, with this call's engine or another.
 
         With `for_totals`, each result is sure to have its `replicates`.
         """
         runner = self.runner.using(engine or self.engine)
         if self.marker:
-            return self.marker.estimate(runner, measures)
-        by_vol = [m for m in measures if engine is None and goes_through_vols(m, self.engine)]
-        rest = measures if for_totals else [m for m in measures if m not in by_vol]
+            return self.marker.estimate(runner, estimands)
+        by_vol = [m for m in estimands if engine is None and goes_through_vols(m, self.engine)]
+        rest = estimands if for_totals else [m for m in estimands if m not in by_vol]
         results = dict(zip(rest, estimate(runner, rest), strict=True))
-        for measure, found in through_vols(runner, self.model, self.market, by_vol).items():
-            results[measure] = replace(found, replicates=results.get(measure, found).replicates)
+        for estimand, found in through_vols(runner, self.model, self.market, by_vol).items():
+            results[estimand] = replace(found, replicates=results.get(estimand, found).replicates)
         return results
 
-    def prices(self, measure: Measure, estimated: Estimated) -> list[Price]:
-        """Return each row of a measure, with its status."""
-        found, engine = estimated.found, engine_for(measure.contract, self.engine)
+    def prices(self, estimand: Estimand, estimated: Estimated) -> list[Price]:
+        """Return each row of an estimand, with its status."""
+        found = estimated.found
+        engine = engine_for(estimand.contract, self.engine)
         status = found.status
-        if settings.is_unsized(engine) and not goes_through_vols(measure, engine):
-            status = engine.scheme.price_policy.statuses(found, measure.tolerance, "{:.2g}".format)
-        elif measure.is_price and status[0] == OK:
+        if settings.is_unsized(engine) and not goes_through_vols(estimand, engine):
+            status = engine.scheme.price_policy.statuses(found, estimand.tolerance, "{:.2g}".format)
+        elif estimand.is_price and status[0] == OK:
             sure_to = max(
-                _MOST_DOUBT * abs(found.values[0]), found.errors[0] / 2, measure.tolerance
+                _MOST_DOUBT * abs(found.values[0]), found.errors[0] / 2, estimand.tolerance
             )
             if found.bias_doubts[0] > sure_to:
                 status = np.array([too_few_steps(f"{abs(found.stated_bias[0]):.2g}")], object)
@@ -211,10 +214,11 @@ class Valuer:
             for value, error, bias, text in rows
         ]
 
-    def price(self, trade: Trade, measure: Measure, estimated: Estimated) -> Price:
+    def price(self, trade: Trade, estimand: Estimand, estimated: Estimated) -> Price:
         """Return a trade's price with its details, and warn if it falls short."""
-        contract, name = measure.contract, trade.name
-        price = self.prices(measure, estimated)[0]
+        contract = estimand.contract
+        name = trade.name
+        price = self.prices(estimand, estimated)[0]
         if price.status == FEW_PATHS:
             check.warn(
                 f"too few paths carry the price of {name}, so it and its error are unreliable; "
@@ -223,7 +227,7 @@ class Valuer:
         elif price.status != OK:
             check.warn(f"the price of {name} is {price.status}")
         elif price.run and contract.variance_power:
-            spread = self.base.model.log_variance_spread(contract.maturity)
+            spread = self.base.model.log_variance_std(contract.maturity)
             warn_if_tail_unseen(name, contract.variance_power * spread, estimated.found.samples)
         if price.run and contract.maturity and contract.needs_paths:
             self.base.model.warn_of_link(contract.maturity, price.run.paths)
@@ -233,7 +237,7 @@ class Valuer:
         if self.marks and isinstance(contract, OnVix) and status == OK:
             status = self._vix_status(contract)
         price = Price(*price, price.bias, status, price.run, details)
-        return self.marker.report(measure, price) if self.marker else price
+        return self.marker.report(estimand, price) if self.marker else price
 
     def _vix_status(self, contract: OnVix) -> str:
         if self._vix_marks is None:

@@ -1,4 +1,4 @@
-"""The variables of each measure's regression, as weighted sums of the rows that formulas write."""
+"""The variables of each estimand's regression, as weighted sums of the rows that formulas write."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -10,7 +10,7 @@ from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.numerics.arrays import sparse_rows
 from roughpricer.schemes.blocks import Formula, GivenRows
 from roughpricer.statistics.moments import Layout, Moments, block_moments
-from roughpricer.valuation.measures import Measure
+from roughpricer.valuation.estimands import Estimand
 
 #: A sum of weights that is this small, beside the largest of them, is only their rounding.
 _CANCELLED = 1e-12
@@ -56,14 +56,14 @@ class Variables(NamedTuple):
         return sum(len(terms[0][1]) for terms in self.sums) // self.sets, self.regressors
 
 
-def variables_of(measure: Measure, terms: Sequence[Term], level_weights: Floats) -> Variables:
-    """Return a measure's variables."""
+def variables_of(estimand: Estimand, terms: Sequence[Term], level_weights: Floats) -> Variables:
+    """Return an estimand's variables."""
     if len(terms) > 1:
         return _of_difference(terms, level_weights)
     weight, levels = terms[0]
     values = np.stack([level.values for level in levels], axis=1)
     controls = [level.controls for level in levels]
-    if not measure.by_bucket:
+    if not estimand.by_bucket:
         rows = np.concatenate(controls)
         sums = [_ONE, [(1.0, rows)], [(weight, np.append(values, values[0]))]]
         return Variables(sums, 1, 1 + len(rows), sizes=len(levels))
@@ -108,17 +108,20 @@ def _computed(indexes: Ints, weights: Floats, signs: Floats, found: GivenRows) -
 
 
 class Regressions:
-    """The variables of some measures that have one shape, and so are computed together."""
+    """The variables of some estimands that have one shape, and so are computed together."""
 
-    def __init__(self, measures: Sequence[Variables]) -> None:
-        self._sets = [variables.sets for variables in measures]
-        self._variables, regressors = measures[0].shape
+    def __init__(self, estimands: Sequence[Variables]) -> None:
+        self._sets = [variables.sets for variables in estimands]
+        self._variables, regressors = estimands[0].shape
         self._layout = Layout(regressors)
         self.rows = sum(self._sets) * self._variables
         self.size = sum(self._sets) * self._layout.size(self._variables)
         targets: list[int] = []
-        sources, weights, signs, first = [], [], np.ones(self.rows), 0
-        for variables in measures:
+        sources = []
+        weights = []
+        signs = np.ones(self.rows)
+        first = 0
+        for variables in estimands:
             for sums in variables.sums:
                 for weight, rows in sums:
                     targets += range(first, first + len(rows))
@@ -138,7 +141,7 @@ class Regressions:
         return xp.reshape(moments, (-1, self.size))
 
     def split(self, sums: Floats) -> list[Moments]:
-        """Return each measure's moments, from a sum of those rows."""
+        """Return each estimand's moments, from a sum of those rows."""
         by_set = sums.reshape(sum(self._sets), -1)
         parts = np.split(by_set, np.cumsum(self._sets)[:-1])
         return [Moments.of(part, self._layout) for part in parts]

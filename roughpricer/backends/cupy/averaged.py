@@ -30,12 +30,12 @@ class DevicePlan:
     """A plan that has been uploaded, with the cells of all its levels in one row."""
 
     def __init__(self, device: Device, plan: AveragedPlan) -> None:
-        self._device, levels, dtype = device, plan.levels, plan.stream.dtype
-        self._stream, self._coordinates, self._regressors = (
-            plan.stream,
-            plan.coordinates,
-            plan.regressors,
-        )
+        self._device = device
+        levels = plan.levels
+        dtype = plan.stream.dtype
+        self._stream = plan.stream
+        self._coordinates = plan.coordinates
+        self._regressors = plan.regressors
         self._starts = np.cumsum([0, *(level.grid.cells for level in levels)])
         bridges = [
             np.pad(level.grid.bridge_matrix, ((0, 0), (0, plan.steps - level.grid.cells)))
@@ -67,7 +67,8 @@ class DevicePlan:
         return int(16 * self._matrix.shape[0] + 24 * self._arguments["scenarios"] * variables)
 
     def _launch(self, kernel: str, periods: Sequence[Ints], samples: range, **more: Any) -> None:
-        device, cells = self._device, int(self._starts[-1])
+        device = self._device
+        cells = int(self._starts[-1])
         spans: list[tuple[int, ...]] = []
         for start, edges in zip(self._starts, periods, strict=False):
             first = len(spans)
@@ -97,16 +98,15 @@ class DevicePlan:
             (ends[-1], leading[0] * leading[1] * 2 * len(samples)), self._stream.dtype
         )
         self._launch("period_sums", periods, samples, out=out)
-        shape, xp = (*leading, -1, 2, len(samples)), self._device.arrays.xp
+        shape = (*leading, -1, 2, len(samples))
+        xp = self._device.arrays.xp
         return [xp.reshape(out[first:stop, :], shape) for first, stop in pairwise(ends)]
 
     def option_moments(self, log_strikes: Floats, samples: range, block: int) -> Floats:
         """See `Backend.averaged_moments`."""
-        device, (scenarios, strikes), levels = (
-            self._device,
-            log_strikes.shape,
-            len(self._starts) - 1,
-        )
+        device = self._device
+        (scenarios, strikes) = log_strikes.shape
+        levels = len(self._starts) - 1
         terms = np.stack([np.exp(log_strikes), log_strikes, otm_sign(log_strikes)], axis=-1)
         out = device.cupy.empty(
             (scenarios, self._regressors + (strikes + 1) * levels, len(samples)), "float64"

@@ -36,7 +36,8 @@ class CupyBackend(Backend):
     task_size = 2**32
 
     def __init__(self, name: str, device: Device) -> None:
-        self.name, self.device = name, device
+        self.name = name
+        self.device = device
         self._plans: WeakKeyDictionary[AveragedPlan, DevicePlan] = WeakKeyDictionary()
         self._tables: WeakKeyDictionary[Program, list[Array]] = WeakKeyDictionary()
 

@@ -72,7 +72,8 @@ class _Integer(str):
 
 class _Variable:
     def __init__(self, name: str, lines: list[str]) -> None:
-        self._name, self._lines = name, lines
+        self._name = name
+        self._lines = lines
 
     @property
     def value(self) -> str:

@@ -62,7 +62,10 @@ class FilterPipeline:
     """Draws batches of a filter's normals, and convolves them."""
 
     def __init__(self, device: Device, process: Filter, stream: Stream, batch: int) -> None:
-        self.device, self.process, self.stream, self.batch = device, process, stream, batch
+        self.device = device
+        self.process = process
+        self.stream = stream
+        self.batch = batch
         self.launch = partial(device.launch, stream.dtype)
         self.length = _transform_length(process)
         #: The bytes of one value for each sample.
@@ -79,7 +82,9 @@ class FilterPipeline:
 
     def parts(self, first: int, sigma: Reals | None = None) -> tuple[Any, Any]:
         """Return the convolution of a batch, and the rest of its outputs."""
-        device, process, local = self.device, self.process, self._local
+        device = self.device
+        process = self.process
+        local = self._local
         self.launch(
             "draw",
             threads=self.padded.size // 4,

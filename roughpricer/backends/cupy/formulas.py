@@ -5,10 +5,10 @@ from roughpricer.backends.cupy.emitting import device_function
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.schemes.averaged.arrays import (
     PathSums,
-    law_of,
     linked_sums,
     path_controls,
     path_sums,
+    terminal_distribution,
 )
 from roughpricer.schemes.averaged.plan import CellCoefficients, LinkCoefficients
 from roughpricer.schemes.projected.payoff import Functions, weighted_payoff
@@ -43,12 +43,14 @@ def _controls(arrays: ArrayLibrary, sums: Rows, rho: Rows, mean_variance: Rows) 
 
 
 def _option(arrays: ArrayLibrary, sums: Rows, rho: Rows, terms: Rows) -> Rows:
-    return [sum(law_of(arrays, path, *rho).vanillas(*terms) for path in _paths(sums)) / 2]
+    return [
+        sum(terminal_distribution(arrays, path, *rho).vanillas(*terms) for path in _paths(sums)) / 2
+    ]
 
 
 def _digital(arrays: ArrayLibrary, sums: Rows, rho: Rows) -> Rows:
-    laws = (law_of(arrays, path, *rho) for path in _paths(sums))
-    return [sum(law.option(1.0, 1, digital=True) for law in laws) / 2]
+    distributions = (terminal_distribution(arrays, path, *rho) for path in _paths(sums))
+    return [sum(distribution.option(1.0, 1, digital=True) for distribution in distributions) / 2]
 
 
 def averaged_formulas(dtype: str) -> str:

@@ -102,7 +102,7 @@ extern "C" __global__ void euler(
     uint64 seed, int64 first, int64 batch, int64 steps, int64 paths_per_sample, real shared,
     real own, const real* vol_of_vols, const real* log_compensators, const real* cell_vols,
     const real* driver, const real* process, const int64* starts, const real* pulls,
-    const real* spreads, const int64* draws, int64 stride, int64 with_variance,
+    const real* stds, const int64* draws, int64 stride, int64 with_variance,
     int64 integral_rows, int64 reporting, real* carries, real* log_spots, real* variances,
     real* running, int64 linked, const real* reaches, const real* tables) {
     const int64 row = thread_index() % batch, segment = thread_index() / batch;
@@ -145,7 +145,7 @@ extern "C" __global__ void euler(
             ends[2][mirror] = tracks[2][mirror] + vol * vol;
         }
         for (int64 line = starts[step]; reporting && line < starts[step + 1]; ++line) {
-            real wobble = spreads[line];
+            real wobble = stds[line];
             if (wobble > 0) wobble *= normal_at(seed, first + row, draws[line], BRIDGE);
 #pragma unroll
             for (int at = 0; at < 6; ++at) {

@@ -8,12 +8,12 @@ __device__ __forceinline__ real normal_cdf(real d) {
 __device__ __forceinline__ real conditional_value(
     double noise, double variance, double correlation, real log_strike, bool digital) {
     const real log_forward = (real)(correlation * noise - correlation * correlation / 2 * variance);
-    const real own_variance = (real)((1 - correlation * correlation) * variance);
-    const real deviation = MATH(fmax)(MATH(sqrt)(own_variance), (real)TINY_DEVIATION);
-    const real lower = (log_forward - log_strike) / deviation - deviation / 2;
+    const real orthogonal_variance = (real)((1 - correlation * correlation) * variance);
+    const real total_vol = MATH(fmax)(MATH(sqrt)(orthogonal_variance), (real)TINY_TOTAL_VOL);
+    const real lower = (log_forward - log_strike) / total_vol - total_vol / 2;
     if (digital) return normal_cdf(lower);
     const real sign = log_strike < 0 ? -1 : 1;
-    return sign * (MATH(exp)(log_forward) * normal_cdf(sign * (lower + deviation)) -
+    return sign * (MATH(exp)(log_forward) * normal_cdf(sign * (lower + total_vol)) -
                    MATH(exp)(log_strike) * normal_cdf(sign * lower));
 }
 
@@ -29,7 +29,7 @@ __device__ __forceinline__ double control(
 // One thread for each entry of out[count, width], the variables of one scenario.
 extern "C" __global__ void variables(
     int64 count, int64 batch, int64 scenario, int64 levels, int64 paths_per_sample, int64 controls,
-    int64 strikes, double correlation, double deviation, const double* tilts,
+    int64 strikes, double correlation, double total_vol, const double* tilts,
     const real* log_strikes, const double* totals, const double* ends, double* out) {
     const int64 width = 1 + controls + (strikes + 1) * levels, thread = thread_index();
     if (thread >= count * width) return;
@@ -45,8 +45,8 @@ extern "C" __global__ void variables(
         const double noise = totals[mirror * batch];
         const double variance = totals[(paths_per_sample + mirror) * batch];
         if (payoff < 0) {
-            sum += control((variable - 2) % CONTROLS_PER_LEVEL, noise / deviation,
-                           variance / (deviation * deviation), correlation * deviation, tilts);
+            sum += control((variable - 2) % CONTROLS_PER_LEVEL, noise / total_vol,
+                           variance / (total_vol * total_vol), correlation * total_vol, tilts);
         } else {
             const bool digital = payoff / levels == strikes;
             const real log_strike = digital ? 0 : log_strikes[scenario * strikes + payoff / levels];

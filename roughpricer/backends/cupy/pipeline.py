@@ -12,7 +12,7 @@ from roughpricer._arrays import Floats, round_up
 from roughpricer.backends.cupy.device import Device
 from roughpricer.backends.cupy.filtering import FilterPipeline
 from roughpricer.backends.cupy.source import RUN, SEGMENT, THREADS, TILE
-from roughpricer.paths.law import TILTS
+from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.hybrid.plan import EulerPlan, Observations
 
 _DOUBLE = 8
@@ -26,10 +26,13 @@ class PlanPipeline:
     """Simulates batches of a plan. `totals` and `ends` hold the last batch's `Integrals`."""
 
     def __init__(self, device: Device, plan: EulerPlan, batch: int) -> None:
-        self.device, self.plan, self.batch = device, plan, batch
+        self.device = device
+        self.plan = plan
+        self.batch = batch
         self._filter = FilterPipeline(device, plan.process, plan.stream, batch)
         self.launch, self.column_bytes = self._filter.launch, self._filter.column_bytes
-        dtype, empty = plan.stream.dtype, device.cupy.empty
+        dtype = plan.stream.dtype
+        empty = device.cupy.empty
         shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, batch)
         self.totals = empty(shape, np.float64)
         self.ends = empty((batch,), np.float64)
@@ -108,8 +111,11 @@ class EulerStage:
     """Writes the paths of a pipeline's last batch to `log_spots`, `variances` and `running`."""
 
     def __init__(self, pipeline: PlanPipeline, observations: Observations) -> None:
-        device, plan, self._pipeline = pipeline.device, pipeline.plan, pipeline
-        dtype, empty = plan.stream.dtype, device.cupy.empty
+        device = pipeline.device
+        plan = pipeline.plan
+        self._pipeline = pipeline
+        dtype = plan.stream.dtype
+        empty = device.cupy.empty
         row = (plan.paths_per_sample, pipeline.batch)
         self.log_spots = empty((observations.rows, *row), dtype)
         self.variances = empty((observations.variance_rows, *row), dtype)
@@ -117,7 +123,7 @@ class EulerStage:
         self._arguments = pipeline.walk_arguments | {
             "starts": device.upload(observations.starts, np.int64),
             "pulls": device.upload(observations.pulls, dtype),
-            "spreads": device.upload(observations.spreads, dtype),
+            "stds": device.upload(observations.stds, dtype),
             "draws": device.upload(observations.draws, np.int64),
             "stride": plan.strides[-1],
             "with_variance": observations.with_variance,
@@ -130,7 +136,8 @@ class EulerStage:
 
     def run(self, first: int) -> None:
         """Take the Euler steps of the batch that starts at sample `first`."""
-        pipeline, plan = self._pipeline, self._pipeline.plan
+        pipeline = self._pipeline
+        plan = self._pipeline.plan
         reported = (self.log_spots.size + self.variances.size + self.running.size) // pipeline.batch
         for reporting in (False, True) if _segments(plan) > 1 else (True,):
             pipeline.launch(
@@ -149,8 +156,11 @@ class PayoffStage:
     def __init__(
         self, pipeline: PlanPipeline, log_strikes: Floats, block: int, blocks: int
     ) -> None:
-        device, plan, self._pipeline = pipeline.device, pipeline.plan, pipeline
-        self._block, self._run = block, math.gcd(block, RUN)
+        device = pipeline.device
+        plan = pipeline.plan
+        self._pipeline = pipeline
+        self._block = block
+        self._run = math.gcd(block, RUN)
         pairs, self.places = plan.products(log_strikes.shape[1])
         self._pairs = device.upload(pairs, np.int64)
         self._tilts = device.upload(TILTS, np.float64)
@@ -172,7 +182,9 @@ class PayoffStage:
             self._add_products(scenario, first_block, count)
 
     def _write_variables(self, scenario: int, count: int) -> None:
-        pipeline, plan, width = self._pipeline, self._pipeline.plan, self._rows.shape[1]
+        pipeline = self._pipeline
+        plan = self._pipeline.plan
+        width = self._rows.shape[1]
         pipeline.launch(
             "variables",
             threads=count * width,
@@ -185,7 +197,7 @@ class PayoffStage:
             controls=plan.controls,
             strikes=self._strikes.shape[1],
             correlation=plan.correlation,
-            deviation=math.sqrt(plan.mean_variances[scenario]),
+            total_vol=math.sqrt(plan.mean_variances[scenario]),
             tilts=self._tilts,
             log_strikes=self._strikes,
             totals=pipeline.totals,
@@ -194,7 +206,8 @@ class PayoffStage:
         )
 
     def _add_products(self, scenario: int, first_block: int, count: int) -> None:
-        width, pairs = self._rows.shape[1], self._pairs.shape[0]
+        width = self._rows.shape[1]
+        pairs = self._pairs.shape[0]
         runs = -(-count // self._run)
         blocks = -(-count // self._block)
         self._pipeline.launch(

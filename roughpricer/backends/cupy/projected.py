@@ -11,7 +11,8 @@ from roughpricer.schemes.projected.plan import ProjectedPlan, convolution_matric
 
 def option_values(device: Device, plan: ProjectedPlan, points: Array) -> Floats:
     """Return the first part of `Backend.projected_sums`, for a plan with no derivatives."""
-    (smiles, strikes, cells), is_linked = plan.drift.shape, plan.tables is not None
+    (smiles, strikes, cells) = plan.drift.shape
+    is_linked = plan.tables is not None
     increments = device.cupy.ascontiguousarray(by_cell(device.arrays, points))
     matrices = device.upload(convolution_matrices(plan.weights).reshape(-1, cells), "float64")
     process = matrices @ increments[:-1, :]

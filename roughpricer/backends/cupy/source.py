@@ -6,7 +6,7 @@ from importlib.resources import files
 
 from roughpricer.backends.cupy.emitting import FUNCTIONS
 from roughpricer.backends.cupy.formulas import averaged_formulas, projected_formulas
-from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.black import TINY_TOTAL_VOL
 from roughpricer.numerics import lookup, stream
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged import plan as averaged_plan
@@ -31,7 +31,7 @@ def cuda_source(dtype: str) -> str:
         "KEY_PARITY": f"{stream.KEY_PARITY}u",
         "CONTROLS_PER_LEVEL": CONTROLS_PER_LEVEL,
         "MAX_LEVELS": MAX_LEVELS,
-        "TINY_DEVIATION": TINY_DEVIATION,
+        "TINY_TOTAL_VOL": TINY_TOTAL_VOL,
         "AVERAGED_CONTROLS": averaged_plan.CONTROLS_PER_LEVEL,
         "SCRAMBLINGS": SCRAMBLINGS,
         "NODES": lookup.NODES,

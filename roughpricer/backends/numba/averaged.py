@@ -16,7 +16,7 @@ from roughpricer.backends.numba.functions import (
     quantile,
     quantile_terms,
 )
-from roughpricer.backends.numba.law import Strikes, VectorLaw
+from roughpricer.backends.numba.terminal import Strikes, VectorDistribution
 from roughpricer.backends.numba.vectors import (
     FLOAT64,
     LANES,
@@ -27,9 +27,9 @@ from roughpricer.backends.numba.vectors import (
     loop,
     when,
 )
-from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.black import TINY_TOTAL_VOL
 from roughpricer.numerics.sobol import SCRAMBLINGS
-from roughpricer.paths.law import TILTS
+from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.averaged.plan import CONTROLS_PER_LEVEL, CellCoefficients, LinkCoefficients
 
 GROUP = 256
@@ -51,7 +51,8 @@ class Driver(NamedTuple):
 
     def draw(self, sample: Value, increments: Rows) -> None:
         """Write the increments of a vector of samples, and move their words to the next point."""
-        lane, path = sample & (SCRAMBLINGS - 1), Rows(self.path)
+        lane = sample & (SCRAMBLINGS - 1)
+        path = Rows(self.path)
         carries = self.carries[self.carry_bits[sample // SCRAMBLINGS]]
         normals = increments  # until the bridge is built
         for dimension in loop(0, self.words.shape[0]):
@@ -104,7 +105,8 @@ class Scenarios(NamedTuple):
         """Return the five sums of equation (9) over some cells, for a path and its mirror image."""
         if len(self.tables.shape) > 1:
             return self._linked_sums(scenario, first, stop, increments, process)
-        coefficients, vol_of_vol = self.coefficients[scenario], self.constants[scenario, 0]
+        coefficients = self.coefficients[scenario]
+        vol_of_vol = self.constants[scenario, 0]
 
         def of_cell(cell: Value) -> Any:
             columns = range(len(CellCoefficients._fields))
@@ -113,7 +115,8 @@ class Scenarios(NamedTuple):
         # Three short loops keep their values in registers, where one long loop would not.
         noises = [Variable(coefficients.zeros()) for _ in range(2)]
         for cell in loop(first, stop):
-            of, held = of_cell(cell), room.shifted((cell - first) * 2)
+            of = of_cell(cell)
+            held = room.shifted((cell - first) * 2)
             move = increments[cell] * of.noise
             for mirror, power in enumerate(exp2_pair(process[cell] * vol_of_vol)):
                 held[mirror] = vol = power * of.scale
@@ -124,10 +127,12 @@ class Scenarios(NamedTuple):
                 Variable(coefficients.zeros()) for _ in range(4)
             )
             for cell in loop(first, stop):
-                of, vol = of_cell(cell), room[(cell - first) * 2 + mirror]
-                square, feedback = vol * vol, increments[cell] * of.feedback
+                of = of_cell(cell)
+                vol = room[(cell - first) * 2 + mirror]
+                square = vol * vol
+                feedback = increments[cell] * of.feedback
                 shared.value += square * of.shared_variance
-                own.value += square * of.own_variance
+                own.value += square * of.orthogonal_variance
                 leverage = vol * of.leverage
                 variance_term.value += square * (
                     feedback + leverage if mirror else feedback - leverage
@@ -142,7 +147,8 @@ class Scenarios(NamedTuple):
     def _linked_sums(
         self, scenario: Value, first: Value, stop: Value, increments: Rows, process: Rows
     ) -> list[list[Value]]:
-        coefficients, tables = self.coefficients[scenario], self.tables[self.table_sets[scenario]]
+        coefficients = self.coefficients[scenario]
+        tables = self.tables[self.table_sets[scenario]]
         pair = [[Variable(coefficients.zeros()) for _ in range(5)] for _ in range(2)]
         for cell in loop(first, stop):
             columns = range(len(LinkCoefficients._fields))
@@ -151,7 +157,8 @@ class Scenarios(NamedTuple):
             for sign, sums, (variance, vol, leverage, feedback) in zip(
                 (1, -1), pair, read, strict=True
             ):
-                move, square = increments[cell] * sign, vol * vol
+                move = increments[cell] * sign
+                square = vol * vol
                 terms = (
                     vol * move * of.noise,
                     square * of.shared_variance,
@@ -166,21 +173,24 @@ class Scenarios(NamedTuple):
         return [[total.value for total in sums] for sums in pair]
 
 
-def _law(sums: list[Value], rho: Value) -> VectorLaw:
+def _distribution(sums: list[Value], rho: Value) -> VectorDistribution:
     noise, shared, own, *corrections = sums
-    deviation = (own + TINY_DEVIATION**2).call("sqrt")
-    return VectorLaw(noise * rho - shared * (rho * rho * 0.5), deviation, corrections)
+    total_vol = (own + TINY_TOTAL_VOL**2).call("sqrt")
+    return VectorDistribution(noise * rho - shared * (rho * rho * 0.5), total_vol, corrections)
 
 
-def _controls(sums: list[Value], law: VectorLaw, rho: Value, scale: Value) -> list[Value]:
+def _controls(
+    sums: list[Value], distribution: VectorDistribution, rho: Value, scale: Value
+) -> list[Value]:
     """Return equation (11), where `scale` is one over the root of E[Q]."""
     square = scale * scale
-    noise, variance = sums[0] * scale, sums[1] * square
+    noise = sums[0] * scale
+    variance = sums[1] * square
     return [
         sums[2] * square + variance * (rho * rho) - 1,
         noise,
-        expm1(law.log_forward) * scale,
-        law.forward * law.both_terms * square,
+        expm1(distribution.log_forward) * scale,
+        distribution.forward * distribution.both_terms * square,
         *(exp(noise * tilt - variance * (tilt * tilt / 2)) - 1 for tilt in TILTS),
     ]
 
@@ -252,14 +262,22 @@ def option_moments(
             pair = scenarios.path_sums(
                 scenario, first, stop, increments, process, Rows(buffers.vols)
             )
-            laws = [_law(sums, rho) for sums in pair]
-            by_path = (_controls(*path, rho, scale) for path in zip(pair, laws, strict=True))
+            distributions = [_distribution(sums, rho) for sums in pair]
+            by_path = (
+                _controls(*path, rho, scale) for path in zip(pair, distributions, strict=True)
+            )
             for at, both in enumerate(zip(*by_path, strict=True)):
                 write(level * CONTROLS_PER_LEVEL + (2 + at), list(both))
             for strike in loop(0, strike_count):
                 option = [part[scenario, strike] for part in strikes]
-                write(regressors + strike * levels + level, [law.option(*option) for law in laws])
-            write(regressors + strike_count * levels + level, [law.digital() for law in laws])
+                write(
+                    regressors + strike * levels + level,
+                    [distribution.option(*option) for distribution in distributions],
+                )
+            write(
+                regressors + strike_count * levels + level,
+                [distribution.digital() for distribution in distributions],
+            )
 
     for group in loop(0, count, GROUP):
         size = (count - group).at_most(GROUP)

@@ -21,7 +21,7 @@ from roughpricer.backends.numba.averaged import (
 from roughpricer.backends.numba.compiling import record
 from roughpricer.backends.numba.convolution import ROWS, laid_out, process_rows
 from roughpricer.backends.numba.functions import LOG2_E
-from roughpricer.backends.numba.law import laid_out_strikes
+from roughpricer.backends.numba.terminal import laid_out_strikes
 from roughpricer.backends.numba.vectors import LANES
 from roughpricer.numerics.lookup import NODES
 from roughpricer.numerics.sobol import SCRAMBLINGS, sobol_for
@@ -43,7 +43,8 @@ def _level_starts(plan: AveragedPlan) -> Ints:
 def _scenarios(plan: AveragedPlan) -> Scenarios:
     if plan in _layouts:
         return _layouts[plan]
-    dtype, starts = plan.stream.dtype, _level_starts(plan)
+    dtype = plan.stream.dtype
+    starts = _level_starts(plan)
     coefficients = np.zeros((plan.scenarios, starts[-1], len(plan.levels[0].coefficients)), dtype)
     table_sets, tables = np.zeros(0, np.int64), np.zeros(0, dtype)
     if plan.table_sets is not None:
@@ -108,7 +109,8 @@ def _inputs(plan: AveragedPlan, samples: range) -> tuple[Any, ...]:
 
 
 def _buffers(plan: AveragedPlan, vectors: int, variables: int) -> Buffers:
-    dtype, cells = plan.stream.dtype, int(_level_starts(plan)[-1])
+    dtype = plan.stream.dtype
+    cells = int(_level_starts(plan)[-1])
     return record(
         Buffers,
         increments=aligned((vectors, cells * LANES), dtype, np.empty),
@@ -133,7 +135,8 @@ def option_moments(plan: AveragedPlan, log_strikes: Floats, samples: range, bloc
 
 def period_sums(plan: AveragedPlan, periods: Sequence[Ints], samples: range) -> list[Reals]:
     """See `Backend.period_sums`."""
-    sums, spans = len(PathSums._fields), []
+    sums = len(PathSums._fields)
+    spans = []
     ends = np.cumsum([0, *(len(edges) - 1 for edges in periods)]).tolist()
     for edges, start, first in zip(periods, _level_starts(plan), ends, strict=False):
         count = len(edges) - 1
@@ -141,7 +144,8 @@ def period_sums(plan: AveragedPlan, periods: Sequence[Ints], samples: range) -> 
         spans.append([start + edges[:-1], start + edges[1:], rows, np.full(count, count)])
     shape = (ends[-1], plan.scenarios * sums, 2, len(samples))
     out = aligned(shape, plan.stream.dtype, np.empty)
-    rows, table = out.reshape(-1, 2, len(samples)), np.hstack(spans).T.copy()
+    rows = out.reshape(-1, 2, len(samples))
+    table = np.hstack(spans).T.copy()
     averaged.period_sums(*_inputs(plan, samples), table, _buffers(plan, 1, 0), rows)
     return [
         out[first:stop].reshape(plan.scenarios, sums, -1, 2, len(samples))

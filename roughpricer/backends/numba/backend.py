@@ -19,7 +19,7 @@ from roughpricer.backends.numba import (
 from roughpricer.backends.numba.compiling import Packed, record
 from roughpricer.backends.numba.functions import LOG2_E
 from roughpricer.backends.numba.gaussian import DENSE_ROWS, LEAD, RecursiveFilter
-from roughpricer.backends.numba.law import laid_out_strikes
+from roughpricer.backends.numba.terminal import laid_out_strikes
 from roughpricer.backends.numba.vectors import LANES
 from roughpricer.backends.numba.whole_paths import TILE, Fields
 from roughpricer.backends.numpy_backend import NumpyBackend
@@ -48,7 +48,9 @@ def _filter_buffers(plan: EulerPlan) -> Reals:
 
 
 def _recursive_filter(plan: EulerPlan, buffers: Reals) -> RecursiveFilter:
-    fit, process, dtype = plan.exponentials, plan.process, plan.stream.dtype
+    fit = plan.exponentials
+    process = plan.process
+    dtype = plan.stream.dtype
     dense = np.zeros((round_up(len(process.dense), DENSE_ROWS), len(process.dense)), dtype)
     dense[: len(process.dense)] = process.dense
     return record(
@@ -108,7 +110,8 @@ class _Workspace:
 
 
 def _path_room(plan: PathPlan) -> Packed:
-    steps, dtype = plan.euler.steps, plan.euler.stream.dtype
+    steps = plan.euler.steps
+    dtype = plan.euler.stream.dtype
     room = record(
         whole_paths.Room,
         filter_buffers=_filter_buffers(plan.euler),
@@ -191,13 +194,13 @@ class NumbaBackend(NumpyBackend):
         space = _Workspace(plan, block)
         pairs, places = plan.products(log_strikes.shape[1])
         strikes = laid_out_strikes(log_strikes, plan.stream.dtype)
-        deviations = np.sqrt(plan.mean_variances)
+        total_vols = np.sqrt(plan.mean_variances)
         buffers = record(
             payoffs.Buffers,
             variables=aligned(((pairs.max() + 1) * payoffs.GROUP,), np.float64, np.empty),
             lane_sums=aligned((len(pairs) * LANES,), np.float64, np.empty),
         )
-        shared = [Packed(part) for part in (plan.correlation, deviations, strikes, pairs, buffers)]
+        shared = [Packed(part) for part in (plan.correlation, total_vols, strikes, pairs, buffers)]
         blocks = Pieces(samples, block)
         sums = np.empty((len(blocks), plan.scenarios, len(pairs)))
         for part, out in zip(blocks, sums, strict=True):
@@ -225,12 +228,13 @@ class NumbaBackend(NumpyBackend):
         self, plan: EulerPlan, observations: Observations, samples: range
     ) -> Trajectories:
         space = _Workspace(plan, len(samples))
-        count, dtype = len(samples), plan.stream.dtype
+        count = len(samples)
+        dtype = plan.stream.dtype
         bridge = record(
             paths.Bridge,
             starts=observations.starts,
             pulls=observations.pulls.astype(dtype),
-            spreads=observations.spreads.astype(dtype),
+            stds=observations.stds.astype(dtype),
             draws=observations.draws,
             draw_count=observations.bridge_draws,
             normals=aligned((round_up(observations.bridge_draws + 1, 4) * LANES,), dtype),

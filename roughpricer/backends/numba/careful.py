@@ -22,8 +22,10 @@ from roughpricer.backends.numba.vectors import Value
 _LOG_2_HEAD, _LOG_2_TAIL = 355 / 512, -2.1219444005469058e-4
 #: `ndtri` is a polynomial in 1 / sqrt(8 - 2 log(4 p (1 - p))), for tails from 1e-45 to a half.
 _OFFSET = 8.0
-_LOW, _HIGH = (_OFFSET - 2 * math.log(4e-45)) ** -0.5, _OFFSET**-0.5
-_CENTRE, _RADIUS = (_HIGH + _LOW) / 2, (_HIGH - _LOW) / 2
+_LOW = (_OFFSET - 2 * math.log(4e-45)) ** -0.5
+_HIGH = _OFFSET**-0.5
+_CENTRE = (_HIGH + _LOW) / 2
+_RADIUS = (_HIGH - _LOW) / 2
 
 
 def _exp_parts(x: Value, quick: bool) -> tuple[Value, Value]:

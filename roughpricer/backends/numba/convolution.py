@@ -61,22 +61,31 @@ def _blocks(weights: Floats, size: int, dtype: str) -> Iterator[tuple[Floats, Fl
 
 def laid_out(levels: Sequence[Floats], starts: Ints, dtype: str) -> Convolution:
     """Return the products for each level's weights, whose cells begin at `starts`."""
-    places, parts = [], []
+    places = []
+    parts = []
     for first, weights in zip(starts.tolist(), levels, strict=False):
         if spare := -weights.shape[-1] % ROWS:
             weights = np.pad(weights, ((0, 0), (0, spare), (0, spare)))
-        cells, state, rank = weights.shape[-1], int(starts[-1]), 0
+        cells = weights.shape[-1]
+        state = int(starts[-1])
+        rank = 0
         is_cut = cells >= _LEAST_CUT and levels[0].shape[-1] >= 2 * _LEAST_CUT
         for own, onward in _blocks(weights, _BLOCK if is_cut else cells, dtype):
-            size, following, inputs = own.shape[1], state + rank, (state, rank, first)
+            size = own.shape[1]
+            following = state + rank
+            inputs = (state, rank, first)
             places += [(first + row, *inputs, row + ROWS - 1) for row in range(0, size, ROWS)]
             places += [(following + row, *inputs, size) for row in range(0, onward.shape[1], ROWS)]
             parts += [own, onward]
-            first, state, rank = first + size, following, onward.shape[1]
+            first = first + size
+            state = following
+            rank = onward.shape[1]
     shape = len(levels[0]), len(places), max(part.shape[2] for part in parts), ROWS
-    packed, done = np.zeros(shape, dtype), 0
+    packed = np.zeros(shape, dtype)
+    done = 0
     for part in parts:
-        rows, columns = part.shape[1] // ROWS, part.shape[2]
+        rows = part.shape[1] // ROWS
+        columns = part.shape[2]
         packed[:, done : done + rows, :columns] = part.reshape(len(part), rows, ROWS, columns).mT
         done += rows
     return record(Convolution, places=np.array(places), weights=packed)

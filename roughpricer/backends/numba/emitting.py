@@ -63,7 +63,7 @@ _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
     "maximum": _maximum,
     "minimum": _minimum,
     "clip": lambda x, low, high: _minimum(_maximum(x, low), high),
-    "where": lambda condition, a, b: condition.spread().compared("==", 0).select(b, a),
+    "where": lambda condition, a, b: condition.broadcast().compared("==", 0).select(b, a),
     "less": lambda a, b: _flag(a < b, a),
     "less_equal": lambda a, b: _flag(a.compared("<=", b), a),
     "equal": lambda a, b: _flag(a.compared("==", b), a),
@@ -94,7 +94,9 @@ class _Emitter(NamedTuple):
         return loop(0, count)
 
     def variable(self, first: Any, dtype: str) -> Variable:
-        return Variable(first.spread() if isinstance(first, Value) else self.rooms[dtype].zeros())
+        return Variable(
+            first.broadcast() if isinstance(first, Value) else self.rooms[dtype].zeros()
+        )
 
     def integer(self, at: Any) -> Any:
         return self.integers[at]
@@ -117,12 +119,13 @@ class _Emitter(NamedTuple):
         if operation in _INSTRUCTIONS:
             return _INSTRUCTIONS[operation](*operands)
         function = partial(getattr(careful, operation), quick=self.is_quick)
-        name, values = f"vector_{operation}", operands[0].spread()
+        name = f"vector_{operation}"
+        values = operands[0].broadcast()
         # In float64 these are long. Written out at each use, they would be most of the compiling.
         return values.through(name, function) if dtype == "float64" else function(values)
 
     def look_up(self, table: Value, dtype: str, place: Value) -> Value:
-        return functions.look_up(self.numbers[dtype].after(table), place.spread(), 1)[0]
+        return functions.look_up(self.numbers[dtype].after(table), place.broadcast(), 1)[0]
 
 
 @kernel

@@ -20,7 +20,8 @@ _TAIL_SCALE = 0.3  # the normal tail is a polynomial in 1 / (1 + 0.3 |d|)
 _LONG_POLYNOMIAL = 8
 _ROOT_OFFSET = 8.0
 _ROOT_ENDS = math.sqrt(_ROOT_OFFSET), math.sqrt(_ROOT_OFFSET + 62 * math.log(2))
-_ROOT_CENTRE, _ROOT_RADIUS = sum(_ROOT_ENDS) / 2, (_ROOT_ENDS[1] - _ROOT_ENDS[0]) / 2
+_ROOT_CENTRE = sum(_ROOT_ENDS) / 2
+_ROOT_RADIUS = (_ROOT_ENDS[1] - _ROOT_ENDS[0]) / 2
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,8 @@ def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
     """Turn two random words into two standard normals."""
     radius = squared_radius(radial, kind).call("sqrt")
     half_turns = angular.to(kind) * UNIT
-    square, form = half_turns * half_turns, format_of(radius)
+    square = half_turns * half_turns
+    form = format_of(radius)
     cosine = polynomial(square, _cosine, 0, 1, form.cos)
     sine = polynomial(square, _sine_ratio, 0, 1, form.sin) * half_turns
     return radius * cosine, radius * sine

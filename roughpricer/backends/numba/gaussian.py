@@ -37,7 +37,7 @@ class SampleVector(NamedTuple):
         zero = self.seed.constant(0)
         key = [word.to(INT32) for word in (self.seed, self.seed >> 32, zero, zero)]
         counter = (samples, samples >> 32, quad, zero + component)
-        return threefry([word.to(INT32).spread() for word in counter], key)
+        return threefry([word.to(INT32).broadcast() for word in counter], key)
 
     def draw(self, out: Rows, component: Index, steps: Value, first_quad: Index = 0) -> None:
         """Fill `out` with normals, with room for whole groups of four steps."""
@@ -81,7 +81,8 @@ class RecursiveFilter(NamedTuple):
 
     def run(self, vector: SampleVector) -> None:
         """Draw the driver and the process."""
-        driver, outputs = self.driver, self.process.shifted(1)
+        driver = self.driver
+        outputs = self.process.shifted(1)
         vector.draw(driver, Component.DRIVER, self.steps)
         first_tap = self.head[0]
         for step in loop(0, self.steps):

@@ -46,7 +46,7 @@ class Bridge(NamedTuple):
 
     starts: Array
     pulls: Array
-    spreads: Array
+    stds: Array
     draws: Array
     draw_count: Value
     normals: Array
@@ -62,7 +62,9 @@ class PathArrays(NamedTuple):
 
 def spot_noise(scheme: RecursiveFilter, scenarios: Scenarios, vector: SampleVector) -> Rows:
     """Draw the normals behind the increments of Z, into the filter's spare buffer."""
-    shocks, shared, own = scheme.extra, scenarios.mix[0], scenarios.mix[1]
+    shocks = scheme.extra
+    shared = scenarios.mix[0]
+    own = scenarios.mix[1]
     vector.draw(shocks, Component.SPOT, scheme.steps)
     for step in loop(0, scheme.steps):
         shocks[step] = scheme.driver[step] * shared + shocks[step] * own
@@ -171,7 +173,8 @@ def trajectories(
     log_spots, variances, running = paths.log_spot, paths.variance, paths.running
     # As a mask, this finds the start of a coarse cell.
     held = -scenarios.strides[scenarios.strides.shape[0] - 1]
-    bridge_normals, zeros = Rows(bridge.normals), log_spots.zeros()
+    bridge_normals = Rows(bridge.normals)
+    zeros = log_spots.zeros()
 
     def root_factors(step: Value, column: Value) -> list[Value]:
         factors = scenarios.root_factors(0, step & held, scheme.process[step & held])[
@@ -206,7 +209,7 @@ def trajectories(
             moves += [move * integrator[step] for move in signed] + [vol * vol for vol in vols]
             ends = [track.value + move for (*_, track), move in zip(tracks, moves, strict=False)]
             for row in loop(bridge.starts[step], bridge.starts[step + 1]):
-                wobble = bridge_normals[bridge.draws[row]] * bridge.spreads[row]
+                wobble = bridge_normals[bridge.draws[row]] * bridge.stds[row]
                 for (out, antithetic, track), end in zip(tracks, ends, strict=True):
                     value = end + (track.value - end) * bridge.pulls[row]
                     track.value = value + signed[antithetic] * wobble if out is log_spots else value

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from roughpricer.backends.numba.compiling import kernel
 from roughpricer.backends.numba.functions import exp
-from roughpricer.backends.numba.law import Strikes, VectorLaw
 from roughpricer.backends.numba.paths import Totals
+from roughpricer.backends.numba.terminal import Strikes, VectorDistribution
 from roughpricer.backends.numba.vectors import FLOAT64, LANES, Array, Rows, Value, loop
-from roughpricer.model.black import TINY_DEVIATION
-from roughpricer.paths.law import TILTS
+from roughpricer.model.black import TINY_TOTAL_VOL
+from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.hybrid.plan import CONTROLS_PER_LEVEL
 
 #: Samples whose variables are held at once: few enough to stay in the first-level cache.
@@ -22,16 +22,18 @@ class Buffers(NamedTuple):
     lane_sums: Array
 
 
-def _law(noise: Value, variance: Value, correlation: Value, like: Array) -> VectorLaw:
+def _distribution(
+    noise: Value, variance: Value, correlation: Value, like: Array
+) -> VectorDistribution:
     log_forward = noise * correlation - variance * (correlation * correlation * 0.5)
-    deviation = (variance * (1 - correlation * correlation)).to(like.kind).call("sqrt")
-    return VectorLaw(log_forward.to(like.kind), deviation.at_least(TINY_DEVIATION))
+    total_vol = (variance * (1 - correlation * correlation)).to(like.kind).call("sqrt")
+    return VectorDistribution(log_forward.to(like.kind), total_vol.at_least(TINY_TOTAL_VOL))
 
 
-def _controls(noise: Value, variance: Value, correlation: Value, deviation: Value) -> list[Value]:
-    noise = noise * (1 / deviation)
-    variance = variance * (1 / (deviation * deviation))
-    tilts = [correlation * deviation, *map(deviation.constant, TILTS)]
+def _controls(noise: Value, variance: Value, correlation: Value, total_vol: Value) -> list[Value]:
+    noise = noise * (1 / total_vol)
+    variance = variance * (1 / (total_vol * total_vol))
+    tilts = [correlation * total_vol, *map(total_vol.constant, TILTS)]
     martingales = [exp(noise * tilt - variance * (tilt * tilt * 0.5)) - 1 for tilt in tilts]
     return [variance - 1, noise, *martingales]
 
@@ -50,7 +52,7 @@ def sums(
     count: Value,
     simulated: Totals,
     correlation: Value,
-    deviations: Array,
+    total_vols: Array,
     strikes: Strikes,
     products: Array,
     buffers: Buffers,
@@ -60,7 +62,9 @@ def sums(
 ) -> None:
     """Sum products of variables into `out[scenario]`."""
     totals, ends = simulated.integrals, simulated.driver_ends
-    variables, lane_sums, strike_count = buffers.variables, buffers.lane_sums, strikes.logs.shape[1]
+    variables = buffers.variables
+    lane_sums = buffers.lane_sums
+    strike_count = strikes.logs.shape[1]
     paths_per_sample = 2 if conditional else 1
     levels = totals.shape[1]
     first_payoff = levels * CONTROLS_PER_LEVEL + 2 if conditional else 1
@@ -85,15 +89,18 @@ def sums(
                 for antithetic in range(paths_per_sample)
             ]
             if conditional:
-                by_path = [_controls(*path, correlation, deviations[index]) for path in paths]
+                by_path = [_controls(*path, correlation, total_vols[index]) for path in paths]
                 for number, pair in enumerate(zip(*by_path, strict=True)):
                     write(level * CONTROLS_PER_LEVEL + (2 + number), list(pair))
-            laws = [_law(*path, correlation, strikes.logs) for path in paths]
+            distributions = [_distribution(*path, correlation, strikes.logs) for path in paths]
             for strike in loop(0, strike_count):
                 option = [part[index, strike] for part in strikes]
-                values = [(law.option if conditional else law.payoff)(*option) for law in laws]
+                values = [
+                    (distribution.option if conditional else distribution.payoff)(*option)
+                    for distribution in distributions
+                ]
                 write(strike * levels + level + first_payoff, values)
-            chances = [law.digital() for law in laws]
+            chances = [distribution.digital() for distribution in distributions]
             write(strike_count * levels + level + first_payoff, chances)
 
     for index in loop(0, totals.shape[0]):

@@ -88,7 +88,8 @@ def projected_sums(
 
     for run in loop(0, smiles.weights.shape[0]):
         for sample in loop(0, points.shape[0] * SCRAMBLINGS, LANES):
-            point, lane = points[sample // SCRAMBLINGS], sample & (SCRAMBLINGS - 1)
+            point = points[sample // SCRAMBLINGS]
+            lane = sample & (SCRAMBLINGS - 1)
             for row in loop(0, point.shape[0]):
                 increments[row] = point[row].load(lane)
             for block in loop(0, (point.shape[0] - 1) // repeats):

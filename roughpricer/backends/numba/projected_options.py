@@ -70,9 +70,12 @@ class _Option:
     """What an option has with or without a link."""
 
     def __init__(self, smiles: Smiles, at: tuple[Value, Value | int], paths: Paths) -> None:
-        self._smiles, self._at = smiles, at
-        self._centres, self._drift = smiles.centres[at], smiles.drift[at]
-        self._paths, self._z = paths, paths.increments
+        self._smiles = smiles
+        self._at = at
+        self._centres = smiles.centres[at]
+        self._drift = smiles.drift[at]
+        self._paths = paths
+        self._z = paths.increments
         self._cells = self._drift.shape[0]
         fields = range(len(OptionConstants._fields))
         self._constants = OptionConstants._make(smiles.constants[at][field] for field in fields)
@@ -87,7 +90,8 @@ class _Option:
         return exponent
 
     def _log_weight(self) -> Value:
-        log_weight, repeats = Variable(self._z[self._cells]), self._paths.repeats
+        log_weight = Variable(self._z[self._cells])
+        repeats = self._paths.repeats
         for block in loop(0, self._cells // repeats):
             log_weight.value -= self._paths.blocks[block] * self._drift[block * repeats]
         return log_weight.value
@@ -97,7 +101,9 @@ class _Derivatives:
     """Adds an option's derivatives to its sums: first each cell's, and then the constants'."""
 
     def __init__(self, paths: Paths, payoff: Payoff, out: Sums) -> None:
-        self._z, self._payoff, self._out = paths.increments, payoff, out
+        self._z = paths.increments
+        self._payoff = payoff
+        self._out = out
         self._changes = paths.past, paths.increments, *paths.directions
         totals = [Variable(out.in_centres.zeros()) for _ in self._changes]
         self._in_loading, self.in_own_weight, *self._in_directions = self._totals = totals
@@ -139,7 +145,8 @@ class LognormalOption(_Option):
             vol, move = self._cell(cell)
             noise.value += vol * move
             variance.value += vol * vol
-        integrals[0], integrals[1] = noise.value, variance.value
+        integrals[0] = noise.value
+        integrals[1] = variance.value
 
     def value(self, integrals: Rows, out: Sums | None) -> Value:
         """Return the value on each path, and add its derivatives to `out`, if that is given."""
@@ -175,7 +182,8 @@ class LinkedOption(_Option):
 
     def _route_densities(self) -> list[Value]:
         """Return the density under each route's drift, over that under this option's."""
-        exponents, gaps = self._totals(ROUTES), self._smiles.route_gaps[self._at]
+        exponents = self._totals(ROUTES)
+        gaps = self._smiles.route_gaps[self._at]
         for cell in loop(0, self._cells):
             for route, exponent in enumerate(exponents):
                 exponent.value += (self._z[cell] - gaps[route, cell] * 0.5) * gaps[route, cell]
@@ -188,10 +196,10 @@ class LinkedOption(_Option):
             place, move = self._cell(cell)
             table = self._smiles.tables[self._at[0], cell]
             values, (vol_slope, ito_slope, *variance_slopes) = look_up_with_slopes(table, place, 4)
-            vol, ito_term, shared_variance, own_variance = values
+            vol, ito_term, shared_variance, orthogonal_variance = values
             noise.value += vol * move - ito_term
             shared.value += shared_variance
-            own.value += own_variance
+            own.value += orthogonal_variance
             if out is not None:
                 for at, read in enumerate((vol, vol_slope * move - ito_slope, *variance_slopes)):
                     self._paths.reads[cell * READS + at] = read

@@ -19,10 +19,12 @@ from roughpricer.numerics.tape.operations import StandIn, UnknownOperationError
 
 #: Samples in a vector: two registers' worth, so that two chains of instructions overlap.
 LANES = 32 if "+avx512f" in processor()[1] else 16
-FLOAT32, FLOAT64 = ir.FloatType(), ir.DoubleType()
+FLOAT32 = ir.FloatType()
+FLOAT64 = ir.DoubleType()
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 _BYTES = ir.IntType(8).as_pointer()
-_CONDITION, _LOGICAL = ir.IntType(1), ("and_", "or_", "xor")
+_CONDITION = ir.IntType(1)
+_LOGICAL = ("and_", "or_", "xor")
 
 
 def _emitters() -> Any:
@@ -53,7 +55,8 @@ class Value(StandIn):
     """A scalar or a vector of `LANES` numbers. Scalars and Python numbers broadcast."""
 
     def __init__(self, builder: Any, raw: Any) -> None:
-        self.builder, self.raw = builder, raw
+        self.builder = builder
+        self.raw = raw
         self.is_vector = isinstance(raw.type, ir.VectorType)
         self.kind = raw.type.element if self.is_vector else raw.type
         self.is_float = not isinstance(self.kind, ir.IntType)
@@ -99,7 +102,7 @@ class Value(StandIn):
             raise UnknownOperationError(f"the fraction {number} beside an integer")
         return self.wrap(kind(int(number)))
 
-    def spread(self) -> "Value":
+    def broadcast(self) -> "Value":
         """Return this value in every lane."""
         if self.is_vector:
             return self
@@ -117,7 +120,7 @@ class Value(StandIn):
         """Return this and `other` as LLVM values of one type."""
         second = other if isinstance(other, Value) else self.constant(other)
         if self.is_vector or second.is_vector:
-            return self.spread().raw, second.spread().raw
+            return self.broadcast().raw, second.broadcast().raw
         return self.raw, second.raw
 
     def to(self, kind: Any) -> "Value":
@@ -149,7 +152,8 @@ class Value(StandIn):
 
     def through(self, name: str, function: Callable[["Value"], "Value"]) -> "Value":
         """Apply a function as a call, so that a kernel holds its code only once."""
-        module, name = self.builder.module, f"own.{name}.{self.kind}"
+        module = self.builder.module
+        name = f"own.{name}.{self.kind}"
         if name not in module.globals:
             body = ir.Function(module, ir.FunctionType(self.raw.type, [self.raw.type]), name)
             body.linkage = "internal"
@@ -160,7 +164,8 @@ class Value(StandIn):
 
     def total(self) -> "Value":
         """Return the sum of the lanes, by halving."""
-        raw, width = self.raw, LANES
+        raw = self.raw
+        width = LANES
         while width > 1:
             width //= 2
             halves = [_shuffled(self.builder, raw, raw, range(at, at + width)) for at in (0, width)]
@@ -169,7 +174,7 @@ class Value(StandIn):
 
     def select(self, if_true: "Value", if_false: "Value | float") -> "Value":
         """Choose by this condition, lane by lane."""
-        first = if_true.spread() if self.is_vector else if_true
+        first = if_true.broadcast() if self.is_vector else if_true
         return self.wrap(self.builder.select(self.raw, *first.paired(if_false)))
 
     def at_most(self, limit: "Value | float") -> "Value":
@@ -207,7 +212,8 @@ class Variable(StandIn):
 
 def loop(start: Index, stop: Value, step: Index = 1) -> Iterator[Value]:
     """Emit a counted loop around the body of a ``for`` statement. Do not break out of it."""
-    first, increment = stop.paired(start)[1], stop.paired(step)[1]
+    first = stop.paired(start)[1]
+    increment = stop.paired(step)[1]
     with _emitters().for_range_slice(stop.builder, first, stop.raw, increment) as (index, _):
         yield stop.wrap(index)
 
@@ -219,7 +225,8 @@ def when(condition: Value) -> Any:
 
 def _by_lane(vectors: list[Value]) -> Iterator[Any]:
     """Transpose 2**n vectors, and yield an LLVM vector of each lane's numbers."""
-    builder, width = vectors[0].builder, len(vectors)
+    builder = vectors[0].builder
+    width = len(vectors)
     # Riffling the two halves of the list n times turns it.
     riffle = [at // 2 + at % 2 * LANES for at in range(2 * LANES)]
     parts = [vector.raw for vector in vectors]
@@ -242,7 +249,9 @@ class Array(StandIn):
     """
 
     def __init__(self, pointer: Value, kind: Any, shape: list[Value]) -> None:
-        self._pointer, self.kind, self.shape = pointer, kind, shape
+        self._pointer = pointer
+        self.kind = kind
+        self.shape = shape
 
     def __getitem__(self, index: Index | tuple[Index, ...]) -> Any:
         if isinstance(index, tuple):
@@ -266,11 +275,12 @@ class Array(StandIn):
 
     def store(self, start: Index, value: Value) -> None:
         """Write a vector from element `start` on."""
-        self._pointer.builder.store(value.spread().raw, self._vector_at(start), align=4)
+        self._pointer.builder.store(value.broadcast().raw, self._vector_at(start), align=4)
 
     def gather(self, starts: Value, width: int) -> list[Value]:
         """Read `width` elements from each lane's own start, and return a vector for each."""
-        builder, pointer = self._pointer.builder, ir.VectorType(self.kind, width).as_pointer()
+        builder = self._pointer.builder
+        pointer = ir.VectorType(self.kind, width).as_pointer()
 
         lanes = (starts.wrap(builder.extract_element(starts.raw, INT32(at))) for at in range(LANES))
         parts = [builder.load(builder.bitcast(self._address(at), pointer), align=4) for at in lanes]
@@ -310,7 +320,7 @@ class Array(StandIn):
 
     def zeros(self) -> Value:
         """Return a vector of zeros of this array's kind."""
-        return self._pointer.constant(0, self.kind).spread()
+        return self._pointer.constant(0, self.kind).broadcast()
 
     def _address(self, index: Index) -> Any:
         offset = index.raw if isinstance(index, Value) else INT64(index)
@@ -325,7 +335,8 @@ class Rows(StandIn):
     """A flat array seen as a sequence of vectors: one row a time step, one lane a sample."""
 
     def __init__(self, array: Array, first: Index = 0) -> None:
-        self.array, self._first = array, first
+        self.array = array
+        self._first = first
 
     def __getitem__(self, row: Index) -> Value:
         return self.array.load((row + self._first) * LANES)

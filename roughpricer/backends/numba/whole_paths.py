@@ -104,7 +104,9 @@ def whole_paths(
 ) -> None:
     """Simulate `count` paths, and write their fields. Threads may share all but the last two."""
     scheme = scheme._replace(buffers=room.filter_buffers)
-    tile, log_spots, kind = Rows(room.tile), Rows(room.log_spots), room.tile.kind
+    tile = Rows(room.tile)
+    log_spots = Rows(room.log_spots)
+    kind = room.tile.kind
 
     def spot(at: Value) -> Value:
         log_spot = log_spots[report.points[at]].to(kind)

@@ -41,7 +41,8 @@ def gradients(output: Symbol, inputs: Sequence[Symbol]) -> list[Symbol | None]:
 def _pulled_back(result: Symbol, slope: Symbol, operands: list[Symbol]) -> Iterator[Symbol | None]:
     """Yield the derivative in each operand of a step, given that in its result."""
     tape = result.tape
-    step, terms = tape.steps[result.number], tape.terms[result.number]
+    step = tape.steps[result.number]
+    terms = tape.terms[result.number]
     count = operands[-1].shape[0]
     match step.kind:
         case "apply":
@@ -82,8 +83,10 @@ def _through_scan(
     operation: str, states: Symbol, slope: Symbol, operands: Sequence[Symbol]
 ) -> Iterator[Symbol | None]:
     """Carry the derivative in the state back up the rows, which is a scan too."""
-    tape, count = states.tape, states.shape[0] - 1
-    after, inputs = states[1:, :], [states[:-1, :], *operands]
+    tape = states.tape
+    count = states.shape[0] - 1
+    after = states[1:, :]
+    inputs = [states[:-1, :], *operands]
     kept = next(_in_operands(operation, tape.column(1.0, states), after, inputs))
     assert kept is not None
     backwards = np.arange(count, 0, -1)

@@ -142,13 +142,16 @@ def emit(loops: Loops, emitter: Emitter) -> None:
 
 class _Writer:
     def __init__(self, loops: Loops, emitter: Emitter) -> None:
-        self._steps, self._kept, self._emitter = loops.steps, loops.kept, emitter
+        self._steps = loops.steps
+        self._kept = loops.kept
+        self._emitter = emitter
         self._inputs = [at for at, step in enumerate(loops.steps) if step.kind == "input"]
         #: The steps of one row that have run, and those of the current loop.
         self._values: dict[int, Any] = {}
 
     def write_pass(self, length: int | None, group: Sequence[int]) -> None:
-        emitter, steps = self._emitter, self._steps
+        emitter = self._emitter
+        steps = self._steps
         states = {}
         for number in (at for at in group if steps[at].kind in ("scan", "fold")):
             first = self._read(steps[number].operands[0], 0)
@@ -165,7 +168,8 @@ class _Writer:
                 self._values.pop(number, None)
 
     def _run(self, number: int, row: Any, state: Any) -> None:
-        emitter, (kind, operation, operands, dtype, _) = self._emitter, self._steps[number]
+        emitter = self._emitter
+        (kind, operation, operands, dtype, _) = self._steps[number]
         if kind in ("scan", "fold"):
             read = [self._read(at, row) for at in operands[1:]]
             state.value = emitter.apply(operation, dtype, state.value, *read)
@@ -191,7 +195,8 @@ class _Writer:
         return self._emitter.apply(operation or kind, dtype, *read)
 
     def _mixed(self, number: int, row: Any) -> Any:
-        emitter, step = self._emitter, self._steps[number]
+        emitter = self._emitter
+        step = self._steps[number]
         width = self._place(number, Place.WIDTH)
         weights = self._place(number, Place.NUMBERS) + width * row
         indexes = self._place(number, Place.INDEXES) + width * row
@@ -208,7 +213,8 @@ class _Writer:
         return self._stored(number, 0 if self._steps[number].is_one_row else row)
 
     def _stored(self, number: int, row: Any) -> Any:
-        emitter, step = self._emitter, self._steps[number]
+        emitter = self._emitter
+        step = self._steps[number]
         if step.kind == "input":
             return emitter.input(self._inputs.index(number), row, step.dtype)
         if step.kind == "numbers":

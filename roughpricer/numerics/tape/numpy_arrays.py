@@ -58,7 +58,9 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(
         self, symbol: Symbol, ndim: int = 2, *, is_flag: bool = False, is_exact: bool = True
     ) -> None:
-        self.symbol, self.ndim, self.is_flag = symbol, ndim, is_flag
+        self.symbol = symbol
+        self.ndim = ndim
+        self.is_flag = is_flag
         self.shape = (UNKNOWN_COUNT, symbol.shape[0])[:ndim]
         #: Whether it is what NumPy makes of the same paths, to the last bit.
         self.is_exact = is_exact
@@ -93,7 +95,8 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         return PathArray(symbol, ndim, is_flag=is_flag, is_exact=self.is_exact)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
-        name, (target,) = ufunc.__name__, options.pop("out", (None,))
+        name = ufunc.__name__
+        (target,) = options.pop("out", (None,))
         if method == "accumulate" and name in _FIRST_STATES and target is None:
             is_flag = self.is_flag and name in ("maximum", "minimum")
             return self._running(name, is_flag=is_flag, **options)
@@ -161,7 +164,8 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         self._require_times(axis)
         if n != 1:
             raise UnknownOperationError(f"a difference of the order {n}")
-        joined, tape = self, self.symbol.tape
+        joined = self
+        tape = self.symbol.tape
         if prepend is not None:
             joined = self._made(tape.xp.concat([_symbol_of(tape, 1, prepend), self.symbol]), 2)
         return joined[:, 1:] - joined[:, :-1]
@@ -169,7 +173,8 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
     def clip(
         self, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None
     ) -> Any:
-        low, high = a_min if min is None else min, a_max if max is None else max
+        low = a_min if min is None else min
+        high = a_max if max is None else max
         floored = self + 0.0 if low is None else np.maximum(self, low)
         return floored if high is None else np.minimum(floored, high)
 
@@ -184,7 +189,8 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
 
 def _entrywise(name: str, *given: Any) -> PathArray:
     traced = [operand for operand in given if isinstance(operand, PathArray)]
-    tape, ndim = traced[0].symbol.tape, traced[0].ndim
+    tape = traced[0].symbol.tape
+    ndim = traced[0].ndim
     if name == "matmul":
         return _matrix_product(*given)
     operands = [_symbol_of(tape, ndim, operand) for operand in given]

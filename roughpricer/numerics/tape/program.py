@@ -40,7 +40,8 @@ class Program:
     def _lay_out(self) -> None:
         """Fill `integers` with each step's `Place` and then all indexes, and `numbers` likewise."""
         places: list[int] = []
-        indexes, index_count = [], len(self.terms) * len(Place)
+        indexes = []
+        index_count = len(self.terms) * len(Place)
         numbers: dict[str, list[float]] = {dtype: [] for dtype in DTYPES}
         self.room_rows, results = dict.fromkeys(DTYPES, 0), iter(self.results)
         for number, (kind, _, operands, dtype, _) in enumerate(self.loops.steps):
@@ -63,7 +64,8 @@ class Program:
 
     def replayed(self, arrays: ArrayLibrary, inputs: Sequence[Array]) -> list[Array]:
         """Return each path's results, by taking the steps one by one as array code."""
-        steps, waiting = self.loops.steps, iter(inputs)
+        steps = self.loops.steps
+        waiting = iter(inputs)
         last_uses = {at: number for number, step in enumerate(steps) for at in step.operands}
         values: dict[int, Any] = {}
         for number, (step, terms) in enumerate(zip(steps, self.terms, strict=True)):

@@ -116,7 +116,8 @@ class Symbol(StandIn):
 class _Namespace:
     """The part of the array API standard that can be recorded."""
 
-    float32, float64 = "float32", "float64"
+    float32 = "float32"
+    float64 = "float64"
 
     def __init__(self, tape: "Tape") -> None:
         self._tape = tape

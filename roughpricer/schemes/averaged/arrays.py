@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from roughpricer._arrays import Array, Floats, Ints
-from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.black import TINY_TOTAL_VOL
 from roughpricer.numerics import sobol
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.numerics.lookup import look_up
 from roughpricer.numerics.stream import Stream
-from roughpricer.paths.law import TILTS, Law
+from roughpricer.paths.terminal import TILTS, TerminalDistribution
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, LinkCoefficients
 from roughpricer.statistics.moments import Layout, block_moments
@@ -26,7 +26,7 @@ class PathSums(NamedTuple):
 
     noise: Array  # I
     shared_variance: Array  # Qc, the variance of I given the volatility
-    own_variance: Array  # s**2, the variance of log S given the driver
+    orthogonal_variance: Array  # s**2, the variance of log S given the driver
     variance_correction: Array
     skew_correction: Array
 
@@ -45,7 +45,7 @@ def path_sums(
     return PathSums(
         coefficients.noise @ moves,
         coefficients.shared_variance @ squares,
-        coefficients.own_variance @ squares,
+        coefficients.orthogonal_variance @ squares,
         coefficients.feedback @ (vols * moves) - coefficients.leverage @ cubes,
         coefficients.skew @ cubes,
     )
@@ -98,7 +98,9 @@ def _by_scenario(
             read = look_up(arrays, level.tables[plan.table_sets[scenario]], both * scale)
             sums = linked_sums(LinkCoefficients(scale, *others), read, moves)
             # With rho near -1, the tables' small errors could take it under 0.
-            by_level.append(sums._replace(own_variance=arrays.xp.maximum(sums.own_variance, 0.0)))
+            by_level.append(
+                sums._replace(orthogonal_variance=arrays.xp.maximum(sums.orthogonal_variance, 0.0))
+            )
         yield by_level
 
 
@@ -125,26 +127,27 @@ def path_controls(
     arrays: ArrayLibrary, sums: PathSums, rho: float, mean_variance: float
 ) -> list[Array]:
     """Return each of the control variates (11), from the sums over whole paths."""
-    xp, deviation = arrays.xp, mean_variance**0.5
-    noise = sums.noise / deviation
+    xp = arrays.xp
+    total_vol = mean_variance**0.5
+    noise = sums.noise / total_vol
     variance = sums.shared_variance / mean_variance
     # The forward is close to 1 at short maturities, so its excess needs expm1.
     excess = xp.expm1(rho * sums.noise - rho**2 / 2 * sums.shared_variance)
     return [
-        sums.own_variance / mean_variance + rho**2 * variance - 1,
+        sums.orthogonal_variance / mean_variance + rho**2 * variance - 1,
         noise,
-        excess / deviation,
+        excess / total_vol,
         (1 + excess) * (sums.variance_correction + sums.skew_correction) / mean_variance,
         *(xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in TILTS),
     ]
 
 
-def law_of(arrays: ArrayLibrary, sums: PathSums, rho: float) -> Law:
+def terminal_distribution(arrays: ArrayLibrary, sums: PathSums, rho: float) -> TerminalDistribution:
     """Return the law of the last spot over its forward, whose options are equation (10)."""
-    return Law(
+    return TerminalDistribution(
         arrays,
         rho * sums.noise - rho**2 / 2 * sums.shared_variance,
-        arrays.xp.sqrt(sums.own_variance + TINY_DEVIATION**2),
+        arrays.xp.sqrt(sums.orthogonal_variance + TINY_TOTAL_VOL**2),
         (sums.variance_correction, sums.skew_correction),
     )
 
@@ -166,7 +169,7 @@ def option_moments(
             for sums in by_level
         ]
         payoffs = [
-            xp.mean(law_of(arrays, sums, rho).smile(log_strikes[scenario]), axis=0)
+            xp.mean(terminal_distribution(arrays, sums, rho).smile(log_strikes[scenario]), axis=0)
             for sums in by_level
         ]
         by_strike = xp.reshape(xp.stack(payoffs, axis=1), (-1, len(samples)))

@@ -32,7 +32,9 @@ def _legendre(order: int) -> tuple[Floats, Floats]:
 #: The inner integrals of (4) and (5) are smooth in asinh(logit(s) / 2). They are computed at
 #: Chebyshev points in it and interpolated, so their cost does not grow with the cells.
 _REACH, STARTS = np.arcsinh(12.0), 32
-_LAG_NODES, _PAST_NODES, _CELL_NODES = 32, 24, 6
+_LAG_NODES = 32
+_PAST_NODES = 24
+_CELL_NODES = 6
 
 
 @lru_cache(maxsize=8)
@@ -99,7 +101,9 @@ def _power_covariances(alpha: float, starts: Floats, lags: Floats) -> Floats:
     The usual series takes thousands of terms at short lags. There, writing u = lag sinh(x / 2)**2
     makes the integrand sinh(x)**(2 H), whose series in exp(-2 x) takes a few.
     """
-    hurst, ends, is_short = alpha + 0.5, starts + lags, lags < starts / 4
+    hurst = alpha + 0.5
+    ends = starts + lags
+    is_short = lags < starts / 4
     series = hyp2f1(-alpha, 1, alpha + 2, np.where(is_short, 0, starts / ends))
     at_long = 2 * hurst / (alpha + 1) * starts ** (alpha + 1) * ends**alpha * series
     middles = (np.sqrt(starts) + np.sqrt(ends)) ** 2 / 4
@@ -112,7 +116,8 @@ def _power_covariances(alpha: float, starts: Floats, lags: Floats) -> Floats:
 def _power_rule(alpha: float, count: int) -> _PowerRule:
     nodes, weights = _gauss_rule(_LAG_NODES, 3 / (alpha + 1))
     logits = 2 * np.sinh(_REACH * chebyshev.chebpts1(count))[:, None]
-    starts, lags = expit(logits), expit(-logits) * nodes
+    starts = expit(logits)
+    lags = expit(-logits) * nodes
     covariances = _power_covariances(alpha, starts, lags)
     past, past_weights = (starts * part for part in _gauss_rule(_PAST_NODES, 3))
     powers = (past[..., None] * (past[..., None] + lags[:, None])) ** alpha
@@ -173,7 +178,8 @@ def cell_terms(
     covariance = weights @ weights.transpose(0, 2, 1)
     variances = np.einsum("mjj->mj", covariance)
     times, node_weights, interpolation = cell_rule(grid)
-    squares, widths = a[:, None, None] ** 2, grid.widths
+    squares = a[:, None, None] ** 2
+    widths = grid.widths
     dropped = squares * (true_variance(kernel, maturities, times) - variances[..., None])
     coherence = np.minimum(np.vecdot(np.exp(-dropped / 8), node_weights), 1)
 

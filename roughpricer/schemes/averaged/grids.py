@@ -52,7 +52,8 @@ class Grid:
         inner = np.arange(1, self.cells)
         strides = inner & -inner  # the largest power of two that divides each
         order = np.argsort(-strides, kind="stable")
-        targets, strides = inner[order], strides[order]
+        targets = inner[order]
+        strides = strides[order]
         neighbours = np.column_stack([targets - strides, np.minimum(targets + strides, self.cells)])
         before = self.edges[targets] - self.edges[neighbours[:, 0]]
         after = self.edges[neighbours[:, 1]] - self.edges[targets]

@@ -12,7 +12,8 @@ _LONE_GAP_SHARE = 0.7
 #: With these, the stated bias covers the misses that benchmarks/schemes.py finds.
 _DOUBTS = {"margin": 1.5, "doubted_share": 0.1}
 AVERAGED_STRIDES = (1, 2, 4, 8)
-_QUIET_STRIDES, _QUIET_REMAINDERS = (1, 4, 8, 16), (0.33, 0.08)
+_QUIET_STRIDES = (1, 4, 8, 16)
+_QUIET_REMAINDERS = (0.33, 0.08)
 
 
 def averaged_levels(
@@ -24,7 +25,8 @@ def averaged_levels(
     less, and magnifies the finest cells' noise less.
     """
     strides = (_QUIET_STRIDES if quiet else AVERAGED_STRIDES)[:count]
-    shares, alone = np.array(_QUIET_REMAINDERS if quiet else _AVERAGED_REMAINDERS), np.eye(count)
+    shares = np.array(_QUIET_REMAINDERS if quiet else _AVERAGED_REMAINDERS)
+    alone = np.eye(count)
     grids = (even_grid(steps).coarsened(stride) for stride in strides)
     widths = np.array([grid.widths @ grid.widths for grid in grids])  # the last cell may be short
     extrapolated = alone[:-1] - (widths[:-1] / np.diff(widths))[:, None] * np.diff(alone, axis=0)

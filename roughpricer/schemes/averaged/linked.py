@@ -67,7 +67,8 @@ def _inner_series(
     the ripples count as missed leverage, which no finer grid removes. Two lengths are blended near
     the limit, so that prices stay continuous in the parameters.
     """
-    total, wanted = np.zeros((2, len(a), _STARTS[-1])), np.ones(len(a))
+    total = np.zeros((2, len(a), _STARTS[-1]))
+    wanted = np.ones(len(a))
     for starts in _STARTS.tolist():
         series = _inner_means(expansion, kernel, maturities, a, starts) @ to_series(starts).T
         ripples = a * np.abs(series[..., -4:]).max(axis=(0, 2))
@@ -84,31 +85,30 @@ def _tables(
     expansion: Expansion, scenarios: Sequence[Scenario], grid: Grid, weights: Floats, inner: Floats
 ) -> Floats:
     """Return one level's, with shape (scenarios, cells, nodes, 4)."""
-    kernel, (maturities, a) = scenarios[0].model.kernel, _scales(scenarios)
+    kernel = scenarios[0].model.kernel
+    (maturities, a) = _scales(scenarios)
     times, node_weights, interpolation = cell_rule(grid, inner.shape[-1])
-    covariance, true = weights @ weights.mT, np.sqrt(true_variance(kernel, maturities, times))
-    deviations = np.sqrt(np.einsum("mjj->mj", covariance))
-    shrinking = np.moveaxis(
-        powers(np.minimum(deviations[..., None] / true, 1), node_weights), 0, -1
-    )
+    covariance = weights @ weights.mT
+    true = np.sqrt(true_variance(kernel, maturities, times))
+    stds = np.sqrt(np.einsum("mjj->mj", covariance))
+    shrinking = np.moveaxis(powers(np.minimum(stds[..., None] / true, 1), node_weights), 0, -1)
     series, slopes = np.einsum(
         "mjnofk,mjnk->ofmjk", expansion.both(a[:, None, None] * true), shrinking
     )
     shifts = np.array(
         [np.atleast_1d(s.model.driver_shifts(s.maturity * grid.edges)) for s in scenarios]
     )
-    (variance, vol), rises = (
-        (series + shifts[..., None] * slopes) @ HERMITE_TABLES,
-        slopes @ HERMITE_TABLES,
-    )
+    (variance, vol) = (series + shifts[..., None] * slopes) @ HERMITE_TABLES
+    rises = slopes @ HERMITE_TABLES
     if (np.maximum(-variance, 0) @ MASSES @ grid.widths).max() > _MOST_NEGATIVE:
         raise _out_of_reach(a)
 
     # The same two moments as (4) to (7) of docs/averaged.md: the true ones, less the grid's.
     masses = kernel_integral(kernel, maturities, 1 - times) * node_weights * grid.widths[:, None]
     whole = np.vecdot((inner @ interpolation.T).reshape(2, -1, *times.shape), masses)
-    correlations = covariance / np.maximum(deviations[..., None] * deviations[:, None], 1e-300)
-    term, seen = grid.widths[:, None] * weights * np.sqrt(grid.widths), np.zeros_like(whole)
+    correlations = covariance / np.maximum(stds[..., None] * stds[:, None], 1e-300)
+    term = grid.widths[:, None] * weights * np.sqrt(grid.widths)
+    seen = np.zeros_like(whole)
     for later, earlier in zip(
         slopes.transpose(3, 1, 0, 2).copy(), np.moveaxis(series[1], -1, 0), strict=True
     ):
@@ -141,10 +141,8 @@ def linked_levels(
         by_model.setdefault(key, {}).setdefault(scenarios[at].maturity, at)
         for at, key in enumerate(keys)
     ]
-    grids, size = (
-        [grid.coarsened(stride) for stride in strides],
-        max(_CELLS_AT_ONCE // grid.cells, 1),
-    )
+    grids = [grid.coarsened(stride) for stride in strides]
+    size = max(_CELLS_AT_ONCE // grid.cells, 1)
     distinct, rows = np.unique(firsts, return_inverse=True)
     tables = [np.empty((len(distinct), level.cells, NODES, 4)) for level in grids]
     for by_maturity in by_model.values():
@@ -160,17 +158,16 @@ def linked_levels(
                 )
 
     rho = np.array([[scenario.model.rho] for scenario in scenarios])
-    variances, levels = np.array([scenario.cell_variances for scenario in scenarios]), []
+    variances = np.array([scenario.cell_variances for scenario in scenarios])
+    levels = []
     for number, (stride, level, level_weights) in enumerate(
         zip(strides, grids, weights, strict=True)
     ):
         totals = np.add.reduceat(variances, grid.kept_edges(stride)[:-1], axis=1)
-        rates, deviations = (
-            totals / level.widths,
-            np.linalg.norm(level_weights, axis=-1)[convolutions],
-        )
+        rates = totals / level.widths
+        stds = np.linalg.norm(level_weights, axis=-1)[convolutions]
         coefficients = LinkCoefficients(
-            reach=1 / (SPACING * np.where(deviations > 0, deviations, np.inf)),
+            reach=1 / (SPACING * np.where(stds > 0, stds, np.inf)),
             noise=np.sqrt(totals),
             shared_variance=totals,
             variance=totals,

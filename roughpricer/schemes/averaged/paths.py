@@ -13,9 +13,9 @@ from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.stream import Stream
 from roughpricer.paths.buckets import Buckets, edges_beside_knots
-from roughpricer.paths.law import Law, OwnNoise
+from roughpricer.paths.terminal import OrthogonalFactor, TerminalDistribution
 from roughpricer.paths.timeline import SAME_TIME
-from roughpricer.schemes.averaged.arrays import PathSums, law_of, path_controls
+from roughpricer.schemes.averaged.arrays import PathSums, path_controls, terminal_distribution
 from roughpricer.schemes.averaged.grids import Grid, even_grid, grid_of
 from roughpricer.schemes.averaged.periods import Periods
 from roughpricer.schemes.averaged.plan import AveragedPlan, CellCoefficients, LinkCoefficients
@@ -105,7 +105,8 @@ class _AveragedPaths(ModelPaths):
         """Return the sums over whole paths, and then those of the `SpotPaths` that are needed."""
         periods = self.layout.periods
         normals = self.read(_AveragedPaths._own_normals, periods.count, self.stream.dtype)
-        rho, with_slopes = self.scenario.model.rho, periods.needs.integrals
+        rho = self.scenario.model.rho
+        with_slopes = periods.needs.integrals
         spot = spot_paths(self.arrays, self.pieces, normals, rho, with_slopes=with_slopes)
         return [*map(self.arrays.total, self.pieces), *(rows for rows in spot if rows is not None)]
 
@@ -129,21 +130,21 @@ class _AveragedPaths(ModelPaths):
         return PathSums(*map(self.arrays.widened, self._summary[0]))
 
     @once
-    def law(self) -> Law:
-        return law_of(self.arrays, self._totals, self.scenario.model.rho)
+    def terminal(self) -> TerminalDistribution:
+        return terminal_distribution(self.arrays, self._totals, self.scenario.model.rho)
 
     @property
     def lognormal_end(self) -> Array:
-        own_noise = self.arrays.widened(self._spot.own_noise)
-        return self.law.log_forward + own_noise - self._totals.own_variance / 2
+        integral = self.arrays.widened(self._spot.orthogonal_integral)
+        return self.terminal.log_forward + integral - self._totals.orthogonal_variance / 2
 
     @once
-    def own_noise(self) -> OwnNoise:
-        normal = self.arrays.widened(self._spot.own_noise) / self.law.deviation
-        return OwnNoise(normal, self._spot.slopes, self._spot.curvatures)
+    def orthogonal_factor(self) -> OrthogonalFactor:
+        normal = self.arrays.widened(self._spot.orthogonal_integral) / self.terminal.total_vol
+        return OrthogonalFactor(normal, self._spot.slopes, self._spot.curvatures)
 
     def _variances(self, sums: PathSums) -> Array:
-        return sums.own_variance + self.scenario.model.rho**2 * sums.shared_variance
+        return sums.orthogonal_variance + self.scenario.model.rho**2 * sums.shared_variance
 
     def integrated_variance(self, start: float) -> Array:
         is_counted = np.arange(self.layout.periods.count) >= self.rows(np.array(start))
@@ -173,7 +174,8 @@ class _AveragedPaths(ModelPaths):
     def tangents(self) -> Tangents:
         tangent = self.layout.tangent
         assert tangent is not None
-        spans, edges = tangent.spans[self.level], self.layout.periods.edges_by_level[self.level]
+        spans = tangent.spans[self.level]
+        edges = self.layout.periods.edges_by_level[self.level]
         sums = self._read_sums(_AveragedPaths._span_sums, len(spans) - 1)
         rows = np.searchsorted(edges, spans[:-1], side="right") - 1
         return Tangents(tangent.buckets[self.level], sums, self._variances(sums) / 2, rows)
@@ -236,7 +238,9 @@ def averaged_simulations(
 def _tangent_plan(
     plan: AveragedPlan, xi: ForwardVariance, periods: Periods, maturity: float
 ) -> _TangentPlan:
-    levels, spans, buckets = [], [], []
+    levels = []
+    spans = []
+    buckets = []
     for level in plan.levels:
         kind = type(level.coefficients)
         pairs = zip(_DEGREES[kind], level.coefficients, strict=True)

@@ -23,7 +23,8 @@ class Periods:
     @classmethod
     def of(cls, timeline: Timeline, steps: int) -> Self:
         """Return about `steps` cells, on as many levels as leave each period a cell of its own."""
-        (maturity, needs), ends = timeline, timeline.ends
+        (maturity, needs) = timeline
+        ends = timeline.ends
         most = max(steps // (len(ends) - 1), 2)
         strides = tuple(stride for stride in AVERAGED_STRIDES if stride <= most)
         # Each period gets one cell, and the rest go where they leave the widest cell narrowest.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from roughpricer._arrays import Floats, Ints
 from roughpricer.numerics.stream import Stream
-from roughpricer.paths.law import TILTS
+from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.averaged.grids import Grid
 
 #: Q, I, the forward, the forward times the corrections, and the tilted martingales.
@@ -21,7 +21,7 @@ class CellCoefficients(NamedTuple):
     scale: Floats
     noise: Floats  # of f z, in I
     shared_variance: Floats  # of f**2, in Qc
-    own_variance: Floats  # of f**2, in s**2
+    orthogonal_variance: Floats  # of f**2, in s**2
     feedback: Floats  # of f**2 z, in the variance correction
     leverage: Floats  # of f**3, taken from the variance correction
     skew: Floats  # of f**3, in the skew correction

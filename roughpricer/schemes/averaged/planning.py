@@ -28,7 +28,9 @@ def averaged_plan(
 ) -> AveragedPlan:
     """Return the plan for scenarios on `grid`. Neighbours share a convolution where they can."""
     grids = [grid.coarsened(stride) for stride in strides]
-    groups, convolutions, count = [], [], 0
+    groups = []
+    convolutions = []
+    count = 0
     for kernel, members in groupby(scenarios, lambda scenario: scenario.model.kernel):
         pairs = np.array([(s.kernel_maturity, s.vol_of_vol) for s in members])
         maturities, places = np.unique(pairs[:, 0], return_inverse=True)
@@ -43,7 +45,8 @@ def averaged_plan(
             )
         )
     weights = list(map(np.concatenate, zip(*(group[-1] for group in groups), strict=True)))
-    which, table_sets = np.concatenate(convolutions), None
+    which = np.concatenate(convolutions)
+    table_sets = None
 
     vol_of_vols, rhos = np.array([(s.vol_of_vol, s.model.rho) for s in scenarios]).T
     variances = np.array([scenario.cell_variances for scenario in scenarios])
@@ -59,7 +62,8 @@ def averaged_plan(
             for parts in zip(terms, grids, totals, strict=True)
         )
         levels = tuple(map(Level, strides, grids, weights, coefficients))
-    means, coordinates = variances.sum(axis=1), np.arange(grid.cells)
+    means = variances.sum(axis=1)
+    coordinates = np.arange(grid.cells)
     return AveragedPlan(
         stream, levels, which, vol_of_vols / 2, rhos, means, coordinates, table_sets
     )
@@ -99,13 +103,15 @@ def _coefficients(
     terms: CellTerms, grid: Grid, cell_variances: Floats, a: Floats, rhos: Floats
 ) -> CellCoefficients:
     """Return the factors of equations (8) and (9) in docs/averaged.md."""
-    widths, coherence, rho = grid.widths, terms.coherence, rhos[:, None]
+    widths = grid.widths
+    coherence = terms.coherence
+    rho = rhos[:, None]
     leverage = rho / 2 * terms.missed_leverage
     return CellCoefficients(
         scale=np.sqrt(cell_variances / widths) * np.exp(-(a[:, None] ** 2) * terms.variances / 4),
         noise=coherence * np.sqrt(widths),
         shared_variance=coherence**2 * widths,
-        own_variance=np.maximum(1 - (rho * coherence) ** 2, 0) * widths,
+        orthogonal_variance=np.maximum(1 - (rho * coherence) ** 2, 0) * widths,
         feedback=rho**2 * terms.missed_feedback / np.sqrt(widths),
         leverage=leverage,
         skew=leverage - rho**3 * terms.missed_feedback * coherence,

@@ -76,7 +76,9 @@ class Averaged(Scheme):
     """
 
     name = "averaged"
-    least_steps, default_steps, most_steps = 8, 128, 2_048
+    least_steps = 8
+    default_steps = 128
+    most_steps = 2_048
     scramblings = SCRAMBLINGS
     follows_fixings = extrapolates = True
     policy = Policy(
@@ -148,7 +150,8 @@ class Averaged(Scheme):
         self, scenarios: Sequence[Scenario], log_strikes: Floats, sampling: Sampling
     ) -> Sequence[OptionSimulation]:
         """Make as few plans as the memory allows."""
-        steps, width = len(scenarios[0].cell_variances), log_strikes.shape[1]
+        steps = len(scenarios[0].cell_variances)
+        width = log_strikes.shape[1]
         convolutions = [(scenario.model.kernel, scenario.kernel_maturity) for scenario in scenarios]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(convolutions))}
         tables = 0 if scenarios[0].model.link is None else steps * NODES

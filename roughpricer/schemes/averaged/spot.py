@@ -6,7 +6,7 @@ Equation numbers are those of docs/averaged.md. Arrays have a column for each pa
 from typing import NamedTuple
 
 from roughpricer._arrays import Array
-from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.black import TINY_TOTAL_VOL
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.schemes.averaged.arrays import PathSums
 
@@ -17,10 +17,10 @@ MOST_CURVATURE, LEAST_GROWTH = 0.2, 0.1
 class SpotPaths(NamedTuple):
     """The first two have one row, and the others a row for today and for each fixing."""
 
-    own_noise: Array  # the sum of s N, which is Gaussian given the driver
+    orthogonal_integral: Array  # the sum of s N, which is Gaussian given the driver
     square_surprise: Array  # the squares of the returns' Gaussian parts, less their means
     log_ratios: Array  # log(S / forward)
-    #: What a rise of the normal behind `own_noise` adds to that, and what its square adds.
+    #: The slopes of `log_ratios` in the standardised `orthogonal_integral`, and in its square.
     slopes: Array = None
     curvatures: Array = None
 
@@ -29,14 +29,15 @@ def spot_paths(
     arrays: ArrayLibrary, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
 ) -> SpotPaths:
     """Return the paths, given the spot's own normal N for each period."""
-    xp, variances = arrays.xp, sums.own_variance + TINY_DEVIATION**2
-    deviations = xp.sqrt(variances)
+    xp = arrays.xp
+    variances = sums.orthogonal_variance + TINY_TOTAL_VOL**2
+    total_vols = xp.sqrt(variances)
     # Equation (12).
-    precisions = 1 / deviations
+    precisions = 1 / total_vols
     stretch = sums.variance_correction * precisions
     skew = sums.skew_correction * (precisions * precisions)
-    shrink = deviations / xp.sqrt(variances + stretch * stretch + 2 * skew * skew)
-    linear = (deviations + stretch) * shrink
+    shrink = total_vols / xp.sqrt(variances + stretch * stretch + 2 * skew * skew)
+    linear = (total_vols + stretch) * shrink
     square = xp.maximum(xp.minimum(skew * shrink, MOST_CURVATURE), -MOST_CURVATURE)
     # Equation (13). Each of its three parts has an exponential of mean 1, so forwards are exact.
     shared = rho * sums.noise - rho**2 / 2 * sums.shared_variance
@@ -49,7 +50,7 @@ def spot_paths(
     surprise = arrays.total(moves * moves - linear * linear - rho**2 * sums.shared_variance)
     slopes = curvatures = None
     if with_slopes:
-        directions = deviations * (1 / xp.sqrt(arrays.total(variances)))
+        directions = total_vols * (1 / xp.sqrt(arrays.total(variances)))
         slopes = arrays.running_sum((linear + 2 * square * normals) * directions)
         curvatures = arrays.running_sum(square * directions * directions)
-    return SpotPaths(arrays.total(deviations * normals), surprise, log_ratios, slopes, curvatures)
+    return SpotPaths(arrays.total(total_vols * normals), surprise, log_ratios, slopes, curvatures)

@@ -82,7 +82,8 @@ def lognormal_root_factors(
 
 def root_factors_of(arrays: ArrayLibrary, plan: EulerPlan, index: int) -> Callable[[Array], Array]:
     """Return one scenario's map from the process on the grid to sqrt(v / xi)."""
-    dtype, tables = plan.stream.dtype, plan.tables
+    dtype = plan.stream.dtype
+    tables = plan.tables
     if tables is None:
         compensators = arrays.upload(plan.log_compensators[index], dtype)
         vol_of_vol = float(plan.vol_of_vols[index])
@@ -112,7 +113,8 @@ class Terms(NamedTuple):
 
 def terms_of(arrays: ArrayLibrary, plan: PathPlan) -> Terms:
     """Put a plan on a device."""
-    euler, dtype = plan.euler, plan.euler.stream.dtype
+    euler = plan.euler
+    dtype = plan.euler.stream.dtype
     points, *rows = plan.report
     return Terms(
         root_factors_of(arrays, euler, 0),
@@ -151,7 +153,8 @@ class ArrayPaths:
 
     def _reported(self, on_grid: Array) -> Array:
         """Return the kept times' columns, in the precision of the results."""
-        xp, report = self.xp, self.terms.report
+        xp = self.xp
+        report = self.terms.report
         if report.points.shape[0] < on_grid.shape[1]:
             on_grid = xp.take(on_grid, report.points, axis=1)
         return xp.astype(on_grid, report.forwards.dtype, copy=False)

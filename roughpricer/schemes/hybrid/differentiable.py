@@ -53,7 +53,8 @@ def _decayed_cells(
     def power_integral(shape: Array) -> Array:
         return xp.exp(shape * _LOG_START) / shape
 
-    values, start = kernel(nodes), power_integral(hurst + 0.5)
+    values = kernel(nodes)
+    start = power_integral(hurst + 0.5)
     mean = moment(values) + start
     variance = moment((values - mean) ** 2) + power_integral(2 * hurst) - 2 * mean * start
     means = xp.concat([mean, later_cell_means(kernel, np.arange(1.0, steps), constant)], axis=1)
@@ -76,16 +77,15 @@ def default_terms(
     decay: Array | None = None,
 ) -> tuple[Taps, Terms]:
     """Return what `taps_of` and `terms_of` do for the engine's plan, with no link and no market."""
-    dt, times = maturity / steps, even_times(maturity, steps)
+    dt = maturity / steps
+    times = even_times(maturity, steps)
     if decay is None:
         weights, residual = _power_cells(xp, constant, steps, hurst)
     else:
         weights, residual = _decayed_cells(xp, constant, steps, hurst, decay * dt)
     if callable(xi):
-        cell_vols, xi = (
-            constant(np.sqrt(cell_variances(xi, times))),
-            constant(variance_at(xi, times)),
-        )
+        cell_vols = constant(np.sqrt(cell_variances(xi, times)))
+        xi = constant(variance_at(xi, times))
     else:
         cell_vols = xp.sqrt(xi * dt)
     scale = volterra_scale(hurst, dt)

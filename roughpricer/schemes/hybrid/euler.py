@@ -143,7 +143,8 @@ class EulerScheme(Scheme):
         for run in equal_runs(
             [(s.model.kernel, s.kernel_maturity, s.model.rho) for s in scenarios]
         ):
-            plan, strikes = self.plan(scenarios[run], sampling), log_strikes[run]
+            plan = self.plan(scenarios[run], sampling)
+            strikes = log_strikes[run]
             cost = plan.steps * (self.step_cost(plan.steps) + plan.scenarios / 3)
             found.append(
                 _Options(

@@ -82,7 +82,8 @@ def hybrid_terms(
 
     With a `horizon`, in cells, the weights are those of lags that are longer by so much.
     """
-    alpha, kappa = kernel.alpha, min(kappa, lags)
+    alpha = kernel.alpha
+    kappa = min(kappa, lags)
     cells = np.arange(1.0, lags + 1) + horizon
     exact = (cells < kappa + 1) | (points == "optimal")
     powers = np.where(exact, cell_means(alpha, cells), cells**alpha)

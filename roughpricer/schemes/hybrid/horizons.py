@@ -60,7 +60,8 @@ def moved_plan(
     points: Ints,
 ) -> EulerPlan:
     """Return the plan whose v / xi, at the grid's `points`, is the forward variance over xi."""
-    grid, vol_of_vol = np.arange(plan.steps + 1.0), plan.vol_of_vols[0]
+    grid = np.arange(plan.steps + 1.0)
+    vol_of_vol = plan.vol_of_vols[0]
     known, unmoved = (np.append(0.0, process.variances) for process in (moved, plan.process))
     if link is None:
         # Zero, but for the level error that the plain Riemann sum keeps.

@@ -22,7 +22,8 @@ def path_plan(
     euler: EulerPlan, scenario: Scenario, market: Market, points: Ints, dtype: str
 ) -> PathPlan:
     """Return the plan of paths that are reported at some points of the grid."""
-    maturity, dt = scenario.maturity, scenario.maturity / euler.steps
+    maturity = scenario.maturity
+    dt = scenario.maturity / euler.steps
     times = even_times(maturity, euler.steps)[points]
     curves = BumpedMarket(market, market.spot)
     forwards = curves.risky_forwards(times, maturity)
@@ -44,7 +45,9 @@ def horizon_plans(
     plan: PathPlan, scheme: EulerScheme, scenario: Scenario, horizons: Sequence[float]
 ) -> list[PathPlan]:
     """Return for each horizon, in cells, the plan whose variance is that forward variance."""
-    euler, points, model = plan.euler, plan.report.points, scenario.model
+    euler = plan.euler
+    points = plan.report.points
+    model = scenario.model
     plan_bytes = euler.process.dense.nbytes + (0 if euler.tables is None else euler.tables.nbytes)
     # Each is held on the host and by the backend.
     if 2 * plan_bytes * len(horizons) > usable_bytes():
@@ -52,7 +55,9 @@ def horizon_plans(
             f"{len(horizons):,} horizons of {euler.steps:,} steps need more than half of this "
             "machine's memory under a link or Exact(); use fewer of either"
         )
-    dt, kernel, plans = scenario.maturity / euler.steps, cell_kernel(scenario), []
+    dt = scenario.maturity / euler.steps
+    kernel = cell_kernel(scenario)
+    plans = []
     for horizon in horizons:
         if not horizon:
             plans.append(plan)

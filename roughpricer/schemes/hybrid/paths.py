@@ -13,9 +13,9 @@ from roughpricer.model.dynamics import Dynamics, Scenario
 from roughpricer.numerics.stream import Component
 from roughpricer.paths.bridges import LEAST_VARIANCE
 from roughpricer.paths.buckets import Buckets, edges_beside_knots
-from roughpricer.paths.law import Law, OwnNoise
+from roughpricer.paths.terminal import OrthogonalFactor, TerminalDistribution
 from roughpricer.paths.timeline import Needs, Timeline
-from roughpricer.schemes.hybrid.payoffs import conditional_law, path_controls
+from roughpricer.schemes.hybrid.payoffs import conditional_distribution, path_controls
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.schemes.hybrid.planning import even_times, make_observations, snapped
 from roughpricer.schemes.interface import Sampling
@@ -77,7 +77,8 @@ class _EulerPaths(ModelPaths):
             found = paths._trajectories
             return by_path(paths.arrays, found.running[which - 1, ...] if which else found.log_spot)
 
-        rows, dtype = len(self.layout.times), self.stream.dtype
+        rows = len(self.layout.times)
+        dtype = self.stream.dtype
         count = 3 if self.observations and self.observations.with_integrals else 1
         return [self.read(partial(fetch, which), rows, dtype) for which in range(count)]
 
@@ -104,24 +105,26 @@ class _EulerPaths(ModelPaths):
         return [self.read(partial(fetch, name), 1, "float64") for name in ("noise", "variance")]
 
     @once
-    def law(self) -> Law:
+    def terminal(self) -> TerminalDistribution:
         noise, variance = self._totals
-        return conditional_law(self.arrays, noise, variance, self.layout.plan.correlation)
+        return conditional_distribution(self.arrays, noise, variance, self.layout.plan.correlation)
 
     @property
     def lognormal_end(self) -> Array:
         return self.arrays.widened(self.log_ratios[-1:, :])
 
     @once
-    def own_noise(self) -> OwnNoise:
-        deviation, so_far = self.law.deviation, self._running(2)
-        normal = (self.lognormal_end - self.law.log_forward) / deviation + deviation / 2
-        scale = self.arrays.xp.astype((1 - self.layout.plan.rho**2) / deviation, so_far.dtype)
-        return OwnNoise(normal, so_far * scale, None)
+    def orthogonal_factor(self) -> OrthogonalFactor:
+        total_vol = self.terminal.total_vol
+        so_far = self._running(2)
+        normal = (self.lognormal_end - self.terminal.log_forward) / total_vol + total_vol / 2
+        scale = self.arrays.xp.astype((1 - self.layout.plan.rho**2) / total_vol, so_far.dtype)
+        return OrthogonalFactor(normal, so_far * scale, None)
 
     def _variance_factors(self, points: Ints) -> Array:
         """Return the variance over xi, at some grid points."""
-        arrays, layout = self.arrays, self.layout
+        arrays = self.arrays
+        layout = self.layout
 
         def fetch(paths: _EulerPaths) -> Array:
             return by_path(paths.arrays, paths._trajectories.variance)
@@ -153,7 +156,8 @@ class _EulerPaths(ModelPaths):
 
     @property
     def controls(self) -> list[Array]:
-        plan, arrays = self.layout.plan, self.arrays
+        plan = self.layout.plan
+        arrays = self.arrays
         if not plan.conditional:
             return []
         end = self.read(
@@ -188,7 +192,8 @@ def euler_simulations(
     make_plan: Callable[[list[Scenario], Sampling], EulerPlan],
 ) -> list[PathSimulation]:
     """See `Scheme.path_simulations`."""
-    (maturity, needs), buckets = timeline, sampling.buckets
+    (maturity, needs) = timeline
+    buckets = sampling.buckets
     groups: dict[object, list[int]] = {}
     for number, model in enumerate(models):
         key = model.kernel, model.elapsed, not sampling.controlled and model.rho

@@ -9,26 +9,30 @@ from typing import Any
 import numpy as np
 
 from roughpricer._arrays import Array, Floats
-from roughpricer.model.black import TINY_DEVIATION
+from roughpricer.model.black import TINY_TOTAL_VOL
 from roughpricer.numerics.arrays import ArrayLibrary
-from roughpricer.paths.law import TILTS, Law
+from roughpricer.paths.terminal import TILTS, TerminalDistribution
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals
 
 
-def conditional_law(arrays: ArrayLibrary, noise: Array, variance: Array, correlation: float) -> Law:
+def conditional_distribution(
+    arrays: ArrayLibrary, noise: Array, variance: Array, correlation: float
+) -> TerminalDistribution:
     """Return the law of S(T), given I and Q: equation (M5)."""
-    deviation = arrays.xp.sqrt((1 - correlation**2) * variance + TINY_DEVIATION**2)
-    return Law(arrays, correlation * noise - correlation**2 / 2 * variance, deviation)
+    total_vol = arrays.xp.sqrt((1 - correlation**2) * variance + TINY_TOTAL_VOL**2)
+    return TerminalDistribution(
+        arrays, correlation * noise - correlation**2 / 2 * variance, total_vol
+    )
 
 
 def path_controls(
     xp: Any, plan: EulerPlan, index: int, noise: Array, variance: Array
 ) -> list[Array]:
     """Return each of the control variates (M6) of one scenario, from I and Q."""
-    deviation = float(np.sqrt(plan.mean_variances[index]))
-    noise = noise / deviation
-    variance = variance / deviation**2
-    tilts = (plan.rho * deviation, *TILTS)
+    total_vol = float(np.sqrt(plan.mean_variances[index]))
+    noise = noise / total_vol
+    variance = variance / total_vol**2
+    tilts = (plan.rho * total_vol, *TILTS)
     martingales = (xp.exp(tilt * noise - tilt**2 / 2 * variance) - 1 for tilt in tilts)
     return [variance - 1, noise, *martingales]
 
@@ -37,7 +41,8 @@ def regression_rows(
     arrays: ArrayLibrary, plan: EulerPlan, integrals: Integrals, index: int, log_strikes: Floats
 ) -> Array:
     """Return one scenario's variables for `Backend.sums`, with shape (variables, samples)."""
-    xp, end = arrays.xp, integrals.driver[None, :]
+    xp = arrays.xp
+    end = integrals.driver[None, :]
     rows = [xp.ones_like(end)]
     if plan.conditional:
         rows.append(end**2 - 1)
@@ -46,6 +51,6 @@ def regression_rows(
             pairs = path_controls(xp, plan, index, *totals)
             rows += [(pair[:1, :] + pair[1:, :]) / 2 for pair in pairs]
     noise, variance = (part[index, ..., None, :] for part in (integrals.noise, integrals.variance))
-    values = conditional_law(arrays, noise, variance, plan.correlation).smile(log_strikes)
+    values = conditional_distribution(arrays, noise, variance, plan.correlation).smile(log_strikes)
     by_strike = xp.permute_dims(xp.mean(values, axis=1), (1, 0, 2))
     return xp.concat([*rows, xp.reshape(by_strike, (-1, end.shape[1]))])

@@ -9,7 +9,7 @@ import numpy as np
 from roughpricer._arrays import Array, Floats, Ints
 from roughpricer.numerics.lookup import SPACING
 from roughpricer.numerics.stream import Stream
-from roughpricer.paths.law import TILTS
+from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.hybrid.exponentials import Exponentials, fit_exponentials
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.statistics.moments import Layout, distinct_products
@@ -50,8 +50,8 @@ class EulerPlan:
     def reaches(self) -> Floats:
         """What turns the process at each grid point into a place in a table."""
         # Far ahead of a strong decay, nothing at all is known of the process.
-        deviations = np.sqrt(np.maximum(self.process.variances, 1e-30))
-        return np.append(0.0, 1 / (SPACING * deviations))
+        stds = np.sqrt(np.maximum(self.process.variances, 1e-30))
+        return np.append(0.0, 1 / (SPACING * stds))
 
     @property
     def steps(self) -> int:
@@ -137,12 +137,12 @@ class Observations:
     Rows ``starts[j]`` to ``starts[j + 1]`` lie in cell j, or at its end. Each is a point on a
     Brownian bridge from the row or grid point before it to the cell's end::
 
-        x = end + pulls[row] * (before - end) + spreads[row] * cell's vol * bridge[draws[row]]
+        x = end + pulls[row] * (before - end) + stds[row] * cell's vol * bridge[draws[row]]
     """
 
     starts: Ints  # (steps + 1,)
     pulls: Floats  # (rows,)
-    spreads: Floats  # (rows,)
+    stds: Floats  # (rows,)
     draws: Ints  # (rows,)
     with_variance: bool
     with_integrals: bool = False
@@ -165,7 +165,7 @@ class Observations:
     @property
     def bridge_draws(self) -> int:
         """The number of bridge normals in a sample."""
-        return int(np.count_nonzero(self.spreads))
+        return int(np.count_nonzero(self.stds))
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,9 @@ def euler_plan(
     scenarios: Sequence[Scenario], process: Filter, variances: Floats, sampling: Sampling
 ) -> EulerPlan:
     """Return the plan for scenarios that share a filter, whose `variances` are compensated."""
-    first, hurst, steps = scenarios[0], scenarios[0].hurst, process.steps
+    first = scenarios[0]
+    hurst = scenarios[0].hurst
+    steps = process.steps
     scales = [s.model.eta * volterra_scale(hurst, s.maturity / steps) for s in scenarios]
     vol_of_vols = np.array(scales) / 2
     return EulerPlan(
@@ -58,15 +60,14 @@ def _link_tables(scenarios: Sequence[Scenario], scales: Sequence[float], process
         )
     tables = np.empty((len(scenarios), process.steps + 1, NODES, 1))
     for table, scenario, scale in zip(tables, scenarios, scales, strict=True):
-        model, steps = scenario.model, process.steps
+        model = scenario.model
+        steps = process.steps
         edges = even_times(scenario.maturity * (steps + 1) / steps, steps + 1)
         assert model.link is not None
-        deviations = np.maximum(scale * np.sqrt(np.append(0.0, process.variances)), 1e-6)[:, None]
-        normalised_vols(
-            model.link, deviations[[0, len(deviations) // 2, -1], 0]
-        )  # refuses a bad link
-        y = deviations * SCORES + np.reshape(model.driver_shifts(edges), (-1, 1))
-        vols = table_of(model.link(y, deviations**2))
+        stds = np.maximum(scale * np.sqrt(np.append(0.0, process.variances)), 1e-6)[:, None]
+        normalised_vols(model.link, stds[[0, len(stds) // 2, -1], 0])  # refuses a bad link
+        y = stds * SCORES + np.reshape(model.driver_shifts(edges), (-1, 1))
+        vols = table_of(model.link(y, stds**2))
         vols[0] = np.copysign(1, vols[0, MIDDLE])
         table[..., 0] = vols / np.sqrt(mean_square(vols))[:, None]
     return tables
@@ -95,11 +96,11 @@ def make_observations(
     )
     pulls = np.concatenate([[0.0], (end - now) / np.maximum(end - before, 1e-300)])
     shares = np.concatenate([[0.0], (now - before) / np.maximum(end - start, 1e-300)])
-    spreads = np.sqrt(pulls * shares)
+    stds = np.sqrt(pulls * shares)
     return Observations(
         starts=np.searchsorted(times, edges, side="right").astype(np.int64),
         pulls=pulls,
-        spreads=spreads,
-        draws=np.maximum(np.cumsum(spreads > 0, dtype=np.int64) - 1, 0),
+        stds=stds,
+        draws=np.maximum(np.cumsum(stds > 0, dtype=np.int64) - 1, 0),
         with_variance=with_variance,
     )

@@ -54,7 +54,9 @@ def _linked_sums(
 ) -> Array:
     """Return the flat sums of one smile under a link, by equation (7). Strikes come first."""
     assert plan.tables is not None
-    xp, functions, tables = arrays.xp, Functions.of(arrays), plan.tables[smile]
+    xp = arrays.xp
+    functions = Functions.of(arrays)
+    tables = plan.tables[smile]
     option = _constants(arrays, plan.constants[smile])
     centres = arrays.upload(plan.centres[smile, ..., None], "float64")
     places = process + centres
@@ -100,7 +102,8 @@ def _linked_sums(
 
 def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Floats:
     """Return the parts of `Backend.projected_sums`, end to end."""
-    xp, functions = arrays.xp, Functions.of(arrays)
+    xp = arrays.xp
+    functions = Functions.of(arrays)
     rows = by_cell(arrays, points)
     z, log_weights = rows[:-1, :], rows[-1:, :]
     drift = arrays.upload(plan.drift, "float64")

@@ -26,7 +26,8 @@ class GridProcess(NamedTuple):
 
 def _kernel_weights(hurst: Floats, fading: Floats, cells: int) -> Floats:
     """Return equation (1), from the second differences of the kernel's second integral."""
-    times, power = np.maximum(np.arange(-1, cells + 1), 0) / cells, hurst + 0.5
+    times = np.maximum(np.arange(-1, cells + 1), 0) / cells
+    power = hurst + 0.5
     twice = times ** (power + 1) / (power * (power + 1))
     if fading.any():
         twice = twice * special.hyp1f1(power, power + 2, -fading * times)
@@ -53,7 +54,8 @@ def _matched_weight(hurst: Floats, vol_of_vol: Floats, own: Floats, cells: int) 
     exponents = vol_of_vol**2 / 2 * half_variogram * excess
     target = special.logsumexp(exponents, -1, masses / masses.sum(-1, keepdims=True), True)
     # In the log of the weight's square the equation is convex, so Newton's method cannot fail.
-    size, growth = (vol_of_vol * own) ** 2, np.zeros_like(own)
+    size = (vol_of_vol * own) ** 2
+    growth = np.zeros_like(own)
     for _ in range(_NEWTON_STEPS):
         miss = growth + size * np.expm1(growth) - 2 * target
         growth = growth - miss / (1 + size * np.exp(growth))

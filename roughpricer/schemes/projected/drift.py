@@ -18,11 +18,14 @@ Response = Callable[[Floats], tuple[Floats, Floats, Floats, Floats]]
 # These gave the least noise over the box of docs/surfaces.md. More steps gain nothing, as they lead
 # towards one spike of the variance where many are about as likely.
 _STEPS, _MOMENTUM = 12, 0.5
-_LEAST_STIFFNESS, _STIFFNESS_RATE = 1.5, 0.2
+_LEAST_STIFFNESS = 1.5
+_STIFFNESS_RATE = 0.2
 #: The search adds this share of the variance to the spot's own, which may be 0. It adds less as the
 #: drift grows, or it would stop many deviations short of a far strike.
 _SOFTENING = 0.1
-_MOST_LEAN, _HALF_LEAN_SPREAD, _FAR_DRIFT = 3.0, 3.0, 10.0
+_MOST_LEAN = 3.0
+_HALF_LEAN_SPREAD = 3.0
+_FAR_DRIFT = 10.0
 #: The share of the maturity at which leaning leaves the drift as it is, for a put and for a call.
 _PIVOTS = (0.25, 0.5)
 _FURTHEST_START = 4.0
@@ -45,20 +48,22 @@ def find_drift(
     Gauss-Newton steps with momentum. `matrices` take the increments to the exponent, and `spread`
     is the deviation of log v that they explain. `sides` runs from -1 for a put to 1 for a call.
     """
-    drift, velocity = start, np.zeros_like(start)
+    drift = start
+    velocity = np.zeros_like(start)
     transposed = np.ascontiguousarray(matrices.mT)
     for _ in range(_STEPS):
         vols, vol_slopes, variances, half_slopes = response(drift @ transposed)
-        total, shared = np.einsum("skc->sk", variances), rho**2 * _dot(vols, vols)
+        total = np.einsum("skc->sk", variances)
+        shared = rho**2 * _dot(vols, vols)
         own = total - shared + _SOFTENING * total / (1 + _dot(drift, drift))
-        deviation = np.sqrt(own)
-        distance = sides * (log_strikes - rho * _dot(vols, drift) + total / 2) / deviation
+        total_vol = np.sqrt(own)
+        distance = sides * (log_strikes - rho * _dot(vols, drift) + total / 2) / total_vol
 
         # The gradients of the log of the deviation, and of the distance.
         moved = rho[..., None] * vol_slopes
         widening = (half_slopes - rho[..., None] * moved * vols) @ matrices / own[..., None]
         falling = (half_slopes - moved * drift) @ matrices - rho[..., None] * vols
-        gradient = (sides / deviation)[..., None] * falling - distance[..., None] * widening
+        gradient = (sides / total_vol)[..., None] * falling - distance[..., None] * widening
 
         # This is within a few percent of the rate at which the log price falls with the distance.
         root = np.sqrt(distance**2 + 2 * np.pi)

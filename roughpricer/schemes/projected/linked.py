@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from roughpricer._arrays import Floats
-from roughpricer.model.hermite import lognormal_spread, normal_masses
+from roughpricer.model.hermite import matching_lognormal_std, normal_masses
 from roughpricer.numerics.arrays import host_arrays
 from roughpricer.numerics.lookup import MIDDLE, NODES, look_up, table_of
 from roughpricer.schemes.projected.cells import GridProcess, true_variances
@@ -14,16 +14,16 @@ from roughpricer.schemes.projected.plan import SmileBatch
 
 #: Nodes lie this many deviations of y apart, and at least this far in y itself. So they reach ten
 #: deviations, and many more where a small eta puts a far strike that far away.
-_SPACING_IN_DEVIATIONS, _LEAST_SPACING = 0.125, 0.06
+_SPACING_IN_STDS, _LEAST_SPACING = 0.125, 0.06
 #: A rule for the mean over the part of y that the grid does not see, and one for all of y.
 _UNSEEN_SCORES, _UNSEEN_WEIGHTS = hermegauss(20)
 _UNSEEN_MASSES = _UNSEEN_WEIGHTS / _UNSEEN_WEIGHTS.sum()
 _SCORES = np.linspace(-12, 12, 193)
 _MASSES = normal_masses(_SCORES)
-_TINY_DEVIATION = 1e-4
+_TINY_STD = 1e-4
 
 
-def _end_deviations(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
+def _end_stds(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
     """Return the deviation of y at each maturity, as a column."""
     variances = true_variances(smiles.hurst, smiles.decay * smiles.maturity, 1.0)
     return np.asarray(vol_of_vol * np.sqrt(variances[:, None]))
@@ -32,9 +32,9 @@ def _end_deviations(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
 def matching_vol_of_vol(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
     """Return that of a lognormal variance which is as dispersed as the link's."""
     assert smiles.link is not None
-    deviations = np.hypot(_end_deviations(smiles, vol_of_vol), _TINY_DEVIATION)
-    spreads = [[lognormal_spread(smiles.link, deviation)] for (deviation,) in deviations]
-    return np.asarray(vol_of_vol * spreads / deviations)
+    stds = np.hypot(_end_stds(smiles, vol_of_vol), _TINY_STD)
+    spreads = [[matching_lognormal_std(smiles.link, std)] for (std,) in stds]
+    return np.asarray(vol_of_vol * spreads / stds)
 
 
 class LinkTables:
@@ -44,9 +44,9 @@ class LinkTables:
         self, smiles: SmileBatch, process: GridProcess, vol_of_vol: Floats, cell_variances: Floats
     ) -> None:
         assert smiles.link is not None
-        deviations = _end_deviations(smiles, vol_of_vol)
-        spacings = np.hypot(_SPACING_IN_DEVIATIONS * deviations, _LEAST_SPACING)
-        unseen = np.hypot(vol_of_vol * np.sqrt(process.unseen_variance), _TINY_DEVIATION)
+        stds = _end_stds(smiles, vol_of_vol)
+        spacings = np.hypot(_SPACING_IN_STDS * stds, _LEAST_SPACING)
+        unseen = np.hypot(vol_of_vol * np.sqrt(process.unseen_variance), _TINY_STD)
         own_weights = vol_of_vol * process.own_weight
         y_variances = (vol_of_vol**2 * process.variances + unseen**2)[..., None]
         #: Of the grid's process, in the place that the tables are read at.

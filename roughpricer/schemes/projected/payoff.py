@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from roughpricer._arrays import Array
-from roughpricer.model.black import ROOT_TWO_PI, TINY_DEVIATION
+from roughpricer.model.black import ROOT_TWO_PI, TINY_TOTAL_VOL
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.schemes.projected.plan import OptionConstants
 
@@ -44,7 +44,7 @@ class Payoff(NamedTuple):
 
     value: Array
     in_log_forward: Array
-    in_own_variance: Array
+    in_orthogonal_variance: Array
     in_parity: Array
 
     def times(self, factor: Array) -> "Payoff":
@@ -57,7 +57,7 @@ def weighted_payoff(
     option: OptionConstants,
     noise: Array,
     shared_variance: Array,
-    own_variance: Array,
+    orthogonal_variance: Array,
     log_weight: Array,
 ) -> Payoff:
     """Return Black's price given the increments, times their likelihood ratio.
@@ -67,9 +67,9 @@ def weighted_payoff(
     """
     log_weight = log_weight + (option.log_weight - option.log_unit)
     log_forward = noise * option.correlation - shared_variance * 0.5
-    deviation = functions.sqrt(own_variance + TINY_DEVIATION**2)
-    precision = 1 / deviation
-    lower = (log_forward - option.log_strike) * precision - deviation * 0.5
+    total_vol = functions.sqrt(orthogonal_variance + TINY_TOTAL_VOL**2)
+    precision = 1 / total_vol
+    lower = (log_forward - option.log_strike) * precision - total_vol * 0.5
     asset = functions.exp(log_weight + log_forward)
     weight = functions.exp(log_weight)
     # F n(d1) = K n(d2), so one exponential serves both tails.
@@ -80,12 +80,12 @@ def weighted_payoff(
         is_likely = functions.is_positive(score * option.sign)
         return is_likely * amount + (1 - is_likely * 2) * functions.scaled_tail(score) * density
 
-    asset_leg = leg(lower + deviation, asset)
+    asset_leg = leg(lower + total_vol, asset)
     cash_leg = leg(lower, weight * option.strike)
     return Payoff(
         value=(asset_leg - cash_leg) * option.sign + (asset - weight) * option.parity,
         in_log_forward=asset_leg * option.sign + asset * option.parity,
-        in_own_variance=density * precision * (0.5 / ROOT_TWO_PI),
+        in_orthogonal_variance=density * precision * (0.5 / ROOT_TWO_PI),
         in_parity=asset - weight,
     )
 
@@ -107,19 +107,21 @@ def payoff_and_slopes(
     payoff = weighted_payoff(
         functions, option, noise, shared_variance, variance - shared_variance, log_weight
     )
-    in_shared_variance = -(payoff.in_log_forward * 0.5 + payoff.in_own_variance)
+    in_shared_variance = -(payoff.in_log_forward * 0.5 + payoff.in_orthogonal_variance)
     return payoff, Slopes(
         in_noise=payoff.in_log_forward * option.correlation,
-        in_variance=in_shared_variance * option.shared + payoff.in_own_variance,
+        in_variance=in_shared_variance * option.shared + payoff.in_orthogonal_variance,
         in_correlation=payoff.in_log_forward * noise,
         in_shared=in_shared_variance * variance,
     )
 
 
 def linked_slopes(
-    functions: Functions, option: OptionConstants, payoff: Payoff, own_variance: Array
+    functions: Functions, option: OptionConstants, payoff: Payoff, orthogonal_variance: Array
 ) -> tuple[Array, Array, Array]:
     """Return the derivatives under a link: in the noise, and in the shared and own variances."""
     in_noise = payoff.in_log_forward * option.correlation
-    in_own_variance = payoff.in_own_variance * functions.is_positive(own_variance)
-    return in_noise, payoff.in_log_forward * -0.5, in_own_variance
+    in_orthogonal_variance = payoff.in_orthogonal_variance * functions.is_positive(
+        orthogonal_variance
+    )
+    return in_noise, payoff.in_log_forward * -0.5, in_orthogonal_variance

@@ -56,8 +56,10 @@ class _Level(NamedTuple):
 
 def _level(smiles: SmileBatch, vol_of_vol: Floats, matching: Floats, stride: int) -> _Level:
     by_stride = smiles.cell_variances.reshape(len(vol_of_vol), -1, stride)
-    variances, rho = by_stride.sum(axis=-1), smiles.rho[:, None]
-    hurst, fading = smiles.hurst[:, None], (smiles.decay * smiles.maturity)[:, None]
+    variances = by_stride.sum(axis=-1)
+    rho = smiles.rho[:, None]
+    hurst = smiles.hurst[:, None]
+    fading = (smiles.decay * smiles.maturity)[:, None]
     process = grid_process(hurst, fading, matching, variances.shape[-1])
     if smiles.link is not None:
         tables = LinkTables(smiles, process, vol_of_vol, variances)
@@ -74,7 +76,8 @@ def _level(smiles: SmileBatch, vol_of_vol: Floats, matching: Floats, stride: int
 
     def response(exponents: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         vols = np.exp(typical + exponents)
-        coherent, squares = coherence[..., None] * vols, vols * vols
+        coherent = coherence[..., None] * vols
+        squares = vols * vols
         return coherent, coherent, squares, squares
 
     return _Level(
@@ -92,8 +95,8 @@ class _Routes(NamedTuple):
 
 def _routes(smiles: SmileBatch, coarse: _Level, matching: Floats) -> _Routes:
     # A large volatility of variance puts the vol at the money far under the variance swap's.
-    deviations = np.sqrt(smiles.cell_variances.sum(axis=1, keepdims=True) / (1 + matching**2 / 4))
-    distances = smiles.log_strikes / deviations
+    total_vols = np.sqrt(smiles.cell_variances.sum(axis=1, keepdims=True) / (1 + matching**2 / 4))
+    distances = smiles.log_strikes / total_vols
     sides = erf(distances / _BLEND_WIDTH)
     spread = matching * np.sqrt(coarse.process.variances[:, -1:])
     problem = coarse.response, coarse.matrices, spread, smiles.rho[:, None], smiles.log_strikes
@@ -107,7 +110,8 @@ def _routes(smiles: SmileBatch, coarse: _Level, matching: Floats) -> _Routes:
 def _plan(smiles: SmileBatch, level: _Level, routes: _Routes, repeats: int) -> ProjectedPlan:
     """Return the plan of a level that has `repeats` cells for each of the coarse grid's."""
     drifts = np.repeat(routes.drifts / repeats**0.5, repeats, axis=-1)
-    drift, signs = drifts[:, :, 0], otm_sign(smiles.log_strikes)
+    drift = drifts[:, :, 0]
+    signs = otm_sign(smiles.log_strikes)
     option = OptionConstants(
         loading=level.loading,
         own_weight=level.own_weight,
@@ -128,9 +132,9 @@ def _plan(smiles: SmileBatch, level: _Level, routes: _Routes, repeats: int) -> P
 
     plan = replace(plan, tables=level.tables, route_drifts=drifts)
     furthest = np.stack([np.abs(route.centres).max(axis=-1) for route in plan.routes()], axis=-1)
-    deviations = np.linalg.norm(plan.weights, axis=-1)[:, None, None]
+    total_vols = np.linalg.norm(plan.weights, axis=-1)[:, None, None]
     matters = routes.log_guesses > option.log_unit[..., None] - _NEGLIGIBLE_ROUTE
-    leaves = matters & (furthest + 3 * deviations > FURTHEST)
+    leaves = matters & (furthest + 3 * total_vols > FURTHEST)
     return replace(plan, leaves_tables=leaves.any(axis=-1))
 
 

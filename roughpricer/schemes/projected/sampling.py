@@ -34,7 +34,8 @@ class Draw(NamedTuple):
 
 def _widened(arrays: ArrayLibrary, increments: Array) -> Draw:
     """Return the draw of a bridge's increments on even cells, of shape (cells, samples)."""
-    xp, (cells, samples) = arrays.xp, increments.shape
+    xp = arrays.xp
+    (cells, samples) = increments.shape
     bridge = even_grid(cells).bridge_matrix[:, :_WIDENED_NORMALS]
     # A normal's depth is the number of pieces that the bridge has been cut into before it.
     depths = 2 ** np.floor(np.log2(np.maximum(np.arange(bridge.shape[1]), 1)))
@@ -61,7 +62,8 @@ def drawn(backend: Backend, seed: int, steps: int, samples: range) -> Draw:
     """Return paths on the device. The last few are kept, as all rows and calls take the same."""
 
     def job() -> Draw:
-        stream, grid = Stream(seed, "float64"), even_grid(steps)
+        stream = Stream(seed, "float64")
+        grid = even_grid(steps)
         return _widened(backend.arrays, backend.increments(stream, grid, np.arange(steps), samples))
 
     draw: Draw = backend.for_caller(job)

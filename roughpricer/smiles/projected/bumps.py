@@ -38,9 +38,11 @@ def bumps_of(smiles: SmileBatch, names: Sequence[str], curve_changes: Floats) ->
     """Return a bump for each column of each smile, but for changes of the curve past its end."""
     is_wanted = np.pad(curve_changes.any(axis=-1), ((0, 0), (len(names), 0)), constant_values=True)
     columns, rows = np.nonzero(is_wanted.T)
-    bumped, sizes = smiles[rows], np.empty(len(rows))
+    bumped = smiles[rows]
+    sizes = np.empty(len(rows))
     for column, name in enumerate(names):
-        values, mine = getattr(bumped, name), columns == column
+        values = getattr(bumped, name)
+        mine = columns == column
         sizes[mine] = _BUMP * np.asarray(SHAPE[name].size(values[mine], bumped.maturity[mine]))
         sizes[mine & (values + sizes > SHAPE[name].domain[1])] *= -1
         values[mine] += sizes[mine]
@@ -63,9 +65,11 @@ def _route_gains(
     plan: ProjectedPlan, bumped: ProjectedPlan, sums: OptionSums, bumps: Bumps
 ) -> Floats:
     """Return the change of one route's sums under each bump, with any link's tables held."""
-    rows, is_moving = bumps.rows, bumps.columns < bumps.moving
+    rows = bumps.rows
+    is_moving = bumps.columns < bumps.moving
     constants = (bumped.constants - plan.constants[rows])[..., :VARYING_CONSTANTS]
-    gaps, in_gaps = bumped.route_gaps - plan.route_gaps[rows], sums.in_route_gaps[rows]
+    gaps = bumped.route_gaps - plan.route_gaps[rows]
+    in_gaps = sums.in_route_gaps[rows]
     gains: Floats = np.vecdot(sums.in_constants[rows], constants)
     gains += np.vecdot(sums.in_centres[rows], bumped.centres - plan.centres[rows])
     gains += np.vecdot(sums.in_drift[rows], bumped.drift - plan.drift[rows])

@@ -24,7 +24,8 @@ from roughpricer.schemes.projected.plan import (
 )
 from roughpricer.schemes.projected.sampling import STRIDE, drawn
 
-USUAL_PATHS, USUAL_STEPS = 8_192, 64
+USUAL_PATHS = 8_192
+USUAL_STEPS = 64
 #: The coarse grid needs a multiple of four cells.
 _STEPS_UNIT, _MOST_STEPS = 4 * STRIDE, 2_048
 #: A task's plans hold about so many numbers, and it takes at most so many steps of one option.
@@ -121,7 +122,8 @@ class Sampler(NamedTuple):
 
     def sums(self, plans: Sequence[ProjectedPlan]) -> tuple[list[LevelSums], Floats]:
         """Return each level's sums, and those of the paths' weights in each scrambling."""
-        steps, weights = plans[0].cells, np.zeros(SCRAMBLINGS)
+        steps = plans[0].cells
+        weights = np.zeros(SCRAMBLINGS)
         routes_by_level = [plan.routes() for plan in plans]
         totals: list[list[OptionSums]] = [[] for _ in plans]
         for samples in Pieces(range(self.paths), power_of_two_below(_MOST_INCREMENTS / steps)):

@@ -90,7 +90,8 @@ def projected_vols(
     """
     if curve_changes is None:
         curve_changes = smiles.cell_variances[:, None][:, :0]
-    plans, bumps = projected_plans(smiles), bumps_of(smiles, names, curve_changes)
+    plans = projected_plans(smiles)
+    bumps = bumps_of(smiles, names, curve_changes)
     sums, weights, changes = sums_and_changes(sampler, plans, bumps)
 
     # From here on, the first axis holds the fine grid and the coarse one.
@@ -98,7 +99,8 @@ def projected_vols(
     log_prices = np.array(list(map(ProjectedPlan.log_total, plans, prices))) - np.log(weights.sum())
     maturity = smiles.maturity[:, None]
     vols = black.vols_of_log_prices(log_prices, smiles.log_strikes, maturity)
-    multiple, gap = _extrapolation(smiles.hurst), vols[0] - vols[1]
+    multiple = _extrapolation(smiles.hurst)
+    gap = vols[0] - vols[1]
     slopes = black.slopes_in_log_price(smiles.log_strikes, vols, maturity)
     slopes *= np.array([1 + multiple, -multiple])
     misses = prices / prices.mean(axis=-1, keepdims=True) - weights / weights.mean()

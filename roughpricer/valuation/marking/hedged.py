@@ -27,7 +27,8 @@ _TAIL_SCORES = np.array([-4.7, -4.3, -3.9, -3.5, 2.9, 3.5])
 
 def hedge_dates(contract: Priceable) -> tuple[Floats, Floats]:
     """Return when the options expire, and when the holding is adjusted."""
-    maturity, needs = contract.maturity, contract.needs(conditioned=False)
+    maturity = contract.maturity
+    needs = contract.needs(conditioned=False)
     adjustments = Timeline(maturity, needs).ends[1:]
     dates = Timeline(maturity, Needs(contract.key_times())).ends[1:]
     if needs.grid:
@@ -58,7 +59,8 @@ class Hedged(Priceable):
     @classmethod
     def of(cls, contract: Priceable, marks: Marks, market: BumpedMarket) -> Self:
         """Choose the instruments."""
-        maturity, (dates, adjustments) = contract.maturity, hedge_dates(contract)
+        maturity = contract.maturity
+        (dates, adjustments) = hedge_dates(contract)
         levels = np.array(contract.levels()) / market.forwards(dates)[:, None]
         strikes = np.hstack([marks.strikes_at(dates, _SCORES), levels])
         # A swap on returns is replicated by a holding that is adjusted at each, however few.
@@ -111,7 +113,8 @@ class Hedged(Priceable):
 
     def states(self, paths: MarketPaths) -> tuple[Array, Array]:
         """Return X on each date, and the holding's gain since the date before."""
-        arrays, xp = paths.arrays, paths.arrays.xp
+        arrays = paths.arrays
+        xp = paths.arrays.xp
         starts = np.append(0.0, self.dates[:-1])
         if not len(self.adjustments):
             logs = arrays.widened(paths.log_martingale(np.append(0.0, self.dates)))
@@ -129,7 +132,8 @@ class Hedged(Priceable):
 
     def instruments(self, arrays: ArrayLibrary, ratios: Array, gains: Array) -> list[Array]:
         """Return the payoffs of the options, the log contracts, the forwards and the holdings."""
-        xp, (dates, count) = arrays.xp, self.strikes.shape
+        xp = arrays.xp
+        (dates, count) = self.strikes.shape
         strikes = arrays.column(self.strikes, ratios)
         signs = arrays.column(np.where(self.strikes < 1, -1, 1), ratios)
         underlyings = arrays.rows(ratios, np.repeat(np.arange(dates), count))

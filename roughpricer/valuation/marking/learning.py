@@ -22,8 +22,8 @@ from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.schemes.blocks import computed
 from roughpricer.schemes.device import Backend
 from roughpricer.schemes.hybrid.scheme import Hybrid
+from roughpricer.valuation.estimands import Bump
 from roughpricer.valuation.marking.hedged import Hedged
-from roughpricer.valuation.measures import Bump
 from roughpricer.valuation.training import rows_by_level
 
 #: An option that pays on fewer paths than this is left out.
@@ -68,15 +68,18 @@ def _range_of(values: Floats) -> tuple[float, float]:
 
 
 def _regressed(backend: Backend, hedged: Hedged, values: Floats, states: Floats) -> Learnt:
-    count, claims = len(values), hedged.strikes.size + len(hedged.log_places)
-    dates, centred = len(hedged.dates), values - values.mean()
+    count = len(values)
+    claims = hedged.strikes.size + len(hedged.log_places)
+    dates = len(hedged.dates)
+    centred = values - values.mean()
     rows = computed(
         backend, lambda arrays, x: hedged.instruments(arrays, x[:dates, :], x[dates:, :]), states
     )
     paying = np.array([np.count_nonzero(row != 0) for row in rows]) >= _LEAST_PATHS
     rows -= (rows @ np.full(count, 1 / count))[:, None]
     kept = np.ix_(paying, paying)
-    covariance, inverse = (rows @ rows.T / count)[kept], np.zeros((len(rows), len(rows)))
+    covariance = (rows @ rows.T / count)[kept]
+    inverse = np.zeros((len(rows), len(rows)))
     inverse[kept] = np.linalg.inv(covariance + np.diag(_RIDGE * np.diag(covariance) + 1e-30))
     amounts = inverse @ (rows @ centred / count)
     residuals = centred - amounts @ rows
@@ -84,7 +87,8 @@ def _regressed(backend: Backend, hedged: Hedged, values: Floats, states: Floats)
     scores = np.einsum("ips,ps->is", rows.reshape(-1, *dealt.shape), dealt)
     explained = 1 - residuals @ residuals / total if (total := centred @ centred) > 0 else 1.0
     scatter = inverse[:claims] @ scores * (SCRAMBLINGS / count)
-    forwards, extremes = amounts[claims:][:dates], _range_of(values)
+    forwards = amounts[claims:][:dates]
+    extremes = _range_of(values)
     return Learnt(
         hedged, amounts[:claims], forwards, float(explained), scatter, extremes, 0 * scatter
     )
@@ -94,7 +98,8 @@ def _learnt_together(
     engine: MonteCarlo, hedges: Sequence[Hedged], bumps: Sequence[Bump], for_prices: bool
 ) -> list[Learnt]:
     """Learn hedges that share a model and their dates, on the same paths."""
-    first, model = hedges[0], bumps[0].model
+    first = hedges[0]
+    model = bumps[0].model
     base = bumps[0]._replace(model=model.with_("eta", max(model.eta, _LEAST_ETA)))
     timeline = Timeline(first.maturity, first.needs(conditioned=False))
     scheme = Hybrid() if Averaged().obstacle(timeline) else Averaged()
@@ -110,13 +115,14 @@ def _learnt_together(
         return [*payoffs, *first.states(paths)]
 
     def regressed(rows: Floats) -> list[Learnt]:
-        rows, backend = rows.astype(float, order="C"), backend_for(engine, _SAMPLES * _STEPS)
+        rows = rows.astype(float, order="C")
+        backend = backend_for(engine, _SAMPLES * _STEPS)
         states = rows[len(hedges) :]
         return [_regressed(backend, *pair, states) for pair in zip(hedges, rows, strict=False)]
 
     if not for_prices:  # in a Greek, most of the hedge's noise and bias cancel between the bumps
         return regressed(*rows_by_level(engine, base, timeline, _SAMPLES, read))
-    # The grid of half the steps measures the bias, as it does for a smile at fixed sizes.
+    # The grid of half the steps estimands the bias, as it does for a smile at fixed sizes.
     levels = scheme.smile_levels(model.hurst, _STEPS, False, None)
     samples = _SAMPLES * (4 if first.contract.is_hard_to_hedge else 1)
     rows = rows_by_level(engine, base, timeline, samples, read, levels.strides[:2])

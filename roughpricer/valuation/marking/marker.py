@@ -1,4 +1,4 @@
-"""Estimating measures on the marks."""
+"""Estimating estimands on the marks."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -21,8 +21,9 @@ from roughpricer.model.dynamics import Dynamics
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.buckets import live_pieces
 from roughpricer.statistics.status import IMPRECISE, OK
+from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.estimating import engine_for, estimate
-from roughpricer.valuation.greek_measures import BUDGET_SHARE
+from roughpricer.valuation.greek_estimands import BUDGET_SHARE
 from roughpricer.valuation.hedge import Hedge, cost_of_misses
 from roughpricer.valuation.marking.gaps import claim_gaps, level_shift
 from roughpricer.valuation.marking.learning import Learnt, learn
@@ -39,7 +40,6 @@ from roughpricer.valuation.marking.vanillas import (
     vanilla_hedge,
 )
 from roughpricer.valuation.marking.vol_risk import VolRisk
-from roughpricer.valuation.measures import Bump, Measure
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated, timeline_of
 
@@ -65,9 +65,11 @@ class Marker:
     """
 
     def __init__(self, runner: Runner, base: Bump, marks: Marks) -> None:
-        self._runner, self._base, self._marks = runner, base, marks
-        self._reports: dict[Measure, _Report] = {}
-        self._hedges: dict[Measure, Learnt] = {}
+        self._runner = runner
+        self._base = base
+        self._marks = marks
+        self._reports: dict[Estimand, _Report] = {}
+        self._hedges: dict[Estimand, Learnt] = {}
         self._early: dict[Priceable, EarlyExercise] = {}
         self._shifted = cache(_shifted)
 
@@ -77,19 +79,22 @@ class Marker:
 
         self._smiles = smiles
 
-    def estimate(self, runner: Runner, measures: Sequence[Measure]) -> dict[Measure, Estimated]:
-        """Return each measure, marked."""
-        vanillas, by_timeline, unmarked = defaultdict(list), defaultdict(list), {}
-        for measure in measures:
-            contract, shift = measure.contract, 0.0
+    def estimate(self, runner: Runner, estimands: Sequence[Estimand]) -> dict[Estimand, Estimated]:
+        """Return each estimand, marked."""
+        vanillas = defaultdict(list)
+        by_timeline = defaultdict(list)
+        unmarked = {}
+        for estimand in estimands:
+            contract = estimand.contract
+            shift = 0.0
             if isinstance(contract, Terminal) and contract.maturity:
-                vanillas[contract.maturity, _budget(measure)].append(measure)
+                vanillas[contract.maturity, _budget(estimand)].append(estimand)
                 continue
             if contract.maturity and contract.needs_paths:
                 shift = level_shift(self._marks, self._smiles(0.0, 1), contract.maturity)
-                by_timeline[timeline_of([measure]), measure.is_price, shift].append(measure)
-            unmarked[measure] = self._in_model(measure, shift)
-        groups = [[unmarked[measure] for measure in group] for group in by_timeline.values()]
+                by_timeline[timeline_of([estimand]), estimand.is_price, shift].append(estimand)
+            unmarked[estimand] = self._in_model(estimand, shift)
+        groups = [[unmarked[estimand] for estimand in group] for group in by_timeline.values()]
         # Learning is mostly NumPy, so it fills the gaps between the pricing's kernels.
         with meanwhile(self._under_bumps, groups, thread_count(runner.engine.threads)) as learnt:
             results = dict(zip(unmarked, estimate(runner, list(unmarked.values())), strict=True))
@@ -102,81 +107,91 @@ class Marker:
                 results |= {m: self._marked(runner, m, shift, results[m], hedges) for m in group}
         return results
 
-    def _in_model(self, measure: Measure, shift: float) -> Measure:
-        """Return the model's part of a measure, with a shift of its vol."""
+    def _in_model(self, estimand: Estimand, shift: float) -> Estimand:
+        """Return the model's part of an estimand, with a shift of its vol."""
         bumps, mark_bumps = (
             [bump._replace(model=self._shifted(bump.model, shift)) for bump in some or ()]
-            for some in (measure.bumps, measure.mark_bumps)
+            for some in (estimand.bumps, estimand.mark_bumps)
         )
-        tolerance = BARE_SHARE * measure.tolerance
-        return replace(measure, bumps=bumps, mark_bumps=mark_bumps, tolerance=tolerance)
+        tolerance = BARE_SHARE * estimand.tolerance
+        return replace(estimand, bumps=bumps, mark_bumps=mark_bumps, tolerance=tolerance)
 
     def _marked(
         self,
         runner: Runner,
-        measure: Measure,
+        estimand: Estimand,
         shift: float,
         unmarked: Estimated,
         hedges: dict[Hashable, Learnt],
     ) -> Estimated:
         """Add the mark, with model smiles that are precise enough for the tolerance."""
-        engine, in_model = self._runner.engine, self._in_model(measure, shift)
-        budget, largest = measure.mark_budget or 1, measure.mark_budget or LARGEST_BUDGET
+        engine = self._runner.engine
+        in_model = self._in_model(estimand, shift)
+        budget = estimand.mark_budget or 1
+        largest = estimand.mark_budget or LARGEST_BUDGET
         total = unmarked.plus(self._mark(in_model, hedges, self._smiles(shift, budget)))
-        if not measure.is_price:
+        if not estimand.is_price:
             return total
-        policy = engine_for(measure.contract, engine).scheme.price_policy
-        can_meet = is_unsized(engine) and not policy.misses(unmarked.found, measure.tolerance).any()
-        while can_meet and budget < largest and policy.misses(total.found, measure.tolerance).any():
+        policy = engine_for(estimand.contract, engine).scheme.price_policy
+        can_meet = (
+            is_unsized(engine) and not policy.misses(unmarked.found, estimand.tolerance).any()
+        )
+        while (
+            can_meet and budget < largest and policy.misses(total.found, estimand.tolerance).any()
+        ):
             budget *= 2
             total = unmarked.plus(self._mark(in_model, hedges, self._smiles(shift, budget)))
 
         (bump,) = in_model.bumps
-        learnt = self._hedges[measure] = hedges[_case(measure, bump)]
+        learnt = self._hedges[estimand] = hedges[_case(estimand, bump)]
         model_price, linear = float(unmarked.found.values[0]), float(total.found.values[0])
-        value = self._bounded(runner, measure, learnt, model_price, linear)
+        value = self._bounded(runner, estimand, learnt, model_price, linear)
         gaps, _ = claim_gaps(self._marks, self._smiles(shift, 1), learnt, bump.model)
-        scatter = bump.market.discounts(measure.contract.maturity) * gaps @ learnt.scatter
-        self._reports[measure] = _Report(
+        scatter = bump.market.discounts(estimand.contract.maturity) * gaps @ learnt.scatter
+        self._reports[estimand] = _Report(
             None if shift else model_price, _error_of(scatter), abs(linear - value)
         )
         found = replace(total.found, values=np.array([value]))
         return replace(total, found=found, mark_budget=budget, hedge_scatter=scatter)
 
     def _bounded(
-        self, runner: Runner, measure: Measure, learnt: Learnt, model_price: float, value: float
+        self, runner: Runner, estimand: Estimand, learnt: Learnt, model_price: float, value: float
     ) -> float:
         """Hold a price within its payoff's range, and within its contract's own bounds."""
-        market = measure.bumps[0].market
+        market = estimand.bumps[0].market
 
         def value_of(other: Priceable) -> float:
-            priced = replace(measure, contract=other)
+            priced = replace(estimand, contract=other)
             found = self.estimate(runner, [priced])[priced].found
             return float(found.values[0] / market.discounts(other.maturity))
 
-        discount = float(market.discounts(measure.contract.maturity))
+        discount = float(market.discounts(estimand.contract.maturity))
         paid = [model_price, *discount * np.array(learnt.payoff_range)]
-        least, most = discount * np.array(measure.contract.bounds(market, value_of))
+        least, most = discount * np.array(estimand.contract.bounds(market, value_of))
         return float(max(min(np.clip(value, min(paid), max(paid)), most), least))
 
-    def _under_bumps(self, measures: Sequence[Measure]) -> dict[Hashable, Learnt]:
+    def _under_bumps(self, estimands: Sequence[Estimand]) -> dict[Hashable, Learnt]:
         cases = {
             _case(m, bump): (m.contract, bump)
-            for m in measures
+            for m in estimands
             for bump in m.mark_bumps or m.bumps
             if bump.weight
         }
-        learnt = learn(self._runner.engine, self._marks, list(cases.values()), measures[0].is_price)
+        learnt = learn(
+            self._runner.engine, self._marks, list(cases.values()), estimands[0].is_price
+        )
         return dict(zip(cases, learnt, strict=True))
 
     def _mark(
-        self, measure: Measure, hedges: dict[Hashable, Learnt], smiles: ModelSmiles
+        self, estimand: Estimand, hedges: dict[Hashable, Learnt], smiles: ModelSmiles
     ) -> Estimated:
-        """Return the weighted sum of the marks under a measure's bumps."""
-        value, scatter, maturity = 0.0, no_scatter(1), measure.contract.maturity
+        """Return the weighted sum of the marks under an estimand's bumps."""
+        value = 0.0
+        scatter = no_scatter(1)
+        maturity = estimand.contract.maturity
         bias, noise = np.zeros((2, SCRAMBLINGS))  # from the hedge's own grid, and its own paths
-        for bump in (bump for bump in measure.mark_bumps or measure.bumps if bump.weight):
-            learnt = hedges[_case(measure, bump)]
+        for bump in (bump for bump in estimand.mark_bumps or estimand.bumps if bump.weight):
+            learnt = hedges[_case(estimand, bump)]
             gaps, gap_scatter = claim_gaps(self._marks, smiles, learnt, bump.model)
             scale = bump.weight * float(bump.market.discounts(maturity))
             value += scale * float(learnt.amounts @ gaps)
@@ -184,7 +199,7 @@ class Marker:
             bias += scale * gaps @ learnt.bias
             noise += scale * gaps @ learnt.scatter
         shares = np.ones(1)
-        if measure.by_bucket:  # the pieces share the change in the vega by their parts of the vol
+        if estimand.by_bucket:  # the pieces share the change in the vega by their parts of the vol
             xi: Any = self._base.model.xi
             shares = piece_overlaps(xi.times, np.array([0, maturity]))[0] * np.sqrt(xi.variances)
             shares = shares[: live_pieces(xi, maturity)] / shares.sum()
@@ -192,28 +207,31 @@ class Marker:
         # Two grids' hedges differ in their wildest paths, so the bias is no surer than the hedge.
         bias_errors = np.hypot(mark.found.bias_errors, np.hypot(_error_of(bias), _error_of(noise)))
         found = replace(mark.found, biases=mark.found.biases + bias.mean(), bias_errors=bias_errors)
-        if measure.is_price:
+        if estimand.is_price:
             return replace(mark, found=found)
         # A Greek's hedge is learnt again under each bump, and the bump magnifies that noise.
         found = replace(found, errors=np.hypot(found.errors, shares * _error_of(noise)))
         return replace(mark, found=found, replicates=mark.replicates + np.outer(shares, noise))
 
-    def report(self, measure: Measure, price: Price) -> Price:
+    def report(self, estimand: Estimand, price: Price) -> Price:
         """Add to a price its status, its hedge, and its parts."""
-        contract, market = measure.contract, self._base.market.market
+        contract = estimand.contract
+        market = self._base.market.market
         if not (contract.maturity and contract.needs_paths):
             return price
-        details, forward = dict(price.details), float(market.forward(contract.maturity))
+        details = dict(price.details)
+        forward = float(market.forward(contract.maturity))
         if isinstance(contract, Terminal):
             place = np.log([contract.strike / forward])
             status = self._marks.statuses(contract.maturity, place)[0]
             if early := self._early.get(contract):
                 details["exercise_premium"] = early.premium
-            hedge = self.hedge_of(measure)
+            hedge = self.hedge_of(estimand)
         else:
-            (bare, hedge_error, overshoot), learnt = self._reports[measure], self._hedges[measure]
+            (bare, hedge_error, overshoot) = self._reports[estimand]
+            learnt = self._hedges[estimand]
             if bare is None:
-                (found,) = estimate(self._runner, [self._in_model(measure, 0.0)])
+                (found,) = estimate(self._runner, [self._in_model(estimand, 0.0)])
                 bare = float(found.found.values[0])
             details |= {
                 "model_price": bare,
@@ -221,24 +239,25 @@ class Marker:
                 "explained": learnt.explained,
                 "hedge_error": hedge_error,
             }
-            status, hedge = self._marks.statuses(contract.maturity).item(), self._hedge(learnt)
-            if overshoot > measure.tolerance:
+            status = self._marks.statuses(contract.maturity).item()
+            hedge = self._hedge(learnt)
+            if overshoot > estimand.tolerance:
                 status = (
                     f"{IMPRECISE}: its mark passed a bound by {overshoot:.2g}, and is held there"
                 )
-            if abs(cost_of_misses(hedge, self._marks)) > measure.tolerance:
+            if abs(cost_of_misses(hedge, self._marks)) > estimand.tolerance:
                 status = GAVE_WAY
         status = status if price.status == OK else price.status
         return Price(*price, price.bias, status, price.run, details, hedge)
 
-    def _learnt_for(self, price: Measure) -> Learnt:
+    def _learnt_for(self, price: Estimand) -> Learnt:
         """Return the hedge that marked a price; or, if this did not mark it, one that would."""
         if price not in self._hedges:
             cases = [(price.contract, self._base)]
             (self._hedges[price],) = learn(self._runner.engine, self._marks, cases, True)
         return self._hedges[price]
 
-    def hedge_of(self, price: Measure) -> Hedge:
+    def hedge_of(self, price: Estimand) -> Hedge:
         """Return the hedge of a live contract that has paths."""
         contract = price.contract
         if isinstance(contract, Terminal):
@@ -246,21 +265,27 @@ class Marker:
             return vanilla_hedge(self._marks, contract, self._base.market.market, units)
         return self._hedge(self._learnt_for(price))
 
-    def vol_risk(self, price: Measure) -> VolRisk:
+    def vol_risk(self, price: Estimand) -> VolRisk:
         """Return how such a contract depends on the implied vols."""
-        marks, market, smiles = self._marks, self._base.market, self._smiles(0.0, 1)
+        marks = self._marks
+        market = self._base.market
+        smiles = self._smiles(0.0, 1)
         if isinstance(price.contract, Terminal):
             times, strikes, *_, vegas = self.hedge_of(price)._columns
             return VolRisk(marks, smiles, market, times, strikes, vegas)
-        learnt, discount = self._learnt_for(price), market.discounts(price.contract.maturity)
+        learnt = self._learnt_for(price)
+        discount = market.discounts(price.contract.maturity)
         (times, logs), hedged = learnt.terms, learnt.hedged
         amounts, log_amounts = np.split(discount * learnt.amounts, [len(times)])
         vegas = amounts * black.vegas(logs, marks.read(times, logs).vols, times)
-        strikes, log_dates = market.forwards(times) * np.exp(logs), hedged.dates[hedged.log_places]
+        strikes = market.forwards(times) * np.exp(logs)
+        log_dates = hedged.dates[hedged.log_places]
         return VolRisk(marks, smiles, market, times, strikes, vegas, log_dates, log_amounts)
 
     def _hedge(self, learnt: Learnt) -> Hedge:
-        market, hedged, (times, logs) = self._base.market.market, learnt.hedged, learnt.terms
+        market = self._base.market.market
+        hedged = learnt.hedged
+        (times, logs) = learnt.terms
         amounts, log_amounts = np.split(learnt.amounts, [len(times)])
         strikes, strips = hedged.log_strips(self._marks)
         times = np.append(times, np.repeat(hedged.dates[hedged.log_places], strikes.shape[1]))
@@ -284,10 +309,10 @@ def _error_of(by_scrambling: Floats) -> float:
     return float(by_scrambling.std(ddof=1) / SCRAMBLINGS**0.5)
 
 
-def _case(measure: Measure, bump: Bump) -> Hashable:
-    return id(measure.contract), bump.model.key, bump.market
+def _case(estimand: Estimand, bump: Bump) -> Hashable:
+    return id(estimand.contract), bump.model.key, bump.market
 
 
-def _budget(measure: Measure) -> int:
-    """Return how many times the default's work the tolerance of a measure's trade allows."""
-    return power_of_two_below(measure.budget / (1 if measure.is_price else BUDGET_SHARE))
+def _budget(estimand: Estimand) -> int:
+    """Return how many times the default's work the tolerance of an estimand's trade allows."""
+    return power_of_two_below(estimand.budget / (1 if estimand.is_price else BUDGET_SHARE))

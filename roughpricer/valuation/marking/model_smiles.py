@@ -1,4 +1,4 @@
-"""The model's own smiles, on common random numbers, to measure the gap to the market from."""
+"""The model's own smiles, on common random numbers, to estimand the gap to the market from."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -24,7 +24,9 @@ from roughpricer.statistics.regression import scrambled_estimate
 from roughpricer.statistics.status import OK
 from roughpricer.valuation.sums import Estimated
 
-_STEPS, _SAMPLES, LARGEST_BUDGET = 64, 2**13, 32
+_STEPS = 64
+_SAMPLES = 2**13
+LARGEST_BUDGET = 32
 #: Each smile is priced at these normal scores of the marked law, and is flat beyond them.
 _NODES = np.linspace(-3.6, 3.2, 18)
 _LEVELS = averaged_levels(_STEPS)
@@ -70,7 +72,8 @@ class ModelSmiles:
         self._runner = runner.using(
             replace(engine, scheme=Averaged(), estimator="controlled", **sizes)
         )
-        self.base, self._marks = base, marks
+        self.base = base
+        self._marks = marks
         kept = _KEPT.setdefault(marks, {})
         if sum(len(smiles) for smiles, _ in list(kept.values())) > _MOST_KEPT:
             kept.clear()

@@ -22,27 +22,27 @@ from roughpricer.model import black
 from roughpricer.model.dividends import Dividends
 from roughpricer.model.early_exercise import AmericanTerms, exercise_premiums
 from roughpricer.model.market import Market
-from roughpricer.valuation.greek_measures import CENTRAL
+from roughpricer.valuation.estimands import Bump, Estimand, bumps_by_piece
+from roughpricer.valuation.greek_estimands import CENTRAL
 from roughpricer.valuation.hedge import Hedge
 from roughpricer.valuation.marking.model_smiles import ModelSmiles, estimated, no_scatter
-from roughpricer.valuation.measures import Bump, Measure, bumps_by_piece
 from roughpricer.valuation.sums import Estimated
 
 #: In deviations: the spot's bump, and half the width of the spread that stands for a digital.
 _BUMP = 0.05
 
 
-def _rows(measure: Measure, deviation: float) -> list[list[Bump]]:
-    """Return the bumps of each of a measure's rows. All are of plain values."""
-    contract = measure.contract
-    if measure.by_bucket:
-        return bumps_by_piece(measure)
-    bumps = [bump for bump in measure.weighted_bumps if not bump.order]
-    for weight, model, market, order in (bump for bump in measure.bumps if bump.order):
+def _rows(estimand: Estimand, total_vol: float) -> list[list[Bump]]:
+    """Return the bumps of each of an estimand's rows. All are of plain values."""
+    contract = estimand.contract
+    if estimand.by_bucket:
+        return bumps_by_piece(estimand)
+    bumps = [bump for bump in estimand.weighted_bumps if not bump.order]
+    for weight, model, market, order in (bump for bump in estimand.bumps if bump.order):
         # The surface has two smooth derivatives, so a digital's gamma needs a wide bump.
         size = (
             _BUMP
-            * deviation
+            * total_vol
             * market.spot
             * (4 if isinstance(contract, Digital) and order == 2 else 1)
         )
@@ -56,26 +56,28 @@ def _rows(measure: Measure, deviation: float) -> list[list[Bump]]:
 
 
 def _legs(
-    log_strikes: Floats, signs: Floats, digital: Flags, deviation: float
+    log_strikes: Floats, signs: Floats, digital: Flags, total_vol: float
 ) -> tuple[Floats, Floats]:
     """Return the log-strikes and the amounts of two vanillas that stand for each contract."""
-    logs = log_strikes[:, None] + np.outer(digital, [-_BUMP * deviation, _BUMP * deviation])
+    logs = log_strikes[:, None] + np.outer(digital, [-_BUMP * total_vol, _BUMP * total_vol])
     widths = np.where(digital, np.diff(np.exp(logs))[:, 0], 1)
     return logs, np.where(digital[:, None], np.outer(signs / widths, [1, -1]), [1, 0])
 
 
-def _deviation(marks: Marks, maturity: float) -> float:
+def _total_vol(marks: Marks, maturity: float) -> float:
     return min(float(marks.read(maturity, np.zeros(1)).vols[0]) * math.sqrt(maturity), 1.0)
 
 
 def _premiums(cases: Sequence[tuple[Any, Bump]], vols: Floats) -> Floats:
     """Return what early exercise adds to each contract under its bump, at its marked vol."""
-    premiums, by_moment = np.zeros(len(cases)), defaultdict(list)
+    premiums = np.zeros(len(cases))
+    by_moment = defaultdict(list)
     for at, (contract, bump) in enumerate(cases):
         if isinstance(contract, QuotedAmerican):
             by_moment[bump.market.elapsed].append(at)
     for elapsed, members in by_moment.items():
-        maturity, markets = cases[members[0]][0].maturity, [cases[at][1].market for at in members]
+        maturity = cases[members[0]][0].maturity
+        markets = [cases[at][1].market for at in members]
         curves = {m: (m.forwards(maturity), m.discounts(maturity), m.start) for m in set(markets)}
         forwards, discounts, spots = np.array([curves[market] for market in markets]).T
         strikes = [cases[at][0].strike for at in members]
@@ -99,7 +101,8 @@ def early_exercises(marks: Marks, contracts: Sequence[Any], base: Bump) -> dict[
     if not (americans := [one for one in contracts if isinstance(one, QuotedAmerican)]):
         return {}
     maturity = americans[0].maturity
-    forward, discount = base.market.forwards(maturity), base.market.discounts(maturity)
+    forward = base.market.forwards(maturity)
+    discount = base.market.discounts(maturity)
     logs = np.log([contract.strike for contract in americans] / forward)
     vols = np.outer([1, 1 - _BUMP, 1 + _BUMP], marks.read(maturity, logs).vols)
     cases = [(contract, base) for contract in americans]
@@ -110,14 +113,15 @@ def early_exercises(marks: Marks, contracts: Sequence[Any], base: Bump) -> dict[
 
 
 def marked_vanillas(
-    marks: Marks, smiles: ModelSmiles, measures: Sequence[Measure]
+    marks: Marks, smiles: ModelSmiles, estimands: Sequence[Estimand]
 ) -> Iterator[Estimated]:
-    """Yield each of some measures, which share a maturity."""
-    maturity, base = measures[0].contract.maturity, smiles.base
-    deviation = _deviation(marks, maturity)
-    by_measure = [_rows(measure, deviation) for measure in measures]
+    """Yield each of some estimands, which share a maturity."""
+    maturity = estimands[0].contract.maturity
+    base = smiles.base
+    total_vol = _total_vol(marks, maturity)
+    by_estimand = [_rows(estimand, total_vol) for estimand in estimands]
     all_rows: list[tuple[Any, list[Bump]]] = [
-        (m.contract, row) for m, rows in zip(measures, by_measure, strict=True) for row in rows
+        (m.contract, row) for m, rows in zip(estimands, by_estimand, strict=True) for row in rows
     ]
     entries = [(at, contract, bump) for at, (contract, row) in enumerate(all_rows) for bump in row]
     curves = cache(
@@ -133,7 +137,8 @@ def marked_vanillas(
             strict=True,
         ),
     )
-    logs, scales = np.log(strikes / forwards), weights * discounts * np.where(digital, 1, forwards)
+    logs = np.log(strikes / forwards)
+    scales = weights * discounts * np.where(digital, 1, forwards)
     prices, scores, marked_vols = marks.read(maturity, logs)
     values = np.where(
         digital, ndtr(-signs * scores), prices + np.maximum(-signs * np.expm1(logs), 0)
@@ -149,10 +154,11 @@ def marked_vanillas(
     for model, members in zip(models, by_model.values(), strict=True):
         legs, amounts = (
             part.ravel()
-            for part in _legs(logs[members], signs[members], digital[members], deviation)
+            for part in _legs(logs[members], signs[members], digital[members], total_vol)
         )
         before, after = (smiles.at(m, maturity, legs) for m in (base, model))
-        unbumped, left = marks.read(maturity, legs), maturity - model.elapsed
+        unbumped = marks.read(maturity, legs)
+        left = maturity - model.elapsed
         vols = np.maximum(unbumped.vols + after.vols - before.vols, unbumped.vols / 10)
         marked_vols[members] = vols[::2]
         changes = black.otm_prices(legs, vols, left) - black.otm_prices(
@@ -168,7 +174,7 @@ def marked_vanillas(
 
     premiums = _premiums([entry[1:] for entry in entries], marked_vols)
     totals = np.bincount(rows, scales * values + weights * premiums, len(all_rows)).astype(float)
-    ends = np.cumsum([0, *map(len, by_measure)])
+    ends = np.cumsum([0, *map(len, by_estimand)])
     for part in map(slice, ends, ends[1:]):
         yield (
             estimated(totals[part], scatter[part], smiles.run)
@@ -179,13 +185,15 @@ def marked_vanillas(
 
 def vanilla_hedge(marks: Marks, contract: Terminal, market: Market, units: float = 1.0) -> Hedge:
     """Return some units of the European at its strike, or for a digital of a tight spread."""
-    maturity, forward = contract.maturity, float(market.forward(contract.maturity))
-    digital, sign = isinstance(contract, Digital), sign_of(contract.kind)
+    maturity = contract.maturity
+    forward = float(market.forward(contract.maturity))
+    digital = isinstance(contract, Digital)
+    sign = sign_of(contract.kind)
     (logs,), (amounts,) = _legs(
         np.log([contract.strike / forward]),
         np.array([sign]),
         np.array([digital]),
-        _deviation(marks, maturity),
+        _total_vol(marks, maturity),
     )
     return Hedge.of(
         marks,

@@ -15,7 +15,7 @@ from roughpricer.engine.runner import Runner
 from roughpricer.marks.vix import VixMarks
 from roughpricer.model import black
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.valuation.pathless import vix_law
+from roughpricer.valuation.pathless import vix_distribution
 
 _LEAST_VOL = 1e-3
 
@@ -34,23 +34,26 @@ def _model_vol(levels: Floats, chances: Floats, log_strike: float, maturity: flo
 
 def marked_on_vix(contract: OnVix, marks: VixMarks, model: Dynamics, runner: Runner) -> OnVix:
     """Return a live contract with its marks."""
-    law = partial(vix_law, runner, model)
-    maturity, scale, neighbours = contract.maturity, 0.0, list(marks.around(contract.maturity))
+    distribution = partial(vix_distribution, runner, model)
+    maturity = contract.maturity
+    scale = 0.0
+    neighbours = list(marks.around(contract.maturity))
     for weight, future, smile in neighbours:
-        levels, chances = law(smile["maturity"][0])
+        levels, chances = distribution(smile["maturity"][0])
         scale += weight * future / float(levels @ chances)
     if not isinstance(contract, VixOption):
         return contract._with(_scale=scale)
 
-    levels, chances = law(maturity)
+    levels, chances = distribution(maturity)
     future = scale * float(levels @ chances)
     log_strike = float(np.log(contract.strike / future))
     vol = model_vol = _model_vol(levels, chances, log_strike, maturity)
     for weight, _, smile in neighbours:
-        time, logs = smile["maturity"][0], smile["log_strike"]
+        time = smile["maturity"][0]
+        logs = smile["log_strike"]
         nearest = float(np.clip(log_strike, logs[0], logs[-1]))
         quoted = float(np.interp(nearest, logs, smile["vol"]))
-        vol += weight * (quoted - _model_vol(*law(time), nearest, time))
+        vol += weight * (quoted - _model_vol(*distribution(time), nearest, time))
     vols = np.maximum([vol, model_vol], _LEAST_VOL)
     marked = black.otm_prices(np.array([log_strike]), vols[0], maturity)
     mark = future * (marked - _otm_price(levels, chances, log_strike)).item()

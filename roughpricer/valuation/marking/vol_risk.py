@@ -11,9 +11,9 @@ from roughpricer._arrays import Floats
 from roughpricer.marks.moved import MovedMarks
 from roughpricer.marks.surface import Marks
 from roughpricer.model.bumped_market import BumpedMarket
+from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.marking.gaps import bumped_strips
 from roughpricer.valuation.marking.model_smiles import ModelSmiles
-from roughpricer.valuation.measures import Bump, Measure
 
 _VOL_BUMP = 1e-5
 
@@ -36,7 +36,7 @@ class VolRisk(NamedTuple):
     log_dates: Floats = np.zeros(0)
     log_amounts: Floats = np.zeros(0)
 
-    def vega(self, measure: Measure, value: float) -> float:
+    def vega(self, estimand: Estimand, value: float) -> float:
         """Return the slope in all implied vols, from the model's vega.
 
         The curve rises so far that the vol at the money follows in full. Only the rest of each
@@ -44,7 +44,7 @@ class VolRisk(NamedTuple):
         """
         if not len(self.times):  # as for an American that is sure to be exercised
             return value
-        bumps = measure.weighted_bumps
+        bumps = estimand.weighted_bumps
         last = self.times.max(keepdims=True)
         (at_the_money,) = self._vol_slopes(bumps, last, self.market.forwards(last))
         total = self.vegas.sum() + self._unhedged(bumps, value) / at_the_money
@@ -52,9 +52,9 @@ class VolRisk(NamedTuple):
             total += self.log_amounts @ strip_vegas(self.marks, self.log_dates)
         return float(total)
 
-    def theta(self, measure: Measure, value: float) -> float:
+    def theta(self, estimand: Estimand, value: float) -> float:
         """Return the theta with each strike's implied vol held, from the model's."""
-        return self._unhedged(measure.weighted_bumps, value) if len(self.times) else value
+        return self._unhedged(estimand.weighted_bumps, value) if len(self.times) else value
 
     def _unhedged(self, bumps: list[Bump], value: float) -> float:
         """Return a Greek less what the hedge gains from the model's move of the vols."""
@@ -65,20 +65,23 @@ class VolRisk(NamedTuple):
 
     def _vol_slopes(self, bumps: list[Bump], times: Floats, strikes: Floats) -> Floats:
         """Return the same Greek of some options' marked vols."""
-        dates, slopes = np.unique(times).tolist(), np.zeros(len(times))
+        dates = np.unique(times).tolist()
+        slopes = np.zeros(len(times))
         self.smiles.prepare([bump.model for bump in bumps], dates)
         for weight, model, market, _ in bumps:
             logs = np.log(strikes / market.forwards(times))
             slopes += weight * self.marks.read(times, logs).vols
             for date in dates:
-                own, models = times == date, (self.smiles.base, model)
+                own = times == date
+                models = (self.smiles.base, model)
                 before, after = (self.smiles.at(each, date, logs[own]).vols for each in models)
                 slopes[own] += weight * (after - before)
         return slopes
 
     def _strip_gaps(self, bump: Bump) -> Floats:
         """Return the log contracts under a bump with the implied vols held, less without."""
-        dates, elapsed = self.log_dates, bump.model.elapsed
+        dates = self.log_dates
+        elapsed = bump.model.elapsed
         move = float(np.log(bump.market.forwards(dates[-1]) / self.market.forwards(dates[-1])))
         held = MovedMarks.of(self.marks, elapsed=elapsed, forward_move=move).strips(dates - elapsed)
         return held - bumped_strips(self.marks, self.smiles.base, bump.model, dates)

@@ -1,7 +1,7 @@
-"""*Measures*: weighted sums of a contract's values in bumped models and markets.
+"""*Estimands*: weighted sums of a contract's values in bumped models and markets.
 
-A price is a measure with one bump, and a Greek one with a few. All bumps share random numbers.
-Each measure is regressed on its own controls, so a difference of payoffs meets the same difference
+A price is an estimand with one bump, and a Greek one with a few. All bumps share random numbers.
+Each estimand is regressed on its own controls, so a difference of payoffs meets the same difference
 of controls.
 """
 
@@ -29,7 +29,7 @@ class Bump(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Measure:
+class Estimand:
     """A sum of bumps. The first is unbumped, and brings its controls; it may weigh 0."""
 
     contract: Priceable
@@ -57,12 +57,12 @@ class Measure:
         return [bump for bump in self.bumps if bump.weight]
 
 
-def bumps_by_piece(measure: Measure) -> list[list[Bump]]:
-    """Return the bumps that give each row of a measure that is `by_bucket`."""
-    base = measure.bumps[0]
+def bumps_by_piece(estimand: Estimand) -> list[list[Bump]]:
+    """Return the bumps that give each row of an estimand that is `by_bucket`."""
+    base = estimand.bumps[0]
     xi: Any = base.model.xi
     rows = []
-    for piece in range(live_pieces(xi, measure.contract.reach)):
+    for piece in range(live_pieces(xi, estimand.contract.reach)):
         size = _BUCKET_BUMP * xi.variances[piece] ** 0.5
         shifts = size * (np.arange(len(xi.times)) == piece)
         curve = xi._with_variances((np.sqrt(xi.variances) + shifts) ** 2)
@@ -71,6 +71,6 @@ def bumps_by_piece(measure: Measure) -> list[list[Bump]]:
     return rows
 
 
-def models_of(measures: Sequence[Measure]) -> list[Dynamics]:
+def models_of(estimands: Sequence[Estimand]) -> list[Dynamics]:
     """List the distinct models that the bumps use. Simulations number them in this order."""
-    return list({bump.model.key: bump.model for m in measures for bump in m.bumps}.values())
+    return list({bump.model.key: bump.model for m in estimands for bump in m.bumps}.values())

@@ -38,7 +38,8 @@ def read_quotes_columns(columns: Columns) -> None:
     )
     values = [columns.take(role) for role in roles]
     quotes["bid"], quotes["ask"] = values if len(roles) == 2 else (np.nan, np.nan)
-    quotes["mid"], quotes["two_sided"] = np.mean(values, axis=0), len(roles) == 2
+    quotes["mid"] = np.mean(values, axis=0)
+    quotes["two_sided"] = len(roles) == 2
     quotes["placeholder"] = columns.placeholders.get(roles[0], False)
     quotes["stale"] = roles == ("last",) and _stale_trades(columns)
     quotes["own_vol"] = np.nan if has_placeholder_vols(columns) else own_vols(columns)
@@ -48,10 +49,10 @@ def read_quotes_columns(columns: Columns) -> None:
     if "vol" in roles[0] and wanted in ("prices", "coin"):
         remedy = advice("values", "'vols'")
         raise InputError(f"values = {wanted!r}, but the file has only vols; {remedy}")
-    columns.measure = wanted or (
-        "vols" if "vol" in roles[0] or signs else _guess_measure(columns, roles[0])
+    columns.quoted_as = wanted or (
+        "vols" if "vol" in roles[0] or signs else _guess_quoted_as(columns, roles[0])
     )
-    if columns.measure == "vols":
+    if columns.quoted_as == "vols":
         quotes[["bid", "ask", "mid"]] /= _vol_scale(columns, signs)
     elif columns.strike_base == "delta":
         raise InputError(
@@ -94,7 +95,9 @@ def has_placeholder_vols(columns: Columns) -> bool:
 
 def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
     """Return the best source of quotes that holds real numbers."""
-    raw, account, faults = columns.raw, columns.account, {}
+    raw = columns.raw
+    account = columns.account
+    faults = {}
 
     def usable(roles: tuple[str, ...]) -> bool:
         return all(
@@ -179,7 +182,7 @@ def _rising_share(columns: Columns) -> "pd.Series[float]":
     return (moves[moved] > 0).astype(float).groupby(live["kind"][moved]).mean()
 
 
-def _guess_measure(columns: Columns, role: str) -> str:
+def _guess_quoted_as(columns: Columns, role: str) -> str:
     live = columns.live()
     typical = live["mid"].median()
     over_intrinsic = _over_intrinsic(columns, live)
@@ -246,7 +249,7 @@ def _check_sides(columns: Columns) -> None:
         )
         return
     rising = _rising_share(columns)
-    if columns.measure != "vols" and rising.get("C", 0) > rising.get("P", 1):
+    if columns.quoted_as != "vols" and rising.get("C", 0) > rising.get("P", 1):
         columns.quotes["kind"] = columns.quotes["kind"].map({"C": "P", "P": "C"})
         columns.account.assume("the puts come first, as those prices rise with the strike")
     else:

@@ -19,12 +19,12 @@ TILTS = (-0.5, -1.0, -2.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class TerminalDistribution:
     """A lognormal law, with the averaged scheme's corrections if it has any. Each is one row."""
 
     arrays: ArrayLibrary
     log_forward: Array
-    deviation: Array
+    total_vol: Array
     #: Of the second and third derivatives in the log forward: equation (10) of docs/averaged.md.
     corrections: tuple[Array, ...] = ()
 
@@ -36,7 +36,7 @@ class Law:
     def smile(self, log_strikes: Floats) -> Array:
         """Return a row for each out-of-the-money option, then one for a digital call at 1."""
         terms = np.exp(log_strikes), log_strikes, otm_sign(log_strikes)
-        vanillas = self.vanillas(*(self.arrays.column(term, self.deviation) for term in terms))
+        vanillas = self.vanillas(*(self.arrays.column(term, self.total_vol) for term in terms))
         return self.arrays.xp.concat([vanillas, self.option(1.0, 1, digital=True)], axis=-2)
 
     def vanillas(self, strikes: Array, log_strikes: Array, signs: Array) -> Array:
@@ -53,20 +53,28 @@ class Law:
 class _Black:
     """Black's formula and its derivatives in the log forward, of any order."""
 
-    def __init__(self, law: Law, strike: Array, log_strike: Array, sign: Array) -> None:
-        self._law, self._arrays, self._strike, self._sign = law, law.arrays, strike, sign
-        self._lower = (law.log_forward - log_strike) / law.deviation - law.deviation / 2
+    def __init__(
+        self, distribution: TerminalDistribution, strike: Array, log_strike: Array, sign: Array
+    ) -> None:
+        self._terminal = distribution
+        self._arrays = distribution.arrays
+        self._strike = strike
+        self._sign = sign
+        self._lower = (
+            distribution.log_forward - log_strike
+        ) / distribution.total_vol - distribution.total_vol / 2
 
     def digital(self, order: int) -> Array:
         if not order:
             return self._arrays.ndtr(self._sign * self._lower)
         # The density's derivatives are Hermite's polynomials times itself.
-        before, slope = 0.0, self._density
+        before = 0.0
+        slope = self._density
         for degree in range(order - 1):
             before, slope = (
                 slope,
-                (-self._lower * slope - degree * before / self._law.deviation)
-                / self._law.deviation,
+                (-self._lower * slope - degree * before / self._terminal.total_vol)
+                / self._terminal.total_vol,
             )
         return self._sign * slope
 
@@ -85,16 +93,18 @@ class _Black:
     @once
     def _density(self) -> Array:
         return self._arrays.xp.exp(self._lower * self._lower / -2) / (
-            ROOT_TWO_PI * self._law.deviation
+            ROOT_TWO_PI * self._terminal.total_vol
         )
 
     @once
     def _delta(self) -> Array:
-        upper = self._sign * (self._lower + self._law.deviation)
-        return self._sign * self._arrays.xp.exp(self._law.log_forward) * self._arrays.ndtr(upper)
+        upper = self._sign * (self._lower + self._terminal.total_vol)
+        return (
+            self._sign * self._arrays.xp.exp(self._terminal.log_forward) * self._arrays.ndtr(upper)
+        )
 
 
-class OwnNoise(NamedTuple):
+class OrthogonalFactor(NamedTuple):
     """One standard normal that lifts a whole path, and is independent of all else about it.
 
     If it rises by h, the log spot at each time rises by ``slopes * h + curvatures * h**2``.

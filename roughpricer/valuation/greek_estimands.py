@@ -1,4 +1,4 @@
-"""Each Greek as a measure: by formula where conditioning gives one, and else by bumps."""
+"""Each Greek as an estimand: by formula where conditioning gives one, and else by bumps."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,7 +12,7 @@ from roughpricer.contracts.terminal import European, Terminal
 from roughpricer.model.curve import cell_variances, shifted_vol
 from roughpricer.model.parameters import CURVE, SHAPE
 from roughpricer.schemes.hybrid.planning import even_times
-from roughpricer.valuation.measures import Bump, Measure
+from roughpricer.valuation.estimands import Bump, Estimand
 
 NAMES = (
     *("delta", "gamma", "min_variance_delta", "vega", *SHAPE),
@@ -39,7 +39,7 @@ _MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
 #: A gamma's noise falls fast as its bump widens, so that is this share of the value's own scale.
 _GAMMA_BUMP = 0.3
 #: A long trade is hedged as often as a short one, so its spot's move is no larger than for this.
-_LARGEST_DEVIATION = 0.2
+_LARGEST_TOTAL_VOL = 0.2
 #: A ragged curve makes a European's theta noisy. Its move is then this over the spot's deviation,
 #: which by default bounds its error at 0.8% of an at-the-money option's theta.
 _EUROPEAN_THETA_MOVE, _RAGGED_JUMP = 0.125, 0.1
@@ -48,15 +48,18 @@ _LAST_DAY_BUMP = 1e-6
 BUDGET_SHARE = 0.2
 
 
-class GreekMeasures:
-    """Makes the measures of one contract's Greeks, from that of its price."""
+class GreekEstimands:
+    """Makes the estimands of one contract's Greeks, from that of its price."""
 
     def __init__(
-        self, price: Measure, steps: int, *, can_condition: bool, bridged: bool, width: float = 1.0
+        self, price: Estimand, steps: int, *, can_condition: bool, bridged: bool, width: float = 1.0
     ) -> None:
         self._width = width  # of the bumps
-        self._price, self._contract, self._base = price, price.contract, price.bumps[0]
-        self._conditioned, self._bridged = can_condition, bridged
+        self._price = price
+        self._contract = price.contract
+        self._base = price.bumps[0]
+        self._conditioned = can_condition
+        self._bridged = bridged
         self._smooth = can_condition and self._contract.is_differentiable
         self._grid = even_times(self._contract.maturity, steps)
         self._cells = (
@@ -64,14 +67,14 @@ class GreekMeasures:
             if self._contract.maturity
             else np.zeros(1)
         )
-        self._deviation = min(self._cells.sum() ** 0.5, 1.0)
+        self._total_vol = min(self._cells.sum() ** 0.5, 1.0)
 
-    def measure(self, name: str) -> Measure:
+    def estimand(self, name: str) -> Estimand:
         """Return one Greek."""
         if not self._contract.maturity:
-            return Measure(self._contract, self._on_the_last_day(name), conditioned=False)
+            return Estimand(self._contract, self._on_the_last_day(name), conditioned=False)
         spot_move = (
-            _MOVES["spot"] * min(self._deviation, _LARGEST_DEVIATION) * self._base.market.spot
+            _MOVES["spot"] * min(self._total_vol, _LARGEST_TOTAL_VOL) * self._base.market.spot
         )
         moves = _MOVES | {
             "delta": spot_move,
@@ -80,13 +83,13 @@ class GreekMeasures:
         }
         is_ragged = (np.abs(np.diff(self._cells)) > _RAGGED_JUMP * self._cells[1:]).any()
         if isinstance(self._contract, European) and is_ragged:
-            moves["theta"] = _EUROPEAN_THETA_MOVE / self._deviation
+            moves["theta"] = _EUROPEAN_THETA_MOVE / self._total_vol
         move = moves[name] * (self._contract.maturity if name == "theta" else 1)
         by_bucket = name == "bucket_vegas"
         bumps = [self._base] if by_bucket else [self._base._replace(weight=0.0), *self._bumps(name)]
         tolerance = self._price.tolerance / move
         budget = BUDGET_SHARE * self._price.budget
-        return Measure(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
+        return Estimand(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
 
     def _on_the_last_day(self, name: str) -> list[Bump]:
         """Only a payment that has yet to fix has any risk, and that is in the spot alone."""
@@ -111,7 +114,7 @@ class GreekMeasures:
                 return self._in_time()
             case "interest_rate" | "dividend_yield":
                 shift = "rate_shift" if name == "interest_rate" else "dividend_shift"
-                size = min(_BUMPS["spot"] * self._deviation / self._contract.maturity, 0.1)
+                size = min(_BUMPS["spot"] * self._total_vol / self._contract.maturity, 0.1)
                 return self._derivative(lambda h: self._with_market(**{shift: h}), size)
         return self._in_parameter(name)
 
@@ -145,10 +148,11 @@ class GreekMeasures:
         )
 
     def _in_spot(self, order: int) -> list[Bump]:
-        spot, contract = self._base.market.spot, self._contract
+        spot = self._base.market.spot
+        contract = self._contract
         if self._smooth and isinstance(contract, Terminal):
             return [self._base._replace(order=order)]
-        share = min(_BUMPS["spot"] * self._deviation, _BEFORE_A_FIXING * self._jump_span())
+        share = min(_BUMPS["spot"] * self._total_vol, _BEFORE_A_FIXING * self._jump_span())
         size = spot * share * self._width
         if order == 2:
             size = max(size, spot * _GAMMA_BUMP * self._smooth_span())
@@ -156,26 +160,30 @@ class GreekMeasures:
         # The value has a kink at a barrier or a running extreme, so bumps keep to this side of it.
         for blocked in (size, -size):
             if not self._is_unchanged_at(spot + blocked):
-                size, stencils = -blocked, _ONE_SIDED
+                size = -blocked
+                stencils = _ONE_SIDED
         return self._difference(
             lambda h: self._with_market(spot=spot + h), size, stencils[order - 1], order
         )
 
     def _smooth_span(self) -> float:
         """Return the move in the log spot over which the value keeps its shape."""
-        contract, spot = self._contract, self._base.market.start
-        needs, levels = contract.needs(conditioned=False), np.array(contract.levels())
+        contract = self._contract
+        spot = self._base.market.start
+        needs = contract.needs(conditioned=False)
+        levels = np.array(contract.levels())
         if needs.grid:  # only the barrier bends it, or the running extreme, which is no level
-            return min(self._deviation, abs(np.log(levels[-1] / spot))) if len(levels) > 1 else 0.0
-        return self._deviation_to(self._first_of(needs.times))
+            return min(self._total_vol, abs(np.log(levels[-1] / spot))) if len(levels) > 1 else 0.0
+        return self._total_vol_to(self._first_of(needs.times))
 
     def _jump_span(self) -> float:
         """Return the move in the log spot over which the next fixing that matters is smoothed."""
-        contract, spot = self._contract, self._base.market.start
-        span = self._deviation_to(self._next_key_time())
+        contract = self._contract
+        spot = self._base.market.start
+        span = self._total_vol_to(self._next_key_time())
         if (needs := contract.needs(conditioned=False)).grid:
             return span
-        to_next = self._deviation_to(self._first_of(needs.times))
+        to_next = self._total_vol_to(self._first_of(needs.times))
         if len(levels := contract.levels()) > 1:  # the last is a barrier, which matters when near
             return min(span, max(to_next, abs(float(np.log(levels[-1] / spot)))))
         return to_next if self._smooth else span  # a smooth payoff is no noisier for it
@@ -187,9 +195,9 @@ class GreekMeasures:
     def _first_of(self, times: Sequence[float]) -> float:
         return float(min((time for time in times if time > 0), default=self._contract.maturity))
 
-    def _deviation_to(self, time: float) -> float:
+    def _total_vol_to(self, time: float) -> float:
         (variance,) = cell_variances(self._base.model.xi, np.array([0, time]))
-        return float(min(self._deviation, variance**0.5))
+        return float(min(self._total_vol, variance**0.5))
 
     def _is_unchanged_at(self, spot: float) -> bool:
         with suppress(Ended):
@@ -213,7 +221,8 @@ class GreekMeasures:
         events = (*times, *self._base.market.dividends.times)
         usual = _BUMPS["time"] * self._contract.maturity * self._width
         before_fixing = _BEFORE_A_FIXING * self._next_key_time() * self._width
-        size, stencil = min([usual, before_fixing, *(t / 2 for t in events if t > 0)]), _FORWARD
+        size = min([usual, before_fixing, *(t / 2 for t in events if t > 0)])
+        stencil = _FORWARD
         # A fixing that leaves the Euler grid gets noise like the root of the bump.
         if self._smooth and not (times and self._bridged):
             size *= 2 * _SMOOTH_SHARE

@@ -1,4 +1,4 @@
-"""The twin of paths/law.py: options under the law of the last spot, for both schemes' kernels."""
+"""The twin of paths/terminal.py: options on the last spot, for the kernels of both schemes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -30,14 +30,16 @@ def laid_out_strikes(log_strikes: Floats, dtype: str) -> Strikes:
     )
 
 
-class VectorLaw:
+class VectorDistribution:
     """A lognormal law, with the averaged scheme's variance and skew terms if it has them."""
 
     def __init__(
-        self, log_forward: Value, deviation: Value, corrections: Sequence[Value] = ()
+        self, log_forward: Value, total_vol: Value, corrections: Sequence[Value] = ()
     ) -> None:
-        self.log_forward, self.forward = log_forward, exp(log_forward)
-        self._deviation, self._precision = deviation, 1 / deviation
+        self.log_forward = log_forward
+        self.forward = exp(log_forward)
+        self._total_vol = total_vol
+        self._precision = 1 / total_vol
         self._is_corrected = bool(corrections)
         if corrections:
             self._variance_term, skew_term = corrections
@@ -50,11 +52,11 @@ class VectorLaw:
 
     def option(self, log_strike: Value, strike: Value, sign: Value) -> Value:
         """Return the value of a call (sign 1) or a put."""
-        lower = (self.log_forward - log_strike) * self._precision - self._deviation * 0.5
+        lower = (self.log_forward - log_strike) * self._precision - self._total_vol * 0.5
         # F n(d1) = K n(d2), so one exponential serves both tails.
         density = exp(lower * lower * -0.5) * strike
         legs = []
-        for d, amount in ((lower + self._deviation, self.forward), (lower, strike)):
+        for d, amount in ((lower + self._total_vol, self.forward), (lower, strike)):
             tail = scaled_tail(d) * density
             legs.append((d * sign < 0).select(tail, amount - tail))
         if not self._is_corrected:
@@ -65,7 +67,7 @@ class VectorLaw:
 
     def digital(self) -> Value:
         """Return the chance of ending above 1."""
-        lower = self.log_forward * self._precision - self._deviation * 0.5
+        lower = self.log_forward * self._precision - self._total_vol * 0.5
         density = exp(lower * lower * -0.5)
         tail = scaled_tail(lower) * density
         chance = (lower < 0).select(tail, 1 - tail)
