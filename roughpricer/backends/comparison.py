@@ -1,4 +1,7 @@
-"""Comparing a backend with the NumPy reference, path by path, on a tiny batch."""
+"""Compares a backend with NumPy, path by path, on a tiny batch. This is a GPU's self-check.
+
+The inputs are arbitrary, and serve only to reach every kernel. Each check yields named arrays.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -29,17 +32,22 @@ from roughpricer.schemes.projected.plan import SmileBatch
 from roughpricer.schemes.projected.planning import projected_plans
 from roughpricer.schemes.projected.sampling import drawn
 
+#: The largest miss, over 1 + |NumPy's value|. A judgement: above rounding, and below a real fault.
 _TOLERANCES = {"float32": 2e-4, "float64": 1e-8}
+#: No multiple of any kernel's tile or stride, so that the ragged ends are checked.
 _STEPS = 37
+#: More than two of the GPU's segments of 256 steps.
 _LONG_STEPS = 520
+#: Above 2**32, to use both words of the key.
+_SEED = 2**40 + 7
 _STRIKES = np.array([[-0.2, 0.1], [0.0, 0.3]])
 #: A ragged count that crosses 2**32, to use both words of the counter.
 _SAMPLES = range(2**32 - 20, 2**32 + 25)
 
 
-def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[str, Reals]]:
+def _hybrid_results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[str, Reals]]:
     kernel = volterra_kernel(0.1)
-    stream = Stream(2**40 + 7, dtype)
+    stream = Stream(_SEED, dtype)
     process = volterra_filter(kernel, Hybrid(2), _STEPS)
     vol_of_vols = np.array([0.25, 0.1])
     log_compensators = -np.outer(vol_of_vols**2, np.concatenate([[0.0], process.variances]))
@@ -70,8 +78,8 @@ def _results(backend: Backend, dtype: str, conditional: bool) -> Iterator[tuple[
     yield "sums", backend.sums(plan, _STRIKES, _SAMPLES, 32)
 
 
-def _whole_paths(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
-    stream = Stream(2**40 + 7, dtype)
+def _whole_path_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
+    stream = Stream(_SEED, dtype)
     points = np.array([0, 5, _STEPS])
     scenario = Dynamics.of(RoughBergomi(0.1, 1.0, -0.7, 0.05)).up_to(0.8, _STEPS)
     euler = Hybrid().plan([scenario], Sampling(stream, controlled=False))
@@ -87,7 +95,7 @@ def _whole_paths(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
 
 
 def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
-    plan = _averaged_plan(Stream(2**40 + 7, dtype))
+    plan = _averaged_plan(Stream(_SEED, dtype))
     samples = range(96, 416)
     yield "averaged scheme", backend.averaged_moments(plan, _STRIKES, samples, 256) / 256
     linked = _averaged_plan(plan.stream, Mixed(0.3, 0.4))
@@ -101,8 +109,8 @@ def _averaged_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals
 
 
 def _payoff_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]:
-    """Yield a formula with a loop of each kind, and array code that is no formula."""
-    stream = Stream(2**40 + 7, dtype)
+    """Yield the values of a made-up payoff whose kernel has a loop of each kind."""
+    stream = Stream(_SEED, dtype)
     weights = np.tri(3, 5)
 
     def fetch(block: Block) -> Array:
@@ -118,6 +126,7 @@ def _payoff_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Reals]]
 
     def job(samples: range) -> Reals:
         rows = Formula(payoff, averages=True)(Block(paths_per_sample=2).on(backend, samples, {}))
+        # This `ndtr` is outside the formula, so the library's own function is checked too.
         return backend.arrays.download(backend.arrays.ndtr(rows))
 
     yield "payoff", backend.in_batches(job, _SAMPLES, 64, 1)
@@ -137,7 +146,7 @@ def _projected_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Real
         cell_variances=np.outer(pair, np.linspace(0.001, 0.002, cells)),
         log_strikes=_STRIKES,
     )
-    draw = drawn(backend, 2**40 + 7, cells, range(96, 224))
+    draw = drawn(backend, _SEED, cells, range(96, 224))
     plan, _ = projected_plans(smiles)
     linked, _ = projected_plans(replace(smiles, link=Mixed(0.3, 0.4)))
     route = linked.routes()[1]
@@ -147,7 +156,7 @@ def _projected_results(backend: Backend, dtype: str) -> Iterator[tuple[str, Real
         ("derivatives", replace(plan, directions=plan.past_weights[::-1, None])),
         ("link's derivatives", replace(route, directions=plan.past_weights[::-1, None])),
     ):
-        # The CPU's kernel is good to 1e-7 of an option's two legs.
+        # Dividing loosens the tolerance: Numba's kernel is good to 1e-7 of an option's two legs.
         yield name, np.concatenate(backend.projected_sums(chosen, draw.levels[0]), axis=-1) / 1e4
 
 
@@ -168,7 +177,7 @@ def _long_paths(backend: Backend, stream: Stream, conditional: bool) -> Array:
 
 
 def _averaged_plan(stream: Stream, link: Link | None = None) -> AveragedPlan:
-    """Return two levels, for two scenarios that have no coefficient in common."""
+    """Return a plan with two levels, and two scenarios that have no coefficient in common."""
     scenarios = [
         Dynamics.of(RoughBergomi(0.1, 1.0, rho, 0.05, link=link)).up_to(maturity, _STEPS)
         for rho, maturity in ((-0.7, 1.2), (-0.2, 0.4))
@@ -180,8 +189,8 @@ def require_agreement(backend: Backend, scheme: str = "", dtype: str = "") -> No
     """Raise ArithmeticError if the backend strays from NumPy. By default all is checked."""
     checks: list[Callable[..., Iterator[tuple[str, Reals]]]] = []
     if scheme not in ("averaged", "projected"):
-        checks += [partial(_results, conditional=flag) for flag in (True, False)]
-        checks.append(_whole_paths)
+        checks += [partial(_hybrid_results, conditional=flag) for flag in (True, False)]
+        checks.append(_whole_path_results)
     if scheme in ("", "averaged"):
         checks.append(_averaged_results)
     if scheme != "projected":
@@ -189,8 +198,8 @@ def require_agreement(backend: Backend, scheme: str = "", dtype: str = "") -> No
     if scheme in ("", "projected"):
         checks.append(_projected_results)
     for precision, results in product([dtype] if dtype else _TOLERANCES, checks):
-        found, expected = (results(b, precision) for b in (backend, NumpyBackend()))
-        for (name, values), (_, reference) in zip(found, expected, strict=True):
+        actual, expected = (results(b, precision) for b in (backend, NumpyBackend()))
+        for (name, values), (_, reference) in zip(actual, expected, strict=True):
             miss = np.max(np.abs(values - reference) / (1 + np.abs(reference)))
             if not miss <= _TOLERANCES[precision]:
                 raise ArithmeticError(f"its {precision} {name} differs from NumPy's by {miss:.1e}")

@@ -1,4 +1,4 @@
-"""Why a backend cannot run."""
+"""The error of a backend that cannot run, and the parts of its messages that backends share."""
 
 FORK_REMEDY = (
     "CUDA cannot be used in a forked process; start the pool with "
@@ -11,5 +11,5 @@ class BackendUnavailableError(RuntimeError):
 
 
 def one_line(error: Exception) -> str:
-    """Return another library's error as a part of a message."""
+    """Return another library's error as one short line, to be quoted in a message."""
     return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"

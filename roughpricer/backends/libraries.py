@@ -17,31 +17,34 @@ class MissingLibraryError(check.InputError, ImportError):
 
 
 class Library:
-    """NumPy, and the base of the others. No method copies unless the devices differ."""
+    """Hands results to the user in NumPy; subclasses do so for PyTorch, JAX and CuPy.
 
-    #: What to run if it cannot be imported.
+    No method copies an array unless the devices differ.
+    """
+
+    #: The command that an error suggests if the library cannot be imported.
     install = "pip install numpy"
 
     def __init__(self, module: Any) -> None:
         self.module = module
 
     def reads_gpu(self) -> bool:
-        """Say whether it can hold arrays on a CUDA device."""
+        """Return whether the library can hold arrays on a CUDA device."""
         return False
 
     def prefers_gpu(self) -> bool:
-        """Say whether it puts new arrays on one."""
+        """Return whether the library puts new arrays on a CUDA device by default."""
         return False
 
     def require_dtype(self, dtype: str) -> None:
-        """Refuse a precision that it would not keep."""
+        """Raise `InputError` if the library would silently round arrays of this dtype."""
 
     def from_host(self, array: Reals) -> Array:
-        """Return a NumPy array as its own, on its default device."""
+        """Convert a NumPy array to the library's type, on the library's default device."""
         return array
 
     def from_gpu(self, array: Array) -> Array:
-        """Return a CuPy array as its own. By DLPack, its stream waits for CuPy's current one."""
+        """Convert a CuPy array by DLPack, which makes the library's stream wait for CuPy's."""
         return self.module.from_dlpack(array)
 
 
@@ -60,7 +63,7 @@ class _Torch(Library):
 
 @cache
 def _register_paths(jax: Any) -> None:
-    """Let compiled functions take and return paths."""
+    """Register `LibraryPaths` as a pytree, so that `jax.jit` functions can take and return it."""
     names = [field.name for field in fields(LibraryPaths)]
     jax.tree_util.register_dataclass(LibraryPaths, data_fields=names, meta_fields=[])
 
@@ -120,7 +123,7 @@ _LIBRARIES = {"numpy": Library, "torch": _Torch, "jax": _Jax, "cupy": _Cupy}
 
 
 def get_library(name: object) -> Library:
-    """Import a library by a user's name for it."""
+    """Import the array library that a user named, or raise `MissingLibraryError`."""
     name = check.one_of("library", name, _LIBRARIES)
     try:
         module = sys.modules.get(name) or import_module(name)

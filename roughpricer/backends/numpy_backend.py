@@ -30,10 +30,12 @@ from roughpricer.schemes.hybrid.payoffs import regression_rows
 from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals, Observations, Trajectories
 from roughpricer.statistics.moments import block_moments
 
-_BATCH_CELLS = 2**19  # smaller batches suit the cache, but threads then queue for the interpreter
+#: Samples times cells in a batch. Smaller batches suit the cache, but threads then queue for the
+#: interpreter.
+_BATCH_CELLS = 2**19
 
 
-def _processor() -> str:
+def _processor_name() -> str:
     with suppress(OSError, StopIteration):
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         return next(line.split(":")[1].strip() for line in lines if line.startswith("model name"))
@@ -49,7 +51,7 @@ def _root_factors(plan: EulerPlan, index: int, process: Reals) -> Iterator[Reals
 
 
 def _coarsened(shocks: Reals, strides: tuple[int, ...]) -> Iterator[Reals]:
-    """Yield the sums of each `stride` columns, for rising powers of two."""
+    """Yield the sums of each `stride` adjacent columns, for strides that are rising powers of 2."""
     reached = 1
     for stride in strides:
         while reached < stride:
@@ -69,7 +71,7 @@ def _joined(parts: list[Integrals]) -> Integrals:
 
 
 class NumpyBackend(Backend):
-    """See `Backend` for the methods."""
+    """The backend that the others are checked against. `Backend` describes the methods."""
 
     name = "numpy"
     on_device = False
@@ -81,7 +83,7 @@ class NumpyBackend(Backend):
         np.empty(30 * 2**20, np.uint8)
 
     def describe(self) -> dict[str, str]:
-        return {"device": _processor(), "numpy": np.__version__, "scipy": scipy.__version__}
+        return {"device": _processor_name(), "numpy": np.__version__, "scipy": scipy.__version__}
 
     def device_bytes(self) -> int:
         return 0
@@ -139,6 +141,7 @@ class NumpyBackend(Backend):
         variances = []
         running = []
         integrals = []
+        # The vol's factor at each grid point is the one at the start of its coarsest cell.
         held = np.arange(plan.steps + 1) // plan.strides[-1] * plan.strides[-1]
         for batch, driver, process in self._draw(plan, samples):
             shocks = self._spot_noise(plan, batch, driver)
@@ -154,7 +157,8 @@ class NumpyBackend(Backend):
             integrals.append(self._integrate(plan, batch, driver, process))
             so_far = np.zeros((2, *grid.shape[:2], 0), dtype)
             if observations.with_integrals:
-                moves = [vols * signs * (driver if plan.conditional else shocks), vols * vols]
+                integrator = driver if plan.conditional else shocks
+                moves = [vols * signs * integrator, vols * vols]  # of I and of Q
                 so_far = np.pad(np.cumsum(moves, axis=-1), [(0, 0)] * 3 + [(1, 0)])
                 so_far = _observe(observations, so_far, vols, 0 * bridge)
             running.append(so_far.transpose(0, 3, 1, 2))
@@ -179,7 +183,7 @@ class NumpyBackend(Backend):
     def _filter(
         self, process: Filter, taps: Taps, stream: Stream, batch: range, sigma: Reals | None
     ) -> tuple[Reals, Reals]:
-        """Return the driver's normals and the filter's outputs."""
+        """Return the driver's normals and the filter's outputs. `sigma` scales the normals."""
         cells = process.cells
 
         def draw(component: int, first: int) -> Reals:
@@ -190,6 +194,7 @@ class NumpyBackend(Backend):
             if process.dense.size:
                 return self.normals(stream, batch, Component.RESIDUAL, process.outputs)
             reach = min(cells, process.outputs + process.near.shape[1])
+            # Draw only the cells that reach an output, from a multiple of 4 as the stream needs.
             return draw(Component.RESIDUAL + index, round_up(cells - reach + 1, 4) - 4)
 
         driver = draw(Component.DRIVER, 0)
@@ -202,39 +207,44 @@ class NumpyBackend(Backend):
             yield batch, driver, np.pad(outputs, ((0, 0), (1, 0)))
 
     def _spot_noise(self, plan: EulerPlan, batch: range, driver: Reals) -> Reals:
-        own = self.normals(plan.stream, batch, Component.SPOT, plan.steps)
-        return np.asarray(spot_shocks(plan.mix, driver, own))
+        """Return the normals behind the increments of Z, the spot's Brownian motion."""
+        orthogonal = self.normals(plan.stream, batch, Component.SPOT, plan.steps)
+        return np.asarray(spot_shocks(plan.mix, driver, orthogonal))
 
     def _integrate(self, plan: EulerPlan, batch: range, driver: Reals, process: Reals) -> Integrals:
-        """Return equation (M4) of docs/method.md, on every level."""
+        """Return I and Q of equation (M4), for each scenario, level and path."""
         shocks = driver if plan.conditional else self._spot_noise(plan, batch, driver)
         noise, variance = np.empty(
             (2, plan.scenarios, len(plan.strides), plan.paths_per_sample, len(batch))
         )
         for index, cell_vols in enumerate(plan.cell_vols.astype(plan.stream.dtype)):
             moves = list(_coarsened(shocks * cell_vols, plan.strides))
-            widths = list(_coarsened(cell_vols[None] ** 2, plan.strides))
+            cell_variances = list(_coarsened(cell_vols[None] ** 2, plan.strides))
             for antithetic, factors in enumerate(_root_factors(plan, index, process)):
+                sign = -1 if antithetic else 1
                 for level, stride in enumerate(plan.strides):
                     held = (
                         np.ascontiguousarray(factors[:, :-1:stride]) if level else factors[:, :-1]
                     )
-                    noise[index, level, antithetic] = (1 - 2 * antithetic) * np.vecdot(
-                        held, moves[level]
+                    noise[index, level, antithetic] = sign * np.vecdot(held, moves[level])
+                    variance[index, level, antithetic] = np.vecdot(
+                        held * held, cell_variances[level]
                     )
-                    variance[index, level, antithetic] = np.vecdot(held * held, widths[level])
         return Integrals(noise, variance, shocks.sum(axis=1) / np.sqrt(plan.steps))
 
 
 def _observe(observations: Observations, grid: Reals, vols: Reals, bridge: Reals) -> Reals:
-    """Return the log spot at the observation times, given it on the grid."""
+    """Return a process at the observation times, from its values on the grid.
+
+    A time inside a cell is filled in by the Brownian bridge that `Observations` defines.
+    """
     starts = observations.starts
     ends = np.searchsorted(starts, np.arange(observations.rows), side="right")
     rows = grid[..., ends]
     for row in np.flatnonzero(observations.stds):
         cell = ends[row] - 1
         before = grid[..., cell] if row == starts[cell] else rows[..., row - 1]
-        wobble = vols[..., cell] * bridge[..., observations.draws[row]]
+        bridge_noise = vols[..., cell] * bridge[..., observations.draws[row]]
         rows[..., row] += observations.pulls[row] * (before - rows[..., row])
-        rows[..., row] += observations.stds[row] * wobble
+        rows[..., row] += observations.stds[row] * bridge_noise
     return rows

@@ -1,4 +1,4 @@
-"""Choosing a backend by name."""
+"""Opens a backend by name, and for "auto" chooses the fastest one that works on this machine."""
 
 import math
 import re
@@ -14,14 +14,18 @@ from roughpricer.numerics.tape.program import Program
 from roughpricer.schemes.device import Backend
 
 NAMES = ("cupy", "numba", "numpy")
-#: Two cores take about a tenth of a second over this. Less would not repay opening a GPU.
-_LEAST_GPU_WORK, _CPU_WORK_PER_SECOND = 2**25, 2**28
+#: Work is counted in samples times steps. Two cores take about a tenth of a second over this much,
+#: and less would not repay opening a GPU.
+_LEAST_GPU_WORK = 2**25
+#: The same speed of two cores, which turns a GPU's compile time into work.
+_CPU_WORK_PER_SECOND = 2**28
+#: The release that an error suggests if the installed Numba cannot compile the kernels.
 _TESTED_NUMBA = "0.68.1"
 _lock = threading.RLock()
 
 
 def checked_backend_name(name: object) -> str:
-    """Return a backend's name, if there is such a backend."""
+    """Return the name unchanged if it is a backend's, and raise `InputError` otherwise."""
     if isinstance(name, str) and re.fullmatch(r"auto|numpy|numba|cupy(:\d{1,3})?", name):
         return name
     raise check.InputError(
@@ -39,28 +43,29 @@ def get_backend(
 ) -> Backend:
     """Return a working backend, or raise `BackendUnavailableError`. Only "auto" falls back.
 
-    `work` is in time steps of one sample, and `programs` lists the formulas that it runs. A GPU
-    checks itself for the scheme and the precision, or for all if none is named.
+    "auto" chooses by the job's `work`, in samples times steps, and by the `programs` that the job
+    would have to compile. A GPU runs its self-check for `scheme` and `dtype`, or for all schemes
+    and precisions if none is named.
     """
     with _lock:
         if name == "auto":
             return _first_that_works(_repays_a_gpu(work, scheme, dtype, programs), scheme, dtype)
-        return _checked(name, scheme, dtype)
+        return _open_and_check(name, scheme, dtype)
 
 
 def _repays_a_gpu(
     work: float, scheme: str, dtype: str, programs: Callable[[], Iterable[Program]]
 ) -> bool:
-    """Say whether a CPU would take longer than a GPU needs to open, and to compile what is new."""
+    """Return whether a CPU would take longer than a GPU needs to open and compile new kernels."""
     if work < _LEAST_GPU_WORK or not (sys.modules.get("cupy") or find_spec("cupy")):
         return False
     from roughpricer.backends.cupy.compiled import seconds_to_compile
 
-    compiling = seconds_to_compile(scheme, dtype, programs())
-    return work >= _LEAST_GPU_WORK + compiling * _CPU_WORK_PER_SECOND
+    compile_seconds = seconds_to_compile(scheme, dtype, programs())
+    return work >= _LEAST_GPU_WORK + compile_seconds * _CPU_WORK_PER_SECOND
 
 
-def _checked(name: str, scheme: str, dtype: str) -> Backend:
+def _open_and_check(name: str, scheme: str, dtype: str) -> Backend:
     backend = _open(name)
     if backend.on_device:
         from roughpricer.backends.cupy.opening import check_itself
@@ -99,12 +104,13 @@ def _open_numba() -> Backend:
 
 
 @cache
-def _first_that_works(is_large: bool, scheme: str, dtype: str) -> Backend:
+def _first_that_works(tries_gpu: bool, scheme: str, dtype: str) -> Backend:
+    """Try CuPy if asked, then Numba, then NumPy. Warn of a broken backend, but not of no GPU."""
     from roughpricer.backends.cupy.opening import DeviceFailedError
 
-    if is_large:
+    if tries_gpu:
         try:
-            return _checked("cupy", scheme, dtype)
+            return _open_and_check("cupy", scheme, dtype)
         except DeviceFailedError as error:
             check.warn(f"using the CPU, because {error}")
         except BackendUnavailableError:

@@ -1,4 +1,7 @@
-"""An array library that follows the Python array API standard, so that one text runs on any."""
+"""`ArrayLibrary`, through which the same array code runs on NumPy, on CuPy and on the tape.
+
+That code follows the Python array API standard. Its arrays have a column for each path.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -11,12 +14,14 @@ from scipy import special
 from roughpricer._arrays import Array, Floats, Ints, Reals
 from roughpricer.numerics.tape.operations import OPERATIONS
 
+#: `running_sum` multiplies groups of this many rows by a triangular matrix. A larger group wastes
+#: arithmetic, and a smaller one recurses deeper.
 _SCAN_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class ArrayLibrary:
-    """A namespace and a device, with the few functions that the standard lacks."""
+    """An array API namespace `xp` and a device, with the few functions that the standard lacks."""
 
     xp: Any
     device: Any
@@ -44,24 +49,24 @@ class ArrayLibrary:
         return self.xp.take(values, self.upload(indexes, "int64"), axis=0)
 
     def stacked(self, parts: Sequence[Array]) -> Array:
-        """Return arrays one under another. One that is the same on all paths may be a column."""
+        """Stack arrays by rows. A part that is the same on all paths may have a single column."""
         columns = max(part.shape[1] for part in parts)
         return self.xp.concat([self.xp.broadcast_to(x, (x.shape[0], columns)) for x in parts])
 
     def weighted(self, weights: Floats, values: Array) -> Array:
-        """Return a matrix on the host times an array."""
+        """Return ``weights @ values``, where the matrix `weights` is on the host."""
         return self.upload_like(weights, values) @ values
 
     def mixed(self, indexes: Ints, weights: Floats, values: Array) -> Array:
-        """Return the same for a matrix with few entries in a row, as `sparse_rows` gives it."""
+        """Return a sparse matrix times `values`. `sparse_rows` gives `indexes` and `weights`."""
         terms = zip(indexes.T, weights.T, strict=True)
         return sum(self.column(factors, values) * self.rows(values, at) for at, factors in terms)
 
     def scan(self, operation: str, first: Array, *operands: Array) -> Array:
-        """Go down the rows with a state, and return it at the start and after each row.
+        """Carry a state down the rows, and return it at the start and after each row.
 
-        Each turn applies an operation of the tape's table to the state and to that row of each
-        operand. So "minimum" gives a running minimum.
+        Each turn sets ``state = operation(state, *rows)``, for an operation in `OPERATIONS` and
+        that turn's row of each operand. So "minimum" gives a running minimum.
         """
         states = [self.column(first, operands[0]) if isinstance(first, float) else first]
         for at in range(max(operand.shape[0] for operand in operands)):
@@ -70,9 +75,9 @@ class ArrayLibrary:
         return self.stacked(states)
 
     def running_sum(self, values: Array) -> Array:
-        """Return the sums of the first 0, 1, 2 and so on of the rows."""
+        """Return the cumulative sums down the rows, after a first row of zeros."""
         xp = self.xp
-        (rows, columns) = values.shape
+        rows, columns = values.shape
         if rows <= 2 * _SCAN_ROWS:
             return self.upload_like(np.tri(rows + 1, rows, -1), values) @ values
         # NumPy's own running sum takes one column at a time, which is five times as slow.
@@ -93,7 +98,10 @@ class ArrayLibrary:
 
 
 def sparse_rows(rows: Ints, columns: Ints, entries: Floats, count: int) -> tuple[Ints, Floats]:
-    """Return the columns and the entries of each of a matrix's rows. Short rows end in zeros."""
+    """Convert a sparse matrix of `count` rows from coordinate form to padded rows (ELLPACK).
+
+    The results are each row's column indexes and its entries. Short rows end in zeros.
+    """
     order = np.argsort(rows, kind="stable")
     rows = rows[order]
     places = np.arange(len(rows)) - np.searchsorted(rows, rows)
@@ -105,13 +113,13 @@ def sparse_rows(rows: Ints, columns: Ints, entries: Floats, count: int) -> tuple
 
 
 def clipped(xp: Any, values: Array, low: float, high: float) -> Array:
-    """Return `xp.clip`, which under CuPy would index by masks, and so wait for the device."""
+    """Clip values to [low, high]. CuPy's `clip` indexes by masks, and so waits for the device."""
     return xp.minimum(xp.maximum(values, low), high)
 
 
 @cache
 def host_arrays() -> ArrayLibrary:
-    """Return NumPy."""
+    """Return the `ArrayLibrary` of NumPy."""
     from array_api_compat import numpy as xp
 
     return ArrayLibrary(xp, "cpu", special.ndtr, special.ndtri, np.asarray)

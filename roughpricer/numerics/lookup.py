@@ -1,4 +1,8 @@
-"""Functions of a standard normal as tables, which kernels interpolate linearly."""
+"""Tables of functions of a standard normal, such as a link's vol, that kernels interpolate.
+
+A table has a value at each of the `SCORES`, and is linear between them. It is read at a *place*: a
+normal score divided by `SPACING`, so that place 0 is the middle node.
+"""
 
 from collections.abc import Sequence
 
@@ -9,15 +13,21 @@ from roughpricer.model.hermite import polynomials
 from roughpricer.numerics.arrays import ArrayLibrary, clipped
 from roughpricer.numerics.tape.recording import Tape, Terms
 
+#: The nodes reach 8 standard deviations either way. The error falls with the square of the
+#: spacing, but more nodes take more of the cache.
 NODES = 161
 SPACING = 0.1
-#: A *place* is a score in spacings. It is the middle node's at 0, and stops just short of the ends.
-MIDDLE, FURTHEST = NODES // 2, NODES // 2 - 0.01
+MIDDLE = NODES // 2
+#: Places are clipped just short of the ends, so that the node above a place always exists.
+FURTHEST = MIDDLE - 0.01
 SCORES: Floats = np.arange(-MIDDLE, MIDDLE + 1, dtype=float) * SPACING
 
 
 def _masses() -> tuple[Floats, Floats, Floats]:
-    """Return the normal means of each hat function, of its square, and of it times the next."""
+    """Return the normal means of each node's hat function, of its square, and of it times the next.
+
+    The integrals are by 4-point Gauss-Legendre quadrature on each interval.
+    """
     shares, weights = np.polynomial.legendre.leggauss(4)
     shares = (shares + 1) / 2
     masses = weights * np.exp(-((SCORES[:-1, None] + SPACING * shares) ** 2) / 2)
@@ -34,21 +44,22 @@ MASSES, _SQUARES, _NEIGHBOURS = _masses()
 def table_of(values: Floats) -> Floats:
     """Adjust values at the `SCORES`, on the last axis, so that the chords are right on average."""
     table = values.copy()
+    # A chord's mean lies above the function's by a twelfth of the second difference.
     table[..., 1:-1] -= np.diff(values, 2) / 12
     return table
 
 
-#: A Hermite series times these is its table.
+#: The table of each Hermite polynomial. A series' coefficients times these give the series' table.
 HERMITE_TABLES = table_of(polynomials(SCORES))
 
 
 def mean_square(table: Floats) -> Floats:
-    """Return the exact mean of the square of what is interpolated."""
+    """Return E[f(Z)**2] for a standard normal Z, where f is the table's linear interpolant."""
     return np.asarray(table**2 @ _SQUARES + 2 * (table[..., 1:] * table[..., :-1]) @ _NEIGHBOURS)
 
 
 def _intervals(arrays: ArrayLibrary, rows: int, places: Array) -> tuple[Array, Array]:
-    """Return the node below each place, among those of all rows, and how far past it that is."""
+    """Return the flat index of the node below each place, and the fraction past that node."""
     xp = arrays.xp
     places = clipped(xp, places, -FURTHEST, FURTHEST)
     below = xp.floor(places)
@@ -74,7 +85,7 @@ def look_up(arrays: ArrayLibrary, tables: Floats, places: Array) -> list[Array]:
 
 
 def look_up_rows(arrays: ArrayLibrary, tables: Floats, places: Array) -> Array:
-    """Return the same for tables of one kind, with the shape (rows, nodes). A tape can note it."""
+    """Interpolate tables of shape (rows, nodes). Unlike `look_up`, this can be put on a tape."""
     if isinstance(arrays, Tape):
         return arrays.note("look_up", [places], Terms(len(tables), tables))
     return look_up(arrays, tables[..., None], places)[0]

@@ -17,7 +17,9 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Reals
 
+#: Threefry's usual 20 rounds include a safety margin, which is traded here for speed.
 ROUNDS = 13
+#: Threefry-4x32's published rotations, and the constant of its key schedule.
 ROTATIONS = ((10, 26), (11, 21), (13, 27), (23, 5), (6, 20), (17, 11), (25, 10), (18, 20))
 KEY_PARITY = 0x1BD11BDA
 WORD = 0xFFFFFFFF
@@ -33,7 +35,7 @@ def checked_dtype(dtype: Any) -> str:
 
 
 def checked_seed(seed: object) -> int:
-    """Return a seed, if it fits the stream's key."""
+    """Return the seed as an int, or raise `InputError` if it does not fit the 64-bit key."""
     return check.whole("seed", seed, 0, 2**64 - 1)
 
 
@@ -49,15 +51,18 @@ class Component(IntEnum):
     """The independent sources of noise in a path."""
 
     DRIVER = 0  # the Brownian motion that drives the variance
-    SPOT = 1  # the spot's own noise
+    SPOT = 1  # the orthogonal noise: the part of the spot's that is independent of the driver
     BRIDGE = 2  # the spot at times off the grid
     EXTREME = 3  # the spot's extremes between times
-    RESIDUAL = 4  # and upwards: what the driver's increments leave open in the scheme
+    RESIDUAL = 4  # and upwards: the part of the exact cells that the driver does not explain
     BUMP = 1_000  # the signs of random bumps
 
 
 def threefry(counter: Sequence[Any], key: Sequence[Any], rounds: int = ROUNDS) -> list[Any]:
-    """Encrypt four unsigned 32-bit words: arrays, or the Numba backend's vectors."""
+    """Return the four random words of a counter and a key, by Threefry-4x32.
+
+    Words are unsigned 32-bit integers, in NumPy arrays or in the Numba backend's vectors.
+    """
     schedule = [*key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ KEY_PARITY]
     x = [word + part for word, part in zip(counter, key, strict=True)]
     for turn in range(rounds):
@@ -79,7 +84,7 @@ def threefry(counter: Sequence[Any], key: Sequence[Any], rounds: int = ROUNDS) -
 def normals(
     seed: int, paths: range, component: int, steps: int, dtype: str, first_step: int = 0
 ) -> Reals:
-    """Draw an array of shape (paths, steps). `first_step` is a multiple of 4, maybe negative."""
+    """Return normals of shape (paths, steps). `first_step` is a multiple of 4, maybe negative."""
     quads = np.arange(first_step // 4, -(-(first_step + steps) // 4)).astype(np.uint32)
     path = np.arange(paths.start, paths.stop, dtype=np.uint64)[:, None]
     low = path.astype(np.uint32)
@@ -88,6 +93,7 @@ def normals(
     words = threefry(counter, (seed & WORD, seed >> 32, 0, 0))
 
     result = np.empty((len(paths), len(quads), 4), dtype)
+    # Box-Muller: sqrt(-2 log u) times the cosine and the sine of a uniform angle.
     for first in (0, 2):
         radius = (words[first] >> 1).view(np.int32).astype(dtype)
         radius += 0.5

@@ -24,7 +24,7 @@ from roughpricer.numerics.tape.recording import Tape
 from roughpricer.schemes.blocks import computed
 from tests.backends.test_contract import make_plan
 from tests.cuda_on_host.compiler import kernels
-from tests.cuda_on_host.standin import Gpu
+from tests.cuda_on_host.standin import RUNTIME_ERRORS, Gpu
 from tests.strict_arrays import ndtr
 from tests.support import PAPER, ROOT, STEPPED, paper, skip_outside_ci
 
@@ -91,7 +91,9 @@ def test_the_stand_in_has_only_names_that_cupy_has():
     assert list(inspect.signature(fft.irfft).parameters)[:2] == ["x", "n"]
     assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
     assert "cudaErrorMemoryAllocation" in str(cupy.cuda.runtime.CUDARuntimeError(2))
-    assert "cudaErrorInitializationError" in str(cupy.cuda.runtime.CUDARuntimeError(3))
+    for status, message in RUNTIME_ERRORS.items():
+        error = cupy.cuda.runtime.CUDARuntimeError(status)
+        assert error.status == status and str(error).startswith(message.partition(":")[0])
     assert all(hasattr(cupy.cuda.Event, name) for name in ("record", "synchronize"))
     assert hasattr(cupy.cuda.Device, "use")
 
@@ -140,23 +142,38 @@ def test_ragged_batches_share_a_plan_and_only_sums_return(install_gpu):
     assert running.count("download") == 1 and running[-1] == "download"
 
 
+def library_error(name, **code):
+    """Return an exception class with the class name and the code of one of CuPy's, and no text."""
+    return type(name, (RuntimeError,), code)
+
+
+def test_another_librarys_meaning_of_a_code_is_no_lack_of_memory(install_gpu):
+    gpu = install_gpu()
+    selection.get_backend("cupy")
+    failure = library_error("CUDARuntimeError", status=3)
+    gpu.planning_failures = [failure()]
+    with pytest.raises(failure):
+        sums()
+
+
 @pytest.mark.parametrize(
-    "code",
+    "failure",
     [
         None,
-        "CUFFT_ALLOC_FAILED",
-        "cudaErrorMemoryAllocation: out of memory",
-        "CUDA_ERROR_OUT_OF_MEMORY: out of memory",
-        "CUBLAS_STATUS_ALLOC_FAILED",
+        library_error("CuFFTError", result=2),
+        library_error("CuFFTError", result=5),
+        library_error("CUDARuntimeError", status=2),
+        library_error("CUDADriverError", status=2),
+        library_error("CUBLASError", status=3),
     ],
 )
-def test_the_batch_halves_when_memory_runs_out(install_gpu, code):
+def test_the_batch_halves_when_memory_runs_out(install_gpu, failure):
     install_gpu()
     expected = sums()
     gpu = install_gpu()
     selection.get_backend("cupy")
-    if code:
-        gpu.planning_failures = [RuntimeError(code), RuntimeError(code)]
+    if failure:
+        gpu.planning_failures = [failure(), failure()]
     else:
         gpu.capacity = 150_000
     assert_array_equal(sums(), expected)

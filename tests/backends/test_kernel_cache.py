@@ -102,7 +102,7 @@ def test_another_release_of_numba_has_another_key(tmp_path, monkeypatch):
     keys = set()
     for version in ("0.68.0", "0.68.1"):
         (package / "_version.py").write_text(f"version = {version!r}")
-        keys.add(cache._build.__wrapped__())
+        keys.add(cache._build_fingerprint.__wrapped__())
     assert len(keys) == 2
 
 
@@ -111,8 +111,8 @@ def test_the_key_covers_every_source_file(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "roughpricer", package, ignore=shutil.ignore_patterns("__pycache__"))
     monkeypatch.setattr(cache, "__file__", str(package / "backends" / "numba" / "cache.py"))
     sources = list(package.rglob("*.py"))
-    keys = {cache._build.__wrapped__()}
+    keys = {cache._build_fingerprint.__wrapped__()}
     for source in sources:
         source.write_text(source.read_text() + "\n")
-        keys.add(cache._build.__wrapped__())
+        keys.add(cache._build_fingerprint.__wrapped__())
     assert len(keys) == len(sources) + 1 > 100

@@ -64,7 +64,7 @@ def test_a_second_run_compiles_nothing(tmp_path):
         done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, check=True)
         return done.stderr.decode()
 
-    assert "compiling the formula kernel" in log_of("1.0, 0.5", [0.25, 0.375, 0.5])
+    assert log_of("1.0, 0.5", [0.25, 0.375, 0.5]).count("compiling the formula kernel") == 1
     assert "compiling" not in log_of("1.1, 0.8", [0.2, 0.4, 0.6, 0.8])
 
 

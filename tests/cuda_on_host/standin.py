@@ -16,6 +16,12 @@ from tests.strict_arrays import DEVICE, memory_of, ndtr, ndtri, on_device, xp
 
 GUARD_BYTES = 4096
 POISON = 0xFF  # a NaN in both precisions, so that stray reads show up in results
+RUNTIME_ERRORS = {
+    3: "cudaErrorInitializationError: initialization error",
+    35: "cudaErrorInsufficientDriver: CUDA driver version is too old",
+    100: "cudaErrorNoDevice: no CUDA-capable device is detected",
+    600: "cudaErrorNotReady: device not ready",
+}
 
 
 class Allocation:
@@ -34,7 +40,12 @@ class OutOfMemoryError(MemoryError):
 
 
 class CUDARuntimeError(RuntimeError):
-    pass
+    def __init__(self, status):
+        super().__init__(RUNTIME_ERRORS[status])
+        self.status = status
+
+    def __reduce__(self):
+        return type(self), (self.status,)
 
 
 class Context(type(DEVICE)):
@@ -78,7 +89,7 @@ class Stream:
 
 def elapsed_milliseconds(start_event, end_event):
     if not end_event.is_done:
-        raise CUDARuntimeError("cudaErrorNotReady: device not ready")
+        raise CUDARuntimeError(600)
     return 1e3 * (end_event.time - start_event.time)
 
 
@@ -162,7 +173,7 @@ class Gpu:
     def _initialise(self):
         self._process = self._process or os.getpid()
         if self._process != os.getpid():
-            raise CUDARuntimeError("cudaErrorInitializationError: initialization error")
+            raise CUDARuntimeError(3)
 
     def _free_all_blocks(self):
         self.log.append("free_all_blocks")
@@ -184,10 +195,10 @@ class Gpu:
 
     def _device_count(self):
         if self._driver < 13000:
-            raise CUDARuntimeError("cudaErrorInsufficientDriver: CUDA driver version is too old")
+            raise CUDARuntimeError(35)
         self._initialise()
         if not self._devices:
-            raise CUDARuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+            raise CUDARuntimeError(100)
         return self._devices
 
     def set_device(self, device):

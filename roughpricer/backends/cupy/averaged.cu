@@ -1,5 +1,5 @@
-// The averaged scheme. Its formulas are the functions whose names start
-// with add_, which source.py generates from the array code. Samples run along the last axis.
+// The averaged scheme of docs/averaged.md. Its formulas are the functions whose names start with
+// add_, which formulas.py generates from the array code. Samples run along the last axis.
 
 // One thread for each entry of out[coordinates, count], as in numerics/sobol.py. `numbers` holds the
 // shifts and then each bit's directions, all of shape (coordinates, SCRAMBLINGS).
@@ -17,7 +17,8 @@ extern "C" __global__ void sobol_normals(
     out[thread] = normcdfinv(tail) * (word >> 31 ? -1 : 1);
 }
 
-// Equation (9) over a span of the cells of all levels: sums[mirror][sum].
+// Adds equation (9) over the cells from span[0] up to span[1] to sums[mirror][sum]. The cells of
+// all levels are laid end to end.
 __device__ __forceinline__ void path_sums(
     int64 count, int64 cells, int64 scenario, int64 sample, const int64* span,
     const int64* convolutions, const real* coefficients, const real* constants,
@@ -26,14 +27,14 @@ __device__ __forceinline__ void path_sums(
     processes += convolutions[scenario] * cells * count;
     if (linked) {
         for (int64 cell = span[0]; cell < span[1]; ++cell) {
-            const real* of = coefficients + (scenario * cells + cell) * LINK_COEFFICIENTS;
+            const real* of_cell = coefficients + (scenario * cells + cell) * LINK_COEFFICIENTS;
             const real* table = tables + (table_sets[scenario] * cells + cell) * NODES * 4;
-            const real place = processes[cell * count + sample] * of[0];
+            const real place = processes[cell * count + sample] * of_cell[0];
             real read[2][4];
 #pragma unroll
             for (int at = 0; at < 8; ++at)
                 read[at / 4][at % 4] = look_up(table + at % 4, 4, at < 4 ? place : -place);
-            add_linked_cell(of, &read[0][0], increments + cell * count + sample, &sums[0][0]);
+            add_linked_cell(of_cell, &read[0][0], increments + cell * count + sample, &sums[0][0]);
         }
         sums[0][2] = MATH(fmax)(sums[0][2], (real)0);
         sums[1][2] = MATH(fmax)(sums[1][2], (real)0);
@@ -47,7 +48,8 @@ __device__ __forceinline__ void path_sums(
 }
 
 // One thread for each sample of each span of each scenario. A span is its two ends, then its
-// level's first span and number of spans. Each level's out[scenario, sum, span, mirror] is whole.
+// level's first span and number of spans. `out` holds one level after another, each as a
+// contiguous array [scenario, sum, span, mirror, sample].
 extern "C" __global__ void period_sums(
     int64 count, int64 cells, int64 scenarios, int64 span_count, const int64* spans,
     const int64* convolutions, const real* coefficients, const real* constants,

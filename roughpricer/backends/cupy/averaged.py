@@ -17,7 +17,7 @@ from roughpricer.statistics.moments import Layout, block_moments
 
 
 def sobol_normals(device: Device, stream: Stream, coordinates: Ints, samples: range) -> Array:
-    """Return standard normals with shape (coordinates, samples)."""
+    """Return `sobol.normals` by a kernel: standard normals with shape (coordinates, samples)."""
     sobol = sobol_for(stream.seed, coordinates, samples)
     numbers = device.upload(np.concatenate([sobol.shifts[None], sobol.directions]), "uint32")
     out = device.cupy.empty((len(coordinates), len(samples)), stream.dtype)
@@ -27,7 +27,7 @@ def sobol_normals(device: Device, stream: Stream, coordinates: Ints, samples: ra
 
 
 class DevicePlan:
-    """A plan that has been uploaded, with the cells of all its levels in one row."""
+    """An `AveragedPlan` on the device, with the cells of all its levels laid end to end."""
 
     def __init__(self, device: Device, plan: AveragedPlan) -> None:
         self._device = device
@@ -67,6 +67,7 @@ class DevicePlan:
         return int(16 * self._matrix.shape[0] + 24 * self._arguments["scenarios"] * variables)
 
     def _launch(self, kernel: str, periods: Sequence[Ints], samples: range, **more: Any) -> None:
+        """Draw the Gaussian process, and launch a kernel on each scenario, period and sample."""
         device = self._device
         cells = int(self._starts[-1])
         spans: list[tuple[int, ...]] = []
@@ -92,20 +93,21 @@ class DevicePlan:
 
     def period_sums(self, periods: Sequence[Ints], samples: range) -> list[Array]:
         """See `Backend.period_sums`."""
-        leading = self._arguments["scenarios"], len(PathSums._fields)
+        scenarios = self._arguments["scenarios"]
+        sums = len(PathSums._fields)
         ends = np.cumsum([0, *(len(edges) - 1 for edges in periods)]).tolist()
         out = self._device.cupy.empty(
-            (ends[-1], leading[0] * leading[1] * 2 * len(samples)), self._stream.dtype
+            (ends[-1], scenarios * sums * 2 * len(samples)), self._stream.dtype
         )
         self._launch("period_sums", periods, samples, out=out)
-        shape = (*leading, -1, 2, len(samples))
+        shape = (scenarios, sums, -1, 2, len(samples))
         xp = self._device.arrays.xp
         return [xp.reshape(out[first:stop, :], shape) for first, stop in pairwise(ends)]
 
     def option_moments(self, log_strikes: Floats, samples: range, block: int) -> Floats:
         """See `Backend.averaged_moments`."""
         device = self._device
-        (scenarios, strikes) = log_strikes.shape
+        scenarios, strikes = log_strikes.shape
         levels = len(self._starts) - 1
         terms = np.stack([np.exp(log_strikes), log_strikes, otm_sign(log_strikes)], axis=-1)
         out = device.cupy.empty(

@@ -30,9 +30,10 @@ from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 
 
 class CupyBackend(Backend):
-    """See `Backend` for the methods."""
+    """The backend of one NVIDIA GPU. `Backend` describes the methods."""
 
-    on_device = compiles = True
+    on_device = True
+    compiles = True
     task_size = 2**32
 
     def __init__(self, name: str, device: Device) -> None:
@@ -140,9 +141,9 @@ class CupyBackend(Backend):
             tables = program.integers, *program.numbers
             self._tables[program] = [device.upload(table, table.dtype) for table in tables]
         empty = device.cupy.empty
-        rooms = [empty((rows, samples), dtype) for dtype, rows in program.room_rows.items()]
+        scratch = [empty((rows, samples), dtype) for dtype, rows in program.room_rows.items()]
         arguments = [np.int64(samples), np.int64(paths_per_sample), *self._tables[program]]
-        arguments += [*rooms, out]
+        arguments += [*scratch, out]
         for values in inputs:
             arguments += [device.cupy.ascontiguousarray(values), np.int64(values.shape[1])]
         device.queue(kernel_source(program.loops), "formula", samples, tuple(arguments), UNFUSED)
@@ -170,7 +171,10 @@ class CupyBackend(Backend):
     def _simulate(
         self, plan: EulerPlan, observations: Observations | None, samples: range
     ) -> list[Array]:
-        """Simulate one batch, whose size is a power of two so that a run needs few cuFFT plans."""
+        """Return one batch's totals and ends of `Integrals`, and then any observed paths.
+
+        The batch is padded to a power of two, so that a run needs few cuFFT plans.
+        """
         pipeline = PlanPipeline(self.device, plan, power_of_two_below(2 * len(samples) - 1))
         pipeline.simulate(samples.start)
         arrays = [pipeline.totals, pipeline.ends]

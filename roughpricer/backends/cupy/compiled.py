@@ -1,7 +1,8 @@
-"""Which kernels CuPy has compiled before, and how long the others would take.
+"""Tracks which kernels CuPy has compiled, so that "auto" can count the time to compile the rest.
 
-CuPy's own keys are private. So an empty file in its cache folder stands for each source that has
-run, and goes when that folder is cleared. Reading them needs no CuPy, which is slow to import.
+CuPy's cache keys are private. So an empty marker file in its cache folder stands for each source
+that has run, and goes when that folder is cleared. Reading the markers needs no CuPy, which is slow
+to import.
 """
 
 import hashlib
@@ -25,12 +26,12 @@ def _marker(source: str) -> Path:
 
 
 def self_check_source(scheme: str, dtype: str) -> str:
-    """Return what stands for all that a self-check compiles. With no names, it checks all."""
+    """Return the text whose marker stands for a self-check's kernels. Empty names mean all."""
     return f"{scheme} {dtype} {cuda_source('float32')}"
 
 
 def remember(source: str) -> None:
-    """Note that a source has been compiled. If that fails, it only seems not to have been."""
+    """Mark a source as compiled. A failed write is ignored, as it only makes "auto" warier."""
     if os.environ.get("CUPY_CACHE_IN_MEMORY", "0") == "0":
         with suppress(OSError):
             _marker(source).touch()

@@ -21,17 +21,18 @@ from roughpricer.numerics.arrays import ArrayLibrary
 Result = TypeVar("Result")
 
 _MODULES = ("cupy", "cupyx.scipy.fft", "cupyx.scipy.special", "array_api_compat.cupy")
-#: Of the free memory. The rest is for cuFFT's own needs and for the pool's fragments.
+#: The share of free memory that a batch may take. The rest is for cuFFT and the pool's fragments.
 _MEMORY_SHARE = 0.6
 #: Enough for thousands of blocks in a launch, and far below cuFFT's limit of 2**31 values.
 _MOST_BATCH_BYTES = 2**33
-#: How the libraries report a lack of memory outside CuPy's pool. cuFFT has two ways.
+#: CuPy's exceptions and codes for a lack of memory outside its pool. The classes go by name, as
+#: importing cuFFT's would load that library, which most runs do not need.
 _OUT_OF_MEMORY = (
-    "cudaErrorMemoryAllocation",
-    "CUDA_ERROR_OUT_OF_MEMORY",
-    "CUBLAS_STATUS_ALLOC_FAILED",
-    "CUFFT_ALLOC_FAILED",
-    "CUFFT_INTERNAL_ERROR",
+    ("CUDARuntimeError", 2),  # cudaErrorMemoryAllocation
+    ("CUDADriverError", 2),  # CUDA_ERROR_OUT_OF_MEMORY
+    ("CUBLASError", 3),  # CUBLAS_STATUS_ALLOC_FAILED
+    ("CuFFTError", 2),  # CUFFT_ALLOC_FAILED
+    ("CuFFTError", 5),  # CUFFT_INTERNAL_ERROR, which is cuFFT's other way to report it
 )
 
 
@@ -46,16 +47,16 @@ class Stage(NamedTuple):
 
 def largest_batch(free_bytes: int, samples: int, sample_bytes: int) -> int:
     """Return a batch size that fits. It is a power of two, so a run needs few cuFFT plans."""
-    room = min(_MEMORY_SHARE * free_bytes, _MOST_BATCH_BYTES)
-    return power_of_two_below(min(room / sample_bytes, 2 * samples - 1))
+    budget = min(_MEMORY_SHARE * free_bytes, _MOST_BATCH_BYTES)
+    return power_of_two_below(min(budget / sample_bytes, 2 * samples - 1))
 
 
 class Device:
-    """Hides CuPy's current device, launch syntax and out-of-memory errors.
+    """A GPU, which hides CuPy's current device, launch syntax and out-of-memory errors.
 
-    All work runs on one thread of the device's own. CuPy keeps a cache of cuFFT plans for each
-    thread, and every plan holds a work area. And a caller's thread would have to be switched back
-    to device 0 afterwards, which opens a context there.
+    All work runs on one dedicated thread, for two reasons. CuPy caches cuFFT plans for each thread,
+    and every plan holds a work area. And a caller's thread would have to be switched back to device
+    0 afterwards, which opens a context there.
     """
 
     def __init__(self, index: int) -> None:
@@ -76,12 +77,12 @@ class Device:
         self.stages: list[Stage] | None = None
         self._modules: dict[str, Any] = {}
         self._process = os.getpid()
-        self._driver = ThreadPoolExecutor(1, thread_name_prefix=f"roughpricer-gpu{index}")
-        self._driver_id = self._driver.submit(threading.get_ident).result()
+        self._worker = ThreadPoolExecutor(1, thread_name_prefix=f"roughpricer-gpu{index}")
+        self._worker_id = self._worker.submit(threading.get_ident).result()
         self.run(self._device.use)
 
     def describe(self) -> dict[str, str]:
-        """Return the device's name and the versions."""
+        """Return the card's name and memory, and the versions of CuPy and CUDA."""
         runtime = self.cupy.cuda.runtime
         properties = self.run(lambda: runtime.getDeviceProperties(self.index))
         memory = properties["totalGlobalMem"] / 2**30
@@ -99,10 +100,10 @@ class Device:
             raise BackendUnavailableError(
                 f"GPU {self.index} was opened before a fork. {FORK_REMEDY}"
             )
-        if threading.get_ident() == self._driver_id:
+        if threading.get_ident() == self._worker_id:
             return job()
         # The context carries the caller's settings for NumPy's floating-point errors.
-        return self._driver.submit(contextvars.copy_context().run, job).result()
+        return self._worker.submit(contextvars.copy_context().run, job).result()
 
     def in_stream_order(self, job: Callable[[], Result]) -> Result:
         """Queue a job after the work on the caller's current stream, and ahead of what follows.
@@ -121,7 +122,7 @@ class Device:
         return result
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Any:
-        """Return room for a result, which unlike a batch cannot be made smaller."""
+        """Allocate a result. Unlike a batch it cannot be halved, so failing is an `InputError`."""
         try:
             return self.cupy.empty(shape, dtype)
         except self.cupy.cuda.memory.OutOfMemoryError as error:
@@ -136,7 +137,7 @@ class Device:
 
     @contextmanager
     def stage(self, name: str, traffic: int) -> Iterator[None]:
-        """Mark the work that is queued inside, if stages are being collected."""
+        """Time the work that is queued inside with CUDA events, if `stages` is collecting."""
         if self.stages is None:
             yield
             return
@@ -150,20 +151,24 @@ class Device:
         """Queue a kernel on at least `threads` threads, with its arguments by name.
 
         Raw kernels check nothing, so each number is given the type that the kernel declares.
+        `traffic` is the `Stage`'s count of bytes, which only profiling reads.
         """
-        typed = tuple(
-            arguments[name]
-            if kind.endswith("*")
-            else np.dtype(dtype if kind == "real" else kind).type(arguments[name])
-            for name, kind in parameters(kernel).items()
-        )
+        typed = []
+        for name, c_type in parameters(kernel).items():
+            value = arguments[name]
+            if not c_type.endswith("*"):
+                value = np.dtype(dtype if c_type == "real" else c_type).type(value)
+            typed.append(value)
         with self.stage(kernel, traffic):
-            self.queue(cuda_source(dtype), kernel, threads, typed)
+            self.queue(cuda_source(dtype), kernel, threads, tuple(typed))
 
     def queue(
         self, source: str, kernel: str, threads: int, arguments: tuple[Any, ...], *options: str
     ) -> None:
-        """Queue a kernel of any source, with arguments that have its types, and NVRTC's options."""
+        """Queue a kernel of any source, compiled on first use with NVRTC's `options`.
+
+        The arguments must already have the types that the kernel declares.
+        """
         is_new = source not in self._modules
         if is_new:
             self._modules[source] = self.cupy.RawModule(code=source, options=OPTIONS + options)
@@ -208,6 +213,8 @@ class Device:
         return min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free
 
     def _is_out_of_memory(self, error: Exception) -> bool:
-        """Say whether the device has run out. Any other MemoryError is the host's."""
+        """Return whether the device's memory has run out. Any other MemoryError is the host's."""
         from_pool = isinstance(error, self.cupy.cuda.memory.OutOfMemoryError)
-        return from_pool or any(code in str(error) for code in _OUT_OF_MEMORY)
+        # cuFFT's exception has no `status`, and keeps its code in `result`.
+        code = getattr(error, "status", getattr(error, "result", None))
+        return from_pool or (type(error).__name__, code) in _OUT_OF_MEMORY

@@ -39,7 +39,7 @@ _EXPRESSIONS = {
     "ndtr": "ndtr({0})",
     "ndtri": "normcdfinv({0})",
 }
-#: What those expressions call. Unlike fmax and fmin, the first two keep a NaN.
+#: The C functions that the expressions call. Unlike fmax and fmin, the first two keep a NaN.
 FUNCTIONS = f"""
 template <typename T> __device__ __forceinline__ T greater(T a, T b) {{
     return a > b || a != a ? a : b;
@@ -71,6 +71,8 @@ class _Integer(str):
 
 
 class _Variable:
+    """A C variable. Setting its `value` writes an assignment."""
+
     def __init__(self, name: str, lines: list[str]) -> None:
         self._name = name
         self._lines = lines
@@ -85,7 +87,10 @@ class _Variable:
 
 
 class _Emitter:
-    """See `Emitter`. Rows are `samples` apart, so that neighbouring threads read adjacent words."""
+    """An `Emitter` of C statements, which it collects in `lines`.
+
+    Rows are `samples` apart in memory, so that neighbouring threads read adjacent words.
+    """
 
     def __init__(self, *, averages: bool) -> None:
         self.lines: list[str] = []
@@ -93,6 +98,7 @@ class _Emitter:
         self._names = (f"v{number}" for number in count())
 
     def _declared(self, dtype: str, expression: object) -> str:
+        """Write the declaration of a new variable that holds an expression, and return its name."""
         name = next(self._names)
         self.lines.append(f"{_C_TYPES[dtype]} {name} = {expression};")
         return name
@@ -107,21 +113,21 @@ class _Emitter:
     def variable(self, first: Any, dtype: str) -> _Variable:
         return _Variable(self._declared(dtype, first), self.lines)
 
-    def integer(self, at: Any) -> Any:
-        return _Integer(f"integers[{at}]")
+    def integer(self, index: Any) -> Any:
+        return _Integer(f"integers[{index}]")
 
-    def number(self, at: Any, dtype: str) -> str:
-        return self._declared(dtype, f"numbers_{dtype}[{at}]")
+    def number(self, index: Any, dtype: str) -> str:
+        return self._declared(dtype, f"numbers_{dtype}[{index}]")
 
     def input(self, which: int, row: Any, dtype: str) -> str:
         column = f"sample + mirror * (columns{which} - samples)"
         return self._declared(dtype, f"in{which}[{row} * columns{which} + {column}]")
 
     def load(self, row: Any, dtype: str) -> str:
-        return self._declared(dtype, f"room_{dtype}[{row} * samples + sample]")
+        return self._declared(dtype, f"scratch_{dtype}[{row} * samples + sample]")
 
     def store(self, row: Any, dtype: str, value: str) -> None:
-        self.lines.append(f"room_{dtype}[{row} * samples + sample] = {value};")
+        self.lines.append(f"scratch_{dtype}[{row} * samples + sample] = {value};")
 
     def write(self, row: Any, dtype: str, value: str) -> None:
         if self._averages:
@@ -140,11 +146,11 @@ class _Emitter:
 
 @cache
 def kernel_source(loops: Loops) -> str:
-    """Return a program's kernel, which is named "formula"."""
+    """Return the CUDA source of a program's kernel, which is named "formula"."""
     emitter = _Emitter(averages=loops.averages)
     emit(loops, emitter)
     parameters = ["int64 samples", "int64 paths_per_sample", "const int64* integers"]
-    for name in ("const {}* numbers_{}", "{}* room_{}"):
+    for name in ("const {}* numbers_{}", "{}* scratch_{}"):
         parameters += [name.format(_C_TYPES[dtype], dtype) for dtype in DTYPES]
     parameters.append(f"{_C_TYPES[loops.steps[-1].dtype]}* out")
     for which, step in enumerate(step for step in loops.steps if step.kind == "input"):
@@ -171,11 +177,11 @@ class _InlineEmitter(_Emitter):
         self._program = program
         self._pointers = [fetch(pointers) for fetch in program.fetches]
 
-    def integer(self, at: int) -> int:
-        return int(self._program.integers[at])
+    def integer(self, index: int) -> int:
+        return int(self._program.integers[index])
 
-    def number(self, at: int, dtype: str) -> str:
-        return self._declared(dtype, float(self._program.numbers[DTYPES.index(dtype)][at]))
+    def number(self, index: int, dtype: str) -> str:
+        return self._declared(dtype, float(self._program.numbers[DTYPES.index(dtype)][index]))
 
     def input(self, which: int, row: int, dtype: str) -> str:
         return self._declared(dtype, f"{self._pointers[which]}[{row}]")
@@ -187,13 +193,15 @@ class _InlineEmitter(_Emitter):
 def device_function(
     name: str, function: Callable[..., Sequence[Array]], dtype: str, *counts: int
 ) -> str:
-    """Return a C function that takes a pointer for each count, and adds its results to one more.
+    """Record array code, and return it as the source of a C device function.
 
-    `function` takes an `ArrayLibrary`, and then that many arrays of one row for each.
+    The C function takes a pointer to each of `counts` numbers, and adds its results to a last
+    pointer, `out`. `function` takes an `ArrayLibrary`, and then for each count a list of that many
+    one-row arrays.
     """
     tape = Tape()
-    names = [f"in{at}" for at in range(len(counts))]
-    inputs = [tape.input(itemgetter(at), rows, dtype) for at, rows in enumerate(counts)]
+    names = [f"in{index}" for index in range(len(counts))]
+    inputs = [tape.input(itemgetter(index), rows, dtype) for index, rows in enumerate(counts)]
     program = Program(function(tape, *map(_rows_of, inputs)))
     emitter = _InlineEmitter(program, names)
     emit(program.loops, emitter)
@@ -203,4 +211,4 @@ def device_function(
 
 
 def _rows_of(values: Array) -> list[Array]:
-    return [values[at : at + 1, :] for at in range(values.shape[0])]
+    return [values[index : index + 1, :] for index in range(values.shape[0])]

@@ -1,6 +1,6 @@
-"""A filter on the device: the paper's convolution (3.4), by cuFFT.
+"""The hybrid scheme's Gaussian process on a GPU: the paper's convolution (3.4), by cuFFT.
 
-Nothing here waits for the device.
+Work is only queued here; nothing waits for the device.
 """
 
 from functools import lru_cache, partial
@@ -25,11 +25,11 @@ def _uploaded(device: Device, process: Filter, dtype: str) -> tuple[Any, Any, An
     """Return the weights' spectrum, the exact cells' weights and the exact scheme's factor."""
     # The inverse transform's scaling is folded in.
     spectrum = fft.rfft(process.weights, _transform_length(process), norm="forward")
-    spare_rows = -len(process.dense) % 4
+    padding_rows = -len(process.dense) % 4
     return (
         device.upload(spectrum, np.result_type(dtype, 1j)),
         device.upload(process.near, dtype),
-        device.upload(np.pad(process.dense.T, ((0, spare_rows), (0, 0))), dtype),
+        device.upload(np.pad(process.dense.T, ((0, padding_rows), (0, 0))), dtype),
     )
 
 
@@ -76,12 +76,16 @@ class FilterPipeline:
 
     @staticmethod
     def sample_bytes(process: Filter, stream: Stream) -> int:
-        """Count the input, the transform, the output, cuFFT's work area and the narrow buffers."""
+        """Return a sample's bytes: input, transform, output, cuFFT work area and small buffers."""
         values = 4 * _transform_length(process) + process.cells + 4 * process.outputs
         return values * np.dtype(stream.dtype).itemsize
 
     def parts(self, first: int, sigma: Reals | None = None) -> tuple[Any, Any]:
-        """Return the convolution of a batch, and the rest of its outputs."""
+        """Return the two terms of the outputs, for the batch that starts at sample `first`.
+
+        They are the driver's convolution, and the part of the exact cells that the driver does not
+        explain.
+        """
         device = self.device
         process = self.process
         local = self._local
@@ -130,7 +134,7 @@ class FilterPipeline:
             return device.fft.irfft(transform, self.length, norm="forward", overwrite_x=True)
 
     def outputs(self, first: int, sigma: Reals | None) -> Any:
-        """Return a batch of the filter's outputs."""
+        """Return the filter's outputs for the batch that starts at sample `first`."""
         convolved, local = self.parts(first, sigma)
         self.launch(
             "gather",

@@ -1,4 +1,7 @@
-"""The schemes' array code, as the C functions that averaged.cu and projected.cu call."""
+"""Generates the C functions that averaged.cu and projected.cu call, from the schemes' array code.
+
+So each formula is written once. A function here takes one list of `Rows` for each C pointer.
+"""
 
 from roughpricer._arrays import Array
 from roughpricer.backends.cupy.emitting import device_function
@@ -17,11 +20,13 @@ from roughpricer.schemes.projected.plan import ROUTES, OptionConstants
 #: Arrays of one row, which are one sample's numbers.
 Rows = list[Array]
 
-_SUMS, _COEFFICIENTS = len(PathSums._fields), len(CellCoefficients._fields)
-_LINKED = len(LinkCoefficients._fields)
+_SUMS = len(PathSums._fields)
+_COEFFICIENTS = len(CellCoefficients._fields)
+_LINK_COEFFICIENTS = len(LinkCoefficients._fields)
 
 
 def _paths(sums: Rows) -> tuple[PathSums, PathSums]:
+    """Split a sample's sums into those of its path and of the mirror image."""
     return PathSums(*sums[:_SUMS]), PathSums(*sums[_SUMS:])
 
 
@@ -31,10 +36,12 @@ def _cell(arrays: ArrayLibrary, coefficients: Rows, exponent: Rows, increment: R
     return [*path, *path_sums(arrays, of_cell, -exponent[0], -increment[0])]
 
 
-def _linked_cell(arrays: ArrayLibrary, coefficients: Rows, read: Rows, increment: Rows) -> Rows:
+def _linked_cell(
+    arrays: ArrayLibrary, coefficients: Rows, table_values: Rows, increment: Rows
+) -> Rows:
     of_cell = LinkCoefficients(*coefficients)
-    path = linked_sums(of_cell, read[:4], increment[0])
-    return [*path, *linked_sums(of_cell, read[4:], -increment[0])]
+    path = linked_sums(of_cell, table_values[:4], increment[0])
+    return [*path, *linked_sums(of_cell, table_values[4:], -increment[0])]
 
 
 def _controls(arrays: ArrayLibrary, sums: Rows, rho: Rows, mean_variance: Rows) -> Rows:
@@ -54,13 +61,13 @@ def _digital(arrays: ArrayLibrary, sums: Rows, rho: Rows) -> Rows:
 
 
 def averaged_formulas(dtype: str) -> str:
-    """Return the functions in one precision. Each takes a path and its mirror image."""
+    """Return the averaged scheme's C functions. Each serves a path and its mirror image."""
     return "".join(
         (
             f"#define SUMS {_SUMS}\n#define COEFFICIENTS {_COEFFICIENTS}\n",
             device_function("add_cell", _cell, dtype, _COEFFICIENTS, 1, 1),
-            f"#define LINK_COEFFICIENTS {_LINKED}\n",
-            device_function("add_linked_cell", _linked_cell, dtype, _LINKED, 8, 1),
+            f"#define LINK_COEFFICIENTS {_LINK_COEFFICIENTS}\n",
+            device_function("add_linked_cell", _linked_cell, dtype, _LINK_COEFFICIENTS, 8, 1),
             device_function("add_controls", _controls, dtype, 2 * _SUMS, 1, 1),
             device_function("add_option", _option, dtype, 2 * _SUMS, 1, 3),
             device_function("add_digital", _digital, dtype, 2 * _SUMS, 1),
@@ -73,7 +80,7 @@ def _weighted_payoff(arrays: ArrayLibrary, constants: Rows, sums: Rows) -> Rows:
 
 
 def projected_formulas(dtype: str) -> str:
-    """Return the projected scheme's function, and where its sums find two constants."""
+    """Return the projected scheme's C function, and macros for the layout of its constants."""
     fields = OptionConstants._fields
     return "".join(
         (

@@ -68,13 +68,13 @@ extern "C" __global__ void gather(
     local[thread] += convolved[thread / outputs * length + cells - outputs + thread % outputs];
 }
 
-// Completes the process too, and turns it and the driver into arrays [steps, batch]: the kernels
+// Adds local to convolved, and transposes that sum and the driver to [steps, batch]: the kernels
 // that walk along time have a thread for each sample, and then read adjacent addresses.
 // One block for a tile of TILE samples and TILE steps.
 extern "C" __global__ void transpose(
     int64 batch, int64 steps, int64 length, const real* padded, const real* convolved,
     const real* local, real* driver, real* process) {
-    // The extra column puts a tile's columns in different banks.
+    // The extra column puts a tile's columns in different banks of shared memory.
     __shared__ real tiles[2][TILE][TILE + 1];
     const int64 tiles_along_time = (steps + TILE - 1) / TILE;
     const int64 first_row = blockIdx.x / tiles_along_time * TILE;

@@ -1,4 +1,4 @@
-"""Opening a GPU, which is trusted only once it has matched NumPy path by path."""
+"""Opens a GPU, or says why it cannot be used. A GPU is trusted only once it has matched NumPy."""
 
 import logging
 import os
@@ -14,7 +14,11 @@ from roughpricer.schemes.device import Backend
 _log = logging.getLogger("roughpricer")
 #: CUDA 13 dropped the cards before Turing, even under a driver that is new enough.
 _OLDEST_CARD_OF_CUDA_13 = (7, 5)
+#: The major compute capability of Ampere.
 _OLDEST_CARD_WITH_TF32 = 8
+#: The `status` of CuPy's CUDARuntimeError for cudaErrorInitializationError,
+#: cudaErrorInsufficientDriver and cudaErrorNoDevice.
+_INITIALIZATION_ERROR, _INSUFFICIENT_DRIVER, _NO_DEVICE = 3, 35, 100
 _CHOICE_OF_EXTRA = (
     'in the project\'s folder run: pip install ".[cuda12]" (".[cuda13]" needs a driver from 580 '
     "and a card of compute capability 7.5 or more)"
@@ -26,11 +30,12 @@ class DeviceFailedError(BackendUnavailableError):
 
 
 def _version(number: int) -> str:
+    """Return a CUDA version such as 12040 as "12.4"."""
     return f"{number // 1000}.{number % 1000 // 10}"
 
 
-def _switch(installed: int, wanted: int) -> str:
-    # Two CuPy wheels cannot share an environment.
+def _wheel_remedy(installed: int, wanted: int) -> str:
+    """Return the commands that swap CuPy's wheel, as two cannot share an environment."""
     return (
         f"in the project's folder run: pip uninstall cupy-cuda{installed}x, "
         f'then pip install ".[cuda{wanted}]"'
@@ -48,19 +53,20 @@ def _import_cupy(name: str) -> Any:
 
 
 def _why_no_device(name: str, runtime: Any, error: Exception) -> BackendUnavailableError:
-    """Tell a machine with no GPU from one whose GPU this process cannot use."""
+    """Return the error to raise: either there is no GPU, or this process cannot use it."""
     reason = one_line(error)
-    if "cudaErrorInitializationError" in reason:
+    status = getattr(error, "status", None)
+    if status == _INITIALIZATION_ERROR:
         return DeviceFailedError(f"CUDA did not start ({reason}). {FORK_REMEDY}")
     driver = runtime.driverGetVersion()
-    if not driver or "cudaErrorNoDevice" in reason:
+    if not driver or status == _NO_DEVICE:
         return BackendUnavailableError(
             f"backend {name!r} finds no CUDA device ({reason}); it needs an NVIDIA GPU and its "
             f"driver; then {_CHOICE_OF_EXTRA}"
         )
-    if "cudaErrorInsufficientDriver" not in reason:
+    if status != _INSUFFICIENT_DRIVER:
         return DeviceFailedError(f"the NVIDIA driver fails ({reason}); check it with nvidia-smi")
-    remedy = _switch(13, 12) if driver // 1000 == 12 else "update it to version 525 or later"
+    remedy = _wheel_remedy(13, 12) if driver // 1000 == 12 else "update it to version 525 or later"
     return DeviceFailedError(
         f"the NVIDIA driver, which serves CUDA {_version(driver)}, is too old for this CuPy; "
         f"{remedy}"
@@ -74,7 +80,7 @@ def _require_supported_card(runtime: Any, index: int) -> None:
     if toolkit >= 13 and card < _OLDEST_CARD_OF_CUDA_13:
         raise DeviceFailedError(
             f"GPU {index} has compute capability {card[0]}.{card[1]}, which CUDA {toolkit} does "
-            f"not support; {_switch(toolkit, 12)}"
+            f"not support; {_wheel_remedy(toolkit, 12)}"
         )
 
 
@@ -83,7 +89,7 @@ def _require_full_precision(name: str) -> None:
     setting = os.environ.get("CUPY_TF32", "").strip()
     if not setting.strip("0"):
         return
-    card = import_module("cupy").cuda.runtime.getDeviceProperties(_index(name))
+    card = import_module("cupy").cuda.runtime.getDeviceProperties(_device_index(name))
     if card["major"] >= _OLDEST_CARD_WITH_TF32:
         raise DeviceFailedError(
             f"CUPY_TF32={setting} lets the GPU round float32 matrix products to 3 digits, which is "
@@ -91,13 +97,13 @@ def _require_full_precision(name: str) -> None:
         )
 
 
-def _index(name: str) -> int:
+def _device_index(name: str) -> int:
     return int(name.partition(":")[2] or 0)
 
 
 def open_device(name: str) -> Backend:
     """Return the backend for "cupy" or "cupy:N"."""
-    index = _index(name)
+    index = _device_index(name)
     runtime = _import_cupy(name).cuda.runtime
     try:
         count = runtime.getDeviceCount()
@@ -120,7 +126,7 @@ def open_device(name: str) -> Backend:
 
 @cache
 def check_itself(backend: Backend, scheme: str, dtype: str) -> None:
-    """Compare what is about to be used with NumPy."""
+    """Compare a GPU's kernels for a scheme and a precision with NumPy, once in a process."""
     from roughpricer.backends import comparison
     from roughpricer.backends.cupy import compiled
 
@@ -135,12 +141,13 @@ def check_itself(backend: Backend, scheme: str, dtype: str) -> None:
 
 @contextmanager
 def _as_self_check(name: str) -> Iterator[None]:
+    """Turn any error that is raised inside into a `DeviceFailedError` with a remedy."""
     try:
         yield
     except DeviceFailedError:
         raise
     except Exception as error:
         raise DeviceFailedError(
-            f"GPU {_index(name)} failed its self-check ({one_line(error)}); if a "
+            f"GPU {_device_index(name)} failed its self-check ({one_line(error)}); if a "
             f"CUDA library is missing, {_CHOICE_OF_EXTRA}"
         ) from error

@@ -1,10 +1,11 @@
 // The kernels that walk along time. See EulerPlan for the mathematics.
 // driver and process are [steps, batch]; process[j] is the value at the end of cell j.
+// The spot's shock is shared * driver + orthogonal * an independent normal.
 //
 // A thread takes one sample through one SEGMENT of steps. A long grid has few samples in a batch,
 // so a thread for each whole path would leave most of a card idle. Every stride divides SEGMENT.
 
-// Steps summed in working precision before they are added in float64.
+// Steps summed in working precision before they are added in float64, which bounds the rounding.
 constexpr int64 CHUNK = 64;
 
 // sqrt(v / xi) at grid point `step`, on a path and on its mirror image.
@@ -26,7 +27,7 @@ __device__ __forceinline__ void root_factors(
 // scenarios of the same samples, which then come from the cache.
 extern "C" __global__ void integrate(
     uint64 seed, int64 first, int64 batch, int64 steps, int64 paths_per_sample, real shared,
-    real own, const real* vol_of_vols, const real* log_compensators, const real* cell_vols,
+    real orthogonal, const real* vol_of_vols, const real* log_compensators, const real* cell_vols,
     const real* driver, const real* process, int64 scenarios, int64 levels, const int64* strides,
     int64 linked, const real* reaches, const real* tables, double* parts, double* end_parts) {
     const int64 scenario = blockIdx.x % scenarios;
@@ -50,7 +51,7 @@ extern "C" __global__ void integrate(
         real chunk[MAX_LEVELS][2][2] = {}, moved = 0;
         for (int64 step = start; step < start + CHUNK && step < stop; ++step) {
             real shock = driver[step * batch + row], factors[2];
-            if (paths_per_sample == 1) shock = shared * shock + own * spot.next();
+            if (paths_per_sample == 1) shock = shared * shock + orthogonal * spot.next();
             moved += shock;
             root_factors(process, batch, row, step, vol_of_vol, log_compensators, reaches, tables,
                          factors);
@@ -100,7 +101,7 @@ extern "C" __global__ void add_segments(
 // variances[steps + 1, pair, batch], and I and Q so far to running[2, integral_rows, pair, batch].
 extern "C" __global__ void euler(
     uint64 seed, int64 first, int64 batch, int64 steps, int64 paths_per_sample, real shared,
-    real own, const real* vol_of_vols, const real* log_compensators, const real* cell_vols,
+    real orthogonal, const real* vol_of_vols, const real* log_compensators, const real* cell_vols,
     const real* driver, const real* process, const int64* starts, const real* pulls,
     const real* stds, const int64* draws, int64 stride, int64 with_variance,
     int64 integral_rows, int64 reporting, real* carries, real* log_spots, real* variances,
@@ -133,7 +134,8 @@ extern "C" __global__ void euler(
         if (reporting && with_variance)
             write(variances, step, factors[0] * factors[0], factors[1] * factors[1]);
         if (step == stop) break;
-        const real normal = driver[step * batch + row], shock = shared * normal + own * spot.next();
+        const real normal = driver[step * batch + row];
+        const real shock = shared * normal + orthogonal * spot.next();
         const real integrator = paths_per_sample == 2 ? normal : shock;
         real moves[2], ends[3][2];
 #pragma unroll
@@ -144,14 +146,16 @@ extern "C" __global__ void euler(
             ends[1][mirror] = tracks[1][mirror] + moves[mirror] * integrator;
             ends[2][mirror] = tracks[2][mirror] + vol * vol;
         }
+        // The Brownian bridge to each time that is observed in this cell.
         for (int64 line = starts[step]; reporting && line < starts[step + 1]; ++line) {
-            real wobble = stds[line];
-            if (wobble > 0) wobble *= normal_at(seed, first + row, draws[line], BRIDGE);
+            real bridge_noise = stds[line];
+            if (bridge_noise > 0) bridge_noise *= normal_at(seed, first + row, draws[line], BRIDGE);
 #pragma unroll
             for (int at = 0; at < 6; ++at) {
                 real& track = tracks[at / 2][at % 2];
                 const real end = ends[at / 2][at % 2];
-                track = end + pulls[line] * (track - end) + (at < 2 ? moves[at % 2] * wobble : 0);
+                track = end + pulls[line] * (track - end) +
+                        (at < 2 ? moves[at % 2] * bridge_noise : 0);
             }
             report(line);
         }

@@ -4,20 +4,21 @@ __device__ __forceinline__ real normal_cdf(real d) {
     return MATH(erfc)(d * (real)-0.70710678118654752) / 2;
 }
 
-// An out-of-the-money option's value given I and Q, or the chance of ending above the forward.
+// Conditional Monte Carlo, (M5) of docs/method.md: Black's value of an out-of-the-money option
+// given I and Q or, for a digital, the chance of ending above the strike.
 __device__ __forceinline__ real conditional_value(
     double noise, double variance, double correlation, real log_strike, bool digital) {
     const real log_forward = (real)(correlation * noise - correlation * correlation / 2 * variance);
     const real orthogonal_variance = (real)((1 - correlation * correlation) * variance);
     const real total_vol = MATH(fmax)(MATH(sqrt)(orthogonal_variance), (real)TINY_TOTAL_VOL);
-    const real lower = (log_forward - log_strike) / total_vol - total_vol / 2;
-    if (digital) return normal_cdf(lower);
+    const real d2 = (log_forward - log_strike) / total_vol - total_vol / 2;
+    if (digital) return normal_cdf(d2);
     const real sign = log_strike < 0 ? -1 : 1;
-    return sign * (MATH(exp)(log_forward) * normal_cdf(sign * (lower + total_vol)) -
-                   MATH(exp)(log_strike) * normal_cdf(sign * lower));
+    return sign * (MATH(exp)(log_forward) * normal_cdf(sign * (d2 + total_vol)) -
+                   MATH(exp)(log_strike) * normal_cdf(sign * d2));
 }
 
-// One of a level's controls, from I and Q in units of E[Q].
+// One of a level's control variates, (M6) of docs/method.md, from I / sqrt(E[Q]) and Q / E[Q].
 __device__ __forceinline__ double control(
     int64 number, double noise, double variance, double forward_tilt, const double* tilts) {
     if (number == 0) return variance - 1;
@@ -26,7 +27,8 @@ __device__ __forceinline__ double control(
     return exp(tilt * noise - tilt * tilt / 2 * variance) - 1;
 }
 
-// One thread for each entry of out[count, width], the variables of one scenario.
+// One thread for each entry of out[count, width], the regression's variables of one scenario: 1,
+// the controls, and then each strike's option and the digital, on every level.
 extern "C" __global__ void variables(
     int64 count, int64 batch, int64 scenario, int64 levels, int64 paths_per_sample, int64 controls,
     int64 strikes, double correlation, double total_vol, const double* tilts,

@@ -1,6 +1,6 @@
-"""A plan on the device: its buffers, and the kernels that one batch runs.
+"""The hybrid scheme's `EulerPlan` on a GPU: its buffers, and the kernels that one batch runs.
 
-Nothing here waits for the device.
+Work is only queued here; nothing waits for the device.
 """
 
 import math
@@ -15,10 +15,11 @@ from roughpricer.backends.cupy.source import RUN, SEGMENT, THREADS, TILE
 from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.hybrid.plan import EulerPlan, Observations
 
-_DOUBLE = 8
+_FLOAT64_BYTES = 8
 
 
 def _segments(plan: EulerPlan) -> int:
+    """Return how many threads share the steps of one path."""
     return -(-plan.steps // SEGMENT)
 
 
@@ -30,7 +31,8 @@ class PlanPipeline:
         self.plan = plan
         self.batch = batch
         self._filter = FilterPipeline(device, plan.process, plan.stream, batch)
-        self.launch, self.column_bytes = self._filter.launch, self._filter.column_bytes
+        self.launch = self._filter.launch
+        self.column_bytes = self._filter.column_bytes
         dtype = plan.stream.dtype
         empty = device.cupy.empty
         shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, batch)
@@ -47,7 +49,7 @@ class PlanPipeline:
             "steps": plan.steps,
             "paths_per_sample": plan.paths_per_sample,
             "shared": plan.mix[0],
-            "own": plan.mix[1],
+            "orthogonal": plan.mix[1],
             "vol_of_vols": device.upload(plan.vol_of_vols, dtype),
             "log_compensators": device.upload(plan.log_compensators, dtype),
             "cell_vols": device.upload(plan.cell_vols, dtype),
@@ -59,10 +61,10 @@ class PlanPipeline:
 
     @staticmethod
     def sample_bytes(plan: EulerPlan) -> int:
-        """Count the filter's buffers, and the integrals by segment and in total."""
+        """Return a sample's bytes: the filter's, and the integrals by segment and in total."""
         integrals = 1 + 2 * plan.scenarios * len(plan.strides) * plan.paths_per_sample
         filtering = FilterPipeline.sample_bytes(plan.process, plan.stream)
-        return filtering + _DOUBLE * integrals * (_segments(plan) + 1)
+        return filtering + _FLOAT64_BYTES * integrals * (_segments(plan) + 1)
 
     def simulate(self, first: int) -> None:
         """Simulate the batch that starts at sample `first`."""
@@ -82,7 +84,7 @@ class PlanPipeline:
             local=local,
             **self._by_time,
         )
-        written = _DOUBLE * (self._parts.size + self._end_parts.size)
+        written = _FLOAT64_BYTES * (self._parts.size + self._end_parts.size)
         self.launch(
             "integrate",
             threads=plan.scenarios * round_up(segments * batch, THREADS),
@@ -99,7 +101,7 @@ class PlanPipeline:
             self.launch(
                 "add_segments",
                 threads=totals.size,
-                traffic=_DOUBLE * (parts.size + totals.size),
+                traffic=_FLOAT64_BYTES * (parts.size + totals.size),
                 segments=segments,
                 count=totals.size,
                 parts=parts,
@@ -139,11 +141,13 @@ class EulerStage:
         pipeline = self._pipeline
         plan = self._pipeline.plan
         reported = (self.log_spots.size + self.variances.size + self.running.size) // pipeline.batch
+        # With several segments, a first pass finds how far each moves, and a second reports.
         for reporting in (False, True) if _segments(plan) > 1 else (True,):
+            written = reported if reporting else 0
             pipeline.launch(
                 "euler",
                 threads=_segments(plan) * pipeline.batch,
-                traffic=(2 * plan.steps + reporting * reported) * pipeline.column_bytes,
+                traffic=(2 * plan.steps + written) * pipeline.column_bytes,
                 first=first,
                 reporting=reporting,
                 **self._arguments,
@@ -151,7 +155,10 @@ class EulerStage:
 
 
 class PayoffStage:
-    """Writes the block sums of a pipeline's batches to `sums`."""
+    """Writes to `sums` each block's sums of products of the regression's variables.
+
+    One thread adds a *run* of samples, and a second kernel adds the runs of a block.
+    """
 
     def __init__(
         self, pipeline: PlanPipeline, log_strikes: Floats, block: int, blocks: int
@@ -171,9 +178,9 @@ class PayoffStage:
 
     @staticmethod
     def sample_bytes(plan: EulerPlan, strikes: int, block: int) -> int:
-        """Count a sample's variables, and its share of a run's sums."""
+        """Return the bytes of a sample's variables, and of its share of a run's sums."""
         pairs = plan.products(strikes)[0]
-        return _DOUBLE * (int(pairs.max()) + 2 + len(pairs) // math.gcd(block, RUN))
+        return _FLOAT64_BYTES * (int(pairs.max()) + 2 + len(pairs) // math.gcd(block, RUN))
 
     def run(self, first_block: int, count: int) -> None:
         """Sum the first `count` samples of the last batch, a scenario at a time to save memory."""
@@ -188,7 +195,9 @@ class PayoffStage:
         pipeline.launch(
             "variables",
             threads=count * width,
-            traffic=_DOUBLE * count * (width + 1 + 2 * len(plan.strides) * plan.paths_per_sample),
+            traffic=_FLOAT64_BYTES
+            * count
+            * (width + 1 + 2 * len(plan.strides) * plan.paths_per_sample),
             count=count,
             batch=pipeline.batch,
             scenario=scenario,
@@ -213,7 +222,7 @@ class PayoffStage:
         self._pipeline.launch(
             "run_sums",
             threads=runs * pairs,
-            traffic=_DOUBLE * (count * width + runs * pairs),
+            traffic=_FLOAT64_BYTES * (count * width + runs * pairs),
             count=count,
             run=self._run,
             width=width,
@@ -225,7 +234,7 @@ class PayoffStage:
         self._pipeline.launch(
             "block_sums",
             threads=blocks * pairs,
-            traffic=_DOUBLE * (runs + blocks) * pairs,
+            traffic=_FLOAT64_BYTES * (runs + blocks) * pairs,
             runs=runs,
             runs_per_block=self._block // self._run,
             products=pairs,

@@ -1,4 +1,4 @@
-"""Timing on the device itself, with CUDA events."""
+"""Times a job's stages on the device itself, with CUDA events, for the benchmarks."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,6 +7,7 @@ from roughpricer.backends.cupy.device import Device
 
 #: Far more than any card's cache holds.
 _COPY_BYTES = 2**28
+#: Several copies are timed, to average out the noise of one.
 _COPIES = 4
 
 

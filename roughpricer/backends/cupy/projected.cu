@@ -1,4 +1,5 @@
-// The projected scheme. source.py generates add_weighted_payoff from the array code.
+// The projected scheme of docs/projected.md. formulas.py generates add_weighted_payoff from the
+// array code.
 
 // One thread for each entry of out[smile, strike, scrambling], so a warp takes one option and needs
 // no reduction. `increments` has a row for each cell, and then one of the paths' log weights. `vols`
@@ -15,7 +16,8 @@ extern "C" __global__ void projected_sums(
     constants += option * OPTION_CONSTANTS;
     real total = 0;
     for (int64 sample = thread_index() % SCRAMBLINGS; sample < count; sample += SCRAMBLINGS) {
-        real noise = 0, shared = 0, own = 0, log_weight = increments[cells * count + sample];
+        real noise = 0, shared = 0, orthogonal = 0;
+        real log_weight = increments[cells * count + sample];
         real exponents[ROUTES] = {};
         for (int64 cell = 0; cell < cells; ++cell) {
             const real increment = increments[cell * count + sample];
@@ -26,7 +28,7 @@ extern "C" __global__ void projected_sums(
                 noise += look_up(table, 4, place) * (increment + drift[cell]);
                 noise -= look_up(table + 1, 4, place);
                 shared += look_up(table + 2, 4, place);
-                own += look_up(table + 3, 4, place);
+                orthogonal += look_up(table + 3, 4, place);
 #pragma unroll
                 for (int route = 0; route < ROUTES; ++route) {
                     const real gap = route_drifts[(option * ROUTES + route) * cells + cell] - drift[cell];
@@ -36,7 +38,7 @@ extern "C" __global__ void projected_sums(
                 const real vol = vols[cell * count + sample] * centres[cell];
                 noise += vol * (increment + drift[cell] - constants[OWN_WEIGHT]);
                 shared += vol * vol * constants[SHARED];
-                own += vol * vol * (1 - constants[SHARED]);
+                orthogonal += vol * vol * (1 - constants[SHARED]);
             }
         }
         if (linked) {
@@ -45,7 +47,7 @@ extern "C" __global__ void projected_sums(
             for (int route = 0; route < ROUTES; ++route) densities += MATH(exp)(exponents[route]);
             log_weight -= MATH(log)(densities / ROUTES);
         }
-        const real sums[4] = {noise, shared, MATH(fmax)(own, (real)0), log_weight};
+        const real sums[4] = {noise, shared, MATH(fmax)(orthogonal, (real)0), log_weight};
         add_weighted_payoff(constants, sums, &total);
     }
     out[thread_index()] = total;

@@ -10,8 +10,8 @@ from roughpricer.schemes.projected.plan import ProjectedPlan, convolution_matric
 
 
 def option_values(device: Device, plan: ProjectedPlan, points: Array) -> Floats:
-    """Return the first part of `Backend.projected_sums`, for a plan with no derivatives."""
-    (smiles, strikes, cells) = plan.drift.shape
+    """Return `OptionSums.by_scrambling`, for a plan that asks for no derivatives."""
+    smiles, strikes, cells = plan.drift.shape
     is_linked = plan.tables is not None
     increments = device.cupy.ascontiguousarray(by_cell(device.arrays, points))
     matrices = device.upload(convolution_matrices(plan.weights).reshape(-1, cells), "float64")

@@ -1,4 +1,4 @@
-"""The CUDA source, with the constants that it shares with Python."""
+"""Joins the .cu files into one CUDA source, with the constants that it shares with Python."""
 
 import re
 from functools import cache
@@ -13,10 +13,14 @@ from roughpricer.schemes.averaged import plan as averaged_plan
 from roughpricer.schemes.hybrid.plan import CONTROLS_PER_LEVEL, MAX_LEVELS
 
 OPTIONS = ("--std=c++17",)
-#: Threads in a block, and the side of a tile that a block transposes.
-THREADS, TILE = 256, 32
-#: The steps that one thread walks, and the samples whose products one thread adds.
-SEGMENT, RUN = 256, 64
+#: Threads in a CUDA block: eight warps, a conventional choice.
+THREADS = 256
+#: The side of the tile that a block transposes: a warp, so that a row is one coalesced access.
+TILE = 32
+#: The steps that one thread walks. Fewer give more threads, but more partial sums to store.
+SEGMENT = 256
+#: The samples whose products one thread adds, with the same trade-off.
+RUN = 64
 _FILES = ("stream.cu", "gaussian.cu", "paths.cu", "payoffs.cu", "averaged.cu", "projected.cu")
 
 

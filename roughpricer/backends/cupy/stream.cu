@@ -14,11 +14,13 @@ __device__ __forceinline__ int64 thread_index() {
     return (int64)blockIdx.x * blockDim.x + threadIdx.x;
 }
 
+// Threefry's add-rotate-xor step.
 __device__ __forceinline__ void mix(unsigned& left, unsigned& right, int bits) {
     left += right;
     right = ((right << bits) | (right >> (32 - bits))) ^ left;
 }
 
+// The Box-Muller transform: two random words to two standard normals.
 __device__ __forceinline__ void box_muller(unsigned radial, unsigned angular, real* pair) {
     const real unit = (real)(1.0 / 2147483648.0);
     const real radius = MATH(sqrt)(-2 * MATH(log)(((real)(int)(radial >> 1) + (real)0.5) * unit));
@@ -28,7 +30,7 @@ __device__ __forceinline__ void box_muller(unsigned radial, unsigned angular, re
     pair[1] = radius * sine;
 }
 
-// The normals of steps 4 * quad to 4 * quad + 3.
+// The normals of steps 4 * quad to 4 * quad + 3, from Threefry-4x32.
 __device__ __forceinline__ Quad normal_quad(uint64 seed, int64 sample, int64 quad, int64 component) {
     const int rotations[8][2] = ROTATIONS;
     const unsigned low = (unsigned)seed, high = (unsigned)(seed >> 32);
@@ -52,13 +54,13 @@ __device__ __forceinline__ Quad normal_quad(uint64 seed, int64 sample, int64 qua
     return normals;
 }
 
-// One step's normal. It is selected, as indexing would leave the registers.
+// One step's normal. It is selected, as a run-time index would move the quad out of the registers.
 __device__ __forceinline__ real normal_at(uint64 seed, int64 sample, int64 step, int64 component) {
     const Quad quad = normal_quad(seed, sample, step >> 2, component);
     return step & 2 ? (step & 1 ? quad.at[3] : quad.at[2]) : (step & 1 ? quad.at[1] : quad.at[0]);
 }
 
-// One component's normals, step by step. They shift down, for the same reason.
+// One component's normals, step by step. They shift down, which needs no run-time index either.
 struct Normals {
     uint64 seed;
     int64 sample, component, step;

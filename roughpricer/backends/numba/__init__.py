@@ -1,1 +1,1 @@
-"""The tuned CPU backend."""
+"""The fast CPU backend: SIMD kernels, written as LLVM instructions and compiled by Numba."""

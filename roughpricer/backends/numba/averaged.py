@@ -1,7 +1,8 @@
-"""The averaged scheme's kernels: the twin of schemes/averaged/arrays.py, the readable one.
+"""The averaged scheme's kernels. The readable version is schemes/averaged/arrays.py.
 
 A vector's lanes hold one Sobol point under different scramblings. A *group* of samples is drawn
-once, and then serves every scenario while it is still in the cache.
+once, and then serves every scenario while it is still in the cache. Equation numbers are those of
+docs/averaged.md.
 """
 
 from typing import Any, NamedTuple
@@ -32,22 +33,23 @@ from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.averaged.plan import CONTROLS_PER_LEVEL, CellCoefficients, LinkCoefficients
 
+#: The samples in a group. `Backend.averaged_moments` promises blocks that are multiples of it.
 GROUP = 256
 #: Variables and controls whose products are summed at once. Both are padded to fit.
 PRODUCT_ROWS, PRODUCT_COLUMNS = 2, 3
 
 
 class Driver(NamedTuple):
-    """Sobol points, and the bridge from them to every level's increments."""
+    """Sobol points, and the Brownian bridge that turns them into every level's increments."""
 
     words: Array  # the next point: (dimensions, scramblings)
     carries: Array  # what to XOR in when the index carries up to a bit: (bits, dimensions, ...)
     carry_bits: Array  # that bit, after each point
     places: Array  # each normal's target and two neighbours
-    weights: Array
+    weights: Array  # of the two neighbours and of the normal, in the target
     cell_edges: Array  # each cell's first and last edge on the finest grid, for all levels
     cell_scales: Array  # one over the root of its width
-    path: Array  # room for W
+    path: Array  # scratch for W on the finest grid
 
     def draw(self, sample: Value, increments: Rows) -> None:
         """Write the increments of a vector of samples, and move their words to the next point."""
@@ -82,7 +84,7 @@ class Scenarios(NamedTuple):
 
     level_starts: Array  # (levels + 1,)
     convolution: Convolution
-    convolutions: Array  # each scenario's, and whether it differs from the one before
+    convolutions: Array  # each scenario's set of weights, and whether the one before differs
     coefficients: Array  # (scenarios, cells, CellCoefficients)
     constants: Array  # a / 2 in base 2, rho, and one over the root of E[Q]
     table_sets: Array
@@ -100,7 +102,7 @@ class Scenarios(NamedTuple):
         stop: Value,
         increments: Rows,
         process: Rows,
-        room: Rows,
+        vols: Rows,
     ) -> list[list[Value]]:
         """Return the five sums of equation (9) over some cells, for a path and its mirror image."""
         if len(self.tables.shape) > 1:
@@ -108,39 +110,39 @@ class Scenarios(NamedTuple):
         coefficients = self.coefficients[scenario]
         vol_of_vol = self.constants[scenario, 0]
 
-        def of_cell(cell: Value) -> Any:
+        def coefficients_of(cell: Value) -> Any:
             columns = range(len(CellCoefficients._fields))
             return CellCoefficients._make(coefficients[cell, at] for at in columns)
 
         # Three short loops keep their values in registers, where one long loop would not.
         noises = [Variable(coefficients.zeros()) for _ in range(2)]
         for cell in loop(first, stop):
-            of = of_cell(cell)
-            held = room.shifted((cell - first) * 2)
-            move = increments[cell] * of.noise
+            of_cell = coefficients_of(cell)
+            held = vols.shifted((cell - first) * 2)
+            move = increments[cell] * of_cell.noise
             for mirror, power in enumerate(exp2_pair(process[cell] * vol_of_vol)):
-                held[mirror] = vol = power * of.scale
+                held[mirror] = vol = power * of_cell.scale
                 noises[mirror].value += vol * move
         pair = []
         for mirror, sign in enumerate((1, -1)):  # the sign of its increments
-            shared, own, variance_term, skew_term = (
+            shared, orthogonal, variance_term, skew_term = (
                 Variable(coefficients.zeros()) for _ in range(4)
             )
             for cell in loop(first, stop):
-                of = of_cell(cell)
-                vol = room[(cell - first) * 2 + mirror]
+                of_cell = coefficients_of(cell)
+                vol = vols[(cell - first) * 2 + mirror]
                 square = vol * vol
-                feedback = increments[cell] * of.feedback
-                shared.value += square * of.shared_variance
-                own.value += square * of.orthogonal_variance
-                leverage = vol * of.leverage
+                feedback = increments[cell] * of_cell.feedback
+                shared.value += square * of_cell.shared_variance
+                orthogonal.value += square * of_cell.orthogonal_variance
+                leverage = vol * of_cell.leverage
                 variance_term.value += square * (
                     feedback + leverage if mirror else feedback - leverage
                 )
-                skew_term.value += square * vol * of.skew
+                skew_term.value += square * vol * of_cell.skew
             noise = noises[mirror].value * sign
             pair.append(
-                [noise, shared.value, own.value, variance_term.value * sign, skew_term.value]
+                [noise, shared.value, orthogonal.value, variance_term.value * sign, skew_term.value]
             )
         return pair
 
@@ -152,42 +154,44 @@ class Scenarios(NamedTuple):
         pair = [[Variable(coefficients.zeros()) for _ in range(5)] for _ in range(2)]
         for cell in loop(first, stop):
             columns = range(len(LinkCoefficients._fields))
-            of: Any = LinkCoefficients._make(coefficients[cell, at] for at in columns)
-            read = look_up_pair(tables[cell], process[cell] * of.reach, 4)
+            of_cell: Any = LinkCoefficients._make(coefficients[cell, at] for at in columns)
+            read = look_up_pair(tables[cell], process[cell] * of_cell.reach, 4)
             for sign, sums, (variance, vol, leverage, feedback) in zip(
                 (1, -1), pair, read, strict=True
             ):
                 move = increments[cell] * sign
                 square = vol * vol
                 terms = (
-                    vol * move * of.noise,
-                    square * of.shared_variance,
-                    variance * of.variance - square * of.correlated,
-                    feedback * move * of.feedback - leverage * of.leverage,
-                    leverage * of.leverage - feedback * vol * of.skew,
+                    vol * move * of_cell.noise,
+                    square * of_cell.shared_variance,
+                    variance * of_cell.variance - square * of_cell.correlated,
+                    feedback * move * of_cell.feedback - leverage * of_cell.leverage,
+                    leverage * of_cell.leverage - feedback * vol * of_cell.skew,
                 )
                 for total, term in zip(sums, terms, strict=True):
                     total.value += term
-        for sums in pair:
-            sums[2].value = sums[2].value.at_least(0)
+        for _, _, orthogonal, *_ in pair:
+            orthogonal.value = orthogonal.value.at_least(0)
         return [[total.value for total in sums] for sums in pair]
 
 
 def _distribution(sums: list[Value], rho: Value) -> VectorDistribution:
-    noise, shared, own, *corrections = sums
-    total_vol = (own + TINY_TOTAL_VOL**2).call("sqrt")
+    """Return the final spot's distribution, given a path's five sums."""
+    noise, shared, orthogonal, *corrections = sums
+    total_vol = (orthogonal + TINY_TOTAL_VOL**2).call("sqrt")
     return VectorDistribution(noise * rho - shared * (rho * rho * 0.5), total_vol, corrections)
 
 
 def _controls(
     sums: list[Value], distribution: VectorDistribution, rho: Value, scale: Value
 ) -> list[Value]:
-    """Return equation (11), where `scale` is one over the root of E[Q]."""
+    """Return the control variates of equation (11). `scale` is one over the root of E[Q]."""
+    noise, shared, orthogonal, *_ = sums
     square = scale * scale
-    noise = sums[0] * scale
-    variance = sums[1] * square
+    noise = noise * scale
+    variance = shared * square
     return [
-        sums[2] * square + variance * (rho * rho) - 1,
+        orthogonal * square + variance * (rho * rho) - 1,
         noise,
         expm1(distribution.log_forward) * scale,
         distribution.forward * distribution.both_terms * square,
@@ -196,7 +200,7 @@ def _controls(
 
 
 class Buffers(NamedTuple):
-    """Room for one group. The first axis is its vectors."""
+    """Scratch for one group. `increments` and `processes` have a row for each of its vectors."""
 
     increments: Array
     processes: Array
@@ -217,15 +221,15 @@ def _add_moments(
             squares.value += value * value
         out[rows * SCRAMBLINGS + row] += squares.value.total()
 
+    # The products with the regressors, a small tile at a time, so that the sums stay in registers.
     for row in loop(0, rows, PRODUCT_ROWS):
         for control in loop(0, regressors, PRODUCT_COLUMNS):
             pairs = [(i, j) for i in range(PRODUCT_ROWS) for j in range(PRODUCT_COLUMNS)]
             totals = [Variable(variables.zeros()) for _ in pairs]
             for column in loop(0, count, LANES):
                 for (i, j), total in zip(pairs, totals, strict=True):
-                    total.value += variables[row + i].load(column) * variables[control + j].load(
-                        column
-                    )
+                    left = variables[row + i].load(column)
+                    total.value += left * variables[control + j].load(column)
             for (i, j), total in zip(pairs, totals, strict=True):
                 with when((row + i < rows) & (control + j < regressors)):
                     place = rows * (SCRAMBLINGS + 1) + (row + i) * regressors + control + j
@@ -249,13 +253,15 @@ def option_moments(
     regressors = levels * CONTROLS_PER_LEVEL + 2
 
     def write_variables(scenario: Value, column: Value) -> None:
-        increments, process = (Rows(part[column // LANES]) for part in buffers[:2])
+        increments = Rows(buffers.increments[column // LANES])
+        process = Rows(buffers.processes[column // LANES])
         scenarios.convolve(scenario, increments, process)
 
         def write(row: Value, pair: list[Value]) -> None:
             variables[row].store(column, (pair[0] + pair[1]) * 0.5)
 
-        rho, scale = scenarios.constants[scenario, 1], scenarios.constants[scenario, 2]
+        rho = scenarios.constants[scenario, 1]
+        scale = scenarios.constants[scenario, 2]
         for level in loop(0, levels):
             first = scenarios.level_starts[level]
             stop = scenarios.level_starts[level + 1]
@@ -296,9 +302,10 @@ def option_moments(
 def period_sums(
     driver: Driver, scenarios: Scenarios, periods: Array, buffers: Buffers, out: Array
 ) -> None:
-    """Write `out[row, mirror]`, where each level's rows go by scenario, sum and period.
+    """Write the five sums of each period to `out[row, mirror]`.
 
-    A period is its first and its stopping cell, its first row, and its level's number of periods.
+    Each level's rows go by scenario, sum and period. A row of `periods` holds a period's first
+    cell, the cell after its last, its first row of `out`, and its level's number of periods.
     """
     increments = Rows(buffers.increments[0])
     process = Rows(buffers.processes[0])
@@ -318,9 +325,9 @@ def period_sums(
 
 
 @kernel
-def increments(driver: Driver, room: Array, out: Array) -> None:
+def increments(driver: Driver, scratch: Array, out: Array) -> None:
     """Write each cell's increment to `out[cell]`."""
     for column in loop(0, out.shape[1], LANES):
-        driver.draw(column, Rows(room))
+        driver.draw(column, Rows(scratch))
         for cell in loop(0, out.shape[0]):
-            out[cell].store(column, Rows(room)[cell])
+            out[cell].store(column, Rows(scratch)[cell])

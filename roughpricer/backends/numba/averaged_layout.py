@@ -1,4 +1,4 @@
-"""Lays out an averaged plan's arrays for the kernels, and calls them."""
+"""Lays out an `AveragedPlan`'s arrays for the kernels of averaged.py, and calls them."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -31,7 +31,7 @@ from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.statistics.moments import Layout
 
-#: A run calls once for each of its tasks, so a plan's layout is kept while the plan lives.
+#: Every task of a run needs its plan's layout, so that is kept while the plan lives.
 _layouts: WeakKeyDictionary[AveragedPlan, Scenarios] = WeakKeyDictionary()
 
 
@@ -46,7 +46,8 @@ def _scenarios(plan: AveragedPlan) -> Scenarios:
     dtype = plan.stream.dtype
     starts = _level_starts(plan)
     coefficients = np.zeros((plan.scenarios, starts[-1], len(plan.levels[0].coefficients)), dtype)
-    table_sets, tables = np.zeros(0, np.int64), np.zeros(0, dtype)
+    table_sets = np.zeros(0, np.int64)
+    tables = np.zeros(0, dtype)
     if plan.table_sets is not None:
         table_sets = plan.table_sets
         tables = np.zeros((table_sets.max() + 1, starts[-1], 4 * NODES), dtype)
@@ -94,7 +95,7 @@ def _driver(
     carry_bits = np.minimum(np.bitwise_count(points ^ (points + 1)), len(sobol.directions)) - 1
     return record(
         Driver,
-        words=sobol.first_point(int(points[0])),
+        words=sobol.point(int(points[0])),
         carries=np.bitwise_xor.accumulate(sobol.directions, axis=0),
         carry_bits=carry_bits.astype(np.int64),
         path=aligned(((grid.cells + 1) * LANES,), stream.dtype),
@@ -156,6 +157,6 @@ def period_sums(plan: AveragedPlan, periods: Sequence[Ints], samples: range) -> 
 def increments(stream: Stream, grid: Grid, coordinates: Ints, samples: range) -> Reals:
     """See `Backend.increments`."""
     out = aligned((grid.cells, len(samples)), stream.dtype, np.empty)
-    room = aligned((round_up(grid.cells, ROWS) * LANES,), stream.dtype, np.empty)
-    averaged.increments(_driver(stream, grid, [1], coordinates, samples), room, out)
+    scratch = aligned((round_up(grid.cells, ROWS) * LANES,), stream.dtype, np.empty)
+    averaged.increments(_driver(stream, grid, [1], coordinates, samples), scratch, out)
     return out

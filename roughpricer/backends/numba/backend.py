@@ -43,6 +43,7 @@ _LONGEST_VECTOR_PATH = 2**17
 
 
 def _filter_buffers(plan: EulerPlan) -> Reals:
+    """Allocate `RecursiveFilter.buffers`: rows for the driver, other normals, and the process."""
     rows = LEAD + round_up(plan.steps, DENSE_ROWS) + 1
     return aligned((3, rows * LANES), plan.stream.dtype)
 
@@ -86,13 +87,13 @@ def _scenarios(plan: EulerPlan, chunk_rows: int = paths.CHUNK + 1) -> paths.Scen
 
 
 class _Workspace:
-    """A plan's kernel arguments, with room for the I and Q of `capacity` samples."""
+    """A plan's kernel arguments, with buffers for the I and Q of `capacity` samples."""
 
     def __init__(self, plan: EulerPlan, capacity: int) -> None:
         self._seed = np.uint64(plan.stream.seed)
         self._filter = Packed(_recursive_filter(plan, _filter_buffers(plan)))
         self._scenarios = Packed(_scenarios(plan))
-        # The odd vector keeps rows a power of two apart from fighting over cache sets.
+        # One extra vector, as rows that lie a power of two apart would compete for cache sets.
         columns = round_up(capacity, payoffs.GROUP) + LANES
         shape = (plan.scenarios, len(plan.strides), 2, plan.paths_per_sample, columns)
         self._integrals = aligned(shape, np.float64, np.empty)
@@ -109,49 +110,56 @@ class _Workspace:
         return Integrals.from_totals(self._integrals[..., :count], self._driver_ends[:count])
 
 
-def _path_room(plan: PathPlan) -> Packed:
+def _path_scratch(plan: PathPlan) -> Packed:
     steps = plan.euler.steps
     dtype = plan.euler.stream.dtype
-    room = record(
-        whole_paths.Room,
+    scratch = record(
+        whole_paths.Scratch,
         filter_buffers=_filter_buffers(plan.euler),
         log_spots=aligned(((steps + 1) * LANES,), dtype),
         tile=aligned((TILE * LANES,), plan.dtype),
     )
-    return Packed(room)
+    return Packed(scratch)
 
 
-def _path_writer(plan: PathPlan, idle_rooms: list[Packed]) -> PathWriter:
-    """Return one that borrows its buffers, which cost as much to make as a small batch."""
-    euler, (points, *rows) = plan.euler, plan.report
+def _path_writer(plan: PathPlan, idle_scratch: list[Packed]) -> PathWriter:
+    """Return the `PathWriter` of a plan.
+
+    The writer borrows buffers from `idle_scratch`, as new ones cost as much as a small batch.
+    """
+    euler = plan.euler
+    points, *rows = plan.report
     scheme = Packed(_recursive_filter(euler, np.empty((0, 0), euler.stream.dtype)))
     scenarios = Packed(_scenarios(euler, chunk_rows=0))
     report = Packed(Report(points, *(row.astype(plan.dtype) for row in rows)))
     unwanted = Packed(np.empty((0, 0), plan.dtype))
 
     def write(stream: Stream, samples: range, out: Mapping[str, Array]) -> None:
-        direct = {
+        contiguous = {
             field: rows if rows.flags.c_contiguous else np.empty(rows.shape, rows.dtype)
             for field, rows in out.items()
         }
-        fields = Fields._make([direct.get(field, unwanted) for field in Fields._fields])
+        fields = Fields._make([contiguous.get(field, unwanted) for field in Fields._fields])
         try:
-            room = idle_rooms.pop()
+            scratch = idle_scratch.pop()
         except IndexError:
-            room = _path_room(plan)
+            scratch = _path_scratch(plan)
         whole_paths.whole_paths(
-            stream.seed, samples.start, len(samples), scheme, scenarios, report, room, fields
+            stream.seed, samples.start, len(samples), scheme, scenarios, report, scratch, fields
         )
-        idle_rooms.append(room)
+        idle_scratch.append(scratch)
         for field, rows in out.items():
-            if direct[field] is not rows:
-                rows[...] = direct[field]
+            if contiguous[field] is not rows:
+                rows[...] = contiguous[field]
 
     return write
 
 
 class NumbaBackend(NumpyBackend):
-    """See `Backend` for the methods. General filters use NumPy's FFT on this backend's normals."""
+    """The backend of compiled CPU kernels. `Backend` describes the methods.
+
+    `filtered` is inherited, and so runs NumPy's FFT on this backend's normals.
+    """
 
     name = "numba"
     compiles = True
@@ -177,9 +185,9 @@ class NumbaBackend(NumpyBackend):
     ) -> Reals:
         if steps > _LONGEST_VECTOR_PATH:
             return super().normals(stream, samples, component, steps, first_step)
-        room = aligned(((TILE + round_up(steps, 4)) * LANES,), stream.dtype, np.empty)
+        scratch = aligned(((TILE + round_up(steps, 4)) * LANES,), stream.dtype, np.empty)
         out = np.empty((len(samples), steps), stream.dtype)
-        whole_paths.normals(stream.seed, samples.start, component, first_step // 4, room, out)
+        whole_paths.normals(stream.seed, samples.start, component, first_step // 4, scratch, out)
         return out
 
     def _batch_size(self, cells: int) -> int:
@@ -256,8 +264,8 @@ class NumbaBackend(NumpyBackend):
         return Trajectories(*outputs, space.integrals(count))
 
     def path_writers(self, plans: Sequence[PathPlan]) -> list[PathWriter]:
-        idle_rooms: list[Packed] = []
-        return [_path_writer(plan, idle_rooms) for plan in plans]
+        idle_scratch: list[Packed] = []
+        return [_path_writer(plan, idle_scratch) for plan in plans]
 
     def exponentials(self, stream: Stream, samples: range, cells: int) -> Reals:
         out = aligned((round_up(cells, 2), round_up(len(samples), LANES)), stream.dtype, np.empty)

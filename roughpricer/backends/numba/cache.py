@@ -39,7 +39,7 @@ def _numba_release() -> list[bytes]:
 
 
 @cache
-def _build() -> bytes:
+def _build_fingerprint() -> bytes:
     """Fingerprint the compiler, the processor and every source: any may hold a constant."""
     package = Path(__file__).parents[2]
     sources = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
@@ -50,25 +50,26 @@ def _build() -> bytes:
     return hashlib.sha256(b"".join([repr(target).encode(), *sources])).digest()
 
 
-def _places(name: str, key: bytes) -> list[Path]:
-    """List where an entry may be: the user's choice; or beside the package, then in the home."""
-    folders = [Path(__file__).parent / "__pycache__"]
+def _candidate_paths(name: str, key: bytes) -> list[Path]:
+    """List where an entry may be: in NUMBA_CACHE_DIR, or else by the package and in the home."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         folders = [Path(chosen, "roughpricer")]
-    with suppress(RuntimeError):  # there may be no home
-        home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        folders += [] if chosen else [Path(home, "roughpricer")]
+    else:
+        folders = [Path(__file__).parent / "__pycache__"]
+        with suppress(RuntimeError):  # there may be no home
+            home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            folders.append(Path(home, "roughpricer"))
     return [folder / f"{name}-{key.hex()[:32]}.kernel" for folder in folders]
 
 
 def _key(name: str, variant: str) -> bytes:
-    return hashlib.sha256(_build() + f"{name} {variant}".encode()).digest()
+    return hashlib.sha256(_build_fingerprint() + f"{name} {variant}".encode()).digest()
 
 
 def load(name: str, variant: str) -> bytes | None:
     """Return a kernel's machine code, if an intact copy for this very build is on disk."""
     key = _key(name, variant)
-    for path in _places(name, key):
+    for path in _candidate_paths(name, key):
         with suppress(OSError):
             content = path.read_bytes()
             checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
@@ -78,9 +79,9 @@ def load(name: str, variant: str) -> bytes | None:
 
 
 def save(name: str, variant: str, code: bytes) -> None:
-    """Keep machine code in the first place that takes it, if any does."""
+    """Write a kernel's machine code to the first cache folder that can be written, if any."""
     key = _key(name, variant)
-    for path in _places(name, key):
+    for path in _candidate_paths(name, key):
         with suppress(OSError, ValueError):
             path.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(path, hashlib.sha256(key + code).digest() + code)

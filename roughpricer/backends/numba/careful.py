@@ -1,6 +1,7 @@
-"""The tape's functions on vectors. Unlike a scheme's, they must take any number, as NumPy's do.
+"""The tape's exp, log and normal functions on vectors, for payoffs.
 
-With `quick`, float64 takes the shorter polynomials of float32.
+Unlike those of functions.py, they must take any number, infinities and NaN too, as NumPy's do. With
+`quick`, float64 takes the shorter polynomials of float32.
 """
 
 import math
@@ -18,7 +19,7 @@ from roughpricer.backends.numba.functions import (
 )
 from roughpricer.backends.numba.vectors import Value
 
-#: Together they are log(2). The first has so few bits that a whole multiple of it is exact.
+#: log(2) in two parts, for Cody-Waite range reduction: a whole multiple of the first is exact.
 _LOG_2_HEAD, _LOG_2_TAIL = 355 / 512, -2.1219444005469058e-4
 #: `ndtri` is a polynomial in 1 / sqrt(8 - 2 log(4 p (1 - p))), for tails from 1e-45 to a half.
 _OFFSET = 8.0
@@ -29,7 +30,7 @@ _RADIUS = (_HIGH - _LOW) / 2
 
 
 def _exp_parts(x: Value, quick: bool) -> tuple[Value, Value]:
-    """Return a power of two, and the share by which e**x exceeds it."""
+    """Return a power of two `scale` and a small `excess`, with e**x = scale * (1 + excess)."""
     form = format_of(x, quick=quick)
     # Adding this leaves the power's biased exponent in the low bits.
     shifter = 1.5 * 2**form.mantissa_bits + form.bias
@@ -41,8 +42,8 @@ def _exp_parts(x: Value, quick: bool) -> tuple[Value, Value]:
 
 
 def _unless_underflow(x: Value, value: Value, limit: float) -> Value:
-    """Give up well short of the denormal numbers, which would slow what follows."""
-    return (x < (24 - format_of(x).bias) / LOG2_E).select(x.constant(limit), value)
+    """Return `value`, or `limit` where e**x nears the denormal numbers, which are slow."""
+    return (x < format_of(x).least_exponent / LOG2_E).select(x.constant(limit), value)
 
 
 def _unless_overflow(x: Value, value: Value) -> Value:
@@ -62,14 +63,14 @@ def expm1(x: Value, quick: bool) -> Value:
 
 
 def log(x: Value, quick: bool) -> Value:
-    """Return the log. A denormal number counts as 0."""
+    """Return the natural log of x. A denormal number counts as 0."""
     usual = (x < math.inf).select(minus_two_log(x, quick=quick) * -0.5, x)
     at_low_end = (x < 0).select(x.constant(math.nan), -math.inf)
     return (x < 2.0 ** (1 - format_of(x).bias)).select(at_low_end, usual)
 
 
 def ndtr(x: Value, quick: bool) -> Value:
-    """Return the chance that a standard normal is under x."""
+    """Return the standard normal distribution function at x."""
     exponent = x * x * -0.5
     scale, excess = _exp_parts(exponent, quick)
     tail = _unless_underflow(exponent, scaled_tail(x, quick=quick) * (scale * excess + scale), 0)

@@ -36,10 +36,12 @@ _lock = threading.Lock()  # LLVM serves one thread at a time
 _ENTRY = "roughpricer_kernel"
 _KINDS = {"f4": FLOAT32, "f8": FLOAT64, "u4": INT32, "i8": INT64}
 _FLOATS = (float, np.floating)
+#: The kernels whose compiling has been logged. One kernel may be compiled in dozens of variants.
+_announced: set[str] = set()
 
 
 class Packed:
-    """An argument that serves many calls, flattened once: flattening holds up the other threads."""
+    """An argument that is flattened once for many calls, as flattening holds the GIL."""
 
     def __init__(self, argument: Any) -> None:
         self.argument = argument
@@ -69,7 +71,7 @@ def _flatten(argument: Any, words: list[int]) -> Any:
 
 
 def _lift(argument: Any, words: Iterator[Value]) -> Any:
-    """Return what a kernel sees in place of an argument."""
+    """Rebuild an argument from its words as `Value`s and `Array`s, which undoes `_flatten`."""
     if isinstance(argument, Packed):
         return _lift(argument.argument, words)
     if isinstance(argument, tuple):
@@ -124,10 +126,12 @@ class _Linked:
 def _machine_code(
     body: Body, arguments: tuple[Any, ...], options: dict[str, Hashable], variant: str
 ) -> bytes:
+    """Return the object code of a kernel's variant, from the disk cache or by compiling it."""
     name = f"{body.__module__.rpartition('.')[2]}.{body.__name__}"
     code = cache.load(name, variant)
     if code is None:
-        if not body.__name__.startswith("_"):
+        if not body.__name__.startswith("_") and body.__name__ not in _announced:
+            _announced.add(body.__name__)
             _logger.info(
                 "compiling the %s kernel for this processor; this happens once", body.__name__
             )
@@ -137,7 +141,10 @@ def _machine_code(
 
 
 def record(kind: Callable[..., Record], **members: Any) -> Record:
-    """Fill a kernel's named tuple with the NumPy arrays and numbers that it will see traced."""
+    """Build a kernel's named tuple from NumPy arrays and numbers.
+
+    The fields are typed as the kernel sees them when traced, so a direct call would fail mypy.
+    """
     return kind(**members)
 
 

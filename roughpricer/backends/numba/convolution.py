@@ -1,7 +1,8 @@
-"""Equation (1) of docs/averaged.md, as products of a few rows at a time.
+"""The averaged scheme's convolution, equation (1) of docs/averaged.md, a few rows at a time.
 
 On a long grid, the past reaches later cells through a dozen combinations of its increments, to
-within rounding. Carrying that *state* from block to block makes the cost linear in the cells.
+within rounding; a truncated SVD finds them. Carrying that *state* from block to block makes the
+cost linear in the cells.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,12 +16,16 @@ from roughpricer.backends.numba.vectors import Array, Rows, Value, Variable, loo
 
 #: Rows that are summed at once, in registers. Levels and states are padded to fit.
 ROWS = 4
-#: A level is cut into blocks if it has this many cells, and the finest has twice as many.
-_BLOCK, _LEAST_CUT = 32, 128
+#: The cells in a block. A cell costs more in a larger block, and a smaller one updates the state
+#: more often.
+_BLOCK = 32
+#: A level is cut into blocks if it has this many cells, and the finest has twice as many. A short
+#: grid has too little to gain from the states.
+_LEAST_CUT = 128
 
 
 class Convolution(NamedTuple):
-    """The products of all levels. The process is followed by room for the states."""
+    """The small matrix products of all levels. Their output holds the process, then the states."""
 
     #: For each product: where it goes, then the start and size of its state and of its increments.
     places: Array
@@ -46,17 +51,21 @@ class Convolution(NamedTuple):
 def _blocks(weights: Floats, size: int, dtype: str) -> Iterator[tuple[Floats, Floats]]:
     """Yield the matrices from each block's state and increments to its cells and its next state."""
     cells = weights.shape[-1]
-    reach = weights[:, :, :0]  # of the state, on all cells from the block's on
+    reach = weights[:, :, :0]  # the state's weights on this block's cells and all later ones
     for start in range(0, cells, size):
         both = np.concatenate([reach, weights[:, start:, start : start + size]], axis=2)
-        own, later = both[:, :size], both[:, size:]
-        onward = later
+        to_cells, later = both[:, :size], both[:, size:]
+        to_state = later
         if later.size:
-            _, sizes, mixes = np.linalg.svd(np.linalg.qr(later, mode="r"))
-            rank = (sizes > 4 * np.finfo(dtype).eps * sizes[:, :1]).sum(axis=1).max()
-            onward = mixes[:, : round_up(int(rank), ROWS)]
-        reach = later @ onward.mT
-        yield own, onward
+            _, singular_values, right_vectors = np.linalg.svd(np.linalg.qr(later, mode="r"))
+            rank = (
+                (singular_values > 4 * np.finfo(dtype).eps * singular_values[:, :1])
+                .sum(axis=1)
+                .max()
+            )
+            to_state = right_vectors[:, : round_up(int(rank), ROWS)]
+        reach = later @ to_state.mT
+        yield to_cells, to_state
 
 
 def laid_out(levels: Sequence[Floats], starts: Ints, dtype: str) -> Convolution:
@@ -64,22 +73,24 @@ def laid_out(levels: Sequence[Floats], starts: Ints, dtype: str) -> Convolution:
     places = []
     parts = []
     for first, weights in zip(starts.tolist(), levels, strict=False):
-        if spare := -weights.shape[-1] % ROWS:
-            weights = np.pad(weights, ((0, 0), (0, spare), (0, spare)))
+        if padding := -weights.shape[-1] % ROWS:
+            weights = np.pad(weights, ((0, 0), (0, padding), (0, padding)))
         cells = weights.shape[-1]
         state = int(starts[-1])
         rank = 0
         is_cut = cells >= _LEAST_CUT and levels[0].shape[-1] >= 2 * _LEAST_CUT
-        for own, onward in _blocks(weights, _BLOCK if is_cut else cells, dtype):
-            size = own.shape[1]
+        for to_cells, to_state in _blocks(weights, _BLOCK if is_cut else cells, dtype):
+            size = to_cells.shape[1]
             following = state + rank
             inputs = (state, rank, first)
             places += [(first + row, *inputs, row + ROWS - 1) for row in range(0, size, ROWS)]
-            places += [(following + row, *inputs, size) for row in range(0, onward.shape[1], ROWS)]
-            parts += [own, onward]
+            places += [
+                (following + row, *inputs, size) for row in range(0, to_state.shape[1], ROWS)
+            ]
+            parts += [to_cells, to_state]
             first = first + size
             state = following
-            rank = onward.shape[1]
+            rank = to_state.shape[1]
     shape = len(levels[0]), len(places), max(part.shape[2] for part in parts), ROWS
     packed = np.zeros(shape, dtype)
     done = 0

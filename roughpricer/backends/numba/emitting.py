@@ -33,12 +33,12 @@ def _flag(condition: Value, like: Value) -> Value:
 
 
 def _product(left: Value, right: Value) -> Value:
-    """Round it before any sum, as NumPy does. Equal and opposite products then cancel exactly."""
+    """Multiply with no fused multiply-add, as NumPy does, so that opposite products cancel."""
     return left.wrap(left.builder.fmul(*left.paired(right)))
 
 
 def _chosen(keeps_left: Value, left: Value, right: Value) -> Value:
-    """Choose so that a NaN on either side is kept. A program's own numbers are never NaN."""
+    """Select `left` or `right`, keeping a NaN of either. A program's own numbers are never NaN."""
     if not right.is_vector:
         return keeps_left.select(left, right)
     return right.is_nan().select(right, keeps_left.select(left, right))
@@ -73,18 +73,18 @@ _INSTRUCTIONS: dict[str, Callable[..., Value]] = {
 
 
 def _row_of(values: Array, row: Any, column: Value) -> Array:
-    """Return a row from a column on. Rows are too many for the processor to fetch them ahead."""
+    """Return a row from a column on, and prefetch ahead: the CPU cannot follow so many rows."""
     here: Array = values[row].after(column)
     here.prefetch(column.constant(2 * LANES))
     return here
 
 
 class _Emitter(NamedTuple):
-    """See `Emitter`. What is the same on every path stays a scalar."""
+    """An `Emitter` of LLVM instructions. A value that is the same on every path stays a scalar."""
 
     integers: Array
     numbers: dict[str, Array]
-    rooms: dict[str, Array]
+    scratch: dict[str, Array]
     inputs: Sequence[Array]
     input_columns: Sequence[Value]
     write: Callable[[Value, str, Value], None]
@@ -95,23 +95,23 @@ class _Emitter(NamedTuple):
 
     def variable(self, first: Any, dtype: str) -> Variable:
         return Variable(
-            first.broadcast() if isinstance(first, Value) else self.rooms[dtype].zeros()
+            first.broadcast() if isinstance(first, Value) else self.scratch[dtype].zeros()
         )
 
-    def integer(self, at: Any) -> Any:
-        return self.integers[at]
+    def integer(self, index: Any) -> Any:
+        return self.integers[index]
 
-    def number(self, at: Any, dtype: str) -> Any:
-        return self.numbers[dtype][at]
+    def number(self, index: Any, dtype: str) -> Any:
+        return self.numbers[dtype][index]
 
     def input(self, which: int, row: Any, dtype: str) -> Any:
         return _row_of(self.inputs[which], row, self.input_columns[which]).load(0)
 
     def load(self, row: Any, dtype: str) -> Value:
-        return Rows(self.rooms[dtype])[row]
+        return Rows(self.scratch[dtype])[row]
 
     def store(self, row: Any, dtype: str, value: Value) -> None:
-        Rows(self.rooms[dtype])[row] = value
+        Rows(self.scratch[dtype])[row] = value
 
     def apply(self, operation: str, dtype: str, *operands: Value) -> Value:
         if operation == "convert":
@@ -137,9 +137,12 @@ def formula(
     *inputs: Array,
     loops: Loops,
 ) -> None:
-    """Run a program on whole vectors of samples."""
+    """Run a program on whole vectors of samples.
+
+    `memory` holds the program's integers, then its numbers and its scratch in each of `DTYPES`.
+    """
     integers = memory[0]
-    numbers, rooms = (dict(zip(DTYPES, pair, strict=True)) for pair in (memory[1:3], memory[3:]))
+    numbers, scratch = (dict(zip(DTYPES, pair, strict=True)) for pair in (memory[1:3], memory[3:]))
     # On paths in float32, float64 is for the sake of small bumps, which need only smoothness.
     is_quick = any(values.kind == FLOAT32 for values in inputs)
     share = 1 / paths_per_sample.to(FLOAT64)
@@ -154,14 +157,15 @@ def formula(
 
         # An input with one column for each sample serves both of its paths.
         columns = [first + mirror * (values.shape[1] - samples) for values in inputs]
-        emit(loops, _Emitter(integers, numbers, rooms, inputs, columns, write, is_quick))
+        emit(loops, _Emitter(integers, numbers, scratch, inputs, columns, write, is_quick))
 
     for first in loop(0, samples, LANES):
         for mirror in loop(0, paths_per_sample):
             one_vector(first, mirror)
 
 
-#: Each program's tables, with a room that no thread is using. They cost as much as a small run.
+#: Each program's `memory` arguments that no thread is using. Making one costs as much as a
+#: small run.
 _idle: WeakKeyDictionary[Program, list[Packed]] = WeakKeyDictionary()
 
 
@@ -169,7 +173,7 @@ def run(
     program: Program, inputs: Sequence[Reals], samples: int, paths_per_sample: int, out: Reals
 ) -> None:
     """See `Backend.run`."""
-    if samples % LANES:
+    if samples % LANES:  # the kernel takes only whole vectors
         padded = round_up(samples, LANES)
         wider = _resized(out, samples, padded)
         run(
@@ -181,14 +185,14 @@ def run(
     try:
         memory = idle.pop()
     except IndexError:
-        rooms = (aligned((n * LANES,), dtype, np.empty) for dtype, n in program.room_rows.items())
-        memory = Packed((program.integers, *program.numbers, *rooms))
+        scratch = (aligned((n * LANES,), dtype, np.empty) for dtype, n in program.room_rows.items())
+        memory = Packed((program.integers, *program.numbers, *scratch))
     given = map(np.ascontiguousarray, inputs)
     formula(samples, paths_per_sample, memory, out, *given, loops=program.loops)
     idle.append(memory)
 
 
 def _resized(values: Reals, samples: int, wanted: int) -> Reals:
-    """Cut the samples to a number, or repeat the last of them up to it."""
+    """Return an array with `wanted` samples, by dropping the last ones or repeating the last."""
     kept = np.minimum(np.arange(wanted), samples - 1)
     return values.reshape(len(values), -1, samples).take(kept, axis=2).reshape(len(values), -1)

@@ -1,4 +1,7 @@
-"""Elementary functions on vectors. Calls to libm would take them one lane at a time."""
+"""Elementary functions as polynomials on vectors. Calls to libm would take one lane at a time.
+
+They serve the ranges that the schemes need. careful.py has versions that take any number.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,8 +19,12 @@ from roughpricer.numerics.lookup import FURTHEST, MIDDLE
 from roughpricer.numerics.stream import UNIT
 
 LOG2_E = 1 / math.log(2)
-_TAIL_SCALE = 0.3  # the normal tail is a polynomial in 1 / (1 + 0.3 |d|)
+#: `scaled_tail` is a polynomial in 1 / (1 + 0.3 |d|), which maps all of |d| onto (0, 1].
+_TAIL_SCALE = 0.3
+#: From this degree on, a polynomial's even and odd terms are evaluated apart. A judgement.
 _LONG_POLYNOMIAL = 8
+#: `quantile` is a polynomial in sqrt(8 - 2 log(4 p (1 - p))). The ends are that root at p = 1/2 and
+#: at 2**-33, the smallest tail of a 32-bit word.
 _ROOT_OFFSET = 8.0
 _ROOT_ENDS = math.sqrt(_ROOT_OFFSET), math.sqrt(_ROOT_OFFSET + 62 * math.log(2))
 _ROOT_CENTRE = sum(_ROOT_ENDS) / 2
@@ -40,9 +47,17 @@ class Format:
     quantile: int
     exprel: int
 
+    @property
+    def least_exponent(self) -> int:
+        """The power of 2 under which `exp` gives 0: well clear of the slow denormal numbers."""
+        return 24 - self.bias
+
 
 def format_of(x: Value, *, quick: bool = False) -> Format:
-    """With `quick`, float64 takes the degrees of float32: it is as smooth, and good to 1e-7."""
+    """Return the `Format` of a value's type.
+
+    With `quick`, float64 takes the degrees of float32: it stays as smooth, and is good to 1e-7.
+    """
     if x.kind == FLOAT32 or quick:
         layout = (INT32, 23, 127) if x.kind == FLOAT32 else (INT64, 52, 1023)
         return Format(*layout, cosh=3, sinh=2, log=8, cos=6, sin=5, tail=9, quantile=14, exprel=6)
@@ -78,6 +93,7 @@ def _horner(x: Value, coefficients: list[float]) -> Value:
     return result
 
 
+# The next six are the functions that `polynomial` interpolates. They run in NumPy, when compiling.
 def _even_power(square: Floats) -> Floats:
     return np.cosh(np.sqrt(square) / LOG2_E)
 
@@ -107,7 +123,8 @@ def exp2_pair(x: Value, *, quick: bool = False) -> tuple[Value, Value]:
     """Return 2**x and 2**-x, for little more than the cost of one. The range is clamped."""
     form = format_of(x, quick=quick)
     x = x.at_most(form.bias - 2).at_least(2 - form.bias)
-    # Adding this leaves the nearest integer in the low bits.
+    # 2**x = 2**n (even + odd * fraction) for the nearest integer n, and 2**-x flips two signs.
+    # Adding the shifter leaves n in the low bits.
     shifter = 1.5 * 2**form.mantissa_bits
     shifted = x + shifter
     fraction = x - (shifted - shifter)
@@ -123,9 +140,8 @@ def exp2_pair(x: Value, *, quick: bool = False) -> tuple[Value, Value]:
 def exp(x: Value, *, quick: bool = False) -> Value:
     """Return e**x, or 0 where that is so small that denormal numbers would slow what follows."""
     powers = x * LOG2_E
-    return (x.constant(24 - format_of(x).bias) < powers).select(
-        exp2_pair(powers, quick=quick)[0], 0
-    )
+    is_in_range = x.constant(format_of(x).least_exponent) < powers
+    return is_in_range.select(exp2_pair(powers, quick=quick)[0], 0)
 
 
 def expm1(x: Value) -> Value:
@@ -154,7 +170,7 @@ def squared_radius(radial: Value, kind: Any) -> Value:
 
 
 def box_muller(radial: Value, angular: Value, kind: Any) -> tuple[Value, Value]:
-    """Turn two random words into two standard normals."""
+    """Turn two random words into two standard normals, by the Box-Muller transform."""
     radius = squared_radius(radial, kind).call("sqrt")
     half_turns = angular.to(kind) * UNIT
     square = half_turns * half_turns
@@ -171,10 +187,11 @@ def _quantile_ratio(centred: Floats) -> Floats:
 
 
 def quantile_terms(words: Value, kind: Any) -> tuple[Value, Value]:
-    """Begin to turn 32-bit fractions into standard normals, as `sobol.normals` does.
+    """Return the two arguments of `quantile` for 32-bit fractions, such as Sobol points.
 
-    With p the nearer tail, the normal over 1 - 2 p is smooth in log(4 p (1 - p)) (Giles, GPU
-    Computing Gems, 2011). Its root, offset, lets one polynomial serve the centre and the tails.
+    With p the nearer tail, the normal quantile over 1 - 2 p is smooth in log(4 p (1 - p)) (Giles,
+    GPU Computing Gems, 2011). Taking an offset root of that log lets one polynomial serve the
+    centre and the tails. The terms are that root, and 1 - 2 p with the quantile's sign.
     """
     upper = words < 0
     twice_tail = upper.select(words ^ -1, words).to(kind) * UNIT + UNIT / 2
@@ -183,13 +200,13 @@ def quantile_terms(words: Value, kind: Any) -> tuple[Value, Value]:
 
 
 def quantile(root: Value, distance: Value) -> Value:
-    """Return the normal that has these `quantile_terms`."""
+    """Return the standard normal quantile of a fraction, from its `quantile_terms`."""
     centred = root * (1 / _ROOT_RADIUS) - _ROOT_CENTRE / _ROOT_RADIUS
     return distance * polynomial(centred, _quantile_ratio, -1, 1, format_of(root).quantile)
 
 
 def _interval(place: Value, kinds: int) -> tuple[Value, Value]:
-    """Return where the node below a place starts in a flat table, and how far past it that is."""
+    """Return the flat index of the table's node below a place, and the fraction past that node."""
     place = place.at_most(FURTHEST).at_least(-FURTHEST)  # which also keeps a NaN in bounds
     below = place.call("floor")
     return (below.to(INT32) + MIDDLE) * kinds, place - below
@@ -204,7 +221,7 @@ def look_up_with_slopes(table: Array, place: Value, kinds: int) -> tuple[list[Va
 
 
 def look_up(table: Array, place: Value, kinds: int) -> list[Value]:
-    """Return what `lookup.look_up` gives at a place, from one row's flat table."""
+    """Interpolate one row's flat table linearly at a place, as `lookup.look_up` does."""
     return look_up_with_slopes(table, place, kinds)[0]
 
 
@@ -216,7 +233,7 @@ def add_table_derivatives(out: Array, place: Value, rates: list[Value]) -> None:
 
 
 def look_up_pair(table: Array, place: Value, kinds: int) -> Iterator[list[Value]]:
-    """Yield the same at a place and at minus it."""
+    """Yield `look_up` at a place and at its negative: for a path and its mirror image."""
     return (look_up(table, signed, kinds) for signed in (place, -place))
 
 

@@ -1,4 +1,4 @@
-"""Traced stages that draw a vector of samples and their Gaussian process."""
+"""The parts of the hybrid scheme's kernels that draw a vector's normals and Gaussian process."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ TERMS_PER_PASS = 6 if LANES == 32 else 3
 
 
 class SampleVector(NamedTuple):
-    """The samples in a vector's lanes."""
+    """The consecutive samples in a vector's lanes, from `first` on, and their random stream."""
 
     seed: Value
     first: Value
@@ -40,7 +40,7 @@ class SampleVector(NamedTuple):
         return threefry([word.to(INT32).broadcast() for word in counter], key)
 
     def draw(self, out: Rows, component: Index, steps: Value, first_quad: Index = 0) -> None:
-        """Fill `out` with normals, with room for whole groups of four steps."""
+        """Fill `out` with normals. It needs rows for `steps` rounded up to a multiple of 4."""
         # The words wait in `out`, as two short loops keep their values in registers.
         kind = out.array.kind
         cast = Value.view if kind == FLOAT32 else Value.to
@@ -54,14 +54,18 @@ class SampleVector(NamedTuple):
 
 
 class RecursiveFilter(NamedTuple):
-    """The convolution (3.4) of the paper in recursive form, and the buffers that it works in."""
+    """The convolution (3.4) of the paper in O(steps), and the buffers that it works in.
+
+    The first lags have the weights `head`. Later weights are fitted by a sum of exponentials, each
+    of which is a recursion: state = decay * state + normal, and output += gain * state.
+    """
 
     steps: Value
     head: Array
     decays: Array
     gains: Array
-    near: Array
-    dense: Array
+    near: Array  # the exact cells' weights on the residual normals
+    dense: Array  # the exact scheme's triangular factor; empty for any other scheme
     buffers: Array
 
     @property
@@ -71,7 +75,7 @@ class RecursiveFilter(NamedTuple):
 
     @property
     def extra(self) -> Rows:
-        """Room for one more component's normals."""
+        """A buffer for one more component's normals."""
         return Rows(self.buffers[1], LEAD)
 
     @property
@@ -93,7 +97,7 @@ class RecursiveFilter(NamedTuple):
         for component in loop(0, self.near.shape[0]):
             vector.draw(self.extra, component + Component.RESIDUAL, self.steps)
             self._add_taps(self.near[component], self.extra, 0)
-        for _ in loop(0, self.dense.shape[0].at_most(1)):
+        for _ in loop(0, self.dense.shape[0].at_most(1)):  # once, if there is a dense factor
             vector.draw(self.extra, Component.RESIDUAL, self.steps)
             self._add_dense()
 

@@ -1,4 +1,7 @@
-"""Kernels that simulate: each path's I and Q, and Euler paths for contracts."""
+"""The hybrid scheme's kernels: each path's I and Q, and Euler paths for contracts.
+
+I and Q are the integrals of sqrt(v) dW and of v dt, equation (M4) of docs/method.md.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +18,7 @@ CHUNK = 64
 class Scenarios(NamedTuple):
     """A plan's scenarios, and a buffer for one chunk of steps."""
 
-    mix: Array  # of the driver and of its own noise, in the spot's noise
+    mix: Array  # the weights of the driver and of the orthogonal noise in the spot's noise
     strides: Array
     vol_of_vols: Array  # scaled for powers of 2
     compensators: Array
@@ -35,7 +38,7 @@ class Scenarios(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """What `Integrals` are read from."""
+    """The arrays that kernels add I and Q to, and from which `Integrals` are made."""
 
     integrals: Array  # (scenarios, levels, I or Q, pair, samples)
     driver_ends: Array  # (samples,)
@@ -61,13 +64,13 @@ class PathArrays(NamedTuple):
 
 
 def spot_noise(scheme: RecursiveFilter, scenarios: Scenarios, vector: SampleVector) -> Rows:
-    """Draw the normals behind the increments of Z, into the filter's spare buffer."""
+    """Draw the normals behind the increments of Z, into the filter's `extra` buffer."""
     shocks = scheme.extra
     shared = scenarios.mix[0]
-    own = scenarios.mix[1]
+    orthogonal = scenarios.mix[1]
     vector.draw(shocks, Component.SPOT, scheme.steps)
     for step in loop(0, scheme.steps):
-        shocks[step] = scheme.driver[step] * shared + shocks[step] * own
+        shocks[step] = scheme.driver[step] * shared + shocks[step] * orthogonal
     return shocks
 
 
@@ -99,7 +102,8 @@ def _integrate(
     paths_per_sample: int,
 ) -> None:
     """Add a vector's I and Q to the totals, and write its end points."""
-    totals, ends = out.integrals, out.driver_ends
+    totals = out.integrals
+    ends = out.driver_ends
     zeros = scenarios.chunk.zeros()
     held = [Rows(scenarios.chunk[antithetic]) for antithetic in range(paths_per_sample)]
     running = Rows(scenarios.chunk[2])
@@ -124,6 +128,7 @@ def _integrate(
                     held[antithetic][offset] = factors[antithetic]
             sums.flush(totals[index, 0], column)
 
+            # Coarser levels reuse the chunk's factors, and difference its running sum of shocks.
             for level in loop(1, scenarios.strides.shape[0]):
                 sums = _Sums(zeros, paths_per_sample)
                 stride = scenarios.strides[level]
@@ -170,16 +175,16 @@ def trajectories(
 ) -> None:
     """Simulate as `integrals` does, and write the first scenario's Euler paths too."""
     paths_per_sample = 2 if conditional else 1
-    log_spots, variances, running = paths.log_spot, paths.variance, paths.running
-    # As a mask, this finds the start of a coarse cell.
-    held = -scenarios.strides[scenarios.strides.shape[0] - 1]
+    log_spots, variances, running = paths
+    # A stride is a power of two, so this mask rounds a step down to the start of its coarse cell.
+    mask = -scenarios.strides[scenarios.strides.shape[0] - 1]
     bridge_normals = Rows(bridge.normals)
     zeros = log_spots.zeros()
 
     def root_factors(step: Value, column: Value) -> list[Value]:
-        factors = scenarios.root_factors(0, step & held, scheme.process[step & held])[
-            :paths_per_sample
-        ]
+        """Return sqrt(v / xi) on the sample's paths, and write v / xi if it is wanted."""
+        start = step & mask
+        factors = scenarios.root_factors(0, start, scheme.process[start])[:paths_per_sample]
         for antithetic, factor in enumerate(factors if with_variance else []):
             variances[step, antithetic].store(column, factor * factor)
         return factors
@@ -208,12 +213,15 @@ def trajectories(
             moves = [move * shocks[step] - move * move * 0.5 for move in signed]
             moves += [move * integrator[step] for move in signed] + [vol * vol for vol in vols]
             ends = [track.value + move for (*_, track), move in zip(tracks, moves, strict=False)]
+            # The Brownian bridge to each time that is observed in this cell.
             for row in loop(bridge.starts[step], bridge.starts[step + 1]):
-                wobble = bridge_normals[bridge.draws[row]] * bridge.stds[row]
+                bridge_noise = bridge_normals[bridge.draws[row]] * bridge.stds[row]
                 for (out, antithetic, track), end in zip(tracks, ends, strict=True):
                     value = end + (track.value - end) * bridge.pulls[row]
-                    track.value = value + signed[antithetic] * wobble if out is log_spots else value
+                    if out is log_spots:
+                        value += signed[antithetic] * bridge_noise
+                    track.value = value
                     out[row, antithetic].store(column, track.value)
             for (*_, track), end in zip(tracks, ends, strict=True):
                 track.value = end
-        root_factors(scheme.steps, column)
+        root_factors(scheme.steps, column)  # for the variance at the last grid point

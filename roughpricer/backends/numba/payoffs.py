@@ -1,4 +1,7 @@
-"""Kernels that turn simulated paths into option values and sums."""
+"""The hybrid scheme's kernel for smiles: from each path's I and Q to the regression's sums.
+
+The readable version is schemes/hybrid/payoffs.py.
+"""
 
 from typing import NamedTuple
 
@@ -16,7 +19,7 @@ GROUP = 64
 
 
 class Buffers(NamedTuple):
-    """Room for a group's variables, and for each product's sum in every lane."""
+    """Scratch for a group's variables, and for each product's sum in every lane."""
 
     variables: Array
     lane_sums: Array
@@ -25,12 +28,14 @@ class Buffers(NamedTuple):
 def _distribution(
     noise: Value, variance: Value, correlation: Value, like: Array
 ) -> VectorDistribution:
+    """Return the final spot's distribution given I and Q: equation (M5) of docs/method.md."""
     log_forward = noise * correlation - variance * (correlation * correlation * 0.5)
     total_vol = (variance * (1 - correlation * correlation)).to(like.kind).call("sqrt")
     return VectorDistribution(log_forward.to(like.kind), total_vol.at_least(TINY_TOTAL_VOL))
 
 
 def _controls(noise: Value, variance: Value, correlation: Value, total_vol: Value) -> list[Value]:
+    """Return one level's control variates, each of mean 0: see (M6) of docs/method.md."""
     noise = noise * (1 / total_vol)
     variance = variance * (1 / (total_vol * total_vol))
     tilts = [correlation * total_vol, *map(total_vol.constant, TILTS)]
@@ -60,8 +65,12 @@ def sums(
     *,
     conditional: bool,
 ) -> None:
-    """Sum products of variables into `out[scenario]`."""
-    totals, ends = simulated.integrals, simulated.driver_ends
+    """Write the sums of products of the regression's variables to `out[scenario]`.
+
+    The variables are 1, the controls if `conditional`, and then each strike's option and the
+    digital, on every level. `products` lists the pairs to multiply.
+    """
+    totals, ends = simulated
     variables = buffers.variables
     lane_sums = buffers.lane_sums
     strike_count = strikes.logs.shape[1]
@@ -69,7 +78,7 @@ def sums(
     levels = totals.shape[1]
     first_payoff = levels * CONTROLS_PER_LEVEL + 2 if conditional else 1
 
-    def write_vector(index: Value, group: Value, offset: Value) -> None:
+    def write_vector(scenario: Value, group: Value, offset: Value) -> None:
         column = group + offset
         live = column.lane_numbers() < count
 
@@ -83,18 +92,18 @@ def sums(
         for level in loop(0, levels):
             paths = [
                 (
-                    totals[index, level, 0, antithetic].load(column),
-                    totals[index, level, 1, antithetic].load(column),
+                    totals[scenario, level, 0, antithetic].load(column),
+                    totals[scenario, level, 1, antithetic].load(column),
                 )
                 for antithetic in range(paths_per_sample)
             ]
             if conditional:
-                by_path = [_controls(*path, correlation, total_vols[index]) for path in paths]
+                by_path = [_controls(*path, correlation, total_vols[scenario]) for path in paths]
                 for number, pair in enumerate(zip(*by_path, strict=True)):
                     write(level * CONTROLS_PER_LEVEL + (2 + number), list(pair))
             distributions = [_distribution(*path, correlation, strikes.logs) for path in paths]
             for strike in loop(0, strike_count):
-                option = [part[index, strike] for part in strikes]
+                option = [part[scenario, strike] for part in strikes]
                 values = [
                     (distribution.option if conditional else distribution.payoff)(*option)
                     for distribution in distributions
@@ -103,15 +112,15 @@ def sums(
             chances = [distribution.digital() for distribution in distributions]
             write(strike_count * levels + level + first_payoff, chances)
 
-    for index in loop(0, totals.shape[0]):
+    for scenario in loop(0, totals.shape[0]):
         for product in loop(0, products.shape[0]):
             Rows(lane_sums)[product] = lane_sums.zeros()
         for group in loop(0, count, GROUP):
             for offset in loop(0, count.constant(GROUP), LANES):
-                write_vector(index, group, offset)
+                write_vector(scenario, group, offset)
             _add_products(products, variables, Rows(lane_sums))
         for product in loop(0, products.shape[0]):
             lanes = [lane_sums[product * LANES + lane] for lane in range(LANES)]
             while len(lanes) > 1:
                 lanes = [a + b for a, b in zip(lanes[::2], lanes[1::2], strict=True)]
-            out[index][product] = lanes[0]
+            out[scenario][product] = lanes[0]

@@ -1,7 +1,7 @@
-"""The projected scheme's kernel: the twin of schemes/projected/arrays.py, the readable one.
+"""The projected scheme's kernel. The readable version is schemes/projected/arrays.py.
 
-A vector's lanes hold one Sobol point under different scramblings. A run of smiles with the same
-kernel shares its convolution, and a smile's vols serve all its strikes while they are in the cache.
+A vector's lanes hold one Sobol point under different scramblings. A *run* of smiles with the same
+weights shares one convolution, and a smile's vols serve all its strikes while in the cache.
 """
 
 import numpy as np
@@ -23,13 +23,14 @@ from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 
 #: Cells whose convolutions are summed at once, in registers. A grid has a multiple of it.
 _ROWS = 4 if LANES == SCRAMBLINGS else 2
-#: The smiles of a run, whose plans must stay in the cache.
+#: The most smiles in a run, whose plans must stay in the cache.
 _LONGEST_RUN = 16
 #: Cells that all the strikes take in turn. Their vols and increments fill half of a 32 kB cache.
 _TILE = 1_024 // LANES
 
 
 def _convolve(weights: Array, increments: Rows, process: Rows) -> None:
+    """Write the causal convolution of the increments. `weights` starts with _ROWS - 1 zeros."""
     for first in loop(0, weights.shape[0] - (_ROWS - 1), _ROWS):
         totals = [Variable(weights.zeros()) for _ in range(_ROWS)]
         for cell in loop(0, first + _ROWS):
@@ -56,7 +57,7 @@ def _integrate(smiles: Smiles, smile: Value, paths: Paths, integrals: Rows) -> N
 def projected_sums(
     points: Array,
     smiles: Smiles,
-    room: Array,
+    scratch: Array,
     integrals: Array,
     reads: Array,
     out: Sums,
@@ -67,7 +68,7 @@ def projected_sums(
     repeats: int,
 ) -> None:
     """Add the `OptionSums` of Sobol points to `out`."""
-    increments, blocks, vols, *processes = (Rows(room[at]) for at in range(4 + directions))
+    increments, blocks, vols, *processes = (Rows(scratch[at]) for at in range(4 + directions))
     paths = Paths(increments, blocks, repeats, vols, Rows(reads), processes[0], processes[1:])
 
     def add_smile(smile: Value, lane: Value) -> None:
@@ -120,7 +121,7 @@ def option_sums(plan: ProjectedPlan, points: Floats) -> OptionSums:
         tables=tables.reshape(*tables.shape[:2], -1),
         route_gaps=plan.route_gaps,
     )
-    room = aligned((3 + weights.shape[1], (plan.cells + 1) * LANES), np.float64, np.empty)
+    scratch = aligned((3 + weights.shape[1], (plan.cells + 1) * LANES), np.float64, np.empty)
     integrals = aligned((2 * plan.drift.shape[1] * LANES,), np.float64, np.empty)
     reads = aligned((READS * plan.cells * LANES,), np.float64, np.empty)
     out = OptionSums._make(
@@ -133,7 +134,7 @@ def option_sums(plan: ProjectedPlan, points: Floats) -> OptionSums:
     projected_sums(
         points,
         smiles,
-        room,
+        scratch,
         integrals,
         reads,
         record(Sums, **by_cell._asdict()),

@@ -1,4 +1,7 @@
-"""One option of the projected scheme on one vector of paths, as its kernel traces it."""
+"""One option of the projected scheme on one vector of paths, as its kernel traces it.
+
+A name `in_x` holds the derivative of the option's value with respect to x.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -20,7 +23,8 @@ from roughpricer.schemes.projected.payoff import (
 )
 from roughpricer.schemes.projected.plan import ROUTES, OptionConstants
 
-#: A cell's vol, and the slopes in its place of the noise and of the shared and own variances.
+#: Values kept for each cell under a link: its vol, and the slopes with respect to its place in the
+#: table of the noise, the shared variance and the orthogonal variance.
 READS = 4
 _FUNCTIONS = Functions(
     exp=partial(exp, quick=True),
@@ -31,7 +35,7 @@ _FUNCTIONS = Functions(
 
 
 class Smiles(NamedTuple):
-    """A plan's arrays."""
+    """A `ProjectedPlan`'s arrays, as the kernel takes them."""
 
     run_edges: Array
     weights: Array  # (runs, the past's and then the directions, lags), after some zeros
@@ -67,7 +71,7 @@ class Sums(NamedTuple):
 
 
 class _Option:
-    """What an option has with or without a link."""
+    """The base of `LognormalOption` and `LinkedOption`. `at` is the option's smile and strike."""
 
     def __init__(self, smiles: Smiles, at: tuple[Value, Value | int], paths: Paths) -> None:
         self._smiles = smiles
@@ -90,6 +94,7 @@ class _Option:
         return exponent
 
     def _log_weight(self) -> Value:
+        """Return the log of each path's importance-sampling weight, but for its constant term."""
         log_weight = Variable(self._z[self._cells])
         repeats = self._paths.repeats
         for block in loop(0, self._cells // repeats):
@@ -106,7 +111,8 @@ class _Derivatives:
         self._out = out
         self._changes = paths.past, paths.increments, *paths.directions
         totals = [Variable(out.in_centres.zeros()) for _ in self._changes]
-        self._in_loading, self.in_own_weight, *self._in_directions = self._totals = totals
+        self._totals = totals
+        self._in_loading, self.in_own_weight, *self._in_directions = totals
 
     def add_cell(self, cell: Value, in_exponent: Value, in_move: Value) -> None:
         self._out.in_centres[cell] += in_exponent.total()
@@ -115,9 +121,13 @@ class _Derivatives:
             total.value += in_exponent * change[cell]
 
     def add_constants(self, loading: Value, in_correlation: Value, in_shared: Value) -> None:
-        in_constants = (
-            *(self._in_loading.value, self.in_own_weight.value, in_correlation, in_shared),
-            *(self._payoff.in_parity, self._payoff.value),
+        in_constants = (  # in the order of `OptionConstants`
+            self._in_loading.value,
+            self.in_own_weight.value,
+            in_correlation,
+            in_shared,
+            self._payoff.in_parity,
+            self._payoff.value,  # the derivative in the log weight
         )
         for at, values in enumerate(in_constants):
             self._out.in_constants[at] += values.total()
@@ -191,7 +201,7 @@ class LinkedOption(_Option):
 
     def value(self, out: Sums | None) -> Value:
         """Return the value on each path, and add its derivatives to `out`, if that is given."""
-        noise, shared, own = self._totals(3)
+        noise, shared, orthogonal = self._totals(3)
         for cell in loop(0, self._cells):
             place, move = self._cell(cell)
             table = self._smiles.tables[self._at[0], cell]
@@ -199,24 +209,24 @@ class LinkedOption(_Option):
             vol, ito_term, shared_variance, orthogonal_variance = values
             noise.value += vol * move - ito_term
             shared.value += shared_variance
-            own.value += orthogonal_variance
+            orthogonal.value += orthogonal_variance
             if out is not None:
                 for at, read in enumerate((vol, vol_slope * move - ito_slope, *variance_slopes)):
                     self._paths.reads[cell * READS + at] = read
-        sums = noise.value, shared.value, own.value.at_least(0), self._log_weight()
+        sums = noise.value, shared.value, orthogonal.value.at_least(0), self._log_weight()
         payoff = weighted_payoff(_FUNCTIONS, self._constants, *sums)
         densities = self._route_densities()
         mixture = sum(densities[1:], densities[0])
         payoff = payoff.times(ROUTES / mixture)
         if out is not None:
-            self._add_derivatives(payoff, noise.value, own.value, out)
+            self._add_derivatives(payoff, noise.value, orthogonal.value, out)
             self._add_gaps(payoff.value, [density / mixture for density in densities], out)
         value: Value = payoff.value
         return value
 
-    def _add_derivatives(self, payoff: Payoff, noise: Value, own: Value, out: Sums) -> None:
+    def _add_derivatives(self, payoff: Payoff, noise: Value, orthogonal: Value, out: Sums) -> None:
         derivatives = _Derivatives(self._paths, payoff, out)
-        in_noise, in_shared, in_own = linked_slopes(_FUNCTIONS, self._constants, payoff, own)
+        in_noise, in_shared, in_own = linked_slopes(_FUNCTIONS, self._constants, payoff, orthogonal)
         for cell in loop(0, self._cells):
             place, move = self._cell(cell)
             rates = [in_noise * move, -in_noise, in_shared, in_own]
@@ -229,7 +239,7 @@ class LinkedOption(_Option):
         derivatives.add_constants(self._constants.loading, in_correlation, self._drift.zeros())
 
     def _add_gaps(self, value: Value, chances: list[Value], out: Sums) -> None:
-        """Add the derivatives in the `route_gaps`, given the chance that each led to a path."""
+        """Add the derivatives in `route_gaps`, given the chance that each route drew the path."""
         gaps = self._smiles.route_gaps[self._at]
         for cell in loop(0, self._cells):
             for route, chance in enumerate(chances):

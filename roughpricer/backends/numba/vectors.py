@@ -27,7 +27,7 @@ _CONDITION = ir.IntType(1)
 _LOGICAL = ("and_", "or_", "xor")
 
 
-def _emitters() -> Any:
+def _cgutils() -> Any:
     from numba.core import cgutils  # only when compiling, as Numba is slow to import
 
     return cgutils
@@ -39,8 +39,12 @@ def _shuffled(builder: Any, first: Any, second: Any, places: Sequence[int]) -> A
 
 
 def _operator(on_floats: str, on_ints: str, *, swap: bool = False) -> Callable[..., "Value"]:
+    """Return a binary operator from the names of its LLVM instructions; "" refuses that type."""
+
     def apply(self: "Value", other: "Value | float") -> "Value":
-        left, right = self.paired(other)[:: -1 if swap else 1]
+        left, right = self.paired(other)
+        if swap:
+            left, right = right, left
         instruction = on_floats if self.is_float else on_ints
         # A condition has one bit, so any arithmetic on it would wrap around.
         if not instruction or (self.kind == _CONDITION and instruction not in _LOGICAL):
@@ -81,7 +85,7 @@ class Value(StandIn):
         return self.compared("<", other)
 
     def compared(self, relation: str, other: "Value | float") -> "Value":
-        """Return a condition, such as for "<=". None holds for a NaN."""
+        """Compare by a relation such as "<=". Every relation is false for a NaN."""
         compare = self.builder.fcmp_ordered if self.is_float else self.builder.icmp_signed
         return self.wrap(compare(relation, *self.paired(other)))
 
@@ -90,7 +94,7 @@ class Value(StandIn):
         return self.wrap(self.builder.fcmp_unordered("uno", self.raw, self.raw))
 
     def wrap(self, raw: Any) -> "Value":
-        """Wrap an LLVM value of the same function."""
+        """Return a raw LLVM value of the same kernel as a `Value`."""
         return Value(self.builder, raw)
 
     def constant(self, number: float, kind: Any = None) -> "Value":
@@ -145,13 +149,13 @@ class Value(StandIn):
             "f32" if self.kind == FLOAT32 else "f64"
         )
         signature = ir.FunctionType(self.raw.type, [self.raw.type])
-        function = _emitters().get_or_insert_function(
+        function = _cgutils().get_or_insert_function(
             self.builder.module, signature, f"llvm.{name}.{suffix}"
         )
         return self.wrap(self.builder.call(function, [self.raw]))
 
     def through(self, name: str, function: Callable[["Value"], "Value"]) -> "Value":
-        """Apply a function as a call, so that a kernel holds its code only once."""
+        """Apply `function` by a call that is not inlined, so that a kernel holds its code once."""
         module = self.builder.module
         name = f"own.{name}.{self.kind}"
         if name not in module.globals:
@@ -178,11 +182,11 @@ class Value(StandIn):
         return self.wrap(self.builder.select(self.raw, *first.paired(if_false)))
 
     def at_most(self, limit: "Value | float") -> "Value":
-        """Return the smaller of the two."""
+        """Return the smaller of this value and `limit`. A NaN here gives `limit`."""
         return (self < limit).select(self, limit)
 
     def at_least(self, limit: float) -> "Value":
-        """Return the larger of the two."""
+        """Return the larger of this value and `limit`. A NaN here gives `limit`."""
         return (self.constant(limit) < self).select(self, limit)
 
     def _shaped(self, kind: Any) -> Any:
@@ -197,7 +201,7 @@ class Variable(StandIn):
 
     def __init__(self, initial: Value) -> None:
         self._builder = initial.builder
-        self._slot = _emitters().alloca_once(self._builder, initial.raw.type)
+        self._slot = _cgutils().alloca_once(self._builder, initial.raw.type)
         self.value = initial
 
     @property
@@ -214,7 +218,7 @@ def loop(start: Index, stop: Value, step: Index = 1) -> Iterator[Value]:
     """Emit a counted loop around the body of a ``for`` statement. Do not break out of it."""
     first = stop.paired(start)[1]
     increment = stop.paired(step)[1]
-    with _emitters().for_range_slice(stop.builder, first, stop.raw, increment) as (index, _):
+    with _cgutils().for_range_slice(stop.builder, first, stop.raw, increment) as (index, _):
         yield stop.wrap(index)
 
 
@@ -227,7 +231,7 @@ def _by_lane(vectors: list[Value]) -> Iterator[Any]:
     """Transpose 2**n vectors, and yield an LLVM vector of each lane's numbers."""
     builder = vectors[0].builder
     width = len(vectors)
-    # Riffling the two halves of the list n times turns it.
+    # Interleaving the two halves of the list n times (a perfect shuffle) transposes it.
     riffle = [at // 2 + at % 2 * LANES for at in range(2 * LANES)]
     parts = [vector.raw for vector in vectors]
     for _ in range(width.bit_length() - 1):
@@ -311,11 +315,12 @@ class Array(StandIn):
             builder.store(builder.fadd(builder.load(address, align=4), row), address, align=4)
 
     def prefetch(self, index: Value) -> None:
-        """Start to bring an element's cache line near, to be written. Any index is safe."""
+        """Prefetch an element's cache line for writing. An index out of bounds is safe."""
         builder = self._pointer.builder
         address = builder.bitcast(builder.gep(self._pointer.raw, [index.raw]), _BYTES)
         signature = ir.FunctionType(ir.VoidType(), [_BYTES, INT32, INT32, INT32])
-        function = _emitters().get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        function = _cgutils().get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        # The flags mean: for a write, with moderate locality, into the data cache.
         builder.call(function, [address, INT32(1), INT32(2), INT32(1)])
 
     def zeros(self) -> Value:

@@ -1,6 +1,6 @@
 """Kernels that write arrays with a row for each path: normals, and the fields of `ArrayPaths`.
 
-A vector holds one time of many paths. So a few times are gathered in a *tile*, and then turned.
+A vector holds one time of many paths. So a few times are gathered in a *tile*, and transposed.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ TILE = 8
 _LINE_VALUES = {FLOAT32: 16, FLOAT64: 8}
 
 
-class Room(NamedTuple):
+class Scratch(NamedTuple):
     """One thread's buffers."""
 
     filter_buffers: Array
@@ -61,9 +61,9 @@ def _write(out: Array, first: Value, tile: Rows, column: Callable[[Value], Value
             # The processor cannot foresee writes that leap rows, so fetch the next vector's.
             for line in range(0, LANES, _LINE_VALUES[out.kind]):
                 out[first].prefetch((columns + start + at) * LANES + line)
-        with when(missing < 1):
+        with when(missing < 1):  # a full tile is transposed in registers
             out[first].scatter(start, columns, [tile[at] for at in range(TILE)])
-        with when(-missing < 0):
+        with when(-missing < 0):  # a ragged one is copied number by number
             for lane in loop(0, lanes):
                 for at in loop(0, width):
                     out[first + lane][start + at] = tile.array[at * LANES + lane]
@@ -71,10 +71,14 @@ def _write(out: Array, first: Value, tile: Rows, column: Callable[[Value], Value
 
 @kernel
 def normals(
-    seed: Value, first: Value, component: Value, first_quad: Value, room: Array, out: Array
+    seed: Value, first: Value, component: Value, first_quad: Value, scratch: Array, out: Array
 ) -> None:
-    """Fill `out` with normals. A quad is four steps. `room` holds a tile and a vector of paths."""
-    tile, drawn = Rows(room), Rows(room, TILE)
+    """Fill `out` with normals from step 4 * `first_quad` on.
+
+    `scratch` holds a tile, and then a vector of paths.
+    """
+    tile = Rows(scratch)
+    drawn = Rows(scratch, TILE)
     for row in loop(0, out.shape[0], LANES):
         SampleVector(seed, first + row).draw(drawn, component, out.shape[1], first_quad)
         _write(out, row, tile, drawn.__getitem__)
@@ -99,34 +103,34 @@ def whole_paths(
     scheme: RecursiveFilter,
     scenarios: Scenarios,
     report: Report,
-    room: Room,
+    scratch: Scratch,
     out: Fields,
 ) -> None:
-    """Simulate `count` paths, and write their fields. Threads may share all but the last two."""
-    scheme = scheme._replace(buffers=room.filter_buffers)
-    tile = Rows(room.tile)
-    log_spots = Rows(room.log_spots)
-    kind = room.tile.kind
+    """Simulate `count` paths, and write their fields. Each thread needs its own `scratch`."""
+    scheme = scheme._replace(buffers=scratch.filter_buffers)
+    tile = Rows(scratch.tile)
+    log_spots = Rows(scratch.log_spots)
+    kind = scratch.tile.kind
 
-    def spot(at: Value) -> Value:
-        log_spot = log_spots[report.points[at]].to(kind)
+    def spot(column: Value) -> Value:
+        log_spot = log_spots[report.points[column]].to(kind)
         # The polynomial behind `exp` may miss 1 by a rounding, and paths start at the very spot.
-        ratio = (-report.points[at] < 0).select(exp(log_spot), 1)
-        spots: Value = ratio * report.forwards[at] + report.escrows[at]
+        ratio = (-report.points[column] < 0).select(exp(log_spot), 1)
+        spots: Value = ratio * report.forwards[column] + report.escrows[column]
         return spots
 
-    def variance(at: Value) -> Value:
-        point = report.points[at]
+    def variance(column: Value) -> Value:
+        point = report.points[column]
         factor = scenarios.root_factors(0, point, scheme.process[point])[0]
-        variances: Value = (factor * factor).to(kind) * report.forward_variances[at]
+        variances: Value = (factor * factor).to(kind) * report.forward_variances[column]
         return variances
 
-    def volterra(at: Value) -> Value:
-        values: Value = scheme.process[report.points[at]].to(kind) * report.volterra_scale[0]
+    def volterra(column: Value) -> Value:
+        values: Value = scheme.process[report.points[column]].to(kind) * report.volterra_scale[0]
         return values
 
     def increments(normals: Rows) -> Callable[[Value], Value]:
-        return lambda at: normals[at].to(kind) * report.root_dt[0]
+        return lambda column: normals[column].to(kind) * report.root_dt[0]
 
     for row in loop(0, count, LANES):
         vector = SampleVector(seed, first + row)
@@ -134,7 +138,7 @@ def whole_paths(
         _write(out.variance, row, tile, variance)
         _write(out.volterra, row, tile, volterra)
         _write(out.dW, row, tile, increments(scheme.driver))
-        with when(-(out.spot.shape[1] + out.dZ.shape[1]) < 0):
+        with when(-(out.spot.shape[1] + out.dZ.shape[1]) < 0):  # if either is wanted
             shocks = spot_noise(scheme, scenarios, vector)
             _write(out.dZ, row, tile, increments(shocks))
             _take_euler_steps(scheme, scenarios, shocks, log_spots)

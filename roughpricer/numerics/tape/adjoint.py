@@ -14,7 +14,10 @@ from roughpricer.numerics.tape.recording import Symbol
 
 
 def gradients(output: Symbol, inputs: Sequence[Symbol]) -> list[Symbol | None]:
-    """Return the derivatives of one row in each of some earlier results; None where it has none."""
+    """Return the derivative of a one-row `output` with respect to each of some earlier symbols.
+
+    It is None for a symbol that `output` does not depend on.
+    """
     tape = output.tape
     sources = {symbol.number for symbol in inputs}
     varying = set(sources)
@@ -39,7 +42,7 @@ def gradients(output: Symbol, inputs: Sequence[Symbol]) -> list[Symbol | None]:
 
 
 def _pulled_back(result: Symbol, slope: Symbol, operands: list[Symbol]) -> Iterator[Symbol | None]:
-    """Yield the derivative in each operand of a step, given that in its result."""
+    """Yield the adjoint of each operand of a step, given the adjoint `slope` of its result."""
     tape = result.tape
     step = tape.steps[result.number]
     terms = tape.terms[result.number]
@@ -61,7 +64,7 @@ def _pulled_back(result: Symbol, slope: Symbol, operands: list[Symbol]) -> Itera
             yield tape.mixed(*transposed, slope)
         case "fold" if step.operation == "add":
             yield from (None, tape.rows(slope, np.zeros(count, np.int64)))
-        case "fold":
+        case "fold":  # the adjoint needs every state, so the fold is recorded again as a scan
             (first,) = tape.terms[operands[0].number].numbers
             states = tape.scan(step.operation, first, operands[1])
             at_last = slope * tape.column(np.arange(count + 1) == count, slope)
@@ -75,6 +78,7 @@ def _pulled_back(result: Symbol, slope: Symbol, operands: list[Symbol]) -> Itera
 def _in_operands(
     operation: str, slope: Symbol, result: Symbol, operands: Sequence[Symbol]
 ) -> Iterator[Symbol | None]:
+    """Yield the adjoint of each operand of an entrywise operation, or None where it has no rule."""
     for rule in OPERATIONS[operation].slopes:
         yield rule and rule(result.tape.xp, slope, result, *operands)
 
@@ -82,16 +86,19 @@ def _in_operands(
 def _through_scan(
     operation: str, states: Symbol, slope: Symbol, operands: Sequence[Symbol]
 ) -> Iterator[Symbol | None]:
-    """Carry the derivative in the state back up the rows, which is a scan too."""
+    """Yield the adjoints of a scan's operands, after None for its constant first state.
+
+    The state's adjoint obeys a linear recurrence back up the rows, which is a scan too.
+    """
     tape = states.tape
     count = states.shape[0] - 1
     after = states[1:, :]
     inputs = [states[:-1, :], *operands]
-    kept = next(_in_operands(operation, tape.column(1.0, states), after, inputs))
-    assert kept is not None
+    state_slopes = next(_in_operands(operation, tape.column(1.0, states), after, inputs))
+    assert state_slopes is not None
     backwards = np.arange(count, 0, -1)
     # The last state is carried nowhere, so any factor will do for it.
-    factors = tape.rows(kept, np.minimum(backwards, count - 1))
+    factors = tape.rows(state_slopes, np.minimum(backwards, count - 1))
     carried = tape.scan("multiply_add", 0.0, factors, tape.rows(slope, backwards))
     _, *parts = _in_operands(operation, tape.rows(carried, backwards), after, inputs)
     yield from (None, *parts)

@@ -1,4 +1,4 @@
-"""From a tape's steps to a kernel's loops, for any emitter.
+"""Fuses a tape's steps into a kernel's loops, and walks them for a backend's `Emitter`.
 
 A kernel takes one path at a time. Steps of one row are plain statements. Steps of many rows that
 feed each other row by row share a loop down the rows, whose length is an argument. So a kernel's
@@ -23,24 +23,24 @@ _ROW_BY_ROW = ("apply", "convert", "mix", "look_up")
 
 
 class Place(IntEnum):
-    """What a kernel is told of each step."""
+    """The integers that a kernel is given for each step, which say where the step's data lie."""
 
     ROWS = 0
-    FIRST_ROW = 1  # in the room, or among the results
-    NUMBERS = 2  # where its own begin
-    INDEXES = 3
-    WIDTH = 4  # the indexes of each row
+    FIRST_ROW = 1  # in the scratch, or among the results
+    NUMBERS = 2  # where its constants begin in `Program.numbers`
+    INDEXES = 3  # where its indexes begin in `Program.integers`
+    WIDTH = 4  # the count of indexes in each row
 
 
 @dataclass(frozen=True, eq=False)
 class Loops:
-    """All that a kernel's code depends on."""
+    """A program's steps, grouped into loops. This is all that a kernel's code depends on."""
 
     steps: tuple[Step, ...]
     averages: bool
     #: The steps in the order that they run. With each group is the step whose rows it loops over.
     passes: tuple[tuple[int | None, tuple[int, ...]], ...]
-    #: The steps whose rows are kept in the room.
+    #: The steps whose rows are kept in the scratch.
     kept: frozenset[int]
 
     def __repr__(self) -> str:
@@ -49,10 +49,14 @@ class Loops:
 
 @cache
 def loops_of(steps: tuple[Step, ...], averages: bool) -> Loops:
-    """Run each step in the first *stage* that has its operands. Equal steps give one object."""
+    """Group steps into loops. The cache makes equal steps give one object, and so one kernel.
+
+    Each step runs in the first *stage* that has its operands. Within a stage, steps that read one
+    another row by row are merged into one loop, by union-find.
+    """
     stages: list[int] = []
     whole_by: list[int] = []  # the stage from which any row of a step can be read
-    leaders: dict[tuple[int, int], tuple[int, int]] = {}
+    leaders: dict[tuple[int, int], tuple[int, int]] = {}  # union-find's parents of (stage, step)
 
     def loop_of(stage: int, number: int) -> tuple[int, int]:
         member = stage, number
@@ -60,7 +64,7 @@ def loops_of(steps: tuple[Step, ...], averages: bool) -> Loops:
             member = leaders[member]
         return member
 
-    lengths = {}
+    lengths = {}  # for each step that runs in a loop, the step whose rows that loop counts
     for number, step in enumerate(steps):
         in_turn = _read_in_turn(steps, step)
         stage = max(
@@ -73,15 +77,18 @@ def loops_of(steps: tuple[Step, ...], averages: bool) -> Loops:
         if in_turn or (step.kind == "mix" and not step.is_one_row):
             lengths[number] = in_turn[0] if in_turn else number
         stages.append(stage)
-        whole_by.append(stage + (number in lengths))
+        whole_by.append(stage + 1 if number in lengths else stage)
         for at in in_turn:
-            if (joined := loop_of(stage, at)) != (own := loop_of(stage, number)):
+            joined = loop_of(stage, at)
+            own = loop_of(stage, number)
+            if joined != own:
                 leaders[joined] = own
 
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
     for number, step in enumerate(steps):
         if step.kind not in _VIEWS:
             stage = stages[number]
+            # A stage's one-row steps share the key -1, and so run before its loops.
             groups[loop_of(stage, number) if number in lengths else (stage, -1)].append(number)
     kept = {number for number, step in enumerate(steps) if step.kind in ("scan", "concat")}
     for number, step in enumerate(steps):
@@ -93,7 +100,7 @@ def loops_of(steps: tuple[Step, ...], averages: bool) -> Loops:
 
 
 def _read_in_turn(steps: Sequence[Step], step: Step) -> list[int]:
-    """Return the operands of which a step reads one row after another."""
+    """Return the operands that a step reads one row after another."""
     if step.kind in (*_VIEWS, "mix"):
         return []
     return [at for at in step.operands if not steps[at].is_one_row]
@@ -108,20 +115,20 @@ class Emitter(Protocol):
     def variable(self, first: Any, dtype: str) -> Any:
         """Return something whose `value` is carried from one turn of a loop to the next."""
 
-    def integer(self, at: Any) -> Any:
+    def integer(self, index: Any) -> Any:
         """Read one of the program's `integers`."""
 
-    def number(self, at: Any, dtype: str) -> Any:
+    def number(self, index: Any, dtype: str) -> Any:
         """Read one of the program's `numbers`."""
 
     def input(self, which: int, row: Any, dtype: str) -> Any:
         """Read a row of an input."""
 
     def load(self, row: Any, dtype: str) -> Any:
-        """Read a row of the room."""
+        """Read a row of the scratch."""
 
     def store(self, row: Any, dtype: str, value: Any) -> None:
-        """Write a row of the room."""
+        """Write a row of the scratch."""
 
     def write(self, row: Any, dtype: str, value: Any) -> None:
         """Write a row of the results."""
@@ -141,6 +148,8 @@ def emit(loops: Loops, emitter: Emitter) -> None:
 
 
 class _Writer:
+    """Walks the steps of a `Loops`, and has an emitter write the statements of each."""
+
     def __init__(self, loops: Loops, emitter: Emitter) -> None:
         self._steps = loops.steps
         self._kept = loops.kept
@@ -150,6 +159,7 @@ class _Writer:
         self._values: dict[int, Any] = {}
 
     def write_pass(self, length: int | None, group: Sequence[int]) -> None:
+        """Write a group of steps: in a loop over the rows of step `length`, or else once."""
         emitter = self._emitter
         steps = self._steps
         states = {}
@@ -169,7 +179,7 @@ class _Writer:
 
     def _run(self, number: int, row: Any, state: Any) -> None:
         emitter = self._emitter
-        (kind, operation, operands, dtype, _) = self._steps[number]
+        kind, operation, operands, dtype, _ = self._steps[number]
         if kind in ("scan", "fold"):
             read = [self._read(at, row) for at in operands[1:]]
             state.value = emitter.apply(operation, dtype, state.value, *read)
@@ -208,6 +218,7 @@ class _Writer:
         return total.value
 
     def _read(self, number: int, row: Any) -> Any:
+        """Return a row of a step's result, from a variable if it is in one, or else from memory."""
         if number in self._values:
             return self._values[number]
         return self._stored(number, 0 if self._steps[number].is_one_row else row)

@@ -34,24 +34,25 @@ _COMPARISONS: dict[str, Callable[..., Any]] = {
     "equal": lambda xp, a, b: xp.equal(a, b),
     "not_equal": lambda xp, a, b: 1 - xp.equal(a, b),
 }
-#: What these mean when every operand is a flag.
+#: What NumPy's functions mean when every operand is a flag: a boolean, held as 0 or 1.
 _LOGIC: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("logical_and", "bitwise_and", "multiply", "minimum"), _ARITHMETIC["minimum"]),
     **dict.fromkeys(("logical_or", "bitwise_or", "add", "maximum"), _ARITHMETIC["maximum"]),
     **dict.fromkeys(("logical_not", "invert"), lambda xp, x: 1 - x),
 }
+#: The state that each ufunc's `accumulate` starts from.
 _FIRST_STATES = {"add": 0.0, "multiply": 1.0, "maximum": -np.inf, "minimum": np.inf}
 _METHODS = ("sum", "prod", "max", "min", "mean", "var", "std", "any", "all", "cumsum", "cumprod")
 #: NumPy takes these powers by plain arithmetic.
 _EXACT_POWERS = (-1, 0.5, 1, 2)
 
 
-def _refuse(operation: str) -> Any:
-    raise UnknownOperationError(operation)
-
-
 class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
-    """Stands for an array of the shape (paths, times), or with `ndim` 1 of the shape (paths,)."""
+    """A symbol that acts as a NumPy array of shape (paths, times), or (paths,) if `ndim` is 1.
+
+    The symbol itself is the transpose, with a row for each time. `is_flag` marks a boolean array.
+    The public methods are NumPy's.
+    """
 
     __bool__, __iter__, __array__ = StandIn.__bool__, StandIn.__iter__, StandIn.__array__
 
@@ -62,14 +63,16 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         self.ndim = ndim
         self.is_flag = is_flag
         self.shape = (UNKNOWN_COUNT, symbol.shape[0])[:ndim]
-        #: Whether it is what NumPy makes of the same paths, to the last bit.
+        #: Whether a kernel's values equal NumPy's on the same paths, to the last bit.
         self.is_exact = is_exact
         #: Whether no other array shares its memory, so that `+=` changes it alone.
-        self.is_own = True
+        self.owns_data = True
 
     def __getattr__(self, name: str) -> Any:
         is_conversion = name.startswith("__array")
-        return _refuse("a conversion, as in numpy.asarray," if is_conversion else f".{name}")
+        raise UnknownOperationError(
+            "a conversion, as in numpy.asarray," if is_conversion else f".{name}"
+        )
 
     def __len__(self) -> int:
         raise UnknownOperationError("the number of paths")
@@ -87,11 +90,11 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         raise UnknownOperationError("an index that is not of the form [:, times]")
 
     def _view(self, symbol: Symbol, ndim: int) -> "PathArray":
-        view = self._made(symbol, ndim, is_flag=self.is_flag)
-        self.is_own = view.is_own = False
+        view = self._derived(symbol, ndim, is_flag=self.is_flag)
+        self.owns_data = view.owns_data = False
         return view
 
-    def _made(self, symbol: Symbol, ndim: int, *, is_flag: bool = False) -> "PathArray":
+    def _derived(self, symbol: Symbol, ndim: int, *, is_flag: bool = False) -> "PathArray":
         return PathArray(symbol, ndim, is_flag=is_flag, is_exact=self.is_exact)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
@@ -106,7 +109,7 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         if target is None:
             return result
         is_alike = isinstance(target, PathArray) and target._form == result._form
-        if not (is_alike and target.is_own):
+        if not (is_alike and target.owns_data):
             raise UnknownOperationError("writing into an array")
         target.symbol, target.is_exact = result.symbol, result.is_exact
         return target
@@ -133,12 +136,13 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
     def _reduced(self, name: str, axis: int | None = None, *, keepdims: bool = False) -> Any:
         self._require_times(axis)
         row = getattr(self.symbol.tape.xp, name)(self.symbol, axis=0, keepdims=True)
-        return self._made(row, 1 + keepdims, is_flag=self.is_flag and name in ("max", "min"))
+        is_flag = self.is_flag and name in ("max", "min")
+        return self._derived(row, 2 if keepdims else 1, is_flag=is_flag)
 
     def _running(self, name: str, axis: int | None = None, *, is_flag: bool = False) -> Any:
         self._require_times(axis)
         states = self.symbol.tape.scan(name, _FIRST_STATES[name], self.symbol)
-        return self._made(states[1:, :], 2, is_flag=is_flag)
+        return self._derived(states[1:, :], 2, is_flag=is_flag)
 
     sum, prod = partialmethod(_reduced, "sum"), partialmethod(_reduced, "prod")
     max, min = partialmethod(_reduced, "max"), partialmethod(_reduced, "min")
@@ -167,7 +171,7 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         joined = self
         tape = self.symbol.tape
         if prepend is not None:
-            joined = self._made(tape.xp.concat([_symbol_of(tape, 1, prepend), self.symbol]), 2)
+            joined = self._derived(tape.xp.concat([_symbol_of(tape, 1, prepend), self.symbol]), 2)
         return joined[:, 1:] - joined[:, :-1]
 
     def clip(
@@ -179,15 +183,17 @@ class PathArray(np.lib.mixins.NDArrayOperatorsMixin):
         return floored if high is None else np.minimum(floored, high)
 
     def copy(self) -> "PathArray":
-        return self._made(self.symbol, self.ndim, is_flag=self.is_flag)
+        return self._derived(self.symbol, self.ndim, is_flag=self.is_flag)
 
     def astype(self, dtype: Any) -> "PathArray":
-        if np.dtype(dtype) not in (float, *[int] * self.is_flag):
+        allowed = (float, int) if self.is_flag else (float,)
+        if np.dtype(dtype) not in allowed:
             raise UnknownOperationError(f"a conversion to {np.dtype(dtype)}")
-        return self._made(self.symbol, self.ndim)
+        return self._derived(self.symbol, self.ndim)
 
 
 def _entrywise(name: str, *given: Any) -> PathArray:
+    """Record the NumPy function of this name, and whether its result is a flag and is exact."""
     traced = [operand for operand in given if isinstance(operand, PathArray)]
     tape = traced[0].symbol.tape
     ndim = traced[0].ndim
@@ -209,7 +215,8 @@ def _entrywise(name: str, *given: Any) -> PathArray:
         _require_exact(*traced)
     formulas = _COMPARISONS | (_LOGIC if all(are_flags) else _ARITHMETIC)
     if name not in formulas:
-        raise UnknownOperationError(f"numpy.{name}{' of flags' * all(are_flags)}")
+        suffix = " of flags" if all(are_flags) else ""
+        raise UnknownOperationError(f"numpy.{name}{suffix}")
     return PathArray(
         formulas[name](tape.xp, *operands),
         ndim,
@@ -224,6 +231,7 @@ def _require_exact(*compared: Any) -> None:
 
 
 def _matrix_product(values: Any, weights: Any) -> PathArray:
+    """Record ``values @ weights``, for paths by times and a constant vector over the times."""
     is_by_vector = isinstance(values, PathArray) and not isinstance(weights, PathArray)
     if not is_by_vector or values.ndim == 1 or np.shape(weights) != values.shape[1:]:
         raise UnknownOperationError("this product of matrices")
@@ -234,9 +242,11 @@ def _matrix_product(values: Any, weights: Any) -> PathArray:
 
 
 def _symbol_of(tape: Tape, ndim: int, operand: Any) -> Symbol:
-    """Return an operand that NumPy would broadcast over the paths."""
+    """Return an operand as a symbol. A constant must be the same for all paths."""
     if isinstance(operand, PathArray):
-        return operand.symbol if operand.ndim == ndim else _refuse("broadcasting across paths")
+        if operand.ndim != ndim:
+            raise UnknownOperationError("broadcasting across paths")
+        return operand.symbol
     values = np.asarray(operand)
     per_path = values.shape[:-1] if ndim == 2 else values.shape
     if values.dtype.kind not in "biuf" or per_path not in ((), (1,)):
@@ -247,12 +257,16 @@ def _symbol_of(tape: Tape, ndim: int, operand: Any) -> Symbol:
 
 
 def _power(given: tuple[Any, ...], base: Symbol, exponent: Symbol) -> tuple[Symbol, bool]:
-    """Return a power of which one operand is a plain number, and whether it is plain arithmetic."""
+    """Record a power of which one operand is a plain number, and return whether it is exact too.
+
+    `Symbol.__pow__` takes whole powers and the square root. Any other becomes exp(y log x).
+    """
     xp = base.tape.xp
     numbers = [None if isinstance(x, PathArray) or np.ndim(x) else float(x) for x in given]
     match numbers:
         case [None, float(power)] if abs(power) == 0.5 or (power and power.is_integer()):
-            return base**power if power > 0 else 1 / base**-power, power in _EXACT_POWERS
+            result = base**power if power > 0 else 1 / base**-power
+            return result, power in _EXACT_POWERS
         case [None, float(power)] if power:
             return xp.exp(exponent * xp.log(base)), False
         case [float(constant), None] if constant > 0:

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple, NoReturn
 from roughpricer._arrays import Array
 from roughpricer.model.black import ROOT_TWO_PI
 
-#: Takes the namespace, the derivative in the result, the result and the operands. It returns the
-#: derivative in one operand.
+#: A reverse-mode rule. It takes the namespace, the output's derivative `g` with respect to the
+#: result, the result and the operands. It returns the derivative with respect to one operand.
 Slope = Callable[..., Array]
 
 
 class Operation(NamedTuple):
-    """What an operation means in an `ArrayLibrary`, and its slope in each operand with one."""
+    """How to apply an operation in an `ArrayLibrary`, and a `Slope` or None for each operand."""
 
     apply: Callable[..., Array]
     slopes: tuple[Slope | None, ...]
 
 
 def _standard(name: str, *slopes: Slope | None) -> Operation:
+    """Return the operation that the array API standard has under this name."""
     return Operation(lambda arrays, *operands: getattr(arrays.xp, name)(*operands), slopes)
 
 
@@ -41,8 +42,8 @@ def _opposite(xp: Any, slope: Array, *_: Array) -> Array:
     return -slope
 
 
-#: The greater or the lesser of two moves with the one that it equals, and at a tie with the first.
-_OF_A_CHOICE = (
+#: A maximum or a minimum passes its derivative to the operand that it equals; at a tie, the first.
+_EXTREME_SLOPES = (
     lambda xp, g, result, a, b: g * xp.equal(result, a),
     lambda xp, g, result, a, b: g - g * xp.equal(result, a),
 )
@@ -62,8 +63,8 @@ OPERATIONS = {
         lambda arrays, a, b, c: a * b + c,
         (lambda xp, g, result, a, b, c: g * b, lambda xp, g, result, a, b, c: g * a, _same),
     ),
-    "maximum": _standard("maximum", *_OF_A_CHOICE),
-    "minimum": _standard("minimum", *_OF_A_CHOICE),
+    "maximum": _standard("maximum", *_EXTREME_SLOPES),
+    "minimum": _standard("minimum", *_EXTREME_SLOPES),
     "clip": Operation(
         lambda arrays, x, low, high: arrays.xp.minimum(arrays.xp.maximum(x, low), high),
         (
@@ -114,7 +115,11 @@ def _refused(operation: str) -> Callable[..., NoReturn]:
 
 
 class StandIn:
-    """A stand-in for numbers. It refuses what Python and NumPy would answer for any object."""
+    """The base of symbolic values, which have no numbers yet.
+
+    Python and NumPy would answer `if`, `==` or `np.asarray` for any object, and so record a wrong
+    program in silence. Here those raise `UnknownOperationError`.
+    """
 
     __slots__ = ()
     __bool__ = _refused("a truth value, as in `if` or `max`,")

@@ -16,11 +16,12 @@ from roughpricer.numerics.tape.recording import Step, Symbol, Terms
 
 
 class Program:
-    """Steps that end in a "write" of each result.
+    """The steps that some results need, ending in a "write" of each result.
 
-    The results lie one under another in one array, in the widest of their precisions, with a
-    column for each path. With `averages` they are means over a sample's paths, in float64. The
-    rows that a kernel keeps from one loop to the next lie likewise in its *room*.
+    The results lie one under another in one array, in the widest of their precisions, with a column
+    for each path. With `averages` they are means over a sample's paths, in float64. The rows that a
+    kernel keeps from one loop to the next lie likewise in its *scratch*, whose height in each dtype
+    is `room_rows`.
     """
 
     def __init__(self, results: Sequence[Symbol], *, averages: bool = False) -> None:
@@ -38,12 +39,17 @@ class Program:
         self._lay_out()
 
     def _lay_out(self) -> None:
-        """Fill `integers` with each step's `Place` and then all indexes, and `numbers` likewise."""
+        """Fill the two tables that a kernel reads.
+
+        `integers` holds each step's `Place`, and then all steps' indexes. `numbers` holds all
+        steps' constants, in an array for each of `DTYPES`.
+        """
         places: list[int] = []
         indexes = []
         index_count = len(self.terms) * len(Place)
         numbers: dict[str, list[float]] = {dtype: [] for dtype in DTYPES}
-        self.room_rows, results = dict.fromkeys(DTYPES, 0), iter(self.results)
+        self.room_rows = dict.fromkeys(DTYPES, 0)
+        results = iter(self.results)
         for number, (kind, _, operands, dtype, _) in enumerate(self.loops.steps):
             rows, own_numbers, own_indexes, _ = self.terms[number]
             first = next(results).start if kind == "write" else self.room_rows[dtype]
@@ -56,9 +62,10 @@ class Program:
                 index_count += own_indexes.size
             if number in self.loops.kept:
                 self.room_rows[dtype] += rows
-            for part in operands if kind == "concat" else ():
-                places[part * len(Place) + Place.FIRST_ROW] = first
-                first += self.terms[part].rows
+            if kind == "concat":  # each part is put straight into its rows of the whole
+                for part in operands:
+                    places[part * len(Place) + Place.FIRST_ROW] = first
+                    first += self.terms[part].rows
         self.integers = np.concatenate([places, *indexes], axis=None, dtype=np.int64)
         self.numbers = [np.array([*numbers[dtype], 0], dtype) for dtype in DTYPES]
 
@@ -70,7 +77,7 @@ class Program:
         values: dict[int, Any] = {}
         for number, (step, terms) in enumerate(zip(steps, self.terms, strict=True)):
             operands = [next(waiting)] if terms.fetch else [values[at] for at in step.operands]
-            values[number] = _taken(arrays, step, terms, operands)
+            values[number] = _evaluated(arrays, step, terms, operands)
             for done in {at for at in step.operands if last_uses[at] == number}:
                 del values[done]
         return list(values.values())
@@ -91,7 +98,8 @@ def _pruned(steps: tuple[Step, ...], averages: bool) -> tuple[list[int], Loops]:
     return list(renumbered), loops_of(tuple(kept), averages)
 
 
-def _taken(arrays: ArrayLibrary, step: Step, terms: Terms, operands: list[Array]) -> Array:
+def _evaluated(arrays: ArrayLibrary, step: Step, terms: Terms, operands: list[Array]) -> Array:
+    """Return one step's values as array code. An input, a put or a write passes its operand on."""
     match step.kind:
         case "numbers":
             return arrays.upload(np.reshape(terms.numbers, (-1, 1)), step.dtype)

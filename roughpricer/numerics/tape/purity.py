@@ -1,8 +1,8 @@
-"""Whether a user's function may be recorded once, in place of being called for every batch.
+"""Checks that a user's function may be recorded once, in place of being called for every batch.
 
-That would change what a function does if it keeps or changes anything, draws random numbers, or
-catches errors. So its code is read first, and it must reach nothing but numbers, NumPy, `math` and
-other such functions.
+Recording would change what a function does if it keeps or changes anything, draws random numbers,
+or catches errors. So its bytecode is read first, and it must reach nothing but numbers, NumPy,
+`math` and other such functions.
 """
 
 import builtins
@@ -23,6 +23,7 @@ _HARMLESS = (
     *(np, math, abs, all, any, bool, enumerate, float, int, len, list, max, min),
     *(range, reversed, round, sum, tuple, zip),
 )
+#: The starts of the names of bytecodes that have an effect beyond a local variable.
 _WRITES = ("STORE_GLOBAL", "STORE_ATTR", "STORE_SUBSCR", "STORE_SLICE", "DELETE_", "IMPORT_")
 #: The attributes of containers and of NumPy that have an effect, or that differ from call to call.
 _EFFECTS = {
@@ -42,6 +43,7 @@ def require_pure(value: Any, name: str = "an object", seen: tuple[int, ...] = ()
 
 
 def _parts(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    """Yield all that a container or a function can reach, each with a name for messages."""
     own_name = getattr(value, "__name__", "") if callable(value) else ""
     if isinstance(value, tuple) or type(value) in (list, dict):
         yield from ((name, part) for part in (value.values() if type(value) is dict else value))
@@ -61,6 +63,10 @@ def _parts(value: Any, name: str) -> Iterator[tuple[str, Any]]:
 
 
 def _globals_read(code: CodeType, outer: tuple[str, ...]) -> Iterator[str]:
+    """Yield the global names that code and its nested functions read, and refuse any effect.
+
+    `outer` names the closure's variables, which the code may not assign to.
+    """
     if code.co_exceptiontable:
         raise UnknownOperationError("a `try` or a `with`")
     for instruction in dis.get_instructions(code):

@@ -1,4 +1,4 @@
-"""Recording array code that works path by path.
+"""Records array code that works path by path, so that it can be differentiated and compiled.
 
 The code runs once on `Symbol`s, which note its steps on a `Tape`. An array has a column for each
 path, and one row or a row for each of some times. A step says only what is done. Its numbers, its
@@ -17,6 +17,7 @@ from roughpricer.numerics.tape.operations import OPERATIONS, StandIn, UnknownOpe
 
 #: Stands for the number of paths.
 UNKNOWN_COUNT = StandIn()
+#: Each reduction's operation, and the state that it starts from.
 _FOLDS = {
     "sum": ("add", 0.0),
     "prod": ("multiply", 1.0),
@@ -26,7 +27,7 @@ _FOLDS = {
 
 
 class Step(NamedTuple):
-    """One of these kinds, on the results of earlier steps, which it names by number.
+    """One instruction of a tape, of a kind below. Its operands are the numbers of earlier steps.
 
     ========  ====================================================================================
     input     Values that differ by path.
@@ -37,9 +38,10 @@ class Step(NamedTuple):
     mix       Weighted sums of some rows of an array.
     look_up   Each row's table of a normal, at that row's places.
     scan      A loop down the rows, in which an operation updates a state: all the states.
-    fold      The same, but only the last state.
+    fold      A scan that keeps only its last state.
     put       An array as a part of a later `concat`.
-    concat    Those parts, one under another.
+    concat    Parts that were `put`, one under another.
+    write     A result of a `Program`.
     ========  ====================================================================================
     """
 
@@ -51,12 +53,12 @@ class Step(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What a step needs when it runs, and a kernel takes as arguments."""
+    """A step's run-time data, which a kernel takes as arguments and not as part of its code."""
 
     rows: int
     numbers: Any = None
     indexes: Any = None
-    fetch: Callable[[Any], Array] | None = None  # of an input, from a block of samples
+    fetch: Callable[[Any], Array] | None = None  # gets an input's values from a block of samples
 
 
 def _operator(name: str, *, swap: bool = False) -> Callable[["Symbol", Any], "Symbol"]:
@@ -66,7 +68,7 @@ def _operator(name: str, *, swap: bool = False) -> Callable[["Symbol", Any], "Sy
 
 
 class Symbol(StandIn):
-    """The result of a step. The number of its columns is not known."""
+    """The array that a step gives. Its number of columns, or paths, is not known."""
 
     __slots__ = ("dtype", "number", "shape", "tape")
 
@@ -98,8 +100,8 @@ class Symbol(StandIn):
             return self.tape.apply("sqrt", self)
         if power == 1:
             return self
-        root = self ** (power // 2)
-        return root * root * self if power % 2 else root * root
+        half = self ** (power // 2)  # exponentiation by squaring
+        return half * half * self if power % 2 else half * half
 
     def __matmul__(self, other: "Symbol") -> "Symbol":
         if not isinstance(other, Symbol) or other.shape[0] > 1:
@@ -134,7 +136,7 @@ class _Namespace:
             raise UnknownOperationError(f"a reduction with axis={axis} and keepdims={keepdims}")
         if x.shape[0] == 1:
             return x
-        return self._tape.note("fold", self._tape.alike([first, x]), Terms(1), name)
+        return self._tape.note("fold", self._tape.promoted([first, x]), Terms(1), name)
 
     def astype(self, x: Symbol, dtype: str, *, copy: bool = True) -> Symbol:
         if x.dtype == dtype:
@@ -146,12 +148,12 @@ class _Namespace:
             raise UnknownOperationError("joining paths")
         if len(parts) == 1:
             return parts[0]
-        puts = [self._tape.note("put", [x], Terms(x.shape[0])) for x in self._tape.alike(parts)]
+        puts = [self._tape.note("put", [x], Terms(x.shape[0])) for x in self._tape.promoted(parts)]
         return self._tape.note("concat", puts, Terms(sum(put.shape[0] for put in puts)))
 
 
 class Tape(ArrayLibrary):
-    """The library whose arrays are symbols."""
+    """An `ArrayLibrary` whose arrays are `Symbol`s. It records steps and computes nothing."""
 
     def __init__(self) -> None:
         xp = _Namespace(self)
@@ -168,7 +170,7 @@ class Tape(ArrayLibrary):
         operation: str = "",
         dtype: str = "",
     ) -> Symbol:
-        """Add a step."""
+        """Append a step and return its result. The dtype defaults to the first operand's."""
         numbers = tuple([operand.number for operand in operands])
         self.steps.append(
             Step(kind, operation, numbers, dtype or operands[0].dtype, terms.rows == 1)
@@ -177,16 +179,16 @@ class Tape(ArrayLibrary):
         return Symbol(self, len(self.steps) - 1)
 
     def note_once(self, key: Hashable, *step: Any, **options: Any) -> Symbol:
-        """Add a step, unless one with this key is there already."""
+        """Append a step, or reuse the one with this key: common subexpression elimination."""
         if (known := self._known.get(key)) is None:
             known = self._known[key] = self.note(*step, **options)
         return known
 
-    def alike(self, operands: Sequence[Any]) -> list[Symbol]:
+    def promoted(self, operands: Sequence[Any]) -> list[Symbol]:
         """Return symbols and plain numbers as symbols, in the symbols' widest precision."""
         dtype = max([x.dtype for x in operands if isinstance(x, Symbol)])
         return [
-            (x if x.dtype == dtype else self.xp.astype(x, dtype))
+            self.xp.astype(x, dtype)
             if isinstance(x, Symbol)
             else self.note("numbers", (), Terms(1, np.array([float(x)])), dtype=dtype)
             for x in operands
@@ -200,7 +202,7 @@ class Tape(ArrayLibrary):
         """Apply an operation of the table to each entry."""
         if len(operands) != len(OPERATIONS[name].slopes):
             raise UnknownOperationError(f"{name} of {len(operands)} operands")
-        symbols = self.alike(operands)
+        symbols = self.promoted(operands)
         key = name, *[symbol.number for symbol in symbols]
         return self.note_once(key, "apply", symbols, Terms(_common_rows(symbols)), name)
 
@@ -238,7 +240,7 @@ class Tape(ArrayLibrary):
         return self.mixed(*sparse_rows(rows, columns, weights[rows, columns], len(weights)), values)
 
     def scan(self, operation: str, first: float, *operands: Symbol) -> Symbol:
-        symbols = self.alike([first, *operands])
+        symbols = self.promoted([first, *operands])
         return self.note("scan", symbols, Terms(_common_rows(symbols) + 1), operation)
 
     def running_sum(self, values: Symbol) -> Symbol:
@@ -246,6 +248,7 @@ class Tape(ArrayLibrary):
 
 
 def _common_rows(symbols: Sequence[Symbol]) -> int:
+    """Return the number of rows that these symbols broadcast to."""
     counts = {symbol.shape[0] for symbol in symbols}
     if len(counts - {1}) > 1:
         raise UnknownOperationError(f"arrays of {' and '.join(map(str, sorted(counts)))} rows")
