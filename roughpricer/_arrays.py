@@ -1,4 +1,4 @@
-"""Array types, and the base of results that cannot be changed."""
+"""Array types, a base class for read-only results, and the rounding of array sizes."""
 
 from typing import Any
 

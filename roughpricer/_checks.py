@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 import reprlib
 import sys
 import warnings
@@ -10,7 +11,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -18,12 +19,20 @@ from roughpricer._arrays import Floats
 
 T = TypeVar("T")
 
-_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class InputError(ValueError):
     """Input that cannot be used. The command line prints it as one line."""
+
+    #: The options that the message tells the user to pass, where a caller needs to know them.
+    advised_options: tuple[str, ...] = ()
+
+    def advising(self, *options: str) -> Self:
+        """Record the options that the message advises, and return this error."""
+        self.advised_options = options
+        return self
 
 
 class InputTypeError(InputError, TypeError):
@@ -31,7 +40,7 @@ class InputTypeError(InputError, TypeError):
 
 
 def shown(value: object) -> str:
-    """Return a short, one-line picture of a value for a message."""
+    """Return a value's repr, shortened to one line for a message."""
     if isinstance(value, np.generic):
         value = value.item()
     short = reprlib.Repr()
@@ -56,11 +65,12 @@ def warn(message: str) -> None:
         return
     frame: FrameType | None = sys._getframe()
     level = 1
+    # The methods that dataclasses generate have the file name "<string>".
     while frame is not None and (
         frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_code.co_filename == "<string>"
     ):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
@@ -124,7 +134,7 @@ def whole(name: str, value: object, low: int, high: int) -> int:
 
 
 def _holds_text(values: object) -> bool:
-    """Say whether a list holds more than numbers. NumPy would pad all to its longest text."""
+    """Return whether a list holds text or containers, which NumPy might pad to a huge array."""
     kinds = set(map(type, values)) if isinstance(values, list | tuple) else set()
     return any(issubclass(kind, str | bytes | list | tuple | dict) for kind in kinds)
 
@@ -162,10 +172,10 @@ def increasing(name: str, values: Floats) -> Floats:
     """Return `values`, if each is above the one before."""
     falls = np.flatnonzero(np.diff(values) <= 0)
     if falls.size:
-        at = falls[0] + 1
+        index = falls[0] + 1
         raise InputError(
-            f"{name} must be strictly increasing, but {name}[{at}] = {values[at]:g} follows "
-            f"{values[at - 1]:g}; sort them and remove repeats"
+            f"{name} must be strictly increasing, but {name}[{index}] = {values[index]:g} follows "
+            f"{values[index - 1]:g}; sort them and remove repeats"
         )
     return values
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from roughpricer import _checks as check
 
+#: How often a wait asks whether the cluster has workers. Each check is a call to the scheduler.
 _POLL_SECONDS = 2.0
 
 

@@ -1,4 +1,4 @@
-"""Writing files so that a reader sees the old content or the new, never a part."""
+"""Safe file handling: atomic writes, strict and bounded JSON, and clear errors for locked files."""
 
 import datetime
 import json
@@ -12,7 +12,9 @@ from typing import Any
 from roughpricer._checks import InputError, shown, warn
 
 PathLike = str | os.PathLike[str]
+#: The ending of a file that is still being written.
 UNFINISHED = ".unfinished"
+#: The deepest nesting of JSON that is read, which is well within Python's limit on recursion.
 MAX_DEPTH = 32
 #: Excel puts this before a workbook's name, for a small file that says who has it open.
 EXCEL_LOCK = "~$"
@@ -20,6 +22,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def _plain(value: Any) -> Any:
+    """Return a value in JSON's types: arrays as lists, dates as text, NaN and infinity as None."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, datetime.date):
@@ -85,8 +88,9 @@ def writable(path: PathLike) -> Path:
     if not target.parent.is_dir():
         raise InputError(f"cannot write {shown(str(path))}: its folder does not exist; create it")
     # A file is replaced, which needs its folder too. A pipe or a device is written to.
-    needed = [target] * target.exists()
-    needed += [target.resolve().parent] * (target.is_file() or not target.exists())
+    needed = [target] if target.exists() else []
+    if target.is_file() or not target.exists():
+        needed.append(target.resolve().parent)
     if not all(os.access(place, os.W_OK) for place in needed):
         raise InputError(
             f"cannot write {shown(str(path))}: permission denied; choose another place"
@@ -109,7 +113,7 @@ def _copy_permissions(source: Path, target: Path) -> None:
 
 
 def write_atomically(path: PathLike, content: str | bytes) -> None:
-    """Write beside the target, then rename."""
+    """Write a file by renaming a draft, so that a reader sees the old content or all the new."""
     target = writable(path)
     data = content.encode() if isinstance(content, str) else content
     if target.exists() and not target.is_file():  # a pipe or a device must not be replaced

@@ -41,6 +41,9 @@ def require_room(paths: int, steps: int, path_bytes: int, remedy: str = "") -> N
 
 
 def aligned(shape: tuple[int, ...], dtype: Any, allocate: Any = np.zeros) -> Reals:
-    """Allocate on a cache line. A vector across two costs two loads, and JAX would make a copy."""
+    """Return an array that starts on a cache line.
+
+    A SIMD vector that straddles two lines costs two loads, and JAX copies an unaligned array.
+    """
     memory = allocate(math.prod(shape) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % _CACHE_LINE)

@@ -32,7 +32,7 @@ def checked_threads(threads: object) -> int | None:
 
 @cache
 def _cpu_quota() -> float:
-    """Return the cores' worth of time that a container allows."""
+    """Return how many cores the container's CPU quota amounts to; infinity if there is none."""
     for files in _QUOTA_FILES:
         with suppress(OSError, ValueError):  # the quota is "max" or -1 where there is none
             quota, period = map(int, " ".join(Path(file).read_text() for file in files).split())
@@ -45,8 +45,9 @@ def thread_count(threads: int | None) -> int:
     if threads is not None:
         return threads
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    wish = os.environ.get("NUMBA_NUM_THREADS", "").strip()
-    return int(min(cores or 1, _cpu_quota(), (wish.isdecimal() and int(wish)) or math.inf))
+    setting = os.environ.get("NUMBA_NUM_THREADS", "").strip()
+    requested = int(setting) if setting.isdecimal() else 0
+    return int(min(cores or 1, _cpu_quota(), requested or math.inf))
 
 
 class once(Generic[Result]):
@@ -68,9 +69,10 @@ class once(Generic[Result]):
 
 
 class _OneBlasThread(ContextDecorator):
-    """Keeps BLAS's own threads from fighting ours, while any of ours is inside.
+    """A context that limits BLAS to one thread while any thread is inside it.
 
-    Planning needs it too: after one large product, BLAS's threads spin for a tenth of a second.
+    BLAS's threads would compete with the package's own. Planning needs the limit too: after one
+    large product, they spin for a tenth of a second.
     """
 
     def __init__(self) -> None:
@@ -145,7 +147,11 @@ def on_threads(
 def meanwhile(
     function: Callable[[Task], Result], tasks: Sequence[Task], threads: int
 ) -> Iterator[Iterator[Result]]:
-    """Start tasks on all threads but this one, and give their results in order when read."""
+    """Start tasks in the background, and yield an iterator over their results, in order.
+
+    The calling thread counts as one of `threads`. If it is the only one, tasks run as they are
+    read.
+    """
     if threads == 1:
         yield map(function, tasks)
         return

@@ -1,4 +1,4 @@
-"""Progress on a terminal's stderr."""
+"""A progress bar for long runs, drawn on stderr if that is a terminal."""
 
 import sys
 import time

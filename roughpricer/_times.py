@@ -17,8 +17,11 @@ DAYS_PER_YEAR = 365
 UNIT_YEARS = {"days": 1 / DAYS_PER_YEAR, "weeks": 7 / DAYS_PER_YEAR, "months": 1 / 12, "years": 1.0}
 #: Up to this maturity, a part of a day moves a price enough to deserve a warning.
 _SHORT_DAYS = 30
-_PART = r"(\d+(?:[.,]\d+)?)\s*(d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|ths?|os?)?|y(?:ears?|rs?)?)\s*"
-_PER_YEAR = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12), "y": (1, 1)}
+_TENOR_PART = (
+    r"(\d+(?:[.,]\d+)?)\s*(d(?:ays?)?|w(?:eeks?|ks?)?|m(?:onths?|ths?|os?)?|y(?:ears?|rs?)?)\s*"
+)
+#: Each unit's length in years, as a numerator and a denominator.
+_UNIT_FRACTIONS = {"d": (1, DAYS_PER_YEAR), "w": (7, DAYS_PER_YEAR), "m": (1, 12), "y": (1, 1)}
 
 
 def tenor_years(text: str) -> float | None:
@@ -26,18 +29,18 @@ def tenor_years(text: str) -> float | None:
     text = text.strip().lower()
     if text in ("on", "o/n"):
         text = "1d"
-    if len(text) > 30 or not re.fullmatch(f"(?:{_PART})+", text):
+    if len(text) > 30 or not re.fullmatch(f"(?:{_TENOR_PART})+", text):
         return None
     return sum(
-        float(count.replace(",", ".")) * _PER_YEAR[unit[0]][0] / _PER_YEAR[unit[0]][1]
-        for count, unit in re.findall(_PART, text)
+        float(count.replace(",", ".")) * _UNIT_FRACTIONS[unit[0]][0] / _UNIT_FRACTIONS[unit[0]][1]
+        for count, unit in re.findall(_TENOR_PART, text)
     )
 
 
 def as_moment(value: Any) -> datetime.date | None:
     """Return a date, a timestamp or text such as 2027-06-18 16:00; None for anything else.
 
-    The result is a datetime only if it has a time of day. Midnight is how libraries say none.
+    The result is a datetime only if it has a time of day. Midnight counts as having none.
     """
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[s]").item()
@@ -58,12 +61,12 @@ def day_of(moment: datetime.date) -> datetime.date:
 
 
 def as_date(value: Any) -> datetime.date | None:
-    """Return the day of whatever `as_moment` reads."""
+    """Return the day of a date, a timestamp or ISO text; None for anything else."""
     return (moment := as_moment(value)) and day_of(moment)
 
 
 def checked_date(name: str, value: Any) -> datetime.date:
-    """Return `value` as a date, if it is one."""
+    """Return `value` as a date, or raise an error that names the argument."""
     if (date := as_date(value)) is None:
         raise InputTypeError(f"{name} must be a date such as '2027-06-18', got {shown(value)}")
     return date
@@ -108,14 +111,15 @@ def in_years(name: str, value: Time, today: datetime.date | None) -> Any:
         raise InputError(
             f"{name} = {time} is a date, but there is no valuation date to count from; give one, "
             "as in Market(..., date='2027-01-04') (--date), or give the time in years"
-        )
+        ).advising("date")
     if isinstance(time, datetime.datetime) and isinstance(today, datetime.datetime):
         if not (time.tzinfo and today.tzinfo):  # one with no zone is taken to be in the other's
             time = time.replace(tzinfo=None)
             today = today.replace(tzinfo=None)
         return (time - today) / datetime.timedelta(DAYS_PER_YEAR)
     days = (day_of(time) - day_of(today)).days
-    if type(time) is not type(today) and name.startswith("maturit") and 0 <= days <= _SHORT_DAYS:
+    is_maturity = name.startswith("maturit")  # the argument "maturity" or "maturities"
+    if type(time) is not type(today) and is_maturity and 0 <= days <= _SHORT_DAYS:
         warn(
             f"only one of {name} = {time} and the valuation date, {today}, has a time of day, so "
             f"they count as {days} whole days apart; give both one"
@@ -124,7 +128,7 @@ def in_years(name: str, value: Time, today: datetime.date | None) -> Any:
 
 
 def listed(times: Any) -> list[Time] | None:
-    """Return times one by one; None if they are plain numbers, which need no reading."""
+    """Return one or several times as a list; None if all are plain numbers of years."""
     if getattr(getattr(times, "dtype", None), "kind", "O") in "iuf":
         return None
     items = list(times) if np.iterable(times) and not isinstance(times, str) else [times]
@@ -132,7 +136,7 @@ def listed(times: Any) -> list[Time] | None:
     return items if any(isinstance(item, kinds) for item in items) else None
 
 
-#: Does what `in_years` does, perhaps with more knowledge of the dates.
+#: A function with the signature of `in_years`, such as one that knows a chain's settlement times.
 TimeReader = Callable[[str, Time, datetime.date | None], Any]
 
 
