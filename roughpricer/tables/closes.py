@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from roughpricer._checks import InputError, shown, warn
-from roughpricer.tables.dates import ISO_REMEDY, parse_moment, settle_day_first
+from roughpricer.tables.dates import ISO_REMEDY, parse_either_order, parse_moment, settle_day_first
 from roughpricer.tables.numbers import NumberReader, is_error, is_missing, is_number, rough_number
 from roughpricer.tables.sheets import Cell, Sheet
 from roughpricer.tables.sources import read_sheets
 
-#: Earlier headings are preferred. A close that is adjusted for dividends is no fixing.
-_CLOSES = (
+#: The headings of closes, best first. A close that is adjusted for dividends is no fixing.
+_CLOSE_HEADINGS = (
     "close",
     "closelast",
     "closeprice",
@@ -30,52 +30,57 @@ _CLOSES = (
     "schluss",
     "schlusskurs",
 )
-_DATES = ("date", "datetime", "tradedate", "day", "timestamp", "time", "datum", "index", "")
+_DATE_HEADINGS = ("date", "datetime", "tradedate", "day", "timestamp", "time", "datum", "index", "")
 
 
-def _bare(cell: object) -> str:
+def _bare_heading(cell: object) -> str:
+    """Return a heading in lower case, with no punctuation, spaces or leading number."""
     return re.sub(r"^\d+\. |[\W_]", "", str(cell).lower())  # as in "4. close"
 
 
 def _columns(sheet: Sheet, date: str | None, close: str | None) -> tuple[int, int, int] | None:
     """Return the first row of data, and the columns of the dates and of the closes."""
-    for at, row in enumerate(sheet.rows[:50]):
-        names = list(map(_bare, row))
-        dates, closes = (
-            [
-                names.index(name)
-                for name in (known if given is None else [_bare(given)])
-                if name in names
-            ]
-            for given, known in ((date, _DATES), (close, _CLOSES))
-        )
+    date_headings = _DATE_HEADINGS if date is None else (_bare_heading(date),)
+    close_headings = _CLOSE_HEADINGS if close is None else (_bare_heading(close),)
+    for index, row in enumerate(sheet.rows[:50]):
+        names = list(map(_bare_heading, row))
+        dates = [names.index(name) for name in date_headings if name in names]
+        closes = [names.index(name) for name in close_headings if name in names]
         # Yahoo's files start "Price, Close, High", with the dates under "Price".
         if closes and (dates or date is None):
-            below = next(iter(sheet.rows[at + 1 : at + 2]), [])
-            return at + 1, next(iter(dates or _dated(below)), 0), closes[0]
-        if date is close is None and len(dated := _dated(row)) == 1:
-            found = _close_by_content(sheet.rows[at : at + 200], dated[0])
-            if found is not None or sum(map(is_number, row)) > 1:
-                return None if found is None else (at, dated[0], found)
+            below = next(iter(sheet.rows[index + 1 : index + 2]), [])
+            return index + 1, next(iter(dates or _date_columns(below)), 0), closes[0]
+        if date is close is None and len(dated := _date_columns(row)) == 1:
+            found = _close_by_content(sheet.rows[index : index + 200], dated[0])
+            if found is not None:
+                return index, dated[0], found
+            if sum(map(is_number, row)) > 1:  # the data has begun, so no header follows
+                return None
     return None
 
 
-def _dated(row: list[Cell]) -> list[int]:
-    places = [at for at, cell in enumerate(row) if not (at and is_number(cell))]
-    return [at for at in places if parse_moment(row[at], False) or parse_moment(row[at], True)]
+def _date_columns(row: list[Cell]) -> list[int]:
+    """Return the columns in which a row has a date. Only in the first may it be a bare number."""
+    places = [column for column, cell in enumerate(row) if not (column and is_number(cell))]
+    return [column for column in places if parse_either_order(row[column])]
 
 
 def _close_by_content(rows: list[list[Cell]], date: int) -> int | None:
-    """Return the only column of numbers, or the last of an open, a high, a low and a close."""
+    """Return the closes' column: the only numeric one, or the last of open, high, low, close."""
     numeric = [
-        at
-        for at in range(len(rows[0]))
-        if at != date and 2 * sum(is_number(row[at]) for row in rows if row[at:]) > len(rows)
+        column
+        for column in range(len(rows[0]))
+        if column != date
+        and 2 * sum(is_number(row[column]) for row in rows if row[column:]) > len(rows)
     ]
     if len(numeric) < 4:
         return numeric[0] if len(numeric) == 1 else None
     bars = np.array(
-        [[rough_number(row[at]) for at in numeric[:4]] for row in rows if len(row) > numeric[3]]
+        [
+            [rough_number(row[column]) for column in numeric[:4]]
+            for row in rows
+            if len(row) > numeric[3]
+        ]
     )
     bars = bars[np.isfinite(bars).all(axis=1)]
     in_order = (bars[:, 1] == bars.max(axis=1)).all() and (bars[:, 2] == bars.min(axis=1)).all()
@@ -86,7 +91,7 @@ def _one_level(frame: pd.DataFrame) -> pd.DataFrame:
     """Drop the ticker from headings such as ("Close", "^GSPC"), whichever level holds it."""
     for level in range(frame.columns.nlevels):
         names = frame.columns.get_level_values(level)
-        closes = [name for name in names if _bare(name) in _CLOSES]
+        closes = [name for name in names if _bare_heading(name) in _CLOSE_HEADINGS]
         if len(closes) > len(set(closes)):
             raise InputError("the history has the closes of several underlyings; keep one")
         if closes:
@@ -157,12 +162,12 @@ def read_dates(source: Any) -> list[datetime.date]:
     """Return the first date in each row of a table, such as a list of holidays."""
     rows = [row for sheet in read_sheets(source) for row in sheet.rows]
     day_first = settle_day_first([cell for row in rows for cell in row], remedy=ISO_REMEDY)
-    found = [next(filter(None, (parse_moment(c, day_first) for c in row)), None) for row in rows]
-    undated = [row for row, moment in zip(rows[1:], found[1:], strict=True) if moment is None]
-    if undated or not any(found):
+    moments = [next(filter(None, (parse_moment(c, day_first) for c in row)), None) for row in rows]
+    undated = [row for row, moment in zip(rows[1:], moments[1:], strict=True) if moment is None]
+    if undated or not any(moments):
         raise InputError(
             "each row of the holidays needs a date, but one is "
             f"{shown((undated or rows or [[]])[0])}"
             f"; {ISO_REMEDY}"
         )
-    return [moment.date() for moment in found if moment]
+    return [moment.date() for moment in moments if moment]

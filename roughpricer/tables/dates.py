@@ -1,4 +1,4 @@
-"""Dates as people and vendors spell them."""
+"""Finding and parsing dates as people, vendors and spreadsheets spell them."""
 
 import re
 from collections.abc import Iterable
@@ -38,7 +38,11 @@ def find_date(text: str) -> str | None:
 def settle_day_first(
     cells: Iterable[Cell], day_first: bool | None = None, remedy: str = _OPTION_REMEDY
 ) -> bool:
-    """Decide between 01/02 as day and month, from all of a file's dates."""
+    """Return whether a file's dates, such as 01/02/2027, have the day first.
+
+    Unless `day_first` is given, a date such as 25/02/2027 must prove it. Mixed or ambiguous dates
+    are an error.
+    """
     if day_first is not None:
         return day_first
     proofs = {}
@@ -77,13 +81,19 @@ def parse_moment(cell: Cell, day_first: bool) -> datetime | None:
             return None
     clock = _TIME.search(text.replace(day, " ", 1))
     with suppress(ValueError, OverflowError):
-        spelled = f"{day.replace(chr(39), '')} {clock[0] if clock else ''}"
+        spelled = day.replace("'", "") + " " + (clock[0] if clock else "")
         moment: datetime = parser.parse(spelled, dayfirst=day_first and match is not None)
         return moment
     return None
 
 
+def parse_either_order(cell: Cell) -> datetime | None:
+    """Return a cell's date with the month first, or else the day, before the order is settled."""
+    return parse_moment(cell, False) or parse_moment(cell, True)
+
+
 def _from_number(number: float) -> datetime | None:
+    """Return the date that a number stands for: YYYYMMDD, a spreadsheet's day, or Unix time."""
     if 19_700_101 <= number <= 21_991_231 and number.is_integer():
         with suppress(ValueError):
             return datetime.strptime(f"{number:.0f}", "%Y%m%d")

@@ -1,4 +1,4 @@
-"""A workbook that is fit to send on."""
+"""Writing tables as an xlsx workbook, with number formats and widths that make it readable."""
 
 import io
 import math
@@ -8,8 +8,9 @@ from typing import Any
 
 from roughpricer._checks import InputError
 
-_MOST_ROWS = 1_048_575
-_WIDEST = 48
+_MOST_ROWS = 1_048_575  # Excel's limit, less the header
+_WIDEST_COLUMN = 48  # characters
+#: Columns whose names have these endings are shown as percentages.
 _IN_PERCENT = ("_vol", "_shift", "vol_error", "vol_bias")
 
 
@@ -28,27 +29,32 @@ def workbook_of(
         style = cache(lambda code: workbook.add_format({"num_format": code}))
         for name, columns in tables.items():
             sheet = workbook.add_worksheet(name)
+            is_of_trades = "status" in columns and "id" in columns
             count = len(next(iter(columns.values())))
             if count > _MOST_ROWS:
                 raise InputError(
                     f"{count:,} rows are more than a sheet holds; write .csv or .parquet"
                 )
-            for at, (title, values) in enumerate(columns.items()):
+            for column, (title, values) in enumerate(columns.items()):
                 code, width = _number_format(title, values)
-                sheet.set_column(at, at, min(max(width, len(title) + 3) + 3, _WIDEST))
-                sheet.write_string(0, at, title, heading)
-                if title in units and "status" in columns and "id" in columns:
-                    sheet.write_comment(0, at, units[title])
+                sheet.set_column(
+                    column, column, min(max(width, len(title) + 3) + 3, _WIDEST_COLUMN)
+                )
+                sheet.write_string(0, column, title, heading)
+                if title in units and is_of_trades:
+                    sheet.write_comment(0, column, units[title])
                 for line, value in enumerate(values, 1):
-                    _write(sheet, line, at, value, text if isinstance(value, str) else style(code))
+                    _write(
+                        sheet, line, column, value, text if isinstance(value, str) else style(code)
+                    )
             sheet.freeze_panes(1, 1)
             sheet.autofilter(0, 0, count, len(columns) - 1)
             sheet.set_landscape()
             sheet.repeat_columns(0)
         about = workbook.add_worksheet("about")
         for line, row in enumerate(_flattened({**facts, "units": units})):
-            for at, value in enumerate(row):
-                _write(about, line, at, value, None)
+            for column, value in enumerate(row):
+                _write(about, line, column, value, None)
         about.autofit()
     return file.getvalue()
 
@@ -63,11 +69,12 @@ def _number_format(title: str, values: list[Any]) -> tuple[str, int]:
         places = 0
     else:
         places = min(max(3 - math.floor(math.log10(sizes[len(sizes) // 4])), 0), 8)
-    code = "#,##0" + f".{'0' * places}" * bool(places)
+    code = f"#,##0.{'0' * places}" if places else "#,##0"
     return f"{code};[Red]-{code}", max(width, len(f"{-max(sizes, default=0):,.{places}f}") + 1)
 
 
 def _flattened(facts: Mapping[str, Any], prefix: str = "") -> Iterator[list[Any]]:
+    """Yield a row for each fact of a nested mapping: its dotted name, and then its values."""
     for name, value in facts.items():
         if isinstance(value, Mapping):
             yield from _flattened(value, f"{prefix}{name}.")
@@ -75,8 +82,12 @@ def _flattened(facts: Mapping[str, Any], prefix: str = "") -> Iterator[list[Any]
             yield [prefix + name, *(value if isinstance(value, list | tuple) else [value])]
 
 
+def is_gap(value: Any) -> bool:
+    """Return whether a value is None or NaN, and so is written as an empty cell."""
+    return value is None or (isinstance(value, float) and math.isnan(value))
+
+
 def _write(sheet: Any, line: int, column: int, value: Any, style: Any) -> None:
-    is_gap = value is None or value == "" or (isinstance(value, float) and math.isnan(value))
     if isinstance(value, bool):
         sheet.write_boolean(line, column, value)
     # A spreadsheet would round a long integer, such as a seed.
@@ -84,5 +95,5 @@ def _write(sheet: Any, line: int, column: int, value: Any, style: Any) -> None:
         isinstance(value, int) and abs(value) < 10**15
     ):
         sheet.write_number(line, column, value, style)
-    elif not is_gap:
+    elif not (is_gap(value) or value == ""):
         sheet.write_string(line, column, str(value), style)  # so that "=" starts no formula

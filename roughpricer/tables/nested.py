@@ -14,7 +14,7 @@ from roughpricer._files import MAX_DEPTH, parsed_json
 from roughpricer.tables import sheets
 from roughpricer.tables.sheets import Sheet, limit, sheet_of
 
-#: Each of these takes about 200 bytes once parsed.
+#: The most lists and objects in a document. Each takes about 200 bytes once parsed.
 _MOST_CONTAINERS = 3_000_000
 Record = dict[str, Any]
 
@@ -70,7 +70,10 @@ def _as_rows(node: Record) -> list[Record] | None:
 
 
 def _plain_values(node: Record, name: str, depth: int) -> Iterator[tuple[str, str, Any]]:
-    """Yield the name of the object, the key and the value, at any depth outside lists."""
+    """Yield (owner's name, key, value) for an object's scalars, and for its inner objects'.
+
+    Lists, and objects that hold rows, are skipped.
+    """
     limit("levels of nesting", depth, MAX_DEPTH)
     for key, value in node.items():
         if not isinstance(value, dict | list):
@@ -82,6 +85,7 @@ def _plain_values(node: Record, name: str, depth: int) -> Iterator[tuple[str, st
 
 
 def _holds_rows(node: Any, depth: int) -> bool:
+    """Return whether a node has, at any depth, a list of objects or a table stored by column."""
     limit("levels of nesting", depth, MAX_DEPTH)
     if isinstance(node, list):
         return any(isinstance(item, dict) or _holds_rows(item, depth + 1) for item in node)
@@ -94,6 +98,7 @@ def _holds_rows(node: Any, depth: int) -> bool:
 
 
 def _records(node: Any, name: str, inherited: Record, depth: int) -> Iterator[Record]:
+    """Yield the rows in a node, each with the values that it inherits from the objects around."""
     limit("levels of nesting", depth, MAX_DEPTH)
     if isinstance(node, list):
         for item in node:
@@ -107,9 +112,8 @@ def _records(node: Any, name: str, inherited: Record, depth: int) -> Iterator[Re
                 yield from _records(item, name, inherited, depth + 1)
     elif isinstance(node, dict):
         if (rows := _as_rows(node)) is not None:
-            node = {key: v for key, v in node.items() if not isinstance(v, dict | list)} | {
-                name: rows
-            }
+            scalars = {key: v for key, v in node.items() if not isinstance(v, dict | list)}
+            node = scalars | {name: rows}
         around = {f"{owner}/{key}": value for owner, key, value in _plain_values(node, name, depth)}
         for key, value in node.items():
             if isinstance(value, dict | list):

@@ -23,6 +23,7 @@ _DECORATION = re.compile(
 _ACCOUNTANTS_MINUS = re.compile(r"\((.+)\)|(.+)-")
 #: The common case, which cannot be a number with a thousands point.
 _PLAIN = re.compile(r"-?\d{1,15}(?:\.(?:\d{1,2}|\d{4,20}))?")
+#: The pattern of a number under each decimal mark. The other mark then groups the thousands.
 _FORMS = {
     point: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group}]\d{{2,3}})*[{group}]\d{{3}})(?:[{point}]\d*)?"
@@ -33,12 +34,12 @@ _FORMS = {
 
 
 def is_missing(cell: Cell) -> bool:
-    """Say whether a cell is empty, or one of the usual marks for that."""
+    """Return whether a cell is empty, or one of the usual marks for that."""
     return isinstance(cell, str) and _MISSING.fullmatch(cell) is not None
 
 
 def is_error(cell: object) -> bool:
-    """Say whether a cell is a spreadsheet's error, such as #REF!."""
+    """Return whether a cell is a spreadsheet's error, such as #REF!."""
     return isinstance(cell, str) and cell.startswith("#") and is_missing(cell)
 
 
@@ -59,7 +60,7 @@ def _readings(cell: Cell) -> dict[str, float]:
 
 
 def is_number(cell: Cell) -> bool:
-    """Say whether a cell is a number under either decimal mark."""
+    """Return whether a cell is a number under either decimal mark."""
     return bool(_readings(cell))
 
 
@@ -69,21 +70,28 @@ def rough_number(cell: Cell) -> float:
 
 
 def has_percent_signs(cells: Iterable[Cell]) -> bool:
-    """Say whether any cell has a percent sign."""
+    """Return whether any cell has a percent sign."""
     return any(isinstance(cell, str) and "%" in cell for cell in cells)
 
 
 def _proven_marks(readings: Iterable[dict[str, float]]) -> set[str]:
+    """Return the decimal marks that some cell needs, as it is a number under no other."""
     return {next(iter(reading)) for reading in readings if len(reading) == 1}
 
 
 class NumberReader:
-    """Reads columns. A cell such as 1,234 follows its column, or failing that the whole table."""
+    """A reader of one table's columns of numbers.
+
+    An ambiguous cell, such as 1,234, takes the decimal mark that its column proves, or failing that
+    the one that a sample of the whole table does.
+    """
 
     def __init__(self, sample: Iterable[Cell], decimal: str | None, *, prefers_point: bool) -> None:
         self._forced = decimal
         marks = _proven_marks(map(_readings, set(sample)))
-        self.decimal = decimal or (marks.pop() if len(marks) == 1 else "." * prefers_point)
+        default = "." if prefers_point else ""
+        #: The table's decimal mark, or "" if it is unknown.
+        self.decimal = decimal or (marks.pop() if len(marks) == 1 else default)
 
     def read(self, name: str, cells: Sequence[Cell], lines: Sequence[int]) -> Floats:
         """Return a column's values, with NaN where one is missing."""
@@ -92,7 +100,8 @@ class NumberReader:
         mark = self._forced or (marks.pop() if len(marks) == 1 else self.decimal)
         values = {}
         for cell, reading in readings.items():
-            if mark in reading or (not mark and len(set(reading.values())) == 1 < len(reading)):
+            is_same_either_way = len(reading) == 2 and reading["."] == reading[","]
+            if mark in reading or (not mark and is_same_either_way):
                 values[cell] = reading[mark or "."]
                 continue
             fault = f"line {lines[list(cells).index(cell)]}: {name} is {shown(cell)}, which"

@@ -16,6 +16,7 @@ from roughpricer._checks import InputError
 #: A number where the source stores one as such, else trimmed text; "" if it is empty.
 Cell = str | float
 
+#: These limits are judgements. They keep a huge or malicious file from exhausting the memory.
 MAX_BYTES = 100 * 10**6
 MAX_WORKBOOK_BYTES = 300 * 10**6
 MAX_ROWS = 1_000_000
@@ -23,6 +24,8 @@ MAX_CELLS = 20_000_000
 LONGEST_CELL = 4_000
 #: Stands for a formula that was saved with no value, in the form of the spreadsheet's own errors.
 UNCALCULATED = "#UNCALCULATED!"
+NO_PARQUET = 'Parquet needs an extra; in the project\'s folder run: pip install ".[parquet]"'
+#: The byte order mark, the zero-width space and the marks of direction.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 
 
@@ -58,11 +61,12 @@ def limit(what: str, size: int, most: int) -> None:
 
 @lru_cache(maxsize=4_096)  # so that cells which share a long text go on sharing it
 def normalised(text: str) -> str:
-    """Return text as a cell holds it."""
+    """Return text trimmed, shortened, without invisible marks, and in Unicode's NFKC form."""
     return unicodedata.normalize("NFKC", text[:LONGEST_CELL].translate(_INVISIBLE)).strip()
 
 
 def _cell(value: Any) -> Cell:
+    """Return any value as a `Cell`. A list is joined by semicolons, and a duration is a tenor."""
     if isinstance(value, str):
         text = value if len(value) < 100 and value.isascii() else normalised(value)
         return text[2:-1] if text[:2] == '="' else text.strip()  # Excel's way to keep text as text

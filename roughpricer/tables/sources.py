@@ -1,4 +1,4 @@
-"""From a path, an open file or a DataFrame to sheets. The content gives the format."""
+"""Reading a path, an open file or a DataFrame into sheets, whose format the content shows."""
 
 import bz2
 import gzip
@@ -18,12 +18,13 @@ from roughpricer._checks import InputError, InputTypeError, shown
 from roughpricer._files import EXCEL_LOCK, DeniedError
 from roughpricer.tables import sheets, workbooks
 from roughpricer.tables.nested import from_json
-from roughpricer.tables.sheets import LimitError, Sheet, from_frame, limit
+from roughpricer.tables.sheets import NO_PARQUET, LimitError, Sheet, from_frame, limit
 from roughpricer.tables.text import decoded, from_text
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _JSON_START = re.compile(r"""\s*(?:\{\s*["}]|\[\s*[\[{\]])""")
+#: Layers of compression: two allow a zip of gzip files, and stop an archive that holds itself.
 _MOST_PACKINGS = 2
 _MOST_MEMBERS = 2_000
 
@@ -36,6 +37,7 @@ def read_sheets(source: Any) -> list[Sheet]:
 
 
 def _content(source: Any) -> str | bytes:
+    """Return all that a path or an open file holds, if it is within the limit on bytes."""
     content: str | bytes
     if hasattr(source, "read"):
         try:
@@ -75,12 +77,14 @@ class _MissingFileError(InputError, FileNotFoundError):
 
 
 class _Unpacker:
-    """Reads one file. All that it holds shares one set of limits."""
+    """A reader of one file, which counts all the files packed in it against one set of limits."""
 
     def __init__(self) -> None:
-        self._unpacked = self._cells = 0
+        self._unpacked_bytes = 0
+        self._cells = 0
 
     def sheets(self, content: str | bytes, packings: int) -> list[Sheet]:
+        """Return the sheets in some content, which lay inside `packings` layers of compression."""
         if isinstance(content, bytes):
             module = next((m for mark, m in _COMPRESSED.items() if content.startswith(mark)), None)
             if module or content.startswith(b"PK\x03\x04"):
@@ -103,12 +107,13 @@ class _Unpacker:
 
     def _read(self, file: Any) -> bytes:
         with file:
-            content: bytes = file.read(max(sheets.MAX_BYTES - self._unpacked, 0) + 1)
-        self._unpacked += len(content)
-        limit("unpacked bytes", self._unpacked, sheets.MAX_BYTES)
+            content: bytes = file.read(max(sheets.MAX_BYTES - self._unpacked_bytes, 0) + 1)
+        self._unpacked_bytes += len(content)
+        limit("unpacked bytes", self._unpacked_bytes, sheets.MAX_BYTES)
         return content
 
     def _unpacked_sheets(self, content: bytes, module: Any, packings: int) -> list[Sheet]:
+        """Return the sheets in a file that `module` decompresses, or with None in a zip or xlsx."""
         try:
             if module:
                 limit("layers of packing", packings + 1, _MOST_PACKINGS)
@@ -116,9 +121,11 @@ class _Unpacker:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 sizes = [member.file_size for member in archive.infolist()]
                 limit("files", len(sizes), 10 * _MOST_MEMBERS)
-                limit("unpacked bytes", self._unpacked + sum(sizes), sheets.MAX_WORKBOOK_BYTES)
+                limit(
+                    "unpacked bytes", self._unpacked_bytes + sum(sizes), sheets.MAX_WORKBOOK_BYTES
+                )
                 if workbooks.INDEX in archive.namelist():
-                    self._unpacked += sum(sizes)
+                    self._unpacked_bytes += sum(sizes)
                     return self._counted(workbooks.from_workbook(content, archive))
                 limit("layers of packing", packings + 1, _MOST_PACKINGS)
                 return self._members(archive, packings + 1)
@@ -136,6 +143,7 @@ class _Unpacker:
             ) from error
 
     def _members(self, archive: zipfile.ZipFile, packings: int) -> list[Sheet]:
+        """Return the sheets of an archive's files. A bad file among several is an empty sheet."""
         paths = [PurePosixPath(member.filename) for member in archive.infolist()]
         if any(path.name in ("content.xml", "[Content_Types].xml") for path in paths):
             raise InputError("the file is an office document but not xlsx; save it as xlsx or CSV")
@@ -154,7 +162,9 @@ class _Unpacker:
                     raise
                 inside = [Sheet("", [], [], fault=str(error))]
             folder = path.parent.name
-            found += [replace(one, name=one.name or path.stem, folder=folder) for one in inside]
+            found += [
+                replace(sheet, name=sheet.name or path.stem, folder=folder) for sheet in inside
+            ]
         return found
 
 
@@ -163,17 +173,15 @@ def _from_parquet(content: bytes) -> Sheet:
         import pyarrow as pa
         from pyarrow import parquet
     except ImportError as error:
-        raise InputError(
-            'Parquet needs an extra; in the project\'s folder run: pip install ".[parquet]"'
-        ) from error
+        raise InputError(NO_PARQUET) from error
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
         sizes = file.metadata
-        groups = [sizes.row_group(at) for at in range(sizes.num_row_groups)]
+        groups = [sizes.row_group(index) for index in range(sizes.num_row_groups)]
         limit("rows", sum(group.num_rows for group in groups), sheets.MAX_ROWS)
         limit(
             "cells",
-            sum(g.column(at).num_values for g in groups for at in range(g.num_columns)),
+            sum(g.column(index).num_values for g in groups for index in range(g.num_columns)),
             sheets.MAX_CELLS,
         )
         limit(

@@ -13,7 +13,7 @@ from roughpricer._checks import InputError
 from roughpricer.tables import sheets
 from roughpricer.tables.sheets import Sheet, limit, sheet_of
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -26,9 +26,10 @@ _PREFERENCES = {"\t": 1.5, ";": 1.5, "|": 1.001, ",": 1.0}
 
 def decoded(data: bytes) -> str:
     """Return the text of a file in any usual encoding."""
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return data.decode(encoding, "replace")
+    # In UTF-16 with no byte order mark, the high byte of most characters is zero.
     start = data[:2_000]
     for encoding, high in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
         if high.count(0) > 0.6 * len(high):
@@ -49,7 +50,9 @@ def from_text(text: str) -> Sheet:
     text = text.rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
     limit("rows", text.count("\n"), sheets.MAX_ROWS)
     delimiter = _delimiter(text)
-    limit("cells", _words(text) if delimiter == " " else text.count(delimiter), sheets.MAX_CELLS)
+    limit(
+        "cells", _word_count(text) if delimiter == " " else text.count(delimiter), sheets.MAX_CELLS
+    )
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     rows = ((reader.line_num, row) for row in reader)
     try:
@@ -61,7 +64,7 @@ def from_text(text: str) -> Sheet:
         ) from error
 
 
-def _words(text: str) -> int:
+def _word_count(text: str) -> int:
     spaces = np.frombuffer(text.encode("ascii", "replace"), np.uint8) == ord(" ")
     return int(np.count_nonzero(spaces[1:] > spaces[:-1]))
 
@@ -78,6 +81,6 @@ def _delimiter(text: str) -> str:
 
     scores = {mark: regularity(mark) * preference for mark, preference in _PREFERENCES.items()}
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    # A statement of several tables has no one width, but most lines have it between words.
+    # A file of several tables has no one width, but most lines have the delimiter after a word.
     is_common = sum(bool(re.search(rf"[^\d\s]\{best}\S", line)) for line in lines) > len(lines) / 2
     return best if scores[best] > 0.3 * len(lines) or is_common else " "

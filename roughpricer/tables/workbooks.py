@@ -1,4 +1,8 @@
-"""Workbooks. Their reader cannot recover from a lack of memory, so they are measured first."""
+"""Reading xlsx workbooks with calamine.
+
+Calamine cannot recover from a lack of memory, and reads errors such as #REF! as blanks. So a first
+pass over the XML measures each sheet and collects its errors.
+"""
 
 import io
 import re
@@ -42,7 +46,7 @@ def from_workbook(data: bytes, archive: zipfile.ZipFile) -> list[Sheet]:
             rows[row - 1] += [""] * (column - len(rows[row - 1]))
             rows[row - 1][column - 1] = text
         return sheet_of(
-            name, ((at, row) for at, row in enumerate(rows, 1) if row.count("") < len(row))
+            name, ((line, row) for line, row in enumerate(rows, 1) if row.count("") < len(row))
         )
 
     return [read(s.name) for s in workbook.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
@@ -54,6 +58,8 @@ def _parse(
     on_element: Callable[[str, dict[str, str]], None],
     on_text: Callable[[str], None] | None = None,
 ) -> None:
+    """Stream one XML file of the workbook through callbacks, refusing any document type."""
+
     def refuse_definitions(*_: object) -> None:
         raise expat.ExpatError("it defines its own entities")
 
@@ -101,6 +107,7 @@ def _sheet_files(archive: zipfile.ZipFile) -> tuple[list[tuple[str, str]], bool]
 
 
 def _shared_lengths(archive: zipfile.ZipFile) -> list[int]:
+    """Return the length of each text in the workbook's table of shared strings."""
     lengths = [0]
 
     def start(name: str, _: dict[str, str]) -> None:
@@ -118,10 +125,17 @@ def _shared_lengths(archive: zipfile.ZipFile) -> list[int]:
 
 
 class _Extent:
-    """A sheet's rectangle, which the reader fills in whole; the text that it copies; its errors."""
+    """One sheet's size and errors, gathered from the events of its XML.
+
+    The size is the rectangle that calamine fills in whole, and the shared text that it copies. In
+    the XML, "c" is a cell, "v" its value, "f" its formula and "is" its inline text.
+    """
 
     def __init__(self, shared_lengths: list[int], *, uncalculated: bool) -> None:
-        self.rows = self.columns = self.characters = self._count = self._row = self._column = 0
+        self.rows = self.columns = 0
+        self.characters = 0
+        self._count = 0
+        self._row = self._column = 0
         self._lengths = shared_lengths
         self._type = ""
         self._in_value = False
@@ -141,7 +155,7 @@ class _Extent:
             self.columns = max(self.columns, self._column)
             self._count += 1
             limit("cells", max(self.rows * self.columns, self._count), sheets.MAX_CELLS)
-            if name == "f" and self._row and self._column:
+            if name == "f" and self._row and self._column:  # an error until a value follows
                 self.errors[self._row, self._column] = sheets.UNCALCULATED
             elif self._type in ("str", "inlineStr"):  # text may be empty
                 self.errors.pop((self._row, self._column), None)
@@ -152,7 +166,7 @@ class _Extent:
         self._row = int(digits) if digits else row
         self._column = 0 if letters else column
         for letter in letters:
-            self._column = 26 * self._column + ord(letter) % 32
+            self._column = 26 * self._column + ord(letter) % 32  # A and a are 1
 
     def on_text(self, text: str) -> None:
         if not self._in_value:
@@ -168,7 +182,7 @@ class _Extent:
 
 def _survey(archive: zipfile.ZipFile) -> dict[str, Errors]:
     """Refuse a workbook that is too large, and return each sheet's errors."""
-    (files, uncalculated) = _sheet_files(archive)
+    files, uncalculated = _sheet_files(archive)
     lengths = _shared_lengths(archive)
     errors: dict[str, Errors] = {}
     cells = characters = unpacked = 0

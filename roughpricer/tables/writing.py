@@ -2,7 +2,6 @@
 
 import csv
 import io
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
@@ -14,7 +13,8 @@ import numpy as np
 from roughpricer._checks import InputError, shown
 from roughpricer._files import PathLike, inert, json_text, writable, write_atomically
 from roughpricer._version import __version__
-from roughpricer.tables.formatting import workbook_of
+from roughpricer.tables.formatting import is_gap, workbook_of
+from roughpricer.tables.sheets import NO_PARQUET
 
 #: A mapping from names to columns, or a DataFrame.
 Columns = Any
@@ -24,7 +24,7 @@ FORMATS = ("csv", "tsv", "json", "xlsx", "parquet")
 _FOREIGN = """xls xlsm xlsb ods numbers pdf doc docx html htm xml yaml yml toml jsonl ndjson feather
     arrow orc avro pq h5 hdf hdf5 nc mat npy npz pkl pickle rds dta db sqlite zip gz bz2 xz zst tar
     png jpg jpeg svg""".split()  # noqa: SIM905
-#: What a CSV file has no place for goes beside it, under its name and this.
+#: A CSV file has no place for a summary, which goes in a file beside it with this ending added.
 ABOUT_ENDING = ".about.json"
 
 
@@ -40,16 +40,16 @@ def records(columns: Columns) -> list[dict[str, Any]]:
 
 
 def lead_order(names: Sequence[str], leading: Sequence[str]) -> list[int]:
-    """Return the places of some names, with those that lead first and the rest as they were."""
+    """Return the indexes that put the `leading` names first, and keep the rest in order."""
     ranks = {name: rank for rank, name in enumerate(leading)}
-    return sorted(range(len(names)), key=lambda at: ranks.get(names[at], len(ranks)))
+    return sorted(range(len(names)), key=lambda index: ranks.get(names[index], len(ranks)))
 
 
 def with_rows_leading(columns: Columns, leading: Sequence[str]) -> Columns:
-    """Return a table in that order of the names in its first column."""
+    """Return a table with the `leading` rows first. A row's name is in its first column."""
     lists = column_lists(columns)
     order = lead_order(next(iter(lists.values())), leading)
-    return {name: [values[at] for at in order] for name, values in lists.items()}
+    return {name: [values[index] for index in order] for name, values in lists.items()}
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Export:
     name: str = "rows"
     #: What the columns of these names are measured in.
     units: Mapping[str, str] = field(default_factory=dict)
-    #: What comes first in a workbook, among the columns of the rows and among the totals.
+    #: The names that come first in a workbook, among the columns and among the rows of "totals".
     leading: tuple[str, ...] = ()
 
     def facts(self) -> dict[str, Any]:
@@ -87,7 +87,7 @@ class Export:
 
 
 def format_of(path: PathLike) -> str | None:
-    """Return the format that an ending says, or None. Refuse one that cannot be written."""
+    """Return the format that a path's ending names, or None. Refuse one that is not supported."""
     ending = Path(path).suffix[1:].lower()
     if ending in _FOREIGN:
         raise InputError(
@@ -95,9 +95,7 @@ def format_of(path: PathLike) -> str | None:
             ".txt"
         )
     if ending == "parquet" and find_spec("pyarrow") is None:
-        raise InputError(
-            'Parquet needs an extra; in the project\'s folder run: pip install ".[parquet]"'
-        )
+        raise InputError(NO_PARQUET)
     return ending if ending in FORMATS else None
 
 
@@ -117,17 +115,15 @@ def export(path: PathLike, content: Export, form: str | None = None) -> list[Pat
     return [target, beside]
 
 
-def _is_gap(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
-
-
 def _csv_cell(value: Any) -> Any:
-    return "" if _is_gap(value) else inert(value)
+    return "" if is_gap(value) else inert(value)
 
 
 def _workbook(content: Export) -> bytes:
     names = list(content.columns)
-    columns = {names[at]: content.columns[names[at]] for at in lead_order(names, content.leading)}
+    columns = {
+        names[index]: content.columns[names[index]] for index in lead_order(names, content.leading)
+    }
     tables = {content.name: columns, **content.tables}
     if content.leading and "totals" in tables:
         tables["totals"] = with_rows_leading(tables["totals"], content.leading)
