@@ -15,12 +15,13 @@ from roughpricer.tables.numbers import NumberReader, is_missing, is_number
 from roughpricer.tables.sheets import Cell
 
 YEAR = timedelta(days=DAYS_PER_YEAR)
+#: Bare numbers above this are not taken for maturities in years. It allows for a 30-year option.
 LONGEST_IN_YEARS = 31
 
 
 @dataclass
 class Calendar:
-    """Turns expiries into maturities."""
+    """The date of the quotes and the file's conventions, which turn expiries into maturities."""
 
     today: datetime | None
     day_first: bool
@@ -28,7 +29,7 @@ class Calendar:
     options: Options
     account: Account
 
-    def moments(self, name: str, cells: list[Cell], lines: list[int]) -> dict[Cell, datetime]:
+    def moments(self, role: str, cells: list[Cell], lines: list[int]) -> dict[Cell, datetime]:
         """Return the date of each distinct cell that is not empty."""
         moments = {}
         for cell in dict.fromkeys(cells):
@@ -36,23 +37,22 @@ class Calendar:
                 moments[cell] = moment
             elif not is_missing(cell):
                 raise InputError(
-                    f"line {lines[cells.index(cell)]}: {name} is {shown(cell)}, which is not a "
-                    "date; write it as 2027-01-15, or if the column is the wrong one, "
-                    + advice("columns", f"{{'{name.removeprefix('the ')}': <heading>}}")
+                    f"line {lines[cells.index(cell)]}: the {role} is {shown(cell)}, which is not "
+                    "a date; write it as 2027-01-15, or if the column is the wrong one, "
+                    + advice("columns", f"{{'{role}': <heading>}}")
                 )
         return moments
 
     def holds_dates(self, cells: list[Cell]) -> bool:
-        """Say whether a column is mostly dates."""
+        """Return whether a column is mostly dates."""
         filled = [cell for cell in dict.fromkeys(cells) if not is_missing(cell)][:200]
-        return 2 * sum(parse_moment(cell, self.day_first) is not None for cell in filled) > len(
-            filled
-        )
+        dates = sum(parse_moment(cell, self.day_first) is not None for cell in filled)
+        return 2 * dates > len(filled)
 
     def years(self, role: str, cells: list[Cell], lines: list[int]) -> Floats:
         """Return the maturities in a column of dates, tenors or numbers."""
         if self.holds_dates(cells):
-            moments = self.moments("the expiry", cells, lines)
+            moments = self.moments("expiry", cells, lines)
             if self.today is None:
                 self.account.lack("the date of the quotes is not given", "date", "'YYYY-MM-DD'")
                 return np.ones(len(cells))
@@ -73,6 +73,7 @@ class Calendar:
         return np.where(np.isnan(counts), np.array([tenors[cell] for cell in cells], float), counts)
 
     def _unit(self, role: str, counts: Floats) -> str:
+        """Return the unit of bare numbers: the user's, the heading's, or years if they look so."""
         if unit := self.options.expiry_unit or (role if role in UNIT_YEARS else None):
             return unit
         if (counts % 1).any() and counts.max() <= LONGEST_IN_YEARS:
@@ -89,9 +90,8 @@ def instant(moment: datetime) -> datetime:
 
 
 def _span(today: datetime, expiry: datetime) -> float:
-    """Count by the clock if both have a time of day, or an offset, and else in whole days."""
-    timed = [moment.time() != time() for moment in (today, expiry)]
-    if timed[1] and (timed[0] or today.tzinfo):
+    """Return the years to an expiry, by the clock if both moments are timed, else in days."""
+    if expiry.time() != time() and (today.time() != time() or today.tzinfo):
         return (instant(expiry) - instant(today)) / YEAR
     return (expiry.date() - today.date()) / YEAR
 

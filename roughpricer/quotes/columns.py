@@ -1,4 +1,4 @@
-"""A table's columns as numbers, and those that describe the market."""
+"""A table's columns parsed into numbers, and the spot, forwards and rates among them."""
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,20 @@ from roughpricer.tables.numbers import NumberReader, has_percent_signs, is_error
 _MOST_KEPT = 0.75
 #: Quotes whose spots differ by a larger share were not taken at one time.
 _WIDEST_SPOTS = 0.003
+#: A column of rates or yields with a larger value than this is in percent.
+_HIGHEST_DECIMAL_RATE = 0.25
 
 
-def _spoken(role: str) -> str:
-    """Return a role's name for a message. A heading "vol" has a role that leaves it open."""
+def _role_name(role: str) -> str:
+    """Return a role's name for a message, in which "vol_or_volume" is just "vol"."""
     return role.removesuffix("_or_volume")
 
 
 class Columns:
-    """Builds `quotes`, a row of numbers for each record, and remembers which columns were used."""
+    """One table while it is read: its `raw` cells, and `quotes`, a row of numbers for each.
+
+    The reader's steps add columns to `quotes` in turn. `used` holds the roles that they have read.
+    """
 
     def __init__(
         self, table: Table, numbers: NumberReader, options: Options, account: Account
@@ -45,6 +50,7 @@ class Columns:
         self.strike_base = ""
         #: Whether the rate column has been read as decimals, but may be in percent.
         self.is_rate_in_doubt = False
+        #: For each role of quotes, the records in which it holds a mark for "no quote".
         self.placeholders: dict[str, Flags] = {}
 
     def peek(self, role: str) -> Floats:
@@ -52,7 +58,7 @@ class Columns:
         if role not in self.raw:
             return np.full(len(self.raw), np.nan)
         if role not in self._parsed:
-            self._parsed[role] = self.numbers_in(_spoken(role), self.raw[role].tolist())
+            self._parsed[role] = self.numbers_in(_role_name(role), self.raw[role].tolist())
             if role in QUOTE_ROLES:
                 self._parsed[role] = self._without_placeholders(role, self._parsed[role])
         return self._parsed[role]
@@ -69,7 +75,7 @@ class Columns:
         if blank.any():
             listed = " or ".join(f"{value:g}" for value in np.unique(values[blank]))
             self.account.assume(
-                f"{blank.sum():,} cells of {listed} in the {_spoken(role)} column are no quotes"
+                f"{blank.sum():,} cells of {listed} in the {_role_name(role)} column are no quotes"
             )
         return np.where(blank, np.nan, values)
 
@@ -79,7 +85,7 @@ class Columns:
         return self.peek(role)
 
     def numbers_in(self, name: str, cells: list[str | float]) -> Floats:
-        """Read one cell for each record."""
+        """Return the numbers in one cell for each record. An error calls the column `name`."""
         return self._numbers.read(name, cells, self.raw["line"].tolist())
 
     def mark_errors(self) -> None:
@@ -106,7 +112,8 @@ class Columns:
         for role in ("rate", "dividend"):
             values = self.take(role)
             if np.isfinite(values).any():
-                percent = has_percent_signs(self.raw[role]) or np.nanmax(np.abs(values)) > 0.25
+                is_large = np.nanmax(np.abs(values)) > _HIGHEST_DECIMAL_RATE
+                percent = has_percent_signs(self.raw[role]) or is_large
                 if percent or role == "dividend":
                     self.account.assume(
                         f"the {role} column is in {'percent' if percent else 'decimals'}"
@@ -123,7 +130,7 @@ class Columns:
             self.account.assume("the spot is the one in the title rows")
 
     def _one_spot(self, spots: Floats) -> float:
-        """Return the median, with a warning if more than a few are far from it."""
+        """Return the median of the records' spots, with a warning if many are far apart."""
         low, high = np.quantile(spots, [0.05, 0.95], method="nearest")
         if high > low * (1 + _WIDEST_SPOTS):
             self.account.assume(
@@ -135,7 +142,7 @@ class Columns:
         return float(np.median(spots))
 
     def _of_the_last_snapshot(self, spots: Floats) -> Floats:
-        """Return the spots that go with the quotes that are kept, where most come again later."""
+        """Return the positive spots; of several snapshots, only those of the latest quotes."""
         raw = self.raw[spots > 0]
         spots = spots[spots > 0]
         moments = raw["moment"]

@@ -1,4 +1,4 @@
-"""What a column holds, by its cells."""
+"""Telling a column's role from its cells, where its heading is unknown or ambiguous."""
 
 import re
 from collections.abc import Callable
@@ -18,13 +18,13 @@ from roughpricer.quotes.vendors import (
     FOREIGN_PUTS,
     PUT_WORDS,
 )
-from roughpricer.tables.dates import find_date, parse_moment
+from roughpricer.tables.dates import find_date, parse_either_order
 from roughpricer.tables.numbers import is_missing, is_number, rough_number
 from roughpricer.tables.sheets import Cell, normalised
 
 
 def _as_decoded(word: str) -> set[str]:
-    """Return a word as it comes out of a file in any encoding."""
+    """Return a word, and each way that it is garbled when a code page is decoded as cp1252."""
     encoded = (word.encode(page, "replace") for page in CODE_PAGES)
     spellings = (text.decode("cp1252", "replace") for text in encoded if b"?" not in text)
     return {normalised(spelling).upper() for spelling in (word, *spellings)}
@@ -32,7 +32,9 @@ def _as_decoded(word: str) -> set[str]:
 
 _WORDS = {"C": (*CALL_WORDS, *FOREIGN_CALLS.split()), "P": (*PUT_WORDS, *FOREIGN_PUTS.split())}
 _KINDS = {text: kind for kind in _WORDS for word in _WORDS[kind] for text in _as_decoded(word)}
+#: Roles are guessed from this many rows, so that a long file costs no more than a short one.
 _SAMPLE_ROWS = 400
+#: The rank of a role that is guessed from cells, which loses to that of any heading.
 _GUESSED_RANK = 10_000
 
 
@@ -42,7 +44,7 @@ def kind_of(cell: Cell) -> str:
 
 
 def _is_ladder(cells: list[Cell]) -> bool:
-    """Say whether numbers are round, and mostly climb or fall by one step, as strikes do."""
+    """Return whether numbers are round, and mostly climb or fall by one step, as strikes do."""
     values = np.array([rough_number(cell) for cell in cells])
     if not (np.isfinite(values).all() and values.min() > 0 and not (values * 4 % 1).any()):
         return False
@@ -57,10 +59,7 @@ def _is_ladder(cells: list[Cell]) -> bool:
 
 def _days(cells: list[Cell]) -> list[Any]:
     """Return the days in a column of dates that are written out; else none."""
-    moments = [
-        isinstance(c, str) and find_date(c) and (parse_moment(c, False) or parse_moment(c, True))
-        for c in set(cells)
-    ]
+    moments = [isinstance(c, str) and find_date(c) and parse_either_order(c) for c in set(cells)]
     return [moment.date() for moment in moments if moment] if all(moments) else []
 
 
@@ -68,36 +67,31 @@ def roles_by_content(rows: list[list[Cell]], meanings: dict[int, Meaning]) -> di
     """Return the roles that no heading gives, and that just one unexplained column can fill."""
     width = max(map(len, rows[:_SAMPLE_ROWS]), default=0)
     body = [row for row in rows[:_SAMPLE_ROWS] if 2 * (len(row) - row.count("")) > min(width, 8)]
-    columns = {
-        at: cells
-        for at in range(width)
-        if (cells := [r[at] for r in body if r[at:] and not is_missing(r[at])])
-    }
+    columns = {}
+    for column in range(width):
+        if cells := [
+            row[column] for row in body if column < len(row) and not is_missing(row[column])
+        ]:
+            columns[column] = cells
     roles = {
-        m.role for at, m in meanings.items() if at in columns and checked_role(m, columns[at]) == m
+        m.role
+        for column, m in meanings.items()
+        if column in columns and checked_role(m, columns[column]) == m
     }
-    free = {
-        at: cells
-        for at, cells in columns.items()
-        if at not in meanings and 2 * len(cells) > len(body)
+    unexplained = {
+        column: cells
+        for column, cells in columns.items()
+        if column not in meanings and 2 * len(cells) > len(body)
     }
-    today = max(
-        (
-            day
-            for at, m in meanings.items()
-            if m.role == "date"
-            for day in _days(columns.get(at, []))
-        ),
-        default=None,
-    )
+    date_columns = [columns.get(column, []) for column, m in meanings.items() if m.role == "date"]
+    today = max((day for cells in date_columns for day in _days(cells)), default=None)
 
     def lies_ahead(cells: list[Cell]) -> bool:
-        return (
-            bool(days := _days(cells))
-            and today is not None
-            and min(days) >= today
-            and max(days) > today
-        )
+        days = _days(cells)
+        return bool(days) and today is not None and min(days) >= today and max(days) > today
+
+    def holds_symbols(cells: list[Cell]) -> bool:
+        return 2 * sum(bool(parse_symbol(cell)) for cell in cells[:40]) > len(cells[:40])
 
     def holds_kinds(cells: list[Cell]) -> bool:
         words = set(cells)
@@ -105,39 +99,46 @@ def roles_by_content(rows: list[list[Cell]], meanings: dict[int, Meaning]) -> di
             is_number(w) or str(w).lower() == "true" for w in words
         )
 
+    # For each role: the roles that make a guess needless, and the test of a column's cells.
     tests: dict[str, tuple[tuple[str, ...], Callable[[list[Cell]], bool]]] = {
-        "symbol": (
-            ("symbol",),
-            lambda cells: 2 * sum(bool(parse_symbol(c)) for c in cells[:40]) > len(cells[:40]),
-        ),
+        "symbol": (("symbol",), holds_symbols),
         "kind": (("kind", "symbol"), holds_kinds),
         "expiry": ((*TIME_ROLES, "symbol"), lies_ahead),
-        "strike": (STRIKE_ROLES[:-1], _is_ladder),
+        "strike": (tuple(role for role in STRIKE_ROLES if role != "delta"), _is_ladder),
     }
-    found = {}
+    guessed = {}
     # A last day of trading that lies ahead is the expiry, if no other column has its date.
-    ends = {at: columns[at] for at, m in meanings.items() if m.role == "expiry" and at in columns}
-    for at in (at for at, m in meanings.items() if m.role == "traded" and at in columns):
-        is_dated = any(_days(cells) or rough_number(cells[0]) > 1e4 for cells in ends.values())
-        if lies_ahead(columns[at]) and not is_dated and "symbol" not in roles:
-            found = dict.fromkeys(ends, Meaning("term")) | {
-                at: Meaning("expiry", "", _GUESSED_RANK)
-            }
+    expiry_columns = {
+        column: columns[column]
+        for column, m in meanings.items()
+        if m.role == "expiry" and column in columns
+    }
+    for column in (
+        column for column, m in meanings.items() if m.role == "traded" and column in columns
+    ):
+        is_dated = any(
+            _days(cells) or rough_number(cells[0]) > 1e4 for cells in expiry_columns.values()
+        )
+        if lies_ahead(columns[column]) and not is_dated and "symbol" not in roles:
+            guessed = dict.fromkeys(expiry_columns, Meaning("term"))
+            guessed[column] = Meaning("expiry", "", _GUESSED_RANK)
             roles.add("expiry")
     for role, (rivals, test) in tests.items():
         fitting = (
-            [at for at, cells in free.items() if test(cells)] if roles.isdisjoint(rivals) else []
+            [column for column, cells in unexplained.items() if test(cells)]
+            if roles.isdisjoint(rivals)
+            else []
         )
-        alike = len({str(free[at]) for at in fitting}) == 1
+        alike = len({str(unexplained[column]) for column in fitting}) == 1
         is_sided = role in ("symbol", "kind") and any(m.side for m in meanings.values())
         if alike and not is_sided:
-            found[fitting[0]] = Meaning(role, "", _GUESSED_RANK)
+            guessed[fitting[0]] = Meaning(role, "", _GUESSED_RANK)
             roles.add(role)
-    return found
+    return guessed
 
 
 def checked_role(meaning: Meaning, cells: Any) -> Meaning | None:
-    """Correct a role that a heading alone cannot settle."""
+    """Return a heading's meaning as its column's cells correct it; None if they rule it out."""
     known = [cell for cell in cells[:: len(cells) // 2_000 + 1] if not is_missing(cell)]
     filled = known[:: len(known) // 50 + 1] or list(
         islice((c for c in cells if not is_missing(c)), 50)
@@ -152,7 +153,7 @@ def checked_role(meaning: Meaning, cells: Any) -> Meaning | None:
         lambda c: parse_symbol(c) or parse_future(c)
     ):
         return meaning._replace(role="symbol")
-    if meaning.rank < 0:
+    if meaning.rank < 0:  # the user named this column
         return meaning
     if meaning.role == "symbol":
         few = len(set(known)) <= max(len(known) // 4, 1)
@@ -167,11 +168,7 @@ def checked_role(meaning: Meaning, cells: Any) -> Meaning | None:
     if meaning.role in ("price", "moneyness", "spot", "forward", "rate", "dividend"):
         return meaning if mostly(is_number) else None
     if meaning.role == "date":
-        return (
-            meaning
-            if mostly(lambda cell: parse_moment(cell, False) or parse_moment(cell, True))
-            else None
-        )
+        return meaning if mostly(parse_either_order) else None
     if meaning.role == "settlement" and meaning.rank and mostly(is_number):  # a price, or a flag
         return None
     if meaning.role == "kind":

@@ -1,4 +1,7 @@
-"""Checking what a file gives twice. The source that the others support is used."""
+"""Cross-checks of what a file gives twice, such as an expiry in a column and in a symbol.
+
+Where two sources disagree, the one that the rest of the file supports is used.
+"""
 
 from datetime import datetime, time
 
@@ -14,7 +17,10 @@ from roughpricer.tables.numbers import rough_number
 
 #: A download before this hour, by a clock in UTC or in New York, holds the last session's quotes.
 _OPENING = time(9, 30)
+#: A rate above this, read as a decimal, may well be a small one in percent.
 _ODD_RATE = 0.1
+#: A unit for the rate is ruled out if it misses the prices by this many times what the other does.
+_DECISIVE_RATIO = 4
 
 
 def settle_day(records: pd.DataFrame, calendar: Calendar) -> None:
@@ -27,9 +33,8 @@ def settle_day(records: pd.DataFrame, calendar: Calendar) -> None:
         or records["coin"].any()
     ):
         return
-    trades = [
-        m.date() for cell in set(records["traded"]) if (m := parse_moment(cell, calendar.day_first))
-    ]
+    moments = (parse_moment(cell, calendar.day_first) for cell in set(records["traded"]))
+    trades = [moment.date() for moment in moments if moment]
     is_closed = today.weekday() > 4 or time() < today.time() < _OPENING
     if trades and is_closed and 0 < (today.date() - max(trades)).days < 5:
         calendar.today = datetime.combine(max(trades), time())
@@ -40,18 +45,17 @@ def settle_day(records: pd.DataFrame, calendar: Calendar) -> None:
 
 
 def symbols_win(records: pd.DataFrame, calendar: Calendar, role: str) -> bool:
-    """Say whether the symbols' expiries are to replace a column's, which they contradict."""
+    """Return whether the symbols' expiries are to replace a column's, which they contradict."""
     if "symbol_expiry" not in records or role == "symbol_expiry":
         return False
     rows = records.drop_duplicates([role, "symbol_expiry"])[:500]
     counts = rows["days"] if "days" in rows else [""] * len(rows)
-    clashes = [
-        (stated.date(), symbol.date(), rough_number(count))
-        for cell, text, count in zip(rows[role], rows["symbol_expiry"], counts, strict=True)
-        if (stated := parse_moment(cell, calendar.day_first))
-        and (symbol := parse_moment(text, False))
-        and stated.date() != symbol.date()
-    ]
+    clashes = []
+    for cell, text, days in zip(rows[role], rows["symbol_expiry"], counts, strict=True):
+        stated = parse_moment(cell, calendar.day_first)
+        symbol = parse_moment(text, False)
+        if stated and symbol and stated.date() != symbol.date():
+            clashes.append((stated.date(), symbol.date(), rough_number(days)))
     if not clashes:
         return False
     stated_day, symbol_day, count = clashes[0]
@@ -69,34 +73,37 @@ def symbols_win(records: pd.DataFrame, calendar: Calendar, role: str) -> bool:
 
 def settle_rate(columns: Columns) -> None:
     """Tell a rate of 0.2% from one of 20%, by which gives the file's prices at its own vols."""
-    quotes, account = columns.quotes, columns.account
+    quotes = columns.quotes
+    account = columns.account
     if not columns.is_rate_in_doubt:
         return
     rows = quotes[
         (quotes["own_vol"] > 0) & (quotes["mid"] > 0) & (quotes["maturity"] > 20 / DAYS_PER_YEAR)
-    ]
+    ].dropna(subset="rate")
     misses = [0.0, 0.0]
-    if (
-        columns.quoted_as == "prices"
-        and columns.spot
-        and not columns.strike_base
-        and len(rows := rows.dropna(subset="rate"))
-    ):
+    if columns.quoted_as == "prices" and columns.spot and not columns.strike_base and len(rows):
         vols = rows["own_vol"] / (100 if rows["own_vol"].median() > 3 else 1)
         times = rows["maturity"].to_numpy()
         signs = np.where(rows["kind"] == "C", 1.0, -1.0)
-        for at, scale in enumerate((1, 100)):
+        for index, scale in enumerate((1, 100)):
             growths = rows["rate"].to_numpy() / scale * times
-            logs = np.log(columns.spot) + growths - rows["dividend"].fillna(0).to_numpy() * times
-            prices = np.exp(-growths) * black.black(
-                logs, np.log(rows["strike"].to_numpy()), vols.to_numpy() * times**0.5, signs
+            log_forwards = (
+                np.log(columns.spot) + growths - rows["dividend"].fillna(0).to_numpy() * times
             )
-            misses[at] = float(np.nanmedian(np.abs(prices - rows["mid"].to_numpy())))
+            prices = np.exp(-growths) * black.black(
+                log_forwards, np.log(rows["strike"].to_numpy()), vols.to_numpy() * times**0.5, signs
+            )
+            misses[index] = float(np.nanmedian(np.abs(prices - rows["mid"].to_numpy())))
     typical = quotes["rate"].abs().median()
-    if misses[0] > 4 * misses[1] and typical > _ODD_RATE / 2:
+    decimal_miss, percent_miss = misses
+    if decimal_miss > _DECISIVE_RATIO * percent_miss and typical > _ODD_RATE / 2:
         quotes["rate"] /= 100
         account.assume("the rate column is in percent, as the file's prices and vols show")
-    elif typical > _ODD_RATE and not misses[1] > 4 * misses[0] and columns.options.rate is None:
+    elif (
+        typical > _ODD_RATE
+        and not percent_miss > _DECISIVE_RATIO * decimal_miss
+        and columns.options.rate is None
+    ):
         account.assume(
             f"the rate column is taken to be in decimals, so {typical:g} is {typical:.0%}; if it "
             f"is {typical:g}%, pass rate={typical / 100:g} (--rate)",

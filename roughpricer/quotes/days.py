@@ -25,26 +25,30 @@ from roughpricer.tables.sources import read_sheets
 
 
 class Day(NamedTuple):
-    """One date's quotes, which are cleaned when they are asked for. That may raise an error."""
+    """One date, and a function that cleans and returns its quotes, or raises an error."""
 
     date: datetime.date | None
     read: Callable[[], Quotes]
 
 
-def _bad_day(reason: str) -> Day:
+def _bad_day(reason: str, advised_options: tuple[str, ...] = ()) -> Day:
+    """Return a day with no date, which raises an error when it is read."""
+
     def read() -> Quotes:
-        raise check.InputError(reason)
+        raise check.InputError(reason).advising(*advised_options)
 
     return Day(None, read)
 
 
 def days_in(sources: Any, options: Options) -> list[Day]:
-    """Return the days of a source, a folder or a list, in order. Those with no date come last."""
+    """Return the days in a source, a folder or a list of sources, by date. Undated go last."""
     if isinstance(sources, str | os.PathLike) and Path(sources).is_dir():
         sources = _files_in(Path(sources))
     sources = sources.values() if isinstance(sources, Mapping) else sources
-    is_one = hasattr(sources, "read") or hasattr(sources, "columns") or isinstance(sources, str)
-    if is_one or not hasattr(sources, "__iter__"):
+    is_one_source = (
+        hasattr(sources, "read") or hasattr(sources, "columns") or isinstance(sources, str)
+    )
+    if is_one_source or not hasattr(sources, "__iter__"):
         named = [("the file", day) for day in _days_of(sources, options)]
     else:
         named = []
@@ -53,7 +57,7 @@ def days_in(sources: Any, options: Options) -> list[Day]:
             try:
                 named += [(name, day) for day in _days_of(source, options)]
             except check.InputError as error:
-                named.append((name, _bad_day(f"in {name}, {error}")))
+                named.append((name, _bad_day(f"in {name}, {error}", error.advised_options)))
     if not named:
         raise check.InputError("there are no quotes to fit; give a table of days, or some files")
     by_date = defaultdict(list)
@@ -61,21 +65,21 @@ def days_in(sources: Any, options: Options) -> list[Day]:
         by_date[day.date].append((name, day))
     undated = [day for _, day in by_date.pop(None, [])]
     dates = sorted(filter(None, by_date))
-    return [Day(date, partial(_the_one_of, by_date[date])) for date in dates] + undated
+    return [Day(date, partial(_read_only_candidate, by_date[date])) for date in dates] + undated
 
 
 def _files_in(folder: Path) -> list[Path]:
-    """Return those of its subfolders too, but none that is hidden."""
+    """Return the files in a folder and its subfolders, but for hidden ones and Excel's locks."""
     paths = sorted(path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
     hidden = ".", EXCEL_LOCK
     return [folder / path for path in paths if not any(p.startswith(hidden) for p in path.parts)]
 
 
-def _the_one_of(rivals: list[tuple[str, Day]]) -> Quotes:
-    """Read a date that several sources may have, if only one of them holds the quotes wanted."""
+def _read_only_candidate(candidates: list[tuple[str, Day]]) -> Quotes:
+    """Return one date's quotes, from the only one of its named sources that can be read."""
     read = []
     faults = []
-    for name, day in rivals:
+    for name, day in candidates:
         try:
             read.append((name, day.read()))
         except check.InputError as error:
@@ -100,9 +104,10 @@ def _days_of(source: Any, options: Options) -> Iterator[Day]:
 
 
 def _days_of_sheets(sheets: list[Sheet], options: Options, name: str, folder: str) -> Iterator[Day]:
+    """Yield the days in a file's sheets. The file's or the folder's name may give the date."""
     account = Account()
     try:
-        found, table = find_table(sheets, options, account)
+        first_sheet, table = find_table(sheets, options, account)
     except check.InputError:
         if len(sheets) < 2 or options.sheet is not None:
             raise
@@ -110,9 +115,11 @@ def _days_of_sheets(sheets: list[Sheet], options: Options, name: str, folder: st
             try:
                 yield from _days_of_sheets([sheet], options, sheet.name, sheet.folder)
             except check.InputError as error:
-                yield _bad_day(f"in {check.shown(sheet.name)}, {sheet.fault or error}")
+                yield _bad_day(
+                    f"in {check.shown(sheet.name)}, {sheet.fault or error}", error.advised_options
+                )
         return
-    numbers = number_reader(table, options, prefers_point=found.prefers_point)
+    numbers = number_reader(table, options, prefers_point=first_sheet.prefers_point)
 
     def read(part: Table, own_options: Options) -> Quotes:
         return quotes_in(part, numbers, own_options, copy.deepcopy(account), name)
@@ -152,9 +159,9 @@ def _only_day(
             "that column, as in columns={'date': <heading>} (--column)"
         )
 
-    def again() -> Quotes:
+    def read_with_warnings() -> Quotes:
         for message in warnings:
             check.warn(message)
         return quotes
 
-    return Day(quotes.date, again)
+    return Day(quotes.date, read_with_warnings)

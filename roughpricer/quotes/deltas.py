@@ -1,4 +1,4 @@
-"""Strikes that are given as deltas."""
+"""Reading headings such as 25P and ATM, and turning deltas into strikes, for grids of vols."""
 
 import re
 
@@ -24,6 +24,7 @@ _LABELS = [
         rf"{_MARK}{_SIZE}{_SIDE}",
     )
 ]
+#: The headings of risk reversals, butterflies and strangles, such as 25RR.
 SPREADS = re.compile(
     r"\d+\s*(?:d|delta)?\s*(?:rr|bf|fly|risk rev|str)|(?:rr|bf)\s*\d", re.IGNORECASE
 )
@@ -37,7 +38,7 @@ def _without_vol(cell: Cell) -> str:
 
 
 def is_at_the_money(cell: Cell) -> bool:
-    """Say whether a heading is ATM or the like."""
+    """Return whether a heading is ATM or the like."""
     return bool(
         re.fullmatch(r"atm[ -]?(f|fwd|forward|s|spot)?|at[ -]the[ -]money", _without_vol(cell))
     )
@@ -54,9 +55,9 @@ def labelled_delta(cell: Cell) -> float | None:
 
 
 def numbered_vols(headings: list[Cell]) -> list[Cell]:
-    """Return a header with vol5 to vol95, as ORATS has them, as the deltas of calls.
+    """Return a header in which ORATS's vol5 to vol95 are renamed as calls' deltas, 5C to 95C.
 
-    Moneyness is never that low. The ends, vol0 and vol100, have no strike.
+    No moneyness is as low as these numbers go. The ends, vol0 and vol100, have no strike.
     """
     matches = [re.fullmatch(r"(?:i?vol|iv)_?(\d{1,3})", str(cell).lower()) for cell in headings]
     sizes = [int(match[1]) for match in matches if match]
@@ -64,15 +65,18 @@ def numbered_vols(headings: list[Cell]) -> list[Cell]:
         return headings
     # The vol at the money repeats vol50, at another strike.
     renamed: list[Cell] = ["" if is_at_the_money(cell) else cell for cell in headings]
-    for at, match in enumerate(matches):
+    for column, match in enumerate(matches):
         if match:
-            renamed[at] = f"{match[1]}C" if 0 < int(match[1]) < 100 else ""
+            renamed[column] = f"{match[1]}C" if 0 < int(match[1]) < 100 else ""
     return renamed
 
 
 def strikes_at(call_deltas: Floats, vols: Floats, maturities: Floats) -> Floats:
-    """Return the strikes over the forward at which calls have these deltas."""
+    """Return the strikes over the forward at which calls have these forward deltas.
+
+    This inverts delta = N(d1): K / F = exp(v**2 / 2 - d1 v), where v is the total vol.
+    """
     total_vols = vols * np.sqrt(maturities)
     centred = call_deltas == AT_THE_MONEY
-    depths = ndtri(np.where(centred, 0.5, call_deltas))
-    return np.where(centred, 1.0, np.exp(total_vols**2 / 2 - depths * total_vols))
+    d1 = ndtri(np.where(centred, 0.5, call_deltas))
+    return np.where(centred, 1.0, np.exp(total_vols**2 / 2 - d1 * total_vols))

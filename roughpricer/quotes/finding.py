@@ -20,19 +20,19 @@ from roughpricer.tables.sheets import Sheet
 _MOST_NAMED = 10
 
 
-def _listing(sheets: list[Sheet]) -> str:
-    return ", ".join(shown(sheet.name) for sheet in sheets[:_MOST_NAMED]) + " and more" * (
-        len(sheets) > _MOST_NAMED
-    )
+def _sheet_names(sheets: list[Sheet]) -> str:
+    names = ", ".join(shown(sheet.name) for sheet in sheets[:_MOST_NAMED])
+    return f"{names} and more" if len(sheets) > _MOST_NAMED else names
 
 
 def find_table(sheets: list[Sheet], options: Options, account: Account) -> tuple[Sheet, Table]:
-    """Return the quotes, and the first sheet that holds them."""
+    """Return the first sheet that holds quotes, and one table of the quotes in all of them."""
     if options.sheet is not None:
         chosen = [s for s in sheets if s.name.casefold() == str(options.sheet).casefold()]
         if not chosen:
             raise InputError(
-                f"sheet = {shown(options.sheet)} is not in the file, which has {_listing(sheets)}; "
+                f"sheet = {shown(options.sheet)} is not in the file, which has "
+                f"{_sheet_names(sheets)}; "
                 + advice("sheet", shown(sheets[0].name) if sheets else "<name>")
             )
         sheets = chosen
@@ -53,11 +53,11 @@ def find_table(sheets: list[Sheet], options: Options, account: Account) -> tuple
         raise InputError(_why_none(sheets, mapping, found_header=bool(tables)))
     for name, fault in faults.items():
         account.assume(f"{shown(name)} is left out, as {fault}", warn=True)
-    parts = [_named(*pair, options, alone=len(filled) == 1) for pair in filled]
+    parts = [_with_name_applied(*pair, options, alone=len(filled) == 1) for pair in filled]
     if len(filled) == 1:
         return filled[0][0], parts[0]
     if not _are_parts_of_one_chain(parts):
-        names = _listing([sheet for sheet, _ in filled])
+        names = _sheet_names([sheet for sheet, _ in filled])
         remedy = advice("sheet", shown(filled[0][0].name))
         raise InputError(f"several sheets hold quotes: {names}; {remedy}, or another")
     records = pd.concat([part.records for part in parts], ignore_index=True).astype(object)
@@ -69,7 +69,7 @@ def find_table(sheets: list[Sheet], options: Options, account: Account) -> tuple
     )
 
 
-def _named(sheet: Sheet, table: Table, options: Options, *, alone: bool) -> Table:
+def _with_name_applied(sheet: Sheet, table: Table, options: Options, *, alone: bool) -> Table:
     """Add the expiry and the type that only a sheet's name gives."""
     records = table.records
     name = sheet.name.replace("_", " ")
@@ -104,7 +104,7 @@ def _contents(table: Table) -> set[tuple[object, object]]:
 
 
 def _are_parts_of_one_chain(tables: list[Table]) -> bool:
-    """Say whether sheets hold different expiries or types, and so not the same options again."""
+    """Return whether sheets hold different expiries or types, and so not the same options again."""
     contents = list(map(_contents, tables))
     disjoint = len(set().union(*contents)) == sum(map(len, contents))
     # Day counts from different days differ too, so each sheet may hold only one of them.
@@ -113,19 +113,17 @@ def _are_parts_of_one_chain(tables: list[Table]) -> bool:
         for pairs in contents
     )
     by_type = all(len({kind for _, kind in pairs}) == 1 for pairs in contents)
-    dated = {
-        day
+    quote_dates = {
+        find_date(title)
         for table in tables
         for title in table.titles
-        if re.search(r"\bdate\b|as of", title.lower())
-        and "expir" not in title.lower()
-        and (day := find_date(title))
-    }
-    return disjoint and (by_type or not counted) and len(dated) < 2
+        if re.search(r"\bdate\b|as of", title.lower()) and "expir" not in title.lower()
+    } - {None}
+    return disjoint and (by_type or not counted) and len(quote_dates) < 2
 
 
 def _why_none(sheets: list[Sheet], mapping: dict[Meaning, str | int], *, found_header: bool) -> str:
-    """Say what the likeliest header has, and what it lacks."""
+    """Return the message for a file with no quotes: what its likeliest header has and lacks."""
     rows = [row for sheet in sheets for _, row in header_candidates(sheet)]
     if found_header or not rows:
         return "the file holds no rows of quotes; check that the download is complete"
@@ -136,7 +134,9 @@ def _why_none(sheets: list[Sheet], mapping: dict[Meaning, str | int], *, found_h
             f"no row has all of the columns {shown(list(mapping.values()))}; the likeliest header "
             f"starts {start}; {advice('columns', '<roles to those headings>')}"
         )
-    known = ", ".join(f"{m.role} = {shown(header[at])}" for at, m in list(meanings.items())[:10])
+    known = ", ".join(
+        f"{m.role} = {shown(header[column])}" for column, m in list(meanings.items())[:10]
+    )
     roles = {meaning.role for meaning in meanings.values()}
     lacking = []
     examples = []
@@ -147,10 +147,11 @@ def _why_none(sheets: list[Sheet], mapping: dict[Meaning, str | int], *, found_h
         if roles.isdisjoint(wanted):
             lacking.append(what)
             examples.append(example)
-    unknown = [cell for at, cell in enumerate(header) if at not in meanings and cell != ""]
+    unknown = [cell for column, cell in enumerate(header) if column not in meanings and cell != ""]
+    hint = f", with 'price' or 'vol' for a mid, and headings from {shown(unknown)}"
     return (
         f"the likeliest header starts {start}; it has {known or 'no known heading'}, but no "
         f"{' and no '.join(lacking) or 'quotes under it'}, and it heads no grid of vols; "
         + advice("columns", f"{{{', '.join(examples) or '<role>: <heading>'}}}")
-        + f", with 'price' or 'vol' for a mid, and headings from {shown(unknown)}" * bool(unknown)
+        + (hint if unknown else "")
     )

@@ -20,13 +20,18 @@ from roughpricer.quotes.table import TIME_ROLES
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sources import read_sheets
 
-#: Parity's rate is used where it is this sure and this plausible. Short expiries seldom are.
-_RATE_ERROR, _LOWEST_RATE, _HIGHEST_RATE = 0.003, -0.03, 0.6
-#: A stated rate is contradicted beyond this.
+#: Parity's rate is used only if its standard error is below this, as short expiries' seldom is.
+_RATE_ERROR = 0.003
+#: Parity's rate is not believed outside this range.
+_LOWEST_RATE, _HIGHEST_RATE = -0.03, 0.6
+#: The file's rate draws a warning if it is further than this from the one that is used.
 _RATE_GAP = 0.03
-#: So is a forward, by so many pairs, beyond this share of it times the root of the maturity. That
+#: Parity contradicts a forward beyond this share of it, times the root of the maturity. Such a gap
 #: would put a step of a quarter of a vol point in the smile.
-_FORWARD_GAP, _SURE_PAIRS = 0.001, 4
+_FORWARD_GAP = 0.001
+#: Fewer put-call pairs than this cannot contradict a forward.
+_SURE_PAIRS = 4
+#: A gap between the spot and the forwards' start is reported from one basis point.
 _NOTABLE_GAP = 1e-4
 
 
@@ -47,7 +52,7 @@ def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats
             raise check.InputError(
                 f"forwards has {len(forwards)} values for the file's {len(expiries)} expiries; "
                 "give one for each, in the file's order, or map expiries to forwards (--forwards)"
-            )
+            ).advising("forwards")
         return forwards[position]
     times = calendar.years(role, keys, list(range(1, len(keys) + 1)))
     calendar.account.require_complete()
@@ -56,18 +61,22 @@ def given_forwards(given: Any, maturities: Floats, calendar: Calendar) -> Floats
         raise check.InputError(
             f"forwards has no value for the maturity {expiries[missing][0]:.4g}; add it to "
             "forwards (--forwards)"
-        )
+        ).advising("forwards")
     return np.asarray(forwards[gaps.argmin(axis=1)][position])
 
 
 def _read_file(source: Any, options: Options) -> tuple[str, list[Any] | None, Floats]:
+    """Return a file of forwards as its expiries' role, their cells or None, and the forwards."""
     sheet = read_sheets(source)[0]
-    start = next((at for at, row in enumerate(sheet.rows) if is_number(row[-1])), len(sheet.rows))
+    start = next(
+        (index for index, row in enumerate(sheet.rows) if is_number(row[-1])), len(sheet.rows)
+    )
     rows = sheet.rows[start:]
     header = sheet.rows[start - 1] if start else []
-    roles = {
-        m.role: at for at, cell in reversed(list(enumerate(header))) if (m := meaning_of(cell))
-    }
+    roles: dict[str, int] = {}
+    for column, cell in enumerate(header):
+        if meaning := meaning_of(cell):
+            roles.setdefault(meaning.role, column)
     width = max(map(len, rows), default=0)
     if len(header) == 1 and width == 2:  # one column, cut in two at its decimal commas
         rows = [[",".join(map(str, row))] for row in rows]
@@ -86,18 +95,18 @@ def _read_file(source: Any, options: Options) -> tuple[str, list[Any] | None, Fl
     return role, keys, reader.read("the forward", cells, sheet.lines[start:])
 
 
-def _spread_out(times: Floats, values: Floats) -> Floats:
-    """Fill gaps linearly from the expiries that have a value."""
+def _interpolated(times: Floats, values: Floats) -> Floats:
+    """Return values with each NaN filled in linearly in time, and flat beyond the known ones."""
     known = np.isfinite(values)
     return np.interp(times, times[known], values[known]) if known.any() else values
 
 
 class Curves(NamedTuple):
-    """A `forward`, a `discount` and their `source` for each maturity; and where they start."""
+    """A table of the `forward`, `discount` and forward's `source` by maturity, and the spot."""
 
     table: pd.DataFrame
     spot: float
-    gap: float = 0.0  # as `spot_gap` gives it
+    gap: float = 0.0  # the log of `start` over the spot; see `spot_gap`
 
     @property
     def start(self) -> float:
@@ -106,9 +115,40 @@ class Curves(NamedTuple):
 
 
 def _paid_out(dividends: Dividends, times: Floats, rates: Floats) -> Floats:
-    """Return what the cash dividends take from the forward to each time."""
+    """Return what cash dividends take from each forward: their sum, grown at that time's rate."""
     waits = times - dividends.times[:, None]
     return np.asarray(dividends.amounts @ ((waits > -1e-10) * np.exp(rates * waits)))
+
+
+def _rates(
+    curve: pd.DataFrame,
+    pairs: dict[float, Pairs],
+    american: bool,
+    options: Options,
+    account: Account,
+) -> Floats:
+    """Return each expiry's rate: from its discount, else from parity, else as it is stated.
+
+    Gaps are interpolated, so the rates are NaN only if no expiry has one.
+    """
+    times = curve.index.to_numpy()
+    stated = curve["rate"].to_numpy() if options.rate is None else np.full(len(times), options.rate)
+    rates = -np.log(curve["discount"].to_numpy()) / times
+    for index, (time, expiry) in enumerate(pairs.items()):
+        # Below the money, an American put's right to exercise early is worth little.
+        usable = expiry.side(-1) if american and not options.exercise else expiry
+        discount, error = usable.discount()
+        rate = -np.log(discount) / time if discount > 0 else np.nan
+        sure = error / time < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE
+        if np.isnan(rates[index]) and sure and not (american and np.isfinite(stated[index])):
+            rates[index] = rate
+    if options.rate is None and (odd := np.abs(rates - stated) > _RATE_GAP).any():
+        account.assume(
+            f"the file's rate is {stated[odd][0]:.2%}, but its prices or discounts give "
+            f"{rates[odd][0]:.2%}, which is used",
+            warn=True,
+        )
+    return _interpolated(times, np.where(np.isfinite(rates), rates, stated))
 
 
 def term_structure(
@@ -119,7 +159,11 @@ def term_structure(
     options: Options,
     account: Account,
 ) -> Curves:
-    """Return the curves that the quotes and the user's options give."""
+    """Return each expiry's forward and discount, from the quotes and the user's options.
+
+    A forward is the given one, else parity's, else the spot grown at a carry. Parity also replaces
+    a file's forward that it contradicts, but never the user's.
+    """
     curve = quotes.groupby("maturity")[["forward", "discount", "rate", "dividend"]].median()
     times = curve.index.to_numpy()
     forwards = curve["forward"].to_numpy(copy=True)
@@ -136,41 +180,24 @@ def term_structure(
     if options.exercise is None and quoted_as == "prices":
         american = _warn_of_early_exercise(pairs, account)
 
-    stated = curve["rate"].to_numpy() if options.rate is None else np.full(len(times), options.rate)
-    rates = -np.log(curve["discount"].to_numpy()) / times
-    for at, (time, expiry) in enumerate(pairs.items()):
-        # Below the money, an American put's right to exercise early is worth little.
-        discount, error = (
-            expiry.side(-1) if american and not options.exercise else expiry
-        ).discount()
-        rate = -np.log(discount) / time if discount > 0 else np.nan
-        sure = error / time < _RATE_ERROR and _LOWEST_RATE < rate < _HIGHEST_RATE
-        if np.isnan(rates[at]) and sure and not (american and np.isfinite(stated[at])):
-            rates[at] = rate
-    if options.rate is None and (odd := np.abs(rates - stated) > _RATE_GAP).any():
-        account.assume(
-            f"the file's rate is {stated[odd][0]:.2%}, but its prices or discounts give "
-            f"{rates[odd][0]:.2%}, which is used",
-            warn=True,
-        )
-    rates = _spread_out(times, np.where(np.isfinite(rates), rates, stated))
+    rates = _rates(curve, pairs, american, options, account)
     no_rate = np.isnan(rates).all()
     rates = np.nan_to_num(rates)
     discounts = np.exp(-rates * times)
 
     clashes = []
-    for at, expiry in enumerate(pairs.values()):
-        if not (len(expiry) and (forward := expiry.forward(discounts[at])) > 0):
+    for index, expiry in enumerate(pairs.values()):
+        if not (len(expiry) and (forward := expiry.forward(discounts[index])) > 0):
             continue
-        slack = _FORWARD_GAP * forward * times[at] ** 0.5 + expiry.scatter(discounts[at])
+        slack = _FORWARD_GAP * forward * times[index] ** 0.5 + expiry.scatter(discounts[index])
         is_wrong = (
-            len(expiry) >= _SURE_PAIRS and abs(forwards[at] - forward) > slack and not american
+            len(expiry) >= _SURE_PAIRS and abs(forwards[index] - forward) > slack and not american
         )
         if is_wrong:
-            clashes.append((times[at], forwards[at], forward))
-        if not sources[at] or (is_wrong and options.forwards is None):
-            forwards[at] = forward
-            sources[at] = "parity"
+            clashes.append((times[index], forwards[index], forward))
+        if not sources[index] or (is_wrong and options.forwards is None):
+            forwards[index] = forward
+            sources[index] = "parity"
     if clashes:
         chosen = "parity is" if options.forwards is None else "yours are"
         time, given, implied = clashes[0]
@@ -188,8 +215,9 @@ def term_structure(
             "may be far from it; pass the futures as forwards (--forwards)",
             warn=True,
         )
+
     paid_out = _paid_out(dividends, times, rates)
-    gross = forwards + paid_out
+    gross = forwards + paid_out  # the forwards as they would be with no cash dividends
     if spot is None:
         if not known.any():
             account.lack("no forward, spot or put-call pair fixes the level", "spot", "<number>")
@@ -205,6 +233,8 @@ def term_structure(
         account.assume(
             f"the forwards start {1e4 * gap:+.3g} bp from the spot, which is a gap and no carry"
         )
+
+    # The forwards that are still unknown grow from the start at a carry.
     start = spot * np.exp(gap)
     yields = (
         curve["dividend"].to_numpy()
@@ -226,7 +256,8 @@ def term_structure(
         account.assume("no discount could be found, so the rate is 0")
     gross = np.where(known, gross, start * np.exp(carry * times))
     _require_near(spot, times[0], gross[0])
-    if ((forwards := np.where(known, forwards, gross - paid_out)) <= 0).any():
+    forwards = np.where(known, forwards, gross - paid_out)
+    if (forwards <= 0).any():
         raise check.InputError(
             f"the cash dividends leave nothing of the spot, {spot:g}; pass cash_dividends in its "
             "units (--cash-dividends)"
@@ -236,7 +267,7 @@ def term_structure(
 
 
 def _warn_of_early_exercise(pairs: dict[float, Pairs], account: Account) -> bool:
-    """Warn if options that are read as European look American, and say if their puts do."""
+    """Warn if options that are read as European look American. Return whether the puts do."""
     of_puts, of_calls = early_exercise(pairs)
     if of_puts or of_calls:
         overstated = "long puts" if of_puts else "calls before a dividend"
@@ -257,24 +288,28 @@ def _futures(
     spot: float | None,
     account: Account,
 ) -> Curves:
-    """Return the curve of options on the VIX. It cannot be held, so its spot implies no forward."""
+    """Return the curves of VIX options. The VIX cannot be held, so its spot gives no forward."""
     known = np.isfinite(forwards)
     account.assume("the options are on the VIX, so each forward is a future, with no carry")
     sources[~known] = "neighbours"
-    curve = {"forward": _spread_out(times, forwards), "discount": discounts, "source": sources}
+    curve = {"forward": _interpolated(times, forwards), "discount": discounts, "source": sources}
     return Curves(pd.DataFrame(curve, times), spot or float(forwards[known][0]))
 
 
 def _require_near(spot: float, time: float, forward: float) -> None:
+    """Refuse a spot that differs from the first forward by more than any carry explains."""
     if abs(np.log(forward / spot)) > 0.25 + 0.5 * time:
         raise check.InputError(
             f"the spot, {spot:g}, does not fit the first forward, {forward:g}; "
             f"{advice('spot', f'{forward:.6g}')}, or the exact one"
-        )
+        ).advising("spot")
 
 
 def _carry(times: Floats, forwards: Floats, spot: float) -> Floats:
-    """Interpolate log forwards, and continue at the last one's average growth."""
+    """Return the carry a year to each time, by interpolating the known log forwards.
+
+    Past the last known forward, the carry stays at that forward's.
+    """
     known = np.isfinite(forwards)
     logs = np.log(forwards[known] / spot)
     inside = np.minimum(times, times[known][-1])

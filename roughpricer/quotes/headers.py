@@ -1,4 +1,4 @@
-"""What a column's heading means."""
+"""From a column's heading to its role, such as "strike" or "bid", and its side, call or put."""
 
 import re
 from collections.abc import Mapping
@@ -17,14 +17,21 @@ _MEANINGS = {
 QUOTE_ROLES = ("bid", "ask", "price", "last", "bid_vol", "ask_vol", "vol", "vol_or_volume")
 #: The roles that a row with a call and a put has twice.
 SIDED_ROLES = (*QUOTE_ROLES, "symbol", "kind", "traded")
+_ROLE_ALIASES = {"maturity": "expiry", "type": "kind", "mid": "price"}
 _SIDES = {"c": "C", "call": "C", "calls": "C", "p": "P", "put": "P", "puts": "P"}
+#: Added to the rank of a heading that is nested in JSON, or that is known only by its words, so
+#: that a plain, listed heading wins.
 _NESTED_RANK = 100
 _PARTS_RANK = 1_000
+#: The ending that tells a repeated heading apart, as in "Bid.1" or "bid_x".
 _COPY_NUMBER = re.compile(r"(?:[._ ]\d|_[xy])$")
 
 
 class Meaning(NamedTuple):
-    """A column's role; its side, "C", "P" or ""; and its rank among columns with that role."""
+    """A column's role; its side, "C", "P" or ""; and its rank among columns with that role.
+
+    The lowest rank wins. A column that the user named has the rank -1.
+    """
 
     role: str
     side: str = ""
@@ -46,9 +53,9 @@ def meaning_of(heading: Cell) -> Meaning | None:
     for word in (_letters(text), name):
         if word in _MEANINGS:
             role, rank = _MEANINGS[word]
-            return Meaning(
-                role, "", rank + _NESTED_RANK * text.startswith("/")
-            )  # not the row's own
+            if text.startswith("/"):  # a value that a row of JSON inherits
+                rank += _NESTED_RANK
+            return Meaning(role, "", rank)
     for word, side in _SIDES.items():
         if name == word and len(word) > 1:  # holds either prices or symbols
             return Meaning("price", side, len(_MEANINGS))
@@ -71,17 +78,14 @@ def _by_parts(heading: str) -> Meaning | None:
     words = [word for word in words if word not in _SIDES]
     for role, (main, others) in HEADING_PARTS.items():
         fits = all(re.fullmatch(f"{main}|{others}", word) for word in words)
-        if (
-            fits
-            and any(re.fullmatch(main, word) for word in words)
-            and len(sides) <= (role in SIDED_ROLES)
-        ):
+        most_sides = 1 if role in SIDED_ROLES else 0
+        if fits and any(re.fullmatch(main, word) for word in words) and len(sides) <= most_sides:
             return Meaning(role, "".join(sides), 2 * _PARTS_RANK + len(words))
     return None
 
 
 def _in_nested(heading: str) -> Meaning | None:
-    """Read JSON's "greeks.iv", which is the row's own, or "quote/price", which stands around it."""
+    """Read a heading from JSON: the row's own "greeks.iv", or an inherited "quote/price"."""
     match = re.fullmatch(r"(\w*)([./])(\w+)", heading)
     if not match or (meaning := meaning_of(match[3])) is None:
         return None
@@ -106,11 +110,7 @@ def checked_mapping(columns: object) -> dict[Meaning, str | int]:
     for name, column in columns.items():
         word, _, rest = str(name).partition("_")
         sided = word in ("call", "put") and rest in SIDED_ROLES
-        role = (
-            rest
-            if sided
-            else {"maturity": "expiry", "type": "kind", "mid": "price"}.get(name, name)
-        )
+        role = rest if sided else _ROLE_ALIASES.get(name, name)
         if role not in HEADINGS:
             raise InputError(
                 f"columns has the unknown role {shown(name)}; use "
@@ -122,24 +122,26 @@ def checked_mapping(columns: object) -> dict[Meaning, str | int]:
 
 def meanings_of(row: list[Cell], mapping: dict[Meaning, str | int]) -> dict[int, Meaning] | None:
     """Return the meaning of each known heading, or None if the row lacks a mapped heading."""
-    found = {at: meaning for at, cell in enumerate(row) if (meaning := meaning_of(cell))}
+    meanings = {index: known for index, known in enumerate(map(meaning_of, row)) if known}
     headings = [str(cell).casefold() for cell in row]
     for meaning, column in mapping.items():
         name = str(column).strip().casefold()
         if name.isdigit() and name not in headings and 1 <= int(name) <= len(row):
-            found[int(name) - 1] = meaning
+            meanings[int(name) - 1] = meaning
         elif name in headings:
-            found |= {at: meaning for at, heading in enumerate(headings) if heading == name}
+            meanings |= {
+                index: meaning for index, heading in enumerate(headings) if heading == name
+            }
         else:
             return None
-    return found
+    return meanings
 
 
 def meanings_with_row_above(above: list[Cell], row: list[Cell]) -> dict[int, Meaning]:
     """Read a header of two rows: "Calls" over a block, "Implied" over "Vol", or a merged cell."""
-    found = {}
+    meanings = {}
     side = ""
-    for at, (upper, lower) in enumerate(zip_longest(above, row, fillvalue="")):
+    for column, (upper, lower) in enumerate(zip_longest(above, row, fillvalue="")):
         if upper != "":
             side = (
                 _SIDES.get(_letters(str(upper)).removesuffix("options"), "")
@@ -154,13 +156,11 @@ def meanings_with_row_above(above: list[Cell], row: list[Cell]) -> dict[int, Mea
         else:
             meaning = (meaning_of(f"{upper} {lower}") if upper != "" and not side else None) or own
         if meaning:
-            found[at] = meaning
+            meanings[column] = meaning
     # A lone "Calls" is a banner, and one that stands over the middle of a block misses its start.
-    blocks = [{m.role for m in found.values() if m.side == side} for side in "CP"]
+    blocks = [{m.role for m in meanings.values() if m.side == side} for side in "CP"]
     if not (blocks[0] and blocks[0] == blocks[1]):
-        found |= {
-            at: own
-            for at, cell in enumerate(row)
-            if at in found and found[at].side and (own := meaning_of(cell))
-        }
-    return found
+        for column, cell in enumerate(row):
+            if column in meanings and meanings[column].side and (own := meaning_of(cell)):
+                meanings[column] = own
+    return meanings

@@ -7,7 +7,7 @@ import pandas as pd
 
 from roughpricer._checks import InputError, shown, warn
 from roughpricer.quotes.content import kind_of
-from roughpricer.quotes.options import Account, Options, advice
+from roughpricer.quotes.options import Account, Drop, Options, advice
 from roughpricer.quotes.symbols import Symbol, index_and_settlement, parse_future, parse_symbol
 from roughpricer.quotes.table import Table
 from roughpricer.tables.numbers import NumberReader, is_missing, is_number, rough_number
@@ -26,6 +26,7 @@ def _column(records: pd.DataFrame, *roles: str) -> list[str]:
 
 
 def _settlement(word: str) -> str:
+    """Return "AM", "PM" or "" for a cell. A true flag means AM, as in a column am_settlement."""
     if word in ("1", "TRUE") or re.match(r"A\.?M\b|OPEN", word):
         return "AM"
     return "PM" if word in ("0", "FALSE") or re.match(r"P\.?M\b|CLOSE", word) else ""
@@ -68,14 +69,15 @@ def identify(table: Table, options: Options, account: Account) -> None:
     marks = _column(records, "settlement", "banner_settlement")
     settlements = {mark: _settlement(mark) for mark in set(marks)}
     # A column that names the index, not the root, says nothing of the settlement.
-    telling = "symbol" in records or len({settles for _, settles in roots}) > 1
+    roots_are_known = "symbol" in records or len({settles for _, settles in roots}) > 1
     records["settlement"] = [
-        settlements[mark] or (settles if telling else "")
+        settlements[mark] or (settles if roots_are_known else "")
         for mark, (_, settles) in zip(marks, roots, strict=True)
     ]
     records["american"] = [word.startswith("A") for word in _column(records, "style")]
     records["root"] = [
-        symbol.root or name * telling for symbol, name in zip(symbols, named, strict=True)
+        symbol.root or (name if roots_are_known else "")
+        for symbol, name in zip(symbols, named, strict=True)
     ]
     records["underlying"] = [name for name, _ in roots]
     records["future"] = [symbol.coin and not symbol.kind for symbol in symbols]
@@ -85,23 +87,21 @@ def identify(table: Table, options: Options, account: Account) -> None:
 def set_futures_aside(table: Table, numbers: NumberReader, account: Account) -> None:
     """Remove the rows that are no options. A crypto future's price becomes its expiry's forward."""
     records = table.records
-    futures, others = records[records["future"]], records["future"]
+    futures = records[records["future"]]
+    others = records["future"]
     if "strike" in records and (records["kind"] != "").any():
-        unstruck = records["strike"].map(lambda cell: is_missing(cell) or rough_number(cell) == 0)
-        others = others | (unstruck & (records["kind"] == ""))
+        has_no_strike = records["strike"].map(
+            lambda cell: is_missing(cell) or rough_number(cell) == 0
+        )
+        others = others | (has_no_strike & (records["kind"] == ""))
         _take_underlyings_row(records, records[others & ~records["future"]], account)
-    account.count_dropped("not an option", int(others.sum()))
+    account.count_dropped(Drop.NOT_AN_OPTION, int(others.sum()))
     table.records = records = records[~others].reset_index(drop=True)
     sources = (("price",), ("bid", "ask"), ("last",))
-    roles = next(
-        (
-            r
-            for r in sources
-            if all(role in futures and futures[role].map(is_number).any() for role in r)
-        ),
-        (),
-    )
-    if not roles:
+    for roles in sources:
+        if all(role in futures and futures[role].map(is_number).any() for role in roles):
+            break
+    else:
         return
     lines = futures["line"].tolist()
     prices = np.mean([numbers.read(role, futures[role].tolist(), lines) for role in roles], axis=0)
@@ -120,7 +120,7 @@ def set_futures_aside(table: Table, numbers: NumberReader, account: Account) -> 
 
 
 def _take_underlyings_row(records: pd.DataFrame, others: pd.DataFrame, account: Account) -> None:
-    """Take the spot and the date that nothing else gives from a lone row with no expiry."""
+    """Take a missing spot and date from the underlying's own row: a lone one with no expiry."""
     if len(others) != 1 or not is_missing((row := others.iloc[0]).get("expiry", "?")):
         return
     prices = [row[role] for role in ("price", "last") if is_number(row.get(role, ""))]
@@ -132,6 +132,7 @@ def _take_underlyings_row(records: pd.DataFrame, others: pd.DataFrame, account: 
 
 
 def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account) -> pd.DataFrame:
+    """Return the records of the `wanted` underlying, or of the file's only one."""
     names = sorted(set(records["underlying"]) - {""})
     listing = ", ".join(map(shown, names[:8])) + (" and more" if len(names) > 8 else "")
     if wanted is None and len(names) > 1:
@@ -141,7 +142,7 @@ def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account)
         )
     if not names:
         if str(wanted).upper().lstrip("^$.") == "VIX":  # which changes how it is read
-            account.facts["underlying"] = shown("VIX")
+            account.underlying = "VIX"
         elif wanted is not None:
             warn(
                 f"underlying = {shown(wanted)} picks nothing out, as no column of the file names "
@@ -156,7 +157,7 @@ def _one_underlying(records: pd.DataFrame, wanted: str | None, account: Account)
             f"underlying = {shown(wanted)} is not in the file, which has {listing}; "
             + advice("underlying", shown(names[0]))
         )
-    account.facts["underlying"] = shown(name)
+    account.underlying = name
     keep = records["underlying"].isin([name, ""] if len(names) == 1 else [name])
-    account.count_dropped("other underlying", int((~keep).sum()))
+    account.count_dropped(Drop.OTHER_UNDERLYING, int((~keep).sum()))
     return records[keep].reset_index(drop=True)

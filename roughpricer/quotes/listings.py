@@ -1,4 +1,4 @@
-"""Tables with an option, or a call and a put, in each row."""
+"""Reading tables that list an option, or a call and a put, in each row. `grids` reads the rest."""
 
 import re
 from dataclasses import replace
@@ -32,16 +32,16 @@ from roughpricer.tables.sheets import Cell, Sheet
 
 def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | None:
     """Return the quotes under the first row that names a strike and a quote, if there is one."""
-    for at, row in header_candidates(sheet):
+    for start, row in header_candidates(sheet):
         meanings = meanings_of(row, mapping) or {}
-        if at and meanings:
+        if start and meanings:
             mapped = {column: meaning for column, meaning in meanings.items() if meaning.rank < 0}
-            meanings = meanings_with_row_above(sheet.rows[at - 1], row) | mapped
+            meanings = meanings_with_row_above(sheet.rows[start - 1], row) | mapped
         if len(meanings) > 1 and any(meaning.role in QUOTE_ROLES for meaning in meanings.values()):
-            sheet = _realigned(sheet, at)
-            meanings |= roles_by_content(sheet.rows[at + 1 :], meanings)
+            sheet = _realigned(sheet, start)
+            meanings |= roles_by_content(sheet.rows[start + 1 :], meanings)
         roles = {meaning.role for meaning in meanings.values()}
-        next_row = sheet.rows[at + 1 : at + 2]
+        next_row = sheet.rows[start + 1 : start + 2]
         # "Calls" and "Puts" may head the symbols, which then give the strikes.
         if any(
             parse_symbol(cell)
@@ -57,7 +57,7 @@ def listed_table(sheet: Sheet, mapping: dict[Meaning, str | int]) -> Table | Non
             and roles & {*QUOTE_ROLES}
             and (below <= len(meanings) or _has_numbers(next_row))
         ):
-            return _listed(sheet, at, meanings)
+            return _listed(sheet, start, meanings)
     return None
 
 
@@ -65,16 +65,16 @@ def _realigned(sheet: Sheet, start: int) -> Sheet:
     """Drop an empty cell that leads every row but the header, and pushes each past its end."""
 
     def width(row: list[Cell]) -> int:
-        return max((at + 1 for at, cell in enumerate(row) if cell != ""), default=0)
+        return max((column + 1 for column, cell in enumerate(row) if cell != ""), default=0)
 
-    header, body = sheet.rows[start], sheet.rows[start + 1 :]
+    header = sheet.rows[start]
+    body = sheet.rows[start + 1 :]
     sample = [row for row in body[:50] if len(row) - row.count("") > 3]
     pushed = sum(row[0] == "" and width(row) == width(header) + 1 for row in sample)
     if header[0] == "" or 2 * pushed <= len(sample) or any(row[0] != "" for row in sample):
         return sheet
-    return replace(
-        sheet, rows=[*sheet.rows[: start + 1], *(row[row[:1] == [""] :] for row in body)]
-    )
+    shifted = [row[1:] if row[:1] == [""] else row for row in body]
+    return replace(sheet, rows=[*sheet.rows[: start + 1], *shifted])
 
 
 def _has_numbers(rows: list[list[Cell]]) -> bool:
@@ -84,28 +84,33 @@ def _has_numbers(rows: list[list[Cell]]) -> bool:
 def _columns_by_side(
     meanings: dict[int, Meaning], above: str
 ) -> tuple[dict[str, dict[str, int]], bool]:
-    """Return the column of each role for "C" and "P", or for "" if a row holds one option."""
+    """Return the column of each role by side, and whether the order of the sides is a guess.
+
+    The sides are "C" and "P", or just "" if a row holds one option. `above` is the text of the row
+    over the header, which may say which side comes first.
+    """
     best: dict[tuple[str, str], list[int]] = {}
-    for at, meaning in sorted(meanings.items(), key=lambda item: item[1].rank):
+    for column, meaning in sorted(meanings.items(), key=lambda item: item[1].rank):
         group = best.setdefault((meaning.role, meaning.side), [])
         if not group or meanings[group[0]].rank == meaning.rank:
-            group.append(at)
+            group.append(column)
     twice = {
-        role: at
-        for (role, side), at in best.items()
-        if not side and role in SIDED_ROLES and len(at) == 2
+        role: columns
+        for (role, side), columns in best.items()
+        if not side and role in SIDED_ROLES and len(columns) == 2
     }
-    shared = {role: at[0] for (role, side), at in best.items() if not side}
+    shared = {role: columns[0] for (role, side), columns in best.items() if not side}
     if "kind" in twice and len(twice) > 1:  # each block says which type it holds
         return {
-            side: shared | {role: at[block] for role, at in twice.items()}
+            side: shared | {role: columns[block] for role, columns in twice.items()}
             for block, side in enumerate("CP")
         }, False
     if "kind" in shared and twice.keys().isdisjoint(QUOTE_ROLES):
         return {"": shared}, False
     shared.pop("kind", None)
     labelled = {
-        side: {role: at[0] for (role, own), at in best.items() if own == side} for side in "CP"
+        side: {role: columns[0] for (role, own), columns in best.items() if own == side}
+        for side in "CP"
     }
     if twice:
         places = [min(labelled[side].values(), default=-1) for side in "CP"]
@@ -113,7 +118,9 @@ def _columns_by_side(
             places = [above.lower().find(word) for word in ("call", "put")]
         order = "PC" if places[0] > places[1] >= 0 else "CP"
         sides = {
-            side: shared | labelled[side] | {role: at[block] for role, at in twice.items()}
+            side: shared
+            | labelled[side]
+            | {role: columns[block] for role, columns in twice.items()}
             for block, side in enumerate(order)
         }
         return sides, min(places) < 0
@@ -126,27 +133,30 @@ def _columns_by_side(
 
 def _banner(text: str) -> dict[str, Cell]:
     """Read a row that says which expiry, or which type, the rows below it have."""
-    found: dict[str, Cell] = {}
+    stated: dict[str, Cell] = {}
     kinds = {word[0].upper() for word in re.findall(r"\b(call|put)s?\b", text.lower())}
     if len(kinds) == 1:
-        found["banner_kind"] = kinds.pop()
+        stated["banner_kind"] = kinds.pop()
     if day := find_date(text):
         settles = re.search(r"(?<!\d )\b[AP]M\b|(?<=\d{4} )[AP]M\b", text.upper())
-        found |= {"banner_expiry": day, "banner_settlement": settles[0] if settles else ""}
+        stated |= {"banner_expiry": day, "banner_settlement": settles[0] if settles else ""}
         count = re.search(r"\((\d{1,4})\s*(?:d(?:ays?|te)?)?\)", text, re.IGNORECASE)
-        found["banner_days"] = count[1] if count else ""
-    return found
+        stated["banner_days"] = count[1] if count else ""
+    return stated
 
 
 def _is_quote(row: list[Cell], keys: list[int], width: int) -> bool:
-    """Tell a row of quotes from a banner, a comment or a footer."""
+    """Return whether a row is a quote, and not a banner, a comment or a footer.
+
+    `keys` are the columns that may hold a strike or a symbol.
+    """
     if is_summary(row):
         return False
     filled = len(row) - row.count("")
     if any(
-        is_number(row[at]) or parse_symbol(row[at]) or parse_future(row[at])
-        for at in keys
-        if at < len(row)
+        is_number(row[column]) or parse_symbol(row[column]) or parse_future(row[column])
+        for column in keys
+        if column < len(row)
     ):
         return filled > 2 or not find_date(row_text(row)) or parse_symbol(row[0]) is not None
     # A quote whose strike is mistyped must raise its error, and not pass for text.
@@ -154,22 +164,25 @@ def _is_quote(row: list[Cell], keys: list[int], width: int) -> bool:
 
 
 def _without_notes(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> dict[int, Meaning]:
-    """Forget the headings of working cells, which stand past an empty column and are sparse."""
+    """Return the meanings without those of notes: sparse columns past a blank heading."""
     header = sheet.rows[start]
     body = sheet.rows[start + 1 : start + 500]
     gaps = [
-        at for at in range(min(meanings), len(header)) if header[at] == "" and at not in meanings
+        column
+        for column in range(min(meanings), len(header))
+        if header[column] == "" and column not in meanings
     ]
     return {
-        at: meaning
-        for at, meaning in meanings.items()
+        column: meaning
+        for column, meaning in meanings.items()
         if not gaps
-        or at < gaps[0]
-        or 3 * sum(row[at : at + 1] not in ([], [""]) for row in body) > len(body)
+        or column < gaps[0]
+        or 3 * sum(row[column : column + 1] not in ([], [""]) for row in body) > len(body)
     }
 
 
 def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
+    """Return the table under the header at row `start`, with one record for each option."""
     header = sheet.rows[start]
     titles = [row_text(row) for row in sheet.rows[:start]]
     meanings = _without_notes(sheet, start, meanings)
@@ -184,17 +197,18 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
     for title in titles[-2:]:
         banner |= _banner(title)
     keys = [
-        at
-        for at, meaning in meanings.items()
+        column
+        for column, meaning in meanings.items()
         if meaning.role in STRIKE_ROLES or (meaning.side and meaning.role == "price")
     ]
     for line, row in zip(sheet.lines[start + 1 :], sheet.rows[start + 1 :], strict=True):
         if len(row) > width and (row[width] == "" or not sheet.delimited):
             row = row[:width]  # notes beside the table
         if row.count("") == len(row) or not _is_quote(row, keys, width):
-            found = _banner(row_text(row)) if row not in headers else {}
-            banner = banner | found
-            text_rows = text_rows + (not found and row not in headers)
+            stated = _banner(row_text(row)) if row not in headers else {}
+            banner = banner | stated
+            if not stated and row not in headers:
+                text_rows += 1
             continue
         if len(row) > width:
             raise InputError(
@@ -206,17 +220,21 @@ def _listed(sheet: Sheet, start: int, meanings: dict[int, Meaning]) -> Table:
         banners.append(banner)
 
     cells = np.array(rows, dtype=object).reshape(len(rows), width)
-    checked = {at: checked_role(meaning, cells[:, at]) for at, meaning in meanings.items()}
+    checked = {
+        column: checked_role(meaning, cells[:, column]) for column, meaning in meanings.items()
+    }
     sides, guessed = _columns_by_side(
-        {at: meaning for at, meaning in checked.items() if meaning}, titles[-1] if titles else ""
+        {column: meaning for column, meaning in checked.items() if meaning},
+        titles[-1] if titles else "",
     )
     around = pd.DataFrame(banners, dtype=object).assign(line=lines)
-    parts = [
-        around.assign(
-            **{role: pd.Series(cells[:, at], dtype=object) for role, at in columns.items()}
-        ).assign(**({"kind": side} if side and "kind" not in columns else {}))
-        for side, columns in sides.items()
-    ]
+    parts = []
+    for side, columns in sides.items():
+        by_role = {
+            role: pd.Series(cells[:, column], dtype=object) for role, column in columns.items()
+        }
+        part = around.assign(**by_role)
+        parts.append(part.assign(kind=side) if side and "kind" not in columns else part)
     names = [*header, *[""] * width]
     headings = {
         role: " and ".join(

@@ -1,8 +1,9 @@
-"""What the user said about a file, and the account of what the reader understood."""
+"""The reader's options, and its account of what it found, assumed and dropped."""
 
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from enum import StrEnum
+from typing import Any, NamedTuple
 
 from roughpricer import _checks as check
 from roughpricer._times import UNIT_YEARS
@@ -19,9 +20,45 @@ _CHOICES = {
 
 
 def advice(option: str, example: str) -> str:
-    """Return the words that name an argument which settles a matter, and its flag."""
+    """Return advice to pass an option, such as "pass spot=<number> (--spot)"."""
     flag = "column" if option == "columns" else option.replace("_", "-")
     return f"pass {option}={example} (--{flag})"
+
+
+class Remedy(NamedTuple):
+    """An option that may mend a fault, with an example of its value."""
+
+    option: str
+    example: str
+    #: The words that go before the advice, such as "if the spot is right, ".
+    condition: str = ""
+
+    def error(self, fault: str) -> check.InputError:
+        """Return an error that states the fault and advises this option."""
+        message = f"{fault}; {self.condition}{advice(self.option, self.example)}"
+        return check.InputError(message).advising(self.option)
+
+
+class Drop(StrEnum):
+    """A reason to drop a row or a quote. Its value is the key in `Quotes.dropped`."""
+
+    NOT_A_QUOTE = "not a quote"
+    NOT_AN_OPTION = "not an option"
+    OTHER_UNDERLYING = "other underlying"
+    OTHER_DATE = "other date"
+    NO_STRIKE = "no strike"
+    NO_EXPIRY = "no expiry"
+    NO_TYPE = "no type"
+    EXPIRED = "expired"
+    PLACEHOLDER = "placeholder"
+    ZERO_BID = "zero bid"
+    NO_QUOTE = "no quote"
+    STALE = "stale"
+    CROSSED = "crossed"
+    SPREADSHEET_ERROR = "a spreadsheet's error"
+    REPEATED = "repeated"
+    IN_THE_MONEY = "in the money"
+    ARBITRAGE = "arbitrage"
 
 
 @dataclass(frozen=True)
@@ -64,16 +101,18 @@ class Options:
 class Account:
     """Facts found, assumptions made, quotes dropped, and what only the user can supply."""
 
+    underlying: str = ""
     facts: dict[str, str] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
-    dropped: Counter[str] = field(default_factory=Counter)
-    _gaps: list[str] = field(default_factory=list)
+    dropped: Counter[Drop] = field(default_factory=Counter)
+    #: Pairs of an option that must be given, and the message that asks for it.
+    _missing: list[tuple[str, str]] = field(default_factory=list)
 
     @property
     def is_vix(self) -> bool:
         """Whether the options are on the VIX."""
-        return self.facts.get("underlying") == check.shown("VIX")
+        return self.underlying == "VIX"
 
     def assume(self, text: str, *, warn: bool = False) -> None:
         """Record an assumption; with `warn`, one that may well move the vols."""
@@ -82,16 +121,17 @@ class Account:
             self.doubts.append(text)
             check.warn(text)
 
-    def count_dropped(self, reason: str, count: int) -> None:
+    def count_dropped(self, reason: Drop, count: int) -> None:
         """Record rows or quotes that are not used."""
         if count:
             self.dropped[reason] += count
 
     def lack(self, what: str, option: str, example: str) -> None:
         """Record something that is missing, and the option that supplies it."""
-        self._gaps.append(f"{what}: {advice(option, example)}")
+        self._missing.append((option, f"{what}: {advice(option, example)}"))
 
     def require_complete(self) -> None:
-        """Name all that is missing in one message, so that one more try is enough."""
-        if self._gaps:
-            raise check.InputError("; ".join(self._gaps))
+        """Raise one error that names all that is missing, so that one more try is enough."""
+        if self._missing:
+            options, messages = zip(*self._missing, strict=True)
+            raise check.InputError("; ".join(messages)).advising(*options)

@@ -1,4 +1,8 @@
-"""Forwards and discount factors from put-call parity, robust to stale quotes."""
+"""Forwards and discount factors by put-call parity regression, robust to stale quotes.
+
+At one expiry, C - P = D (F - K). So the slope in the strike K gives the discount D, and then each
+pair gives the forward F.
+"""
 
 from dataclasses import dataclass
 
@@ -7,11 +11,16 @@ import pandas as pd
 
 from roughpricer._arrays import Flags, Floats
 
+#: The pairs that give the forward. Further from the money, an error in the discount counts more.
 _NEAREST_FOR_FORWARD = 12
+#: The pairs that give the discount. The repeated median's cost grows with their square.
 _MOST_FOR_SLOPE = 150
-#: No discount factor is above the first of these, plus the second for each year.
-_HIGHEST_DISCOUNT, _MOST_NEGATIVE_RATE = 1.004, 0.025
+#: No discount factor is believed above `_HIGHEST_DISCOUNT + _MOST_NEGATIVE_RATE * maturity`.
+_HIGHEST_DISCOUNT = 1.004
+_MOST_NEGATIVE_RATE = 0.025
 _OUTLIER = 3.0  # robust standard deviations
+#: A normal's standard deviation over its median absolute deviation.
+_STD_PER_MAD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -20,7 +29,7 @@ class Pairs:
 
     strikes: Floats
     gaps: Floats  # call minus put
-    widths: Floats  # of both spreads together
+    widths: Floats  # the call's bid-ask spread plus the put's, and never zero
 
     @classmethod
     def by_maturity(cls, quotes: pd.DataFrame) -> dict[float, "Pairs"]:
@@ -36,6 +45,7 @@ class Pairs:
 
     @classmethod
     def _of(cls, calls: Floats, puts: Floats) -> "Pairs":
+        """Return the pairs among calls and puts, whose columns are strike, mid, bid and ask."""
         calls, puts = (side[np.isfinite(side[:, 1])] for side in (calls, puts))
         strikes, at_call, at_put = np.intersect1d(calls[:, 0], puts[:, 0], return_indices=True)
         call = calls[at_call, 1:]
@@ -61,11 +71,15 @@ class Pairs:
         return Pairs(self.strikes[keep], self.gaps[keep], self.widths[keep])
 
     def discount(self) -> tuple[float, float]:
-        """Return minus the slope of the gaps in the strike, and its standard error."""
+        """Return the discount factor and its standard error; NaN and infinity with too few pairs.
+
+        A repeated-median line (Siegel 1982, "Robust regression using repeated medians") finds the
+        outliers. The rest are fitted by least squares, weighted by their inverse squared widths.
+        """
         if len(self) < 3:
             return np.nan, np.inf
         x, y, widths = (a[:_MOST_FOR_SLOPE] for a in (self.strikes, self.gaps, self.widths))
-        # Siegel's repeated median, by hand, as importing scipy.stats takes a second.
+        # This is written out, as importing scipy.stats takes a second.
         others = ~np.eye(len(x), dtype=bool)
         slopes = (y[:, None] - y)[others] / (x[:, None] - x)[others]
         slope = float(np.median(np.median(slopes.reshape(len(x), -1), axis=1)))
@@ -79,9 +93,8 @@ class Pairs:
         x = x - np.average(x, weights=weights)
         slope = float(weights @ (x * y) / (weights @ x**2))
         residuals = y - np.average(y, weights=weights) - slope * x
-        return float(-slope), float(
-            np.sqrt(weights @ residuals**2 / (len(x) - 2) / (weights @ x**2))
-        )
+        error = np.sqrt(weights @ residuals**2 / (len(x) - 2) / (weights @ x**2))
+        return -slope, float(error)
 
     def forward(self, discount: float) -> float:
         """Return the forward that the pairs nearest the money agree on."""
@@ -89,19 +102,20 @@ class Pairs:
         return float(forwards[_inliers(forwards - np.median(forwards))].mean())
 
     def scatter(self, discount: float) -> float:
-        """Return how far the forward may be off, by those pairs' spreads and their disagreement."""
+        """Return the forward's uncertainty, from the nearest pairs' spreads and disagreement."""
         forwards = (self.strikes + self.gaps / discount)[:_NEAREST_FOR_FORWARD]
         typical_miss = np.median(np.abs(forwards - np.median(forwards)))
         return float(np.median(self.widths[:_NEAREST_FOR_FORWARD]) / 2 + _OUTLIER * typical_miss)
 
 
 def _inliers(residuals: Floats) -> Flags:
+    """Return which residuals are within `_OUTLIER` robust standard deviations of zero."""
     sizes = np.abs(residuals)
-    return np.asarray(sizes <= _OUTLIER * 1.4826 * np.median(sizes) + 1e-9)
+    return np.asarray(sizes <= _OUTLIER * _STD_PER_MAD * np.median(sizes) + 1e-9)
 
 
 def early_exercise(pairs: dict[float, Pairs]) -> tuple[bool, bool]:
-    """Say whether parity shows the early exercise of puts, and that of calls before a dividend.
+    """Return whether parity shows the early exercise of puts, and that of calls before a dividend.
 
     Puts in the money then hold their undiscounted value. Calls gain the dividend as they go into
     the money, and so rise faster than any discount factor allows.

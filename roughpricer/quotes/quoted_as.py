@@ -1,4 +1,4 @@
-"""Which columns hold the quotes, and what they measure: prices, prices in coin, or vols."""
+"""Which columns hold the quotes, and what they are quoted as: prices, prices in coin, or vols."""
 
 import numpy as np
 import pandas as pd
@@ -27,14 +27,14 @@ _STALE_DAYS = 4
 
 
 def read_quotes_columns(columns: Columns) -> None:
-    """Add `bid`, `ask` and `mid` to the quotes, and decide what they measure."""
+    """Add `bid`, `ask` and `mid` to the quotes, and set `columns.quoted_as`."""
     raw = columns.raw
     quotes = columns.quotes
     wanted = columns.options.values
     account = columns.account
-    typed = (quotes["kind"] != "").any()
+    has_kinds = (quotes["kind"] != "").any()
     roles = _chosen_roles(
-        columns, vols_first=wanted == "vols" or not (typed or wanted or "bid" in raw)
+        columns, vols_first=wanted == "vols" or not (has_kinds or wanted or "bid" in raw)
     )
     values = [columns.take(role) for role in roles]
     quotes["bid"], quotes["ask"] = values if len(roles) == 2 else (np.nan, np.nan)
@@ -44,22 +44,22 @@ def read_quotes_columns(columns: Columns) -> None:
     quotes["stale"] = roles == ("last",) and _stale_trades(columns)
     quotes["own_vol"] = np.nan if has_placeholder_vols(columns) else own_vols(columns)
     # Prices that are too stale to give vols still tell the forward, as their errors mostly cancel.
-    quotes["last"] = columns.peek("last") if roles == ("vol",) and typed else np.nan
-    signs = has_percent_signs(raw[roles[0]])
+    quotes["last"] = columns.peek("last") if roles == ("vol",) and has_kinds else np.nan
+    has_percents = has_percent_signs(raw[roles[0]])
     if "vol" in roles[0] and wanted in ("prices", "coin"):
         remedy = advice("values", "'vols'")
         raise InputError(f"values = {wanted!r}, but the file has only vols; {remedy}")
     columns.quoted_as = wanted or (
-        "vols" if "vol" in roles[0] or signs else _guess_quoted_as(columns, roles[0])
+        "vols" if "vol" in roles[0] or has_percents else _guess_quoted_as(columns, roles[0])
     )
     if columns.quoted_as == "vols":
-        quotes[["bid", "ask", "mid"]] /= _vol_scale(columns, signs)
+        quotes[["bid", "ask", "mid"]] /= _vol_scale(columns, has_percents)
     elif columns.strike_base == "delta":
         raise InputError(
             "a delta gives a strike only with a vol, and these are read as prices; if they are "
             "vols, pass values='vols' (--values), and else give strikes"
         )
-    elif not typed:
+    elif not has_kinds:
         lack = "no column says whether these are calls or puts, in words such as call, put, C or P"
         if quotes.duplicated(["maturity", "strike", "moment"]).mean() > 1 / 3:  # so it has both
             account.lack(lack, "columns", "{'kind': <heading>}")
@@ -80,7 +80,7 @@ def own_vols(columns: Columns) -> Floats:
 
 
 def has_placeholder_vols(columns: Columns) -> bool:
-    """Say whether most of the file's vols are those that Yahoo gives when it has no quotes."""
+    """Return whether most of the file's vols are those that Yahoo gives when it has no quotes."""
     vols = own_vols(columns)
     vols = vols[np.isfinite(vols)]
     for scale in (1, 100) if len(vols) else ():
@@ -107,16 +107,14 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
     if has_placeholder_vols(columns):
         faults["vol"] = "the file's vols are placeholders"
     if "bid" in raw and "ask" in raw:
-        dark = int(np.sum(~(columns.peek("bid") > 0) & ~(columns.peek("ask") > 0)))
-        others = (
-            max(np.sum(columns.peek(role) > 0) for role in ("price", "last"))
-            if 2 * dark > len(raw)
-            else 0
-        )
+        unquoted = int(np.sum(~(columns.peek("bid") > 0) & ~(columns.peek("ask") > 0)))
+        other_prices = 0
+        if 2 * unquoted > len(raw):
+            other_prices = max(int(np.sum(columns.peek(role) > 0)) for role in ("price", "last"))
         # A placeholder says that there is no market in that option, not that the market is shut.
-        is_shut = 2 * columns.placeholders["bid"].sum() < dark
-        if dark == len(raw) or (is_shut and others > 2 * (len(raw) - dark)):
-            count = "all" if dark == len(raw) else f"{dark:,} of {len(raw):,}"
+        is_shut = 2 * columns.placeholders["bid"].sum() < unquoted
+        if unquoted == len(raw) or (is_shut and other_prices > 2 * (len(raw) - unquoted)):
+            count = "all" if unquoted == len(raw) else f"{unquoted:,} of {len(raw):,}"
             faults["bid"] = f"{count} bids and asks are zero, as they are out of hours"
     order = _VOLS_FIRST if vols_first else _PRICES_FIRST
     if next(filter(usable, order), None) == ("price",) and usable(("last",)):
@@ -139,10 +137,8 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
             + advice("columns", "{'bid': <heading>, 'ask': <heading>}")
         )
     if roles == ("last",):
-        account.assume(
-            f"{reasons}{', so ' * bool(faults)}quotes are last trades, which may be stale",
-            warn=True,
-        )
+        because = f"{reasons}, so " if faults else ""
+        account.assume(f"{because}quotes are last trades, which may be stale", warn=True)
     elif "bid" in faults:
         account.assume(
             f"{reasons}, so quotes come from {columns.table.headings.get(roles[0], roles[0])}",
@@ -152,25 +148,25 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
 
 
 def _stale_trades(columns: Columns) -> Flags | bool:
+    """Return which records were last traded over `_STALE_DAYS` before the newest trade."""
     if "traded" not in columns.raw:
         return False
     cells = columns.raw["traded"]
-    days = {
-        cell: moment.toordinal() for cell in set(cells) if (moment := parse_moment(cell, False))
-    }
-    ages = pd.to_numeric(cells.map(days))
-    return np.asarray(ages.max() - ages > _STALE_DAYS)
+    moments = {cell: parse_moment(cell, False) for cell in set(cells)}
+    ordinals = {cell: moment.toordinal() for cell, moment in moments.items() if moment}
+    days = pd.to_numeric(cells.map(ordinals))
+    return np.asarray(days.max() - days > _STALE_DAYS)
 
 
-def _vol_scale(columns: Columns, signs: bool) -> float:
+def _vol_scale(columns: Columns, has_percents: bool) -> float:
+    """Return 100 if the vols are in percent and 1 if they are decimals, and record which."""
     typical = columns.quotes["mid"][columns.quotes["mid"] > 0].median()
-    if not (columns.options.vol_unit or signs) and 2 < typical < 4:
+    if not (columns.options.vol_unit or has_percents) and 2 < typical < 4:
         what = f"a typical vol of {typical:.3g} may be a decimal or a percentage"
         columns.account.lack(what, "vol_unit", "'decimal' or 'percent'")
-    unit = columns.options.vol_unit or ("percent" if signs or typical > 3 else "decimal")
-    columns.account.facts["units"] = (
-        f"implied vols, as {unit}{'ages' if unit == 'percent' else 's'}"
-    )
+    unit = columns.options.vol_unit or ("percent" if has_percents or typical > 3 else "decimal")
+    plural = "percentages" if unit == "percent" else "decimals"
+    columns.account.facts["units"] = f"implied vols, as {plural}"
     return 100.0 if unit == "percent" else 1.0
 
 
@@ -183,6 +179,11 @@ def _rising_share(columns: Columns) -> "pd.Series[float]":
 
 
 def _guess_quoted_as(columns: Columns, role: str) -> str:
+    """Return "prices", "coin" or "vols" for quotes whose heading does not say, by their shape.
+
+    Prices are monotonic in the strike, grow with the maturity, and are not far below the intrinsic
+    value. Vols need be none of these. Prices in coin are a small share of the intrinsic value.
+    """
     live = columns.live()
     typical = live["mid"].median()
     over_intrinsic = _over_intrinsic(columns, live)
@@ -193,13 +194,16 @@ def _guess_quoted_as(columns: Columns, role: str) -> str:
         could_be_prices = all(orderly[str(kind)][kind] for kind in rising.index)
         one_type = len(rising) < 2
         are_vols = role == "value" or not could_be_prices or (one_type and over_intrinsic < 0.2)
-        in_doubt = one_type and not over_intrinsic < 2
         if role in ("bid", "value") and are_vols:
             columns.account.assume("the quotes are implied vols, by their size and shape")
             return "vols"
         by_expiry = live.groupby("maturity")["mid"].median()
         grow_as_prices = could_be_prices and by_expiry.iloc[-1] > 1.5 * by_expiry.iloc[0]
-        if in_doubt if role == "bid" else (is_untyped and not grow_as_prices):
+        if role == "bid":
+            in_doubt = one_type and not over_intrinsic < 2
+        else:
+            in_doubt = bool(is_untyped) and not grow_as_prices
+        if in_doubt:
             what = f"the quotes, near {typical:.3g}, may be prices or implied vols"
             columns.account.lack(what, "values", "'vols' or 'prices'")
             return "vols"
@@ -209,7 +213,7 @@ def _guess_quoted_as(columns: Columns, role: str) -> str:
         doubt = "; only their size says so, so pass values='coin' or 'prices' (--values)"
         columns.account.assume(
             "prices are in coin, so each is worth its forward times as much"
-            + doubt * (not is_confirmed),
+            + ("" if is_confirmed else doubt),
             warn=not is_confirmed,
         )
         return "coin"
@@ -229,6 +233,7 @@ def _over_intrinsic(columns: Columns, live: pd.DataFrame) -> float:
 
 
 def _could_be_vols(columns: Columns, live: pd.DataFrame) -> bool:
+    """Return whether the quotes are as small and flat as vols, and match any column of vols."""
     smiles = live.groupby(["maturity", "kind"])["mid"]
     span = (smiles.quantile(0.9) / smiles.quantile(0.1)).median()
     if not (0.02 < live["mid"].median() < 200 and span < 4):
@@ -241,6 +246,7 @@ def _could_be_vols(columns: Columns, live: pd.DataFrame) -> bool:
 
 
 def _check_sides(columns: Columns) -> None:
+    """Check a guess of which columns are the calls', and swap the sides if the prices say so."""
     if columns.strike_base == "delta":
         columns.account.assume(
             "the numbers in the headings are taken for calls' deltas, which nothing confirms; if "

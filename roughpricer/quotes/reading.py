@@ -1,4 +1,4 @@
-"""The reader's steps, in order."""
+"""`read_quotes`, and the steps that take a table of raw cells to clean `Quotes`, in order."""
 
 import datetime
 import os
@@ -24,7 +24,7 @@ from roughpricer.quotes.finding import find_table
 from roughpricer.quotes.forwards import Curves, given_forwards, term_structure
 from roughpricer.quotes.headers import QUOTE_ROLES
 from roughpricer.quotes.identity import identify, set_futures_aside
-from roughpricer.quotes.options import Account, Options, advice
+from roughpricer.quotes.options import Account, Drop, Options, advice
 from roughpricer.quotes.quoted_as import read_quotes_columns
 from roughpricer.quotes.result import COLUMNS, Quotes
 from roughpricer.quotes.strikes import read_strikes, rescale_strikes
@@ -33,6 +33,7 @@ from roughpricer.quotes.timing import add_maturities, listings_of
 from roughpricer.tables.numbers import NumberReader
 from roughpricer.tables.sources import read_sheets
 
+#: Far above any listed chain's count, so a file with more probably mixes several days.
 MAX_EXPIRIES = 1_000
 
 
@@ -136,11 +137,11 @@ def number_reader(table: Table, options: Options, *, prefers_point: bool) -> Num
 def quotes_in(
     table: Table, numbers: NumberReader, options: Options, account: Account, name: str
 ) -> Quotes:
-    """Return one day's clean quotes, from a table in the file of this name."""
-    account.count_dropped("not a quote", table.text_rows)
+    """Return one day's clean quotes from a table. Its file's `name` may say it is the VIX's."""
+    account.count_dropped(Drop.NOT_A_QUOTE, table.text_rows)
     identify(table, options, account)
     if re.findall("vix|spx", name.lower()) == ["vix"] and options.underlying is None:
-        account.facts.setdefault("underlying", shown("VIX"))
+        account.underlying = account.underlying or "VIX"
     set_futures_aside(table, numbers, account)
     if table.records.empty:
         raise InputError(
@@ -173,8 +174,11 @@ def quotes_in(
     used = (f"{role} = {name}" for role, name in table.headings.items() if role in roles)
     priced = "prices in coin" if read.quoted_as == "coin" else "prices"
     facts = {"layout": table.layout, "columns": ", ".join(used), "units": priced} | account.facts
+    if account.underlying:
+        facts["underlying"] = shown(account.underlying)
+    underlying = shown(account.underlying).strip("'")  # shortened to one line
     origin = Origin(
-        facts.get("underlying", "").strip("'"),
+        underlying,
         listings=listings_of(quotes, calendar.today, options.exercise == "american"),
     )
     return Quotes(
@@ -183,9 +187,10 @@ def quotes_in(
         tuple(account.assumptions),
         np.asarray(quotes[list(COLUMNS)].to_records(index=False)),
         tuple(facts.items()),
-        tuple(account.dropped.items()),
+        tuple((reason.value, count) for reason, count in account.dropped.items()),
         tuple(curves.table["source"]),
         tuple(account.doubts),
+        underlying,
     )
 
 
@@ -221,21 +226,24 @@ def _as_european(
     options: Options,
     account: Account,
 ) -> pd.DataFrame:
+    """Return American quotes as European prices, and record that in the account."""
+
     def find_curves(prices: pd.DataFrame) -> Curves:
-        with collecting([]):  # the last pass says all that is to be said
-            scrap = Account(dict(account.facts))
+        with collecting([]):  # only the final curves, found later, may warn or assume
+            scrap = Account(account.underlying)
             return term_structure(prices, "prices", spot, dividends, options, scrap)
 
-    found = as_european(quotes, find_curves, dividends)
-    account.count_dropped("in the money", len(quotes) - len(found))
+    european = as_european(quotes, find_curves, dividends)
+    account.count_dropped(Drop.IN_THE_MONEY, len(quotes) - len(european))
     account.assume("the options are American, so the premium for early exercise is taken out")
-    return found
+    return european
 
 
 def _require_some(quotes: pd.DataFrame, account: Account, options: Options) -> pd.DataFrame:
+    """Return the quotes, or raise an error with the likeliest remedy if none is left."""
     if quotes.empty:
         counts = ", ".join(f"{count:,} {reason}" for reason, count in account.dropped.items())
-        raise InputError(f"no quote is left ({counts}); {remedy_for_drops(account, options)}")
+        raise remedy_for_drops(account, options).error(f"no quote is left ({counts})")
     return quotes
 
 
@@ -246,6 +254,7 @@ def _clean(
     account: Account,
     today: datetime.date | None,
 ) -> tuple[pd.DataFrame, Curves]:
+    """Return the quotes with absolute strikes, forwards and vols, and their expiries' curves."""
     if (count := quotes["maturity"].nunique()) > MAX_EXPIRIES:
         raise InputError(
             f"the file has {count:,} expiries, over the limit of {MAX_EXPIRIES:,}; if it has "
@@ -256,10 +265,12 @@ def _clean(
     # Parity needs absolute strikes.
     quoted_as = "vols" if columns.strike_base in ("forward", "delta") else columns.quoted_as
     dividends = Dividends.of(checked_dividends(options.cash_dividends), today)
-    if is_priced_american := options.exercise == "american" and quoted_as == "prices":
+    is_priced_american = options.exercise == "american" and quoted_as == "prices"
+    if is_priced_american:
         quotes = _as_european(quotes, columns.spot, dividends, options, account)
     curves = term_structure(quotes, quoted_as, columns.spot, dividends, options, account)
-    curve, spot = curves.table, curves.spot
+    curve = curves.table
+    spot = curves.spot
     if is_priced_american and options.cash_dividends is None:
         warn_of_dividend(curves, account)
     quotes = quotes.assign(
@@ -273,10 +284,9 @@ def _clean(
         quotes = quotes.assign(strike=quotes["strike"] * quotes["forward"])
     ratios = quotes["strike"] / quotes["forward"]
     if not ratios.between(1 / 3, 3).any():
-        raise InputError(
-            f"strikes near {quotes['strike'].median():g} do not fit the spot, {spot:g}; "
-            + remedy_for_strikes(quotes["strike"].median(), spot, options)
-        )
+        typical = quotes["strike"].median()
+        remedy = remedy_for_strikes(typical, spot, options)
+        raise remedy.error(f"strikes near {typical:g} do not fit the spot, {spot:g}")
     quotes = _require_some(cleaning.with_vols(quotes, columns.quoted_as, account), account, options)
     for doubt in doubts(quotes, columns.quotes, columns.quoted_as, account):
         account.assume(doubt, warn=True)

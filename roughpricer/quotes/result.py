@@ -1,4 +1,4 @@
-"""Quotes as a result."""
+"""`Quotes`, the reader's result: clean implied vols, their market, and how they were read."""
 
 import datetime
 from dataclasses import dataclass
@@ -49,6 +49,7 @@ class Quotes(ReadOnlyArrays):
     _forward_sources: tuple[str, ...]
     #: The assumptions that may well move the vols.
     _doubts: tuple[str, ...] = ()
+    _underlying: str = ""
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -67,7 +68,10 @@ class Quotes(ReadOnlyArrays):
             *self._facts,
             ("date", str(now_of(self.market) or "not given")),
             ("spot", f"{self.market.spot:.8g}"),
-            *[("close", f"{self.market.close:.8g}")] * (self.market.close != self.market.spot),
+        ]
+        if self.market.close != self.market.spot:
+            facts.append(("close", f"{self.market.close:.8g}"))
+        facts += [
             ("kept", f"{len(self):,} quotes at {len(self.market.maturities)} expiries"),
             ("dropped", dropped),
             *(("assumed", assumption) for assumption in self.assumptions),
@@ -121,16 +125,12 @@ class Quotes(ReadOnlyArrays):
         panels = [fits.Panel.of(rows, "vol") for rows in by_expiry(self._rows)]
         return fits.quotes(title, panels, np.array(list(self._strip_vols().values())))
 
-    @property
-    def _underlying(self) -> str:
-        return dict(self._facts).get("underlying", "").strip("'")
-
     def _strip_vols(self) -> dict[float, float]:
         return strip_vols(self._rows, "vol")
 
 
 def by_expiry(rows: NDArray[Any]) -> list[NDArray[Any]]:
-    """Split rows that are sorted by maturity."""
+    """Return the rows of each expiry, from rows that are sorted by maturity."""
     return np.split(rows, np.flatnonzero(np.diff(rows["maturity"])) + 1)
 
 

@@ -13,7 +13,7 @@ from roughpricer.tables.numbers import has_percent_signs
 
 
 def read_strikes(columns: Columns) -> None:
-    """Add `strike` to the quotes, and say what it is a ratio to, if anything."""
+    """Add `strike` to the quotes, and set `columns.strike_base` if it is not absolute."""
     raw = columns.raw
     unit = columns.options.strike_unit
     roles = ("strike", "symbol_strike", "moneyness", "log_strike", "delta")
@@ -41,6 +41,7 @@ def read_strikes(columns: Columns) -> None:
 
 
 def _numbers(columns: Columns, role: str) -> Floats:
+    """Return a column of strikes as numbers. A grid's ATM counts as 100%."""
     raw = columns.raw
     if role == "symbol_strike":
         return raw[role].to_numpy(dtype=np.float64)
@@ -52,6 +53,7 @@ def _numbers(columns: Columns, role: str) -> Floats:
 
 
 def _corner(columns: Columns) -> str:
+    """Return the text before a grid's levels, which may say what they are; "" for a listing."""
     return columns.table.titles[-1].lower() if "value" in columns.raw else ""
 
 
@@ -97,10 +99,11 @@ def _call_deltas(columns: Columns, role: str) -> Floats:
     account.assume(deltas.CONVENTION)
     signed = np.where(np.isfinite(labelled), labelled, bare)
     columns.quotes["kind"] = ""  # a vol by delta is that of both types
-    return np.where(centred, deltas.AT_THE_MONEY, signed % 1)
+    return np.where(centred, deltas.AT_THE_MONEY, signed % 1)  # a put's -0.25 is a call's 0.75
 
 
 def _is_moneyness(columns: Columns, role: str, strikes: Floats) -> bool:
+    """Return whether strikes are relative, by their headings and whether they span 1 or 100."""
     if not np.isfinite(strikes).any():
         return False
     low = np.nanmin(strikes)

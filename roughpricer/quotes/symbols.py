@@ -25,32 +25,37 @@ class Symbol(NamedTuple):
 
 @lru_cache(maxsize=4_096)
 def _expiry(day: str, day_format: str, month: int, coin: bool) -> str:
+    """Return a symbol's expiry as ISO text, or "". A `month` other than 0 replaces the day's."""
     try:
         date = datetime.strptime(day, day_format)
         date = date.replace(month=month) if month else date
     except ValueError:
         return ""
-    return f"{date:%Y-%m-%d}{' 08:00+00:00' * coin}"
+    return f"{date:%Y-%m-%d} 08:00+00:00" if coin else f"{date:%Y-%m-%d}"
 
 
 def parse_symbol(cell: Cell) -> Symbol | None:
     """Read an option's symbol, in any of the vendors' styles."""
     text = str(cell)[:80].upper()
-    found = None
+    symbol = None
     for pattern, style in _STYLES:
         if match := pattern.fullmatch(text):
             parts = match.groupdict()
             digits = match["strike"].replace("D", ".")
-            puts, month = (
-                divmod(ord(parts["month"]) - ord("A"), 12) if "month" in parts else (0, -1)
-            )
+            if "month" in parts:  # A to L are the calls' months, and M to X the puts'
+                letter = ord(parts["month"]) - ord("A")
+                kind = "C" if letter < 12 else "P"
+                month = letter % 12 + 1
+            else:
+                kind = parts["kind"]
+                month = 0
             thousandths = style.thousandths and len(digits) == 8 and digits.isdigit()
-            expiry = _expiry(parts["day"], style.day_format, month + 1, style.coin)
+            expiry = _expiry(parts["day"], style.day_format, month, style.coin)
             strike = float(digits) / (1000 if thousandths else 1)
-            found = Symbol(parts["root"], expiry, parts.get("kind", "CP"[puts]), strike, style.coin)
+            symbol = Symbol(parts["root"], expiry, kind, strike, style.coin)
             if expiry:  # or else a later style may read its date
                 break
-    return found
+    return symbol
 
 
 def parse_future(cell: Cell) -> Symbol | None:

@@ -1,6 +1,7 @@
-"""What every layout unfolds into: one record an option.
+"""`Table`, the form that every layout is read into: one record for each option.
 
-A record has a `line`, and the raw cell of each role that the table has.
+A record has a `line`, and the raw cell of each role that the table has. A role is what a column
+means, such as "strike" or "bid"; `vendors.HEADINGS` lists them.
 """
 
 import re
@@ -14,6 +15,7 @@ from roughpricer.quotes.vendors import SPOTS_IN_TITLES, SUMMARY_ROWS
 from roughpricer.tables.numbers import is_missing, is_number
 from roughpricer.tables.sheets import Cell, Sheet
 
+#: A header is sought only in this many rows from the top, and in none with more columns.
 _MOST_TITLE_ROWS = 100
 _MOST_COLUMNS = 2_000
 _SUMMARY = re.compile(f"#|{SUMMARY_ROWS}", re.IGNORECASE)
@@ -22,13 +24,13 @@ _SPOTS = [re.compile(spot.replace("NUMBER", _NUMBER), re.IGNORECASE) for spot in
 STRIKE_ROLES = ("strike", "moneyness", "log_strike", "symbol", "delta")
 TIME_ROLES = ("expiry", "years", "days", "term")
 
-#: The role of columns of numbers that have none.
+#: The key in `Table.headings` of a grid's columns of numbers that are not read.
 LEFT_OUT = "left out"
 
 
 @dataclass
 class Table:
-    """Records, with what stood around them."""
+    """A file's records, with its layout, each role's heading, and the rows above the header."""
 
     records: pd.DataFrame
     layout: str
@@ -50,16 +52,15 @@ def row_text(row: list[Cell]) -> str:
 
 
 def is_summary(row: list[Cell]) -> bool:
-    """Say whether a row is a comment, or sums up the others."""
+    """Return whether a row is a comment, or sums up the others."""
     first = next(cell for cell in row if cell != "")
     return isinstance(first, str) and bool(_SUMMARY.match(first)) and not is_missing(first)
 
 
 def spot_in_titles(titles: list[str]) -> str:
     """Return the spot as a title row spells it, or ""."""
-    return next(
-        (match[1] for title in titles for spot in _SPOTS if (match := spot.search(title))), ""
-    )
+    matches = (spot.search(title) for title in titles for spot in _SPOTS)
+    return next((match[1] for match in matches if match), "")
 
 
 def titled_spot(rows: list[list[Cell]]) -> Cell:
@@ -78,9 +79,9 @@ def titled_spot(rows: list[list[Cell]]) -> Cell:
 
 
 def header_candidates(sheet: Sheet) -> list[tuple[int, list[Cell]]]:
-    """Return the rows near the top, with their positions."""
+    """Return the rows near the top, which may be the header, each after its index."""
     return [
-        (at, row)
-        for at, row in enumerate(sheet.rows[:_MOST_TITLE_ROWS])
+        (index, row)
+        for index, row in enumerate(sheet.rows[:_MOST_TITLE_ROWS])
         if len(row) <= _MOST_COLUMNS
     ]

@@ -1,7 +1,7 @@
-"""The day of the quotes, and each record's maturity."""
+"""Finding the date of the quotes and each record's maturity, from whatever the file gives."""
 
 import re
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from typing import Any
 
 import numpy as np
@@ -10,30 +10,31 @@ import pandas as pd
 from roughpricer._arrays import Floats
 from roughpricer._checks import InputError, shown
 from roughpricer._times import DAYS_PER_YEAR, UNIT_YEARS, as_date, as_moment, day_of
-from roughpricer.model.listings import SAME_EXPIRY, Listing, Listings
+from roughpricer.model.listings import SAME_EXPIRY, SETTLEMENT_TIMES, Listing, Listings
 from roughpricer.quotes.calendars import LONGEST_IN_YEARS, YEAR, Calendar, as_cell, instant
 from roughpricer.quotes.crosschecks import settle_day, symbols_win
-from roughpricer.quotes.options import Account, Options, advice
+from roughpricer.quotes.options import Account, Drop, Options, advice
 from roughpricer.quotes.table import TIME_ROLES, Table
 from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
 from roughpricer.tables.numbers import NumberReader, rough_number
 
-#: From the opening at 9:30, when AM options settle, to the close at 16:00.
-_AM_LEAD = timedelta(hours=6.5) / YEAR
+_OPEN, _CLOSE = (datetime.combine(date.min, SETTLEMENT_TIMES[name]) for name in ("AM", "PM"))
+#: The years by which AM options settle before the close.
+_AM_LEAD = (_CLOSE - _OPEN) / YEAR
 
 
 def title_date(table: Table, *, banners_used: bool) -> str | None:
     """Return the date of the quotes as the rows above the table spell it, if they do."""
-    dated = [(title, day) for title in table.titles if (day := find_date(title))]
+    dates = zip(table.titles, map(find_date, table.titles), strict=True)
+    dated = [(title, day) for title, day in dates if day]
     label = r"\b(date|as of|as at|asof|quoted?|valuation|snapshot|timestamp)\b"
     for title, day in dated:
         before = title[: title.index(day)].lower()
         if re.search(label, before) and not re.search(r"expir|matur", before):
             return day
-    loose = [
-        day for title, day in dated[: len(dated) - banners_used] if "expir" not in title.lower()
-    ]
-    return loose[0] if loose else None
+    if banners_used:  # the last date is the first expiry's banner
+        dated = dated[:-1]
+    return next((day for title, day in dated if "expir" not in title.lower()), None)
 
 
 def add_maturities(
@@ -65,6 +66,7 @@ def add_maturities(
     proven = _day_first_by_symbols(records) if options.day_first is None else options.day_first
     day_first = settle_day_first([*spelled, titled or ""], proven)
     calendar = Calendar(None, day_first, numbers, options, account)
+    # A column of expiries holds either dates, or counts such as days, years and tenors.
     dated = [role for role in roles if calendar.holds_dates(records[role].tolist())]
     counted = [role for role in roles if role not in dated]
     _choose_day(table, calendar, titled)
@@ -94,7 +96,7 @@ def add_maturities(
     )
     role = dated[0] if by_date else min(counted, key=lambda name: name not in UNIT_YEARS)
     maturities = calendar.years(role, records[role].tolist(), lines)
-    moments = calendar.moments("the expiry", records[dated[0]].tolist(), lines) if dated else {}
+    moments = calendar.moments("expiry", records[dated[0]].tolist(), lines) if dated else {}
     if moments and calendar.today is not None:
         _compare_counts(
             records, calendar, calendar.years(dated[0], records[dated[0]].tolist(), lines)
@@ -109,7 +111,7 @@ def add_maturities(
     shared = records.assign(m=maturities).groupby("m")["settlement"].transform("nunique") > 1
     if (early := morning & (whole_days | shared.to_numpy())).any():
         account.assume("AM options expire 6.5 hours before the close, and PM options at it")
-    records["maturity"] = _merged(maturities - _AM_LEAD * early)
+    records["maturity"] = _merged(np.where(early, maturities - _AM_LEAD, maturities))
     table.headings = {k: v for k, v in table.headings.items() if k == role or k not in TIME_ROLES}
     return calendar
 
@@ -121,8 +123,8 @@ def listings_of(quotes: pd.DataFrame, today: datetime | None, is_american: bool)
         if expiry := as_moment(row["expires_at"]):
             symbol_date = as_date(row["symbol_expiry"])
             renamed = None if symbol_date == day_of(expiry) else symbol_date
-            terms = float(row["maturity"]), row["settlement"], row["root"], renamed
-            expiries.append(Listing(expiry, *terms))
+            maturity = float(row["maturity"])
+            expiries.append(Listing(expiry, maturity, row["settlement"], row["root"], renamed))
     # As in the maturities, a time of day counts only against another.
     is_timed = today is not None and (today.time() != time() or today.tzinfo is not None)
     by_clock = is_timed and any(isinstance(listing.expiry, datetime) for listing in expiries)
@@ -130,7 +132,7 @@ def listings_of(quotes: pd.DataFrame, today: datetime | None, is_american: bool)
 
 
 def _needs_no_unit(cells: "pd.Series[Any]") -> bool:
-    """Say whether a column holds tenors or fractions of years, and not bare whole numbers."""
+    """Return whether a column holds tenors or fractions of years, and not bare whole numbers."""
     numbers = np.array([rough_number(cell) for cell in cells.unique()])
     return bool(
         np.isnan(numbers).all()
@@ -139,7 +141,7 @@ def _needs_no_unit(cells: "pd.Series[Any]") -> bool:
 
 
 def _day_first_by_symbols(records: pd.DataFrame) -> bool | None:
-    """Return the order of day and month in which the expiries match their symbols, if only one."""
+    """Return whether more expiries match their symbols with the day first; None for a tie."""
     if "symbol_expiry" not in records or "expiry" not in records:
         return None
     pairs = records[["expiry", "symbol_expiry"]].drop_duplicates()[:200].to_numpy()
@@ -186,16 +188,24 @@ def _day_by_counts(
         for cell, count in pairs
         if 0 <= rough_number(count) < 40_000 and (expiry := parse_moment(cell, calendar.day_first))
     }
-    return day if len(days) == 1 and (day := days.pop()).time() == time() else None
+    if len(days) != 1:
+        return None
+    day = days.pop()
+    return day if day.time() == time() else None
 
 
 def _merged(maturities: Floats) -> Floats:
+    """Return maturities with each run that is spaced within `SAME_EXPIRY` set to its first."""
     distinct, position = np.unique(maturities, return_inverse=True)
     starts = ~(np.diff(distinct, prepend=-np.inf) < SAME_EXPIRY)
     return np.asarray(distinct[starts][np.cumsum(starts) - 1][position])
 
 
 def _choose_day(table: Table, calendar: Calendar, titled: str | None) -> None:
+    """Set `calendar.today` from the user, a column or the title, and drop other days' records.
+
+    Each record also gets a `moment`, its Unix time or 0, which tells a day's snapshots apart.
+    """
     records = table.records
     account = calendar.account
     wanted = calendar.options.date
@@ -206,17 +216,17 @@ def _choose_day(table: Table, calendar: Calendar, titled: str | None) -> None:
             raise InputError(f"date must be a date such as '2026-12-21', got {shown(wanted)}")
     records["moment"] = 0.0
     if "date" in records and calendar.holds_dates(records["date"].tolist()):
-        moments = calendar.moments("the date", records["date"].tolist(), records["line"].tolist())
+        moments = calendar.moments("date", records["date"].tolist(), records["line"].tolist())
         days = sorted({moment.date() for moment in moments.values()})
         day = days[-1] if calendar.today is None else calendar.today.date()
         if len(days) > 1 and (calendar.today is None or day not in days):
             raise InputError(
                 f"the file has quotes of {len(days)} dates, from {days[0]} to {days[-1]}; "
                 f"{advice('date', shown(str(days[-1])))}, or another"
-            )
+            ).advising("date")
         if day in days:
             others = [cell for cell, moment in moments.items() if moment.date() != day]
-            account.count_dropped("other date", int(records["date"].isin(others).sum()))
+            account.count_dropped(Drop.OTHER_DATE, int(records["date"].isin(others).sum()))
             table.records = records = records[~records["date"].isin(others)].copy()
             if calendar.today is None or calendar.today.time() == time():
                 calendar.today = max((m for m in moments.values() if m.date() == day), key=instant)

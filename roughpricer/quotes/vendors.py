@@ -33,8 +33,7 @@ HEADINGS = {
     "undrlygpric optundlpx underlyingvalue priceofunderlying estimateddeliveryprice indexspot",
     "underlying_price": "underlyingprice undprice",
     "forward": "forward fwd forwardprice fwdprice impliedforward impfwd implfwd futuresprice "
-    "futureprice "
-    "future futures forwards f",
+    "futureprice future futures forwards f",
     "discount": "discount discountfactor df",
     "rate": "rate riskfreerate interestrate riskfree r zerorate",
     "dividend": "dividendyield divyield dividend q implyld impliedyield yieldrate",
@@ -137,7 +136,7 @@ INDEX_ROOTS = {
 }
 
 
-#: A heading that is not listed is read by its words, less these.
+#: A heading that is not listed is read by its words, of which these are ignored.
 IDLE_WORDS = "m opt option options contract local the of quote data eod best current mkt market"
 IDLE_WORDS += " cf rt wind"  # Refinitiv's and Wind's prefixes
 #: Each role: a pattern that one of a heading's words must match, and one that all others must.
@@ -169,5 +168,7 @@ FOREIGN_PUTS = (
 #: Files in these code pages are decoded as Western ones, so their words are looked up that way too.
 CODE_PAGES = ("gbk", "big5", "cp932", "cp949", "cp1251")
 
-#: What stands in a column of quotes where there is none, and where solvers give up on a vol.
-NO_QUOTE, VOL_CAPS = (-1, -2, -99.99, -100, -999, -9999), (3, 4, 5, 9.99, 10, 300, 500, 999, 1_000)
+#: The numbers that vendors put in a column of quotes where there is no quote.
+NO_QUOTE = (-1, -2, -99.99, -100, -999, -9999)
+#: The vols, as decimals or in percent, at which vendors' solvers give up.
+VOL_CAPS = (3, 4, 5, 9.99, 10, 300, 500, 999, 1_000)
