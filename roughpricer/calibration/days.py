@@ -1,4 +1,4 @@
-"""Fitting many days, each from the one before."""
+"""`calibrate_days`: fitting a history of quotes, with each day started from the day before."""
 
 import datetime
 import inspect
@@ -22,13 +22,15 @@ from roughpricer.quotes.days import Day, days_in
 from roughpricer.quotes.options import Options
 from roughpricer.quotes.result import Quotes
 
-#: A chain of many expiries gets these by default. All days share their noise, so it moves none.
+#: The default paths of a day with at most `MANY_EXPIRIES` expiries: half or a quarter of what
+#: `calibrate` takes. All days use the same random numbers, so little noise is in their changes.
 _PATHS = 2**15
 #: If this many days fail alike before any is fitted, the fault is in the arguments.
 _MOST_FALSE_STARTS = 10
-_READING = tuple(field.name for field in fields(Options))
-_OF_ONE_DAY = ("date", "spot", "forwards")
-_DAY_BY_DAY = "give it as a column, or pass a list of each day's read_quotes"
+_READER_OPTIONS = tuple(field.name for field in fields(Options))
+#: The reader's options that describe a single day, and so cannot be passed for many.
+_ONE_DAY_OPTIONS = ("date", "spot", "forwards")
+_ONE_DAY_REMEDY = "give it as a column, or pass a list of each day's read_quotes"
 
 
 def calibrate_days(
@@ -79,21 +81,24 @@ def calibrate_days(
     """
     pull = checked_pull(pull)
     engine = checked_engine(engine)
-    options, fitting = _split(keywords)
+    options, fitting = _split_keywords(keywords)
     start = load(start) if isinstance(start, str | os.PathLike) else start
     if first is None and isinstance(start, Fit) and start.date:
         first = start.date + datetime.timedelta(1)
     days = _between(days_in(source, options), first, last)
-    vix_days = None if vix is None else {day.date: day for day in days_in(vix, _split({})[0])}
+    vix_days = (
+        None if vix is None else {day.date: day for day in days_in(vix, _split_keywords({})[0])}
+    )
     folder = None if fits is None else _folder(fits)
-    chain = _Chain(start, pull, engine, vix_days, fitting)
+    fitter = _DailyFitter(start, pull, engine, vix_days, fitting)
     outcomes = list[Outcome]()
     with Progress(progress) as bar:
         bar.begin(f"fitting {len(days):,} days", len(days))
         for day in days:
-            outcomes.append(outcome := chain.next_day(day))
+            outcome = fitter.next_day(day)
+            outcomes.append(outcome)
             if outcome.fit is None:
-                _require_hope(outcomes, len(days))
+                _stop_if_all_fail(outcomes, len(days))
             elif folder is not None:
                 outcome.fit.save(folder / f"{day.date}.json")
             bar.advance(1)
@@ -102,7 +107,7 @@ def calibrate_days(
 
 
 @dataclass
-class _Chain:
+class _DailyFitter:
     """Fits days in turn. Each starts from the last one that was sound."""
 
     start: Any
@@ -119,16 +124,18 @@ class _Chain:
             with check.collecting(notes := list[str]()):
                 fit = self._fitted(day)
         except (ValueError, ArithmeticError) as error:
-            return Outcome(day.date, None, _with_remedy(str(error)))
-        earlier = [one for one in (self.start, self.latest) if isinstance(one, Fit)]
+            return Outcome(day.date, None, _with_remedy(error))
+        earlier = [other for other in (self.start, self.latest) if isinstance(other, Fit)]
         if earlier and is_a_copy(fit, earlier[-1]):
             notes.append(f"its close and forwards are those of {earlier[-1].date}; are they stale?")
         # A second day that is like the odd one shows that the market has really moved.
-        oddities = [oddity(fit, one) for one in earlier]
+        oddities = [oddity(fit, other) for other in earlier]
         doubt = oddities[0] if oddities and all(oddities) else ""
-        self.start = self.start if doubt else fit
+        if doubt:
+            notes.insert(0, f"{doubt}, so no day starts from this; check its quotes")
+        else:
+            self.start = fit
         self.latest = fit
-        notes = [f"{doubt}, so no day starts from this; check its quotes"] * bool(doubt) + notes
         return Outcome(day.date, fit, "", tuple(dict.fromkeys(notes)), bool(doubt))
 
     def _fitted(self, day: Day) -> Fit:
@@ -145,28 +152,30 @@ class _Chain:
             if day.date not in self.vix_days:
                 raise check.InputError("vix has no quotes of this date; add them")
             vix = self.vix_days[day.date].read()
-        pull = self.pull * is_refit
+        pull = self.pull if is_refit else 0.0
         engine = _engine_for(quotes, self.engine)
         return calibrate(quotes, start=start, pull=pull, vix=vix, engine=engine, **self.keywords)
 
 
-def _with_remedy(reason: str) -> str:
-    """Say what to do instead, where the reader advises an argument that is for one day."""
-    if any(f"(--{name})" in reason for name in _OF_ONE_DAY):
-        return f"{reason}; for many days, {_DAY_BY_DAY}"
-    return reason
+def _with_remedy(error: Exception) -> str:
+    """Return an error's message, plus an alternative if it advises an option for one day only."""
+    advised = error.advised_options if isinstance(error, check.InputError) else ()
+    if any(name in advised for name in _ONE_DAY_OPTIONS):
+        return f"{error}; for many days, {_ONE_DAY_REMEDY}"
+    return str(error)
 
 
-def _between(every: list[Day], first: Any, last: Any) -> list[Day]:
+def _between(days: list[Day], first: Any, last: Any) -> list[Day]:
+    """Return the days from `first` to `last`, and the undated ones, whose faults are reported."""
     earliest = datetime.date.min if first is None else checked_date("first", first)
     latest = datetime.date.max if last is None else checked_date("last", last)
-    dates = [day.date for day in every if day.date]
+    dates = [day.date for day in days if day.date]
     if dates and not any(earliest <= date <= latest for date in dates):
         raise check.InputError(
             f"the quotes run from {dates[0]} to {dates[-1]}, so none lies between first = {first} "
             f"and last = {last}; widen those"
         )
-    return [day for day in every if day.date is None or earliest <= day.date <= latest]
+    return [day for day in days if day.date is None or earliest <= day.date <= latest]
 
 
 def _folder(path: Any) -> Path:
@@ -177,20 +186,22 @@ def _folder(path: Any) -> Path:
     return writable(Path(path) / "fit.json").parent
 
 
-def _split(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
+def _split_keywords(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
     """Return the reader's options, and the keywords that are left for the fit."""
     fitting = set(inspect.signature(calibrate).parameters) - {"quotes"}
     for name in keywords:
-        if name in _OF_ONE_DAY:
+        if name in _ONE_DAY_OPTIONS:
             raise check.InputError(
-                f"{name} would be the same on every day; {_DAY_BY_DAY}; first and last choose dates"
+                f"{name} would be the same on every day; {_ONE_DAY_REMEDY}; first and last "
+                "choose dates"
             )
-        check.one_of("a keyword", name, sorted({*fitting, *_READING} - {*_OF_ONE_DAY}))
-    options = Options(**{name: keywords.get(name) for name in _READING})
+        check.one_of("a keyword", name, sorted({*fitting, *_READER_OPTIONS} - {*_ONE_DAY_OPTIONS}))
+    options = Options(**{name: keywords.get(name) for name in _READER_OPTIONS})
     return options, {name: value for name, value in keywords.items() if name in fitting}
 
 
 def _engine_for(quotes: Quotes, engine: MonteCarlo) -> MonteCarlo:
+    """Return the engine for one day, with `_PATHS` paths where the user has chosen no size."""
     has_tolerance = engine.vol_tolerance or engine.price_tolerance  # which a fit refuses
     if has_tolerance or not is_unsized(engine) or len(quotes.market.maturities) > MANY_EXPIRIES:
         return engine
@@ -198,11 +209,11 @@ def _engine_for(quotes: Quotes, engine: MonteCarlo) -> MonteCarlo:
     return replace(chosen, paths=_PATHS) if chosen.scheme.extrapolates else engine
 
 
-def _require_hope(outcomes: list[Outcome], count: int) -> None:
+def _stop_if_all_fail(outcomes: list[Outcome], count: int) -> None:
     """Stop if no day is fitted, and either none is left or the first few all failed alike."""
-    reasons = {outcome.fault for outcome in outcomes}
-    if "" in reasons:
+    if any(outcome.fit is not None for outcome in outcomes):
         return
+    reasons = {outcome.fault for outcome in outcomes}
     if len(outcomes) == count:
         raise check.InputError(f"no day could be fitted; for the first, {outcomes[0].fault}")
     if len(outcomes) == _MOST_FALSE_STARTS and len(reasons) == 1:
@@ -213,7 +224,8 @@ def _require_hope(outcomes: list[Outcome], count: int) -> None:
 
 
 def _warn(outcomes: list[Outcome]) -> None:
-    if failed := [outcome for outcome in outcomes if outcome.fault]:
+    """Warn once of all the days that failed, and once of all that have a note."""
+    if failed := [outcome for outcome in outcomes if outcome.fit is None]:
         check.warn(
             f"{len(failed):,} of {len(outcomes):,} days could not be fitted; the first is "
             f"{failed[0].date or 'undated'}: {failed[0].fault}"
