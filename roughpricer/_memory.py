@@ -29,7 +29,7 @@ def usable_bytes() -> int:
     return min(sizes, default=_ASSUMED_BYTES) // 2
 
 
-def require_room(paths: int, steps: int, path_bytes: int, remedy: str = "") -> None:
+def require_memory(paths: int, steps: int, path_bytes: int, remedy: str = "") -> None:
     """Refuse paths that would take over half of the machine's memory."""
     limit = usable_bytes()
     if paths * path_bytes > limit:

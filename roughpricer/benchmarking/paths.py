@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from roughpricer._arrays import Array
-from roughpricer._memory import require_room
+from roughpricer._memory import require_memory
 from roughpricer.backends.libraries import get_library
 from roughpricer.benchmarking.timing import best_seconds
 from roughpricer.engine.settings import MonteCarlo
@@ -66,7 +66,7 @@ def time_paths(engine: MonteCarlo, repeats: int) -> dict[str, Any]:
     ours = simulate(PAPER, 1.0, engine=few, fields=["spot", "normals"], library="torch")
     device = ours.spot.device
     steps = ours.normals.shape[-1]
-    require_room(engine.paths or 0, steps, _SCRIPT_BYTES_PER_STEP * steps)
+    require_memory(engine.paths or 0, steps, _SCRIPT_BYTES_PER_STEP * steps)
     script = torch_script(steps, device)
     stream = batches(PAPER, 1, engine=engine, library="torch")
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats, ReadOnlyArrays
-from roughpricer._memory import require_room
+from roughpricer._memory import require_memory
 from roughpricer._parallel import checked_threads
 from roughpricer.backends.batches import for_each_batch
 from roughpricer.backends.selection import checked_backend_name, get_backend
@@ -99,7 +99,7 @@ def simulate(
     dt = horizon / steps
     stream = Stream(checked_seed(seed), checked_dtype(dtype))
     threads = checked_threads(threads)
-    require_room(paths, steps, path_bytes=8 * (steps + 1))
+    require_memory(paths, steps, path_bytes=8 * (steps + 1))
     if stationary is None:
         stationary = not isinstance(kernel, PowerKernel)
     check.instance("stationary", stationary, bool)

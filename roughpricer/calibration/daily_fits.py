@@ -1,4 +1,4 @@
-"""The fits of many days as a result."""
+"""`DailyFits`, the result of `calibrate_days`."""
 
 import datetime
 from collections.abc import Iterator, Mapping
@@ -13,7 +13,7 @@ from roughpricer._times import as_date
 from roughpricer.calibration.neighbours import month_vol
 from roughpricer.calibration.result import Fit
 from roughpricer.model.links import link_text
-from roughpricer.model.parameters import SHAPE
+from roughpricer.model.parameters import SHAPE, listed_parameters
 from roughpricer.statistics.status import FAILED, OK
 from roughpricer.tables.writing import Export, export
 
@@ -112,8 +112,10 @@ class DailyFits(Mapping[datetime.date, Fit]):
 
 def _row(fit: Fit) -> dict[str, Any]:
     row: dict[str, Any] = {"spot": fit.market.spot}
-    for name in SHAPE:
-        row |= {name: getattr(fit.model, name), f"{name}_error": fit.errors.get(name, 0.0)}
+    for name in listed_parameters(fit.model):
+        if name in SHAPE:
+            row[name] = getattr(fit.model, name)
+            row[f"{name}_error"] = fit.errors.get(name, 0.0)
     if fit.model.link is not None:
         row["link"] = link_text(fit.model.link, ".6g")
     row |= {"swap_vol": month_vol(fit), "rmse": fit.rmse}

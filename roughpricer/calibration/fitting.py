@@ -1,4 +1,4 @@
-"""Calibration: selects the quotes, searches, and reports from a fresh run."""
+"""`calibrate`: it selects the quotes, runs the search, and reports from a fresh simulation."""
 
 import os
 import time
@@ -15,9 +15,9 @@ from roughpricer import _checks as check
 from roughpricer._parallel import one_blas_thread
 from roughpricer._progress import Progress
 from roughpricer._times import Time
-from roughpricer.calibration.caveats import OF_QUOTES
+from roughpricer.calibration.caveats import quote_caveat
 from roughpricer.calibration.link_families import FAMILIES, JOINT_FAMILIES, Family
-from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters, followed_curve
+from roughpricer.calibration.parameters import Parameters, followed_curve
 from roughpricer.calibration.pull import checked_pull
 from roughpricer.calibration.repricing import Repriced
 from roughpricer.calibration.result import Fit, fit_rows, load
@@ -27,6 +27,7 @@ from roughpricer.calibration.vix import select_vix
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, checked_engine, fixed_samples, fixed_steps
 from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.caveats import Caveat
 from roughpricer.model.curve import swap_vol
 from roughpricer.model.links import as_link, link_from_text, why_not_saved
 from roughpricer.model.origin import origin_of
@@ -161,6 +162,7 @@ def calibrate(
             stages = Stages(frame, targets, parameters, engine, allowed, bar, vix_rows, pull)
             return _Solved(stages, parameters, *stages.run())
 
+        # A new link starts from the plain model's fit, and should end no worse than that.
         plain = None
         if parameters.is_link_new and vix is None and not pull:
             plain = solved(unknowns(start=start and replace(start, link=None)))
@@ -174,7 +176,7 @@ def calibrate(
                 stayed = solved(Parameters(targets, held, None, None, False, nearest.link))
                 found = min(found, stayed, key=_ERROR)
 
-    (stages, parameters, runner, report) = found
+    stages, parameters, runner, report = found
     model = found.model
     all_strips = quotes._strip_vols()
     strips = {target.maturity: all_strips[target.maturity] for target in targets}
@@ -183,7 +185,8 @@ def calibrate(
     values = stages.all_rows(report)
     errors = stages.search.standard_errors(values)
     messages += parameters.undetermined(model, errors)
-    if not (link or parameters.free[SHAPE_NAMES.index("decay")] or "decay" in (fixed or {})):
+    is_decay_free = parameters.free[parameters.are_named("decay")].any()
+    if not (link or is_decay_free or "decay" in (fixed or {})):
         messages += stages.decay_advice(report)
     if far := np.count_nonzero(~report.resolved):
         messages.append(
@@ -191,22 +194,37 @@ def calibrate(
             "with rough vols, and `status` marks them; raise min_delta to leave them out"
         )
     for message in messages:
-        check.warn(message)
-    messages += [OF_QUOTES + doubt for doubt in quotes._doubts]  # the reader has warned of these
+        check.warn(str(message))
+    messages += map(quote_caveat, quotes._doubts)  # the reader has warned of these
     run = runner.report(fixed_samples(runner.engine), fixed_steps(runner.engine))
     run = replace(run, seconds=time.perf_counter() - started)
     rows = fit_rows(frame, report.vols, report.errors, report.resolved)
-    public = model, quotes.market, quotes.date, stages.converged, tuple(messages), run, rows
-    private: dict[str, Any] = {"_quotes": quotes._rows, "_errors": tuple(errors.items())}
-    private["_listings"] = origin_of(quotes.market).listings
+    of_vix: dict[str, Any] = {}
     if vix is not None and vix_rows is not None:
-        private["_vix_chain"] = vix._rows, origin_of(vix.market).listings
-        unknown = np.full(len(vix_rows), np.nan)
-        private["_vix_rows"] = fit_rows(vix_rows, values[len(frame) :], unknown, np.isnan(unknown))
-    return Fit(*public, quotes._underlying, tuple(strips.values()), **private)
+        no_errors = np.full(len(vix_rows), np.nan)
+        all_resolved = np.full(len(vix_rows), True)
+        of_vix["_vix_rows"] = fit_rows(vix_rows, values[len(frame) :], no_errors, all_resolved)
+        of_vix["_vix_chain"] = vix._rows, origin_of(vix.market).listings
+    return Fit(
+        model=model,
+        market=quotes.market,
+        date=quotes.date,
+        converged=stages.converged,
+        messages=tuple(messages),
+        run=run,
+        _rows=rows,
+        _underlying=quotes._underlying,
+        _strip_vols=tuple(strips.values()),
+        _quotes=quotes._rows,
+        _errors=tuple(errors.items()),
+        _listings=origin_of(quotes.market).listings,
+        **of_vix,
+    )
 
 
 class _Solved(NamedTuple):
+    """One finished search, with the runner and the vols of its check."""
+
     stages: Stages
     parameters: Parameters
     runner: Runner
@@ -266,16 +284,17 @@ def _checked_link(link: Any, start: RoughBergomi | None, families: dict[str, Fam
 
 
 def _swap_gap(model: RoughBergomi, strips: dict[float, float]) -> list[str]:
-    """Say where the model's variance swaps are far from those that the quotes replicate."""
+    """Return a message if the model's variance swaps are far from the quotes' own strips."""
     gaps = {maturity: abs(swap_vol(model.xi, maturity) - vol) for maturity, vol in strips.items()}
     far = [time for time, gap in gaps.items() if gap > max(_SWAP_GAP, _SWAP_SHARE * strips[time])]
     if not far:
         return []
     worst = max(far, key=gaps.__getitem__)
     remedy = "" if model.decay else "fit the decay, or "
-    return [
+    text = (
         f"at {len(far)} of {len(strips)} expiries the model's variance swap is far from the "
         f"quotes' own strip: at {worst:.3g} years, {swap_vol(model.xi, worst):.1%} against "
         f"{strips[worst]:.1%}; unless the quoted strikes are too narrow for a strip, {remedy}fix "
         "xi at quotes.forward_variance() (--fixed xi=strip)"
-    ]
+    )
+    return [Caveat(text, "swaps")]

@@ -12,7 +12,7 @@ from roughpricer.model.links import Hyperbolic, Link, Mixed, Polynomial
 
 
 class Coordinate(NamedTuple):
-    """One unknown of a link."""
+    """One unknown of a link: its first guess, its bounds and the size of a telling change."""
 
     start: float
     lower: float
@@ -23,19 +23,20 @@ class Coordinate(NamedTuple):
 
 
 class Family(NamedTuple):
-    """A kind of link."""
+    """A kind of link, with the coordinates that a fit searches in."""
 
     kind: type
     names: tuple[str, ...]  # of the link's own arguments
     coordinates: tuple[Coordinate, ...]
-    link: Callable[..., Link]
-    place: Callable[[Any], tuple[float, ...]]  # the inverse of that
+    link: Callable[..., Link]  # from coordinates
+    coordinates_of: Callable[[Any], tuple[float, ...]]  # the inverse of `link`
     steepness: Callable[[Any], float]
     #: First guesses that replace the usual ones.
     starts: Mapping[str, float] = {}
 
 
 def _hyperbolic(shift: float, bend: float, floor_share: float) -> Hyperbolic:
+    """Return the link whose power is 1 / `bend`, and whose floor is this share of phi(0)."""
     return Hyperbolic(
         shift, 1 / bend, floor_share / (1 - floor_share) * math.exp(math.asinh(shift) / bend)
     )
@@ -45,6 +46,7 @@ def _floor_share(link: Hyperbolic) -> float:
     return link.floor / (link.floor + math.exp(link.power * math.asinh(link.shift)))
 
 
+#: The Taylor coefficients of exp(y / 2), which is the plain model's link.
 _TAYLOR = [0.5**order / math.factorial(order) for order in range(6)]
 
 FAMILIES = {

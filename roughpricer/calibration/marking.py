@@ -1,4 +1,9 @@
-"""Building the marked surface: the model's smiles first, then a smooth gap through the quotes."""
+"""Building the marked surface, which passes through the quotes and is free of arbitrage.
+
+It starts from the model's own smiles, as quantile functions. A smooth *gap*, a spline for each
+expiry, is added to them and fitted to the quotes by penalised least squares. Where that falls short
+of the quotes, finer splines are added in turn. `docs/marks.md` has the method.
+"""
 
 from typing import Any
 
@@ -16,27 +21,34 @@ from roughpricer.model.bergomi import MAX_MATURITY, RoughBergomi
 from roughpricer.model.curve import cell_variances
 from roughpricer.smiles.model_quantiles import model_coefficients
 
-#: Times past the last expiry, as multiples of it. They end at this total variance.
-_LATER, _MOST_VARIANCE = np.cumprod(np.linspace(1.3, 4, 12)), 4.0
+#: The surface goes on past the last expiry, at these multiples of it.
+_LATER = np.cumprod(np.linspace(1.3, 4, 12))
+#: It ends at this total variance, which is 100 years at a vol of 20%.
+_MOST_VARIANCE = 4.0
 #: The least growth from one expiry to the next, as a share of the model's.
 _LEAST_RISE = 0.03
-#: In squared half-spreads: the charges on a gap's roughness, and on its change between expiries.
-_GAP_ROUGHNESS, _GAP_TIE = (0, 3, 30, 100), 3
+#: The penalties on the differences of a gap's coefficients, of orders 0 to 3. They are in squared
+#: half-spreads, as the misses are. Larger ones give a smoother density, and reach fewer quotes.
+_GAP_ROUGHNESS = (0, 3, 30, 100)
+#: The penalty on the gap's change from one expiry to the next.
+_GAP_TIE = 3
 #: In the tails the gap dies out. If it went on growing as it does among the last quotes, strikes
 #: that nobody quotes would add half a vol point to a variance swap of a few days.
 _TAIL_ROUGHNESS = (15, 3, 0.3, 1)
-#: The charge on each refinement, whose first term keeps it near the quotes that ask for it.
+#: The penalties on each refinement. The first keeps it at 0 away from the quotes that need it.
 _REFINEMENT_ROUGHNESS = (1, 3, 30, 100)
-#: That is multiplied by these in turn, for the expiries that still fall short; and by `_HELD` for
-#: the rest, which then hardly move but to keep the calendar in order.
-_STIFFNESSES, _HELD = np.maximum(0.25 ** np.arange(16), 1e-3), 30.0
-#: In half-spreads, summed over an expiry's quotes: it falls short, and it falls far short.
+#: Round by round, those penalties are multiplied by these for the expiries that still fall short.
+_STIFFNESSES = np.maximum(0.25 ** np.arange(16), 1e-3)
+#: The other expiries get this multiple, so they hardly move, except to keep the calendar in order.
+_HELD = 30.0
+#: An expiry is short, or far short, if its quotes are missed by this many half-spreads in all.
 _SHORT, _FAR_SHORT = 0.15, 20.0
-#: The most of each of those that a useful refinement leaves. What shrinks more slowly is noise.
+#: A useful round leaves at most this share of such a shortfall. What shrinks more slowly is noise.
 _PROGRESS, _FAR_PROGRESS = 0.8, 0.95
 #: The shortfall that is left alone, for each quote with a spread. On SPX chains that is a few
 #: quotes far in the wings, which would take as long again as all the rest.
 _NEGLIGIBLE = 1.5e-3
+#: Gauss-Newton steps for the first fit, and for each later one, which starts nearer its end.
 _FIRST_STEPS = 7
 _LATER_STEPS = 5
 
@@ -58,15 +70,15 @@ def _model_smiles(model: RoughBergomi, quoted: Floats, seed: int) -> tuple[Float
 
 
 def _prior(centres: Floats, times: Floats, variances: Floats) -> Prior:
-    """Return what holds the gap to the model's smiles smooth, and alike between expiries."""
+    """Return the penalties that keep the gap smooth, and alike from one expiry to the next."""
     ties = _GAP_TIE / np.maximum(np.diff(np.log(times)), 0.05)
     rises = _LEAST_RISE * np.diff(np.log(variances))[:, None] / 2
     return Prior(centres, roughness_of(TERMS, _GAP_ROUGHNESS, _TAIL_ROUGHNESS), ties, rises)
 
 
 @one_blas_thread
-def _through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
-    """Fit a coarse gap, and refine it where it falls short. It may hold a trace of arbitrage."""
+def _surface_through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
+    """Return a surface through the quotes. It may still hold a trace of calendar arbitrage."""
     quoted = np.unique(quotes["maturity"])
     times, variances, centres = _model_smiles(model, quoted, seed)
     count = len(quoted)
@@ -84,8 +96,8 @@ def _through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
 
     before = np.full(count, np.inf)
     for number, stiffness in enumerate(_STIFFNESSES):
-        found = read(family, coefficients)
-        shortfalls = targets.shortfalls(found.vols)
+        reading = read(family, coefficients)
+        shortfalls = targets.shortfalls(reading.vols)
         is_far = shortfalls > _FAR_SHORT
         is_gaining = shortfalls < np.where(is_far, _FAR_PROGRESS, _PROGRESS) * before
         is_short = is_gaining & (shortfalls > _SHORT)
@@ -97,16 +109,16 @@ def _through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
             break
         is_short |= is_far  # all expiries share a step, so a hard one may have held up another
         before = np.where(is_short, shortfalls, 0)
-        scores = targets.by_expiry(found.scores)
+        scores = targets.by_expiry(reading.scores)
         wanted = {at: scores[at] for at in np.flatnonzero(is_short).tolist()}
         # Most chains are reached on the standard grid, which every release can read.
         family = family.finer(coefficients, wanted, may_halve=number > 0)
         zeros = np.zeros(family.basis.shape[:2])
         roughness = roughness_of(len(zeros[0]), _REFINEMENT_ROUGHNESS)
         roughness = np.where(is_short, stiffness, _HELD)[:, None, None] * roughness
-        # Between two humps the spread hardly grows, so the least rise must yield to the quotes.
+        # A density with two humps hardly widens between them, so the least rise yields to quotes.
         prior = Prior(zeros, roughness, 0 * prior.ties, prior.rises / 2)
-        aims = targets.given(found.vols)
+        aims = targets.given(reading.vols)
         coefficients = fitted(family, zeros, aims, prior, _LATER_STEPS, to_spreads=True)
 
     # Past the quotes the model adds its own variance, so the gap's share of the total fades.
@@ -119,7 +131,9 @@ def _through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
 def build_marks(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Marks:
     """Return the surface through quotes, which are sorted by maturity and strike."""
     # A stale expiry takes no part, and then gets the blend of its neighbours.
-    sound = _through(model, quotes[np.isin(quotes["maturity"], sound_maturities(quotes))], seed)
+    sound = _surface_through(
+        model, quotes[np.isin(quotes["maturity"], sound_maturities(quotes))], seed
+    )
     times = np.union1d(sound.maturities, quotes["maturity"])
     quantiles = sound.grid.in_calendar_order(sound.at(times))
     if len(quantiles) < len(times):

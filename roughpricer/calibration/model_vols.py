@@ -18,10 +18,11 @@ from roughpricer.model.dynamics import Scenario
 from roughpricer.schemes.averaged.levels import averaged_levels
 from roughpricer.smiles.bumped_vols import scenario_vols
 
-#: Well above float32's noise, and small against the curvature.
+#: The Jacobian's step. It is well above float32's rounding, and small against the curvature.
 _BUMP = 2e-3
 #: A smile's sensitivity to xi(t) is taken as a polynomial in t with this many terms.
 _CURVE_TERMS = 2
+#: The sizes of the small run of all expiries, which the anchors correct.
 _SMALL_STEPS = 32
 _SMALL_SAMPLES = 2**11
 
@@ -36,7 +37,10 @@ class Resolution(NamedTuple):
 
 
 class ModelVols:
-    """Prices all expiries in one simulation of the averaged scheme."""
+    """The model's vols at the quotes, and their Jacobian, as functions of the fit's unknowns.
+
+    All expiries are priced in one simulation of the averaged scheme, at a few strikes each.
+    """
 
     def __init__(
         self,
@@ -61,7 +65,8 @@ class ModelVols:
 
         self._vix = vix
         self._anchors = Anchors(targets, self._nodes)
-        self._correction: tuple[Floats, Floats] | None = None  # where it was found, and its factors
+        #: The values at which the anchors were last priced, and the factors that they gave.
+        self._correction: tuple[Floats, Floats] | None = None
         self._small = Resolution(
             min(sizes.steps, _SMALL_STEPS), min(sizes.samples, _SMALL_SAMPLES), 0, 0
         )
@@ -71,10 +76,10 @@ class ModelVols:
         return np.append(self._index_vols(values), self._vix.values(values) if self._vix else [])
 
     def _index_vols(self, values: Floats) -> Floats:
-        """Return the first of those.
+        """Return the vol at each quote of the index.
 
-        Of many expiries only the anchors get the full sizes. They correct a small run of all,
-        whose noise and bias are much the same at neighbouring expiries, and in nearby models.
+        With many expiries, only the anchors get the full sizes, and they correct a small run of
+        all. Their correction is kept for as long as the model stays near the one that gave it.
         """
         rows = self._anchors.rows
         every = np.arange(len(self._nodes))
@@ -109,7 +114,7 @@ class ModelVols:
                 [replace(s, cell_variances=s.cell_variances * (1 + _BUMP * tilt)) for s in base]
             )
         unbumped, *others = self._priced([base, *surfaces], rows, self.sizes)
-        changes = self._anchors.spread(np.stack(others, axis=-1) - unbumped[..., None])
+        changes = self._anchors.interpolated(np.stack(others, axis=-1) - unbumped[..., None])
         columns = [changes[..., : len(steps)] / steps]
         if wanted[-1]:
             gram = np.einsum("ec,ci,cj->eij", self._overlaps @ values[shapes:], tilts, tilts)
@@ -140,7 +145,7 @@ class ModelVols:
         levels = averaged_levels(sizes.steps, count=2)
         strikes = np.tile(nodes, (len(surfaces), 1))
         vols = scenario_vols(self._runner, scenarios, strikes, lambda _: levels, sizes.samples)
-        # Far from the optimum a node may have no vol. Its neighbours' keep the search alive.
+        # Far from the optimum a node may have no vol. Filling it in keeps the search alive.
         missing = np.tile(np.isnan(vols).reshape(-1, *nodes.shape).any(axis=0), (len(surfaces), 1))
         vols[missing] = np.nan
         for at in np.flatnonzero(missing.any(axis=1)):
@@ -148,4 +153,5 @@ class ModelVols:
         return vols.reshape(-1, *nodes.shape)
 
     def _at_quotes(self, at_nodes: Floats) -> Floats:
+        """Interpolate values at each expiry's nodes to its quotes, and join the expiries."""
         return np.concatenate([s @ row for s, row in zip(self._splines, at_nodes, strict=True)])

@@ -9,7 +9,9 @@ from roughpricer.calibration.result import Fit
 from roughpricer.model.curve import swap_vol
 
 #: From one day to the next, these factors are more likely a fault in the quotes than a move.
-_SPOT_FACTOR, _VOL_FACTOR, _ERROR_FACTOR = 1.5, 2.5, 3.0
+_SPOT_FACTOR = 1.5
+_VOL_FACTOR = 2.5
+_ERROR_FACTOR = 3.0
 #: No fit is suspect for an error under this.
 _SMALL_ERROR = 0.005
 
@@ -24,7 +26,7 @@ def _is_beyond(factor: float, first: float, second: float) -> bool:
 
 
 def oddity(fit: Fit, earlier: Fit) -> str:
-    """Say how a fit is out of line with an earlier one, if it is."""
+    """Return how a fit is out of line with an earlier one, or "" if it is not."""
     spots = (earlier.market.spot, fit.market.spot)
     vols = (month_vol(earlier), month_vol(fit))
     since = f"since {earlier.date}"
@@ -38,7 +40,7 @@ def oddity(fit: Fit, earlier: Fit) -> str:
 
 
 def is_a_copy(fit: Fit, earlier: Fit) -> bool:
-    """Say whether two days have just the same close, strikes and forwards."""
+    """Return whether two days have exactly the same close, strikes and forwards."""
     if fit._quotes is None or earlier._quotes is None or fit.market.close != earlier.market.close:
         return False
     return all(np.array_equal(fit._quotes[n], earlier._quotes[n]) for n in ("strike", "forward"))

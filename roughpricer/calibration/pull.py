@@ -1,4 +1,4 @@
-"""Keeping a refit near the fit that it starts from, and noticing when it strays for nothing."""
+"""The pull: a Tikhonov penalty that keeps a refit near the fit that it starts from."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ _LINK_MOVE = 0.2
 
 
 def checked_pull(pull: Any) -> float:
-    """Return a user's pull."""
+    """Return a user's pull, if it is a plausible vol."""
     return check.real("pull (a vol as a decimal: 3 bp is 0.0003)", pull, 0, _MOST_PULL)
 
 
@@ -42,11 +42,11 @@ class Pull(NamedTuple):
         return cls(parameters.given_start, pull * parameters.free / moves)
 
     def residuals(self, values: Floats) -> Floats:
-        """Return the vols whose squares are summed."""
+        """Return the penalty's terms, as vols whose squares are added to the squared error."""
         return self.stiffness * (values - self.start)
 
     def added_to(self, error: float, values: Floats) -> float:
-        """Return the root of the whole loss."""
+        """Return the root of the squared error plus the penalty."""
         return float(np.hypot(error, np.linalg.norm(self.residuals(values))))
 
 

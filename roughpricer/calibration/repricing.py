@@ -21,8 +21,12 @@ from roughpricer.statistics.status import OK
 
 #: An unresolved node still beats an extrapolation, if its error is under this share of its vol.
 _USABLE_ERROR = 0.1
-#: Where many expiries make strikes dear, they are this far apart in Black's d1.
-_NODE_SPACING, _LEAST_NODES, _MOST_NODES, _MANY_EXPIRIES = 0.33, 9, 21, 16
+#: Each expiry is priced at this many strikes, its nodes, and a spline joins them.
+_MOST_NODES = 21
+#: From this many expiries on, nodes are costly. They are then `_NODE_SPACING` apart in Black's d1.
+_MANY_EXPIRIES = 16
+_NODE_SPACING = 0.33
+_LEAST_NODES = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,18 +57,24 @@ def reprice(
     errors = []
     resolved = []
     squares = []
-    for target, expiry, found in zip(targets, expiries, results, strict=True):
+    for target, expiry, priced_vols in zip(targets, expiries, results, strict=True):
         strikes = expiry.log_strikes
-        ok = found.status == OK
-        usable = ok | (found.errors < _USABLE_ERROR * found.values)
+        ok = priced_vols.status == OK
+        usable = ok | (priced_vols.errors < _USABLE_ERROR * priced_vols.values)
         if usable.any():
-            smile = target.interpolate(strikes[usable], found.values[usable])
-            vols.append(np.maximum(smile, found.values[usable].min() / 2))
+            smile = target.interpolate(strikes[usable], priced_vols.values[usable])
+            vols.append(np.maximum(smile, priced_vols.values[usable].min() / 2))
         else:
             vols.append(np.full(len(target.vols), swap_vol(model.xi, target.maturity)))
-        errors.append(np.interp(target.log_strikes, strikes, np.where(ok, found.errors, np.nan)))
+        errors.append(
+            np.interp(target.log_strikes, strikes, np.where(ok, priced_vols.errors, np.nan))
+        )
         resolved.append(np.interp(target.log_strikes, strikes, ~ok) == 0)
-        squares.append((found.bias**2 - found.bias_errors[:, 0] ** 2)[ok & np.isfinite(found.bias)])
+        squares.append(
+            (priced_vols.bias**2 - priced_vols.bias_errors[:, 0] ** 2)[
+                ok & np.isfinite(priced_vols.bias)
+            ]
+        )
     excess = np.concatenate(squares)
     bias = float(np.sqrt(max(excess.mean(), 0))) if excess.size else 0.0
     return Repriced(np.concatenate(vols), np.concatenate(errors), np.concatenate(resolved), bias)

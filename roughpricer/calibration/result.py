@@ -1,4 +1,4 @@
-"""A fit as a result."""
+"""`Fit`, the result of a calibration: its model, its misses, its marked surface and its file."""
 
 import copy
 import datetime
@@ -15,19 +15,21 @@ from roughpricer._arrays import Flags, Floats, ReadOnlyArrays
 from roughpricer._files import PathLike
 from roughpricer._parallel import once
 from roughpricer.calibration import storage
-from roughpricer.calibration.caveats import caveats_of
+from roughpricer.calibration.caveats import with_spot_checked
 from roughpricer.calibration.marking import build_marks
 from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
 from roughpricer.marks.quantiles import STANDARD, ScoreGrid
 from roughpricer.marks.surface import Marks, has_spread
 from roughpricer.marks.vix import VixMarks
-from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.bergomi import RoughBergomi, values_in_use
+from roughpricer.model.caveats import texts_of
 from roughpricer.model.curve import ForwardVariance, swap_vol, variance_at
 from roughpricer.model.links import link_text, why_not_saved
 from roughpricer.model.listings import Listings
 from roughpricer.model.market import Market
 from roughpricer.model.origin import Origin, with_origin
+from roughpricer.model.parameters import DEFAULTS
 from roughpricer.quotes.result import COLUMNS, by_expiry, strip_vols
 from roughpricer.statistics.status import OK, UNRESOLVED
 
@@ -39,7 +41,8 @@ if TYPE_CHECKING:
 class Fit(ReadOnlyArrays):
     """A calibrated model. Its errors come from a fresh, finer run with another seed.
 
-    In place of a model, it marks smiles and prices to its quotes. `model` is the bare model.
+    Give it to `smile`, `price` or `book` in a model's place, and their results are *marked*: they
+    agree with the quotes, and not just with the model. Give them `model` for the model alone.
 
     Attributes
     ----------
@@ -63,17 +66,17 @@ class Fit(ReadOnlyArrays):
     converged: bool
     messages: tuple[str, ...]
     run: Run
-    _rows: NDArray[Any]
+    _rows: NDArray[Any]  # the fitted quotes, with the columns of `to_frame`
     _underlying: str = ""
     #: Each expiry's variance swap vol from all its quotes, fitted or not. Old files have none.
     _strip_vols: tuple[float, ...] = ()
-    #: Every usable quote, and the saved maturities and quantiles of their marks. Likewise.
+    #: Every usable quote, and the maturities and quantiles of the marks. Old files have none.
     _quotes: NDArray[Any] | None = None
     _saved_marks: tuple[Floats, Floats] | None = None
     _errors: tuple[tuple[str, float], ...] = ()
     _vix_rows: NDArray[Any] | None = None  # its options, and then its futures
     _saved_grid: ScoreGrid = STANDARD
-    #: The chain's expiries. Without them, they are as much as its quotes tell.
+    #: The chain's listed expiries. An old file has none, and they are then read from its quotes.
     _listings: Listings | None = None
     #: Every usable quote of the VIX, and its expiries. Without them, the fitted ones serve.
     _vix_chain: tuple[NDArray[Any], Listings] | None = None
@@ -83,8 +86,15 @@ class Fit(ReadOnlyArrays):
         last = float(self._rows["maturity"][-1])
         quotes = self._rows if self._quotes is None else self._quotes
         listings = self._listings or Listings.of_quotes(quotes, self.date)
-        of_quotes, of_model, of_swaps = caveats_of(self.messages, self.market)
-        origin = Origin(self._underlying, last, of_quotes, of_model, of_swaps, listings)
+        caveats = with_spot_checked(self.messages, self.market)
+        origin = Origin(
+            underlying=self._underlying,
+            last_expiry=last,
+            quote_caveats=texts_of(caveats, "quotes", "stale spot"),
+            model_caveats=texts_of(caveats, "model"),
+            swap_caveats=texts_of(caveats, "swaps"),
+            listings=listings,
+        )
         check.assign(self, market=with_origin(self.market, origin))
         if isinstance(self.model.xi, ForwardVariance):
             model = copy.copy(self.model)
@@ -108,7 +118,7 @@ class Fit(ReadOnlyArrays):
 
     @property
     def vix_rmse(self) -> float | None:
-        """The same as `rmse` for the VIX's options; None if the fit had none."""
+        """The root mean square of the misses in the VIX options' vols; None if the fit had none."""
         return None if self._vix_rows is None else _rmse(self._vix_part(futures=False))
 
     @property
@@ -128,14 +138,17 @@ class Fit(ReadOnlyArrays):
 
     @property
     def marked_inside_spread(self) -> float | None:
-        """The same for the marked surface, on the same quotes; None too if it cannot be built."""
+        """The share of the fitted quotes whose marked vol is between the bid's and the ask's.
+
+        It is None if all quotes are mids, or if the marks cannot be built.
+        """
         if self._why_no_marks:
             return None
         return _inside_spread(self._rows, self._marked_vols(self._rows))
 
     @once
     def marked_surface(self) -> Marks:
-        """What the pricing functions read; it is built on first use, and is not public."""
+        """The arbitrage-free surface through the quotes, built on first use. It is not public."""
         quotes = _as_quotes(self._rows) if self._quotes is None else self._quotes
         if self._saved_marks is not None:
             return Marks(self.model.xi, *self._saved_marks, quotes, self._saved_grid)
@@ -143,7 +156,7 @@ class Fit(ReadOnlyArrays):
 
     @once
     def vix_marks(self) -> VixMarks | None:
-        """The same for the VIX; None if the fit has no quotes of it."""
+        """The quotes that VIX contracts are marked to, or None. It is not public."""
         if self._vix_chain is not None:
             return VixMarks(*self._vix_chain)
         if self._vix_rows is None:
@@ -178,11 +191,13 @@ class Fit(ReadOnlyArrays):
 
     def __repr__(self) -> str:
         model = self.model
-        decay = f"decay {model.decay:.3f}, " if model.decay else ""
-        decay += "" if model.link is None else f"link {link_text(model.link, '.3g')}, "
+        in_use = values_in_use(model)
+        optional = "".join(f"{name} {in_use[name]:.3f}, " for name in DEFAULTS if name in in_use)
+        if model.link is not None:
+            optional += f"link {link_text(model.link, '.3g')}, "
         return (
             f"<Fit: hurst {model.hurst:.4f}, eta {model.eta:.3f}, rho {model.rho:.3f}, "
-            f"{decay}rmse {self.rmse:.3%} on {len(self._rows):,} quotes>"
+            f"{optional}rmse {self.rmse:.3%} on {len(self._rows):,} quotes>"
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -249,7 +264,7 @@ class Fit(ReadOnlyArrays):
             raise check.InputError(reason)
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         fault = ""
-        # One from an older file stays as it was.
+        # A fit from a file with no marks is saved as it was.
         if self._quotes is not None and not (fault := self._why_no_marks):
             marks = self.marked_surface
             parts |= {
@@ -262,6 +277,7 @@ class Fit(ReadOnlyArrays):
 
 
 def _as_quotes(fitted: NDArray[Any]) -> NDArray[Any]:
+    """Return the fitted rows with the columns of `Quotes.to_frame`."""
     frame = pd.DataFrame(fitted.copy()).rename(columns={"market_vol": "vol"})
     return np.asarray(frame[list(COLUMNS)].to_records(index=False))
 
@@ -299,7 +315,7 @@ def _inside_spread(rows: NDArray[Any], vols: Floats | None = None) -> float | No
 
 
 def fit_rows(frame: pd.DataFrame, vols: Floats, errors: Floats, resolved: Flags) -> NDArray[Any]:
-    """Join the selected quotes and the model's vols."""
+    """Return the selected quotes with the model's vol, its error and a status for each."""
     status = np.where(resolved, OK, f"{UNRESOLVED}: too far out for the model; its vol is rough")
     return np.asarray(
         frame.assign(model_vol=vols, vol_error=errors, status=status).to_records(index=False)

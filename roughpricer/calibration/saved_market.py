@@ -1,4 +1,8 @@
-"""What a saved fit holds of its market besides the curves, from version 6."""
+"""A saved market's *particulars*, and a chain's listings, which files hold from version 6.
+
+The particulars are all that a market has besides its spot and curves: the close, the gap between
+the spot and the forwards, the time of day and the cash dividends.
+"""
 
 import datetime
 from collections.abc import Sequence
@@ -18,7 +22,7 @@ def _text(time: Any) -> Any:
 
 
 def particulars(market: Market) -> dict[str, Any]:
-    """Return them as plain values."""
+    """Return a market's particulars as plain values, for JSON."""
     return {
         "close": market.close,
         "gap": market._gap,
@@ -28,7 +32,7 @@ def particulars(market: Market) -> dict[str, Any]:
 
 
 def presumed(market: Market, underlying: str) -> dict[str, Any]:
-    """Return the particulars of a market that an older version holds."""
+    """Return the particulars that are presumed for a market from a file before version 6."""
     times, forwards = np.array(market.maturities), np.array(market.forwards)
     gap = 0.0
     if len(times) and underlying != "VIX":  # whose forwards have no carry
@@ -37,12 +41,12 @@ def presumed(market: Market, underlying: str) -> dict[str, Any]:
 
 
 def is_plain(market: Market, listings: Listings, of_quotes: Listings, underlying: str) -> bool:
-    """Say whether an older version holds all, so that older releases can read the fit too."""
+    """Return whether the particulars and listings are just those presumed before version 6."""
     return listings == of_quotes and particulars(market) == presumed(market, underlying)
 
 
 def with_particulars(plain: Market, saved: dict[str, Any]) -> Market:
-    """Return a market with the same curves."""
+    """Return a market with the spot and curves of `plain`, and these saved particulars."""
     flat = Market(
         plain.spot,
         date=plain.date,

@@ -1,6 +1,12 @@
-"""The stages of a fit: a rough search, an accurate one, and a check on other random numbers."""
+"""The stages of a fit: a rough search, an accurate one, and a check on other random numbers.
+
+The rough search runs on the *sketch*, a small simulation that also gives every Jacobian. The check
+prices the result with another seed and twice the steps. If it finds a time-step bias, the accurate
+search runs again on a finer grid.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +16,7 @@ from roughpricer._checks import InputError
 from roughpricer._progress import Progress
 from roughpricer.calibration.anchors import MANY_EXPIRIES
 from roughpricer.calibration.model_vols import ModelVols, Resolution
-from roughpricer.calibration.parameters import SHAPE_NAMES, Parameters
+from roughpricer.calibration.parameters import Parameters
 from roughpricer.calibration.pull import Pull, jumps
 from roughpricer.calibration.repricing import Repriced, reprice
 from roughpricer.calibration.search import Precision, Search
@@ -19,16 +25,37 @@ from roughpricer.calibration.vix import VixValues
 from roughpricer.engine.runner import Runner
 from roughpricer.engine.settings import MonteCarlo, with_scheme_chosen
 from roughpricer.model.bergomi import RoughBergomi
+from roughpricer.model.caveats import Caveat
 from roughpricer.numerics.sobol import SCRAMBLINGS
 from roughpricer.schemes.averaged.scheme import Averaged
 
-_ROUGH, _ACCURATE = Precision(10e-4, 0.6), Precision(0.3e-4, 0.06, last_share=0.2)
-_LINKED = Precision(0.3e-4, 0.15, 0.3), Precision(1e-4, 0.08, 0.15)
+
+class _Budget(NamedTuple):
+    """The samples of one evaluation: `work` is shared among the expiries, within limits."""
+
+    work: int
+    least: int
+    most: int
+
+    def samples(self, expiries: int) -> int:
+        return min(max(power_of_two_below(self.work / expiries), self.least), self.most)
+
+
+#: The rough search need only come near, as the sketch's noise hides anything finer. The accurate
+#: one ends where a further step would change the error by a fraction of a percent.
+_ROUGH = Precision(vol=10e-4, share=0.6)
+_ACCURATE = Precision(vol=0.3e-4, share=0.06, last_share=0.2)
+#: A link's valleys are long and flat, so short steps do not mean that the end is near.
+_LINKED_ROUGH = Precision(vol=0.3e-4, share=0.15, damping=0.3)
+_LINKED_ACCURATE = Precision(vol=1e-4, share=0.08, damping=0.15)
+#: The accurate search starts with these steps, and doubles them while the check finds a bias.
 _FIRST_STEPS = 64
 _MOST_STEPS = 256
+#: A check on the hybrid scheme needs more steps, as its bias falls more slowly.
 _EULER_STEPS = 512
-#: Samples times expiries in an evaluation, and the least and the most samples.
-_SKETCH_SAMPLES, _ACCURATE_SAMPLES = (2**17, 2**11, 2**13), (2**20, 2**14, 2**16)
+#: With more expiries each needs fewer samples, as they all inform the same few parameters.
+_SKETCH_BUDGET = _Budget(work=2**17, least=2**11, most=2**13)
+_ACCURATE_BUDGET = _Budget(work=2**20, least=2**14, most=2**16)
 #: A bias is negligible under this vol, or this share of the fit's error.
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 2e-4, 0.1
 #: A start is poor if solving cuts its error by more than this factor.
@@ -37,10 +64,6 @@ _POOR_START = 3.0
 _DECAY_SHARE, _DECAY_GAIN = 0.1, 2e-4
 #: A parameter's jump is needless if it cuts the error by less than this share.
 _LITTLE_GAIN = 0.1
-
-
-def _samples(expiries: int, work: int, least: int, most: int) -> int:
-    return min(max(power_of_two_below(work / expiries), least), most)
 
 
 class Stages:
@@ -62,24 +85,24 @@ class Stages:
         if vix_rows is not None:
             self._vix = VixValues(vix_rows, parameters, engine)
             frame = pd.concat([frame, vix_rows], ignore_index=True)
-        # A link's valleys are long and flat, so short steps do not mean that the end is near.
-        self._precisions = _LINKED if parameters.family else (_ROUGH, _ACCURATE)
+        self._rough_precision = _LINKED_ROUGH if parameters.family else _ROUGH
+        self._accurate_precision = _LINKED_ACCURATE if parameters.family else _ACCURATE
         self._targets = targets
         self._parameters = parameters
         self._bar = bar
-        self._given = engine
-        self._allowed = evaluations
+        self._given_engine = engine
+        self._max_evaluations = evaluations
         # As for a smile, steps with no scheme named are the hybrid scheme's.
         self._engine = with_scheme_chosen(engine, to_tolerance=engine.steps is None)
-        self._searching = replace(
+        self._search_engine = replace(
             engine, scheme=Averaged(), estimator="controlled", paths=None, steps=None
         )
-        self._checks_on_same_scheme = self._engine.scheme == self._searching.scheme
+        self._checks_on_same_scheme = self._engine.scheme == self._search_engine.scheme
         # A pull fills in the flat valleys, which are what needs a precise Jacobian.
-        samples = _SKETCH_SAMPLES[1] if pull else _samples(len(targets), *_SKETCH_SAMPLES)
+        samples = _SKETCH_BUDGET.least if pull else _SKETCH_BUDGET.samples(len(targets))
         sizes = Resolution(32, samples, nodes=7, reach=2.6)
         # The sketch is too small to be worth sending to a cluster.
-        local = Runner(replace(self._searching, executor=None))
+        local = Runner(replace(self._search_engine, executor=None))
         self._sketch = ModelVols(local, targets, parameters, sizes, self._vix)
         towards_start = Pull.on(parameters, pull)
         self.search = Search(frame, parameters, self._sketch, evaluations, bar, towards_start)
@@ -91,11 +114,13 @@ class Stages:
         """Search, on finer grids while the check finds a bias. Return that check and its runner."""
         search = self.search
         averaged = self._checks_on_same_scheme
-        samples = _samples(len(self._targets), *_ACCURATE_SAMPLES)
-        if self._given.paths is not None:
-            samples = round_up(-(-self._given.paths // 2), SCRAMBLINGS)
-        steps = (self._given.steps if averaged else None) or _FIRST_STEPS
-        may_anchor = averaged and self._given.paths is None and len(self._targets) > MANY_EXPIRIES
+        samples = _ACCURATE_BUDGET.samples(len(self._targets))
+        if self._given_engine.paths is not None:
+            samples = round_up(-(-self._given_engine.paths // 2), SCRAMBLINGS)
+        steps = (self._given_engine.steps if averaged else None) or _FIRST_STEPS
+        may_anchor = (
+            averaged and self._given_engine.paths is None and len(self._targets) > MANY_EXPIRIES
+        )
         accurate = self._accurate(steps, samples)
         # A step that is not checked could leave a link's variance out of reach.
         finish = self._parameters.dynamics(search.values).link is None
@@ -103,14 +128,14 @@ class Stages:
             self._rough_search(accurate)
         while True:
             if searching:
-                self.converged = search.solve(accurate, self._precisions[1], finish=finish)
+                self.converged = search.solve(accurate, self._accurate_precision, finish=finish)
             runner = self._checker(
-                steps if averaged else self._given.steps or _EULER_STEPS, samples
+                steps if averaged else self._given_engine.steps or _EULER_STEPS, samples
             )
             model = self._parameters.model(search.values)
             checked = reprice(runner, model, self._targets, may_anchor=may_anchor)
             negligible = max(_NEGLIGIBLE, _NEGLIGIBLE_SHARE * search.error(self.all_rows(checked)))
-            may_refine = averaged and self._given.steps is None and steps < _MOST_STEPS
+            may_refine = averaged and self._given_engine.steps is None and steps < _MOST_STEPS
             if checked.bias <= negligible or not (may_refine and self.converged):
                 break
             steps *= 2
@@ -118,29 +143,31 @@ class Stages:
 
         self._finest = accurate
         if checked.bias > negligible:
-            self.faults.append(
+            text = (
                 f"a time-step bias of about {checked.bias * 1e4:.0f} bp remains at "
                 f"{runner.engine.steps:,} steps; set more steps in the engine"
             )
+            self.faults.append(Caveat(text, "model"))
         if not self.converged:
-            self.faults.append(
-                f"the optimiser did not converge in {self._allowed} evaluations; start again "
+            text = (
+                f"the optimiser did not converge in {self._max_evaluations} evaluations; start again "
                 "from this fit, raise max_evaluations or paths, or fix a parameter"
             )
+            self.faults.append(Caveat(text, "model"))
         return runner, checked
 
     def all_rows(self, checked: Repriced) -> Floats:
         """Return the checked vols, and then any VIX rows on more points of another seed."""
         if self._vix_rows is None:
             return checked.vols
-        fresh = replace(self._given, seed=(self._given.seed + 1) % 2**64)
+        fresh = replace(self._given_engine, seed=(self._given_engine.seed + 1) % 2**64)
         vix = VixValues(self._vix_rows, self._parameters, fresh, 2**14)
         return np.append(checked.vols, vix.values(self.search.values))
 
     def decay_advice(self, checked: Repriced) -> list[str]:
         """Suggest decay, if one linear step with it free promises a much better fit."""
         search = self.search
-        decay = np.arange(len(self.search.values)) == SHAPE_NAMES.index("decay")
+        decay = self._parameters.are_named("decay")
         error = search.loss(checked.vols, search.values)
         free = self._parameters.free
         if not free.any() or _DECAY_SHARE * error < _DECAY_GAIN / 2:
@@ -160,7 +187,7 @@ class Stages:
         ]
 
     def needless_jumps(self, start: RoughBergomi) -> list[str]:
-        """Say which parameters have left those of an earlier fit, if that gained little."""
+        """Return a message if parameters have jumped from an earlier fit's for little gain."""
         moved = jumps(start, self._parameters.model(self.search.values), self._parameters)
         if not moved or self._parameters.is_link_new:
             return []
@@ -177,12 +204,15 @@ class Stages:
 
     def _accurate(self, steps: int, samples: int) -> ModelVols:
         sizes = Resolution(steps, samples, nodes=9, reach=3.3)
-        return ModelVols(Runner(self._searching), self._targets, self._parameters, sizes, self._vix)
+        return ModelVols(
+            Runner(self._search_engine), self._targets, self._parameters, sizes, self._vix
+        )
 
     def _rough_search(self, judge: ModelVols) -> None:
         """Solve on the sketch, unless the start is so near that its noise would only mislead.
 
-        A poor start may end in a local optimum, so it gets a rival.
+        A poor start may end in a local optimum, so the usual start is then tried too. The `judge`,
+        a larger simulation, picks the better result.
         """
         search = self.search
         parameters = self._parameters
@@ -193,13 +223,13 @@ class Stages:
         is_cold = np.array_equal(parameters.start, parameters.usual_start) or parameters.is_link_new
         if not is_cold and search.is_near_optimum(judge):
             return
-        search.solve(self._sketch, self._precisions[0])
+        search.solve(self._sketch, self._rough_precision)
         found = search.values
         if is_cold or found is parameters.start:
             return
         if search.evaluations_left > 0 and error(parameters.start) > _POOR_START * error(found):
             search.values = parameters.usual_start
-            search.solve(self._sketch, self._precisions[0])
+            search.solve(self._sketch, self._rough_precision)
             search.values = min(
                 found, search.values, key=lambda values: search.loss(judge.vols(values), values)
             )

@@ -1,4 +1,16 @@
-"""The saved form of a fit. Every later release must read each version here."""
+"""The saved form of a fit, as JSON. Every later release must read each version here.
+
+A fit is written in the first version that can hold it, so that older releases can read it too.
+
+1. The model, the market's curves, the messages and the fitted quotes.
+2. The kernel's decay.
+3. Every usable quote, the marked surface and the parameters' errors.
+4. A link, and any VIX quotes.
+5. Marks that have more scores than the standard grid, or that are null.
+6. The market's particulars and the chains' listings: see `saved_market`.
+7. The kind of each message, and any parameters that extend the model. What versions 3 to 6 add is
+read if it is there.
+"""
 
 import datetime
 import os
@@ -14,23 +26,26 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._files import PathLike, json_text, parsed_json, write_atomically
 from roughpricer.calibration import saved_market
+from roughpricer.calibration.caveats import OldCaveat
 from roughpricer.calibration.vix import FUTURE
 from roughpricer.engine.runner import Run
 from roughpricer.marks.quantiles import MOST_SCORES, REACH, STANDARD, ScoreGrid
 from roughpricer.model.bergomi import RoughBergomi, model_fields, values_in_use
+from roughpricer.model.caveats import KINDS, Caveat, kind_of
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.links import link_from_text
 from roughpricer.model.listings import Listings
 from roughpricer.model.market import Market
-from roughpricer.model.parameters import CURVE, SHAPE
+from roughpricer.model.parameters import CURVE, EXTENSIONS, PARAMETERS, SHAPE, extensions_in_use
 from roughpricer.numerics.stream import checked_seed
 from roughpricer.quotes.result import COLUMNS
 from roughpricer.statistics.status import OK
 
-#: Version 2 adds the decay, 3 every usable quote and their marks, and 4 a link and any VIX quotes.
-#: In version 5 the marks may have more scores, or be null. Version 6 has the whole market: the
-#: close, the gap, cash dividends and the chains' listings. A fit takes the first that holds it.
-FORMAT, VERSIONS = "roughpricer.fit", (1, 2, 3, 4, 5, 6)
+FORMAT = "roughpricer.fit"
+VERSIONS = (1, 2, 3, 4, 5, 6, 7)
+#: Some parts of a file or of its model, and the first version that may have each.
+_FIRST_VERSIONS = {"decay": 2, "marks": 3, "link": 4, "listings": 6, "message_kinds": 7}
+#: These limits are far above any real fit's. They keep a wrong file from exhausting the memory.
 _MAX_BYTES = 500 * 10**6
 _MAX_VALUES = 20_000_000
 _MAX_CONTAINERS = 10_000
@@ -70,7 +85,7 @@ def write(
     _listings: Listings | None,
     _vix_chain: tuple[NDArray[Any], Listings] | None,
 ) -> None:
-    """Write a fit's fields."""
+    """Write a fit to a file, atomically. The arguments are the fields of `Fit`."""
     document: dict[str, Any] = {
         "format": FORMAT,
         "version": 2 if model.decay else 1,
@@ -117,11 +132,17 @@ def write(
     if _vix_chain:
         document["usable_vix_quotes"] = {name: _vix_chain[0][name] for name in COLUMNS}
         document["vix_listings"] = saved_market.listings_fields(_vix_chain[1])
+    needs_kinds = not all(isinstance(message, OldCaveat) for message in messages)
+    # Version 4 holds a link only beside the usable quotes, which a fit from version 1 or 2 lacks.
+    has_lone_link = model.link is not None and _quotes is None
+    if needs_kinds or has_lone_link or extensions_in_use(model):
+        document |= {"version": 7, "model": model_fields(model)}
+        document["message_kinds"] = [kind_of(message) for message in messages]
     write_atomically(path, json_text(document))
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    """Return a fit's fields."""
+    """Read and check a saved fit, and return the fields of `Fit` by name."""
     name = check.shown(str(path))
     with Path(path).open("rb") as file:
         if (size := os.fstat(file.fileno()).st_size) > _MAX_BYTES:
@@ -142,6 +163,13 @@ def read(path: PathLike) -> dict[str, Any]:
             f"{name} has format version {check.shown(version)}, and this release reads "
             f"up to {VERSIONS[-1]}; upgrade roughpricer"
         )
+    model = document.get("model")
+    unknown = model.keys() - {*PARAMETERS, "link"} if isinstance(model, dict) else ()
+    if unknown and version >= 7:
+        raise check.InputError(
+            f"{name} has a model with {check.shown(min(unknown))}, which this release does not "
+            "know; upgrade roughpricer"
+        )
     try:
         return _fields(document)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
@@ -154,17 +182,13 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         check.instance(name, document[name], dict) for name in ("model", "market", "run", "quotes")
     )
     version = check.whole("version", document["version"], 1, VERSIONS[-1])
-    for part, since in {"decay": 2, "marks": 3, "link": 4, "listings": 6}.items():
+    for part, since in _FIRST_VERSIONS.items():
         if version < since and (part in model or part in document):
             raise check.InputError(f"it has {part!r}, which version {version} would leave unread")
-    messages = check.instance("messages", document["messages"], list)
-    check.real("eta", model["eta"], *SHAPE["eta"].fit_limits)
+    messages = _messages(document, version)
     rows = _rows_of(quotes, _COLUMNS)
     if (gaps := np.flatnonzero(np.isnan(rows["vol_error"]) & (rows["status"] == OK))).size:
         check.warn(f"the saved vol_error[{gaps[0]}] is missing, though its quote is ok; {_REMEDY}")
-    # Version 1 has none of the parameters that may be left out.
-    saved = [name for name, p in SHAPE.items() if p.default is None or version > 1]
-    link = link_from_text(model["link"]) if version == 4 or "link" in model else None
     strips = ()
     if "strip_vols" in document:
         vols = _numbers("strip_vols", document["strip_vols"], 0, _VOLS[1])
@@ -172,16 +196,17 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         strips = tuple(vols.tolist())
     date = None if document["date"] is None else datetime.date.fromisoformat(document["date"])
     underlying = check.instance("underlying", document.get("underlying", ""), str)
+    # From version 7 these parts may be left out, but only whole, so any piece demands the rest.
+    has_listings = version == 6 or (version >= 7 and ("listings" in document or "close" in market))
+    has_marks = 3 <= version <= 6 or (version >= 7 and {"marks", "usable_quotes"} & document.keys())
     return {
         "_underlying": underlying,
         "_strip_vols": strips,
-        "model": RoughBergomi(
-            xi=_curve(model["xi"]), link=link, **{name: model[name] for name in saved}
-        ),
-        "market": _market(market, date, rows, underlying, version),
+        "model": _model(model, version),
+        "market": _market(market, date, rows, underlying, has_particulars=has_listings),
         "date": date,
         "converged": check.instance("converged", document["converged"], bool),
-        "messages": tuple(check.instance("a message", message, str) for message in messages),
+        "messages": messages,
         "run": Run(
             check.whole("paths", run["paths"], 1, 2**63),
             check.whole("steps", run["steps"], 1, 2**63),
@@ -192,9 +217,33 @@ def _fields(document: dict[str, Any]) -> dict[str, Any]:
         ),
         "_rows": rows,
         "_vix_rows": _vix_rows(document["vix_quotes"]) if "vix_quotes" in document else None,
-        **(_marks(document, version) if version > 2 else {}),
-        **(_chains(document) if version > 5 else {}),
+        **(_marks(document, version) if has_marks else {}),
+        **(_chains(document) if has_listings else {}),
     }
+
+
+def _messages(document: dict[str, Any], version: int) -> tuple[Caveat, ...]:
+    saved = check.instance("messages", document["messages"], list)
+    texts = [check.instance("a message", text, str) for text in saved]
+    if version < 7:
+        return tuple(map(OldCaveat.of, texts))
+    kinds = check.instance("message_kinds", document["message_kinds"], list)
+    if len(kinds) != len(texts):
+        raise check.InputError(f"it has {len(texts)} messages, but {len(kinds)} message_kinds")
+    for kind in kinds:
+        check.one_of("a message's kind", kind, KINDS)
+    return tuple(map(Caveat, texts, kinds))
+
+
+def _model(saved: dict[str, Any], version: int) -> RoughBergomi:
+    check.real("eta", saved["eta"], *SHAPE["eta"].fit_limits)
+    names = ["hurst", "eta", "rho"]
+    if version >= 2:
+        names.append("decay")
+    if version >= 7:
+        names += [name for name in EXTENSIONS if name in saved]
+    link = link_from_text(saved["link"]) if version == 4 or "link" in saved else None
+    return RoughBergomi(xi=_curve(saved["xi"]), link=link, **{name: saved[name] for name in names})
 
 
 def _curve(xi: Any) -> float | ForwardVariance:
@@ -211,15 +260,17 @@ def _market(
     date: datetime.date | None,
     rows: NDArray[Any],
     underlying: str,
-    version: int,
+    *,
+    has_particulars: bool,
 ) -> Market:
+    """Return the saved market, with a warning if it disagrees with the saved quotes."""
     plain = Market.from_forwards(
         check.real("spot", saved["spot"], *_LEVELS),
         _numbers("maturities", saved["maturities"], *_YEARS),
         *(_numbers(name, saved[name], *_LEVELS) for name in ("forwards", "discounts")),
         date=date,
     )
-    particulars = saved if version > 5 else saved_market.presumed(plain, underlying)
+    particulars = saved if has_particulars else saved_market.presumed(plain, underlying)
     market = saved_market.with_particulars(plain, particulars)
     # It is no error, as a fit may have been given another market before it was saved.
     for name, curve in (("forward", market.forward), ("discount", market.discount)):
@@ -291,6 +342,7 @@ def _grid(scores: Floats) -> ScoreGrid:
 
 
 def _rows_of(table: dict[str, Any], names: tuple[str, ...]) -> NDArray[Any]:
+    """Return a saved table of quotes as records, if they are in order and agree with themselves."""
     columns = {name: _column(name, check.instance(name, table[name], list)) for name in names}
     rows = np.asarray(pd.DataFrame(columns).to_records(index=False))
     if (np.diff(rows["maturity"][rows["kind"] != FUTURE]) < 0).any():

@@ -26,16 +26,19 @@ class Target:
 
     def nodes(self, count: int, reach: float = np.inf) -> Floats:
         """Return at most `count` log-strikes, even in Black's d1 and within `reach` of 0 in it."""
-        depths = np.maximum.accumulate(-black.upper_d(self.log_strikes, self.vols, self.maturity))
-        near = np.abs(depths) <= max(reach, np.abs(depths).min())
-        depths = depths[near]
+        scores = np.maximum.accumulate(-black.upper_d(self.log_strikes, self.vols, self.maturity))
+        near = np.abs(scores) <= max(reach, np.abs(scores).min())
+        scores = scores[near]
         strikes = self.log_strikes[near]
         if len(strikes) <= count:
             return strikes
-        return np.unique(np.interp(np.linspace(depths[0], depths[-1], count), depths, strikes))
+        return np.unique(np.interp(np.linspace(scores[0], scores[-1], count), scores, strikes))
 
     def interpolate(self, nodes: Floats, vols: Floats) -> Floats:
-        """Return vols at the quotes from those at the nodes, or columns of them. It is linear."""
+        """Return vols at the quotes from those at the nodes, by a cubic spline with straight wings.
+
+        The result is linear in `vols`, which may have several columns.
+        """
         if len(nodes) == 1:
             return np.repeat(vols, len(self.log_strikes), axis=0)
         inside = np.clip(self.log_strikes, nodes[0], nodes[-1])
@@ -44,10 +47,10 @@ class Target:
         beyond = np.clip(self.log_strikes - inside, -reach, reach).reshape(
             -1, *[1] * (vols.ndim - 1)
         )
-        below, above = ((vols[b] - vols[a]) / (nodes[b] - nodes[a]) for a, b in ((0, 1), (-2, -1)))
-        return np.asarray(
-            _spline(nodes, vols, inside) + beyond * np.where(beyond < 0, below, above)
-        )
+        left_slope = (vols[1] - vols[0]) / (nodes[1] - nodes[0])
+        right_slope = (vols[-1] - vols[-2]) / (nodes[-1] - nodes[-2])
+        wings = beyond * np.where(beyond < 0, left_slope, right_slope)
+        return np.asarray(_spline(nodes, vols, inside) + wings)
 
 
 def _spline(nodes: Floats, values: Floats, points: Floats) -> Floats:
@@ -97,9 +100,9 @@ def _rescaled(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def without_stale_expiries(frame: pd.DataFrame, quotes: Quotes) -> tuple[pd.DataFrame, list[str]]:
-    """Leave out those that are in calendar arbitrage as a whole, and say so.
+    """Leave out the expiries that are wholly in calendar arbitrage, with a message that names them.
 
-    To follow one, the curve would need a negative forward variance, and would bend all it can.
+    To follow such an expiry the curve would need a negative forward variance.
     """
     is_sound = frame["maturity"].isin(sound_maturities(quotes._rows))
     if is_sound.all() or not is_sound.any():
@@ -114,6 +117,7 @@ def without_stale_expiries(frame: pd.DataFrame, quotes: Quotes) -> tuple[pd.Data
 
 
 def _weights(weights: Any, frame: pd.DataFrame, vegas: Floats) -> Floats:
+    """Return what multiplies each quote's miss, from the user's `weights`."""
     if not isinstance(weights, str):
         values = check.reals("weights", weights, 0)
         check.same_length("weights", values, "quotes", vegas)

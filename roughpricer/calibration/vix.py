@@ -23,10 +23,12 @@ from roughpricer.smiles.linked_vix import VixPoints
 from roughpricer.smiles.vix_sums import window_nodes
 
 FUTURE = "future"
+#: The VIX options that are fitted have two weeks or more to run, and at least this delta.
 _SHORTEST = 13.5 / 365
 _LEAST_DELTA = 0.05
 #: What the rms misses of the VIX's vols and futures are multiplied by, against 1 for the index's.
 _WEIGHTS = {"vols": 0.04, "futures": 0.5}
+#: The Jacobian's step, as for the index's vols.
 _BUMP = 2e-3
 
 
@@ -50,7 +52,9 @@ def select_vix(
         for key, value in given.items()
     }
     options = select(vix, _SHORTEST, max_maturity, _LEAST_DELTA, "equal")
-    if not (level := options["forward"].median()) < 200 or 2 < level < 5:
+    # The VIX is quoted in points, from 5 to 200, or as a decimal, up to 2.
+    level = options["forward"].median()
+    if not level < 200 or 2 < level < 5:
         raise check.InputError(
             f"vix must hold VIX options, but its forwards are about {level:,.6g}; check the files"
         )
@@ -67,7 +71,10 @@ def select_vix(
 
 
 class VixValues:
-    """Prices those rows on Sobol points. Each vol is implied with the model's own future."""
+    """The model's VIX vols and futures at the rows of `select_vix`, on fixed Sobol points.
+
+    Each vol is implied with the model's own future.
+    """
 
     def __init__(
         self, rows: pd.DataFrame, parameters: Parameters, engine: MonteCarlo, samples: int = 2**11
@@ -96,7 +103,7 @@ class VixValues:
         return pieces, self._points.mean_variances(model, maturity, window, weights)
 
     def _priced(self, maturity: float, squares: Floats) -> Floats:
-        """Return the vols, and last the future."""
+        """Return one expiry's vols and then its future, given VIX**2 at each Sobol point."""
         vix = np.sqrt(np.maximum(squares, 1e-8))
         strikes = self._strikes[maturity]
         future = vix @ self._points.masses
@@ -110,6 +117,7 @@ class VixValues:
         return np.append(wings.filled(logs, vols, 1.0), future)
 
     def _joined(self, by_expiry: list[NDArray[Any]]) -> Floats:
+        """Put the expiries' values in the order of the rows: all vols, and then all futures."""
         return np.concatenate(
             [*(part[:-1] for part in by_expiry), *(part[-1:] for part in by_expiry)]
         )
@@ -121,11 +129,11 @@ class VixValues:
         )
 
     def values(self, values: Floats) -> Floats:
-        """Return the model's number for each row."""
+        """Return the model's vol or future for each row, given the fit's unknowns."""
         return self._at(self._parameters.dynamics(values), values[self._parameters.shapes :])
 
     def jacobian(self, values: Floats, wanted: Flags) -> Floats:
-        """Return their derivatives in the wanted entries."""
+        """Return the derivatives of `values` in the wanted unknowns, by forward differences."""
         model = self._parameters.dynamics(values)
         curve = values[self._parameters.shapes :]
         bases = []

@@ -9,7 +9,7 @@ from typing import Any, Self, overload
 import numpy as np
 
 from roughpricer import _checks as check
-from roughpricer._memory import require_room
+from roughpricer._memory import require_memory
 from roughpricer._times import Time
 from roughpricer.backends.libraries import get_library
 from roughpricer.engine import path_request as asked
@@ -47,7 +47,7 @@ class Batches:
             values = sum(map(math.prod, self._shapes.values())) // self._paths
             path_bytes = values * np.dtype(request.dtype).itemsize
             remedy = ", keep fewer fields or times, or take them in batches"
-            require_room(self._paths, request.steps, path_bytes, remedy)
+            require_memory(self._paths, request.steps, path_bytes, remedy)
         self._source = source_of(request)
 
     def _stays_on_gpu(self) -> bool:

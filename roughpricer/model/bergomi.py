@@ -12,10 +12,13 @@ from roughpricer._times import Time, TimeReader, as_date, in_years
 from roughpricer.model.curve import SUSPECT_VARIANCE, Curve, ForwardVariance, warn_if_percent
 from roughpricer.model.hermite import normalised_vols
 from roughpricer.model.links import as_link, link_text
-from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
+from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, listed_parameters
 
+#: In years. A larger number is surely in some other unit.
 MAX_MATURITY = 100.0
-#: A value above these is legal, but gets a warning.
+#: A maturity of this many years or more gets a warning, as it is probably a count of days.
+_SUSPECT_MATURITY = 30
+#: A value above these is legal, but gets a warning from `warn_if_unusual`.
 MOST_USUAL = {"eta": 10.0, "rho": 0.0, "xi": SUSPECT_VARIANCE}
 
 
@@ -79,16 +82,17 @@ class RoughBergomi:
 
     def __post_init__(self) -> None:
         # A tensor is taken for its number, even while PyTorch follows it.
-        tensors = {name: x for name in PARAMETERS if hasattr(x := getattr(self, name), "detach")}
-        check.assign(self, **{name: tensor.detach() for name, tensor in tensors.items()})
-        check.assign(self, **{name: p.checked(getattr(self, name)) for name, p in SHAPE.items()})
+        for name in PARAMETERS:
+            if hasattr(getattr(self, name), "detach"):
+                check.assign(self, **{name: getattr(self, name).detach()})
+        for name, parameter in SHAPE.items():
+            check.assign(self, **{name: parameter.checked(getattr(self, name))})
         if not callable(self.xi):
             check.assign(self, xi=CURVE.checked(self.xi))
             warn_if_unusual("xi", self.xi)
         if link := as_link(self.link):
-            normalised_vols(
-                link, np.array([max(min(self.eta, 1) / 4, 1e-4)])
-            )  # refuses a bad one early
+            # Trying the link at a small standard deviation of y refuses a bad one at once.
+            normalised_vols(link, np.array([max(min(self.eta, 1) / 4, 1e-4)]))
         else:
             warn_if_unusual("eta", self.eta)
         if self.eta > 0:
@@ -113,7 +117,7 @@ def model_line(model: RoughBergomi) -> str:
 
 
 def values_in_use(model: RoughBergomi) -> dict[str, Any]:
-    """Return a model's parameters by name, but for those that it leaves out."""
+    """Return a model's parameters by name, without the optional ones that it leaves out."""
     values = {name: getattr(model, name) for name in PARAMETERS}
     return {name: value for name, value in values.items() if value != PARAMETERS[name].default}
 
@@ -121,8 +125,11 @@ def values_in_use(model: RoughBergomi) -> dict[str, Any]:
 def model_fields(model: RoughBergomi) -> dict[str, Any]:
     """Return a model as plain values, for JSON. A function can only be named."""
     xi: Any = model.xi
-    xi = asdict(xi) if isinstance(xi, ForwardVariance) else repr(xi) if callable(xi) else xi
-    fields = {name: getattr(model, name) for name in PARAMETERS} | {"xi": xi}
+    if isinstance(xi, ForwardVariance):
+        xi = asdict(xi)
+    elif callable(xi):
+        xi = repr(xi)
+    fields = {name: getattr(model, name) for name in listed_parameters(model)} | {"xi": xi}
     return fields if model.link is None else fields | {"link": link_text(model.link)}
 
 
@@ -138,7 +145,7 @@ def checked_maturity(
     if date is not None and years <= 0:
         raise check.InputError(f"{name} = {date} must be after the valuation date, {today}")
     maturity = check.positive(name, years, MAX_MATURITY)
-    if maturity >= 30 and isinstance(value, Real):
+    if maturity >= _SUSPECT_MATURITY and isinstance(value, Real):
         check.warn(f"{name} = {maturity:g} is in years; {maturity:g} days is {maturity:g}/365")
     return maturity
 

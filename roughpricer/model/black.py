@@ -1,7 +1,8 @@
 """Black's formula and its inverse, on a unit forward with no discounting.
 
 Prices are of the option that is out of the money: the put for k < 0, else the call. That one
-holds all the information, with no intrinsic value to cancel.
+holds all the information, with no intrinsic value to cancel. A *total vol* is the standard
+deviation of log S at the maturity, which is the vol times the root of the time.
 """
 
 import math
@@ -13,7 +14,7 @@ from scipy.special import erfcx, ndtr
 from roughpricer._arrays import Floats
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
-#: Stands in for a deviation of 0, where the formula would divide by it.
+#: Stands in for a total vol of 0, where the formula would divide by it.
 TINY_TOTAL_VOL = 1e-15
 
 
@@ -25,15 +26,13 @@ def otm_sign(log_strikes: ArrayLike) -> Floats:
 def black(
     log_forward: ArrayLike, log_strike: ArrayLike, total_vol: ArrayLike, sign: ArrayLike
 ) -> Floats:
-    """Return the value of a call (sign 1) or put (sign -1), given the deviation of log S."""
+    """Return Black's value of a call (sign 1) or a put (sign -1)."""
     x = np.asarray(log_forward)
     k = np.asarray(log_strike)
     side = np.asarray(sign)
     total_vol = np.maximum(total_vol, TINY_TOTAL_VOL)
-    upper = (x - k) / total_vol + total_vol / 2
-    value: Floats = side * (
-        np.exp(x) * ndtr(side * upper) - np.exp(k) * ndtr(side * (upper - total_vol))
-    )
+    d1 = (x - k) / total_vol + total_vol / 2
+    value: Floats = side * (np.exp(x) * ndtr(side * d1) - np.exp(k) * ndtr(side * (d1 - total_vol)))
     return value
 
 
@@ -42,8 +41,8 @@ def digital(
 ) -> Floats:
     """Return the probability that S ends above the strike (sign 1) or below it (sign -1)."""
     total_vol = np.maximum(total_vol, TINY_TOTAL_VOL)
-    lower = np.subtract(log_forward, log_strike) / total_vol - total_vol / 2
-    return np.asarray(ndtr(np.multiply(sign, lower)))
+    d2 = np.subtract(log_forward, log_strike) / total_vol - total_vol / 2
+    return np.asarray(ndtr(np.multiply(sign, d2)))
 
 
 def otm_prices(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
@@ -70,7 +69,11 @@ def vegas(log_strikes: Floats, vols: ArrayLike, maturity: ArrayLike) -> Floats:
 
 
 def _scaled_tails(distance: Floats, total_vol: Floats) -> Floats:
-    """Return the price over its derivative in the deviation, over the root of two pi."""
+    """Return an option's price over sqrt(2 pi) times its derivative in the total vol.
+
+    `distance` is the absolute log-strike. The ratio is written with `erfcx`, so it cannot
+    underflow.
+    """
     centre = distance / total_vol
     half = total_vol / 2
     tails = erfcx((centre - half) / math.sqrt(2)) - erfcx((centre + half) / math.sqrt(2))
@@ -93,12 +96,12 @@ def implied_vols(prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Fl
 
 
 def vols_of_log_prices(log_prices: Floats, log_strikes: Floats, maturity: ArrayLike) -> Floats:
-    """Return the same from the logs of the prices."""
+    """Return implied vols from the logs of out-of-the-money prices, by Newton's method."""
     log_prices, log_strikes = np.broadcast_arrays(log_prices, log_strikes)
     valid = np.isfinite(log_prices) & (log_prices < np.minimum(log_strikes, 0) - 1e-12)
     distance = np.abs(log_strikes[valid])
     target = log_prices[valid] - log_strikes[valid] / 2
-    # The log price is concave in the deviation, so Newton's method climbs from this lower bound.
+    # The log price is concave in the total vol, so Newton's method climbs from this lower bound.
     total_vol = np.maximum(np.exp(target) * ROOT_TWO_PI, distance / np.sqrt(-2 * target))
     for _ in range(100):
         tails = _scaled_tails(distance, total_vol)

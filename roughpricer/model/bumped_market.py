@@ -1,4 +1,4 @@
-"""A market, perhaps bumped."""
+"""A market under the bumps of a Greek: a new spot, shifted rates, or time that has passed."""
 
 import math
 from dataclasses import dataclass
@@ -39,6 +39,7 @@ class BumpedMarket:
         return self.market._dividends
 
     def _gross(self, times: Any) -> Floats:
+        """Return the forwards as they would be with no cash dividends."""
         times = np.maximum(times, self.elapsed)
         growths = gross_forward(self.market, times) / gross_forward(self.market, self.elapsed)
         carry = self.rate_shift - self.dividend_shift
@@ -49,7 +50,10 @@ class BumpedMarket:
         return np.asarray(self._gross(times) * self.dividends.share_left(times, self._gross))
 
     def risky_forwards(self, times: Any, maturity: float) -> Floats:
-        """Return the part of them that the model moves. The rest is dividends up to `maturity`."""
+        """Return the part of each forward that the model moves.
+
+        The rest is the cash dividends up to `maturity`, which are held in escrow.
+        """
         return np.asarray(self._gross(times) * self.dividends.share_left(maturity, self._gross))
 
     def discounts(self, times: Any) -> Floats:

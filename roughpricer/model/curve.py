@@ -1,4 +1,4 @@
-"""Forward variance curves."""
+"""Forward variance curves, and their integrals over the cells of a grid."""
 
 import copy
 import math
@@ -16,6 +16,7 @@ from roughpricer.model.origin import origin_of, with_origin_rolled
 
 SUSPECT_VARIANCE = 4.0  # a vol of 200%
 _SUSPECT_FIRST_END = 7.0  # years, or a week in days
+#: A user's function is integrated over each cell by Gauss-Legendre quadrature.
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
@@ -185,7 +186,10 @@ Curve = float | ForwardVariance | Callable[[Any], Any]
 
 
 def warn_of_fit(xi: Curve, market: object, maturity: float, *, of_swaps: bool = False) -> None:
-    """Repeat a fit's warnings, and add one if it is used past its quotes by days in a year."""
+    """Repeat the warnings of the fit behind a curve or a market, and warn past its last expiry.
+
+    A maturity may pass that expiry by 2%, which is a week in a year, with no warning.
+    """
     origin = origin_of(xi, market)
     origin.warn(of_swaps=of_swaps)
     if isinstance(xi, ForwardVariance) and maturity > 1.02 * origin_of(xi).last_expiry:
@@ -231,7 +235,7 @@ def total_variance(xi: Curve, maturity: float) -> float:
 
 
 def shifted_vol(xi: Curve, shift: float) -> Curve:
-    """Add to the forward vol of any curve."""
+    """Return a curve of any kind with `shift` added to its forward vol, ``sqrt(xi(t))``."""
     if isinstance(xi, ForwardVariance):
         return xi._with_variances((np.sqrt(xi.variances) + shift) ** 2)
     if callable(xi):

@@ -1,4 +1,4 @@
-"""Cash dividends."""
+"""Cash dividends, in the escrowed model: the spot less their present value is what moves."""
 
 import datetime
 from collections.abc import Callable, Sequence
@@ -10,15 +10,18 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 from roughpricer._times import in_years, years_or_date
 
+#: Far more than any real schedule has, so a longer list is some other column.
 _MOST_DIVIDENDS = 1_000
 #: An ex-date this near a time, in years, is that time.
 _ROUNDING = 1e-10
 
 
 def checked_dividends(given: Any) -> tuple[tuple[Any, float], ...]:
-    """Return a mapping, or pairs, as pairs of a time and an amount."""
+    """Return a user's dividends, a mapping or pairs, as pairs of a time and an amount."""
+    if given is None:
+        return ()
     try:
-        items = given.items() if hasattr(given, "items") else () if given is None else given
+        items = given.items() if hasattr(given, "items") else given
         pairs = [(time, amount) for time, amount in items]
     except (TypeError, ValueError) as error:
         raise check.InputTypeError(
@@ -33,14 +36,14 @@ def checked_dividends(given: Any) -> tuple[tuple[Any, float], ...]:
 
 
 class Dividends(NamedTuple):
-    """Those that are still to come, in order."""
+    """The cash dividends that are still to come, in order, with their ex-dates in years."""
 
     times: Floats
     amounts: Floats
 
     @classmethod
     def of(cls, pairs: Sequence[tuple[Any, float]], now: datetime.date | None) -> "Dividends":
-        """Read `checked_dividends` from a valuation date."""
+        """Return those of the checked pairs that go ex after the valuation date, `now`."""
         times = [
             check.real("an ex-date, in years", in_years("an ex-date", t, now)) for t, _ in pairs
         ]

@@ -1,4 +1,4 @@
-"""The model as the schemes see it: perhaps bumped, and then laid on a grid."""
+"""The model as the schemes see it: its kernel and link, perhaps bumped, and laid on a time grid."""
 
 import math
 from collections.abc import Hashable
@@ -17,13 +17,19 @@ from roughpricer.model.kernels import PowerKernel, VolterraKernel, volterra_kern
 from roughpricer.model.links import Link, as_link
 from roughpricer.model.sliding import slid_variances
 
+#: Under a link, a standard deviation of log v above this leaves much of the variance's mean in rare
+#: paths. A run then needs about `_ENOUGH_PATHS` for its standard errors to be trusted.
 _HEAVY_TAIL = 2.0
 _ENOUGH_PATHS = 2**18
 
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """A model's parameters, unchecked: a bump may pass users' limits, as the schemes are smooth."""
+    """A model's parameters, and the kernel, link and curve that the schemes derive from them.
+
+    Unlike `RoughBergomi` it checks nothing, as a bump may pass the limits that users have. Below, y
+    is the exponent ``eta Y(t)`` of the variance, and the driver is the Brownian motion behind Y.
+    """
 
     hurst: float
     eta: float
@@ -38,7 +44,7 @@ class Dynamics:
 
     @classmethod
     def of(cls, model: RoughBergomi) -> Self:
-        """Return the model as it is."""
+        """Return the dynamics of a user's model, with no bump."""
         return replace(cls(**vars(model)), link=as_link(model.link))
 
     def with_(self, name: str, value: Any) -> Self:
@@ -51,7 +57,7 @@ class Dynamics:
 
     @once
     def key(self) -> Hashable:
-        """What is equal for equal models. A user's function is equal only to itself."""
+        """A key that is equal for equal models. A user's function is equal only to itself."""
         is_function = callable(self.xi) and not isinstance(self.xi, ForwardVariance)
         # A bound method compares by its owner's identity, and keeps that from being reused.
         curve = cast(Any, self.xi).__call__ if is_function else self.xi
@@ -59,27 +65,30 @@ class Dynamics:
 
     @once
     def kernel(self) -> VolterraKernel:
-        """The kernel, less its factor sqrt(2 H)."""
+        """The Volterra kernel K, without its factor sqrt(2 H)."""
         return volterra_kernel(self.hurst, self.decay)
 
     def exponent_std(self, time: float) -> float:
-        """Return that of y = eta Y at a time."""
+        """Return the standard deviation of y = eta Y at a time."""
         return self.eta * math.sqrt(2 * self.hurst * self.kernel.variance(time))
 
     def log_variance_std(self, time: float) -> float:
-        """Return the deviation of log v at a time, or under a link what matches it."""
+        """Return the standard deviation of log v at a time.
+
+        Under a link it is that of the lognormal variance with the same first two moments.
+        """
         std = self.exponent_std(time)
         return std if self.link is None else matching_lognormal_std(self.link, std)
 
     def cell_variance(self, maturity: float, steps: int) -> float:
-        """Return the variance of log v within one cell, or under a link what matches it."""
+        """Return the variance of log v that arises within one cell of an even grid."""
         if not self.eta:
             return 0.0
         within = self.exponent_std(maturity / steps) / self.exponent_std(maturity)
         return (within * self.log_variance_std(maturity)) ** 2
 
     def warn_of_link(self, maturity: float, paths: int) -> None:
-        """Say so if a link's tails are too heavy for the errors from this many paths."""
+        """Warn if a link's tails are too heavy for this many paths to give sound errors."""
         if (
             self.link is not None
             and paths < _ENOUGH_PATHS
@@ -91,7 +100,7 @@ class Dynamics:
             )
 
     def expansion(self, time: float) -> Expansion:
-        """Return the link's series, for all times up to this one."""
+        """Return the link's Hermite series, which serves all times up to this one."""
         assert self.link is not None
         return Expansion(self.link, self.exponent_std(time))
 
@@ -114,9 +123,10 @@ class Dynamics:
         return np.exp(self.driver_shifts(edges) * slopes)
 
     def on(self, edges: Floats, before: Floats | None = None) -> "Scenario":
-        """Return the model on a grid of simulated times.
+        """Return the model on a grid, given the edges of its cells in simulated time.
 
-        `before` may give the first cells' edges with no time elapsed, if no fixing lies among them.
+        For theta, `before` gives the first cells' edges as they were with no time elapsed. The
+        variances of those cells then move smoothly as time passes: see `slid_variances`.
         """
         variances = cell_variances(self.xi, edges + self.elapsed)
         if self.elapsed and before is not None and isinstance(self.xi, ForwardVariance):
@@ -125,7 +135,7 @@ class Dynamics:
         return Scenario(self, float(edges[-1]), variances * self.curve_factors(edges))
 
     def up_to(self, maturity: float, steps: int) -> "Scenario":
-        """Return the model on even cells."""
+        """Return the model on a grid of equal cells, from now to the maturity."""
         shares = np.linspace(0, 1, steps + 1)
         return self.on(maturity * shares, (maturity + self.elapsed) * shares)
 

@@ -11,9 +11,13 @@ from roughpricer._arrays import Floats
 from roughpricer.model import black
 from roughpricer.model.dividends import Dividends
 
+#: The lattice's time steps. Few suffice, as the premium is extrapolated in their length.
 _STEPS = 64
-#: The nodes are this many deviations apart, and reach so many nodes to each side of the forward.
-_SPACING, _REACH = (2 / _STEPS) ** 0.5, 23
+#: The distance between nodes, in total vols. A step then leaves its node with a chance of 1/2.
+_SPACING = (2 / _STEPS) ** 0.5
+#: The nodes to each side of the forward, which span four total vols.
+_REACH = 23
+#: The value at the forward is interpolated from these nodes around it.
 _NEAREST_NODES = np.arange(-2, 4)
 #: So many options are stepped together, which keeps their nodes in the processor's cache.
 _CHUNK = 192
@@ -44,12 +48,12 @@ def exercise_premiums(terms: AmericanTerms, dividends: Dividends) -> Floats:
 def _premiums(terms: AmericanTerms, dividends: Dividends) -> Floats:
     maturities, strikes, signs, forwards, discounts, vols, spots = terms
     european, half_as_often, at_every_step = _on_lattice(terms, dividends)
-    # Waiting for the next step costs in proportion to the step, so this takes it to 0. The
-    # lattice's own European cancels most of the remaining error.
+    # Waiting for the next step costs in proportion to its length, so Richardson extrapolation
+    # removes that cost. The lattice's own European cancels most of the remaining error.
     premiums = 2 * at_every_step - half_as_often - european
     exact = black.black(np.log(forwards), np.log(strikes), vols * np.sqrt(maturities), signs)
-    at_once = signs * (spots - strikes) - discounts * exact
-    return np.asarray(np.maximum(np.maximum(premiums, at_once), 0))
+    premium_now = signs * (spots - strikes) - discounts * exact
+    return np.asarray(np.maximum(np.maximum(premiums, premium_now), 0))
 
 
 def _on_lattice(terms: AmericanTerms, dividends: Dividends) -> Floats:
@@ -74,17 +78,17 @@ def _on_lattice(terms: AmericanTerms, dividends: Dividends) -> Floats:
         is_ahead = np.where(signs > 0, ex_date >= times, ex_date > times) & (ex_date <= maturities)
         escrows += amount * is_ahead * np.exp(rates * (times - ex_date))
     risky_spots = np.maximum(spots - escrows[0], 1e-9 * spots)
-    slopes = (risky_spots / forwards) ** (1 - times / maturities)
-    constants = escrows - strikes
+    forward_shares = (risky_spots / forwards) ** (1 - times / maturities)
+    intrinsic_offsets = escrows - strikes
 
     spacings = _SPACING * vols * np.sqrt(maturities)
-    strike_nodes, places = np.divmod(np.log(forwards / strikes) / spacings, 1)
+    strike_nodes, offsets = np.divmod(np.log(forwards / strikes) / spacings, 1)
     heights = np.arange(-_REACH, _REACH + 1)[:, None]
-    nodes = signs * forwards * np.exp(spacings * (heights - places))
+    nodes = signs * forwards * np.exp(spacings * (heights - offsets))
     spans = np.diff(times, axis=0, append=times[-1:])
-    moving = vols**2 * spans / spacings**2
-    ups = moving / (1 + np.exp(spacings))  # which keeps the forward as the mean
-    downs = moving - ups
+    move_chances = vols**2 * spans / spacings**2
+    ups = move_chances / (1 + np.exp(spacings))  # which keeps the forward as the mean
+    downs = move_chances - ups
     step_discounts = np.exp(-rates * spans)
 
     # The node on the strike gets the mean payoff of its cell.
@@ -94,9 +98,9 @@ def _on_lattice(terms: AmericanTerms, dividends: Dividends) -> Floats:
         rises = values[:, 1:] - values[:, :-1]
         values[:, 1:-1] += ups[step] * rises[:, 1:] - downs[step] * rises[:, :-1]
         values *= step_discounts[step]
-        gains = slopes[step] * nodes + signs * constants[step]
+        gains = forward_shares[step] * nodes + signs * intrinsic_offsets[step]
         np.maximum(values[1], gains, out=values[1], where=is_coarse_step[step])
         np.maximum(values[2], gains, out=values[2])
-    powers = np.vander(places, len(_NEAREST_NODES))
-    weights = np.linalg.solve(np.vander(_NEAREST_NODES).T, powers.T)  # Lagrange's
+    powers = np.vander(offsets, len(_NEAREST_NODES))
+    weights = np.linalg.solve(np.vander(_NEAREST_NODES).T, powers.T)  # Lagrange interpolation
     return np.asarray((weights * values[:, _REACH + _NEAREST_NODES]).sum(axis=1))

@@ -1,7 +1,8 @@
-"""A link's normalised volatility and variance, as Hermite series in y over its deviation.
+"""A link's normalised volatility and variance, as Hermite series in the standardised exponent.
 
-In that form a conditional mean only shrinks each term, and the mean of a product is a power series
-in the correlation (Mehler's formula).
+The exponent y = eta Y(t) is Gaussian, and its *score* is y over its standard deviation. In such a
+series a conditional mean only shrinks each term, and the mean of a product is a power series in the
+correlation (Mehler's formula). That is what the averaged scheme and the VIX need of a link.
 """
 
 import math
@@ -20,23 +21,22 @@ def normal_masses(scores: Floats) -> Floats:
     return np.asarray(densities / densities.sum())
 
 
+#: The length of a series. A steeper link needs more terms, and each costs time in every plan.
 TERMS = 48
+#: The quadrature's nodes. They span the zeros of the last polynomial, which reach about 12.6.
 _SCORES = np.linspace(-13, 13, 521)
 _MASSES = normal_masses(_SCORES)
 #: A variance with more than this share beyond this score is infinite, or as good as.
 _FAR_SHARE, _FAR_SCORE = 0.01, 8.0
+#: A series' terms are smooth in y's standard deviation, so Chebyshev interpolation is accurate.
 _POINTS = chebyshev.chebpts1(32)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1))
 
 
 def polynomials(scores: Floats, terms: int = TERMS) -> Floats:
     """Return the orthonormal Hermite polynomials, with a row for each."""
-    return np.asarray(
-        (
-            hermite_e.hermevander(scores, terms - 1)
-            / np.sqrt([float(math.factorial(term)) for term in range(terms)])
-        ).T
-    )
+    norms = np.sqrt([float(math.factorial(term)) for term in range(terms)])
+    return np.asarray((hermite_e.hermevander(scores, terms - 1) / norms).T)
 
 
 _PROJECTION = (polynomials(_SCORES, TERMS + 1) * _MASSES).T
@@ -54,7 +54,10 @@ def powers(ratios: Reals, first: Floats | float = 1.0) -> Floats:
 
 
 def normalised_vols(link: Link, stds: Floats) -> Floats:
-    """Return phi over the root of its mean square, with a row for each deviation of y."""
+    """Return the link phi at `_SCORES`, scaled to a mean square of 1, for each std of y.
+
+    It refuses a link that is not finite, or whose mean square lies too far in the tails.
+    """
     y = stds[:, None] * _SCORES
     with np.errstate(all="ignore"):
         vols = link(y, stds[:, None] ** 2)
@@ -76,13 +79,17 @@ def normalised_vols(link: Link, stds: Floats) -> Floats:
 
 
 def matching_lognormal_std(link: Link, std: float) -> float:
-    """Return the deviation of the log of a lognormal variance that is as dispersed as this one."""
+    """Return the std of log v for a lognormal v with the same two moments as this link gives."""
     (vols,) = normalised_vols(link, np.array([max(std, 1e-6)]))
     return float(np.sqrt(np.log(max(vols**4 @ _MASSES, 1))))
 
 
 class Expansion:
-    """The series at any deviation of y up to the largest, by interpolation."""
+    """A link's Hermite series, at any standard deviation of y up to `largest`.
+
+    It holds the series of the variance and of the vol, and those of their derivatives in y. Each
+    term is interpolated in the standard deviation by Chebyshev polynomials.
+    """
 
     def __init__(self, link: Link, largest: float) -> None:
         self._largest = max(largest, 1e-4)
@@ -94,11 +101,11 @@ class Expansion:
 
     @property
     def slope_series(self) -> Floats:
-        """What multiplies the `basis` in the `slopes`: (2, terms, degrees)."""
+        """The Chebyshev coefficients of the derivatives' series: (2, terms, degrees)."""
         return np.asarray(self._series[1])
 
     def basis(self, stds: Reals) -> Floats:
-        """Return the polynomials that are interpolated with, along a new last axis."""
+        """Return the Chebyshev polynomials at these standard deviations, along a new last axis."""
         return chebyshev.chebvander(np.minimum(2 * stds / self._largest - 1, 1), len(_POINTS) - 1)
 
     def both(self, stds: Floats) -> Floats:
@@ -110,5 +117,5 @@ class Expansion:
         return np.tensordot(self._series[0], self.basis(stds), (-1, -1))
 
     def slopes(self, stds: Floats) -> Floats:
-        """Return those of their derivatives in y."""
+        """Return the series of the variance's and the vol's derivatives in y, in the same shape."""
         return np.tensordot(self.slope_series, self.basis(stds), (-1, -1))

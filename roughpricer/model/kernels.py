@@ -15,6 +15,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 
 _LOG_REACH = 200.0  # quadrature covers x from exp(-200) to exp(200); power tails are added on
+#: Gauss-Legendre nodes for each panel, which spans a factor of at most e in x.
 _PANEL_NODES, _PANEL_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
@@ -141,9 +142,11 @@ class PowerKernel(Kernel):
         return float(self._variances(np.asarray(time)))
 
     def _variances(self, times: Floats) -> Floats:
+        """Return the integral of g**2 from 0 to each time."""
         return times ** (2 * self.alpha + 1) / (2 * self.alpha + 1)
 
     def _integral(self, times: Floats) -> Floats:
+        """Return the integral of g from 0 to each time."""
         return times ** (self.alpha + 1) / (self.alpha + 1)
 
     def _in_units(self, units: Floats, times: Floats, power: int) -> Floats:
@@ -210,6 +213,7 @@ class GammaKernel(Kernel):
         )
 
 
+#: Kummer's series needs more terms as rate times time grows. Past this, SciPy's function is used.
 _SERIES_REACH = 40.0
 
 
@@ -219,7 +223,7 @@ def _lower_gamma(shape: float, rate: Floats | float, times: Floats) -> Floats:
 
 
 def _lower_gamma_series(shape: float, rates: Floats, times: Floats) -> Floats:
-    """Return the same for a column of rates. Kummer's series is then one product of matrices."""
+    """Return `_lower_gamma` for a column of rates, as one matrix product by Kummer's series."""
     reach = rates.max() * times.max()
     terms = int(reach + 9 * reach**0.5 + 9)
     of_rates = np.cumprod(rates / (shape + np.arange(terms)), axis=1) / rates

@@ -1,4 +1,8 @@
-"""Links. With one, the signed volatility is ``sqrt(xi / E[phi**2]) phi(y)``, for y = eta Y(t)."""
+"""Links: functions phi that take the exponential's place between the process Y and the vol.
+
+With a link the signed volatility is ``sqrt(xi / E[phi(y)**2]) phi(y)``, for y = eta Y(t). The plain
+model has ``phi(y) = exp(y / 2)``.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,7 +24,7 @@ class Link(ABC):
 
     @property
     def numbers(self) -> tuple[float, ...]:
-        """The arguments that it was made with."""
+        """The link's own parameters, in the order of its arguments."""
         return astuple(self)  # type: ignore[call-overload, no-any-return]
 
 
@@ -31,10 +35,11 @@ class Hyperbolic(Link):
     Parameters
     ----------
     shift : float
+        What is added to y. It moves the bend between the floor and the growth.
     power : float
         The positive power of y that the volatility grows like.
     floor : float
-        What it falls to, at least 0.
+        What phi falls to as y falls, at least 0.
     """
 
     shift: float
@@ -58,9 +63,9 @@ class Mixed(Link):
     Parameters
     ----------
     weight : float
-        In [0, 1]: the share of the one whose volatility of variance is `eta`.
+        In [0, 1]: the weight of the variance whose volatility of variance is `eta`.
     ratio : float
-        The other's is this multiple of `eta`, at least 0.
+        The other variance's volatility of variance, as a multiple of `eta`; at least 0.
     """
 
     weight: float
@@ -100,7 +105,7 @@ class Polynomial(Link):
 
     @property
     def numbers(self) -> tuple[float, ...]:
-        """Its coefficients."""
+        """The polynomial's coefficients, from the constant upwards."""
         return self.coefficients
 
 
@@ -165,7 +170,7 @@ def link_from_text(text: Any) -> Link:
 
 
 def why_not_saved(link: Any) -> str:
-    """Say why a model with this link cannot be written to a file, if it cannot."""
+    """Return why a model with this link cannot be written to a file, or "" if it can."""
     if link is None or type(link) in _BY_NAME.values():
         return ""
     return (

@@ -16,7 +16,7 @@ SAME_EXPIRY = 0.5 / 24 / DAYS_PER_YEAR
 
 
 class Listing(NamedTuple):
-    """One expiry."""
+    """One listed expiry of an option chain."""
 
     expiry: datetime.date  # with its time of day, if the chain gave one
     maturity: float
@@ -35,7 +35,7 @@ class Listings:
 
     @classmethod
     def of_quotes(cls, rows: NDArray[Any], day: datetime.date | None) -> Self:
-        """Return as much as the rows of `Quotes.to_frame` tell."""
+        """Return listings with the dates and settlements in the rows of `Quotes.to_frame`."""
         firsts = rows[np.unique(rows["maturity"], return_index=True)[1]]
         expiries = (
             Listing(expiry, float(row["maturity"]), str(row["settlement"]))
@@ -45,10 +45,12 @@ class Listings:
         return cls(day, tuple(expiries))
 
     def _on(self, day: datetime.date) -> list[Listing]:
+        """Return the expiries that fall on a day. There are two if it has AM and PM settlements."""
         return [listing for listing in self.expiries if day_of(listing.expiry) == day]
 
     @property
     def _is_of_a_close(self) -> bool:
+        """Whether the chain has settlements but no time of day, and so counts as the close's."""
         return not _is_timed(self.quoted_at) and any(e.settlement for e in self.expiries)
 
     def years(self, name: str, time: Time, now: datetime.date | None) -> Any:
@@ -56,29 +58,34 @@ class Listings:
         moment = as_moment(time)
         quoted_at = self.quoted_at
         # A time of day that the quotes did not have cannot be set against their maturities.
-        is_unrelated = (now is None) != (quoted_at is None) or _is_timed(now) > _is_timed(quoted_at)
+        has_extra_time = _is_timed(now) and not _is_timed(quoted_at)
+        is_unrelated = (now is None) != (quoted_at is None) or has_extra_time
         if moment is None or is_unrelated or not self.expiries:
             return in_years(name, time, now)
-        gone = in_years("date", now, quoted_at) if now else 0.0
+        elapsed = in_years("date", now, quoted_at) if now else 0.0
         listed = self._on(day_of(moment))
         if not _is_timed(moment):
-            return listed[-1].maturity - gone if listed else in_years(name, time, now)
+            return listed[-1].maturity - elapsed if listed else in_years(name, time, now)
         for listing in listed:
             if _is_timed(listing.expiry) and _are_close(moment, listing.expiry):
-                return listing.maturity - gone
+                return listing.maturity - elapsed
         if now and self._is_of_a_close and not getattr(moment, "tzinfo", None):
             years = in_years(name, moment, datetime.datetime.combine(now, SETTLEMENT_TIMES["PM"]))
-            maturities = (listing.maturity - gone for listing in listed)
+            maturities = (listing.maturity - elapsed for listing in listed)
             return next((near for near in maturities if abs(near - years) < SAME_EXPIRY), years)
-        # An older fit has lost its times of day, but for their trace in its maturities.
+        # A fit saved before format 6 has no times of day, but its maturities still count them.
         if len(listed) == 1 and _has_lost_its_time(listed[0]):
-            return listed[0].maturity - gone
+            return listed[0].maturity - elapsed
         return in_years(name, time, now)
 
     def expiry_of(
         self, day: datetime.date, root: str, settlement: str, *, by_symbol: bool
     ) -> datetime.date:
-        """Return the maturity of a listed option: its date, and a time if `years` needs one."""
+        """Return the maturity of a listed option, given its day, its root and "AM" or "PM".
+
+        It is a plain date if `years` reads that rightly, and otherwise has a time of day. With
+        `by_symbol`, `day` is the date in the option's symbol, which may differ from its expiry.
+        """
         renamed = [e for e in self.expiries if by_symbol and e.symbol_date == day]
         listed = renamed or self._on(day)
         fitting = [e for e in listed if root and e.root == root] or [
@@ -109,5 +116,6 @@ def _are_close(first: datetime.date, second: datetime.date) -> bool:
 
 
 def _has_lost_its_time(listing: Listing) -> bool:
+    """Return whether an expiry lacks a time of day that its maturity in years still shows."""
     days = listing.maturity * DAYS_PER_YEAR
     return not (_is_timed(listing.expiry) or listing.settlement) and abs(days - round(days)) > 1e-6

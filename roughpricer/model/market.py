@@ -27,7 +27,10 @@ from roughpricer.model.origin import origin_of, with_origin, with_origin_rolled
 
 AnyMarket = TypeVar("AnyMarket", bound="Market")
 
+#: A rate or a yield beyond this gets a warning, as it is probably in percent.
 _SUSPECT_RATE = 0.5
+#: Fixed-point passes that add cash dividends back to quoted forwards. Each cuts the miss by about
+#: the dividends' share of the spot, so these reach rounding even where that share is a half.
 _PASSES = 60
 _CASH_DIVIDENDS = "give cash dividends as cash_dividends={date: amount}, to Market or from_forwards"
 
@@ -50,10 +53,10 @@ class Market:
         The valuation date. With it, a date may be given wherever a time is taken.
     cash_dividends : mapping, optional
         Amounts by ex-date or time. Those up to a contract's maturity are held in escrow, and the
-        model moves the rest of the spot. Those of today or earlier are gone.
+        model moves the rest of the spot. Those of today or earlier are ignored.
     time_of_day : datetime.time or str, optional
-        Such as "12:00". It may also be given as a part of `date`.
-        It counts against times that have one too.
+        The time of the valuation, such as "12:00". It may also be given as a part of `date`.
+        It matters only for maturities and fixings that have a time of day too.
 
     Attributes
     ----------
@@ -87,7 +90,8 @@ class Market:
     #: The log of the level that quoted forwards start from, over the spot. The two differ if they
     #: were not taken at one moment, and that is no carry.
     _gap: float = field(default=0.0, init=False, repr=False)
-    #: `replace` passes this on, where it would drop the fields that are not arguments.
+    #: A copy of a market that has quoted curves. `dataclasses.replace` drops the fields that are
+    #: not arguments but passes this on, so the new market can rebuild its curves from it.
     _quoted: InitVar["Market | None"] = None
     _dividends = Dividends.of((), None)
     #: The quoted forwards as they would be with no cash dividends.
@@ -116,35 +120,39 @@ class Market:
                     f"{name} = {value:g} is {value:.0%} a year; {value:g}% is {value / 100:g}{hint}"
                 )
         if _quoted is not None:
-            times = np.array(_quoted.maturities)
-            rate_shift = self.rate - _quoted.rate
-            growth = np.exp((rate_shift - self.dividend + _quoted.dividend) * times)
-            gross = _quoted._gross_forwards * growth * (self.spot / _quoted.spot)
-            check.assign(self, _origin=getattr(_quoted, "_origin", None), _gap=_quoted._gap)
-            if (self.spot, self.date) == (_quoted.spot, _quoted.date):
-                check.assign(self, _close=_quoted._close)
-            self._keep(maturities=times, _gross_forwards=gross, forwards=gross)
-            forwards = gross * _quoted._dividends.share_left(times, partial(gross_forward, self))
-            self._take_quotes(times, forwards, _quoted.discounts * np.exp(-rate_shift * times))
+            self._inherit_curves(_quoted)
         self.forward(self._dividends.times)  # refuses dividends that exceed the spot
+
+    def _inherit_curves(self, quoted: "Market") -> None:
+        """Take another market's quoted curves, moved to this one's spot, rate and yield."""
+        times = np.array(quoted.maturities)
+        rate_shift = self.rate - quoted.rate
+        growth = np.exp((rate_shift - self.dividend + quoted.dividend) * times)
+        gross = quoted._gross_forwards * growth * (self.spot / quoted.spot)
+        check.assign(self, _origin=getattr(quoted, "_origin", None), _gap=quoted._gap)
+        if (self.spot, self.date) == (quoted.spot, quoted.date):
+            check.assign(self, _close=quoted._close)
+        self._store_as_tuples(maturities=times, _gross_forwards=gross, forwards=gross)
+        forwards = gross * quoted._dividends.share_left(times, partial(gross_forward, self))
+        self._take_quotes(times, forwards, quoted.discounts * np.exp(-rate_shift * times))
 
     @property
     def close(self) -> float:
         """The level of today's fixings."""
         return self._close or self.spot
 
-    def _keep(self, **arrays: Floats) -> None:
+    def _store_as_tuples(self, **arrays: Floats) -> None:
         check.assign(self, **{name: tuple(array.tolist()) for name, array in arrays.items()})
 
     def _take_quotes(self, maturities: Floats, forwards: Floats, discounts: Floats) -> None:
-        self._keep(maturities=maturities, forwards=forwards, discounts=discounts)
-        # Each pass cuts the miss by about the dividends' share of the spot.
-        self._keep(_gross_forwards=forwards)
+        """Store quoted curves, and solve for their forwards with no cash dividends."""
+        self._store_as_tuples(maturities=maturities, forwards=forwards, discounts=discounts)
+        self._store_as_tuples(_gross_forwards=forwards)
         for _ in range(_PASSES if self.cash_dividends else 0):
             owed = 1 - self._dividends.share_left(
                 maturities, partial(gross_forward, self), strict=False
             )
-            self._keep(_gross_forwards=forwards + owed * np.array(self._gross_forwards))
+            self._store_as_tuples(_gross_forwards=forwards + owed * np.array(self._gross_forwards))
         snapshot = copy.copy(self)
         check.assign(snapshot, _quoted=None)
         check.assign(self, _quoted=snapshot)
@@ -227,23 +235,25 @@ class Market:
         Market
         """
         later = type(self)(date=date)
-        gone = check.real(
+        elapsed = check.real(
             "the years to the new date", in_years("date", now_of(later), now_of(self)), 0
         )
-        if not gone:
+        if not elapsed:
             return replace(self, date=later.date, time_of_day=later.time_of_day)
-        spot, discount = float(self.forward(gone)), float(self.discount(gone))
+        spot, discount = float(self.forward(elapsed)), float(self.discount(elapsed))
         cash = [
-            (time - gone, amount)
+            (time - elapsed, amount)
             for time, amount in zip(*self._dividends, strict=True)
-            if time > gone
+            if time > elapsed
         ]
         if not self.maturities:
             return type(self)(spot, self.rate, self.dividend, date, cash)
-        times = np.array([time for time in self.maturities if time > gone + 1e-9] or [gone + 1])
+        times = np.array(
+            [time for time in self.maturities if time > elapsed + 1e-9] or [elapsed + 1]
+        )
         curves = self.forward(times), self.discount(times) / discount
-        later = self.from_forwards(spot, times - gone, *curves, date=date, cash_dividends=cash)
-        return with_origin_rolled(later, self, gone)
+        later = self.from_forwards(spot, times - elapsed, *curves, date=date, cash_dividends=cash)
+        return with_origin_rolled(later, self, elapsed)
 
     def forward(self, maturity: Any) -> Any:
         """Return the forward to `maturity`: a float, or an array for an array."""
@@ -254,7 +264,7 @@ class Market:
 
     def discount(self, maturity: Any) -> Any:
         """Return the discount factor to `maturity`: a float, or an array for an array."""
-        return _curve(self._years(maturity), self.maturities, 1.0, self.discounts, -self.rate)
+        return _log_linear(self._years(maturity), self.maturities, 1.0, self.discounts, -self.rate)
 
     def _years(self, maturity: Any) -> Floats:
         return np.asarray(maturities_in(self, "maturity", maturity), dtype=np.float64)
@@ -287,22 +297,23 @@ def with_curves(
 
 
 def with_close_of(quoted: Market, market: Market, *, with_gap: bool) -> Market:
-    """Return a market with new curves that keeps what else is known of a quoted one."""
+    """Return `market` with the origin and close of `quoted`, and its gap too if asked."""
     kept = with_origin(market, origin_of(quoted))
     check.assign(kept, _close=quoted._close, _gap=quoted._gap * with_gap)
     return kept
 
 
-def _curve(
+def _log_linear(
     time: Any, ends: Sequence[float], start: float, quotes: Sequence[float], growth: float
 ) -> Any:
+    """Interpolate a quoted curve's log linearly from `start`, and extend it at `growth` a year."""
     knots = np.array([0.0, *ends])
     quoted = np.interp(time, knots, np.log(np.array([start, *quotes]) / start))
     return start * np.exp(quoted + growth * np.maximum(time - knots[-1], 0))
 
 
 def pure_yield(market: Market) -> float:
-    """Return the yield less the cash dividends' part, which that of quoted curves includes."""
+    """Return the dividend yield less the cash dividends, which a quoted market's includes."""
     if not (gross := market._gross_forwards):
         return market.dividend
     return market.dividend - math.log(gross[-1] / market.forwards[-1]) / market.maturities[-1]
@@ -312,7 +323,7 @@ def gross_forward(market: Market, time: Any) -> Any:
     """Return the forward as it would be with no cash dividends. At time 0 it includes the gap."""
     start = market.spot * math.exp(market._gap)
     growth = market.rate - pure_yield(market)
-    return _curve(time, market.maturities, start, market._gross_forwards, growth)
+    return _log_linear(time, market.maturities, start, market._gross_forwards, growth)
 
 
 def maturities_in(market: Market, name: str, times: Any) -> Any:
@@ -321,7 +332,7 @@ def maturities_in(market: Market, name: str, times: Any) -> Any:
 
 
 def maturity_in(market: Market, time: Time) -> float:
-    """Return one maturity likewise, if it lies ahead."""
+    """Return one maturity in years, as `maturities_in` reads it, and refuse one that is past."""
     return checked_maturity(time, today=now_of(market), read=origin_of(market).listings.years)
 
 

@@ -13,11 +13,14 @@ Part = TypeVar("Part")
 
 @dataclass(frozen=True)
 class Origin:
-    """It is no part of their equality. The default is that of one that no quotes made."""
+    """What a curve or a market knows of its fit: underlying, last expiry, warnings and listings.
+
+    It takes no part in their equality. A curve or market that was built by hand has the defaults.
+    """
 
     underlying: str = ""
     last_expiry: float = math.inf
-    #: What bears on every price, on those of the model, and on swaps of variance and vol alone.
+    #: The fit's warnings that bear on every price, on simulated prices, and on swaps alone.
     quote_caveats: tuple[str, ...] = ()
     model_caveats: tuple[str, ...] = ()
     swap_caveats: tuple[str, ...] = ()
@@ -25,18 +28,22 @@ class Origin:
 
     def warn(self, *, of_model: bool = True, of_swaps: bool = False) -> None:
         """Repeat the fit's warnings. A price that is read from the marks needs only the quotes'."""
-        caveats = self.quote_caveats + self.model_caveats * of_model + self.swap_caveats * of_swaps
+        caveats = self.quote_caveats
+        if of_model:
+            caveats += self.model_caveats
+        if of_swaps:
+            caveats += self.swap_caveats
         for caveat in caveats:
             check.warn(f"the fit warned: {caveat}")
 
 
 def origin_of(*parts: object) -> Origin:
-    """Return the origin of the first of these curves and markets that has one."""
+    """Return the origin of the first of these curves and markets that has one, or the default."""
     return next(filter(None, (getattr(part, "_origin", None) for part in parts)), Origin())
 
 
 def with_origin(part: Part, origin: Origin) -> Part:
-    """Return a copy of a curve or a market that knows its fit."""
+    """Return a copy of a curve or a market that carries this origin."""
     fitted = copy.copy(part)
     check.assign(fitted, _origin=origin)
     if (snapshot := getattr(part, "_quoted", None)) is not None:  # which `replace` passes on
@@ -45,7 +52,7 @@ def with_origin(part: Part, origin: Origin) -> Part:
 
 
 def with_origin_rolled(later: Part, earlier: object, years: float) -> Part:
-    """Return a curve or a market that knows the fit, if any, of the one that it was rolled from."""
+    """Give a rolled curve or market the origin, if any, of the one that it was rolled from."""
     if (origin := getattr(earlier, "_origin", None)) is None:
         return later
     return with_origin(later, replace(origin, last_expiry=max(origin.last_expiry - years, 0.0)))

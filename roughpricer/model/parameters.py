@@ -1,4 +1,7 @@
-"""The one table of the model's parameters, for Greeks, Jacobians, fits, files and flags."""
+"""The one table of the model's parameters.
+
+Greeks, Jacobians, fits, sweeps, saved files and the command line's flags are all built from it.
+"""
 
 import math
 from collections.abc import Callable
@@ -13,23 +16,25 @@ class Parameter:
 
     name: str
     meaning: str
-    #: What users may give. Bumps may pass these limits, but not the `domain` of the formulas.
+    #: The range that users may give. With `is_positive`, the lower limit itself is refused.
     limits: tuple[float, float]
-    domain: tuple[float, float] = (-math.inf, math.inf)
     is_positive: bool = False
+    #: The range on which the formulas hold. A bump may pass the `limits`, but not this.
+    domain: tuple[float, float] = (-math.inf, math.inf)
     #: The value that leaves it out of the model, if it may be left out.
     default: float | None = None
-    #: A fit's first guess, its default bounds, and the widest that it takes.
+    #: A fit's first guess, its default bounds, and the widest bounds that a user may set.
     fit_start: float
     fit_bounds: tuple[float, float]
     fit_limits: tuple[float, float]
     #: A change that moves the vols by about as much as the other parameters' do.
     fit_scale: float = 1.0
-    #: From its value and a maturity: a Greek's bump, and what a Jacobian's is a small share of.
+    #: The step of its Greek's finite difference, given its value and the maturity.
     bump: Callable[[float, float], float]
+    #: Its natural size, given the same. A Jacobian's step is a small share of this.
     size: Callable[[float, float], float]
-    #: A Greek is run until its error, times this, is within the price's tolerance. A refit's pull
-    #: counts in these moves, and a larger one is a jump.
+    #: A typical move between two fits. Its Greek is run until the error, times this, is within the
+    #: price's tolerance. A refit's pull counts in these moves, and it warns of a larger one.
     usual_move: float
 
     def checked(self, value: object) -> float:
@@ -108,3 +113,19 @@ PARAMETERS = {parameter.name: parameter for parameter in _TABLE}
 #: The curve sets the level of the smiles. The rest are single numbers, which set their shape.
 CURVE = PARAMETERS["xi"]
 SHAPE = {name: parameter for name, parameter in PARAMETERS.items() if parameter is not CURVE}
+#: The parameters that a model may leave out, and the value that does so.
+DEFAULTS = {name: row.default for name, row in PARAMETERS.items() if row.default is not None}
+#: Every scheme models these, and every result lists them. Any other parameter is an *extension*.
+#: Only the models that use an extension list it, so adding one changes no other result or file.
+CORE = ("hurst", "eta", "rho", "xi", "decay")
+EXTENSIONS = tuple(name for name in PARAMETERS if name not in CORE)
+
+
+def extensions_in_use(model: object) -> tuple[str, ...]:
+    """Name the parameters beyond `CORE` that a model has moved from their defaults."""
+    return tuple(name for name in EXTENSIONS if getattr(model, name) != DEFAULTS[name])
+
+
+def listed_parameters(model: object) -> tuple[str, ...]:
+    """Name the parameters that a model's results list, in the order of its arguments."""
+    return CORE + extensions_in_use(model)

@@ -26,8 +26,9 @@ class Paths(ReadOnlyArrays):
     forward_variance : array of shape (paths, times, horizons)
         The mean of ``v(t + h)`` given all that is known at time t.
     normals : array of shape (3, paths, steps)
-        The independent standard normals behind the paths: those of `dW`, those of what `dW` leaves
-        open in Y, and the spot's own. ``Hybrid(kappa)`` has `kappa` of the second kind.
+        The independent standard normals behind the paths. The first drive `dW`. The second drive
+        the part of Y that `dW` does not determine, and ``Hybrid(kappa)`` has `kappa` of these. The
+        last drive the part of `dZ` that is orthogonal to `dW`.
     """
 
     times: Array

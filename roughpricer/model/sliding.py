@@ -1,4 +1,10 @@
-"""Cells that slide a little along a ragged curve, as they do when a moment passes."""
+"""Cell variances that change smoothly as time passes, which theta needs on a piecewise curve.
+
+When a moment passes, the grid's cells slide a little along the curve. A cell that holds a jump of
+the curve would change its variance by much. That is noise in theta, and a bias that no finer grid
+removes. But a price depends on the curve only through smooth averages of xi and of its root. So the
+cells get the least change, by ridge regression, that moves those averages as the true slide does.
+"""
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -6,6 +12,7 @@ from numpy.polynomial import legendre
 from roughpricer._arrays import Floats
 from roughpricer.model.curve import ForwardVariance, cell_variances
 
+#: The averages are against Legendre polynomials in time, up to the cubic.
 _TERMS = 4
 _INTEGRALS = legendre.legint(np.eye(_TERMS))
 #: On a curve with less than about this relative roughness, the vol's moments add nothing.
@@ -22,12 +29,7 @@ def _polynomial_masses(times: Floats, edges: Floats) -> Floats:
 
 
 def slid_variances(xi: ForwardVariance, before: Floats, after: Floats) -> Floats:
-    """Return variances for the cells with the edges `after`, which change smoothly from `before`.
-
-    The cells' own would change by much wherever a cell holds a jump of the curve. That is noise
-    in theta, and a bias that no finer grid removes. But a price depends on the curve through
-    smooth means of xi and of its root. So this is the least change that moves those as they do.
-    """
+    """Return the variances of the cells with the edges `after`, which have slid from `before`."""
     if len(before) - 1 <= 2 * _TERMS:
         return cell_variances(xi, after)
     # The means are taken over the curve's own pieces. Over cells, they would jump with the knots.

@@ -1,4 +1,4 @@
-"""Vols for the strikes at which a sample gives none."""
+"""Filling the gaps in a smile, for an optimiser that needs a vol at every strike."""
 
 import numpy as np
 

@@ -119,7 +119,7 @@ def _arbitrages(expiry: NDArray[Any]) -> Flags:
         flies = bid[1:-1] * (gaps[1:] + gaps[:-1]) > ask[:-2] * gaps[1:] + ask[2:] * gaps[:-1]
         if not (spreads.any() or flies.any()):
             break
-        odd = oddness(log_strikes[alive], vols[alive])
+        odd = distance_from_neighbours(log_strikes[alive], vols[alive])
         legs = (
             np.flatnonzero(bad)[:, None] + np.arange(n) for bad, n in ((spreads, 2), (flies, 3))
         )
@@ -128,7 +128,7 @@ def _arbitrages(expiry: NDArray[Any]) -> Flags:
     return ~np.isin(np.arange(len(vols)), alive)
 
 
-def oddness(strikes: Floats, vols: Floats) -> Floats:
+def distance_from_neighbours(strikes: Floats, vols: Floats) -> Floats:
     """Return how far each vol is from the nearest line through two of its neighbours."""
     x, y = (np.pad(values, 3, constant_values=np.nan) for values in (strikes, vols))
     padded = np.arange(len(vols)) + 3

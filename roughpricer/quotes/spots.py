@@ -10,6 +10,7 @@ import numpy as np
 
 from roughpricer._arrays import Floats
 from roughpricer._times import DAYS_PER_YEAR
+from roughpricer.model.caveats import Caveat
 
 #: A spot is stale if, after the usual carry, it misses the first forward by this share...
 _SPOT_GAP = 0.0015
@@ -35,17 +36,19 @@ class StaleSpot(NamedTuple):
     @property
     def replaced(self) -> str:
         """The warning for when the implied spot replaces the given one."""
-        return (
+        return Caveat(
             f"{self.evidence}, so spot={self.implied:.6g} is taken, and the file's is kept as "
-            "today's close; if a dividend is due, pass it as cash_dividends (--cash-dividends)"
+            "today's close; if a dividend is due, pass it as cash_dividends (--cash-dividends)",
+            "stale spot",
         )
 
     @property
     def kept(self) -> str:
         """The warning for when the given spot is kept."""
-        return (
+        return Caveat(
             f"{self.evidence}; calibrate with spot={self.implied:.6g} (--spot), unless that is a "
-            "dividend, which spoils theta and early exercise until it is among the cash_dividends"
+            "dividend, which spoils theta and early exercise until it is among the cash_dividends",
+            "stale spot",
         )
 
 

@@ -9,7 +9,7 @@ from roughpricer._arrays import Floats, Ints, power_of_two_below, round_up
 from roughpricer.engine.settings import DEFAULT_PATHS, DEFAULT_TOLERANCE, MonteCarlo, fixed_steps
 from roughpricer.model.curve import piece_ends, piece_overlaps
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.model.parameters import PARAMETERS, SHAPE
+from roughpricer.model.parameters import CORE, extensions_in_use
 from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.schemes.projected.plan import SmileBatch
 from roughpricer.smiles.estimating import Expiry
@@ -45,7 +45,7 @@ def _priced(
         cell_variances=model.up_to(expiry.maturity, steps).cell_variances[None],
         log_strikes=strikes[None],
         link=model.link,
-        **{name: np.array([getattr(model, name)]) for name in SHAPE},
+        **{name: np.array([getattr(model, name)]) for name in JACOBIAN_ORDER},
     )
     # An executor's backend may be one that this machine lacks.
     backend = engine.backend if engine.executor is None else "auto"
@@ -58,7 +58,7 @@ def _priced(
     found = projected_vols(sampler, smiles, JACOBIAN_ORDER, overlaps.T[None])
     columns = {name: [at] for at, name in enumerate(JACOBIAN_ORDER)}
     columns["xi"] = [len(JACOBIAN_ORDER) + piece for piece in range(len(knots))]
-    order = [column for name in PARAMETERS for column in columns[name]]
+    order = [column for name in CORE for column in columns[name]]
     return found._replace(jacobian=found.jacobian[..., order])
 
 
@@ -99,7 +99,8 @@ def with_far_strikes(
     """Give vols to the unresolved strikes. Under a tolerance, also better those that missed it."""
     is_unresolved = np.array([status.startswith(UNRESOLVED) for status in vols.status])
     places = np.flatnonzero(vols.status != OK if tolerance else is_unresolved)
-    if not len(places):
+    # The projected scheme would price a model without its extensions.
+    if not len(places) or extensions_in_use(model):
         return vols, None
     wanted = replace(expiry, log_strikes=expiry.log_strikes[places])
     found = _priced(engine, model, wanted, _first_sizes(engine, tolerance), jacobian)

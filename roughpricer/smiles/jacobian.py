@@ -15,7 +15,7 @@ from roughpricer.model import wings
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, piece_ends, piece_overlaps
 from roughpricer.model.dynamics import Dynamics, Scenario
-from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE
+from roughpricer.model.parameters import CURVE, PARAMETERS, SHAPE, listed_parameters
 from roughpricer.smiles.bumped_vols import scenario_vols
 from roughpricer.smiles.far_strikes import FarSlopes
 from roughpricer.smiles.results import Smile
@@ -36,7 +36,8 @@ def parameter_names(model: RoughBergomi) -> tuple[str, ...]:
     """Name the Jacobian's columns, which follow the model's arguments."""
     pieces = len(model.xi.times) if isinstance(model.xi, ForwardVariance) else 0
     curve = [f"xi[{at}]" for at in range(pieces)] or ["xi"]
-    return tuple(column for name in PARAMETERS for column in ([name] if name in SHAPE else curve))
+    names = listed_parameters(model)
+    return tuple(column for name in names for column in ([name] if name in SHAPE else curve))
 
 
 def _differences(model: RoughBergomi, smile: Smile, longest: float) -> Iterator[_Difference]:
@@ -44,6 +45,8 @@ def _differences(model: RoughBergomi, smile: Smile, longest: float) -> Iterator[
     names = parameter_names(model)
     base = Dynamics.of(model).on(edges)
     for name, parameter in SHAPE.items():
+        if name not in names:
+            continue
         value = getattr(model, name)
         size = parameter.size(value, longest)
         ends = np.clip(value + _BUMP * np.array([-size, size]), *parameter.domain)

@@ -81,8 +81,10 @@ def vix_smile(
     check.instance("model", model, RoughBergomi)
     maturity = checked_maturity(maturity, today=now_of(checked_market(market)))
     window = check.real("window (in years)", years_or_date("window", window), 1e-6, 1)
-    kind = Vix if model.link is None else LinkedVix
-    vix = kind.of(Dynamics.of(model), maturity, window, engine := settings.checked_engine(engine))
+    engine = settings.checked_engine(engine)
+    dynamics = Dynamics.of(model)
+    kind = Vix if dynamics.link is None else LinkedVix
+    vix = kind.of(dynamics, maturity, window, engine)
     warn_of_fit(model.xi, market, maturity + window, of_swaps=True)
     way, values = strike_ways.chosen(log_strikes=log_strikes, strikes=strikes)
     if way:

@@ -16,17 +16,17 @@ from roughpricer._arrays import Array, Flags, Floats
 from roughpricer._times import all_in_years, as_date, listed
 from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity, warn_if_unusual
 from roughpricer.model.curve import ForwardVariance, warn_if_days
-from roughpricer.model.parameters import PARAMETERS
+from roughpricer.model.parameters import CORE, PARAMETERS
 from roughpricer.smiles.strikes import MAX_LOG_STRIKE, MAX_STRIKES, warn_if_not_logs
 
 #: Each argument's own axes. A parameter has one, of length 1 unless it holds a curve's levels.
-OWN_AXES = {"maturities": 1, "log_strikes": 2, "knots": 1} | dict.fromkeys(PARAMETERS, 1)
+OWN_AXES = {"maturities": 1, "log_strikes": 2, "knots": 1} | dict.fromkeys(CORE, 1)
 #: The least and the greatest value, and whether the least is itself refused.
 _RANGES = {
     "maturities": (0, MAX_MATURITY, True),
     "log_strikes": (-MAX_LOG_STRIKE, MAX_LOG_STRIKE, False),
     "knots": (0, math.inf, True),
-} | {name: (*parameter.limits, parameter.is_positive) for name, parameter in PARAMETERS.items()}
+} | {name: (*PARAMETERS[name].limits, PARAMETERS[name].is_positive) for name in CORE}
 
 
 def is_foreign(value: object) -> bool:
@@ -89,7 +89,7 @@ def _own_shapes(shapes: Mapping[str, tuple[int, ...]], has_knots: bool) -> dict[
             f"pieces' ends, but its shape is {shapes['xi']}"
         )
     own = {"maturities": (maturities,), "log_strikes": strikes, "knots": (knots,), "xi": (knots,)}
-    return dict.fromkeys(PARAMETERS, (1,)) | own
+    return dict.fromkeys(CORE, (1,)) | own
 
 
 def aligned_arguments(given: Mapping[str, Any]) -> dict[str, Array]:
@@ -107,7 +107,7 @@ def aligned_arguments(given: Mapping[str, Any]) -> dict[str, Array]:
     shapes = {name: tuple(array.shape) for name, array in arrays.items()}
     own_shapes = _own_shapes(shapes, has_knots)
 
-    batches = {name: shapes[name] for name in PARAMETERS}
+    batches = {name: shapes[name] for name in CORE}
     batches["xi"] = shapes["xi"][:-1] if has_knots else shapes["xi"]
     try:
         rank = len(np.broadcast_shapes(*batches.values()))
@@ -126,7 +126,7 @@ def aligned_arguments(given: Mapping[str, Any]) -> dict[str, Array]:
 def differentiable(names: Iterable[str]) -> frozenset[str]:
     """Return the arguments that a derivative is being taken in, if all are parameters."""
     wanted = frozenset(names)
-    if others := sorted(wanted - PARAMETERS.keys()):
+    if others := sorted(wanted - set(CORE)):
         raise check.InputError(
             f"implied_vols has no derivative in {others[0]}; hold it with detach() in PyTorch, or "
             "with stop_gradient in JAX"

@@ -16,7 +16,6 @@ from roughpricer._progress import Progress
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.curve import piece_overlaps
 from roughpricer.model.links import Link
-from roughpricer.model.parameters import SHAPE
 from roughpricer.schemes.projected.plan import SmileBatch
 from roughpricer.smiles.projected.bumps import JACOBIAN_ORDER
 from roughpricer.smiles.projected.sampler import Sampler, smiles_at_once
@@ -175,7 +174,7 @@ class BatchPricer:
             cell_variances=np.vecdot(overlaps, rows["xi"][:, None]),
             log_strikes=rows["log_strikes"],
             link=self.link,
-            **{name: rows[name][:, 0] for name in SHAPE},
+            **{name: rows[name][:, 0] for name in JACOBIAN_ORDER},
         )
         return _Task(places[valid], smiles, overlaps.mT if with_curve else None)
 

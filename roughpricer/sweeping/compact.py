@@ -17,7 +17,7 @@ from roughpricer._arrays import Floats
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.links import as_link
-from roughpricer.model.parameters import SHAPE
+from roughpricer.model.parameters import CORE, extensions_in_use
 from roughpricer.statistics.status import IMPRECISE, OK, UNRESOLVED
 from roughpricer.surfaces.arguments import aligned_arguments
 from roughpricer.surfaces.batch import BatchPricer
@@ -70,7 +70,9 @@ class CompactPricer:
         first = models[0]
         seed = rows[0].seed
         has_pieces = isinstance(first.xi, ForwardVariance)
-        arguments = {name: [getattr(model, name) for model in models] for name in SHAPE}
+        if extensions := [name for model in models for name in extensions_in_use(model)]:
+            raise check.InputError(f"a compact sweep cannot model {extensions[0]}; use a CSV one")
+        arguments = {name: [getattr(model, name) for model in models] for name in CORE}
         arguments["xi"] = [model.xi.variances if has_pieces else model.xi for model in models]
         layout = {"maturities": self.maturities, "log_strikes": self.log_strikes}
         knots = {"knots": first.xi.times if has_pieces else None}

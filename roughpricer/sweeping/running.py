@@ -147,9 +147,10 @@ def sweep(
         maturities, market, log_strikes=log_strikes, strikes=strikes, deltas=deltas
     )
     saved = saved_settings(out) or {}
-    rows, labels = read_rows(
-        table, version=saved["version"] if saved.get("version") in (1, 2) else 3
-    )
+    # A sweep that is resumed reads only the columns that its version knew.
+    newest = max(*SINCE_VERSION.values(), _COMPACT_VERSION)
+    is_older = saved.get("version") in range(1, newest)
+    rows, labels = read_rows(table, version=saved["version"] if is_older else newest)
     ways = dict.fromkeys(("log_strikes", "strikes", "deltas")) | ({way: by_maturity} if way else {})
     pricer = LinePricer(times, ways, market, engine)
     form = _long_form(pricer, saved) if file_format == "csv" else _compact_form(pricer, file_format)

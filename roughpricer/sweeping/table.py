@@ -15,14 +15,14 @@ from roughpricer._times import tenor_years
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.model.curve import ForwardVariance, warn_if_days
 from roughpricer.model.links import LINK_NAMES, link_from_text, link_text, why_not_saved
-from roughpricer.model.parameters import SHAPE
+from roughpricer.model.parameters import EXTENSIONS, SHAPE
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sheets import Cell, Sheet
 from roughpricer.tables.sources import read_sheets
 
 _SHAPE = tuple(name for name, parameter in SHAPE.items() if parameter.default is None)
 #: The optional columns, and the version of the folder that each first came in.
-SINCE_VERSION = {"decay": 2, "link": 3}
+SINCE_VERSION = {"decay": 2, "link": 3} | dict.fromkeys(EXTENSIONS, 5)
 _ALIASES = {"h": "hurst", "xi0": "xi"}
 
 
@@ -76,9 +76,9 @@ def _columns(names: list[str], optional: tuple[str, ...]) -> dict[str, int]:
     if len(curve) > 1:
         warn_if_days(f"the column {curve[0]}", pieces[curve[0]])
     for name in (name for name in names if name not in used):
-        if name == "decay":
+        if name in SHAPE:
             check.warn(
-                "this sweep was begun by a release with no decay, so that column is not used"
+                f"this sweep was begun by a release with no {name}, so that column is not used"
             )
         elif re.match(r"xi[\W_\d]", name):
             check.warn(

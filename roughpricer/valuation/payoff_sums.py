@@ -175,7 +175,7 @@ class PayoffSums:
             for run in runs
             for some in Pieces(range(len(run)), _MOST_REGRESSIONS)
         ]
-        room = max(8 * sum(program.room_rows.values()) for program in self.programs())
+        room = max(8 * sum(program.scratch_rows.values()) for program in self.programs())
         variables = max(regressions.rows for regressions in self._regressions)
         self._sample_bytes = path_bytes + room + 8 * self._height + 32 * variables
 

@@ -141,7 +141,7 @@ class CupyBackend(Backend):
             tables = program.integers, *program.numbers
             self._tables[program] = [device.upload(table, table.dtype) for table in tables]
         empty = device.cupy.empty
-        scratch = [empty((rows, samples), dtype) for dtype, rows in program.room_rows.items()]
+        scratch = [empty((rows, samples), dtype) for dtype, rows in program.scratch_rows.items()]
         arguments = [np.int64(samples), np.int64(paths_per_sample), *self._tables[program]]
         arguments += [*scratch, out]
         for values in inputs:

@@ -185,7 +185,9 @@ def run(
     try:
         memory = idle.pop()
     except IndexError:
-        scratch = (aligned((n * LANES,), dtype, np.empty) for dtype, n in program.room_rows.items())
+        scratch = (
+            aligned((n * LANES,), dtype, np.empty) for dtype, n in program.scratch_rows.items()
+        )
         memory = Packed((program.integers, *program.numbers, *scratch))
     given = map(np.ascontiguousarray, inputs)
     formula(samples, paths_per_sample, memory, out, *given, loops=program.loops)

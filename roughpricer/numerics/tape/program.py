@@ -21,7 +21,7 @@ class Program:
     The results lie one under another in one array, in the widest of their precisions, with a column
     for each path. With `averages` they are means over a sample's paths, in float64. The rows that a
     kernel keeps from one loop to the next lie likewise in its *scratch*, whose height in each dtype
-    is `room_rows`.
+    is `scratch_rows`.
     """
 
     def __init__(self, results: Sequence[Symbol], *, averages: bool = False) -> None:
@@ -48,11 +48,11 @@ class Program:
         indexes = []
         index_count = len(self.terms) * len(Place)
         numbers: dict[str, list[float]] = {dtype: [] for dtype in DTYPES}
-        self.room_rows = dict.fromkeys(DTYPES, 0)
+        self.scratch_rows = dict.fromkeys(DTYPES, 0)
         results = iter(self.results)
         for number, (kind, _, operands, dtype, _) in enumerate(self.loops.steps):
             rows, own_numbers, own_indexes, _ = self.terms[number]
-            first = next(results).start if kind == "write" else self.room_rows[dtype]
+            first = next(results).start if kind == "write" else self.scratch_rows[dtype]
             width = 0 if own_indexes is None else own_indexes.size // rows
             places += (rows, first, len(numbers[dtype]), index_count, width)
             if own_numbers is not None:
@@ -61,7 +61,7 @@ class Program:
                 indexes.append(own_indexes)
                 index_count += own_indexes.size
             if number in self.loops.kept:
-                self.room_rows[dtype] += rows
+                self.scratch_rows[dtype] += rows
             if kind == "concat":  # each part is put straight into its rows of the whole
                 for part in operands:
                     places[part * len(Place) + Place.FIRST_ROW] = first
