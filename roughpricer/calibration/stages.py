@@ -150,8 +150,8 @@ class Stages:
             self.faults.append(Caveat(text, "model"))
         if not self.converged:
             text = (
-                f"the optimiser did not converge in {self._max_evaluations} evaluations; start again "
-                "from this fit, raise max_evaluations or paths, or fix a parameter"
+                f"the optimiser did not converge in {self._max_evaluations} evaluations; "
+                "start again from this fit, raise max_evaluations or paths, or fix a parameter"
             )
             self.faults.append(Caveat(text, "model"))
         return runner, checked
@@ -187,7 +187,7 @@ class Stages:
         ]
 
     def needless_jumps(self, start: RoughBergomi) -> list[str]:
-        """Return a message if parameters have jumped from an earlier fit's for little gain."""
+        """Return a message if parameters have jumped since an earlier fit for little gain."""
         moved = jumps(start, self._parameters.model(self.search.values), self._parameters)
         if not moved or self._parameters.is_link_new:
             return []

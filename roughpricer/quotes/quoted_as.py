@@ -26,7 +26,7 @@ _VOLS_FIRST = (("bid_vol", "ask_vol"), ("vol",), *_PRICES_FIRST)
 _STALE_DAYS = 4
 
 
-def read_quotes_columns(columns: Columns) -> None:
+def read_quotes_columns(columns: Columns, *, day_first: bool) -> None:
     """Add `bid`, `ask` and `mid` to the quotes, and set `columns.quoted_as`."""
     raw = columns.raw
     quotes = columns.quotes
@@ -41,7 +41,7 @@ def read_quotes_columns(columns: Columns) -> None:
     quotes["mid"] = np.mean(values, axis=0)
     quotes["two_sided"] = len(roles) == 2
     quotes["placeholder"] = columns.placeholders.get(roles[0], False)
-    quotes["stale"] = roles == ("last",) and _stale_trades(columns)
+    quotes["stale"] = roles == ("last",) and _stale_trades(columns, day_first)
     quotes["own_vol"] = np.nan if has_placeholder_vols(columns) else own_vols(columns)
     # Prices that are too stale to give vols still tell the forward, as their errors mostly cancel.
     quotes["last"] = columns.peek("last") if roles == ("vol",) and has_kinds else np.nan
@@ -147,12 +147,14 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
     return roles
 
 
-def _stale_trades(columns: Columns) -> Flags | bool:
+def _stale_trades(columns: Columns, day_first: bool) -> Flags | bool:
     """Return which records were last traded over `_STALE_DAYS` before the newest trade."""
     if "traded" not in columns.raw:
         return False
     cells = columns.raw["traded"]
-    moments = {cell: parse_moment(cell, False) for cell in set(cells)}
+    # This column may be the only one whose dates show that they have the day first.
+    day_first |= any(parse_moment(c, True) and not parse_moment(c, False) for c in set(cells))
+    moments = {cell: parse_moment(cell, day_first) for cell in set(cells)}
     ordinals = {cell: moment.toordinal() for cell, moment in moments.items() if moment}
     days = pd.to_numeric(cells.map(ordinals))
     return np.asarray(days.max() - days > _STALE_DAYS)

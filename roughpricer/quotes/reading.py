@@ -152,7 +152,7 @@ def quotes_in(
     read = Columns(table, numbers, options, account)
     read.read_market()
     read_strikes(read)
-    read_quotes_columns(read)
+    read_quotes_columns(read, day_first=calendar.day_first)
     rescale_strikes(read)
     settle_rate(read)
     _require_level(read, options, account)

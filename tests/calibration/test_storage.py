@@ -1,6 +1,7 @@
 import json
 import os
 import pickle
+from dataclasses import replace
 from functools import reduce
 from operator import getitem
 
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 
 import roughpricer as rp
-from tests.support import ROOT
+from tests.support import ROOT, assert_same_fit_file
 
 VERSION_1 = ROOT / "tests" / "data" / "fit_v1.json"
 
@@ -53,6 +54,42 @@ def test_version_6_opens_whole(tmp_path, name, close, quotes):
     assert fit.market.close == close
     fit.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_version_7_opens_whole(tmp_path):
+    path = VERSION_1.with_name("fit_v7.json")
+    document, fit = json.loads(path.read_text()), pickle.loads(pickle.dumps(rp.load(path)))
+    assert list(fit.messages) == document["messages"]
+    assert {message.kind for message in fit.messages} >= {"stale spot", "model", "swaps"}
+    assert fit.market.close == 5140
+    fit.save(tmp_path / "again.json")
+    assert_same_fit_file(tmp_path / "again.json", path)
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "message"),
+    [
+        ("message_kinds", ..., "has no 'message_kinds'"),
+        ("message_kinds", [], "messages, but 0 message_kinds"),
+        ("message_kinds.0", "rumour", "kind .*'rumour'"),
+        ("marks", ..., "has no 'marks'"),
+        ("usable_quotes", ..., "has no 'usable_quotes'"),
+        ("listings", ..., "has no 'listings'"),
+        ("model.jumps", 0.1, "'jumps', which this release does not know; upgrade"),
+        ("version", 6, "version 6 would leave unread"),
+    ],
+)
+def test_damage_to_version_7_is_named(tmp_path, place, value, message):
+    with pytest.raises(ValueError, match=message):
+        rp.load(edited(tmp_path, 7, place, value))
+
+
+def test_a_fit_of_version_1_that_is_given_a_link_can_be_saved(tmp_path):
+    fit = rp.load(VERSION_1)
+    model = replace(fit.model, link=rp.links.Mixed(0.3, 0.5))
+    replace(fit, model=model).save(tmp_path / "fit.json")
+    assert rp.load(tmp_path / "fit.json").model == model
 
 
 def test_an_older_fit_has_its_gap_found_and_keeps_its_version(tmp_path):

@@ -65,6 +65,23 @@ def test_out_of_hours_the_last_trades_are_used_with_a_warning(quoted):
     assert quotes.dropped["stale"] == 1
 
 
+@pytest.mark.parametrize(
+    ("recent", "old", "options"),
+    [
+        (["16/01/2026"], "05/01/2026", {}),
+        (["09/01/2026", "08/01/2026"], "03/11/2025", {"day_first": True}),
+    ],
+)
+def test_last_trades_are_dated_with_the_day_first_if_the_file_is(recent, old, options):
+    table = out_of_hours()
+    table["lastTradeDate"] = [recent[row % len(recent)] for row in range(len(table))]
+    table.loc[9, "lastTradeDate"] = old
+    with pytest.warns(UserWarning, match="last trades"):
+        quotes = read(csv(table), date=TODAY, **options)
+    assert quotes.dropped["stale"] == 1
+    assert_true_market(quotes, count=19)
+
+
 @pytest.mark.parametrize("scale", [1, 100])
 def test_placeholders_alone_are_refused_and_a_flat_smile_is_not(scale):
     table = out_of_hours().drop(columns="lastPrice")
