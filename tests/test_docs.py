@@ -1,4 +1,4 @@
-"""Every example runs: the docs' Python and commands, the docstrings and the notebooks."""
+"""Every example runs and prints what is shown: in the docs, the docstrings and the notebooks."""
 
 import doctest
 import importlib
@@ -14,16 +14,27 @@ from nbclient import NotebookClient
 
 import roughpricer as rp
 from roughpricer.cli import app, run
+from tests.printed import first_difference
 from tests.support import ROOT, optional
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-#: At its default sizes, a book with Greeks would take a twentieth of the tests' time.
-SMALL_BOOK = ["--scheme", "averaged", "--paths", "2048", "--steps", "24"]
+#: A fenced block, with any tolerance that is stated above it.
+BLOCK = re.compile(r"^(?:<!-- within (\S+) -->\n)?```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 pages = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def examples(page):
+    """List each example's language and code, and the output and tolerance that follow it."""
+    found = []
+    blocks = list(BLOCK.finditer(page))
+    for block, after in zip(blocks, [*blocks[1:], None], strict=False):
+        if block[2] in ("python", "sh"):
+            has_output = (
+                after and after[2] == "text" and not page[block.end() : after.start()].strip()
+            )
+            shown, within = (after[3], float(after[1] or 0)) if has_output else (None, 0)
+            found.append((block[2], block[3], shown, within))
+    return found
 
 
 def require_libraries(code):
@@ -31,28 +42,91 @@ def require_libraries(code):
         optional(name)
 
 
+def printed_by(language, code, names, capsys):
+    """Run an example, and return what it prints. Of several commands, the last one counts."""
+    if language == "python":
+        exec(code, names)
+        return capsys.readouterr().out
+    printed = ""
+    for line in code.replace("\\\n", "").splitlines():
+        if command := re.search(r"(?:^|&& )roughpricer (.*)", line):
+            status = run(shlex.split(command[1], comments=True))
+            printed, errors = capsys.readouterr()
+            assert status == 0, errors
+    return printed
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "(?:python|sh)")], ids=lambda page: page.name
+    "page", [page for page in PAGES if examples(page.read_text())], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
+def test_examples_print_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    require_libraries("".join(blocks(page, "python")))
-    for code in blocks(page, "python"):
-        exec(code, names)
-    for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
-        if line.startswith("roughpricer "):
-            command, *arguments = shlex.split(line, comments=True)[1:]
-            sizes = SMALL_BOOK if command in ("book", "explain") else []
-            assert run([command, *arguments, *sizes]) == 0, capsys.readouterr().err
+    require_libraries(page.read_text())
+    for language, code, shown, within in examples(page.read_text()):
+        printed = printed_by(language, code, names, capsys)
+        if shown is not None:
+            assert first_difference(shown, printed, within) is None, printed
+        elif language == "python":
+            assert not printed, "the page should show what this prints"
+
+
+TABLE = """\
+id    value  error  status
+A  1,204.50   3.10  ok
+B    -20.25      0  ok
+
+rmse 0.151% on 248 quotes, on numba in 0.52 s
+Price(value=5.91216, error=0.0089)
+"""
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "agrees"),
+    [
+        ("1,204.50", "1,207.00", True),
+        ("1,204.50", "1,208.00", False),
+        ("-20.25", "-20.26", True),
+        ("-20.25", "-20.30", False),
+        ("-20.25", "20.25", False),
+        ("0.151%", "0.160%", False),
+        ("248", "249", False),
+        ("numba in 0.52", "numpy in 3.1", True),
+        ("5.91216", "5.92", True),
+        ("5.91216", "5.93", False),
+        ("0  ok", "0  imprecise", False),
+        ("B    -20.25      0  ok\n", "", False),
+        ("0.0089)\n", "0.0089)\nmore\n", False),
+    ],
+)
+def test_a_page_may_differ_from_the_output_by_its_stated_errors_alone(old, new, agrees):
+    assert (first_difference(TABLE, TABLE.replace(old, new)) is None) == agrees
+
+
+def test_a_page_may_leave_lines_out():
+    assert first_difference("a\n...\nd\n...\n", "a\nb\nc\nd\ne\n") is None
+    assert first_difference("a\n...\nf\n", "a\nb\nc\n") == "f"
 
 
 @pages
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists(), target
+    for file, section in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
+        if section:
+            headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+            assert section in anchors, f"{file}#{section}"
+
+
+@pages
+def test_each_row_of_a_table_has_the_columns_of_its_heading(page):
+    for table in re.findall(r"(?:^\|.*\n)+", page.read_text(), re.MULTILINE):
+        widths = {len(re.findall(r"(?<!\\)\|", row)) for row in table.splitlines()}
+        assert len(widths) == 1, table
 
 
 def test_the_references_are_complete():
@@ -71,6 +145,7 @@ def test_docstring_examples():
     assert sum(result.attempted for result in results) > 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_draw_their_pictures_at_small_sizes(path, monkeypatch):
     def pictures():
