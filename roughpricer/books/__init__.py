@@ -1,1 +1,1 @@
-"""A table of trades: reading it, valuing it, and its ladder of shifts."""
+"""Books of trades: reading them from tables, valuing them, and explaining their P&L."""

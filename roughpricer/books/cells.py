@@ -17,7 +17,8 @@ from roughpricer.tables.dates import find_date, parse_moment, settle_day_first
 from roughpricer.tables.numbers import NumberReader, is_number
 from roughpricer.tables.sheets import LONGEST_CELL, Cell
 
-_NO_CALL = ("inf", "none", "-")
+#: How a list of levels spells one that is never reached.
+_NEVER_REACHED = ("inf", "none", "-")
 _TYPES = ", ".join(CONTRACTS)
 
 
@@ -37,8 +38,11 @@ def symbols_in(cells: Iterable[Cell]) -> list[Symbol]:
     return [symbol for symbol in symbols if symbol and symbol.expiry]
 
 
-def read_words(cells: Iterable[Cell], idle_types: Collection[str] = ()) -> dict[str, str]:
-    """Return the terms that words such as "short", "Var Swap" or "down-and-out put" set."""
+def read_words(cells: Iterable[Cell], ignored_types: Collection[str] = ()) -> dict[str, str]:
+    """Return the terms that words such as "short", "Var Swap" or "down-and-out put" set.
+
+    A word that names one of the `ignored_types` is skipped. An unknown word is an error.
+    """
     terms: dict[str, str] = {}
     for cell in cells:
         words = re.findall(r"[^\W_]+", text_of(cell).lower())
@@ -52,10 +56,10 @@ def read_words(cells: Iterable[Cell], idle_types: Collection[str] = ()) -> dict[
                     "only a name, say so with columns (--column label=HEADING)"
                 )
             term, value = WORDS[word]
-            if term == "filler" or value in idle_types:
+            if term == "filler" or value in ignored_types:
                 continue
             if term == "option":
-                terms[term] = max(value, terms.get(term, ""))  # "vanilla" says the more
+                terms[term] = max(value, terms.get(term, ""))  # "vanilla" overrides "any"
             elif terms.setdefault(term, value) != value:
                 raise InputError(f"the row says both {terms[term]} and {value}; keep one")
     return terms
@@ -69,7 +73,10 @@ def terms_in(cell: Cell) -> dict[str, str] | None:
 
 
 def items_of(cell: Cell) -> list[Cell]:
-    """Split a cell that holds a list, at the first of ; | comma and space that fits."""
+    """Split a cell that holds a list: at ; or | if it has one, else at spaces, else at commas.
+
+    A single date, tenor or number stays whole, though it may hold spaces or commas.
+    """
     if not isinstance(cell, str):
         return [cell]
     if len(cell) >= LONGEST_CELL:
@@ -96,18 +103,18 @@ class CellReader:
     ) -> None:
         self._numbers = numbers
         self._day_first = day_first
-        with suppress(InputError):  # then each date must speak for itself
+        with suppress(InputError):  # with no order for the table, each date is judged alone
             self._day_first = settle_day_first(times, day_first)
 
     def number(self, name: str, cell: Cell, line: int) -> float:
-        """Read a number, of which a percent sign takes a hundredth."""
+        """Read a number. One with a percent sign is divided by 100."""
         value = float(self._numbers.read(name, [cell], [line])[0])
         return value / 100 if "%" in text_of(cell) else value
 
     def levels(self, name: str, cell: Cell, line: int) -> list[float]:
         """Read one level or a list of them, in which a dash is a level that is never reached."""
         return [
-            math.inf if text_of(item).lower() in _NO_CALL else self.number(name, item, line)
+            math.inf if text_of(item).lower() in _NEVER_REACHED else self.number(name, item, line)
             for item in items_of(cell)
         ]
 

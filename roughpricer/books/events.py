@@ -1,4 +1,4 @@
-"""Rows that are not held: orders that never filled, and trades that were undone."""
+"""Finding rows that are not held: orders that never filled, and trades that were undone."""
 
 import re
 
@@ -13,7 +13,10 @@ _REMOVED = re.compile(rf"\b(?:{REMOVALS})\b", re.IGNORECASE)
 
 
 def require_held(row: Row, position: Position) -> None:
-    """Refuse a row with such a status or event, and note if it undoes other rows."""
+    """Refuse a row that is an unfilled order, a cancellation, an exercise or an expiry.
+
+    In a broker's export, such an event also marks the position as undoing other rows.
+    """
     columns = row.columns
     for status in row.cells("status") if columns.is_export else ():
         if bare(status) in NOT_HELD or (columns.lists_orders and bare(status) not in FILLED):

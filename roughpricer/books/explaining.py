@@ -1,4 +1,4 @@
-"""Explaining a book's gain from one fit to another."""
+"""`explain`: attributing a book's P&L between two fits to its causes, by sequential revaluation."""
 
 import datetime
 from collections import defaultdict
@@ -28,7 +28,7 @@ from roughpricer.books.result import Line
 from roughpricer.books.steps import Step, steps_between, with_closes_of, years_between
 from roughpricer.books.totals import Total
 from roughpricer.contracts.base import Contract
-from roughpricer.contracts.interface import Ended
+from roughpricer.contracts.interface import Ended, Ending
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.marks.setting import Marked
 from roughpricer.model.history import MissingCloseError
@@ -41,9 +41,9 @@ from roughpricer.valuation.prices import require_price_tolerance
 from roughpricer.valuation.sums import Estimated
 from roughpricer.valuation.valuer import Valuer
 
-#: Later steps keep the first day's sizes, so they are imprecise only past this many tolerances.
-_SLACK = 2.0
-_KNOCKED_TODAY = "knocked out: today"
+#: Later steps keep the first day's paths and steps, so their errors drift. They count as imprecise
+#: only past this many tolerances. The factor is a judgement.
+_TOLERANCE_FACTOR = 2.0
 
 
 def explain(
@@ -68,12 +68,12 @@ def explain(
     Parameters
     ----------
     before, after : Fit
-        Of one underlying, in this order. They may be of the same day.
+        The earlier and the later fit, of one underlying. They may be of the same day.
     trades : DataFrame, path or open file
         As for `book`, on the earlier day, from which any tenors count. All are held throughout.
     history : Series, mapping, DataFrame or path, optional
-        Closes by date. The fits give those of their own days. One that a trade needs between
-        them is an error if it is missing.
+        Closes by date. The fits supply the closes of their own days. It is an error if a trade
+        needs a close between them that is missing.
     engine : MonteCarlo, optional
         A tolerance chooses each trade's sizes on the earlier day, and every step keeps them.
     holidays, day_first, decimal, columns, underlying, progress
@@ -84,26 +84,34 @@ def explain(
     Explanation
     """
     years = years_between(before, after)
-    new = after.market
+    later_market = after.market
     with Progress(progress) as bar:
-        known = read_history(history, before.market)
-        first = Valuer(before, None, engine, known, bar)
+        past = read_history(history, before.market)
+        first = Valuer(before, None, engine, past, bar)
         require_price_tolerance(first.engine, "a book")
-        closes = with_closes_of(replace(known, today=now_of(new)), first.market, new)
+        closes = with_closes_of(
+            replace(past, today=now_of(later_market)), first.market, later_market
+        )
         steps = steps_between(before, after, years, closes)
-        reading = holidays, day_first, decimal, underlying, columns
-        conventions = Conventions.checked(first.market, *reading)
+        conventions = Conventions.checked(
+            first.market, holidays, day_first, decimal, underlying, columns
+        )
         positions = read_positions(trades, conventions)
         ready = make_ready(first, positions, [])
-        span = _Span(first, years, steps, conventions.holidays, first.market.date in known.closes)
+        span = _Span(first, years, steps, conventions.holidays, first.market.date in past.closes)
         # A barrier that the earlier fit's own spot knocks may yet survive that day's close.
-        held = [p for p, r in ready.items() if r.estimands or _KNOCKED_TODAY in r.trade.status]
-        walks = {p: span.walk_of(p, ready[p].trade.given) for p in held}
+        walks = {
+            position: span.walk_of(position, trade.given)
+            for position, (trade, estimands) in ready.items()
+            if estimands or trade.ending is Ending.KNOCKED_OUT_TODAY
+        }
 
-        found = estimate_all(first, ready)
-        starts = {p: line_of(first, p, ready.get(p), [], found) for p in positions}
+        estimates = estimate_all(first, ready)
+        starts = {p: line_of(first, p, ready.get(p), [], estimates) for p in positions}
         walks = {p: walk for p, walk in walks.items() if not p.fault}
-        holdings = {p: Holding(ready[p].trade, p.quantity, _priced(ready[p], found)) for p in walks}
+        holdings = {
+            p: Holding(ready[p].trade, p.quantity, _priced(ready[p], estimates)) for p in walks
+        }
         for position, walk in walks.items():
             walk.add(holdings[position].priced, paid=0.0)
         for name, step in steps.items():
@@ -111,75 +119,77 @@ def explain(
 
     gains = [_gain(position, starts[position], walks.get(position)) for position in positions]
     warn_of_lines(gains)
-    return Explanation(tuple(gains), (before.model, after.model), (first.market, new), first.engine)
+    return Explanation(
+        tuple(gains), (before.model, after.model), (first.market, later_market), first.engine
+    )
 
 
 @dataclass
 class _Walk:
-    """One position's way through the steps."""
+    """One position's record through the steps of the attribution."""
 
     later: Position  # with its contract as the later day reads it
-    paid: dict[str, float]  # by one unit, at each step
-    worths: list[Total] = field(default_factory=list)
-    end: Line | None = None
+    paid: dict[str, float]  # the cash that one unit has paid, by the name of the step
+    worths: list[Total] = field(default_factory=list)  # value plus cash, from the start on
+    end: Line | None = None  # as valued on the later fit
 
     def add(self, priced: Estimated, paid: float) -> None:
-        """Note its value with its cash. The noise includes that of learning its hedge."""
+        """Record one step's value plus cash. Its noise includes that of learning the hedge."""
         quantity = self.later.quantity
         noisy = replace(priced, replicates=priced.replicates + priced.hedge_scatter)
         self.worths.append(Total.nothing().plus(quantity, noisy).plus_exact(quantity * paid))
 
 
 class _Span(NamedTuple):
-    """The time between two fits."""
+    """The period between two fits, which finds the cash that contracts pay in it."""
 
     first: Valuer
     years: float
     steps: dict[str, Step]
     holidays: Sequence[datetime.date]
-    has_first_close: bool
+    has_first_close: bool  # whether the user's history has the earlier day's close
 
     def walk_of(self, position: Position, given: Contract) -> _Walk:
-        """Find what a position pays. Missing closes are an error, before any work."""
+        """Start a position's record with its payments. A missing close stops the whole run."""
         market = self.first.market
-        real = self.steps["model"]
+        final = self.steps["model"]
         paid = {}
         with check.collecting([]):
             contract = given.begun_in(market)
         try:
             with check.collecting(position.notes):
-                require_daily_closes(contract, market, real.history, self.holidays)
-                paid = dict.fromkeys(self.steps, self._paid(contract, real))
+                require_daily_closes(contract, market, final.history, self.holidays)
+                paid = dict.fromkeys(self.steps, self._paid(contract, final))
                 self._warn_of_early_close(contract)
             with check.collecting([]):
                 paid["time"] = self._paid(contract, self.steps["time"])
         except MissingCloseError as error:
             raise check.InputError(
-                f"closes are missing between the fits of {market.date} and {real.market.date}: for "
-                f"the trade {check.shown(position.id)}, {error}; or if the market was shut that "
-                "day, list it in holidays (--holidays)"
+                f"closes are missing between the fits of {market.date} and {final.market.date}: "
+                f"for the trade {check.shown(position.id)}, {error}; or if the market was shut "
+                "that day, list it in holidays (--holidays)"
             ) from error
         except TRADE_FAULTS as error:
             position.set_aside(str(error))
         return _Walk(replace(position, contract=contract.aged(self.years), notes=[]), paid)
 
     def _paid(self, contract: Contract, step: Step) -> float:
-        """Return what one unit has paid by a step, if that has all the closes that it needs."""
+        """Return what one unit has paid by a step, or raise `MissingCloseError`."""
         listings = origin_of(step.market).listings
         with check.collecting([]), suppress(Ended):
             contract.aged(self.years).seen_from(replace(step.history, listings=listings))
         return paid_between(self.first, contract, step.market, step.history)
 
     def _warn_of_early_close(self, contract: Contract) -> None:
-        """Say if a contract needs the earlier day's close, and has only a spot from during it."""
+        """Warn if a contract needs the earlier day's close, and an intraday spot stands in."""
         market = self.first.market
-        real = self.steps["model"]
-        if self.has_first_close or market.time_of_day is None or market.date == real.market.date:
+        final = self.steps["model"]
+        if self.has_first_close or market.time_of_day is None or market.date == final.market.date:
             return
-        others = {day: close for day, close in real.history.closes.items() if day != market.date}
+        others = {day: close for day, close in final.history.closes.items() if day != market.date}
         try:
             with check.collecting([]):
-                self._paid(contract, real._replace(history=replace(real.history, closes=others)))
+                self._paid(contract, final._replace(history=replace(final.history, closes=others)))
         except MissingCloseError:
             check.warn(
                 f"the spot at {now_of(market)} stands for that day's close; unless it is the "
@@ -187,23 +197,24 @@ class _Span(NamedTuple):
             )
 
 
-def _priced(ready: Ready, found: dict[Estimand, Estimated]) -> Estimated:
+def _priced(ready: Ready, estimates: dict[Estimand, Estimated]) -> Estimated:
+    """Return the estimate of a trade's price, which is exactly 0 if the trade is over."""
     price = ready.estimands.get("price")
-    return found[price] if price else Estimated.exact(np.zeros(1), np.zeros(0))
+    return estimates[price] if price else Estimated.exact(np.zeros(1), np.zeros(0))
 
 
 def _take_step(
     valuer: Valuer, name: str, walks: dict[Position, _Walk], holdings: dict[Position, Holding]
 ) -> None:
-    """Value every position once more. One that fails is left out of all the steps."""
-    going = {replace(walks[p].later, notes=[]): p for p in walks if not p.fault}
-    ready, found = _revalued(valuer, {later: holdings[p] for later, p in going.items()})
-    for later, position in going.items():
+    """Value every position at one step. A position that fails is left out of all the steps."""
+    remaining = {replace(walks[p].later, notes=[]): p for p in walks if not p.fault}
+    ready, estimates = _revalued(valuer, {later: holdings[p] for later, p in remaining.items()})
+    for later, position in remaining.items():
         walk = walks[position]
         if name == "model":
-            walk.end = line_of(valuer, later, ready.get(later), [], found)
+            walk.end = line_of(valuer, later, ready.get(later), [], estimates)
         if not later.fault:
-            walk.add(_priced(ready[later], found), walk.paid[name])
+            walk.add(_priced(ready[later], estimates), walk.paid[name])
         if later.fault or not np.isfinite(walk.worths[-1].value):
             position.set_aside(f"at the step for {name}, {later.fault or 'it has no finite value'}")
 
@@ -213,35 +224,38 @@ def _revalued(
 ) -> tuple[dict[Position, Ready], dict[Estimand, Estimated]]:
     """Price positions on the random numbers that first priced their holdings."""
     ready = make_ready(valuer, list(holdings), [])
-    again = dict[Estimand, Estimand]()
+    # Positions that share an estimand go on sharing one, so that it is estimated once.
+    replacements: dict[Estimand, Estimand] = {}
     by_engine: dict[MonteCarlo, dict[Position, Ready]] = defaultdict(dict)
     for position, (trade, estimands) in ready.items():
         if price := estimands.get("price"):
             holding = holdings[position]
             budget = holding.priced.mark_budget
-            tolerance = _SLACK * price.tolerance
-            fixed = again.setdefault(price, replace(price, tolerance=tolerance, mark_budget=budget))
+            tolerance = _TOLERANCE_FACTOR * price.tolerance
+            loosened = replace(price, tolerance=tolerance, mark_budget=budget)
+            fixed = replacements.setdefault(price, loosened)
             ready[position] = Ready(trade, {"price": fixed})
             by_engine[fixed_engine(valuer.engine, holding)][position] = ready[position]
-    found: dict[Estimand, Estimated] = {}
+    estimates: dict[Estimand, Estimated] = {}
     for engine, group in by_engine.items():
-        found |= estimate_all(valuer, group, engine)
-    return ready, found
+        estimates |= estimate_all(valuer, group, engine)
+    return ready, estimates
 
 
 def _gain(position: Position, start: Line, walk: _Walk | None) -> TradeGain:
-    """Return a trade's result, with the notes of both days and the status that says the most."""
+    """Return a trade's result, with both days' notes, and the later status unless that is ok."""
     if position.fault:
         return TradeGain(start.id, FAILED + position.fault, start.notes)
     if walk is None or walk.end is None:  # it was over before the earlier day
         return TradeGain(start.id, start.status, start.notes, (Total.nothing(),) * (1 + len(PARTS)))
     notes = start.notes + walk.end.notes
     status = walk.end.status
-    if _KNOCKED_TODAY in start.status and not status.startswith("knocked out"):
+    ends_knocked_out = walk.end.ending in (Ending.KNOCKED_OUT, Ending.KNOCKED_OUT_TODAY)
+    if start.ending is Ending.KNOCKED_OUT_TODAY and not ends_knocked_out:
         notes += ("the earlier fit's spot knocked it out, but no close has, so it counts again",)
     elif status == OK:
         status = start.status
-    if status.startswith("expired: its maturity"):  # which, in years, counts from the later day
+    if walk.end.ending is Ending.MATURED:  # its own status may count years from the later day
         status = "expired: between the fits"
     cash = position.quantity * walk.paid["model"]
     return TradeGain(start.id, status, tuple(dict.fromkeys(notes)), tuple(walk.worths), cash)

@@ -1,4 +1,4 @@
-"""A book's gain between two fits as a result."""
+"""`Explanation`, the result of `explain`: a book's P&L by cause, with its table and picture."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -37,7 +37,10 @@ UNITS = {
 
 
 class TradeGain(NamedTuple):
-    """A trade's value with its cash, at the start and after each step; or none, if it failed."""
+    """One trade's result. Its `worths` are value plus cash, at the start and after each step.
+
+    A trade that failed has no worths.
+    """
 
     id: str
     status: str
@@ -47,11 +50,12 @@ class TradeGain(NamedTuple):
 
     @property
     def fault(self) -> str:
-        """Why it is left out, if it is."""
+        """The reason that the trade is left out, or "" if it was valued."""
         return "" if self.worths else self.status.removeprefix(FAILED)
 
 
 def _amounts(worths: Sequence[Total], cash: float) -> dict[str, Total]:
+    """Return the amount for each of `COLUMNS` and "pnl". A part is the change over one step."""
     parts = [later.minus(earlier) for earlier, later in pairwise(worths)]
     amounts = worths[0], *parts, Total.nothing().plus_exact(cash), worths[-1].plus_exact(-cash)
     return dict(zip(COLUMNS, amounts, strict=True)) | {"pnl": worths[-1].minus(worths[0])}
@@ -64,7 +68,7 @@ class Explanation:
     Attributes
     ----------
     totals : mapping of str to Price
-        The whole book's, for each column of `to_frame`; and "pnl", the sum of the five parts.
+        The book's total for each column of `to_frame`, and "pnl", the sum of the five parts.
     failures : tuple of (str, str)
         The id of each trade that is left out, and why.
     """
@@ -110,11 +114,13 @@ class Explanation:
         for gain in self._gains:
             amounts = {} if gain.fault else _amounts(gain.worths, gain.cash)
             row: dict[str, Any] = {"id": gain.id, "status": gain.status}
-            row |= {name: amount.value + 0 for name, amount in amounts.items()}
+            row |= {name: amount.value + 0 for name, amount in amounts.items()}  # never -0.0
             row |= {f"{name}_error": amount.error for name, amount in amounts.items()}
             rows.append(row | {"note": "; ".join(gain.notes)})
-        more = ["pnl", "status", "note", *(f"{name}_error" for name in (*PARTS, "pnl"))]
-        return pd.DataFrame(rows, columns=["id", *COLUMNS, *more * bool(details)])
+        columns = ["id", *COLUMNS]
+        if details:
+            columns += ["pnl", "status", "note", *(f"{name}_error" for name in (*PARTS, "pnl"))]
+        return pd.DataFrame(rows, columns=columns)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the totals of the five parts as a waterfall, on `ax` or a new figure."""
@@ -137,7 +143,7 @@ class Explanation:
         export(path, self._export())
 
     def _tables(self) -> dict[str, Any]:
-        """Return what a book's own export gains."""
+        """Return the trades and the totals, under the names that they have in a book's export."""
         totals = price_columns(dict(self.totals))
         return {"explain": self.to_frame(details=True), "explain_totals": totals}
 

@@ -1,4 +1,8 @@
-"""The Greeks that vendors quote, which hold each strike's implied vol or move all of them alike."""
+"""Greeks in implied vols, as vendors quote them, from the model's Greeks in forward variance.
+
+The delta and the theta hold each strike's implied vol fixed (sticky strike). The vega moves all
+implied vols in parallel.
+"""
 
 import numpy as np
 
@@ -23,13 +27,19 @@ from roughpricer.valuation.valuer import Valuer
 STICKY = "sticky_strike_delta"
 VEGA = "vega_implied_point"
 THETA = "theta_implied_day"
-#: Each is made from one of the model's Greeks, and is in this share of that one's unit.
+#: For each Greek in implied vols: the model's Greek that it is made from, and the factor that
+#: converts that Greek's unit (to one vol point, or to one day).
 SOURCES = {STICKY: ("delta", 1.0), VEGA: ("vega", 0.01), THETA: ("theta", 1 / DAYS_PER_YEAR)}
-_STEP = 0.05  # in deviations
+#: The step in log-strike, in total vols, of the central difference for the skew. It is a judgement:
+#: small against the width of a smile.
+_SKEW_STEP = 0.05
 
 
 class ImpliedGreeks:
-    """Those of one live trade. An option's are Black's, and the rest go through their hedges."""
+    """One live trade's Greeks in implied vols.
+
+    A European or VIX option's come from Black's formula, and an exotic's from its static hedge.
+    """
 
     def __init__(self, valuer: Valuer, estimands: dict[str, Estimand], price: float) -> None:
         self._valuer = valuer
@@ -39,7 +49,7 @@ class ImpliedGreeks:
         self._live = estimands["price"].contract
 
     def in_place_of(self, source: str, value: float) -> float:
-        """Return the one that is made from the model's "delta", "vega" or "theta", in its unit."""
+        """Convert the `value` of the model's "delta", "vega" or "theta", keeping its unit."""
         live = self._live
         if not live.maturity:
             return value
@@ -55,29 +65,31 @@ class ImpliedGreeks:
         return (risk.vega if source == "vega" else risk.theta)(self._estimands[source], value)
 
     def _forward(self, market: BumpedMarket) -> float:
-        """Return what an option is on. The VIX's future stays as it is."""
+        """Return the forward of the option's underlying. A VIX future ignores the market's bump."""
         live = self._live
         valuer = self._valuer
         if not isinstance(live, OnVix):
             return float(market.forwards(live.maturity))
-        levels, chances = vix_distribution(valuer.runner, valuer.base.model, live.maturity)
-        return float(levels @ chances) * (live._scale or 1)
+        levels, probabilities = vix_distribution(valuer.runner, valuer.base.model, live.maturity)
+        return float(levels @ probabilities) * (live._scale or 1)
 
     def _by_black(self, source: str, value: float, option: European | VixOption) -> float:
+        """Return Black's Greek at the price's implied vol; with no such vol, keep `value`."""
         market = self._market
         time = option.maturity
         sign = sign_of(option.kind)
         forward = self._forward(market)
         scale = forward * float(market.discounts(time))
-        log = np.log([option.strike / forward])
-        time_value = self._price / scale - np.maximum(-sign * np.expm1(log), 0)
-        (vol,) = black.implied_vols(time_value, log, time)
+        log_strike = np.log([option.strike / forward])
+        time_value = self._price / scale - np.maximum(-sign * np.expm1(log_strike), 0)
+        (vol,) = black.implied_vols(time_value, log_strike, time)
         if not np.isfinite(vol):  # it has no vega to speak of
             return value
         if source == "vega":
-            return float(scale * black.vegas(log, vol, time).item())
+            return float(scale * black.vegas(log_strike, vol, time).item())
         if source == "delta":
-            slope = sign * black.digital(vol**2 * time, log, vol * time**0.5, sign).item()
+            # A digital on a log forward that is raised by the total variance is N(sign * d1).
+            slope = sign * black.digital(vol**2 * time, log_strike, vol * time**0.5, sign).item()
             return float(slope * scale / market.risky_forwards(0.0, time))
         theta = 0.0
         for weight, _, later, _ in self._estimands["theta"].bumps:
@@ -87,7 +99,11 @@ class ImpliedGreeks:
         return theta
 
     def _of_the_vix(self, source: str, value: float) -> float:
-        """Hold the VIX's own quotes as time passes, and let it rise with the index's strips."""
+        """Convert a VIX contract's Greek.
+
+        The theta holds the VIX's future and implied vol. The vega is scaled by how far the VIX,
+        read from the index's variance strips, rises with the index's implied vols.
+        """
         live = self._live
         if source == "theta":
             assert isinstance(live, VixFuture | VixOption)
@@ -100,7 +116,7 @@ class ImpliedGreeks:
 
     @once
     def _marks(self) -> Marks:
-        """The fit's, or else the bare model's smiles on the dates that the trade needs."""
+        """The fit's marked surface, or else the bare model's smiles on the trade's dates."""
         if (marks := self._valuer.marks) is not None:
             return marks
         live = self._live
@@ -115,14 +131,15 @@ class ImpliedGreeks:
         return self._valuer.marker or Marker(self._valuer.runner, self._valuer.base, self._marks)
 
     def _skew_delta(self) -> float:
-        """Return the vega of each option of the hedge, times its skew."""
+        """Return the sticky-strike delta less the model's: the hedge's vegas times their skews."""
         market = self._market
         columns = self._marker.hedge_of(self._estimands["price"])._columns
-        times, strikes, *_, vols, vegas = columns[:, columns[2] != 0]
+        is_option = columns[2] != 0  # this row holds the signs, and a forward's is 0
+        times, strikes, *_, vols, vegas = columns[:, is_option]
         if not len(times):
             return 0.0
-        logs = np.log(strikes / market.forwards(times))
-        steps = _STEP * vols * np.sqrt(times)
-        down, up = self._marks.read(times, logs + np.outer([-1, 1], steps)).vols
+        log_strikes = np.log(strikes / market.forwards(times))
+        steps = _SKEW_STEP * vols * np.sqrt(times)
+        down, up = self._marks.read(times, log_strikes + np.outer([-1, 1], steps)).vols
         risky = market.risky_forwards(0.0, self._live.maturity)
         return float(vegas @ ((up - down) / (2 * steps)) / risky)

@@ -18,9 +18,12 @@ from roughpricer.valuation.estimating import engine_for
 from roughpricer.valuation.sums import Estimated
 from roughpricer.valuation.valuer import Trade, Valuer
 
+#: A limit for each axis, as every pair of shifts revalues the book. It allows -20% to 20% by 1%.
 _MOST_SHIFTS = 41
-#: A change needs fewer digits than a price, and shares most of its noise and bias with it.
-_MOST_PATHS, _MOST_STEPS = 2**15, 1_024
+#: Caps on the sizes that a tolerance chose. A change needs fewer digits than a price, and most of
+#: the noise and the bias cancel in it.
+_MOST_PATHS = 2**15
+_MOST_STEPS = 1_024
 
 
 class Shift(NamedTuple):
@@ -51,8 +54,10 @@ def checked_shifts(model: RoughBergomi, spot_shifts: Any, vol_shifts: Any) -> li
     spots = checked("spot_shifts (-0.1 is a fall of 10%)", spot_shifts)
     vols = checked("vol_shifts (0.01 is one point)", vol_shifts)
     xi = model.xi
+    # A piecewise curve is read just before each piece ends, and any other monthly for ten years.
     times = np.array(xi.times) if isinstance(xi, ForwardVariance) else np.linspace(0, 10, 121)
-    if (lowest := float(np.sqrt(variance_at(xi, times * (1 - 1e-9)).min()))) + vols[0] <= 0:
+    lowest = float(np.sqrt(variance_at(xi, times * (1 - 1e-9)).min()))
+    if lowest + vols[0] <= 0:
         raise check.InputError(
             f"a vol shift of {vols[0]:g} takes the forward vol of {lowest:.3g} to 0 or below; use "
             "a smaller one"

@@ -1,4 +1,4 @@
-"""From positions to valued lines. A fault in one trade stops no other."""
+"""Valuing positions into the lines of a result, so that a fault in one trade stops no other."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,12 +20,12 @@ from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated
 from roughpricer.valuation.valuer import Trade, Valuer
 
-#: What a trade's own terms can cause. Anything else is a fault of the run, and stops it.
+#: The errors that a trade's terms can cause. Anything else is a fault of the run, and stops it.
 TRADE_FAULTS = (ValueError, ArithmeticError)
 
 
 class Ready(NamedTuple):
-    """A trade, with the estimands of its price and Greeks; or none, if it has ended."""
+    """A trade with the estimands of its price and Greeks, by name. An ended trade has none."""
 
     trade: Trade
     estimands: dict[str, Estimand]
@@ -34,7 +34,10 @@ class Ready(NamedTuple):
 def make_ready(
     valuer: Valuer, positions: Sequence[Position], names: Sequence[str]
 ) -> dict[Position, Ready]:
-    """Read each trade's past. Rows with the same contract share one estimate."""
+    """Return each sound position's trade, with estimands for its price and the Greeks in `names`.
+
+    Positions in the same contract share their estimands. A position that fails gets a fault.
+    """
     ready = {}
     known = dict[object, tuple[Ready, list[str]]]()
     for position in positions:
@@ -42,7 +45,8 @@ def make_ready(
             continue
         try:
             if contract not in known:
-                with check.collecting(notes := list[str]()):
+                notes: list[str] = []
+                with check.collecting(notes):
                     trade = valuer.trade(contract)
                     known[contract] = Ready(trade, greek_estimands(valuer, trade, names)), notes
             ready[position], notes = known[contract]
@@ -55,18 +59,20 @@ def make_ready(
 def estimate_all(
     valuer: Valuer, ready: dict[Position, Ready], engine: MonteCarlo | None = None
 ) -> dict[Estimand, Estimated]:
-    """Run all trades together; or, if one of them fails, each alone."""
-    wanted = dict.fromkeys(m for one in ready.values() for m in one.estimands.values())
+    """Estimate all trades together; or, if that fails, each alone, to find those at fault."""
+    wanted = dict.fromkeys(
+        estimand for prepared in ready.values() for estimand in prepared.estimands.values()
+    )
     try:
         return valuer.estimate(list(wanted), engine, for_totals=True)
     except TRADE_FAULTS:
-        found: dict[Estimand, Estimated] = {}
-    for position, one in ready.items():
+        estimates: dict[Estimand, Estimated] = {}
+    for position, prepared in ready.items():
         try:
-            found |= valuer.estimate(list(one.estimands.values()), engine, for_totals=True)
+            estimates |= valuer.estimate(list(prepared.estimands.values()), engine, for_totals=True)
         except TRADE_FAULTS as error:
             position.fault = str(error)
-    return found
+    return estimates
 
 
 def line_of(
@@ -74,15 +80,15 @@ def line_of(
     position: Position,
     ready: Ready | None,
     names: Sequence[str],
-    found: dict[Estimand, Estimated],
+    estimates: dict[Estimand, Estimated],
     implied: Sequence[str] = (),
 ) -> Line:
-    """Return a position with its prices, its status and its notes."""
+    """Return a position's line, with the model's Greeks in `names` and the `implied` ones."""
     prices: dict[str, Price] = {}
     if ready and not position.fault:
         # A trade that is over says so in its status.
         with check.collecting(position.notes if ready.estimands else []):
-            prices = named_prices(read_greeks(valuer, *ready, names, found))
+            prices = named_prices(read_greeks(valuer, *ready, names, estimates))
         if not np.isfinite(prices["price"].value):
             prices = {}
             position.fault = "its value is not finite; check its terms and the model"
@@ -108,13 +114,14 @@ def line_of(
         fixing_count(position.contract) if position.contract else 0,
         listing,
         terms_shown(position.contract),
+        ready.trade.ending if ready else None,
     )
 
 
 def _implied(
     valuer: Valuer, position: Position, ready: Ready, prices: dict[str, Price], names: Sequence[str]
 ) -> dict[str, Price]:
-    """Return the Greeks in implied vols. Each has the error of the one that it is made from."""
+    """Return the Greeks in implied vols, each with the error of the model's Greek behind it."""
     greeks = ready.estimands and ImpliedGreeks(valuer, ready.estimands, prices["price"].value)
     results = {}
     for name in names:
@@ -131,7 +138,7 @@ def _implied(
 
 
 def warn_of_lines(lines: Sequence[Line | TradeGain]) -> None:
-    """Say how many trades have failed, and how many have notes."""
+    """Warn of how many trades have failed, and of how many have notes."""
     if failed := [line for line in lines if line.status.startswith(FAILED)]:
         check.warn(
             f"{len(failed):,} of {len(lines):,} trades could not be valued, and are left out of "

@@ -1,4 +1,4 @@
-"""What the market says of the listed options in a book."""
+"""The marked implied vol and the quoted bid and ask of a book's listed options, for its report."""
 
 import math
 
@@ -15,9 +15,11 @@ from roughpricer.valuation.valuer import Valuer
 def listing_of(valuer: Valuer, live: Priceable | None, price: Price | None) -> dict[str, float]:
     """Return a marked call's or put's implied vol, and its bid and ask if it was quoted.
 
-    Those are shown only in the market of the quotes. Parity gives the side that was not kept.
+    A quote counts only if its maturity and log-strike match, so only in the market of the quotes.
+    Its vols serve a call and a put alike, by put-call parity.
     """
-    marks, market = valuer.marks, valuer.market
+    marks = valuer.marks
+    market = valuer.market
     if marks is None:
         return {}
     listing = dict.fromkeys(("implied_vol", "bid", "ask"), math.nan)

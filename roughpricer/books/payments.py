@@ -1,6 +1,6 @@
-"""What a trade pays between two days.
+"""Finding the cash that a trade pays between two days, for `explain`.
 
-A day's value includes what is paid on that day. So these are the payments that the earlier value
+A day's value includes what is paid on that day. So the cash is the payments that the earlier value
 holds, and the later one does not.
 """
 
@@ -25,12 +25,16 @@ from roughpricer.valuation.estimands import Estimand
 from roughpricer.valuation.estimating import estimate
 from roughpricer.valuation.valuer import Valuer
 
-#: A dividend that is put off is looked for up to this much later.
-_SOON = datetime.timedelta(20)
+#: A postponed dividend is sought up to this long after the later fit. The length is a judgement:
+#: under a month, so that it stops short of the next monthly dividend.
+_LONGEST_POSTPONEMENT = datetime.timedelta(20)
 
 
 def paid_between(valuer: Valuer, contract: Contract, later: Market, history: History) -> float:
-    """Return what one unit pays, with no interest. It is live on the valuer's day."""
+    """Return what one unit of a live contract pays from the valuer's day until `later`.
+
+    The cash earns no interest.
+    """
     first, last = now_of(valuer.market), now_of(later)
     if isinstance(contract, Stock):
         return _dividends_between(valuer.market, later)
@@ -61,10 +65,13 @@ def paid_between(valuer: Valuer, contract: Contract, later: Market, history: His
 
 
 def _dividends_between(first: Market, later: Market) -> float:
-    """Return those that the earlier market lists. Say if the later one still expects them."""
+    """Return the dividends that the earlier market has going ex by the later one's date.
+
+    Warn if the later market seems still to expect half of them or more.
+    """
     paid = dividends_by(first, later.date)
-    soon = later.date + _SOON
-    if paid and dividends_by(later, soon) > dividends_by(first, soon) - paid / 2:
+    horizon = later.date + _LONGEST_POSTPONEMENT
+    if paid and dividends_by(later, horizon) > dividends_by(first, horizon) - paid / 2:
         check.warn(
             f"the earlier fit has dividends of {paid:g} going ex by {later.date}, which count "
             "as cash, but the later one seems still to expect them; check their dates"
@@ -79,7 +86,7 @@ def _moment_of(time: Any, market: Market) -> datetime.date:
 
 
 def _with_weekend_close(history: History, expiry: datetime.date) -> History:
-    """Give an expiry on a weekend Friday's close, as old symbols hold the Saturday after."""
+    """Use Friday's close for an expiry on a weekend, as old option symbols give the Saturday."""
     day = day_of(expiry)
     friday = day - datetime.timedelta(max(day.weekday() - 4, 0))
     if day in history.closes or friday not in history.closes:
@@ -89,7 +96,7 @@ def _with_weekend_close(history: History, expiry: datetime.date) -> History:
 
 
 def _paid_at(valuer: Valuer, contract: Contract, time: Any, history: History) -> float:
-    """Look at the contract on the day of a payment, when that needs no model."""
+    """Return one unit's payment at a time, by valuing it on that day, when the closes fix it."""
     years = in_years("a payment", time, now_of(valuer.market))
     moment = _moment_of(time, valuer.market)
     seen = replace(history, today=moment)
@@ -107,7 +114,10 @@ def _paid_at(valuer: Valuer, contract: Contract, time: Any, history: History) ->
 def require_daily_closes(
     contract: Contract, first: Market, history: History, holidays: Any
 ) -> None:
-    """Refuse a business day with no close, up to the history's own, if the contract watches all."""
+    """Refuse a history that lacks a business day's close, if the contract is watched continuously.
+
+    The days run from the first market's date until the maturity or the history's today.
+    """
     if getattr(contract, "fixings", ()) is not None or history.today is None:
         return
     with check.collecting([]):

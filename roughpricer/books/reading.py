@@ -1,4 +1,4 @@
-"""From a table of trades to positions."""
+"""Reading a table of trades, from a desk or a broker, into positions with checked contracts."""
 
 import datetime
 import re
@@ -36,12 +36,14 @@ from roughpricer.tables.numbers import NumberReader
 from roughpricer.tables.sheets import Cell, limit
 from roughpricer.tables.sources import read_sheets
 
+#: A bound on the time and the memory that one table can ask for. Its size is a judgement.
 MAX_TRADES = 10_000
 _TIMES = ("maturity", "start")
 _LEVEL_LISTS = ("call_levels", "coupon_levels")
+#: The roles whose cells are text, and so say nothing of the table's decimal mark.
 _TEXTS = (None, "id", *WORDED, "underlying", "label", "action", "settlement", "status", "depth")
 _NOT_TERMS = (*_TEXTS, *SIZES, "multiplier")
-#: The contracts whose strike is a share or a vol, and so may have a percent sign.
+#: The contracts whose strike is a ratio, a variance or a vol, and so may have a percent sign.
 _STRUCK_IN_PERCENT = ("forward-start", "variance-swap", "volatility-swap")
 
 
@@ -49,7 +51,7 @@ _STRUCK_IN_PERCENT = ("forward-start", "variance-swap", "volatility-swap")
 class Conventions:
     """What a table of trades cannot say for itself."""
 
-    market: Market  # which knows any chain that it came from
+    market: Market  # its origin has the underlying and the listings of any quotes behind it
     holidays: Sequence[datetime.date]
     day_first: bool | None
     decimal: str | None
@@ -66,7 +68,7 @@ class Conventions:
         underlying: Any,
         columns: Any,
     ) -> "Conventions":
-        """Return them from a user's arguments."""
+        """Return the conventions from a user's arguments, which are checked here."""
         if day_first is not None:
             check.instance("day_first", day_first, bool)
         if decimal is not None:
@@ -117,7 +119,11 @@ def read_positions(source: Any, conventions: Conventions) -> list[Position]:
 
 
 def _positions_in(tables: Sequence["_TableReader"]) -> Iterator[Position]:
-    """Yield the rows of a sheet's tables. Beside one of holdings, no other kind of table counts."""
+    """Yield the positions of a sheet's tables.
+
+    If any table lists holdings, the rows of the other kinds get a fault, as they may repeat them.
+    So do those of a later table with no sizes.
+    """
     are_holdings = [t.columns.has_sizes and not t.columns.lists_transactions for t in tables]
     for section, table in enumerate(tables):
         is_apart = any(are_holdings) or (section and not table.columns.has_sizes)
@@ -147,8 +153,12 @@ class _TableReader:
         self._today = now_of(conventions.market)
         self._quoted = origin_of(conventions.market)
         self.columns = columns = Columns(table)
-        unknown = {at for row in columns.rows for at in row.filled(None)} - {*columns.naming}
-        if names := [columns.headings[at] for at in sorted(unknown) if columns.headings[at]]:
+        unknown = {column for row in columns.rows for column in row.filled(None)} - {
+            *columns.naming
+        }
+        if names := [
+            columns.headings[column] for column in sorted(unknown) if columns.headings[column]
+        ]:
             check.warn(
                 f"the columns {check.shown(names)} are no terms of a trade, and do not count; if "
                 "one should, name it with columns (--column)"
@@ -172,8 +182,13 @@ class _TableReader:
                 texts = [text_of(cell) for cell in row.all_cells if cell != ""]
                 banner = texts[0] if len(texts) == 1 else banner
                 continue
-            ids = (row.all_cells[at : at + 1] for at in self.columns.by_role.get("id", []))
-            name = next((text_of(cell[0]) for cell in ids if cell not in ([], [""])), None)
+            cells = row.all_cells
+            ids = (
+                cells[column]
+                for column in self.columns.by_role.get("id", [])
+                if column < len(cells)
+            )
+            name = next((text_of(cell) for cell in ids if cell != ""), None)
             position = Position(name or f"line {row.line}", row.labels, level=(section, row.depth))
             position.names = list(map(text_of, names_in(row)))
             position.account = row.account
@@ -185,6 +200,7 @@ class _TableReader:
             yield position
 
     def _fill(self, position: Position, row: Row, banner: str) -> None:
+        """Set a position's type, contract and quantity from its row, or raise `InputError`."""
         row.require_sound()
         terms = words_in(row)
         side = terms.pop("side", None)
@@ -202,7 +218,7 @@ class _TableReader:
         self._take_listed_terms(row, name, terms)
         self._settle_loose_terms(name, terms, cells)
         position.contract = make_contract(name, terms, self._today, self._conventions.holidays)
-        if not self._has_matured(position):  # or else it is worth nothing, whatever happened to it
+        if not self._has_matured(position):  # a matured trade is worth 0, whether held or not
             require_held(row, position)
         side = side_in(row, side, banner)
         position.quantity = Sizer(row, self._reader, name, terms).units(side)
@@ -215,7 +231,7 @@ class _TableReader:
         )
 
     def _take_listed_terms(self, row: Row, name: str, terms: dict[str, Any]) -> None:
-        """Add what a symbol says, and the time of day at which the quotes' chain has it settle."""
+        """Add a symbol's terms to `terms`, and the time of day at which a listed option settles."""
         by_symbol = bool(row.symbol) and "maturity" not in terms
         for symbol in row.symbols:
             moment = datetime.datetime.fromisoformat(symbol.expiry)
@@ -224,7 +240,7 @@ class _TableReader:
             _require_agreement("kind", terms["kind"][0].upper(), symbol.kind)
             _require_agreement("strike", terms.setdefault("strike", symbol.strike), symbol.strike)
             stated = terms.setdefault("maturity", moment if is_timed else day)
-            # Old symbols hold the Saturday after.
+            # An old symbol gives the Saturday after the expiry, so it may be one day later.
             if isinstance(stated, datetime.date) and (day - day_of(stated)).days != 1:
                 _require_agreement("maturity", str(day_of(stated)), str(day))
         expiry = terms.get("maturity")
@@ -235,7 +251,7 @@ class _TableReader:
             terms["maturity"] = listings.expiry_of(expiry, root, settlement, by_symbol=by_symbol)
 
     def _settle_loose_terms(self, name: str, terms: dict[str, Any], cells: dict[str, Cell]) -> None:
-        """Allow for columns that a table fills in for every trade, or leaves empty."""
+        """Fill in terms that a table left empty, and drop those that do not apply to this type."""
         known = terms_of(name)
         today = self._today
         if "kind" in known and "kind" not in terms:
@@ -253,16 +269,17 @@ class _TableReader:
         has_begun = today is not None and start is not None and in_years("start", start, today) < 0
         if has_begun and tenor_years(text_of(cells.get("maturity", ""))):
             check.warn(f"the maturity {cells['maturity']} counts from today, not from the start")
+        # A table may give every trade a start. It is dropped where it can change nothing.
         has_list = any(isinstance(terms.get(term), list) for term in SCHEDULES)
         by_frequency = any(isinstance(terms.get(term), str) for term in SCHEDULES)
         start_counts = name in ("lookback", "cliquet", "variance-swap", "volatility-swap")
-        is_idle = has_list or (
-            "start" not in known and (has_begun or start in (today, today and day_of(today), 0))
-        )
-        if is_idle and not (by_frequency or start_counts):
+        starts_today = start in (today, today and day_of(today), 0)
+        is_unused = has_list or ("start" not in known and (has_begun or starts_today))
+        if is_unused and not (by_frequency or start_counts):
             terms.pop("start", None)
 
     def _term(self, name: str, term: str, cell: Cell, line: int) -> Any:
+        """Read the cell for one `term` of the contract of this `name`."""
         if term in _TIMES:
             return self._reader.time(term, cell, line)
         if term in SCHEDULES:

@@ -1,4 +1,4 @@
-"""A valued book."""
+"""`Book`, the result of `book`: valued trades and their totals, with their tables and picture."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +13,7 @@ from roughpricer.books.explanation import Explanation
 from roughpricer.books.implied import STICKY, THETA, VEGA
 from roughpricer.books.ladder import Shift
 from roughpricer.books.totals import Total
+from roughpricer.contracts.interface import Ending
 from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.bergomi import RoughBergomi, model_fields, model_line
 from roughpricer.model.market import Market, market_fields
@@ -25,6 +26,7 @@ from roughpricer.valuation.results import Price, details_text
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: Columns in a desk's units: the Greek that each is made from, and its divisor.
 _DESK_UNITS = {"vega_point": ("vega", 100), "theta_day": ("theta", 365)}
 _UNITS = {
     "quantity": "units of the underlying, or the notional",
@@ -45,7 +47,7 @@ _UNITS = {
     **dict.fromkeys(("interest_rate", "dividend_yield"), "money for 100 points of the rate"),
     "maturity": "a date, or years",
 }
-#: What a person reads first. Programs get the columns in their own order.
+#: The columns that come first in a workbook. Other formats keep the order of `to_frame`.
 _LEADING = (
     *("id", "type", "kind", "strike", "maturity", "barrier", "terms", "quantity", "price", "value"),
     *("min_variance_delta", "delta", STICKY, "gamma", VEGA, THETA, "error", "status", "note"),
@@ -54,7 +56,7 @@ _MISSING = Price(np.nan, np.nan, np.nan)
 
 
 class Line(NamedTuple):
-    """A trade, with the price and the Greeks of one unit of it; or none, if it failed."""
+    """One valued trade. `prices` has one unit's price and Greeks, and is empty if it failed."""
 
     id: str
     type: str
@@ -66,6 +68,7 @@ class Line(NamedTuple):
     fixings: int
     listing: Mapping[str, float]
     terms: Mapping[str, Any]
+    ending: Ending | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +78,7 @@ class Book:
     Attributes
     ----------
     value : Price
-        The whole book's. Its error allows for the paths that trades share. Its status is
+        The total value. Its error allows for the paths that trades share. Its status is
         "incomplete: ..." if a trade is left out.
     totals : mapping of str to Price
         "value", and each Greek that was asked for.
@@ -142,9 +145,11 @@ class Book:
             "quantity": line.quantity,
             "price": price.value,
         }
+        # Adding 0 turns the -0.0 of a short position into 0.0.
         row |= {"value": held.value + 0, "error": held.error, "bias": held.bias + 0}
         row |= {"status": line.status}
-        row |= _held_greeks(line, [n for n in list(self.totals)[1:] if n not in self._implied])
+        greeks = [name for name in self.totals if name != "value" and name not in self._implied]
+        row |= _held_greeks(line, greeks)
         scaled = {
             name: row[greek] / unit for name, (greek, unit) in _DESK_UNITS.items() if greek in row
         }
@@ -197,13 +202,15 @@ class Book:
         path : str or path
             The ending gives the format: .xlsx, .csv, .tsv, .json or .parquet.
         explain : Explanation, optional
-            It is written too, as the table "explain".
+            A P&L attribution to write too, as the table "explain".
         """
         export(path, self._export(explain))
 
     def _warn_unless_at_end_of(self, explain: Explanation) -> None:
+        """Warn if an explanation does not end at this book's value, within noise."""
         end = explain.totals["end"]
         value = self.value
+        # Five standard errors are wide enough that noise alone should never warn.
         allowed = 5 * (end.error + value.error) + 1e-6 * abs(value.value)
         if abs(end.value - value.value) > allowed:
             check.warn(
@@ -243,6 +250,7 @@ class Book:
 
 
 def _held_greeks(line: Line, names: Iterable[str]) -> dict[str, float]:
+    """Return the named Greeks and their errors as columns, for the quantity held."""
     row: dict[str, float] = {}
     for name in names:
         greek = line.prices.get(name, _MISSING) * line.quantity

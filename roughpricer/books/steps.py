@@ -17,14 +17,18 @@ from roughpricer.model.history import History
 from roughpricer.model.market import Market, gross_forward, now_of, with_curves
 from roughpricer.model.origin import origin_of, with_origin
 
-#: A move of the log spot is beyond belief if it is over both this, and so many deviations.
-_WILD_MOVE, _WILD_TOTAL_VOLS = 0.4, 6.0
-#: The share by which a fit may miss its day's close: if it is of the close, and if it has a time.
-_NEAR_CLOSE, _FAR_FROM_CLOSE = 0.005, 0.1
+#: A move of the log spot suggests a split or another underlying if it exceeds both a fixed size and
+#: a number of total vols. Both are judgements. A two-for-one split moves the log spot by 0.69.
+_MOST_LOG_MOVE = 0.4
+_MOST_TOTAL_VOLS = 6.0
+#: The share by which a fit's close may differ from the history's without a warning, for quotes of
+#: the close and for quotes with a time of day. Both are judgements.
+_MOST_CLOSE_MISS = 0.005
+_MOST_INTRADAY_MISS = 0.1
 
 
 class Step(NamedTuple):
-    """What a book is valued in. The pricing functions take it for a fit."""
+    """The model, market and marks of one revaluation. The pricing functions accept it as a fit."""
 
     model: RoughBergomi
     market: Market
@@ -55,8 +59,8 @@ def years_between(before: Any, after: Any) -> float:
             f"the fits are of different underlyings, {names[0]} and {names[1]}; give two of one"
         )
     span = max(years, 1 / DAYS_PER_YEAR)
-    wild = max(_WILD_MOVE, _WILD_TOTAL_VOLS * swap_vol(before.model.xi, span) * span**0.5)
-    if abs(math.log(after.market.spot / before.market.spot)) > wild:
+    most_move = max(_MOST_LOG_MOVE, _MOST_TOTAL_VOLS * swap_vol(before.model.xi, span) * span**0.5)
+    if abs(math.log(after.market.spot / before.market.spot)) > most_move:
         move = f"the spot goes from {before.market.spot:.7g} to {after.market.spot:.7g}"
         if not all(names):
             raise check.InputError(
@@ -72,7 +76,7 @@ def with_closes_of(history: History, *markets: Market) -> History:
     closes = dict(history.closes)
     for market in markets:
         close = closes.setdefault(market.date, market.close)
-        allowed = _NEAR_CLOSE if market.time_of_day is None else _FAR_FROM_CLOSE
+        allowed = _MOST_CLOSE_MISS if market.time_of_day is None else _MOST_INTRADAY_MISS
         if market.date in history.closes and abs(close / market.close - 1) > allowed:
             check.warn(
                 f"the history's close on {market.date} is {close:.7g}, but that day's fit has "
@@ -88,11 +92,15 @@ def dividends_by(market: Market, day: datetime.date) -> float:
 
 
 def _start_of(market: Market) -> float:
+    """Return the level that a market's forwards start from, which may differ from its spot."""
     return float(gross_forward(market, 0.0))
 
 
 def _at_spot(curves: Market, spot: float, close: float, gap: float) -> Market:
-    """Return a market with the date and the rates of another, whose forwards follow the spot."""
+    """Return the market `curves` at another spot, with its forwards scaled to start there.
+
+    `gap` is the log of the level that the forwards start from, over the spot.
+    """
     moved = replace(curves, spot=curves.spot * spot * math.exp(gap) / _start_of(curves))
     flat = Market(spot, 0.0, 0.0, curves.date, curves.cash_dividends, curves.time_of_day)
     return with_curves(
@@ -108,20 +116,20 @@ def steps_between(before: Any, after: Any, years: float, history: History) -> di
         rolled = old.rolled(now_of(new))
         paid_out = dividends_by(old, new.date)
         # The forwards keep their gap to the spot, as a change in that is no move of the spot.
-        still = _at_spot(rolled, old.spot - paid_out, old.close - paid_out, old._gap)
+        unmoved = _at_spot(rolled, old.spot - paid_out, old.close - paid_out, old._gap)
         moved = _at_spot(rolled, new.spot, new.close, old._gap)
         xi = before.model.xi
         xi = xi.rolled(years) if isinstance(xi, ForwardVariance) else xi
         aged, with_new_curve = (replace(before.model, xi=curve) for curve in (xi, after.model.xi))
     days = (old.date + datetime.timedelta(day) for day in range((new.date - old.date).days + 1))
-    still_closes = history.closes | {day: old.close - dividends_by(old, day) for day in days}
-    fall = math.log(_start_of(still) / _start_of(rolled))
-    marks = MovedMarks.of(before.marked_surface, elapsed=years, forward_move=fall)
+    unmoved_closes = history.closes | {day: old.close - dividends_by(old, day) for day in days}
+    forward_move = math.log(_start_of(unmoved) / _start_of(rolled))
+    marks = MovedMarks.of(before.marked_surface, elapsed=years, forward_move=forward_move)
     vix_marks = before.vix_marks and before.vix_marks.after(years)
 
     # All steps read the maturities as the later chain lists them.
-    still, moved = (with_origin(market, origin_of(new)) for market in (still, moved))
-    time = Step(aged, still, marks, vix_marks, replace(history, closes=still_closes))
+    unmoved, moved = (with_origin(market, origin_of(new)) for market in (unmoved, moved))
+    time = Step(aged, unmoved, marks, vix_marks, replace(history, closes=unmoved_closes))
     spot = time._replace(market=moved, history=history)
     rates = spot._replace(market=new)
     vols = Step(with_new_curve, new, after.marked_surface, after.vix_marks, history)

@@ -1,4 +1,4 @@
-"""From a contract's name and loose terms to the contract, for a table's row or a command."""
+"""Building a contract from its name and its terms, for a table's row or the `price` command."""
 
 import datetime
 from collections.abc import Mapping, Sequence
@@ -56,7 +56,10 @@ def make_contract(
     *,
     as_flags: bool = False,
 ) -> Contract:
-    """Return a contract. A schedule may be a frequency, which runs from `start` to `maturity`."""
+    """Return a contract. A schedule may be a frequency, which runs from `start` to `maturity`.
+
+    With `as_flags`, errors spell the terms as flags of the command line.
+    """
 
     def spelled(term: str) -> str:
         return f"--{term.replace('_', '-')}" if as_flags else term
@@ -75,7 +78,7 @@ def make_contract(
     if frequencies and name == "lookback":
         terms.setdefault("start", 0.0)  # its extreme includes its start
     elif frequencies and ("start" not in known or issubclass(CONTRACTS[name], Monitored)):
-        terms.pop("start", None)  # it has done its work
+        terms.pop("start", None)  # it served only to begin the schedule
     if "maturity" not in known and "maturity" in terms and "fixings" in terms:
         maturity = terms.pop("maturity")
         last = terms["fixings"][-1]
@@ -99,6 +102,7 @@ def fixing_count(contract: Contract) -> int:
 
 
 def _warn_of_short_period(fixings: Sequence[Any], today: datetime.date | None) -> None:
+    """Warn if the last coupon period is a stub: under three quarters of the one before."""
     periods = np.diff([in_years("fixings", time, today) for time in fixings[-3:]])
     if len(periods) == 2 and periods[1] < 0.75 * periods[0]:
         check.warn(
@@ -116,6 +120,7 @@ def _on_calendar(time: Any, today: datetime.date) -> datetime.date:
 def _schedule(
     every: str, start: Any, end: Any, today: datetime.date | None, holidays: Sequence[datetime.date]
 ) -> tuple[Any, ...]:
+    """Return the times of a frequency: dates if there is a valuation date, else even steps."""
     if today is not None:
         *dates, final = schedule(start or today, end, every, holidays=holidays)
         return (*dates, end if final == day_of(end) else final)  # which may have a time of day
@@ -134,21 +139,19 @@ def terms_shown(contract: Any) -> dict[str, Any]:
         {term.name: getattr(contract, term.name) for term in fields(contract)} if contract else {}
     )
     end = None if isinstance(contract, Stock) else getattr(contract, "maturity", None)
-    strike, barrier = (
-        np.nan if (level := values.pop(name, None)) is None else level
-        for name in ("strike", "barrier")
-    )
+    strike = values.pop("strike", None)
+    barrier = values.pop("barrier", None)
     kind = values.pop("kind", "")
     rest = (
         f"{name} {' '.join(map(str, dict.fromkeys(value))) if isinstance(value, tuple) else value}"
         for name, value in values.items()
         if value is not None and name not in ("maturity", *SCHEDULES)
     )
-    maturity = "" if end is None else f"{end:.6g}" if isinstance(end, float) else str(end)
+    maturity = f"{end:.6g}" if isinstance(end, float) else str(end)
     return {
         "kind": kind,
-        "strike": strike,
-        "maturity": maturity,
-        "barrier": barrier,
+        "strike": np.nan if strike is None else strike,
+        "maturity": "" if end is None else maturity,
+        "barrier": np.nan if barrier is None else barrier,
         "terms": ", ".join(rest),
     }

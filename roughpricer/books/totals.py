@@ -1,4 +1,4 @@
-"""Adding estimates that share their random numbers."""
+"""Adding estimates that share their random numbers, so that a total's error is still right."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ from roughpricer.valuation.sums import Estimated
 
 @dataclass(frozen=True)
 class Total:
-    """A weighted sum of estimates.
+    """A weighted sum of estimates, with its error by the method of independent replicates.
 
-    Every estimate is also known on each of the same 32 independent parts of the random numbers.
-    The spread of the sum over those parts is its error, whatever the trades' correlations are.
+    Every estimate is also known on each of the same 32 independent parts of the random numbers. The
+    sum's standard error is its standard deviation over those parts, divided by the root of their
+    number, whatever the trades' correlations are.
     """
 
     value: float
@@ -56,7 +57,7 @@ class Total:
 
 
 def total_status(statuses: Sequence[str], failed: int) -> str:
-    """Return the status of a sum of trades, from theirs and the number that are left out."""
+    """Return a total's status, from its trades' statuses and the number that are left out."""
     count = len(statuses) + failed
     if failed:
         return f"incomplete: {failed} of {count} trades are left out"

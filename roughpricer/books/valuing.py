@@ -1,4 +1,4 @@
-"""Valuing a table of trades."""
+"""`book`: valuing a table of trades, with its Greeks, its totals and a ladder of shifts."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -84,7 +84,7 @@ def book(
     day_first : bool, optional
         How to read 01/02/2027, if the table leaves it open.
     decimal : {".", ","}, optional
-        The decimal mark, likewise.
+        The decimal mark, if the table leaves it open.
     columns : mapping, optional
         The manual's headings to the table's own, or to column numbers from 1:
         ``{"symbol": "Security", "contracts": 4}``. "label" takes columns that are not to count.
@@ -108,18 +108,20 @@ def book(
         require_price_tolerance(valuer.engine, "a book")
         names, implied, asked = _greek_names(greeks, valuer.model)
         shifts = checked_shifts(valuer.model, spot_shifts, vol_shifts)
-        reading = holidays, day_first, decimal, underlying, columns
-        positions = read_positions(trades, Conventions.checked(valuer.market, *reading))
+        conventions = Conventions.checked(
+            valuer.market, holidays, day_first, decimal, underlying, columns
+        )
+        positions = read_positions(trades, conventions)
         ready = make_ready(valuer, positions, names)
-        found = estimate_all(valuer, ready)
-        lines = [line_of(valuer, p, ready.get(p), names, found, implied) for p in positions]
+        estimates = estimate_all(valuer, ready)
+        lines = [line_of(valuer, p, ready.get(p), names, estimates, implied) for p in positions]
         live = {p: r for p, r in ready.items() if r.estimands and not p.fault}
         holdings = [
-            Holding(r.trade, p.quantity, found[r.estimands["price"]]) for p, r in live.items()
+            Holding(r.trade, p.quantity, estimates[r.estimands["price"]]) for p, r in live.items()
         ]
         ladder = changes(valuer, holdings, shifts) if shifts else {}
     warn_of_lines(lines)
-    totals = _totals(lines, live, found)
+    totals = _totals(lines, live, estimates)
     in_implied_vols = _implied_totals(lines, totals, implied)
     return Book(
         tuple(lines),
@@ -136,12 +138,14 @@ def book(
 def _greek_names(
     greeks: bool | str | Iterable[str], model: RoughBergomi
 ) -> tuple[list[str], list[str], list[str]]:
-    """Return those that are simulated, those that are made from them, and those that were named."""
-    asked: Any = (_MARKET_GREEKS if greeks else ()) if isinstance(greeks, bool) else greeks
+    """Return the Greeks to simulate, the Greeks in implied vols, and the names that were asked."""
+    asked: Any = greeks
+    if isinstance(greeks, bool):
+        asked = _MARKET_GREEKS if greeks else ()
     given = list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
     sources = [next((SOURCES[key][0] for key in SOURCES if key == name), name) for name in given]
     simulated = chosen_names(None if asked is None else sources, model)
-    implied = [STICKY] * (STICKY in given)
+    implied = [STICKY] if STICKY in given else []
     implied += [name for name in (VEGA, THETA) if SOURCES[name][0] in simulated]
     return simulated, implied, given
 
@@ -149,8 +153,11 @@ def _greek_names(
 def _implied_totals(
     lines: Sequence[Line], totals: dict[str, Price], names: Sequence[str]
 ) -> dict[str, Price]:
+    """Return the totals of the Greeks in implied vols, each with its source's error and bias."""
+    if not any(line.prices for line in lines):
+        return {}
     results = {}
-    for name in names if any(line.prices for line in lines) else ():
+    for name in names:
         source, unit = SOURCES[name]
         total = unit * totals[source]
         value = sum(line.quantity * line.prices[name].value for line in lines if line.prices)
@@ -160,14 +167,15 @@ def _implied_totals(
 
 
 def _totals(
-    lines: Sequence[Line], live: dict[Position, Ready], found: dict[Estimand, Estimated]
+    lines: Sequence[Line], live: dict[Position, Ready], estimates: dict[Estimand, Estimated]
 ) -> dict[str, Price]:
+    """Return the book's "value", and the total of each Greek that was simulated."""
     sums: dict[str, Total] = defaultdict(Total.nothing)
     for position, ready in live.items():
         for name, estimand in ready.estimands.items():
-            for row in range(len(found[estimand].found.values)):
+            for row in range(len(estimates[estimand].found.values)):
                 key = f"{name}[{row}]" if name == BUCKETS else name
-                sums[key] = sums[key].plus(position.quantity, found[estimand], row)
+                sums[key] = sums[key].plus(position.quantity, estimates[estimand], row)
     failed = sum(not line.prices for line in lines)
     totals = {}
     simulated = (name for line in lines for name in line.prices if name not in SOURCES)

@@ -64,7 +64,7 @@ MAY_HOLD_SIDES = ("type", "tradetype", "direction")
 DESCRIPTIONS = ("description",)
 #: Headings that count only if no other column gives the size. The first gives way first.
 SPARE_SIZES = ("amount", "totalqty", "shares")
-#: Likewise for the type, except in a broker's export.
+#: Headings that count only if no other column of words does; but always in a broker's export.
 ASSET_CLASSES = ("assetclass", "assettype", "sectype", "securitytype")
 
 #: Each word of a "words" column, as the term that it sets and its value.
@@ -104,7 +104,7 @@ WORDS = {
                 closingpurchase kauf achat""",
             "side=short": """short sell sold sale s sld sto stc sellclose selltoopen selltoclose
                 selllong closingsale verkauf vente""",
-            # "Close" alone is none, as "Close Long" is a sale.
+            # "Close" alone is no filler, as "Close Long" is a sale.
             "filler=": """and note to open opening toclose tocover you trade market limit margin
                 common index listed derivative derivatives exchtrade""",
         }
@@ -130,8 +130,9 @@ TRUTHS = _by_spelling({"yes": "yes y true t 1 x ja wahr", "no": "no n false f 0 
 #: Each level of detail that an export may list a position at. A smaller one sums up the others.
 DEPTHS = {"summary": 0, "symbolsummary": 0, "total": 0, "subtotal": 0, "order": 1}
 DEPTHS |= dict.fromkeys(("trade", "execution", "detail", "lot", "taxlot", "closedlot"), 2)
-#: The status of an order that was traded; and that of an export's row which is not held.
+#: The statuses of an order that was traded.
 FILLED = ("filled", "executed")
+#: The statuses of an export's row that may not be held.
 NOT_HELD = ("working", "pending", "queued", "submitted", "failed", "closed", "partiallyfilled")
 #: Headings of a position's worth, which is negative if it is short.
 WORTHS = ("marketvalue", "mktvalue", "mktval", "markvalue", "positionvalue", "currentvalue")

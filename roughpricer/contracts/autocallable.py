@@ -11,7 +11,7 @@ from roughpricer._parallel import Pieces
 from roughpricer._times import date_after
 from roughpricer.contracts.base import Contract, check_terms, future_of, past_of, read_schedule
 from roughpricer.contracts.conditioning import chance_under, distance_to_crossing, redrawn_growth
-from roughpricer.contracts.interface import Ended, Payoff, Priceable
+from roughpricer.contracts.interface import Ended, Ending, Payoff, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.stopping import hedges, still_alive
 from roughpricer.model.bumped_market import BumpedMarket
@@ -119,7 +119,8 @@ class Autocallable(Contract):
             raise check.InputError("an autocallable that has begun needs strike, its first spot")
         for time, level in zip(past_of(self.fixings), self._by_fixing()[0], strict=False):
             if history.today and history.at(np.array([time])).closes[0] >= level:
-                raise Ended(f"expired: it was called on {date_after(history.today, time)}")
+                day = date_after(history.today, time)
+                raise Ended(Ending.CALLED, f"expired: it was called on {day}")
         return history.at(np.union1d(past_of(self.fixings), past_of(self._watched)))
 
     def begun_in(self, market: Market) -> Self:

@@ -10,7 +10,7 @@ import numpy as np
 from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer._times import day_of, in_years, listed, years_or_date
-from roughpricer.contracts.interface import Ended, Priceable
+from roughpricer.contracts.interface import Ended, Ending, Priceable
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.model.bergomi import MAX_MATURITY, checked_maturity
 from roughpricer.model.history import NO_PAST, History, Past
@@ -49,7 +49,7 @@ class Contract(Priceable):
         if (start := getattr(self, "start", None)) is not None:
             check.assign(live, start=in_years("start", start, history.today))
         if live.maturity < 0:
-            raise Ended(f"expired: its maturity was {self.maturity}")
+            raise Ended(Ending.MATURED, f"expired: its maturity was {self.maturity}")
         check.real("maturity, in years", live.maturity, 0, MAX_MATURITY)
         for name in SCHEDULES:
             if (times := getattr(self, name, None)) is not None:

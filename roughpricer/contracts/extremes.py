@@ -19,7 +19,7 @@ from roughpricer.contracts.base import (
     sign_of,
 )
 from roughpricer.contracts.conditioning import chance_under, distance_to_crossing, redrawn_growth
-from roughpricer.contracts.interface import Ended, Payoff, Priceable, Pricer
+from roughpricer.contracts.interface import Ended, Ending, Payoff, Priceable, Pricer
 from roughpricer.contracts.market_paths import MarketPaths
 from roughpricer.contracts.terminal import Digital, some_of, vanilla_left, vanilla_value
 from roughpricer.model.bumped_market import BumpedMarket
@@ -107,12 +107,17 @@ class Barrier(Monitored):
             if self.fixings is None or self.fixings[-1] >= 0:
                 return self
             if self.knock == "in":
-                raise Ended("lapsed: its fixings are over, and it was never knocked in")
+                raise Ended(
+                    Ending.NEVER_KNOCKED_IN,
+                    "lapsed: its fixings are over, and it was never knocked in",
+                )
             return vanilla_left(self.strike, self)
         first = int(np.argmax(heights >= 0))
-        when = f"{days[first] if first < len(days) else 'today'}, at a spot of {spots[first]:g}"
+        is_today = first >= len(days)
+        when = f"{'today' if is_today else days[first]}, at a spot of {spots[first]:g}"
         if self.knock == "out":
-            raise Ended(f"knocked out: {when}")
+            ending = Ending.KNOCKED_OUT_TODAY if is_today else Ending.KNOCKED_OUT
+            raise Ended(ending, f"knocked out: {when}")
         return vanilla_left(self.strike, self, knocked_in=when)
 
     def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from enum import Enum, auto
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from roughpricer._arrays import Array, Floats
@@ -22,8 +23,22 @@ class Payoff(NamedTuple):
     extras: tuple[Array, ...] = ()
 
 
+class Ending(Enum):
+    """The ways in which a trade comes to have nothing left to pay."""
+
+    MATURED = auto()
+    CALLED = auto()
+    NEVER_KNOCKED_IN = auto()
+    KNOCKED_OUT = auto()  # by a past close
+    KNOCKED_OUT_TODAY = auto()  # by today's spot, which need not be the close
+
+
 class Ended(Exception):
     """A trade has nothing left to pay. The message says why, and becomes its status."""
+
+    def __init__(self, ending: Ending, status: str) -> None:
+        super().__init__(status)
+        self.ending = ending
 
 
 #: Runs a function on a number of fresh samples for a contract, and returns its rows on the host.

@@ -14,7 +14,7 @@ from roughpricer._times import DAYS_PER_YEAR
 from roughpricer.contracts.base import Contract
 from roughpricer.contracts.bermudan import American
 from roughpricer.contracts.hedges import OnVix, VixOption
-from roughpricer.contracts.interface import Ended, Priceable
+from roughpricer.contracts.interface import Ended, Ending, Priceable
 from roughpricer.contracts.terminal import QuotedAmerican, Terminal
 from roughpricer.engine import settings
 from roughpricer.engine.runner import Runner
@@ -46,13 +46,14 @@ _MOST_DOUBT = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Trade:
-    """A contract that is ready to price. If nothing is left of it, `status` says why."""
+    """A contract that is ready to price. If it is over, `ending` and `status` say why."""
 
     given: Contract
     live: Priceable | None
     status: str = OK
     tolerance: float = 0.0
     budget: float = 1.0
+    ending: Ending | None = None
 
     @property
     def name(self) -> str:
@@ -123,7 +124,7 @@ class Valuer:
                 check.warn(slip)
             live = dated.in_market(self.base.market)
         except Ended as reason:
-            return Trade(contract, None, str(reason))
+            return Trade(contract, None, str(reason), ending=reason.ending)
         if self.marks and live.maturity:
             self.marks.at(np.array([live.maturity]))  # refuses one past their end, before any work
         if self.marks and isinstance(live, Terminal):
@@ -249,6 +250,6 @@ class Valuer:
 
 def ended_price(trade: Trade) -> Price:
     """Return the price of a trade that has nothing left to pay."""
-    if trade.status.startswith("expired"):
+    if trade.ending in (Ending.MATURED, Ending.CALLED):
         check.warn(f"{trade.name} is worth 0, as it has {trade.status}")
     return Price(0.0, 0.0, status=trade.status)
