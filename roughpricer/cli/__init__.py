@@ -32,6 +32,7 @@ from roughpricer.cli.help import GroupedHelp
 from roughpricer.cli.options import with_option_groups
 from roughpricer.cli.output import tell
 
+#: Exit statuses. The last two follow the shell's convention of 128 plus the signal's number.
 _BAD_INPUT = 2
 _INTERRUPTED = 130
 _BROKEN_PIPE = 141
@@ -100,10 +101,10 @@ def _messages_on_stderr() -> Iterator[None]:
 
 
 def _reason(error: Exception) -> str | None:
-    """Return what the user can mend, or None for a fault of ours, which keeps its traceback."""
+    """Return the message for an error that the user can mend, or None for a bug in the program."""
     from roughpricer.backends.errors import BackendUnavailableError
 
-    if hasattr(error, "format_message"):  # a usage error; Typer has moved their class about
+    if hasattr(error, "format_message"):  # a usage error, whose class varies with Typer's version
         return f"{error.format_message().rstrip('.')}; see --help"
     if isinstance(error, OSError) and error.filename is not None:
         return f"{error.filename!r}: {error.strerror}; check the path"
@@ -128,7 +129,10 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _stop(*_: object) -> NoReturn:
-    """Leave at once: an exception would wait for threads, or be lost inside the compiler."""
+    """Exit at once on Ctrl-C, as an exception would wait for threads or be lost in the compiler.
+
+    On a terminal, first show the cursor that a progress bar may have hidden.
+    """
     os.write(2, b"\x1b[?25h\ninterrupted\n" if os.isatty(2) else b"interrupted\n")
     os._exit(_INTERRUPTED)
 
@@ -136,7 +140,7 @@ def _stop(*_: object) -> NoReturn:
 def main() -> NoReturn:
     """Run the command on this process's arguments."""
     signal.signal(signal.SIGINT, _stop)
-    # Collecting the libraries' own objects, as they load and again at exit, takes half a second.
+    # Garbage collection over the libraries' objects, at import and at exit, takes half a second.
     gc.set_threshold(200_000)
     status = run(sys.argv[1:])
     gc.freeze()

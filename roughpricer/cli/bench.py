@@ -1,4 +1,4 @@
-"""``roughpricer bench``."""
+"""``roughpricer bench``: time this machine's backends, and check that they agree."""
 
 from dataclasses import replace
 from importlib.util import find_spec
@@ -15,6 +15,7 @@ from roughpricer.cli.output import PlotOptions, Report, columns_of, table
 from roughpricer.tables.writing import Export
 
 _PARTS = ("sizes", "accuracy", "contract", "calibration", "surfaces", "stages", "paths")
+#: The default numbers of paths, which grow with a backend's speed.
 _USUAL_PATHS = {"numpy": [10**4, 10**5], "numba": [10**5, 10**6], "cupy": [10**5, 10**6, 10**7]}
 _FORMS = {
     "paths": ",",
@@ -59,9 +60,9 @@ def command(
         flag("Work", f"Any of {', '.join(_PARTS)}.", metavar="LIST"),
     ] = None,
     backend: Annotated[str | None, flag("Work", "Default: all available.", metavar="LIST")] = None,
-    repeats: Annotated[int, flag("Work", "Timed runs of each.")] = 3,
+    repeats: Annotated[int, flag("Work", "Timed runs of each job.")] = 3,
     threads: Annotated[int | None, flag("Work", "Default: one for each core.")] = None,
-    paths: Annotated[str | None, flag("Sizes", "Default: to suit each.", metavar="LIST")] = None,
+    paths: Annotated[str | None, flag("Sizes", "Default: by backend.", metavar="LIST")] = None,
     steps: Annotated[str, flag("Sizes", "Time steps.", metavar="LIST")] = "100,500",
     dtype: Annotated[str, flag("Sizes", "float32, float64 or both.", metavar="LIST")] = "float32",
     output: PlotOptions,
@@ -79,8 +80,10 @@ def command(
     parts = [check.one_of("--only", part, _PARTS) for part in only.split(",")] if only else usual
     if "paths" in parts and not find_spec("torch"):
         raise check.InputError("--only paths compares with PyTorch; run: pip install torch")
-    found = machine.backends()
-    names = backend.split(",") if backend else [row["backend"] for row in found if row["available"]]
+    backends = machine.backends()
+    names = (
+        backend.split(",") if backend else [row["backend"] for row in backends if row["available"]]
+    )
     counts: Any = parsing.series("--paths", paths)
     grids: Any = parsing.series("--steps", steps)
     engines = [
@@ -94,12 +97,15 @@ def command(
         for engine in engines if "sizes" in parts else ():
             rows["sizes"].append(timing.measure(engine, repeats))
             bar.advance(1)
-        for engine in {engine.backend: engine for engine in engines}.values():
+        last_by_backend = {engine.backend: engine for engine in engines}
+        for engine in last_by_backend.values():
             for row in jobs.time_jobs(parts, replace(engine, paths=None, steps=None), repeats):
                 rows["jobs"].append(row)
                 bar.advance(1)
-            rows["surfaces"] += [time_surfaces(engine, repeats)] if "surfaces" in parts else []
-            rows["stages"] += timing.device_stages(engine) if "stages" in parts else []
+            if "surfaces" in parts:
+                rows["surfaces"].append(time_surfaces(engine, repeats))
+            if "stages" in parts:
+                rows["stages"] += timing.device_stages(engine)
         # Whole paths may not fit at sizes that were meant for a smile, which keeps none.
         sizes = list(product(counts, grids)) if only and counts else USUAL_SIZES
         # These come last, as PyTorch's threads would disturb the other timings.
@@ -116,15 +122,15 @@ def command(
         )
     sections = (f"{table(columns, _FORMS)}\n\n{_LEGENDS[name]}" for name, columns in tables.items())
     first = next(iter(tables))
-    about = {"host": machine.host(), "backends": found}
+    about = {"host": machine.host(), "backends": backends}
     others = {name: columns for name, columns in tables.items() if name != "sizes"}
-    text = "\n\n".join([machine.described(found), *sections])
+    text = "\n\n".join([machine.described(backends), *sections])
     output.emit(Report(text, Export(tables[first], about, others)))
-    output.draw(lambda: _picture(rows, found))
+    output.draw(lambda: _picture(rows, backends))
 
 
-def _picture(rows: dict[str, list[dict[str, Any]]], found: list[dict[str, Any]]) -> Any:
+def _picture(rows: dict[str, list[dict[str, Any]]], backends: list[dict[str, Any]]) -> Any:
     from roughpricer.plotting.benchmarks import benchmarks
 
-    devices = dict.fromkeys(row["device"] for row in found if row["available"])
+    devices = dict.fromkeys(row["device"] for row in backends if row["available"])
     return benchmarks(**rows, machine="; ".join(devices))

@@ -1,6 +1,6 @@
-"""``roughpricer book``."""
+"""``roughpricer book``: value a table of trades. `explain` shares its flags for reading one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,6 +17,7 @@ from roughpricer.cli.reports import DELTAS, PRICE_LEGEND, delta_legend, market_l
 from roughpricer.model.market import now_of
 from roughpricer.tables.writing import Export, with_rows_leading
 
+#: The exit status under --strict, if a row is left out.
 _INCOMPLETE = 1
 _USUAL_SPOT_SHIFTS = "-20%:20%:9"
 _USUAL_VOL_SHIFTS = "-5%,0,5%"
@@ -32,8 +33,8 @@ _SHOWN = (
     "value",
     "error",
 )
-#: The Greeks that the screen has room for: those of them that were named, or else the main ones.
 _IMPLIED = ("vega_implied_point", "theta_implied_day")
+#: The Greeks that the screen can show. It shows those that were named, or else the main ones.
 _GREEKS = (*DELTAS, "gamma", *_IMPLIED, "vega", "theta")
 _MAIN_GREEKS = ("min_variance_delta", "gamma", *_IMPLIED)
 _FORMS = {"quantity": ",.10g", "error": ",.4g", "bias": "+,.4g", "gamma": ",.3g"}
@@ -43,7 +44,7 @@ _FORMS |= dict.fromkeys((*DELTAS, *_IMPLIED), ",.5g")
 
 @dataclass
 class TradeOptions:
-    """A table of trades, and what it leaves open."""
+    """The file of trades, and the flags for reading it."""
 
     file: Annotated[
         Path, typer.Argument(help="Trades, with id, type, terms and quantity.", metavar="FILE")
@@ -59,14 +60,14 @@ class TradeOptions:
         flag("Reading", "Such as contracts=Pos or symbol=1. Repeatable.", metavar="ROLE=HEADING"),
     ] = None
     underlying: Annotated[
-        str | None, flag("Reading", "The one to value, of several.", metavar="NAME")
+        str | None, flag("Reading", "The underlying to value, of several.", metavar="NAME")
     ] = None
     strict: Annotated[
         bool, flag("Reading", "Exit with status 1 if a row is left out.", "--strict")
     ] = False
 
     def build(self) -> dict[str, Any]:
-        """Return the keywords for the library."""
+        """Return the keywords of `book` and `explain` for reading the file."""
         columns: dict[str, list[str]] = {}
         for text in self.column or []:
             role, heading = parsing.pair("--column", text, "contracts=Pos")
@@ -75,14 +76,14 @@ class TradeOptions:
         return {name: getattr(self, name) for name in names} | {"columns": columns}
 
     def finish(self, *results: Any) -> None:
-        """Exit with a status that says so, if that was asked for and a result left a row out."""
+        """Exit with status 1 if --strict was given and any result left a row out."""
         if self.strict and any(result and result.failures for result in results):
             raise typer.Exit(_INCOMPLETE)
 
 
 @dataclass
 class LadderOptions:
-    """The moves that the book is valued under."""
+    """The flags for the ladder: the moves of the spot and the vol that a book is valued under."""
 
     ladder: Annotated[
         bool, flag("Ladder", "Move the spot up to 20% and the vol 5 points.", "--ladder")
@@ -95,7 +96,7 @@ class LadderOptions:
     ] = None
 
     def build(self, *, for_plot: bool) -> dict[str, Any]:
-        """Return the keywords for the library."""
+        """Return the shifts as keywords of `book`. A plot with no shifts gets the usual ones."""
         spots = self.spot_shifts
         vols = self.vol_shifts
         if self.ladder or (for_plot and spots is None and vols is None):
@@ -156,15 +157,14 @@ def command(
     content = valued._export(explained)
     text = _text(content, greek_options.names(), hedge_options.text(valued.hedge))
     report = Report(f"{model_options.heading(model)}; {market_line(market)}\n{text}", content)
-    output.emit(report)
-    if output.out is not None:  # what failed must not stay hidden in a file
-        replace(output, out=None, format=None).emit(report)
+    output.emit_and_show(report)
     output.draw(valued.plot)
     hedge_options.draw(valued.hedge)
     trade_options.finish(valued, explained)
 
 
 def _text(content: Export, named: list[str] | None, hedge: str) -> str:
+    """Return the report for the screen: the trades, the totals, and any ladder, P&L and hedge."""
     trades = content.columns
     run = content.about["run"]
     greeks = [name for name in _GREEKS if name in (named or _MAIN_GREEKS)]

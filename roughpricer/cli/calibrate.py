@@ -1,4 +1,4 @@
-"""``roughpricer calibrate``."""
+"""``roughpricer calibrate``: fit the model to one day's quotes, and report or save the fit."""
 
 import datetime
 from dataclasses import asdict, dataclass, replace
@@ -19,17 +19,18 @@ from roughpricer.tables.writing import Export, format_of
 _FORMS = {"rmse": ".3%", "inside_spread": ".0%", "atm_miss": "+.3%", "future_miss": "+.2f"}
 _FORMS |= dict.fromkeys(("forward_vol", "swap_vol", "strip_vol"), ".2%")
 _SUMMARY = ("rmse", "inside_spread", "marked_inside_spread", "errors", "converged", "messages")
+#: The screen lists at most this many of the quotes that gave way to remove arbitrage.
 _MOST_NAMED = 5
 
 
 @dataclass
 class FitOptions:
-    """The keywords of `calibrate`."""
+    """The flags for the keywords of `calibrate`, which `calibrate-days` shares."""
 
     min_maturity: Annotated[str, flag("Fit", "Leave out shorter expiries.", metavar="TIME")] = "7d"
-    max_maturity: Annotated[str | None, flag("Fit", "Leave out longer ones.", metavar="TIME")] = (
-        None
-    )
+    max_maturity: Annotated[
+        str | None, flag("Fit", "Leave out longer expiries.", metavar="TIME")
+    ] = None
     min_delta: Annotated[float, flag("Fit", "Leave out options further out of the money.")] = 0.05
     fit_decay: Annotated[bool, flag("Fit", "Fit the kernel's decay too.", "--fit-decay")] = False
     link: Annotated[
@@ -56,12 +57,12 @@ class FitOptions:
     weights: Annotated[str, flag("Fit", "equal, spread or vega.", metavar="NAME")] = "equal"
     start: Annotated[Path | None, flag("Fit", "A saved fit to start from.", metavar="FILE")] = None
     pull: Annotated[
-        str | None, flag("Fit", "Hold it near the fit before: 3bp, or 0.0003.", metavar="VOL")
+        str | None, flag("Fit", "The pull towards the previous fit: 3bp, or 0.0003.", metavar="VOL")
     ] = None
     max_evaluations: Annotated[int, flag("Fit", "The optimiser's most trial points.")] = 200
 
     def build(self, today: datetime.date | None) -> dict[str, Any]:
-        """Return the keywords for the library."""
+        """Return the keywords of `calibrate`. The caller must resolve xi=strip."""
         fixed = dict(parsing.pair("--fixed", text, "hurst=0.1") for text in self.fixed or [])
         bounds = dict(parsing.pair("--bounds", text, "eta=1:3") for text in self.bounds or [])
         longest = self.max_maturity
@@ -90,7 +91,7 @@ class FitOptions:
 
 @dataclass
 class FitOutputOptions(PlotOptions):
-    """Here the file is the fit, and the report always goes to the screen."""
+    """The output flags of `calibrate`: --out saves the fit, and the report goes to the screen."""
 
     out: Annotated[
         Path | None, flag("Output", "Save the fit as .json, for --fit or --model.", metavar="FILE")
@@ -180,6 +181,7 @@ def _vix_lines(fit: "rp.Fit") -> list[str]:
 
 
 def _marks_line(count: int, gave_way: Any) -> str:
+    """Return the report's line on the marked surface, with the quotes that it moved the most."""
     line = f"marked to all {count:,} usable quotes, free of arbitrage; {len(gave_way):,} gave way"
     misses = (gave_way["marked_vol"] - gave_way["vol"]).abs()
     worst = gave_way.loc[misses.nlargest(_MOST_NAMED).index]
@@ -188,8 +190,6 @@ def _marks_line(count: int, gave_way: Any) -> str:
         f"{row.vol:.2%}, marked at {row.marked_vol:.2%}"
         for row in worst.itertuples()
     ]
-    return (
-        line
-        + "".join(names)
-        + "\n  and more, which --format json lists" * (len(gave_way) > len(names))
-    )
+    if len(gave_way) > len(names):
+        names.append("\n  and more, which --format json lists")
+    return line + "".join(names)

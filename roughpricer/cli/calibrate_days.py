@@ -1,4 +1,4 @@
-"""``roughpricer calibrate-days``."""
+"""``roughpricer calibrate-days``: fit many days' quotes in order, and tabulate the parameters."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,14 +22,14 @@ _FORMS |= dict.fromkeys(SHAPE, ".4f") | {f"{name}_error": ".4f" for name in SHAP
 
 @dataclass
 class DayOptions:
-    """The days, and where their fits go."""
+    """The files of quotes, the range of days to fit, and the folder for their fits."""
 
     files: Annotated[
         list[Path],
         typer.Argument(help="A table of many days; or files, or a folder.", metavar="FILE..."),
     ]
-    first: Annotated[str | None, flag("Days", "Leave out earlier ones.", metavar="DATE")] = None
-    last: Annotated[str | None, flag("Days", "Leave out later ones.", metavar="DATE")] = None
+    first: Annotated[str | None, flag("Days", "Leave out earlier days.", metavar="DATE")] = None
+    last: Annotated[str | None, flag("Days", "Leave out later days.", metavar="DATE")] = None
     fits: Annotated[
         Path | None, flag("Output", "Save each day's fit here, as DATE.json.", metavar="FOLDER")
     ] = None
@@ -44,7 +44,8 @@ def command(
     output: PlotOptions,
 ) -> None:
     """Fit each day from the one before, by default with a pull of 3 bp."""
-    files, folder = day_options.files, day_options.fits
+    files = day_options.files
+    folder = day_options.fits
     output.check(*files, fit_options.vix, fit_options.start)
     keywords = reading_options.build() | fit_options.build(None)
     if keywords["fixed"].get("xi") == "strip":

@@ -1,4 +1,4 @@
-"""The flags of the Monte Carlo engine."""
+"""The flags of the Monte Carlo engine, which every command that prices shares."""
 
 import logging
 from collections.abc import Iterator
@@ -10,6 +10,7 @@ import roughpricer as rp
 from roughpricer import _checks as check
 from roughpricer.cli.options import flag, given
 
+#: How long to wait for a Dask scheduler: a judgement, short so that a wrong address fails soon.
 _CONNECT_SECONDS = 10
 
 
@@ -23,7 +24,7 @@ class EngineOptions:
     ] = None
     price_tolerance: Annotated[
         float | None,
-        flag("Engine", "The same for a price, in its own units. Default: 2 bp of its size."),
+        flag("Engine", "Bound on a price's noise and bias, in money. Default: 2 bp of its size."),
     ] = None
     paths: Annotated[float | None, flag("Engine", "A fixed number, such as 1e6.", metavar="N")] = (
         None
@@ -77,6 +78,7 @@ def _scheme(name: str, hybrid: dict[str, Any]) -> "rp.Averaged | rp.Hybrid | rp.
 
 
 def _client(address: str) -> Any:
+    """Connect to a Dask scheduler."""
     try:
         from distributed import Client
     except ImportError as error:

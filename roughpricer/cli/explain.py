@@ -1,6 +1,5 @@
-"""``roughpricer explain``."""
+"""``roughpricer explain``: attribute a book's P&L between two saved fits to its causes."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -41,9 +40,6 @@ def command(
         total_table(content.tables["totals"]),
         f"{PRICE_LEGEND}\npnl is end + cash - start, and the sum of the five parts.",
     )
-    report = Report("\n\n".join(filter(None, parts)), content)
-    output.emit(report)
-    if output.out is not None:  # what failed must not stay hidden in a file
-        replace(output, out=None, format=None).emit(report)
+    output.emit_and_show(Report("\n\n".join(filter(None, parts)), content))
     output.draw(explained.plot)
     trade_options.finish(explained)

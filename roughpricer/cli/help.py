@@ -19,10 +19,10 @@ def _text(parameter: Any) -> str:
 
 
 class GroupedHelp(TyperCommand):
-    """Typer's own help shows Python's types, and cuts long lines in a narrow terminal."""
+    """A command with plain, grouped help. Typer's own shows Python's types, and cuts long lines."""
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
-        """Write the help."""
+        """Write the usage, the description, each group of flags, and the example."""
         groups: dict[str, list[tuple[str, str]]] = defaultdict(list)
         parameters: list[Any] = self.params
         arguments = [p for p in parameters if p.param_type_name == "argument"]

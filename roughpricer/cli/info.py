@@ -1,4 +1,4 @@
-"""``roughpricer info``."""
+"""``roughpricer info``: list the backends that this machine can run."""
 
 from roughpricer.benchmarking import machine
 from roughpricer.cli.output import OutputOptions, Report, columns_of

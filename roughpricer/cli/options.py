@@ -1,4 +1,4 @@
-"""Groups of flags that commands share, and what the library makes of them."""
+"""Groups of flags that commands share. Each is a dataclass that builds the library's arguments."""
 
 import datetime
 import inspect
@@ -26,7 +26,10 @@ def flag(panel: str, text: str, *names: str, metavar: str | None = None) -> Any:
 
 
 def with_option_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Show Typer each dataclass argument as its fields, and pass the command the dataclass."""
+    """Wrap a command so that each field of a dataclass argument becomes a flag.
+
+    Typer reads flags from a flat signature. The wrapper has one, and rebuilds the dataclasses.
+    """
     groups: dict[str, Any] = {}
     parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
@@ -73,6 +76,7 @@ USUAL_MATURITIES = "1w,1m,3m,6m,1y,2y"
 
 
 def _parameter_flag(parameter: Parameter) -> tuple[str, Any, None]:
+    """Return the name, the annotation and the default of the field for a model's parameter."""
     text = f"{parameter.meaning}. Default: {getattr(PAPER, parameter.name):g}."
     if parameter is CURVE:
         return parameter.name, Annotated[str | None, flag("Model", text, metavar="CURVE")], None
@@ -84,7 +88,7 @@ _ParameterFlags: Any = make_dataclass("_ParameterFlags", map(_parameter_flag, PA
 
 @dataclass
 class ModelOptions(_ParameterFlags):  # type: ignore[misc]
-    """The model: the paper's or a saved one, with any parameter replaced."""
+    """The flags for the model: the paper's or a saved one, with any parameter replaced."""
 
     model: Annotated[
         Path | None, flag("Model", "A saved fit, with its market.", metavar="FILE")
@@ -101,7 +105,7 @@ class ModelOptions(_ParameterFlags):  # type: ignore[misc]
         return None if self.model is None else rp.load(self.model)
 
     def build(self, today: datetime.date | None) -> "rp.RoughBergomi":
-        """Return the model."""
+        """Return the model. Any dates in --xi count from `today`."""
         xi = None if self.xi is None else curve("--xi", self.xi, today)
         changes = given(xi=xi, **{name: getattr(self, name) for name in SHAPE})
         if self.link is not None:
@@ -111,7 +115,7 @@ class ModelOptions(_ParameterFlags):  # type: ignore[misc]
 
 @dataclass
 class MarkingOptions(ModelOptions):
-    """The same, or a fit to mark to."""
+    """The flags for the model, and --fit, which marks prices to a saved fit's quotes instead."""
 
     fit: Annotated[
         Path | None, flag("Model", "A saved fit, to mark to its quotes.", metavar="FILE")
@@ -127,22 +131,22 @@ class MarkingOptions(ModelOptions):
         self.model = self.model or self.fit
 
     def priced_in(self, model: "rp.RoughBergomi") -> "rp.RoughBergomi | rp.Fit":
-        """Return what the library is given in the model's place."""
+        """Return the first argument of a pricing function: the fit under --fit, or else `model`."""
         return self.saved if self.fit and self.saved else model
 
     @property
     def about(self) -> dict[str, bool]:
-        """What an export's summary says of that."""
+        """The entry of an export's summary that says that its prices are marked, if they are."""
         return {"marked": True} if self.fit else {}
 
     def heading(self, model: "rp.RoughBergomi") -> str:
-        """Describe that."""
-        return "marked; " * bool(self.fit) + model_line(model)
+        """Return a report's first line: the model's parameters, and whether prices are marked."""
+        return f"marked; {model_line(model)}" if self.fit else model_line(model)
 
 
 @dataclass
 class MarketOptions:
-    """The market: the default or a saved fit's, with any part replaced."""
+    """The flags for the market: the default or a saved fit's, with any part replaced."""
 
     spot: Annotated[float | None, flag("Market", "Default: 1, or the saved fit's.")] = None
     rate: Annotated[float | None, flag("Market", "Continuous: 0.05 for 5%.")] = None
@@ -156,7 +160,7 @@ class MarketOptions:
     date: ValuationDate = None
 
     def build(self, fit: "rp.Fit | None" = None) -> "rp.Market":
-        """Return the market."""
+        """Return the market. --rate, --dividend and --forwards replace a fit's curves."""
         base = fit.market if fit else rp.Market()
         changes = given(spot=self.spot, rate=self.rate, dividend=self.dividend, date=self.date)
         if self.cash_dividends is not None:
@@ -198,11 +202,11 @@ class MarketOptions:
 
 @dataclass
 class PastOptions:
-    """What trades that have begun depend on, and the calendar of their schedules."""
+    """The flags for past closes, which trades that have begun need, and for holidays."""
 
     history: Annotated[Path | None, flag("Market", "Past closes, by date.", metavar="FILE")] = None
     history_columns: Annotated[
-        str | None, flag("Market", "Its headings, if they are unusual.", metavar="DATE,CLOSE")
+        str | None, flag("Market", "The history's headings, if unusual.", metavar="DATE,CLOSE")
     ] = None
     holidays: Annotated[
         str | None, flag("Market", "Dates that schedules skip.", metavar="FILE|LIST")
@@ -210,7 +214,7 @@ class PastOptions:
 
     @property
     def closes(self) -> Any:
-        """What the library takes as `history`."""
+        """The `history` argument of the library: the file, or its closes if columns were named."""
         if self.history_columns is None:
             return self.history
         date, _, close = self.history_columns.partition(",")
@@ -233,7 +237,7 @@ class PastOptions:
 
 @dataclass
 class GreekOptions:
-    """Which sensitivities are wanted."""
+    """The flags that ask for Greeks."""
 
     greeks: Annotated[bool, flag("Greeks", "Give the sensitivities too.", "--greeks")] = False
     which: Annotated[
@@ -244,13 +248,13 @@ class GreekOptions:
     ] = False
 
     def names(self) -> list[str] | None:
-        """Return the names that were listed."""
+        """Return the Greeks that --which lists, or None without it."""
         return None if self.which is None else self.which.replace("-", "_").split(",")
 
 
 @dataclass
 class StrikeOptions:
-    """At most one way of giving strikes."""
+    """The flags for strikes, of which at most one may be given."""
 
     log_strikes: Annotated[
         str | None,
@@ -261,7 +265,7 @@ class StrikeOptions:
     strikes: Annotated[str | None, flag("Strikes", "Absolute strikes.", metavar="LIST")] = None
 
     def build(self) -> dict[str, Any]:
-        """Return the keywords for the library."""
+        """Return each flag's list of numbers, or None, as keywords for a smile."""
         return {
             name: parsing.series(f"--{name.replace('_', '-')}", text)
             for name, text in vars(self).items()
@@ -270,7 +274,7 @@ class StrikeOptions:
 
 @dataclass
 class StrikeOrDeltaOptions(StrikeOptions):
-    """Strikes that may also be deltas."""
+    """The flags for strikes, which may also be given as deltas."""
 
     deltas: Annotated[
         str | None, flag("Strikes", "Forward deltas; a put's is negative.", metavar="LIST")

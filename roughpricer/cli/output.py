@@ -25,7 +25,7 @@ Format = Annotated[
 
 
 def _printable(text: str) -> str:
-    """Keep a file's text from steering the terminal."""
+    """Blank out control characters, so that text from a file cannot steer the terminal."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
@@ -35,24 +35,23 @@ def tell(message: str) -> None:
 
 
 def _cell(value: Any, form: str) -> str:
+    """Format one value. A form with separators is for money, which never gets an exponent."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    return _printable(format(value, form or (".6g" if isinstance(value, float) else "")))
-
-
-def _written_out(value: Any, form: str) -> str:
-    """Return a cell. A form with separators is for money, which has no exponent."""
-    text = _cell(value, form)
+    text = _printable(format(value, form or (".6g" if isinstance(value, float) else "")))
     if "," in form and isinstance(value, float) and "e" in text:
         return format(value, form.partition(".")[0] + (".0f" if abs(value) > 1 else ".8f"))
     return text
 
 
 def table(columns: Columns, forms: Mapping[str, str] | None = None) -> str:
-    """Align columns. Unlike Rich, this never cuts a number to fit the terminal."""
+    """Return columns as aligned text, with `forms` as their format specifications by name.
+
+    Unlike Rich, this never cuts a number to fit the terminal.
+    """
     aligned = []
     for name, values in column_lists(columns).items():
-        cells = [name, *(_written_out(value, (forms or {}).get(name, "")) for value in values)]
+        cells = [name, *(_cell(value, (forms or {}).get(name, "")) for value in values)]
         align = str.ljust if any(isinstance(value, str) for value in values) else str.rjust
         width = max(map(len, cells))
         aligned.append([align(cell, width) for cell in cells])
@@ -71,7 +70,7 @@ class Report(NamedTuple):
     content: Export
 
     def rendered(self, form: str) -> str:
-        """Return the report in one of the formats that are text."""
+        """Return the report as text, in the format "table", "csv" or "json"."""
         if form != "table":
             return self.content.text(form)
         return "".join(f"{_printable(line)}\n" for line in self.text.split("\n"))
@@ -114,7 +113,7 @@ class OutputOptions:
         return by_ending or self.format or "table"
 
     def check(self, *sources: Path | None) -> None:
-        """Check the files that will be written."""
+        """Refuse, before any work, an output that cannot be written or is one of the `sources`."""
         check_targets([self.out], sources)
         self.checked_form()
 
@@ -132,8 +131,17 @@ class OutputOptions:
                 "for data, end it in .csv, .json, .xlsx or .parquet"
             )
 
+    def emit_and_show(self, report: Report) -> None:
+        """Emit a report, and print it too if it went to a file, so that failures are seen."""
+        self.emit(report)
+        if self.out is not None:
+            replace(self, out=None, format=None).emit(report)
+
     def save(self, write: Callable[[Path], object], report: Report) -> None:
-        """Write the file. If that fails, print the report and keep a copy elsewhere first."""
+        """Call `write` on the --out path.
+
+        If that fails, print the report and try a temporary folder before raising, to save the work.
+        """
         assert self.out is not None
         try:
             write(self.out)
@@ -156,14 +164,14 @@ def _write(report: Report, form: str, path: Path) -> None:
 
 @dataclass
 class PlotOptions(OutputOptions):
-    """Output that may include a picture."""
+    """The output flags, and --plot for a picture."""
 
     plot: Annotated[
         Path | None, flag("Output", "Save a picture: .png, .svg, .pdf or .jpg.", metavar="FILE")
     ] = None
 
     def check(self, *sources: Path | None) -> None:
-        """Check the files that will be written."""
+        """Check the picture's file as well as the report's."""
         if self.plot is not None:
             check.one_of("the ending of --plot", self.plot.suffix.lower(), _PICTURES)
         check_targets([self.out, self.plot], sources)

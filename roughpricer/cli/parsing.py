@@ -1,4 +1,4 @@
-"""Lists, ranges and times in flags."""
+"""Parsing the text of flags: numbers, times, lists and ranges. `flag` names the flag in errors."""
 
 import datetime
 import re
@@ -33,11 +33,11 @@ def vol(flag: str, text: str) -> float:
 
 def time(flag: str, text: str) -> float | datetime.date:
     """Read a time: years, a fraction such as 1/365, a tenor such as 3m, or a date."""
-    if (found := as_moment(text) or tenor_years(text)) is not None:
-        return found
-    top, slash, bottom = text.partition("/")
+    if (parsed := as_moment(text) or tenor_years(text)) is not None:
+        return parsed
+    numerator, slash, denominator = text.partition("/")
     try:
-        return float(top) / float(bottom) if slash else float(text)
+        return float(numerator) / float(denominator) if slash else float(text)
     except (ValueError, ZeroDivisionError):
         raise InputError(
             f"{flag} takes years or a tenor, such as 0.25, 1/365, 1w, 3m or 2y, or a date such as "
@@ -57,7 +57,8 @@ def series(flag: str, text: str | None, read: Any = number) -> list[Any] | None:
             case [low, high, count]:
                 size = whole(f"the count in {flag}", number(flag, count), 1, 100_000)
                 spaced = evenly_spaced(flag, read(flag, low), read(flag, high), size)
-                values += spaced if read is time else np.round(spaced, 14).tolist()  # so 0 is 0
+                # Rounding makes a point that should be 0 exactly 0.
+                values += spaced if read is time else np.round(spaced, 14).tolist()
             case _:
                 raise InputError(f"{flag} takes a,b,c or low:high:count, got {shown(item)}")
     return values

@@ -1,4 +1,4 @@
-"""``roughpricer price``."""
+"""``roughpricer price``: price one contract, optionally with its Greeks and its hedge."""
 
 from dataclasses import asdict, dataclass
 from typing import Annotated, Any
@@ -66,8 +66,8 @@ class ContractOptions:
     global_cap: Annotated[float | None, _flag("Cliquet: on the sum.")] = None
     days_per_year: Annotated[float | None, _flag("Swap: annualise by returns, as 252.")] = None
     call_levels: Annotated[str | None, _flag("Autocallable: shares of the strike.", "LIST")] = None
-    coupon: Annotated[float | None, _flag("Autocallable: each one, 0.02 for 2%.")] = None
-    coupon_levels: Annotated[str | None, _flag("Autocallable: likewise.", "LIST")] = None
+    coupon: Annotated[float | None, _flag("Autocallable: per fixing, 0.02 for 2%.")] = None
+    coupon_levels: Annotated[str | None, _flag("Autocallable: as --call-levels.", "LIST")] = None
     memory: Annotated[
         bool, options.flag("Contract", "Autocallable: pay missed coupons.", "--memory")
     ] = False
@@ -76,7 +76,7 @@ class ContractOptions:
     exercises: Annotated[str | None, _flag("Bermudan: as --fixings.", "LIST")] = None
 
     def build(self, market: "rp.Market", holidays: Any) -> Any:
-        """Return the contract."""
+        """Return the contract. A strike defaults to at the money, and a maturity to one year."""
         from roughpricer.books.terms import CONTRACTS, make_contract, terms_of
         from roughpricer.contracts.base import SCHEDULES
         from roughpricer.contracts.schedules import FREQUENCIES, checked_holidays
@@ -112,6 +112,7 @@ def _warn_of_early_end(times: Any, market: "rp.Market") -> None:
 
 
 def _described(terms: dict[str, Any]) -> str:
+    """Return a contract's terms in one line, with a count in place of each longer list."""
     return ", ".join(
         f"{len(term)} {name}"
         if isinstance(term, tuple) and len(term) > 1
@@ -142,9 +143,10 @@ def command(
     model = model_options.build(now_of(market))
     contract = contract_options.build(market, parsing.dates_or_file(past_options.holidays))
     keywords: dict[str, Any] = {"market": market, "history": past_options.closes, "progress": True}
+    with_greeks = greek_options.greeks or greek_options.which
     with engine_options.opened() as engine:
-        if with_greeks := greek_options.greeks or greek_options.which:
-            found = rp.greeks(
+        if with_greeks:
+            greeks = rp.greeks(
                 model_options.priced_in(model),
                 contract,
                 which=greek_options.names(),
@@ -152,8 +154,8 @@ def command(
                 engine=engine,
                 **keywords,
             )
-            price = found.price
-            columns = greek_columns(found)
+            price = greeks.price
+            columns = greek_columns(greeks)
         else:
             price = rp.price(model_options.priced_in(model), contract, engine=engine, **keywords)
             columns = price_columns({"price": price})
@@ -161,9 +163,9 @@ def command(
     terms = {"type": contract_options.contract.lower()} | asdict(contract)
     heading = [f"{model_options.heading(model)}; {market_line(market)}", _described(terms)]
     heading += [run_line(price.run)] if price.run else []
-    legend = PRICE_LEGEND + "\nGreeks are per unit of each input; rho is the correlation's." * bool(
-        with_greeks
-    )
+    legend = PRICE_LEGEND
+    if with_greeks:
+        legend += "\nGreeks are per unit of each input; rho is the correlation's."
     parts = (
         "\n".join(heading),
         table(with_rows_leading(columns, ("price", *DELTAS)), PRICE_FORMS),

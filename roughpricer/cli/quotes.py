@@ -1,4 +1,4 @@
-"""``roughpricer quotes``."""
+"""``roughpricer quotes``: read and clean a quote file. The fitting commands share its flags."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +24,7 @@ class ReadingOptions:
 
     rate: Annotated[float | None, _flag("Continuous: 0.05 for 5%.", metavar=None)] = None
     dividend: Annotated[float | None, _flag("Continuous yield.", metavar=None)] = None
-    underlying: Annotated[str | None, _flag("The one to read, of several.")] = None
+    underlying: Annotated[str | None, _flag("The underlying to read, of several.")] = None
     expiry: Annotated[str | None, _flag("Of all quotes: a date or a tenor.", metavar="DATE")] = None
     kind: Annotated[str | None, _flag("Of all quotes: call or put.")] = None
     values: Annotated[str | None, _flag("prices, vols or coin.")] = None
@@ -49,7 +49,7 @@ class ReadingOptions:
     ] = None
 
     def build(self) -> dict[str, Any]:
-        """Return the keywords for the library."""
+        """Return the flags as keywords of `read_quotes`."""
         keywords = dict(vars(self))
         if self.cash_dividends is not None:
             dated = parsing.by_time("--cash-dividends", self.cash_dividends, "2027-03-19=1.5")
@@ -63,6 +63,8 @@ class ReadingOptions:
 
 @dataclass
 class _OneDay:
+    """A quote file, and the keywords of `read_quotes` that hold for its day alone."""
+
     file: Annotated[
         Path,
         typer.Argument(
@@ -91,8 +93,9 @@ class FileOptions(ReadingOptions, _OneDay):
         return rp.read_quotes(keywords.pop("file"), **keywords)
 
     def _forwards(self) -> Any:
+        """Return --forwards as a file's name, a mapping by expiry, or a list of numbers."""
         text = self.forwards
-        if text is None or Path(text[:255]).is_file():
+        if text is None or Path(text[:255]).is_file():  # a longer name raises OSError
             return text
         if "=" in text:
             pairs = (parsing.pair("--forwards", item, "3m=101") for item in text.split(","))
@@ -101,7 +104,7 @@ class FileOptions(ReadingOptions, _OneDay):
 
 
 def quotes_summary(quotes: "rp.Quotes") -> dict[str, Any]:
-    """Return what the reader understood, for programs."""
+    """Return an export's summary of quotes: their market, and what was dropped and assumed."""
     return {
         "market": market_fields(quotes.market),
         "date": quotes.date and quotes.date.isoformat(),

@@ -1,4 +1,4 @@
-"""The parts that several commands' reports share."""
+"""The lines, tables and legends that several commands' reports share."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict
@@ -8,6 +8,7 @@ import roughpricer as rp
 from roughpricer.cli.output import Report, table
 from roughpricer.model.bergomi import model_fields, model_line
 from roughpricer.model.market import now_of
+from roughpricer.statistics.status import OK
 from roughpricer.tables.writing import Export
 
 if TYPE_CHECKING:
@@ -26,28 +27,28 @@ DELTAS = {
 
 
 def delta_legend(names: Collection[str]) -> str:
-    """Say what each of the deltas among some names holds fixed, after a line break."""
+    """Return a legend for the deltas among `names`, with a line break before each."""
     return "".join(f"\n{name} {meaning}." for name, meaning in DELTAS.items() if name in names)
 
 
 def remarks(rows: Any) -> str:
-    """Return a line for each text in a table that says something, after its row's first cell."""
+    """Return a line for each status or note that is not empty or ok, named by the first column."""
     return "\n".join(
         f"{name or '-'}: {remark}"
         for name, *texts in rows.itertuples(index=False)
         for remark in texts
-        if remark not in ("", "ok")
+        if remark not in ("", OK)
     )
 
 
 def market_line(market: "rp.Market") -> str:
-    """Describe a market."""
+    """Return a market's spot, with its close if that differs, and its date if it has one."""
     close = f" (close {market.close:.7g})" if market.close != market.spot else ""
     return f"spot {market.spot:.7g}{close}" + (f" on {now_of(market)}" if market.date else "")
 
 
 def run_line(run: "Run") -> str:
-    """Describe a run."""
+    """Return a run's scheme, sizes, seed, backend and time in one line."""
     if not run.paths:
         return f"read from the marked surface in {run.seconds:.3f} s"
     steps = f" of {run.steps:,} steps" if run.steps else ""
@@ -60,12 +61,14 @@ def smile_table(smiles: Sequence["rp.Smile"]) -> tuple[str, dict[str, Any]]:
     from roughpricer.smiles.results import smile_columns
 
     columns = smile_columns(smiles)
-    hidden = ("forward", "delta", *["maturity"] * (len(smiles) == 1))
+    hidden = ["forward", "delta"]
+    if len(smiles) == 1:
+        hidden.append("maturity")
     return table({n: c for n, c in columns.items() if n not in hidden}, VOL_FORMS), columns
 
 
 def smile_report(smile: "rp.Smile", model: "rp.RoughBergomi", forward: str, **more: Any) -> Report:
-    """Report one smile; `more` goes into the summary."""
+    """Return one smile's report. `forward` is text for the heading; `more` joins the summary."""
     text, columns = smile_table([smile])
     heading = (
         f"{model_line(model)}; maturity {smile.maturity:.6g}, {forward}\n{run_line(smile.run)}"

@@ -1,4 +1,4 @@
-"""``roughpricer smile``."""
+"""``roughpricer smile``: price European options at one maturity."""
 
 import roughpricer as rp
 from roughpricer.cli import options, parsing

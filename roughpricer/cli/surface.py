@@ -1,4 +1,4 @@
-"""``roughpricer surface``."""
+"""``roughpricer surface``: price smiles at many maturities."""
 
 from dataclasses import asdict
 
@@ -46,7 +46,7 @@ def command(
         "paths": [smile.run.paths for smile in surface],
         "steps": [smile.run.steps for smile in surface],
     }
-    (text, columns) = smile_table(surface)
+    text, columns = smile_table(surface)
     run = surface[0].run
     place = f"seed {run.seed}, on {run.backend} in {run.seconds:.2f} s"
     how = f"{run.scheme} scheme, {place}" if run.paths else run_line(run)

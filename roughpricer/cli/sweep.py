@@ -1,4 +1,4 @@
-"""``roughpricer sweep``."""
+"""``roughpricer sweep``: price a surface for each row of a table of parameters, into a folder."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""``roughpricer vix``."""
+"""``roughpricer vix``: price the VIX future and a smile of VIX options."""
 
 from typing import Annotated
 
