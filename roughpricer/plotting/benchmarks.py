@@ -1,4 +1,4 @@
-"""The picture of a machine's benchmarks."""
+"""The picture of a machine's benchmarks, for ``roughpricer bench --plot``."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,7 +19,8 @@ def benchmarks(
     sizes: Rows, jobs: Rows, surfaces: Rows, stages: Rows, paths: Rows, machine: str
 ) -> Figure:
     """Draw a panel for each kind of measurement that was made."""
-    smiles, others = ([row for row in jobs if (row["job"] == "smile") == b] for b in (True, False))
+    smiles = [row for row in jobs if row["job"] == "smile"]
+    others = [row for row in jobs if row["job"] != "smile"]
     kinds = (
         (_accuracy, smiles),
         (_throughput, sizes),

@@ -13,7 +13,9 @@ def ladder(ax: Axes | None, rows: Any, title: str) -> Axes:
     if ax is None:
         ax = plt.subplots(figsize=(7, 4.4), layout="constrained")[1]
     labels = {"spot_shift": "move of the spot, %", "vol_shift": "move of the forward vol, points"}
-    along, across = list(labels)[:: 1 if rows["spot_shift"].nunique() > 1 else -1]
+    along, across = "spot_shift", "vol_shift"
+    if rows["spot_shift"].nunique() <= 1:
+        along, across = across, along
     for shift, line in rows.groupby(across):
         moves = 100 * line[along]
         changes = line["change"]
@@ -30,16 +32,18 @@ def ladder(ax: Axes | None, rows: Any, title: str) -> Axes:
 
 
 def vega_map(ax: Axes | None, vegas: Any, spot: float) -> Axes:
-    """Draw a table of vegas by expiry and strike, with each that matters written in its cell."""
+    """Draw a heat map of vegas by expiry and strike, and label those over 1% of the largest."""
     if ax is None:
         ax = plt.subplots(figsize=(10, 1.8 + 0.42 * len(vegas)), layout="constrained")[1]
     grid = vegas.to_numpy()
-    reach = float(np.abs(grid).max(initial=0)) or 1.0
-    cells = ax.pcolormesh(grid, cmap="RdBu", vmin=-reach, vmax=reach, edgecolors="white", lw=0.5)
-    decimals = max(2 - math.floor(math.log10(reach)), 0)
-    for row, column in np.argwhere(np.abs(grid) > reach / 100):
+    largest = float(np.abs(grid).max(initial=0)) or 1.0
+    cells = ax.pcolormesh(
+        grid, cmap="RdBu", vmin=-largest, vmax=largest, edgecolors="white", lw=0.5
+    )
+    decimals = max(2 - math.floor(math.log10(largest)), 0)
+    for row, column in np.argwhere(np.abs(grid) > largest / 100):
         value = grid[row, column]
-        colour = "white" if abs(value) > 0.6 * reach else "black"
+        colour = "white" if abs(value) > 0.6 * largest else "black"
         text = f"{value:,.{decimals}f}"
         ax.text(
             column + 0.5,

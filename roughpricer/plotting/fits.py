@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from roughpricer._arrays import Floats
 from roughpricer.plotting.smiles import STRIKE_LABEL, TIME_LABEL, VOL_LABEL
 
+#: Six rows of eight panels are about as many as stay legible in one figure.
 _MOST_PANELS = 48
 _MOST_COLUMNS = 8
 
@@ -32,7 +33,7 @@ class Panel(NamedTuple):
 
     @classmethod
     def of(cls, rows: NDArray[Any], mid: str, model: str | None = None) -> Self:
-        """Read one expiry's rows of a table of quotes."""
+        """Read one expiry's rows of a table of quotes. `mid` and `model` name columns of vols."""
         first = rows[0]
         expiry = f"{first['expiry']} {first['settlement']}".strip() or f"{first['maturity']:.3g}y"
         vols = (rows["bid_vol"], rows[mid], rows["ask_vol"], rows[model] if model else None)
@@ -40,7 +41,7 @@ class Panel(NamedTuple):
 
 
 def heading(underlying: str, date: datetime.date | None, text: str) -> str:
-    """Return a figure's title. A file's text must not be read as mathematics."""
+    """Return a figure's title, less any $ in the ticker, which Matplotlib reads as mathematics."""
     subject = " on ".join(filter(None, [underlying.replace("$", ""), str(date or "")]))
     return f"{subject}: {text}" if subject else text
 
@@ -84,19 +85,19 @@ def _with_expiries(
     """Draw a panel for each expiry, and return the row of empty axes above them."""
     if len(panels) > _MOST_PANELS:
         title += f"; {_MOST_PANELS} of {len(panels)} expiries shown"
-        panels = [panels[round(at)] for at in np.linspace(0, len(panels) - 1, _MOST_PANELS)]
+        panels = [panels[round(index)] for index in np.linspace(0, len(panels) - 1, _MOST_PANELS)]
     columns = min(max(int(np.ceil(np.sqrt(1.3 * len(panels)))), 3), _MOST_COLUMNS)
     rows = -(-len(panels) // columns)
     heights = [3.4, 1.9 * rows + 0.5]
     figure = plt.figure(figsize=(max(2.3 * columns, 12), sum(heights) + 0.4), layout="constrained")
     top, bottom = np.ravel(figure.subfigures(2, 1, height_ratios=heights))  # type: ignore[arg-type]
-    for at, panel in enumerate(panels, 1):
-        _expiry(bottom.add_subplot(rows, columns, at), panel)
+    for index, panel in enumerate(panels, 1):
+        _expiry(bottom.add_subplot(rows, columns, index), panel)
     bottom.axes[0].legend(fontsize="x-small")
     bottom.supxlabel(STRIKE_LABEL)
     bottom.supylabel(VOL_LABEL)
     figure.suptitle(title)
-    return figure, [top.add_subplot(1, summaries, at + 1) for at in range(summaries)]
+    return figure, [top.add_subplot(1, summaries, index + 1) for index in range(summaries)]
 
 
 def _expiry(ax: Axes, panel: Panel) -> None:
@@ -120,8 +121,8 @@ def _expiry(ax: Axes, panel: Panel) -> None:
 
 
 def _residuals(ax: Axes, panels: Sequence[Panel]) -> None:
-    """Map the misses. Strikes are in deviations, so that all expiries fill the same width."""
-    times, depths, misses = np.hstack(
+    """Draw model less market vols. Log-strikes are in total vols, so all expiries span alike."""
+    times, scaled_strikes, misses = np.hstack(
         [
             [
                 np.full(len(p.mids), p.maturity),
@@ -132,10 +133,19 @@ def _residuals(ax: Axes, panels: Sequence[Panel]) -> None:
             if p.model is not None
         ]
     )
-    reach = max(float(np.quantile(np.abs(misses), 0.98)), 0.01)
+    # The colours saturate for the worst 2% of the misses, so that outliers do not wash them out.
+    colour_limit = max(float(np.quantile(np.abs(misses), 0.98)), 0.01)
     size = np.clip(6_000 / len(misses), 8, 60)
     dots = ax.scatter(
-        times, depths, size, misses, marker="s", cmap="coolwarm", vmin=-reach, vmax=reach, lw=0
+        times,
+        scaled_strikes,
+        size,
+        misses,
+        marker="s",
+        cmap="coolwarm",
+        vmin=-colour_limit,
+        vmax=colour_limit,
+        lw=0,
     )
     ax.figure.colorbar(dots, ax=ax, label="vol points")
     ax.set(title="Model less market", ylabel="log(K / F), in deviations")
@@ -144,15 +154,15 @@ def _residuals(ax: Axes, panels: Sequence[Panel]) -> None:
 
 def _term_structure(ax: Axes, panels: Sequence[Panel], strip_vols: Floats) -> None:
     maturities = [panel.maturity for panel in panels]
-    centres = [100 * np.interp(0, panel.log_strikes, panel.mids) for panel in panels]
-    ax.plot(maturities, centres, ".-", color="tab:gray", lw=1, label="at the money")
+    atm_vols = [100 * np.interp(0, panel.log_strikes, panel.mids) for panel in panels]
+    ax.plot(maturities, atm_vols, ".-", color="tab:gray", lw=1, label="at the money")
     ax.plot(maturities, 100 * strip_vols, "o", ms=4, label="variance swap, from the quotes")
     ax.set_ylabel("vol, %")
     _log_time(ax)
 
 
 def _log_time(ax: Axes) -> None:
-    """Spread the short end out, where most expiries are."""
+    """Put maturity on a log axis, as most expiries are short."""
     ax.set(xscale="log", xlabel=TIME_LABEL)
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
     ax.xaxis.set_major_formatter(FormatStrFormatter("%g"))

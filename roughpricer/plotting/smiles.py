@@ -11,7 +11,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator, NullF
 
 from roughpricer._arrays import Floats
 
-#: A maturity, with its strikes as they were asked for, its vols and standard errors.
+#: One smile: its maturity, its strikes as they were asked for, its vols and their standard errors.
 Curve = tuple[float, Floats, Floats, Floats]
 
 STRIKE_LABEL = "log(K / F)"
@@ -24,15 +24,18 @@ _LEAST_SPAN = 0.3
 
 
 def smiles(ax: Axes | None, curves: Sequence[Curve], way: str, title: str) -> Axes:
-    """Draw smiles, each with a band of two standard errors."""
+    """Draw smiles, each with a band of two standard errors.
+
+    `way` says how the strikes are given: as "strikes", as "deltas", or else as log-strikes.
+    """
     if ax is None:
         ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
     shades = plt.get_cmap("viridis")(np.linspace(0, 0.85, len(curves)))
     labelled = set(np.linspace(0, len(curves) - 1, _MOST_IN_LEGEND).round().tolist())
-    for at, (maturity, *columns) in enumerate(curves):
+    for index, (maturity, *columns) in enumerate(curves):
         strikes, vols, errors = np.array(columns)[:, np.argsort(columns[0])]
-        style: dict[str, Any] = {"color": shades[at]} if len(curves) > 1 else {}
-        label = f"T = {maturity:.3g}" if at in labelled else None
+        style: dict[str, Any] = {"color": shades[index]} if len(curves) > 1 else {}
+        label = f"T = {maturity:.3g}" if index in labelled else None
         (line,) = ax.plot(strikes, 100 * vols, ".-", markersize=4, lw=1, label=label, **style)
         low = 100 * (vols - 2 * errors)
         high = 100 * (vols + 2 * errors)
@@ -41,7 +44,8 @@ def smiles(ax: Axes | None, curves: Sequence[Curve], way: str, title: str) -> Ax
     ax.xaxis.set_inverted(way == "deltas")  # so that low strikes stay on the left
     ax.set_title(title, fontsize="medium")
     bottom, top = ax.get_ylim()
-    if top - bottom < _LEAST_SPAN * (middle := (bottom + top) / 2):
+    middle = (bottom + top) / 2
+    if top - bottom < _LEAST_SPAN * middle:
         ax.set_ylim(middle * (1 - _LEAST_SPAN / 2), middle * (1 + _LEAST_SPAN / 2))
     ax.legend(title="band: 2 standard errors", fontsize="small", title_fontsize="small")
     ax.grid(alpha=0.3)
@@ -66,7 +70,7 @@ def surface(
 ) -> Figure:
     """Draw the smiles, the surface and the skew side by side."""
     order = np.argsort([curve[0] for curve in curves])
-    curves = [curves[at] for at in order]
+    curves = [curves[index] for index in order]
     figure = plt.figure(figsize=(14, 4.4), layout="constrained")
     figure.suptitle(title)
     smiles(figure.add_subplot(1, 3, 1), curves, way, "Smiles")
@@ -86,7 +90,7 @@ def surface(
 
 
 def _mesh(ax: Any, curves: Sequence[Curve], way: str) -> None:
-    """Resample each smile's resolved range to one width, as strikes differ by maturity."""
+    """Draw the surface in 3D. Strikes differ by maturity, so each smile is resampled evenly."""
     rows = []
     for maturity, strikes, vols, _ in curves:
         known = np.flatnonzero(np.isfinite(vols))
