@@ -21,12 +21,14 @@ from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
 from roughpricer.schemes.interface import Scheme
 from roughpricer.smiles.pricing import smile, surface
+from roughpricer.statistics.status import IMPRECISE, OK
 from roughpricer.valuation.prices import price
 
 BP = 1e-4
-#: The paper's smile at one year.
+#: The strikes at which the paper's one-year smile is priced to a tolerance.
 LOG_STRIKES = (-0.5, -0.25, 0.0, 0.1, 0.2, 0.3)
 _BARRIER = Barrier(1.0, 1.0, "put", barrier=0.8, direction="down", fixings=np.arange(1, 13) / 12)
+#: The model, the expiries and the deltas of the made-up quotes that the calibration job fits.
 _QUOTED = RoughBergomi(hurst=0.12, eta=1.7, rho=-0.75, xi=0.04)
 _EXPIRIES = (0.05, 0.1, 0.25, 0.5, 1.0, 2.0)
 _DELTAS = (-0.1, -0.25, -0.4, 0.45, 0.25, 0.1)
@@ -40,7 +42,10 @@ _LADDERS: dict[Scheme, tuple[tuple[float, ...], float]] = {
 _MOST_SECONDS = 8.0
 #: A job that is quicker than this is timed more than once.
 _REPEATED_SECONDS = 0.7
+#: The tolerance of NumPy's reference values. A tighter one would sharpen the check, but slow it.
 _REFERENCE_BP = 4.0
+#: A job agrees with its reference within this many times their two tolerances: a margin for noise.
+_AGREEMENT_FACTOR = 1.5
 _NUMPY = MonteCarlo(backend="numpy", seed=1)
 
 
@@ -85,16 +90,16 @@ def _smile_job(scheme: Scheme, tolerance_bp: float) -> Job:
     def run(engine: MonteCarlo) -> Outcome:
         if engine.paths is None:
             engine = replace(engine, vol_tolerance=tolerance_bp * BP)
-        found = smile(PAPER, 1.0, log_strikes=LOG_STRIKES, engine=replace(engine, scheme=scheme))
-        status = "ok" if (found.status == "ok").all() else "imprecise"
-        return Outcome(found.implied_vols, _reference_vols, status)
+        result = smile(PAPER, 1.0, log_strikes=LOG_STRIKES, engine=replace(engine, scheme=scheme))
+        status = OK if (result.status == OK).all() else IMPRECISE
+        return Outcome(result.implied_vols, _reference_vols, status)
 
     return Job("smile", scheme, tolerance_bp, run)
 
 
 def _contract(engine: MonteCarlo) -> Outcome:
-    found = price(PAPER, _BARRIER, engine=replace(engine, scheme=Averaged()))
-    return Outcome(np.array([found.value]), _reference_price, found.status.partition(":")[0])
+    result = price(PAPER, _BARRIER, engine=replace(engine, scheme=Averaged()))
+    return Outcome(np.array([result.value]), _reference_price, result.status.partition(":")[0])
 
 
 def _calibration(engine: MonteCarlo) -> Outcome:
@@ -105,13 +110,14 @@ def _calibration(engine: MonteCarlo) -> Outcome:
     def repriced() -> Floats:
         expiries = rows.groupby("maturity")["log_strike"].apply(list)
         engine = replace(_NUMPY, vol_tolerance=_REFERENCE_BP * BP)
-        found = surface(fit.model, expiries.index, log_strikes=expiries.tolist(), engine=engine)
-        return np.concatenate([one.implied_vols for one in found])
+        result = surface(fit.model, expiries.index, log_strikes=expiries.tolist(), engine=engine)
+        return np.concatenate([expiry.implied_vols for expiry in result])
 
-    return Outcome(rows["model_vol"].to_numpy(), repriced, "ok" if fit.converged else "unconverged")
+    return Outcome(rows["model_vol"].to_numpy(), repriced, OK if fit.converged else "unconverged")
 
 
 def _timed(job: Job, engine: MonteCarlo, repeats: int) -> dict[str, Any]:
+    """Warm a job up at small sizes, time it, compare it with NumPy, and return its row."""
     with check.collecting([]):  # the status says what fell short
         warm_up = best_seconds(lambda: job.run(replace(engine, paths=2_048, steps=64)), 1)
         started = time.perf_counter()
@@ -120,7 +126,7 @@ def _timed(job: Job, engine: MonteCarlo, repeats: int) -> dict[str, Any]:
         if repeats > 1 and seconds < _REPEATED_SECONDS:
             seconds = min(seconds, best_seconds(lambda: job.run(engine), repeats - 1))
         gap = float(np.abs(outcome.values - outcome.reference()).max()) / BP
-    agrees = gap <= 1.5 * (job.tolerance_bp + _REFERENCE_BP)
+    agrees = gap <= _AGREEMENT_FACTOR * (job.tolerance_bp + _REFERENCE_BP)
     return {
         "job": job.name,
         "scheme": job.scheme.name,
@@ -137,13 +143,14 @@ def time_jobs(parts: Sequence[str], engine: MonteCarlo, repeats: int) -> Iterato
     """Yield a row for each job of these parts, on one backend."""
     for scheme, (tolerances, growth) in _LADDERS.items() if "accuracy" in parts else ():
         for tolerance in tolerances:
-            yield (row := _timed(_smile_job(scheme, tolerance), engine, repeats))
+            row = _timed(_smile_job(scheme, tolerance), engine, repeats)
+            yield row
             if growth * row["seconds"] > _MOST_SECONDS:
                 break
     if "contract" in parts:
         yield _timed(Job("contract", Averaged(), 2, _contract), engine, repeats)
     if "calibration" in parts:
-        _quotes()
+        _quotes()  # fills the cache, so that making the quotes is not timed
         yield _timed(Job("calibration", Averaged(), 10, _calibration), engine, repeats)
 
 

@@ -1,4 +1,4 @@
-"""What this machine can run."""
+"""Describing this machine and its backends, for ``roughpricer info`` and for benchmark reports."""
 
 import platform
 import time

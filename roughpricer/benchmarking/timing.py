@@ -1,4 +1,4 @@
-"""Timing the paper's smile at fixed sizes."""
+"""Timing the paper's smile at fixed sizes, to compare backends on equal work."""
 
 import time
 import tracemalloc
@@ -14,11 +14,13 @@ from roughpricer.model.bergomi import PAPER
 from roughpricer.smiles.pricing import smile
 from roughpricer.smiles.results import Smile
 
+#: The most paths on which a backend is compared with NumPy, which is slow. Both draw the same
+#: paths, so few are needed.
 _COMPARED_PATHS = 20_000
 
 
 def best_seconds(job: Callable[[], object], repeats: int = 3) -> float:
-    """Return the shortest time of several runs. A result on the host means the device is done."""
+    """Return the shortest time of several runs. A GPU job must wait for its own result."""
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
@@ -36,10 +38,10 @@ def papers_smile(engine: MonteCarlo) -> Smile:
 def measure(engine: MonteCarlo, repeats: int = 3) -> dict[str, Any]:
     """Warm up, then give the speed, the memory and the agreement with NumPy at fixed sizes."""
     small = replace(engine, paths=min(engine.paths or _COMPARED_PATHS, _COMPARED_PATHS))
-    found, expected = (
+    actual, expected = (
         papers_smile(replace(small, backend=name)) for name in (engine.backend, "numpy")
     )
-    gaps = np.abs(found.implied_vols - expected.implied_vols)
+    gaps = np.abs(actual.implied_vols - expected.implied_vols)
     # Tracing slows NumPy, so it shares the run that warms up cuFFT's plan at full size.
     tracemalloc.start()
     try:
@@ -73,6 +75,7 @@ def device_stages(engine: MonteCarlo) -> list[dict[str, Any]]:
     stages = stage_totals(backend.device, lambda: papers_smile(engine))
     copy = plain_copy(backend.device)
     seconds, traffic = (sum(column) for column in zip(*stages.values(), strict=True))
+    rows = {**stages, "all": (seconds, traffic), "plain copy": copy}
     return [
         {
             "backend": backend.name,
@@ -81,9 +84,5 @@ def device_stages(engine: MonteCarlo) -> list[dict[str, Any]]:
             "gb_per_second": moved / elapsed / 1e9,
             "share_of_copy": moved / elapsed / (copy.traffic / copy.seconds),
         }
-        for name, (elapsed, moved) in {
-            **stages,
-            "all": (seconds, traffic),
-            "plain copy": copy,
-        }.items()
+        for name, (elapsed, moved) in rows.items()
     ]
