@@ -18,22 +18,24 @@ from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.curve import ForwardVariance
 from roughpricer.model.links import as_link
 from roughpricer.model.parameters import CORE, extensions_in_use
-from roughpricer.statistics.status import IMPRECISE, OK, UNRESOLVED
+from roughpricer.statistics.status import FAILED, IMPRECISE, OK, UNRESOLVED
 from roughpricer.surfaces.arguments import aligned_arguments
 from roughpricer.surfaces.batch import BatchPricer
-from roughpricer.sweeping.folder import FAILED, damaged
+from roughpricer.sweeping.folder import damaged
 from roughpricer.sweeping.table import Row
 
 Columns = dict[str, NDArray[Any]]
 
 #: The columns that hold a whole surface in each line, by the name of one of their entries.
 SURFACE_COLUMNS = {"implied_vol": "implied_vols", "vol_error": "vol_errors"}
-_DOUBTED = f"{IMPRECISE}: some errors are not finite; use more paths and steps, or nearer strikes"
+_NOT_FINITE = (
+    f"{IMPRECISE}: some errors are not finite; use more paths and steps, or nearer strikes"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class CompactPricer:
-    """Turns rows into the bytes of one part. It travels to workers."""
+    """Prices rows into the bytes of one compact part. It can be pickled, to run on a worker."""
 
     maturities: list[float]
     log_strikes: Floats
@@ -41,31 +43,34 @@ class CompactPricer:
     file_format: str
 
     def __call__(self, rows: Sequence[Row]) -> bytes:
-        """Price the rows that share a seed and a link as one batch."""
-        found = np.full((2, len(rows), *self.log_strikes.shape), np.nan, np.float32)
+        """Return the part for some rows. Those that share a seed and a link are one batch."""
+        vols_and_errors = np.full((2, len(rows), *self.log_strikes.shape), np.nan, np.float32)
         status = [FAILED + row.fault for row in rows]
         batches = defaultdict(list)
-        for at, row in enumerate(rows):
+        for index, row in enumerate(rows):
             if row.model is not None:
-                batches[row.seed, row.model.link].append(at)
+                batches[row.seed, row.model.link].append(index)
         waiting = list(batches.values())
         while waiting:
-            places = waiting.pop()
+            indexes = waiting.pop()
             try:
-                found[:, places] = self._surfaces([rows[at] for at in places])
+                vols_and_errors[:, indexes] = self._surfaces([rows[index] for index in indexes])
             except (ValueError, ArithmeticError) as error:
-                status[places[0]] = f"{FAILED}{error}"
-                waiting += [[at] for at in places if len(places) > 1]  # to find which failed
+                status[indexes[0]] = f"{FAILED}{error}"
+                waiting += [
+                    [index] for index in indexes if len(indexes) > 1
+                ]  # to find which failed
                 continue
-            for at in places:
-                status[at] = OK if np.isfinite(found[:, at]).all() else _DOUBTED
+            for index in indexes:
+                status[index] = OK if np.isfinite(vols_and_errors[:, index]).all() else _NOT_FINITE
         columns = {"row": np.array([row.number for row in rows])}
         columns |= {name: np.array([row.values[name] for row in rows]) for name in rows[0].values}
         columns["status"] = np.array(status)
-        columns |= dict(zip(SURFACE_COLUMNS.values(), found, strict=True))
+        columns |= dict(zip(SURFACE_COLUMNS.values(), vols_and_errors, strict=True))
         return _as_parquet(columns) if self.file_format == "parquet" else _as_npz(columns)
 
     def _surfaces(self, rows: Sequence[Row]) -> Any:
+        """Return the vols and their errors for rows that share a seed and a link."""
         models: list[Any] = [row.model for row in rows]
         first = models[0]
         seed = rows[0].seed
@@ -125,7 +130,9 @@ def read_compact_statuses(part: Path, rows: range) -> tuple[list[tuple[int, str]
         raise damaged(part)
     statuses = columns["status"].astype(str)
     is_failed = np.char.startswith(statuses, FAILED)
-    failures = [(rows[at], statuses[at].removeprefix(FAILED)) for at in np.flatnonzero(is_failed)]
+    failures = [
+        (rows[index], statuses[index].removeprefix(FAILED)) for index in np.flatnonzero(is_failed)
+    ]
     vols, errors = (columns[name][~is_failed] for name in SURFACE_COLUMNS.values())
     counts = {UNRESOLVED: int(np.isnan(vols).sum()), IMPRECISE: int(np.isinf(errors).sum())}
     return failures, Counter(counts)

@@ -1,7 +1,7 @@
 """A sweep's folder: its settings, and its results in parts. Later releases must read each version.
 
 A part holds fixed rows and appears whole or not at all, so the parts present are the progress.
-A copy may still cut one short, so each is measured before it counts.
+Copying the folder may still cut a part short, so each is checked when the sweep ends.
 """
 
 import json
@@ -16,13 +16,15 @@ from roughpricer._files import UNFINISHED, PathLike, inert, json_text, parsed_js
 from roughpricer._version import __version__
 
 FORMAT = "roughpricer.sweep"
-FAILED = "failed: "
 FILE_FORMATS = ("csv", "parquet", "npz")
 _SETTINGS = "sweep.json"
 
 
 def _beside_parts(folder: PathLike, name: str, file_format: str) -> Path:
-    """Return the path of a file that is not a part. Readers of Parquet folders skip such a name."""
+    """Return the path of a file that is not a part.
+
+    Beside compact parts its name starts with an underscore, which readers of Parquet folders skip.
+    """
     return Path(folder) / (name if file_format == "csv" else f"_{name}")
 
 
@@ -32,7 +34,8 @@ def saved_settings(out: PathLike) -> dict[str, Any] | None:
     if (file := next(filter(Path.is_file, files), None)) is None:
         return None
     try:
-        return check.instance("it", parsed_json(file.read_bytes(), 1_000_000, 10_000), dict)
+        settings = parsed_json(file.read_bytes(), most_values=1_000_000, most_containers=10_000)
+        return check.instance("it", settings, dict)
     except ValueError as error:
         raise check.InputError(
             f"{file.name} in {check.shown(str(out))} is damaged ({error}); restore it, or name a "
@@ -63,7 +66,7 @@ def open_folder(out: PathLike, settings: dict[str, Any], *, version: int, date: 
 
 
 def _is_same(saved: Any, wanted: Any) -> bool:
-    """Compare settings within rounding, as processors differ in the last bit of a log or an exp."""
+    """Return whether settings agree within rounding, as processors differ in a log's last bit."""
     if isinstance(saved, float) and isinstance(wanted, float):
         return math.isclose(saved, wanted, rel_tol=1e-10, abs_tol=1e-12)
     if isinstance(saved, list) and isinstance(wanted, list):

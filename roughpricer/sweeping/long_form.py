@@ -12,13 +12,14 @@ from roughpricer.engine.settings import MonteCarlo
 from roughpricer.model.market import Market
 from roughpricer.smiles.pricing import surface
 from roughpricer.smiles.results import COLUMNS, smile_columns
-from roughpricer.sweeping.folder import FAILED, damaged
+from roughpricer.statistics.status import FAILED
+from roughpricer.sweeping.folder import damaged
 from roughpricer.sweeping.table import Row
 
 
 @dataclass(frozen=True, eq=False)
 class LinePricer:
-    """Turns a row into lines of CSV. It travels to workers."""
+    """Prices one row into lines of CSV. It can be pickled, to run on a worker."""
 
     maturities: list[float]
     strikes: dict[str, Any]
@@ -31,10 +32,10 @@ class LinePricer:
         columns: dict[str, Any] = {"status": [FAILED + row.fault]}
         if row.model is not None:
             try:
-                found = surface(
+                smiles = surface(
                     row.model, self.maturities, market=self.market, engine=engine, **self.strikes
                 )
-                columns = smile_columns(found)
+                columns = smile_columns(smiles)
             except (ValueError, ArithmeticError) as error:
                 columns = {"status": [f"{FAILED}{error}"]}
         frame = pd.DataFrame({"row": row.number, **row.values, **dict.fromkeys(COLUMNS), **columns})
@@ -49,8 +50,8 @@ def read_statuses(
     try:
         frame = pd.read_csv(io.BytesIO(content), usecols=["row", "status"], dtype={"status": str})
         failed = frame[frame["status"].str.startswith(FAILED, na=False)]
-        short = set(failed["row"])  # each of these has one line
-        expected = [row for row in rows for _ in range(1 if row in short else lines_per_row)]
+        failed_rows = set(failed["row"])  # each of these has one line
+        expected = [row for row in rows for _ in range(1 if row in failed_rows else lines_per_row)]
         whole = (
             content.endswith(b"\n")
             and frame["row"].tolist() == expected

@@ -1,4 +1,4 @@
-"""A finished sweep as a result."""
+"""`Sweep`, the result of `sweep`: a summary of its folder, which reads the parts on demand."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,8 +11,8 @@ from roughpricer._arrays import Floats
 from roughpricer.model import wings
 from roughpricer.model.curve import Curve, swap_vol
 from roughpricer.smiles.results import COLUMNS
+from roughpricer.statistics.status import FAILED
 from roughpricer.sweeping.compact import SURFACE_COLUMNS, read_columns
-from roughpricer.sweeping.folder import FAILED
 
 _FILLED = "filled_vol"
 
@@ -36,7 +36,7 @@ class Sweep:
     rows : int
         The number of rows in the table.
     priced : int
-        How many of them this call worked on; the rest were there already.
+        The number of rows that this call worked on; the rest were in the folder already.
     failures : tuple of (int, str)
         Each row that has no surface, numbered from 0, and the reason.
     unresolved, imprecise : int
@@ -103,10 +103,11 @@ class Sweep:
         return array
 
     def _filled_vols(self) -> Floats:
+        """Return the vols with each unresolved one filled in, as `Surface.filled_vols` does."""
         vols, strikes, times = map(self.to_array, ("implied_vol", "log_strike", "maturity"))
         priced = np.isfinite(strikes)
-        for row, at in np.argwhere((np.isnan(vols) & priced).any(axis=2)):
-            smile = row, at, priced[row, at]
-            level = swap_vol(self._curves[row], times[row, at, 0])
+        for row, expiry in np.argwhere((np.isnan(vols) & priced).any(axis=2)):
+            smile = row, expiry, priced[row, expiry]
+            level = swap_vol(self._curves[row], times[row, expiry, 0])
             vols[smile] = wings.filled(strikes[smile], vols[smile], level)
         return vols

@@ -1,4 +1,4 @@
-"""Running a sweep."""
+"""`sweep`: pricing a table of parameters part by part, so that an interrupted run can resume."""
 
 from collections.abc import Generator, Sequence
 from contextlib import closing
@@ -21,6 +21,7 @@ from roughpricer.smiles.pricing import checked_layout
 from roughpricer.smiles.projected.sampler import with_projected_sizes
 from roughpricer.smiles.results import COLUMNS
 from roughpricer.smiles.strikes import DEFAULT_STRIKES, to_log_strikes
+from roughpricer.statistics.status import IMPRECISE, UNRESOLVED
 from roughpricer.sweeping.compact import CompactPricer, read_compact_statuses
 from roughpricer.sweeping.folder import (
     FILE_FORMATS,
@@ -34,8 +35,9 @@ from roughpricer.sweeping.result import Sweep
 from roughpricer.sweeping.table import SINCE_VERSION, Row, digest, read_rows
 from roughpricer.tables.writing import format_of
 
-#: Parts are about this many, so that an interruption wastes little.
+#: The number of parts to aim for. More would waste less work in an interruption, but add files.
 _PARTS = 256
+#: The version of the folder that first had compact parts.
 _COMPACT_VERSION = 4
 
 
@@ -45,7 +47,9 @@ class _Form:
 
     #: The least and the most rows in a part.
     part_rows: tuple[int, int]
+    #: The oldest version of the folder that can hold such parts.
     least_version: int
+    #: The settings that a resumed sweep must match.
     settings: dict[str, Any]
     pricer: LinePricer | CompactPricer
 
@@ -60,7 +64,7 @@ def _long_form(pricer: LinePricer, saved: dict[str, Any]) -> _Form:
 
 def _compact_form(pricer: LinePricer, file_format: str) -> _Form:
     if file_format == "parquet":
-        format_of("parts.parquet")  # which says how to install it
+        format_of("parts.parquet")  # raises, with advice, if PyArrow is missing
     rows: Sequence[Floats] = pricer.strikes["log_strikes"] or pricer.strikes["strikes"] or ()
     if len(set(map(len, rows))) != 1:
         raise check.InputError(
@@ -85,9 +89,8 @@ def _contents(
     tasks: list[Any] = by_part if is_compact else [row for part in by_part for row in part]
     if engine.executor is None:
         threads = thread_count(engine.threads)
-        worker: Any = replace(
-            pricer, engine=replace(engine, threads=-(-threads // max(len(tasks), 1)))
-        )
+        threads_per_task = -(-threads // max(len(tasks), 1))  # rounded up
+        worker: Any = replace(pricer, engine=replace(engine, threads=threads_per_task))
         results: Any = on_threads(worker, tasks, threads)
     else:
         worker = replace(pricer, engine=replace(engine, executor=None, threads=engine.threads or 1))
@@ -124,6 +127,7 @@ def sweep(
         engine's. A link is one of `links`, or text such as "mixed:0.3,0.5".
         Other columns, and a DataFrame's index, are carried through to the result.
     maturities : array_like
+        The maturities of every surface, as for `surface`.
     out : path
         A new or empty folder, or one to resume.
     log_strikes, strikes, deltas, market, progress
@@ -166,7 +170,7 @@ def sweep(
         },
         **form.settings,
     }
-    # It takes the oldest version that has its columns, so that older releases can resume it.
+    # The folder takes the oldest version that has its columns, so older releases can resume it.
     version = max(SINCE_VERSION.get(name, 1) for name in rows[0].values)
     folder = open_folder(out, settings, version=max(version, form.least_version), date=market.date)
     write_labels(folder, labels, file_format)
@@ -196,8 +200,8 @@ def sweep(
         len(rows),
         priced,
         tuple(failures),
-        unresolved=sum(counts["unresolved"] for _, counts in statuses),
-        imprecise=sum(counts["imprecise"] for _, counts in statuses),
+        unresolved=sum(counts[UNRESOLVED] for _, counts in statuses),
+        imprecise=sum(counts[IMPRECISE] for _, counts in statuses),
         _labels=labels,
         _curves=tuple(row.model.xi if row.model else 0.0 for row in rows),
         _strike_counts=strike_counts,
