@@ -148,7 +148,7 @@ def _residuals(ax: Axes, panels: Sequence[Panel]) -> None:
         lw=0,
     )
     ax.figure.colorbar(dots, ax=ax, label="vol points")
-    ax.set(title="Model less market", ylabel="log(K / F), in deviations")
+    ax.set(title="Model less market", ylabel="log(K / F), in standard deviations")
     _log_time(ax)
 
 
