@@ -24,7 +24,6 @@ MAX_CELLS = 20_000_000
 LONGEST_CELL = 4_000
 #: Stands for a formula that was saved with no value, in the form of the spreadsheet's own errors.
 UNCALCULATED = "#UNCALCULATED!"
-NO_PARQUET = 'Parquet needs an extra; in the project\'s folder run: pip install ".[parquet]"'
 #: The byte order mark, the zero-width space and the marks of direction.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 

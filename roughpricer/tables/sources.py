@@ -18,8 +18,9 @@ from roughpricer._checks import InputError, InputTypeError, shown
 from roughpricer._files import EXCEL_LOCK, DeniedError
 from roughpricer.tables import sheets, workbooks
 from roughpricer.tables.nested import from_json
-from roughpricer.tables.sheets import NO_PARQUET, LimitError, Sheet, from_frame, limit
+from roughpricer.tables.sheets import LimitError, Sheet, from_frame, limit
 from roughpricer.tables.text import decoded, from_text
+from roughpricer.tables.writing import NO_PARQUET
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}

@@ -14,8 +14,8 @@ from roughpricer._checks import InputError, shown
 from roughpricer._files import PathLike, inert, json_text, writable, write_atomically
 from roughpricer._version import __version__
 from roughpricer.tables.formatting import is_gap, workbook_of
-from roughpricer.tables.sheets import NO_PARQUET
 
+NO_PARQUET = 'Parquet needs an extra; in the project\'s folder run: pip install ".[parquet]"'
 #: A mapping from names to columns, or a DataFrame.
 Columns = Any
 
