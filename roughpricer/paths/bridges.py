@@ -1,11 +1,14 @@
-"""What a path does between its grid points, as array code. There it is a Brownian bridge."""
+"""Brownian bridges between grid points, for continuous barriers and lookbacks, as array code.
+
+See Glasserman, "Monte Carlo Methods in Financial Engineering", 2004.
+"""
 
 from typing import NamedTuple
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.numerics.arrays import ArrayLibrary
 
-#: Stands in for the variance of a cell that has none.
+#: A floor on a cell's variance, so that it can be divided by, in float32 too.
 LEAST_VARIANCE = 1e-30
 
 
@@ -34,16 +37,24 @@ class Bridges(NamedTuple):
 
 
 def survival(arrays: ArrayLibrary, bridges: Bridges) -> Array:
-    """Return the chance that each path's height stays above 0, as one row."""
+    """Return the probability that each path's height stays above 0, as one row.
+
+    A Brownian bridge from a > 0 to b > 0 with variance s touches 0 with probability exp(-2 a b /
+    s).
+    """
     xp = arrays.xp
-    room = arrays.xp.maximum(bridges.heights(arrays), 0.0)
-    chances = -xp.expm1(room[:-1, :] * room[1:, :] * -2 / bridges.cell_variances(arrays))
+    heights = xp.maximum(bridges.heights(arrays), 0.0)
+    chances = -xp.expm1(heights[:-1, :] * heights[1:, :] * -2 / bridges.cell_variances(arrays))
     return xp.prod(chances, axis=0, keepdims=True)
 
 
 def highest(arrays: ArrayLibrary, bridges: Bridges, exponentials: Array) -> Array:
-    """Return each path's greatest height, as one row, from a standard exponential for each cell."""
+    """Return a draw of each path's greatest height, as one row.
+
+    The maximum of a Brownian bridge from a to b with variance s is distributed as ``(a + b +
+    sqrt((b - a)**2 + 2 s E)) / 2``, for a standard exponential E in each cell.
+    """
     heights = bridges.heights(arrays)
     starts, ends = heights[:-1, :], heights[1:, :]
-    spread = (ends - starts) * (ends - starts) + 2 * bridges.cell_variances(arrays) * exponentials
-    return arrays.xp.max(starts + ends + arrays.xp.sqrt(spread), axis=0, keepdims=True) / 2
+    radicand = (ends - starts) * (ends - starts) + 2 * bridges.cell_variances(arrays) * exponentials
+    return arrays.xp.max(starts + ends + arrays.xp.sqrt(radicand), axis=0, keepdims=True) / 2

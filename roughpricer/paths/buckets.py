@@ -1,4 +1,4 @@
-"""How the pieces of a forward variance curve bear on a path, for its vega to each."""
+"""How each piece of a forward variance curve scales a path's volatility, for bucketed vegas."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -24,15 +24,13 @@ class Buckets:
 
     @classmethod
     def of(cls, xi: ForwardVariance, grid: Floats, spans: Floats) -> Self:
-        """Lay a curve out on a grid's cells, and then on the spans between these times."""
+        """Return the buckets of a curve on a grid. `spans` holds the times that bound the spans."""
         live = live_pieces(xi, float(grid[-1]))
         variances = piece_overlaps(xi.times, grid)[:, :live] * xi.variances[:live]
         vols = np.sqrt(xi.variances[:live])
         shares = variances / variances.sum(axis=1, keepdims=True)
-        cells = (
-            np.minimum(np.searchsorted(grid, (spans[:-1] + spans[1:]) / 2, "right"), len(shares))
-            - 1
-        )
+        middles = (spans[:-1] + spans[1:]) / 2
+        cells = np.minimum(np.searchsorted(grid, middles, "right"), len(shares)) - 1
         return cls(vols, shares[cells].T / vols[:, None], cell_variances(xi, spans))
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from roughpricer._arrays import Floats
 
-#: As a share of the maturity. It is three seconds in ten years.
+#: Times closer than this share of the maturity count as one. It is three seconds in ten years.
 SAME_TIME = 1e-8
 
 
 class Needs(NamedTuple):
-    """What a payoff reads, beyond the law of the last spot. Only that much is simulated."""
+    """What a payoff reads, beyond the terminal distribution. Only that much is simulated."""
 
     times: tuple[float, ...] = ()
     grid: bool = False  # the spot at every grid point
@@ -28,10 +28,10 @@ class Timeline(NamedTuple):
     needs: Needs
 
     @classmethod
-    def serving(cls, maturity: float, every: Sequence[Needs]) -> "Timeline":
-        """Return what serves several payoffs."""
-        times = tuple(sorted({float(time) for needs in every for time in needs.times}))
-        flags = (any(column) for column in zip(*(needs[1:] for needs in every), strict=True))
+    def serving(cls, maturity: float, all_needs: Sequence[Needs]) -> "Timeline":
+        """Return the timeline that meets the needs of several payoffs at once."""
+        times = tuple(sorted({float(time) for needs in all_needs for time in needs.times}))
+        flags = (any(column) for column in zip(*(needs[1:] for needs in all_needs), strict=True))
         return cls(maturity, Needs(times, *flags))
 
     @property
@@ -41,18 +41,19 @@ class Timeline(NamedTuple):
 
     @property
     def periods(self) -> int:
-        """The number of stretches between those."""
+        """The number of intervals between the `ends`."""
         return len(self.ends) - 1
 
     @property
     def draws(self) -> Hashable:
-        """What is equal for timelines that draw the same paths. Today's spot takes no draw."""
+        """A key that is equal for timelines that draw the same paths. Today takes no draw."""
         between = frozenset(self.needs.times) - {0.0, self.maturity}
         return self.maturity, between, bool(self.needs.times), self.needs.grid
 
     def rows(self, steps: Any) -> Any:
         """Return about how many numbers a path of `steps` holds."""
-        return self.periods + steps * (self.needs.grid or self.needs.variance)
+        reads_grid = self.needs.grid or self.needs.variance
+        return self.periods + steps * reads_grid  # a product keeps the shape of an array of steps
 
 
 @lru_cache(maxsize=64)  # every bump and every stage of a run asks again
