@@ -1,4 +1,7 @@
-"""From a measure's means on each level to its value and its bias, with the order measured."""
+"""Extrapolating a price or a Greek across the levels, and estimating the bias that is left.
+
+A contract may converge more slowly than its scheme's order, so the order is measured too.
+"""
 
 import numpy as np
 
@@ -12,7 +15,7 @@ _SLOWEST = 0.9
 
 
 def extrapolated(estimate: Estimate, levels: Levels) -> Extrapolated:
-    """Combine the levels. Where they converge more slowly than their scheme's order, say so."""
+    """Combine the levels. Where they converge more slowly than assumed, the bias allows for it."""
     values = estimate.means @ levels.weights
     biases = estimate.means @ levels.bias_weights.T
     bias_errors = np.column_stack([estimate.errors(row) for row in levels.bias_weights])
@@ -36,20 +39,20 @@ def extrapolated(estimate: Estimate, levels: Levels) -> Extrapolated:
 
 
 def _bias_at_measured_order(estimate: Estimate, levels: Levels) -> tuple[Floats, Floats]:
-    """Return the bias if the gaps between levels go on shrinking as the last two did, or else 0.
+    """Return the bias if the gaps between levels shrink geometrically, and its standard error.
 
-    The ratio of the gaps is the least that their noise allows.
+    The limit is that of Aitken's delta-squared process, with the least ratio of the gaps that two
+    standard errors allow. The bias is 0 where they shrink as fast as the scheme's order says.
     """
-    alone = np.eye(len(levels.strides))
-    near = alone[0] - alone[1]
-    far = alone[1] - alone[2]
-    gap = estimate.means @ near
-    before = estimate.means @ far
-    noise = estimate.errors(near)
-    ratios = (np.abs(gap) - 2 * noise) / (np.abs(before) + 2 * estimate.errors(far) + 1e-300)
-    ratios = np.where(
-        gap * before > 0, np.minimum(ratios, _SLOWEST ** np.log2(levels.strides[1])), 0
-    )
+    identity = np.eye(len(levels.strides))
+    fine = identity[0] - identity[1]
+    coarse = identity[1] - identity[2]
+    gap = estimate.means @ fine
+    coarse_gap = estimate.means @ coarse
+    noise = estimate.errors(fine)
+    ratios = (np.abs(gap) - 2 * noise) / (np.abs(coarse_gap) + 2 * estimate.errors(coarse) + 1e-300)
+    slowest = _SLOWEST ** np.log2(levels.strides[1])
+    ratios = np.where(gap * coarse_gap > 0, np.minimum(ratios, slowest), 0)
     slow = ratios > levels.strides[1] ** -levels.order
     gains = ratios / (1 - ratios)
     limits = estimate.means[:, 0] + gains * gap

@@ -1,4 +1,8 @@
-"""Richardson extrapolation across nested grids on the same paths, and the bias that it leaves."""
+"""Richardson extrapolation across nested grids on the same paths, and the bias that it leaves.
+
+If the bias of x(n) on n steps falls like n**-p, then ``x(n) + (x(n) - x(n / r)) / (r**p - 1)``
+cancels its leading term: (M7) of docs/method.md. Each scheme's levels.py gives the weights.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -48,7 +52,7 @@ class Extrapolated:
     bias_errors: Floats
     bias_doubts: Floats  # how much larger than its best estimate the bias may be
     correction: Floats  # what extrapolation changed
-    support: Floats
+    support: Floats  # the effective sample size: see `Estimate`
     status: NDArray[np.object_]
     samples: int
 
@@ -59,7 +63,7 @@ class Extrapolated:
 
     @property
     def stated_bias(self) -> Floats:
-        """The same as users get it, which errs on the large side."""
+        """The bias that users see: the best estimate, moved away from 0 by its `bias_doubts`."""
         return np.asarray(self.bias + np.copysign(self.bias_doubts, self.bias))
 
     def with_bias_of(self, other: "Extrapolated") -> Self:

@@ -13,19 +13,22 @@ from roughpricer.numerics.sobol import SCRAMBLINGS
 class Layout(NamedTuple):
     """Which sums are kept of a regression's variables: 1, the control variates, then payoffs."""
 
-    regressors: int
+    regressors: int  # the constant 1 and the control variates
     scramblings: int = SCRAMBLINGS
     #: For errors from independent samples, a payoff's levels need their products with each other.
     levels: int = 1
 
     def size(self, variables: int) -> int:
-        """Return the length of the flat array."""
-        return variables * sum(self)
+        """Return the length of the flat `Moments` of so many variables."""
+        return variables * (self.regressors + self.scramblings + self.levels)
 
     def partners(self, variables: int) -> Ints:
-        """Return each variable and its coarser levels; the coarsest repeats to fill the row."""
+        """Return a row for each variable, with its index and those of its coarser levels.
+
+        The coarsest level repeats to fill the row. A regressor has no partner but itself.
+        """
         rows = np.arange(variables)[:, None]
-        coarser = (self.regressors - 1 - rows) % self.levels * (rows >= self.regressors)
+        coarser = np.where(rows < self.regressors, 0, (self.regressors - 1 - rows) % self.levels)
         return np.asarray(rows + np.minimum(np.arange(self.levels), coarser))
 
 
@@ -46,8 +49,8 @@ class Moments(NamedTuple):
     """
 
     by_scrambling: Floats  # (..., variables, scramblings)
-    squares: Floats  # with itself and its coarser levels: (..., variables, levels)
-    products: Floats  # with 1 and each control: (..., variables, regressors)
+    squares: Floats  # each variable times itself and its coarser levels: (..., variables, levels)
+    products: Floats  # each variable times 1 and each control: (..., variables, regressors)
 
     @classmethod
     def of(cls, flat: Floats, layout: Layout) -> Self:
@@ -64,17 +67,18 @@ def block_moments(arrays: ArrayLibrary, variables: Array, layout: Layout, block:
     The result has shape (blocks, sets, moments).
     """
     xp = arrays.xp
-    (sets, rows, count) = variables.shape
+    sets, rows, count = variables.shape
     block = min(block, round_up(count, SCRAMBLINGS))
-    if spare := -count % block:
-        padding = xp.zeros((sets, rows, spare), dtype=variables.dtype, device=arrays.device)
+    if missing := -count % block:
+        padding = xp.zeros((sets, rows, missing), dtype=variables.dtype, device=arrays.device)
         variables = xp.concat([variables, padding], axis=2)
     by_row = xp.reshape(arrays.widened(variables), (sets, rows, -1, block))
-    later = (
-        xp.take(by_row, arrays.upload(at, "int64"), axis=1) for at in layout.partners(rows).T[1:]
+    coarser = (
+        xp.take(by_row, arrays.upload(index, "int64"), axis=1)
+        for index in layout.partners(rows).T[1:]
     )
     # The axes are turned after the dot products, as on a turned view CuPy takes more launches.
-    dots = [xp.vecdot(by_row, other) for other in (by_row, *later)]
+    dots = [xp.vecdot(by_row, other) for other in (by_row, *coarser)]
     blocks, *squares = (xp.moveaxis(array, 2, 0) for array in (by_row, *dots))
     parts = (
         xp.sum(xp.reshape(blocks, (*blocks.shape[:3], -1, layout.scramblings)), axis=3),

@@ -1,4 +1,4 @@
-"""The words that a status begins with."""
+"""The statuses that tell users how far a vol or a price can be trusted."""
 
 OK = "ok"
 UNRESOLVED = "unresolved"

@@ -20,10 +20,16 @@ from roughpricer.statistics.status import LEAST_SUPPORT, OK, TOO_COARSE, beyond_
 Job = TypeVar("Job", bound=Hashable)
 Result = TypeVar("Result", bound="Reached")
 
-#: Shares of the tolerance: the bias that a grid aims for, and the most that more paths make up for.
-_BIAS_AIM, _BIAS_LIMIT = 0.45, 0.65
+# The next four are judgements. They decide what a run costs, and not the bound that it is held to.
+#: The share of the tolerance that a grid's bias aims for. The rest is left to the noise.
+_BIAS_AIM = 0.45
+#: The largest share of the tolerance that bias may take and still be made up for by more paths.
+_BIAS_LIMIT = 0.65
+#: The least that a sample grows by in a stage, or a near miss would take many small stages.
 _LEAST_GROWTH = 1.2
-#: A tighter tolerance has a larger budget, up to this many times the default's.
+#: A stage takes this multiple of the samples that seem needed, as their estimate is noisy.
+_OVERSHOOT = 1.1
+#: The budget grows like 1 / tolerance**2, as the samples needed do, up to this many defaults.
 MOST_BUDGETS = 100
 
 
@@ -47,7 +53,7 @@ class Policy:
     noise_quantile: float
     #: The bias estimate is good to about this factor.
     bias_margin: float
-    #: It can also pass through zero by chance, so this share of the correction is never trusted.
+    #: That estimate may be near 0 by chance, so this share of the correction always counts as bias.
     correction_doubt: float
     #: Standard errors of the bias estimate that are put down to noise, and not to bias.
     bias_noise: float
@@ -69,47 +75,49 @@ class Policy:
         noise = max(self.bias_noise, 1.0)
         return replace(self, default_budget=8e9, bias_noise=noise, persists=True, **changes)
 
-    def error_reached(self, found: Extrapolated) -> Floats:
+    def error_reached(self, result: Extrapolated) -> Floats:
         """Return (M8) of docs/method.md: the 95% bound on each value's distance from the truth."""
-        return self._bias_bound(found, self.bias_noise) + self.noise_quantile * found.errors
+        return self._bias_bound(result, self.bias_noise) + self.noise_quantile * result.errors
 
-    def misses(self, found: Extrapolated, tolerance: Floats | float) -> Flags:
-        """Say which values are resolved, but not within the tolerance."""
-        return np.asarray((found.status == OK) & ~(self.error_reached(found) <= tolerance))
+    def misses(self, result: Extrapolated, tolerance: Floats | float) -> Flags:
+        """Return whether each value is resolved, but not within the tolerance."""
+        return np.asarray((result.status == OK) & ~(self.error_reached(result) <= tolerance))
 
     def statuses(
-        self, found: Extrapolated, tolerance: float, shown: Callable[[float], str]
+        self, result: Extrapolated, tolerance: float, shown: Callable[[float], str]
     ) -> NDArray[np.object_]:
         """Return each value's status, which says by how much it falls short of the tolerance."""
-        reached = self.error_reached(found)
-        status = found.status.copy()
-        for at in np.flatnonzero(self.misses(found, tolerance)):
-            status[at] = beyond_budget(shown(reached[at]), shown(tolerance))
+        reached = self.error_reached(result)
+        status = result.status.copy()
+        for index in np.flatnonzero(self.misses(result, tolerance)):
+            status[index] = beyond_budget(shown(reached[index]), shown(tolerance))
         return status
 
-    def needs(self, found: Extrapolated, tolerance: Floats | float) -> tuple[Floats, Floats]:
-        """Return the factor on the steps, and the samples, for each value short of the mark."""
-        noise = self.noise_quantile * found.errors
-        resolved = found.status == OK
+    def needs(self, result: Extrapolated, tolerance: Floats | float) -> tuple[Floats, Floats]:
+        """Return the factor on the steps, and the samples, that each failing value needs."""
+        noise = self.noise_quantile * result.errors
+        resolved = result.status == OK
         with np.errstate(all="ignore"):
-            # The remaining bias falls about as fast as 1 / steps.
-            excess = self._bias_bound(found, self.bias_noise + 1.5) / (_BIAS_AIM * tolerance)
+            # The remaining bias falls about as fast as 1 / steps. A new grid discards the samples
+            # so far, so the bias must stand further out of its noise to ask for one.
+            excess = self._bias_bound(result, self.bias_noise + 1.5) / (_BIAS_AIM * tolerance)
             factors = 2 ** np.ceil(np.log2(np.maximum(excess, 1)))
-            bias = self._bias_bound(found, max(self.bias_noise, 1.0)) / factors
-            room = tolerance - np.minimum(bias, _BIAS_LIMIT * tolerance)
-            growth = np.maximum((noise / room) ** 2, 1.5 * LEAST_SUPPORT / found.support)
-        # Paths have done their part, and the bias alone stands in the way.
+            bias = self._bias_bound(result, max(self.bias_noise, 1.0)) / factors
+            noise_allowed = tolerance - np.minimum(bias, _BIAS_LIMIT * tolerance)
+            # The noise falls like 1 / sqrt(samples), and enough samples must carry each value.
+            growth = np.maximum((noise / noise_allowed) ** 2, 1.5 * LEAST_SUPPORT / result.support)
+        # Where the noise is already small, only a finer grid can help.
         factors[resolved & (noise <= (1 - _BIAS_LIMIT) * tolerance) & (factors == 1)] = 2
         growth = np.where(resolved, growth, np.maximum(growth, 2))
-        too_coarse = found.status == TOO_COARSE
+        too_coarse = result.status == TOO_COARSE
         factors[too_coarse] = 2
         growth[too_coarse] = 1
-        short = (~resolved | self.misses(found, tolerance)) & np.isfinite(factors * growth)
-        return factors[short], (found.samples * growth)[short]
+        short = (~resolved | self.misses(result, tolerance)) & np.isfinite(factors * growth)
+        return factors[short], (result.samples * growth)[short]
 
     def next_sizes(
         self,
-        found: Extrapolated,
+        result: Extrapolated,
         tolerance: Floats | float,
         steps: int,
         sample_cost: Callable[[Floats], Floats],
@@ -119,62 +127,61 @@ class Policy:
 
         `sample_cost` is by the number of steps, and infinite where the scheme takes no more.
         """
-        factors, wanted = self.needs(found, tolerance)
-        stay = factors == 1
-        done = found.samples
+        factors, wanted = self.needs(result, tolerance)
+        keeps_grid = factors == 1
+        done = result.samples
+        wanted = _OVERSHOOT * wanted
         more = np.where(
-            stay,
-            np.maximum(1.1 * wanted, _LEAST_GROWTH * done) - done,
-            np.maximum(1.1 * wanted, self.first_samples),
+            keeps_grid,
+            np.maximum(wanted, _LEAST_GROWTH * done) - done,
+            np.maximum(wanted, self.first_samples),
         )
-        hopeful = more * sample_cost(steps * factors) <= budget
-        if (hopeful & ~stay).any():
-            return Sizes(
-                steps * min(int(factors[hopeful].max()), self.most_refinement), self.first_samples
-            )
-        if not hopeful.any():
-            return (
-                self._best_effort(found, steps, sample_cost, budget)
-                if self.persists and len(stay)
-                else None
-            )
+        affordable = more * sample_cost(steps * factors) <= budget
+        if (affordable & ~keeps_grid).any():
+            refinement = min(int(factors[affordable].max()), self.most_refinement)
+            return Sizes(steps * refinement, self.first_samples)
+        if not affordable.any():
+            if self.persists and len(factors):
+                return self._best_effort(result, steps, sample_cost, budget)
+            return None
         # The sample grows in stages, as a small one's estimate of what it needs is rough.
-        growth = min(max(1.1 * wanted[hopeful].max() / done, _LEAST_GROWTH), self.most_growth)
+        growth = min(max(wanted[affordable].max() / done, _LEAST_GROWTH), self.most_growth)
         return Sizes(steps, self.rounded(int(done * growth)))
 
     def _best_effort(
         self,
-        found: Extrapolated,
+        result: Extrapolated,
         steps: int,
         sample_cost: Callable[[Floats], Floats],
         budget: float,
     ) -> Sizes | None:
-        """Attack the larger of the bias and the noise, while that is affordable."""
-        costs = sample_cost(np.array([steps, 2 * steps]))
-        if (
-            self._bias_bound(found, self.bias_noise).max()
-            > self.noise_quantile * found.errors.max()
-        ):
-            affordable = self.first_samples * costs[1] <= budget
+        """Return sizes that reduce the larger of the bias and the noise, if the budget allows."""
+        cost, finer_cost = sample_cost(np.array([steps, 2 * steps]))
+        bias = self._bias_bound(result, self.bias_noise).max()
+        if bias > self.noise_quantile * result.errors.max():
+            affordable = self.first_samples * finer_cost <= budget
             return Sizes(2 * steps, self.first_samples) if affordable else None
-        samples = min(found.samples + budget / costs[0], self.most_growth * found.samples)
-        return Sizes(steps, self.rounded(int(samples))) if samples > 1.5 * found.samples else None
+        samples = min(result.samples + budget / cost, self.most_growth * result.samples)
+        is_worthwhile = samples > 1.5 * result.samples  # less would cut the noise by under a fifth
+        return Sizes(steps, self.rounded(int(samples))) if is_worthwhile else None
 
-    def _bias_bound(self, found: Extrapolated, noise_allowance: float) -> Floats:
-        bias = np.maximum(np.abs(found.biases) - noise_allowance * found.bias_errors, 0).max(axis=1)
+    def _bias_bound(self, result: Extrapolated, noise_allowance: float) -> Floats:
+        """Return the bias terms of (M8), with `noise_allowance` standard errors taken off."""
+        beyond_noise = np.abs(result.biases) - noise_allowance * result.bias_errors
+        bias = np.maximum(beyond_noise, 0).max(axis=1)
         # Where the coarsest grid gives no vol, nothing vouches for the correction.
-        bias = np.where(np.isnan(bias), np.abs(found.correction), bias)
+        bias = np.where(np.isnan(bias), np.abs(result.correction), bias)
         return np.asarray(
-            self.bias_margin * bias + self.correction_doubt * np.abs(found.correction)
+            self.bias_margin * bias + self.correction_doubt * np.abs(result.correction)
         )
 
 
 class Reached(Protocol):
-    """What a job has found so far."""
+    """A job's result so far, as far as `run_to_tolerance` reads it."""
 
     @property
     def found(self) -> Extrapolated:
-        """Its values."""
+        """The estimates that are held to the tolerance."""
 
 
 class Goal(NamedTuple):
@@ -183,7 +190,7 @@ class Goal(NamedTuple):
     tolerance: float
     budget: float
     sample_cost: Callable[[Floats], Floats]  # by the number of steps
-    #: Of the policy's first samples: those that it needs before it is first judged.
+    #: The share of `Policy.first_samples` that the job takes before it is first judged.
     pilot_share: float = 1.0
     #: A job is judged only at the sizes that its own family asks for, whatever runs beside it.
     family: Hashable = None
@@ -206,13 +213,13 @@ def run_to_tolerance(
     results: dict[Job, Result] = {}
     while waiting:
         steps = min(waiting)
-        wishes = {job: pilots[job] for job in waiting.pop(steps)}
-        extend = start(list(wishes), steps)
+        wanted_samples = {job: pilots[job] for job in waiting.pop(steps)}
+        extend = start(list(wanted_samples), steps)
         done = 0
-        while wishes:
-            group = list(wishes)
-            samples = min(wishes.values())
-            due = {goals[job].family for job in group if wishes[job] == samples}
+        while wanted_samples:
+            group = list(wanted_samples)
+            samples = min(wanted_samples.values())
+            due = {goals[job].family for job in group if wanted_samples[job] == samples}
             for job, result in zip(group, extend(group, samples), strict=True):
                 results[job] = result
                 goal = goals[job]
@@ -223,9 +230,9 @@ def run_to_tolerance(
                     result.found, goal.tolerance, steps, goal.sample_cost, budgets[job]
                 )
                 if sizes and sizes.steps == steps:
-                    wishes[job] = sizes.samples
+                    wanted_samples[job] = sizes.samples
                     continue
-                del wishes[job]
+                del wanted_samples[job]
                 if sizes:
                     waiting[sizes.steps].append(job)
             done = samples
