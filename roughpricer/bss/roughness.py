@@ -1,4 +1,4 @@
-"""The change-of-frequency estimator of the roughness index."""
+"""The change-of-frequency estimator of the roughness index, to check a simulated or real series."""
 
 from typing import Any
 
@@ -8,7 +8,10 @@ from numpy.typing import ArrayLike
 from roughpricer import _checks as check
 from roughpricer._arrays import Floats
 
+#: A second difference at lag 2 takes five points, and the first point is left out.
 _LEAST_POINTS = 6
+#: Second differences under this share of the series' size are only rounding.
+_ROUNDING = 1e-14
 
 
 def _checked_series(values: ArrayLike) -> Floats:
@@ -26,16 +29,19 @@ def _checked_series(values: ArrayLike) -> Floats:
             "each series is a row"
         )
     if not np.isfinite(series).all():
-        at = np.argwhere(~np.isfinite(series))[0].tolist()
+        index = np.argwhere(~np.isfinite(series))[0].tolist()
         raise check.InputError(
-            f"values{at} is {series[tuple(at)]}; the estimator needs finite, equally spaced "
+            f"values{index} is {series[tuple(index)]}; the estimator needs finite, equally spaced "
             "values, so use a stretch with no gap"
         )
     return series.astype(np.float64, copy=False)
 
 
 def estimate_roughness(values: ArrayLike) -> Any:
-    """Estimate alpha from second differences at two lags, as in section 3.2 of the paper.
+    """Estimate the roughness index alpha by the change-of-frequency method.
+
+    With V(k) the sum of squared second differences at lag k, it is ``log2(V(2) / V(1)) / 2 - 1/2``.
+    See section 3.2 of Bennedsen, Lunde and Pakkanen, arXiv 1507.03004.
 
     Parameters
     ----------
@@ -57,13 +63,13 @@ def estimate_roughness(values: ArrayLike) -> Any:
     size = np.maximum(np.abs(series).max(axis=-1, keepdims=True), 1e-300)
     variations = []
     for lag in (1, 2):
-        bends = series[..., 2 * lag :] - 2 * series[..., lag:-lag] + series[..., : -2 * lag]
-        bends /= size
-        if (flat := np.abs(bends).max(axis=-1) < 1e-14).any():
+        differences = series[..., 2 * lag :] - 2 * series[..., lag:-lag] + series[..., : -2 * lag]
+        differences /= size
+        if (flat := np.abs(differences).max(axis=-1) < _ROUNDING).any():
             name = "values" if series.ndim == 1 else f"values[{flat.argmax()}]"
             raise check.InputError(
                 f"{name} is constant or a straight line at lag {lag}, so it has no roughness; "
                 "give a series that varies"
             )
-        variations.append(np.vecdot(bends, bends))
+        variations.append(np.vecdot(differences, differences))
     return (np.log2(variations[1] / variations[0]) / 2 - 0.5)[()]

@@ -1,4 +1,7 @@
-"""Simulating a Brownian semistationary process."""
+"""Simulating a Brownian semistationary process with any kernel, apart from the pricing model.
+
+"The paper" is Bennedsen, Lunde and Pakkanen, arXiv 1507.03004.
+"""
 
 import math
 from dataclasses import dataclass
@@ -18,7 +21,9 @@ from roughpricer.numerics.stream import Stream, checked_dtype, checked_seed
 from roughpricer.schemes.hybrid.euler import EulerScheme, checked_path_scheme
 from roughpricer.schemes.hybrid.scheme import Exact, Hybrid
 
+#: Every path draws and transforms this many cells of history, so it bounds the memory.
 MAX_TRUNCATION = 2**24
+#: The share of the variance that truncation may lose without a warning. It is a convention.
 _TOLERATED_LOSS = 0.01
 
 
@@ -114,17 +119,17 @@ def simulate(
     else:
         process = scheme.truncated_filter(kernel, steps, dt)
     volatility = None if constant else Volatility(sigma, process, lags, dt, paths)
-    engine = get_backend(
+    device = get_backend(
         checked_backend_name(backend), paths * process.cells, scheme.name, stream.dtype
     )
     values = np.zeros((paths, steps + 1))
 
     def fill(batch: range) -> None:
-        scales = volatility.for_batch(engine, stream, batch) if volatility else None
-        outputs = engine.filtered(process, stream, batch, scales)
+        scales = volatility.for_batch(device, stream, batch) if volatility else None
+        outputs = device.filtered(process, stream, batch, scales)
         values[batch.start : batch.stop, -process.outputs :] = level * outputs
 
-    for_each_batch(fill, engine, paths, process.cells, threads)
+    for_each_batch(fill, device, paths, process.cells, threads)
     return Paths(np.linspace(0, horizon, steps + 1), values)
 
 

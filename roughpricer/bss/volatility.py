@@ -13,7 +13,7 @@ from roughpricer.schemes.hybrid.filters import Filter
 
 
 class Volatility:
-    """An array or a function. The cells that matter are `lags` before time 0, then the steps."""
+    """A sigma that varies, given as an array or a function, on `lags` past cells and the steps."""
 
     def __init__(self, sigma: Any, process: Filter, lags: int, dt: float, paths: int) -> None:
         self._process = process
@@ -31,31 +31,32 @@ class Volatility:
         if self._function is None:
             values = self._array[batch.start : batch.stop]
         else:
-            driver, other = (
-                host_normals(backend, stream, batch, part, process.cells, -process.history)[
-                    :, -cells:
-                ]
-                * np.sqrt(self._dt)
+            normals = (
+                host_normals(backend, stream, batch, part, process.cells, -process.history)
                 for part in (Component.DRIVER, Component.SPOT)
             )
-            values = self._call(driver, other)
+            driver, orthogonal = (part[:, -cells:] * np.sqrt(self._dt) for part in normals)
+            values = self._call(driver, orthogonal)
             if batch.start == 0:
-                self._warn_of_foresight(values, driver, other)
+                self._warn_of_foresight(values, driver, orthogonal)
         padded = np.zeros((len(batch), process.cells), stream.dtype)
         padded[:, -cells:] = values
         return padded
 
-    def _call(self, driver: Floats, other: Floats) -> Floats:
+    def _call(self, driver: Floats, orthogonal: Floats) -> Floats:
         assert self._function is not None
-        result = self._function(self._times, driver.copy(), other.copy())
+        result = self._function(self._times, driver.copy(), orthogonal.copy())
         return self._checked("sigma(times, dw, dw_perp)", result, len(driver))
 
-    def _warn_of_foresight(self, values: Floats, driver: Floats, other: Floats) -> None:
-        """No sigma may depend on the last increment, as an unshifted cumulative sum does."""
+    def _warn_of_foresight(self, values: Floats, driver: Floats, orthogonal: Floats) -> None:
+        """Warn if sigma reads its own cell's increment, as an unshifted cumulative sum does."""
         flipped = np.column_stack([driver[:, :-1], -driver[:, -1]])
-        if not np.allclose(self._call(flipped, other), values, rtol=1e-7, atol=0) and np.allclose(
-            self._call(driver, other), values, rtol=1e-7, atol=0
-        ):
+
+        def is_unchanged(increments: Floats) -> bool:
+            return np.allclose(self._call(increments, orthogonal), values, rtol=1e-7, atol=0)
+
+        # The second call rules out a sigma that draws random numbers of its own.
+        if not is_unchanged(flipped) and is_unchanged(driver):
             check.warn(
                 "sigma[:, j] depends on dw[:, j], which lies ahead of it, and that gives the "
                 "process a drift; use dw[:, :j] only, as np.cumsum(dw, axis=1) - dw does"
@@ -69,10 +70,9 @@ class Volatility:
             raise check.InputTypeError(
                 f"{name} must be a number or an array of numbers, got {check.shown(values)}"
             ) from error
-        if array.shape not in [
-            (),
-            *((*r, cells + e) for r in ((), (1,), (paths,)) for e in (0, 1)),
-        ]:
+        # A further value, at the horizon, is allowed and ignored.
+        shapes = [(*rows, size) for rows in ((), (1,), (paths,)) for size in (cells, cells + 1)]
+        if array.ndim and array.shape not in shapes:
             raise check.InputError(
                 f"{name} has shape {array.shape}; it needs a value for each cell from time "
                 f"{self._times[0]:g}, so shape ({cells},) or ({paths}, {cells})"
