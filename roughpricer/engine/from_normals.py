@@ -21,7 +21,7 @@ from roughpricer.schemes.hybrid.arrays import ArrayPaths, filtered
 from roughpricer.schemes.hybrid.differentiable import default_terms
 from roughpricer.schemes.hybrid.planning import even_times
 
-#: That so many standard normals are all below this has a chance under 1e-20.
+#: The chance that 1,000 standard normals are all under 2 in size is below 1e-20.
 _MANY_NORMALS, _USUAL_LARGEST = 1_000, 2.0
 
 
@@ -81,15 +81,13 @@ def _paths_from(normals: Array, maturity: Time, given: dict[str, Any]) -> Paths:
     _, count, steps = normals.shape
     if isinstance(given["decay"], int | float) and given["decay"] == 0:
         del given["decay"]  # which spares the quadrature
-    values = {
-        name: _curve(value, maturity)
-        if name == "xi" and callable(value)
-        else _column(tensors, name, value, count)
-        for name, value in given.items()
-    }
+    values: dict[str, Any] = {}
+    for name, value in given.items():
+        is_curve = name == "xi" and callable(value)
+        values[name] = _curve(value, maturity) if is_curve else _column(tensors, name, value, count)
     taps, terms = default_terms(tensors.xp, tensors.constant, maturity, steps, **values)
-    driver, residual, own = (normals[kind, ...] for kind in range(3))
-    drawn: dict[int, Array] = {Component.DRIVER: driver, Component.SPOT: own}
+    driver, residual, orthogonal = (normals[kind, ...] for kind in range(3))
+    drawn: dict[int, Array] = {Component.DRIVER: driver, Component.SPOT: orthogonal}
     process = partial(filtered, tensors.xp, taps, residual=lambda _: residual)
     paths = ArrayPaths(tensors.xp, terms, drawn.__getitem__, process)
     return LibraryPaths(
@@ -119,7 +117,7 @@ def _check_normals(tensors: Tensors, normals: Array) -> None:
 
 
 def _curve(xi: Curve, maturity: float) -> Curve:
-    """Return a curve, if it gives plain numbers."""
+    """Return the curve, once it is checked to give plain numbers."""
     warn_of_fit(xi, None, maturity)
     try:
         variance_at(xi, np.array([0.0, maturity]))

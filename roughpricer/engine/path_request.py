@@ -1,4 +1,4 @@
-"""What a user asks of simulated paths, checked."""
+"""Checking the fields, times and horizons that a user asks of `simulate` and `batches`."""
 
 import datetime
 import math
@@ -18,12 +18,14 @@ FIELDS = ("spot", "variance", "dW", "dZ", "volterra", "forward_variance", "norma
 DEFAULT_FIELDS = FIELDS[:2]
 #: A time this near the grid, as a share of itself, is on it. That allows for times in float32.
 _ROUNDING = 4e-7
+#: Each horizon has a plan and a convolution of its own, so their number is bounded.
 _MOST_HORIZONS = 1_000
+#: The most steps that an error suggests, to put a user's times on the grid.
 _MOST_SUGGESTED = 10_000
 
 
 class PathRequest(NamedTuple):
-    """All that the plan of some paths depends on, which their seed and number are not."""
+    """All that a plan of paths depends on. That leaves out the seed and the number of paths."""
 
     model: RoughBergomi
     maturity: float
@@ -60,14 +62,14 @@ def checked_fields(fields: Any) -> tuple[str, ...]:
 
 
 def _in_steps(years: Any, maturity: float, steps: int) -> Any:
-    """Count times in steps, and make whole those that are so but for rounding."""
+    """Return times in units of a step, snapped to whole numbers where only rounding differs."""
     places = years * (steps / maturity)
     nearest = np.rint(places)
     return np.where(np.abs(places - nearest) <= _ROUNDING * np.maximum(places, 1), nearest, places)
 
 
 def _fitting_steps(shares: Floats) -> str:
-    """Say what number of steps would hold times that are these shares of the maturity."""
+    """Return advice on the steps that put times, as shares of the maturity, on the grid."""
     shares = shares[:1_000]  # fractions are slow, and an error should be quick
     fractions = [Fraction(share).limit_denominator(_MOST_SUGGESTED) for share in shares]
     least = math.lcm(*(fraction.denominator for fraction in fractions))
@@ -91,10 +93,11 @@ def checked_points(
             f"times[{last}] = {years[last]:.8g} is after the maturity, {maturity:.8g}; leave it "
             "out, or simulate for longer"
         )
-    for at in np.flatnonzero(places % 1)[:1]:
-        before, after = (np.floor(places[at]) + np.arange(2)) * maturity / steps
+    if (off_grid := np.flatnonzero(places % 1)).size:
+        first = off_grid[0]
+        before, after = (np.floor(places[first]) + np.arange(2)) * maturity / steps
         raise check.InputError(
-            f"times[{at}] = {years[at]:.8g} is not on the grid of {steps:,} steps to "
+            f"times[{first}] = {years[first]:.8g} is not on the grid of {steps:,} steps to "
             f"{maturity:.8g}; use its neighbour {before:.8g} or {after:.8g}, or "
             f"{_fitting_steps(years / maturity)}"
         )

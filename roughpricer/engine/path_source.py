@@ -30,7 +30,7 @@ _MOST_KEPT_STEPS = 2_048
 
 @dataclass(frozen=True, eq=False)
 class PathSource:
-    """The plans of a request. It holds arrays and numbers alone, so it always pickles."""
+    """The plans of a `PathRequest`. They hold only arrays and numbers, so they always pickle."""
 
     times: Floats
     plan: PathPlan
@@ -70,12 +70,12 @@ class PathSource:
             return out | {"times": backend.arrays.upload(self.times, dtype)}
 
         if backend.on_device and library.reads_gpu():
-            made = backend.for_caller(on_device)
-            return {name: library.from_gpu(array) for name, array in made.items()}
-        made = {name: aligned(shape, dtype, np.empty) for name, shape in shapes.items()}
-        for_each_batch(partial(fill, made), backend, len(samples), steps, threads)
-        made["times"] = self.times.astype(dtype)
-        return {name: library.from_host(array) for name, array in made.items()}
+            arrays = backend.for_caller(on_device)
+            return {name: library.from_gpu(array) for name, array in arrays.items()}
+        arrays = {name: aligned(shape, dtype, np.empty) for name, shape in shapes.items()}
+        for_each_batch(partial(fill, arrays), backend, len(samples), steps, threads)
+        arrays["times"] = self.times.astype(dtype)
+        return {name: library.from_host(array) for name, array in arrays.items()}
 
     def _fill(
         self,
@@ -85,26 +85,27 @@ class PathSource:
         out: Mapping[str, Array],
         rows: slice,
     ) -> None:
+        """Write the fields of some samples into `rows` of the arrays in `out`."""
         if backend not in self._writers:
             self._writers[backend] = backend.path_writers([self.plan, *self.by_horizon])
         write, *by_horizon = self._writers[backend]
         if tables := {name: array[rows, :] for name, array in out.items() if array.ndim == 2}:
             write(stream, samples, tables)
-        for at, write in enumerate(by_horizon):
-            write(stream, samples, {"variance": out["forward_variance"][rows, :, at]})
+        for index, write in enumerate(by_horizon):
+            write(stream, samples, {"variance": out["forward_variance"][rows, :, index]})
         if "normals" in out:
             count, _, steps = out["normals"].shape
             residuals = range(Component.RESIDUAL, Component.RESIDUAL + count - 2)
-            for at, component in enumerate([Component.DRIVER, *residuals, Component.SPOT]):
+            for index, component in enumerate([Component.DRIVER, *residuals, Component.SPOT]):
                 normals = backend.normals(stream, samples, component, steps)
-                backend.store(out["normals"][at, rows, :], normals)
+                backend.store(out["normals"][index, rows, :], normals)
 
 
 def source_of(request: PathRequest) -> PathSource:
-    """Plan a request, or reuse a recent plan: at a learner's sizes it costs more than the paths."""
-    xi, link = request.model.xi, request.model.link
+    """Plan a request, or reuse a recent plan, as planning costs more than a small batch."""
+    model = request.model
     # A user's function may give other values from one call to the next.
-    is_fixed = isinstance(xi, float | ForwardVariance) and isinstance(link, Link | None)
+    is_fixed = isinstance(model.xi, float | ForwardVariance) and isinstance(model.link, Link | None)
     is_small = request.steps * (1 + len(request.horizons)) <= _MOST_KEPT_STEPS
     return _recent_source(request) if is_fixed and is_small else _new_source(request)
 

@@ -27,18 +27,21 @@ Result = TypeVar("Result")
 
 #: With fewer jobs than this for each thread, the longest would hold the others up.
 _JOBS_PER_THREAD = 8
-#: An executor's tasks are about this many, within these bounds on their cost.
-_EXECUTOR_TASKS, _LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 32, 2**22, 2**31
+#: An executor gets about this many tasks: more share the work better, but each must be sent.
+_EXECUTOR_TASKS = 32
+#: Bounds on a task's cost, in time steps: enough to be worth sending, few enough to interrupt.
+_LEAST_EXECUTOR_COST, _MOST_EXECUTOR_COST = 2**22, 2**31
 
 
 def backend_for(engine: MonteCarlo, work: float, job: object = None) -> Backend:
     """Return the backend for so many time steps of one sample. A job may list its `programs`."""
-    scheme, programs = getattr(engine.scheme, "name", ""), getattr(job, "programs", tuple)
+    scheme = getattr(engine.scheme, "name", "")
+    programs = getattr(job, "programs", tuple)
     return get_backend(engine.backend, work, scheme, engine.dtype, programs)
 
 
 def tree_sum(terms: Iterable[Floats]) -> Floats:
-    """Add neighbours in pairs, then those sums in pairs, and so on."""
+    """Return the pairwise sum: neighbours are added in pairs, then those sums, and so on."""
     subtrees: list[Floats] = []
     for count, term in enumerate(terms, 1):
         while count % 2 == 0:
@@ -54,6 +57,7 @@ def tree_sum(terms: Iterable[Floats]) -> Floats:
 def _local_sums(
     work: BlockSums, block: int, cost: float, backend: Backend, threads: int, samples: range
 ) -> Iterator[tuple[int, Floats]]:
+    """Yield each task's number of samples and its sums, in order, from this process."""
     threads = 1 if backend.on_device else threads
     # A small run is cut finer, so that every thread has work to the end.
     share = len(samples) / (4 * threads) if threads > 1 else 2 * len(samples)
@@ -73,6 +77,7 @@ def _remote_sum(
     threads: int,
     samples: range,
 ) -> tuple[int, Floats, str]:
+    """Run one task on an executor's worker. Return its size, its sums and the backend's name."""
     backend = choose()
     parts = _local_sums(work, block, cost, backend, threads, samples)
     return len(samples), tree_sum(sums for _, sums in parts), backend.name
@@ -122,7 +127,7 @@ class Runner:
         return other
 
     def quietly(self, engine: MonteCarlo) -> "Runner":
-        """Return the same for another thread, which must leave the progress bar alone."""
+        """Return a runner like `using`, but with no progress bar, so another thread may use it."""
         other = self.using(engine)
         other.progress = Progress(wanted=False)
         return other
@@ -132,10 +137,10 @@ class Runner:
         threads = thread_count(self.engine.threads)
         if self.engine.executor is not None or len(jobs) < _JOBS_PER_THREAD * threads:
             return [run(self, job) for job in jobs]
-        alone = self.quietly(replace(self.engine, threads=1))
+        single_threaded = self.quietly(replace(self.engine, threads=1))
         results = []
         self.progress.begin(f"{len(jobs):,} simulations", len(jobs))
-        for result in on_threads(partial(run, alone), jobs, threads, window=len(jobs)):
+        for result in on_threads(partial(run, single_threaded), jobs, threads, window=len(jobs)):
             results.append(result)
             self.progress.advance(1)
         return results
@@ -152,7 +157,7 @@ class Runner:
             return main(), beside.result()
 
     def report(self, samples: int, steps: int, scheme: str = "") -> Run:
-        """Say how a result was computed. If workers chose different backends, "+" joins them."""
+        """Return how a result was computed. If workers chose different backends, "+" joins them."""
         engine = self.engine
         seconds = time.perf_counter() - self._started
         backend = "+".join(sorted(self._backends))

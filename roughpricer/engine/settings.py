@@ -1,4 +1,4 @@
-"""The engine's settings."""
+"""`MonteCarlo`, the user's settings, and the sizes, tolerance and scheme that they imply."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
@@ -14,10 +14,12 @@ from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.schemes.interface import Sampling, Scheme
 
 DEFAULT_PATHS = 200_000
+#: In implied vol: 10 bp.
 DEFAULT_TOLERANCE = 10e-4
-#: As a share of a contract's natural size.
+#: As a share of a contract's natural size: 2 bp.
 DEFAULT_PRICE_TOLERANCE = 2e-4
 MAX_PATHS = 10**12
+#: At fixed sizes the coarsest level has an eighth of the steps, so this leaves it two cells.
 MIN_EXTRAPOLATED_STEPS = 16
 
 
@@ -146,25 +148,25 @@ class MonteCarlo:
         return vars(self) | {"executor": None}
 
     def _check_tolerance(self, name: str) -> None:
-        wish = f"{name} = {getattr(self, name):g}"
+        setting = f"{name} = {getattr(self, name):g}"
         for size in ("paths", "steps"):
             if (value := getattr(self, size)) is not None:
                 raise check.InputError(
-                    f"{wish} chooses paths and steps itself, so it contradicts {size} = "
+                    f"{setting} chooses paths and steps itself, so it contradicts {size} = "
                     f"{value:,}; leave out one of them"
                 )
         if self.extrapolate is False:
             raise check.InputError(
-                f"{wish} relies on extrapolation, so it contradicts extrapolate = False; leave "
+                f"{setting} relies on extrapolation, so it contradicts extrapolate = False; leave "
                 "out one of them"
             )
         self._check_extrapolation(name)
 
-    def _check_extrapolation(self, wish: str) -> None:
+    def _check_extrapolation(self, setting: str) -> None:
         if not self.scheme.has_small_error:
             raise check.InputError(
-                f"{wish} cannot see the bias of scheme = {self.scheme}; use kappa >= 1 with "
-                f"optimal points, or leave out {wish}"
+                f"{setting} cannot see the bias of scheme = {self.scheme}; use kappa >= 1 with "
+                f"optimal points, or leave out {setting}"
             )
         if self.steps is not None and self.steps < MIN_EXTRAPOLATED_STEPS:
             raise check.InputError(
@@ -179,7 +181,7 @@ def checked_engine(engine: object) -> MonteCarlo:
 
 
 def is_unsized(engine: MonteCarlo) -> bool:
-    """Say whether the engine leaves the sizes to a tolerance."""
+    """Return whether the engine leaves the sizes to a tolerance."""
     unsized = engine.paths is None and engine.steps is None and engine.extrapolate is not False
     return unsized and engine.scheme.has_small_error
 

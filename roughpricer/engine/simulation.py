@@ -12,7 +12,7 @@ from roughpricer import _checks as check
 from roughpricer._memory import require_memory
 from roughpricer._times import Time
 from roughpricer.backends.libraries import get_library
-from roughpricer.engine import path_request as asked
+from roughpricer.engine import path_request
 from roughpricer.engine.path_request import DEFAULT_FIELDS, PathRequest
 from roughpricer.engine.path_source import source_of
 from roughpricer.engine.runner import backend_for
@@ -32,7 +32,7 @@ class _NoSuchBatchError(check.InputError, IndexError):
 
 
 class Batches:
-    """What `batches` returns. Batch i has the paths from ``i * engine.paths`` on."""
+    """The sequence that `batches` returns. Batch i has the paths from ``i * engine.paths`` on."""
 
     def __init__(self, request: PathRequest, engine: MonteCarlo, library: str | None) -> None:
         self._engine = engine
@@ -55,7 +55,7 @@ class Batches:
         return is_named and get_library(self._library or "numpy").reads_gpu()
 
     def __len__(self) -> int:
-        """Count the batches before the paths' numbers run out, as a `DataLoader` wants a length."""
+        """Return how many batches there are before path numbers run out. A `DataLoader` asks."""
         return len(self._numbers)
 
     def __iter__(self) -> Iterator[Paths]:
@@ -69,13 +69,10 @@ class Batches:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
+            named = {"start": index.start, "stop": index.stop, "step": index.step}
             parts = (
                 part and check.whole(f"a slice's {name}", part, 0, sys.maxsize)
-                for name, part in (
-                    ("start", index.start),
-                    ("stop", index.stop),
-                    ("step", index.step),
-                )
+                for name, part in named.items()
             )
             sliced = copy.copy(self)
             sliced._numbers = self._numbers[slice(*parts)]
@@ -96,14 +93,16 @@ class Batches:
         library = get_library(self._library or "numpy")
         work: float = self._work
         if self._library is not None:
-            # Were "auto" to go by the size, the arrays would change their device with it.
+            # If "auto" went by the size of a batch, the arrays' device would depend on that size.
             work = math.inf if library.prefers_gpu() else 0
         samples = range(number * self._paths, (number + 1) * self._paths)
         stream = Stream(engine.seed, engine.dtype)
         backend = backend_for(engine, work)
-        made = self._source.arrays(self._shapes, stream, samples, backend, engine.threads, library)
+        fields = self._source.arrays(
+            self._shapes, stream, samples, backend, engine.threads, library
+        )
         kind = Paths if self._library is None else LibraryPaths
-        return kind(**dict.fromkeys(DEFAULT_FIELDS) | made)
+        return kind(**dict.fromkeys(DEFAULT_FIELDS) | fields)
 
 
 def simulate(
@@ -213,7 +212,7 @@ def batches(
     if engine.executor is not None:
         raise check.InputError("executor applies to prices, not to simulated paths; leave it out")
     steps = fixed_steps(engine)
-    fields = asked.checked_fields(fields)
+    fields = path_request.checked_fields(fields)
     request = PathRequest(
         model=model,
         maturity=maturity,
@@ -223,8 +222,8 @@ def batches(
         working_dtype=engine.dtype,
         dtype="float64" if library is None else engine.dtype,
         fields=fields,
-        points=asked.checked_points(times, maturity, steps, now_of(market)),
-        horizons=asked.checked_horizons(horizons, fields, maturity, steps),
+        points=path_request.checked_points(times, maturity, steps, now_of(market)),
+        horizons=path_request.checked_horizons(horizons, fields, maturity, steps),
     )
     furthest = request.points[-1] + max(request.horizons, default=0)
     warn_of_fit(model.xi, market, maturity * max(furthest / steps, 1))

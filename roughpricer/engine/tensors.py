@@ -36,7 +36,7 @@ class Tensors:
 
     @classmethod
     def like(cls, name: str, array: Array) -> Self:
-        """Return those of a user's array."""
+        """Return the library, device and precision of a user's array."""
         if not compat.is_array_api_obj(array):
             raise check.InputTypeError(
                 f"{name} must be an array of NumPy, PyTorch, JAX or CuPy, got {check.shown(array)}"
@@ -52,13 +52,13 @@ class Tensors:
         return cls(name, xp, compat.device(array), array.dtype, None)
 
     def constant(self, values: Any) -> Array:
-        """Return host values as such an array."""
+        """Return host values in this library, device and precision."""
         return self.xp.asarray(np.array(values, float), dtype=self.dtype, device=self.device)
 
     def parameter(self, parameter: Parameter, value: Any) -> Array:
-        """Return numbers, or an array of this library, as such an array. Derivatives follow it.
+        """Return a model parameter in this library, device and precision, keeping its derivatives.
 
-        A value out of range is refused. If a trace hides it, it becomes NaN, and JAX says why.
+        A value out of range is refused. If a trace hides the value, it becomes NaN, and JAX warns.
         """
         name = parameter.name
         xp = self.xp
@@ -90,7 +90,7 @@ class Tensors:
         return values * xp.where(is_valid, self.constant(1.0), self.constant(math.nan))
 
     def _is_traced(self, value: Array) -> bool:
-        """Say whether derivatives may be taken in a value."""
+        """Return whether derivatives may be taken with respect to a value."""
         if compat.is_torch_array(value):
             tangent = get_library("torch").module.autograd.forward_ad.unpack_dual(value)[1]
             return bool(value.requires_grad or tangent is not None)
@@ -123,6 +123,7 @@ def _host_numbers(name: str, value: Any) -> Floats:
 
 
 def _verify(parameter: Parameter, extremes: Sequence[float], *, is_traced: bool) -> None:
+    """Check a parameter's least and greatest value, and warn of any that is unusual."""
     least, greatest = map(parameter.checked, extremes)
     warn_if_unusual(parameter.name, greatest)
     if parameter is _RHO and is_traced and max(-least, greatest) == 1:
@@ -133,7 +134,7 @@ def _verify(parameter: Parameter, extremes: Sequence[float], *, is_traced: bool)
 
 
 def _explain(parameter: Parameter, values: Array) -> None:
-    """Warn, as an error raised while a compiled function runs would leave JAX in a bad state."""
+    """Warn of bad values, as raising inside a compiled function would leave JAX in a bad state."""
     try:
         _verify(parameter, [np.asarray(values).min(), np.asarray(values).max()], is_traced=True)
     except check.InputError as error:
