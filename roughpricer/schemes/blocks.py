@@ -15,18 +15,18 @@ from roughpricer.schemes.device import Backend
 Drawn = TypeVar("Drawn")
 Source = TypeVar("Source", bound="Block")
 
-#: Code that checks its values also runs as it stands on the first samples, to give its warnings.
+#: A kernel cannot warn, so code that checks its values also runs uncompiled on this many samples.
 _TRIED_SAMPLES = 256
 _recording_lock = threading.RLock()
 
 
 @dataclass
 class Remarks:
-    """What array code may say of itself while it is recorded."""
+    """Notes that array code leaves while it is recorded, which decide how it is run."""
 
-    #: Why a part of it could not be recorded. It then runs as it stands.
+    #: Why a part of the code could not be recorded. The code then runs uncompiled.
     obstacle: str = ""
-    #: Whether it may warn, or raise for a value that is not finite. A kernel can do neither.
+    #: Whether the code may warn, or raise for a value that is not finite. A kernel can do neither.
     checks_values: bool = False
     #: The programs of other formulas, whose results it reads.
     programs: list[Program] = field(default_factory=list)
@@ -45,21 +45,24 @@ class Block:
     samples: range = range(0)
     #: What has been drawn for these samples. Blocks on the same random numbers share it.
     drawn: dict[Hashable, Any] = field(default_factory=dict)
-    #: It has these only while code is being recorded on it.
+    #: Set only while code is being recorded on the block.
     remarks: Remarks | None = None
 
     def on(self, backend: Backend, samples: range, drawn: dict[Hashable, Any]) -> Self:
-        """Return the plan for some samples."""
+        """Return this block bound to a backend and to some samples."""
         return replace(self, arrays=backend.arrays, backend=backend, samples=samples, drawn=drawn)
 
     def shared(self, key: Hashable, draw: Callable[[], Drawn]) -> Drawn:
-        """Return what `draw` gives, unless a block on the same random numbers has it already."""
+        """Return the result of `draw`, cached under `key` for blocks on the same random numbers."""
         if key not in self.drawn:
             self.drawn[key] = draw()
         return cast(Drawn, self.drawn[key])
 
     def read(self, fetch: Callable[[Self], Array], rows: int, dtype: str) -> Array:
-        """Return an input of array code. `fetch` may give one column for a sample's two paths."""
+        """Return an input of array code: the result of `fetch`, or its symbol while recording.
+
+        If `fetch` gives one column for each sample, both paths of an antithetic pair get it.
+        """
         if isinstance(self.arrays, Tape):
             return self.arrays.input(fetch, rows, dtype)
         values = fetch(self)
@@ -147,13 +150,14 @@ class Formula(Generic[Source]):
             columns = samples if self._averages else samples * paths_per_sample
             out = backend.empty((program.rows, columns), program.dtype)
         if backend.compiles and not self.remarks.obstacle:
-            if self.remarks.checks_values and not (block.samples.start or self._is_tried):
+            if self.remarks.checks_values and block.samples.start == 0 and not self._is_tried:
                 self._is_tried = True
                 self._function(block.on(backend, block.samples[:_TRIED_SAMPLES], {}))
             inputs = [fetch(block) for fetch in program.fetches]
             backend.run(program, inputs, samples, paths_per_sample, out)
             if not self.remarks.checks_values or xp.all(xp.isfinite(out)):
                 return out
+        # Run uncompiled. That also lets the code raise its error for a value that is not finite.
         if self._differentiates:
             inputs = [block.read(fetch, 0, "") for fetch in program.fetches]
             results = program.replayed(block.arrays, inputs)
@@ -168,7 +172,7 @@ class Formula(Generic[Source]):
 def computed(
     backend: Backend, function: Callable[[ArrayLibrary, Array], Sequence[Array]], rows: Floats
 ) -> Floats:
-    """Return a formula of some rows on the host, to the host."""
+    """Run `function` as a `Formula` on the backend, with its input and its result on the host."""
     formula = Formula[GivenRows](lambda block: function(block.arrays, block.values))
 
     def job(_: range) -> Floats:
@@ -179,4 +183,5 @@ def computed(
 
 
 def _by_sample(values: Array, count: int) -> Array:
+    """Return a column for each of `count` samples, by averaging any antithetic pairs."""
     return values if values.shape[1] <= count else (values[:, :count] + values[:, count:]) / 2

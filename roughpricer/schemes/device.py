@@ -1,4 +1,4 @@
-"""What the schemes ask of a device. Each backend derives from this."""
+"""`Backend`, the interface between the schemes and a device, with defaults in array code."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -32,14 +32,14 @@ from roughpricer.schemes.projected.plan import OptionSums, ProjectedPlan
 PathWriter = Callable[[Stream, range, Mapping[str, Array]], None]
 
 _recent_taps = lru_cache(maxsize=3)(taps_of)
-#: What the projected scheme's array code may hold at once on the host.
+#: The memory that the projected scheme's array code may hold at once on the host.
 _HOST_BYTES = 2**25
 
 
 class Backend(ABC):
     """Computes on a range of samples. Results depend only on the arguments.
 
-    Those that are not abstract are array code, which a backend may replace with its own kernels.
+    Methods that are not abstract are array code, which a backend may replace with its own kernels.
     Methods may be called from several threads at once. Results of the type `Array`, or that hold
     it, stay on the device, and may be used only inside `in_batches`. The others are on the host.
     """
@@ -100,7 +100,7 @@ class Backend(ABC):
 
     @abstractmethod
     def integrals(self, plan: EulerPlan, samples: range) -> Integrals:
-        """Return I and Q of each path."""
+        """Return I and Q of each path: (M4) of docs/method.md."""
 
     @abstractmethod
     def sums(self, plan: EulerPlan, log_strikes: Floats, samples: range, block: int) -> Floats:
@@ -171,7 +171,7 @@ class Backend(ABC):
         return filtered(self.arrays.xp, taps, driver, residual)
 
     def path_writers(self, plans: Sequence[PathPlan]) -> list[PathWriter]:
-        """Lay out plans of one grid, for any number of batches. A GPU needs `in_batches` here."""
+        """Return a writer for each plan on one grid. On a GPU, call this inside `in_batches`."""
 
         @one_blas_thread
         def write(
@@ -186,7 +186,7 @@ class Backend(ABC):
         return [partial(write, plan.euler.process, terms_of(self.arrays, plan)) for plan in plans]
 
     def empty(self, shape: tuple[int, ...], dtype: str) -> Array:
-        """Return room for a result on the device."""
+        """Return an uninitialised array on the device."""
         return aligned(shape, dtype, np.empty)
 
     def for_caller(self, job: Callable[[], Array]) -> Array:

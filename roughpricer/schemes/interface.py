@@ -1,4 +1,4 @@
-"""What every scheme knows: its limits, its levels, its cost, and how to draw."""
+"""`Scheme`, the interface that the engine runs: a scheme's limits, levels, cost and simulations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -23,9 +23,9 @@ class Sampling(NamedTuple):
     """What is drawn, besides the model and its grid."""
 
     stream: Stream
-    controlled: bool  # by antithetic pairs and conditioning
+    controlled: bool  # whether to use antithetic pairs and conditional Monte Carlo
     strides: tuple[int, ...] = (1,)  # of the levels
-    buckets: bool = False  # whether the first model gives its tangents in the curve
+    buckets: bool = False  # whether the first model's paths give `Tangents`, for bucketed vegas
 
 
 class OptionSimulation(Protocol):
@@ -33,7 +33,7 @@ class OptionSimulation(Protocol):
 
     @property
     def block(self) -> int:
-        """The samples that are summed together."""
+        """The number of samples that are summed together."""
 
     @property
     def cost(self) -> float:
@@ -49,7 +49,7 @@ class OptionSimulation(Protocol):
 class Scheme(ABC):
     """A way to simulate the model. Its attributes serve the engine, and are not public."""
 
-    #: As the command line spells it.
+    #: The name as the command line spells it.
     name: ClassVar[str]
     least_steps: ClassVar[int] = 1
     most_steps: ClassVar[int]
@@ -66,7 +66,7 @@ class Scheme(ABC):
 
     @property
     def has_small_error(self) -> bool:
-        """Whether coarser grids see all its bias. They share the finest one's Gaussian process."""
+        """Whether the levels, which share one Gaussian process, see all the bias that matters."""
         return True
 
     def checked_steps(self, steps: object) -> int:
@@ -75,11 +75,11 @@ class Scheme(ABC):
         return check.whole(name, steps, self.least_steps, self.most_steps)
 
     def refusal(self, paths: int | None, estimator: str) -> str:
-        """Say why it cannot run with these settings, if it cannot."""
+        """Return why the scheme cannot run with these settings, or "" if it can."""
         return ""
 
     def obstacle(self, timeline: Timeline) -> str:
-        """Say why it cannot give what a payoff reads, if it cannot."""
+        """Return why the scheme cannot give what a payoff reads, or "" if it can."""
         return ""
 
     @abstractmethod
@@ -97,11 +97,14 @@ class Scheme(ABC):
 
     @abstractmethod
     def step_cost(self, steps: Any) -> Any:
-        """Return the rough cost of one time step, relative to the default hybrid scheme's."""
+        """Return the rough cost of one time step, relative to the default hybrid scheme's.
+
+        Costs are fixed formulas and never timings, so that a seed gives one result.
+        """
 
     @abstractmethod
     def path_cost(self, steps: Any, payoff_cost: Any, levels: int) -> Any:
-        """Return the rough cost of a sample's paths and a payoff on them, in the same unit."""
+        """Return the rough cost of a sample's paths and a payoff on them, in hybrid time steps."""
 
     @abstractmethod
     def smile_levels(
@@ -127,16 +130,19 @@ class Scheme(ABC):
     def option_simulations(
         self, scenarios: Sequence[Scenario], log_strikes: Floats, sampling: Sampling
     ) -> Sequence[OptionSimulation]:
-        """Serve scenarios in order, each with its row of strikes, on the same random numbers."""
+        """Return simulations of the scenarios, in order, on the same random numbers.
+
+        Each scenario has its own row of `log_strikes`.
+        """
 
     @abstractmethod
     def path_simulations(
         self, models: Sequence[Dynamics], timeline: Timeline, steps: int, sampling: Sampling
     ) -> Sequence[PathSimulation]:
-        """Serve models with few simulations."""
+        """Return simulations of the models' paths. Models share a simulation where they can."""
 
 
 def equal_runs(keys: Sequence[object]) -> list[slice]:
-    """Return the stretches of equal keys."""
+    """Return a slice for each run of consecutive equal keys."""
     ends = np.cumsum([len(list(members)) for _, members in groupby(keys)]).tolist()
     return list(map(slice, [0, *ends], ends))

@@ -26,13 +26,16 @@ class Tangents(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ModelPaths(Block, ABC):
-    """Arrays have a column for each path. Their code can be recorded, and then serves any level."""
+    """A block of one model's paths on one level, with a column for each path.
+
+    Code that reads them can be recorded once, and then serves any level.
+    """
 
     number: int  # of the model
     level: int
     stream: Stream
     scenario: Scenario
-    #: Stands in for the `pieces` that were simulated.
+    #: If set, the paths are built from these in place of the simulated `pieces`. See `rebuilt`.
     moved_pieces: Sequence[Array] | None = None
 
     @abstractmethod
@@ -47,24 +50,24 @@ class ModelPaths(Block, ABC):
     @property
     @abstractmethod
     def terminal(self) -> TerminalDistribution:
-        """The law of the last spot over its forward, given the driver."""
+        """The distribution of the last spot over its forward, given the driver."""
 
     @property
     @abstractmethod
     def lognormal_end(self) -> Array:
-        """A last log ratio whose law, given the driver, is exactly `law` with no corrections."""
+        """A last log ratio that, given the driver, follows `terminal` with no corrections."""
 
     @property
     @abstractmethod
     def orthogonal_factor(self) -> OrthogonalFactor:
-        """The spot's own noise up to the maturity, with a slope for each row of `log_ratios`."""
+        """The orthogonal noise up to the maturity, with a slope for each row of `log_ratios`."""
 
     @property
     @abstractmethod
     def controls(self) -> list[Array]:
         """Control variates that serve every contract, once a sample's paths are averaged.
 
-        The first is the driver's own, and so is the same on every level.
+        The first is W(T)**2 / T - 1, which is the same on every level.
         """
 
     @abstractmethod
@@ -78,7 +81,7 @@ class ModelPaths(Block, ABC):
 
     @abstractmethod
     def draw_driver(self) -> Array:
-        """Return the driver's increments over those, of unit variance: (cells, samples)."""
+        """Return the driver's increments between `driver_edges`, standardised: (cells, samples)."""
 
     def driver_sums(self, weights: Floats) -> Array:
         """Return a matrix times the driver's increments. All levels and bumps share the product."""
@@ -128,7 +131,7 @@ class ModelPaths(Block, ABC):
         raise NotImplementedError
 
     def square_controls(self) -> tuple[Array, ...]:
-        """Return the surprise in the sum of squared returns, if the scheme knows its mean."""
+        """Return control variates for the sum of squared returns, if the scheme has any."""
         return ()
 
     @property

@@ -22,7 +22,7 @@ from roughpricer.statistics.moments import Layout, block_moments
 
 
 class PathSums(NamedTuple):
-    """The sums of equation (9), which are all that the spot's law needs of a path."""
+    """The sums of equation (9), which are all that the spot's distribution needs of a path."""
 
     noise: Array  # I
     shared_variance: Array  # Qc, the variance of I given the volatility
@@ -51,9 +51,11 @@ def path_sums(
     )
 
 
-def linked_sums(coefficients: LinkCoefficients, read: Sequence[Array], moves: Array) -> PathSums:
-    """Return the same under a link, from what was read of its tables and from the increments."""
-    variances, vols, leverages, feedbacks = read
+def linked_sums(
+    coefficients: LinkCoefficients, looked_up: Sequence[Array], moves: Array
+) -> PathSums:
+    """Return equation (9) under a link, from the values of the tables A, B, L and M."""
+    variances, vols, leverages, feedbacks = looked_up
     squares = vols * vols
     leverage = coefficients.leverage @ leverages
     return PathSums(
@@ -70,7 +72,8 @@ def _by_scenario(
 ) -> Iterator[list[PathSums]]:
     """Yield each scenario's sums for each level, over the periods between the given edges."""
     dtype = plan.stream.dtype
-    members = [
+    # Each level's mask has a row for each period, which is 1 on that period's cells.
+    masks = [
         arrays.upload(np.repeat(np.eye(len(edges) - 1), np.diff(edges), axis=1), dtype)
         for edges in periods
     ]
@@ -85,19 +88,20 @@ def _by_scenario(
                 for level, z in zip(plan.levels, drivers, strict=True)
             ]
         by_level = []
-        for level, z, process, member in zip(plan.levels, drivers, processes, members, strict=True):
+        for level, z, process, mask in zip(plan.levels, drivers, processes, masks, strict=True):
             rows = arrays.upload([part[scenario] for part in level.coefficients], dtype)
             scale = rows[0, :, None]
-            others = (rows[at, None, :] * member for at in range(1, rows.shape[0]))
-            moves, both = arrays.xp.stack([z, -z]), arrays.xp.stack([process, -process])
+            others = (rows[index, None, :] * mask for index in range(1, rows.shape[0]))
+            moves = arrays.xp.stack([z, -z])
+            paired = arrays.xp.stack([process, -process])
             if level.tables is None or plan.table_sets is None:
-                exponents = both * float(plan.vol_of_vols[scenario])
+                exponents = paired * float(plan.vol_of_vols[scenario])
                 coefficients = CellCoefficients(scale, *others)
                 by_level.append(path_sums(arrays, coefficients, exponents, moves))
                 continue
-            read = look_up(arrays, level.tables[plan.table_sets[scenario]], both * scale)
-            sums = linked_sums(LinkCoefficients(scale, *others), read, moves)
-            # With rho near -1, the tables' small errors could take it under 0.
+            looked_up = look_up(arrays, level.tables[plan.table_sets[scenario]], paired * scale)
+            sums = linked_sums(LinkCoefficients(scale, *others), looked_up, moves)
+            # With rho near -1, the tables' small errors could take this variance under 0.
             by_level.append(
                 sums._replace(orthogonal_variance=arrays.xp.maximum(sums.orthogonal_variance, 0.0))
             )
@@ -143,7 +147,7 @@ def path_controls(
 
 
 def terminal_distribution(arrays: ArrayLibrary, sums: PathSums, rho: float) -> TerminalDistribution:
-    """Return the law of the last spot over its forward, whose options are equation (10)."""
+    """Return the distribution of the last spot over its forward, which gives equation (10)."""
     return TerminalDistribution(
         arrays,
         rho * sums.noise - rho**2 / 2 * sums.shared_variance,

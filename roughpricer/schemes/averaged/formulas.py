@@ -18,7 +18,7 @@ from roughpricer.schemes.averaged.grids import Grid
 
 
 def _gauss_rule(order: int, power: float = 1.0) -> tuple[Floats, Floats]:
-    """Return nodes and weights on [0, 1]. A power above 1 crowds them towards 0."""
+    """Return a Gauss-Legendre rule on [0, 1]. A power above 1 crowds the nodes towards 0."""
     nodes, weights = _legendre(order)
     return nodes**power, weights * power * nodes ** (power - 1)
 
@@ -30,8 +30,11 @@ def _legendre(order: int) -> tuple[Floats, Floats]:
 
 
 #: The inner integrals of (4) and (5) are smooth in asinh(logit(s) / 2). They are computed at
-#: Chebyshev points in it and interpolated, so their cost does not grow with the cells.
-_REACH, STARTS = np.arcsinh(12.0), 32
+#: this many Chebyshev points s and interpolated, so their cost does not grow with the cells.
+STARTS = 32
+#: The bound on asinh(logit(s) / 2). It lets s come within exp(-24) of 0 and of 1.
+_REACH = np.arcsinh(12.0)
+#: The orders of the Gauss-Legendre rules over t - s, over the past of s, and over a cell.
 _LAG_NODES = 32
 _PAST_NODES = 24
 _CELL_NODES = 6
@@ -39,7 +42,7 @@ _CELL_NODES = 6
 
 @lru_cache(maxsize=8)
 def to_series(starts: int) -> Floats:
-    """Return the matrix from values at that many starts s to their Chebyshev series."""
+    """Return the matrix from values at `starts` Chebyshev points to their Chebyshev series."""
     values = chebyshev.chebvander(chebyshev.chebpts1(starts), starts - 1)
     return np.asarray(np.linalg.inv(values), float)
 
@@ -127,7 +130,7 @@ def _power_rule(alpha: float, count: int) -> _PowerRule:
 
 @lru_cache(maxsize=32)
 def cell_rule(grid: Grid, starts: int = STARTS) -> tuple[Floats, Floats, Floats]:
-    """Return nodes in each cell, their weights, and Chebyshev's polynomials there."""
+    """Return quadrature nodes in each cell, their weights, and the Chebyshev polynomials there."""
     nodes, weights = (np.tile(part, (grid.cells, 1)) for part in _gauss_rule(_CELL_NODES))
     nodes[0], weights[0] = _gauss_rule(_CELL_NODES, 3)  # V is singular at 0
     times = np.minimum(grid.edges[:-1, None] + grid.widths[:, None] * nodes, 1 - 1e-15)
@@ -138,10 +141,11 @@ def cell_rule(grid: Grid, starts: int = STARTS) -> tuple[Floats, Floats, Floats]
 def pair_terms(
     kernel: VolterraKernel, maturities: Floats, starts: int = STARTS
 ) -> tuple[Floats, ...]:
-    """Return K's masses, C(s, t), V(s) and V(t), by maturity, fixed start s and later time t."""
+    """Return quadrature weights times K, C(s, t), V(s) and V(t), by maturity, s and later t."""
     rule = _power_rule(kernel.alpha, starts)
     scales = maturities[:, None, None]
-    # L is an exponential, so L(u + lag) = L(u) L(lag). What it changes is far less singular than C.
+    # L is an exponential, so L(u + lag) = L(u) L(lag). Only its change to C is integrated
+    # numerically, as that is far less singular than C.
     fading = kernel._slowly_varying(scales * rule.lags)
     changes = kernel._slowly_varying(scales * rule.past) ** 2 - 1
     covariances = fading * (rule.covariances + (changes[:, :, None] @ rule.past_masses)[:, :, 0])
@@ -189,12 +193,12 @@ def cell_terms(
     true_feedback = np.vecdot(np.exp(logs[1]), masses)
 
     earlier, later = variances[:, None, :], variances[:, :, None]
-    reach = widths[:, None] * weights
+    weighted = widths[:, None] * weights
     with_variance = np.exp(squares * np.minimum(covariance - earlier, 0) / 2)
     with_vol = np.exp(squares * (covariance / 4 - (earlier + later) / 8))
-    own = coherence * np.sqrt(widths)
-    grid_leverage = own * (reach * with_variance).sum(axis=1)
-    grid_feedback = own * (reach * with_vol * coherence[:, :, None]).sum(axis=1)
+    coherent_stds = coherence * np.sqrt(widths)
+    grid_leverage = coherent_stds * (weighted * with_variance).sum(axis=1)
+    grid_feedback = coherent_stds * (weighted * with_vol * coherence[:, :, None]).sum(axis=1)
     return CellTerms(
         np.broadcast_to(variances, coherence.shape),
         coherence,

@@ -10,9 +10,10 @@ from roughpricer._arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Bridge:
-    """Builds W at the edges from independent normals. The first normals shape the whole path.
+    """The Brownian bridge construction of W at the edges, from independent normals.
 
-    With W = 0 at edge 0, normal k gives::
+    The first normals shape the whole path, which suits Sobol points, whose first coordinates are
+    the most even (Caflisch, Morokoff and Owen, 1997). With W = 0 at edge 0, normal k gives::
 
         W[targets[k]] = weights[k] @ (W[neighbours[k, 0]], W[neighbours[k, 1]], normal k)
     """
@@ -43,12 +44,15 @@ class Grid:
         return np.append(np.arange(0, self.cells, stride), self.cells)
 
     def coarsened(self, stride: int) -> "Grid":
-        """Join each `stride` cells into one. For a power of two, the bridge starts as this one."""
+        """Return the grid that joins each `stride` cells into one.
+
+        For a power of two, its bridge is the start of this grid's, so both follow the same path.
+        """
         return grid_of(self.edges[self.kept_edges(stride)])
 
     @cached_property
     def bridge(self) -> Bridge:
-        """The bridge that draws the last edge, then those at falling powers of two."""
+        """The bridge that draws the last edge, then multiples of ever smaller powers of two."""
         inner = np.arange(1, self.cells)
         strides = inner & -inner  # the largest power of two that divides each
         order = np.argsort(-strides, kind="stable")

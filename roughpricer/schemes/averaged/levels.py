@@ -1,17 +1,22 @@
-"""The averaged scheme's nested grids, and their weights."""
+"""The averaged scheme's nested grids, and their weights for Richardson extrapolation.
+
+"Bias" in docs/averaged.md gives the formulas.
+"""
 
 import numpy as np
 
 from roughpricer.schemes.averaged.grids import even_grid
 from roughpricer.statistics.extrapolation import Levels
 
-#: The remaining bias, as shares of the last gap and of the one before it.
+#: Two estimates of the remaining bias, as shares of the gap between the two finest extrapolations
+#: and of the next gap. They were chosen against runs on finer grids.
 _AVERAGED_REMAINDERS = (0.6, 0.13)
 #: With only two grids, this share of their gap is not trusted.
 _LONE_GAP_SHARE = 0.7
 #: With these, the stated bias covers the misses that benchmarks/schemes.py finds.
 _DOUBTS = {"margin": 1.5, "doubted_share": 0.1}
 AVERAGED_STRIDES = (1, 2, 4, 8)
+#: The strides and the shares of the gaps under `quiet`.
 _QUIET_STRIDES = (1, 4, 8, 16)
 _QUIET_REMAINDERS = (0.33, 0.08)
 
@@ -26,14 +31,16 @@ def averaged_levels(
     """
     strides = (_QUIET_STRIDES if quiet else AVERAGED_STRIDES)[:count]
     shares = np.array(_QUIET_REMAINDERS if quiet else _AVERAGED_REMAINDERS)
-    alone = np.eye(count)
+    identity = np.eye(count)
     grids = (even_grid(steps).coarsened(stride) for stride in strides)
     widths = np.array([grid.widths @ grid.widths for grid in grids])  # the last cell may be short
-    extrapolated = alone[:-1] - (widths[:-1] / np.diff(widths))[:, None] * np.diff(alone, axis=0)
+    extrapolated = identity[:-1] - (widths[:-1] / np.diff(widths))[:, None] * np.diff(
+        identity, axis=0
+    )
     if extrapolate is False:
-        biases = (alone[:-1] - extrapolated) * (widths[0] / widths[:-1])[:, None]
-        return Levels(strides, alone[0], biases[:2], of_prices=True)
+        biases = (identity[:-1] - extrapolated) * (widths[0] / widths[:-1])[:, None]
+        return Levels(strides, identity[0], biases[:2], of_prices=True)
     remainders = shares[: count - 2, None] * np.diff(extrapolated, axis=0)
     if count == 2:
-        remainders = _LONE_GAP_SHARE * np.diff(alone, axis=0)
+        remainders = _LONE_GAP_SHARE * np.diff(identity, axis=0)
     return Levels(strides, extrapolated[0], remainders, of_prices=True, **_DOUBTS)

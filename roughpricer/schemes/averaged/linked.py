@@ -24,8 +24,9 @@ from roughpricer.schemes.averaged.formulas import (
 from roughpricer.schemes.averaged.grids import Grid
 from roughpricer.schemes.averaged.plan import Level, LinkCoefficients
 
+#: Cells, over all scenarios, whose tables are built at once. It bounds the memory.
 _CELLS_AT_ONCE = 384
-#: The numbers of starts that are tried in turn.
+#: The lengths of Chebyshev series that are tried in turn.
 _STARTS = STARTS * 2 ** np.arange(5)
 #: In units of the cube of the mean vol: a ripple in the leverage that moves a smile by under 1 bp,
 #: and one that is refused.
@@ -61,11 +62,11 @@ def _inner_means(
 def _inner_series(
     expansion: Expansion, kernel: VolterraKernel, maturities: Floats, a: Floats
 ) -> Floats:
-    """Return those means as Chebyshev series in s, with as many terms as each scenario needs.
+    """Return `_inner_means` as Chebyshev series in s, with as many terms as each scenario needs.
 
-    Under a link that bends sharply they grow a thousandfold. Too short a series then ripples, and
-    the ripples count as missed leverage, which no finer grid removes. Two lengths are blended near
-    the limit, so that prices stay continuous in the parameters.
+    Under a link that bends sharply the means grow a thousandfold. Too short a series then ripples,
+    and the ripples count as missed leverage, which no finer grid removes. Two lengths are blended
+    near the limit, so that prices stay continuous in the parameters.
     """
     total = np.zeros((2, len(a), _STARTS[-1]))
     wanted = np.ones(len(a))
@@ -84,46 +85,49 @@ def _inner_series(
 def _tables(
     expansion: Expansion, scenarios: Sequence[Scenario], grid: Grid, weights: Floats, inner: Floats
 ) -> Floats:
-    """Return one level's, with shape (scenarios, cells, nodes, 4)."""
+    """Return one level's tables A, B, L and M, with shape (scenarios, cells, nodes, 4)."""
     kernel = scenarios[0].model.kernel
-    (maturities, a) = _scales(scenarios)
+    maturities, a = _scales(scenarios)
     times, node_weights, interpolation = cell_rule(grid, inner.shape[-1])
     covariance = weights @ weights.mT
-    true = np.sqrt(true_variance(kernel, maturities, times))
+    true_stds = np.sqrt(true_variance(kernel, maturities, times))
     stds = np.sqrt(np.einsum("mjj->mj", covariance))
-    shrinking = np.moveaxis(powers(np.minimum(stds[..., None] / true, 1), node_weights), 0, -1)
+    # Mehler's formula: given the grid's y, Hermite term k shrinks by the k-th power of the
+    # correlation between that y and the true one.
+    shrinking = np.moveaxis(powers(np.minimum(stds[..., None] / true_stds, 1), node_weights), 0, -1)
     series, slopes = np.einsum(
-        "mjnofk,mjnk->ofmjk", expansion.both(a[:, None, None] * true), shrinking
+        "mjnofk,mjnk->ofmjk", expansion.both(a[:, None, None] * true_stds), shrinking
     )
     shifts = np.array(
         [np.atleast_1d(s.model.driver_shifts(s.maturity * grid.edges)) for s in scenarios]
     )
-    (variance, vol) = (series + shifts[..., None] * slopes) @ HERMITE_TABLES
-    rises = slopes @ HERMITE_TABLES
+    variance, vol = (series + shifts[..., None] * slopes) @ HERMITE_TABLES
+    shapes = slopes @ HERMITE_TABLES
     if (np.maximum(-variance, 0) @ MASSES @ grid.widths).max() > _MOST_NEGATIVE:
         raise _out_of_reach(a)
 
     # The same two moments as (4) to (7) of docs/averaged.md: the true ones, less the grid's.
     masses = kernel_integral(kernel, maturities, 1 - times) * node_weights * grid.widths[:, None]
-    whole = np.vecdot((inner @ interpolation.T).reshape(2, -1, *times.shape), masses)
+    true_moments = np.vecdot((inner @ interpolation.T).reshape(2, -1, *times.shape), masses)
     correlations = covariance / np.maximum(stds[..., None] * stds[:, None], 1e-300)
     term = grid.widths[:, None] * weights * np.sqrt(grid.widths)
-    seen = np.zeros_like(whole)
+    grid_moments = np.zeros_like(true_moments)
     for later, earlier in zip(
         slopes.transpose(3, 1, 0, 2).copy(), np.moveaxis(series[1], -1, 0), strict=True
     ):
-        seen += (later @ term).swapaxes(0, 1) * earlier
+        grid_moments += (later @ term).swapaxes(0, 1) * earlier
         term *= correlations
-    rises *= vol
-    means = rises @ MASSES
+    shapes *= vol  # B A' and B B', which are scaled below to become L and M
+    means = shapes @ MASSES
     # An even link misses nothing, and its shapes have no mean to divide by.
-    floors = 1e-5 * (np.abs(rises) @ MASSES) ** 2 + 1e-300
-    rises *= (a[:, None] * (whole - seen) * means / (means**2 + floors))[..., None]
+    floors = 1e-5 * (np.abs(shapes) @ MASSES) ** 2 + 1e-300
+    shapes *= (a[:, None] * (true_moments - grid_moments) * means / (means**2 + floors))[..., None]
     scales = (variance @ MASSES)[..., None]  # so that the control variates' means are exact
-    return np.stack([variance / scales, vol / np.sqrt(scales), *rises], axis=-1)
+    return np.stack([variance / scales, vol / np.sqrt(scales), *shapes], axis=-1)
 
 
 def _scales(scenarios: Sequence[Scenario]) -> Floats:
+    """Return two rows: each scenario's maturity for the kernel, and its a = eta T**H."""
     return np.array([(scenario.kernel_maturity, scenario.vol_of_vol) for scenario in scenarios]).T
 
 
@@ -136,10 +140,11 @@ def linked_levels(
 ) -> tuple[tuple[Level, ...], Ints]:
     """Return the levels, and which tables each scenario takes. Bumps of rho and xi share them."""
     keys = [(s.model.link, s.model.kernel, s.model.eta, s.model.driver_move) for s in scenarios]
+    # For each model and maturity: the first scenario that has them.
     by_model: dict[Hashable, dict[float, int]] = {}
     firsts = [
-        by_model.setdefault(key, {}).setdefault(scenarios[at].maturity, at)
-        for at, key in enumerate(keys)
+        by_model.setdefault(key, {}).setdefault(scenarios[index].maturity, index)
+        for index, key in enumerate(keys)
     ]
     grids = [grid.coarsened(stride) for stride in strides]
     size = max(_CELLS_AT_ONCE // grid.cells, 1)
@@ -150,7 +155,7 @@ def linked_levels(
         model = scenarios[members[0]].model
         expansion = model.expansion(max(by_maturity))
         for part in (members[start : start + size] for start in range(0, len(members), size)):
-            chosen = [scenarios[at] for at in part]
+            chosen = [scenarios[index] for index in part]
             inner = _inner_series(expansion, model.kernel, *_scales(chosen))
             for out, level, level_weights in zip(tables, grids, weights, strict=True):
                 out[rows[part]] = _tables(
@@ -160,9 +165,7 @@ def linked_levels(
     rho = np.array([[scenario.model.rho] for scenario in scenarios])
     variances = np.array([scenario.cell_variances for scenario in scenarios])
     levels = []
-    for number, (stride, level, level_weights) in enumerate(
-        zip(strides, grids, weights, strict=True)
-    ):
+    for stride, level, level_weights, table in zip(strides, grids, weights, tables, strict=True):
         totals = np.add.reduceat(variances, grid.kept_edges(stride)[:-1], axis=1)
         rates = totals / level.widths
         stds = np.linalg.norm(level_weights, axis=-1)[convolutions]
@@ -176,5 +179,5 @@ def linked_levels(
             leverage=rho / 2 * rates**1.5,
             skew=rho**3 * rates**1.5,
         )
-        levels.append(Level(stride, level, level_weights, coefficients, tables[number]))
+        levels.append(Level(stride, level, level_weights, coefficients, table))
     return tuple(levels), rows

@@ -1,4 +1,4 @@
-"""Paths for contracts by the averaged scheme."""
+"""The averaged scheme's `ModelPaths`: the spot at a contract's fixings, from sums over periods."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -45,8 +45,8 @@ class _Layout:
 
     plan: AveragedPlan
     periods: Periods
-    own_grid: Grid | None  # the periods, if a contract reads the spot at their ends
-    own_coordinates: Ints
+    orthogonal_grid: Grid | None  # the periods, if a contract reads the spot at their ends
+    orthogonal_coordinates: Ints
     tangent: _TangentPlan | None
 
 
@@ -78,9 +78,10 @@ class _AveragedPaths(ModelPaths):
         draw = partial(self.backend.increments, self.stream, even_grid(1), coordinates)
         return self.shared("end", partial(draw, self.samples))
 
-    def _own_normals(self) -> Array:
-        """Return the spot's own noise in each period. Where nothing reads it, any will do."""
-        grid, coordinates = self.layout.own_grid, self.layout.own_coordinates
+    def _orthogonal_normals(self) -> Array:
+        """Return each period's orthogonal normal. If no fixing is read, any normal will do."""
+        grid = self.layout.orthogonal_grid
+        coordinates = self.layout.orthogonal_coordinates
 
         def draw() -> Array:
             if grid is None:
@@ -88,12 +89,12 @@ class _AveragedPaths(ModelPaths):
             normals = self.backend.increments(self.stream, grid, coordinates, self.samples)
             return mirrored(self.arrays, normals)
 
-        return self.shared("own normals", draw)
+        return self.shared("orthogonal normals", draw)
 
     def _read_sums(self, fetch: Callable[..., Array], rows: int) -> PathSums:
         count = len(PathSums._fields)
         sums = self.read(fetch, count * rows, self.stream.dtype)
-        return PathSums(*(sums[at * rows : (at + 1) * rows, :] for at in range(count)))
+        return PathSums(*(sums[index * rows : (index + 1) * rows, :] for index in range(count)))
 
     @once
     def pieces(self) -> PathSums:
@@ -102,9 +103,9 @@ class _AveragedPaths(ModelPaths):
         return self._read_sums(_AveragedPaths._period_sums, self.layout.periods.count)
 
     def summarised(self) -> list[Array]:
-        """Return the sums over whole paths, and then those of the `SpotPaths` that are needed."""
+        """Return the `PathSums` over whole paths, and then the needed fields of `SpotPaths`."""
         periods = self.layout.periods
-        normals = self.read(_AveragedPaths._own_normals, periods.count, self.stream.dtype)
+        normals = self.read(_AveragedPaths._orthogonal_normals, periods.count, self.stream.dtype)
         rho = self.scenario.model.rho
         with_slopes = periods.needs.integrals
         spot = spot_paths(self.arrays, self.pieces, normals, rho, with_slopes=with_slopes)
@@ -194,13 +195,13 @@ def averaged_simulations(
         for first in range(0, len(numbers), _MOST_MODELS)
     ]
     # The two Brownian motions take a point's coordinates in turn, the most even ones first.
-    own = periods.count if periods.needs.times else 0
-    own_coordinates = 2 * np.arange(own) + 1
+    orthogonal_count = periods.count if periods.needs.times else 0
+    orthogonal_coordinates = 2 * np.arange(orthogonal_count) + 1
     places = np.arange(periods.cells)
-    coordinates = places + np.minimum(places, own)
+    coordinates = places + np.minimum(places, orthogonal_count)
 
     simulations: list[PathSimulation] = []
-    summaries: dict[float, Formula[_AveragedPaths]] = {}  # by rho, their one number
+    summaries: dict[float, Formula[_AveragedPaths]] = {}  # by rho, which is all that they depend on
     for numbers in groups:
         numbers.sort(key=lambda number: models[number].kernel != models[0].kernel)
         first = models[numbers[0]]
@@ -211,11 +212,11 @@ def averaged_simulations(
         plan = replace(
             averaged_plan(scenarios, grid, periods.strides, stream), coordinates=coordinates
         )
-        own_grid = grid_of(grid.edges[periods.edges(1)]) if own else None
+        orthogonal_grid = grid_of(grid.edges[periods.edges(1)]) if orthogonal_count else None
         tangent = None
         if buckets and numbers[0] == 0 and isinstance(first.xi, ForwardVariance):
             tangent = _tangent_plan(plan, first.xi, periods, float(times[-1]))
-        layout = _Layout(plan, periods, own_grid, own_coordinates, tangent)
+        layout = _Layout(plan, periods, orthogonal_grid, orthogonal_coordinates, tangent)
         simulation = []
         for index, (number, scenario) in enumerate(zip(numbers, scenarios, strict=True)):
             paths = partial(
@@ -238,6 +239,7 @@ def averaged_simulations(
 def _tangent_plan(
     plan: AveragedPlan, xi: ForwardVariance, periods: Periods, maturity: float
 ) -> _TangentPlan:
+    """Return the first scenario's tangent plan. A term of degree d in the vol gains a factor d."""
     levels = []
     spans = []
     buckets = []

@@ -13,7 +13,7 @@ from roughpricer.schemes.averaged.levels import AVERAGED_STRIDES
 
 @dataclass(frozen=True, eq=False)
 class Periods:
-    """A *period* lies between two fixings."""
+    """A contract's periods, each between two fixings, and how they are cut into cells."""
 
     ends: Floats
     coarsest_cells: Ints  # in each period
@@ -23,7 +23,7 @@ class Periods:
     @classmethod
     def of(cls, timeline: Timeline, steps: int) -> Self:
         """Return about `steps` cells, on as many levels as leave each period a cell of its own."""
-        (maturity, needs) = timeline
+        maturity, needs = timeline
         ends = timeline.ends
         most = max(steps // (len(ends) - 1), 2)
         strides = tuple(stride for stride in AVERAGED_STRIDES if stride <= most)
@@ -32,6 +32,7 @@ class Periods:
         total = max(steps // strides[-1], len(ends) - 1)
         cells = 1 + np.floor(widths / maturity * (total - len(widths))).astype(np.int64)
         while True:
+            # Periods that tie, up to rounding, gain a cell together, so even fixings stay even.
             widest = widths / cells > (widths / cells).max() * (1 - 1e-6)
             if cells.sum() + widest.sum() > total:
                 return cls(ends, cells, strides, needs)
@@ -55,7 +56,7 @@ class Periods:
 
     @once
     def edges_by_level(self) -> list[Ints]:
-        """Those of every level."""
+        """The `edges` of every level."""
         return [self.edges(stride) for stride in self.strides]
 
     def grid(self, elapsed: float) -> Floats:

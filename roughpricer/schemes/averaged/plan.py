@@ -8,7 +8,7 @@ from roughpricer.numerics.stream import Stream
 from roughpricer.paths.terminal import TILTS
 from roughpricer.schemes.averaged.grids import Grid
 
-#: Q, I, the forward, the forward times the corrections, and the tilted martingales.
+#: Q, I, the forward, the forward times the corrections, and the exponential martingales.
 CONTROLS_PER_LEVEL = 4 + len(TILTS)
 
 
@@ -28,9 +28,9 @@ class CellCoefficients(NamedTuple):
 
 
 class LinkCoefficients(NamedTuple):
-    """The same under a link, for the tables A, B, L and M of docs/links.md."""
+    """The `CellCoefficients` under a link, for the tables A, B, L and M of docs/links.md."""
 
-    reach: Floats  # of the grid's process, in the place that the tables are read at
+    reach: Floats  # turns the grid's process into a position in the tables, in nodes
     noise: Floats  # of B z, in I
     shared_variance: Floats  # of B**2, in Qc
     variance: Floats  # of A, in s**2
@@ -64,7 +64,7 @@ class AveragedPlan:
     vol_of_vols: Floats  # (scenarios,): a / 2
     rhos: Floats  # (scenarios,)
     mean_variances: Floats  # (scenarios,): E[Q]
-    coordinates: Ints  # (cells,): which of a Sobol point's feed the driver's bridge
+    coordinates: Ints  # (cells,): the Sobol coordinates that feed the driver's bridge
     table_sets: Ints | None = None  # under a link, (scenarios,): which tables each takes
 
     @property

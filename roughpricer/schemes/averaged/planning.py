@@ -36,14 +36,8 @@ def averaged_plan(
         maturities, places = np.unique(pairs[:, 0], return_inverse=True)
         convolutions.append(count + places)
         count += len(maturities)
-        groups.append(
-            (
-                kernel,
-                pairs,
-                maturities,
-                [convolution_weights(kernel, maturities, level) for level in grids],
-            )
-        )
+        by_level = [convolution_weights(kernel, maturities, level) for level in grids]
+        groups.append((kernel, pairs, maturities, by_level))
     weights = list(map(np.concatenate, zip(*(group[-1] for group in groups), strict=True)))
     which = np.concatenate(convolutions)
     table_sets = None
@@ -70,6 +64,7 @@ def averaged_plan(
 
 
 def _joined(parts: Sequence[CellTerms], rows: Ints | slice = slice(None)) -> CellTerms:
+    """Return the terms of several parts end to end, and then only their `rows`."""
     columns = zip(*(vars(part).values() for part in parts), strict=True)
     return CellTerms(*(np.concatenate(column)[rows] for column in columns))
 

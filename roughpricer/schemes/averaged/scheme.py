@@ -18,29 +18,26 @@ from roughpricer.schemes.averaged.periods import Periods
 from roughpricer.schemes.averaged.plan import AveragedPlan
 from roughpricer.schemes.averaged.planning import averaged_plan
 from roughpricer.schemes.device import Backend
-from roughpricer.schemes.interface import (
-    OptionSimulation,
-    Sampling,
-    Scheme,
-    equal_runs,
-)
+from roughpricer.schemes.interface import OptionSimulation, Sampling, Scheme, equal_runs
 from roughpricer.schemes.model_paths import PathSimulation
 from roughpricer.statistics.extrapolation import Levels
 from roughpricer.statistics.moments import Layout, Moments
 from roughpricer.statistics.regression import Estimate, regress_scramblings
 from roughpricer.statistics.tolerance import Policy
 
-#: The weights that one plan may hold, and the strikes of all its scenarios.
+#: The convolution weights, and the options, that one plan may hold. They bound its memory.
 _MOST_WEIGHTS, _MOST_OPTIONS = 2**22, 2**12
-_FIRST_CELLS = 96
+#: Bounds on a contract's first grid under a tolerance. They are judgements: too coarse a grid is
+#: soon discarded, and too fine a one costs more than the tolerance needs.
+_LEAST_FIRST_CELLS, _MOST_FIRST_CELLS = 96, 256
 #: A tolerance of this share of the default starts on a grid so fine that noise outweighs bias.
 _TIGHT = 0.3
-#: At each of these shares, the first grid has twice the steps.
+#: A smile's first grid doubles at each of these multiples of the default tolerance.
 _DOUBLINGS = (1.5, _TIGHT, _TIGHT / 2)
 
 
 def _round_for_sobol(samples: int) -> int:
-    """Sobol points are best spread in blocks whose size is a large power of two."""
+    """Round up to a multiple of a large power of two, where Sobol points are the most even."""
     return round_up(samples, power_of_two_below(samples) // 4)
 
 
@@ -54,6 +51,7 @@ class _Options:
 
     @property
     def cost(self) -> float:
+        """A rough count: the normals, each scenario's sums, the convolutions and the payoffs."""
         plan = self.plan
         cost = plan.steps * (1 + plan.scenarios + len(plan.levels[0].weights) * plan.steps / 200)
         return cost + 4 * self.log_strikes.size * len(plan.levels)
@@ -82,10 +80,10 @@ class Averaged(Scheme):
     scramblings = SCRAMBLINGS
     follows_fixings = extrapolates = True
     policy = Policy(
-        first_steps=lambda looseness: 64 * 2 ** sum(looseness <= at for at in _DOUBLINGS),
+        first_steps=lambda looseness: 64 * 2 ** sum(looseness <= limit for limit in _DOUBLINGS),
         first_samples=2**13,
         default_budget=1.2e8,
-        noise_quantile=2.04,  # Student's, as 32 scramblings give the error
+        noise_quantile=2.04,  # of Student's t, as 32 scramblings give the error
         bias_margin=1.5,
         correction_doubt=0.02,
         bias_noise=1.5,
@@ -106,8 +104,9 @@ class Averaged(Scheme):
             # With a fixing in every cell, its error would fall only like steps**(-2 H).
             return "the averaged scheme has neither the spot between fixings nor v at an instant"
         # The two coarsest grids have one cell a period and two.
-        if (periods := timeline.periods) > (most := self.most_steps // 2):
-            return f"the averaged scheme takes at most {most:,} fixings, got {periods:,}"
+        most = self.most_steps // 2
+        if timeline.periods > most:
+            return f"the averaged scheme takes at most {most:,} fixings, got {timeline.periods:,}"
         return ""
 
     def unseen_bias(self, cell_variance: float, wings: Floats) -> Floats:
@@ -141,7 +140,8 @@ class Averaged(Scheme):
 
     def first_steps(self, timeline: Timeline) -> int:
         """Take eight cells a period, within bounds."""
-        return self.steps_taken(timeline, max(_FIRST_CELLS, min(8 * timeline.periods, 256)))
+        steps = max(_LEAST_FIRST_CELLS, min(8 * timeline.periods, _MOST_FIRST_CELLS))
+        return self.steps_taken(timeline, steps)
 
     def steps_taken(self, timeline: Timeline, steps: int) -> int:
         return Periods.of(timeline, steps).cells
@@ -155,13 +155,14 @@ class Averaged(Scheme):
         convolutions = [(scenario.model.kernel, scenario.kernel_maturity) for scenario in scenarios]
         numbers = {key: number for number, key in enumerate(dict.fromkeys(convolutions))}
         tables = 0 if scenarios[0].model.link is None else steps * NODES
+        # A new plan starts wherever the weights, the options or the tables so far fill another.
         keys = [
             (
                 numbers[key] * steps**2 // _MOST_WEIGHTS,
-                at * width // _MOST_OPTIONS,
-                at * tables // _MOST_WEIGHTS,
+                index * width // _MOST_OPTIONS,
+                index * tables // _MOST_WEIGHTS,
             )
-            for at, key in enumerate(convolutions)
+            for index, key in enumerate(convolutions)
         ]
         plan = partial(
             averaged_plan, grid=even_grid(steps), strides=sampling.strides, stream=sampling.stream

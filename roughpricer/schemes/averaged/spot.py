@@ -10,12 +10,12 @@ from roughpricer.model.black import TINY_TOTAL_VOL
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.schemes.averaged.arrays import PathSums
 
-#: Bounds that keep equation (13) defined on the wildest paths. They bind less as cells shrink.
-MOST_CURVATURE, LEAST_GROWTH = 0.2, 0.1
+#: Bounds on |q| and 1 + A + B that keep equation (13) defined. They bind less as cells shrink.
+_MOST_CURVATURE, _LEAST_GROWTH = 0.2, 0.1
 
 
 class SpotPaths(NamedTuple):
-    """The first two have one row, and the others a row for today and for each fixing."""
+    """The spot's paths. The first two fields have one row; the rest, today's and each fixing's."""
 
     orthogonal_integral: Array  # the sum of s N, which is Gaussian given the driver
     square_surprise: Array  # the squares of the returns' Gaussian parts, less their means
@@ -28,23 +28,23 @@ class SpotPaths(NamedTuple):
 def spot_paths(
     arrays: ArrayLibrary, sums: PathSums, normals: Array, rho: float, *, with_slopes: bool
 ) -> SpotPaths:
-    """Return the paths, given the spot's own normal N for each period."""
+    """Return the spot's paths, given the normal N of the orthogonal noise in each period."""
     xp = arrays.xp
     variances = sums.orthogonal_variance + TINY_TOTAL_VOL**2
     total_vols = xp.sqrt(variances)
-    # Equation (12).
-    precisions = 1 / total_vols
-    stretch = sums.variance_correction * precisions
-    skew = sums.skew_correction * (precisions * precisions)
+    # Equation (12), whose d, b and q are `shrink`, `linear` and `square`.
+    inverse_vols = 1 / total_vols
+    stretch = sums.variance_correction * inverse_vols
+    skew = sums.skew_correction * (inverse_vols * inverse_vols)
     shrink = total_vols / xp.sqrt(variances + stretch * stretch + 2 * skew * skew)
     linear = (total_vols + stretch) * shrink
-    square = xp.maximum(xp.minimum(skew * shrink, MOST_CURVATURE), -MOST_CURVATURE)
+    square = xp.maximum(xp.minimum(skew * shrink, _MOST_CURVATURE), -_MOST_CURVATURE)
     # Equation (13). Each of its three parts has an exponential of mean 1, so forwards are exact.
     shared = rho * sums.noise - rho**2 / 2 * sums.shared_variance
-    growth = xp.maximum(1 + sums.variance_correction + sums.skew_correction, LEAST_GROWTH)
+    growth = xp.maximum(1 + sums.variance_correction + sums.skew_correction, _LEAST_GROWTH)
     narrowing = 1 - 2 * square
-    own = (linear + square * normals) * normals - linear * linear / (2 * narrowing)
-    log_ratios = arrays.running_sum(shared + own + xp.log(growth * growth * narrowing) / 2)
+    orthogonal = (linear + square * normals) * normals - linear * linear / (2 * narrowing)
+    log_ratios = arrays.running_sum(shared + orthogonal + xp.log(growth * growth * narrowing) / 2)
 
     moves = rho * sums.noise + linear * normals
     surprise = arrays.total(moves * moves - linear * linear - rho**2 * sums.shared_variance)

@@ -31,7 +31,7 @@ class Taps(NamedTuple):
 
 
 def transform_length(least: int) -> int:
-    """Return an even length with small prime factors."""
+    """Return an even FFT length of at least `least`, with small prime factors."""
     return 2 * int(fft.next_fast_len(-(-least // 2), real=True))
 
 
@@ -92,9 +92,9 @@ def root_factors_of(arrays: ArrayLibrary, plan: EulerPlan, index: int) -> Callab
     return lambda process: look_up(arrays, tables[index], (process * reaches).mT)[0].mT
 
 
-def spot_shocks(mix: tuple[Array, Array], driver: Array, own: Array) -> Array:
-    """Return the normals behind the increments of Z, from those of W and the spot's own."""
-    return mix[0] * driver + mix[1] * own
+def spot_shocks(mix: tuple[Array, Array], driver: Array, orthogonal: Array) -> Array:
+    """Return the normals behind the increments of Z, from the driver's and the orthogonal ones."""
+    return mix[0] * driver + mix[1] * orthogonal
 
 
 def log_spots(xp: Any, vols: Array, shocks: Array) -> Array:
@@ -103,7 +103,7 @@ def log_spots(xp: Any, vols: Array, shocks: Array) -> Array:
 
 
 class Terms(NamedTuple):
-    """The rest of a `PathPlan`, in the same way as `Taps`."""
+    """All of a `PathPlan` but its filter, in one library's arrays."""
 
     root_factors: Callable[[Array], Array]
     cell_vols: Array
@@ -114,7 +114,7 @@ class Terms(NamedTuple):
 def terms_of(arrays: ArrayLibrary, plan: PathPlan) -> Terms:
     """Put a plan on a device."""
     euler = plan.euler
-    dtype = plan.euler.stream.dtype
+    dtype = euler.stream.dtype
     points, *rows = plan.report
     return Terms(
         root_factors_of(arrays, euler, 0),

@@ -1,4 +1,7 @@
-"""The law of one cell's Brownian increment and Wiener integrals of a power function."""
+"""The joint distribution of a cell's Brownian increment and its Wiener integrals of a power.
+
+The hybrid scheme draws these exactly, for the cells nearest the kernel's singularity.
+"""
 
 from typing import Any
 
@@ -9,6 +12,7 @@ from roughpricer import _checks as check
 from roughpricer._arrays import Array, Floats
 from roughpricer.model.kernels import checked_alpha
 
+#: Far more exact cells than are useful: their covariance is numerically singular from about 6.
 MAX_KAPPA = 32
 #: A residual normal that would carry less variance than this, in a unit cell, is not drawn.
 LEAST_RESIDUAL = 1e-12
@@ -17,7 +21,7 @@ LEAST_RESIDUAL = 1e-12
 def cell_means(power: Array, cells: Array, xp: Any = np) -> Array:
     """Return the mean of ``x**power`` over [k - 1, k] for each k, free of cancellation."""
     with np.errstate(divide="ignore"):
-        # The first is minus infinity, which would make a derivative NaN.
+        # The first cell's log is minus infinity, which would make a derivative NaN.
         log_ratios = xp.where(cells > 1, xp.log1p(-1 / cells), -1e18)
     share = -xp.expm1((power + 1) * log_ratios)
     return cells ** (power + 1) * share / (power + 1)

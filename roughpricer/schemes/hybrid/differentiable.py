@@ -24,10 +24,10 @@ from roughpricer.schemes.hybrid.filters import later_cell_means
 from roughpricer.schemes.hybrid.plan import Report
 from roughpricer.schemes.hybrid.planning import even_times, volterra_scale
 
-#: Puts host values beside the normals, in their precision.
+#: Converts host values to the normals' library, device and precision.
 Constant = Callable[[Any], Array]
 
-#: Up to the exponential of this, the decay is lost in rounding, and the kernel is a pure power.
+#: At lags under exp(_LOG_START), the decay is lost in rounding, and the kernel is a pure power.
 _LOG_START = -36.0
 
 
@@ -40,7 +40,7 @@ def _power_cells(xp: Any, constant: Constant, steps: int, hurst: Array) -> tuple
 def _decayed_cells(
     xp: Any, constant: Constant, steps: int, hurst: Array, decay: Array
 ) -> tuple[Array, Array]:
-    """Return the same with decay, by quadrature: PyTorch cannot differentiate `gammainc`."""
+    """Return `_power_cells` with decay, by quadrature: PyTorch cannot differentiate `gammainc`."""
 
     def kernel(lags: Array) -> Array:
         return xp.exp((hurst - 0.5) * xp.log(lags) - decay * lags)
@@ -76,7 +76,7 @@ def default_terms(
     xi: Array | Curve,
     decay: Array | None = None,
 ) -> tuple[Taps, Terms]:
-    """Return what `taps_of` and `terms_of` do for the engine's plan, with no link and no market."""
+    """Return the `Taps` and `Terms` of the default hybrid scheme, with no link and no market."""
     dt = maturity / steps
     times = even_times(maturity, steps)
     if decay is None:

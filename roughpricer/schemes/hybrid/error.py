@@ -22,13 +22,14 @@ def _reduced_mse(alpha: float, scheme: EulerScheme) -> float:
     optimal = scheme.points == "optimal"
     cells = np.arange(max(scheme.kappa + 1, 2), _SUMMED_CELLS + 1.0)[:, None]
     logs = np.log1p((_NODES - 1) / 2 / cells)
-    misses = cells**alpha * logs * exprel(alpha * logs)  # (y**alpha - k**alpha) / alpha
+    errors = cells**alpha * logs * exprel(alpha * logs)  # (y**alpha - k**alpha) / alpha
     if optimal:
-        misses -= (misses @ _WEIGHTS / 2)[:, None]
-    total = (misses**2 @ _WEIGHTS).sum() / 2
+        errors -= (errors @ _WEIGHTS / 2)[:, None]
+    total = (errors**2 @ _WEIGHTS).sum() / 2
     if scheme.kappa == 0:
         total += (1 / (alpha + 1) if optimal else 2) / (2 * alpha + 1) / (alpha + 1)
-    # Reading the slope where a cell's error has its centre gains an order over the paper's tail.
+    # The cells past `_SUMMED_CELLS` sum to a Hurwitz zeta function. Reading the kernel's slope at
+    # the centre of each cell's error gains an order over the paper's approximation of that tail.
     centre, share = (1 / 2, 1 / 12) if optimal else (5 / 8, 1 / 3)
     return float(total + share * zeta(2 - 2 * alpha, _SUMMED_CELLS + centre))
 

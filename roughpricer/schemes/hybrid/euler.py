@@ -23,18 +23,15 @@ from roughpricer.schemes.hybrid.levels import extrapolated_levels, measured_leve
 from roughpricer.schemes.hybrid.paths import euler_simulations
 from roughpricer.schemes.hybrid.plan import EulerPlan
 from roughpricer.schemes.hybrid.planning import euler_plan
-from roughpricer.schemes.interface import (
-    OptionSimulation,
-    Sampling,
-    Scheme,
-    equal_runs,
-)
+from roughpricer.schemes.interface import OptionSimulation, Sampling, Scheme, equal_runs
 from roughpricer.schemes.model_paths import PathSimulation
 from roughpricer.statistics.extrapolation import Levels, one_level
 from roughpricer.statistics.moments import Moments
 from roughpricer.statistics.regression import Estimate, regress_samples
 from roughpricer.statistics.tolerance import Policy
 
+#: A block holds about this many cells, over all its samples, so its work hardly depends on the
+#: steps. Blocks fix the order of additions, so another value changes a seed's last bits.
 _BLOCK_CELLS = 2**20
 
 
@@ -60,7 +57,7 @@ class _Options:
 
 
 class EulerScheme(Scheme):
-    """A scheme that gives true paths."""
+    """A scheme that simulates the variance on an even grid, and the spot by the Euler step."""
 
     default_steps = 500
     policy = Policy(
@@ -86,7 +83,7 @@ class EulerScheme(Scheme):
 
     @property
     def residual_normals(self) -> int:
-        """The normals of a cell, besides the driver's and the spot's own."""
+        """The number of normals in a cell, besides the driver's and the orthogonal one."""
         return 1
 
     def moved_weights(self, kernel: VolterraKernel, steps: int, horizon: float) -> Floats:
@@ -94,9 +91,11 @@ class EulerScheme(Scheme):
         return true_cell_means(kernel, steps, horizon)
 
     def _with_decay(self, process: Filter, kernel: GammaKernel) -> Filter:
+        """Return the filter as pricing uses it, for a kernel with decay."""
         return replace(process, decay=kernel.decay)
 
     def _compensated(self, process: Filter, kernel: VolterraKernel) -> Floats:
+        """Return the variances of the process that the compensator in (M2) takes."""
         return process.variances  # the scheme's own, so that E[v] = xi exactly
 
     def plan(self, scenarios: Sequence[Scenario], sampling: Sampling) -> EulerPlan:
@@ -124,12 +123,10 @@ class EulerScheme(Scheme):
     def contract_levels(
         self, hurst: float, timeline: Timeline, steps: int, extrapolate: bool | None
     ) -> Levels:
-        """Return the same three grids, whatever the fixings are."""
-        return (
-            extrapolated_levels(hurst, ratio=4)
-            if extrapolate
-            else measured_levels(hurst, 3 if steps > 3 else 2)
-        )
+        """Return three grids, or two for very few steps, whatever the fixings are."""
+        if extrapolate:
+            return extrapolated_levels(hurst, ratio=4)
+        return measured_levels(hurst, 3 if steps > 3 else 2)
 
     def first_steps(self, timeline: Timeline) -> int:
         """Take at least a step for each fixing."""
@@ -139,22 +136,15 @@ class EulerScheme(Scheme):
         self, scenarios: Sequence[Scenario], log_strikes: Floats, sampling: Sampling
     ) -> Sequence[OptionSimulation]:
         """Make a plan for each run of scenarios with one convolution and one rho."""
-        found = []
-        for run in equal_runs(
-            [(s.model.kernel, s.kernel_maturity, s.model.rho) for s in scenarios]
-        ):
+        keys = [(s.model.kernel, s.kernel_maturity, s.model.rho) for s in scenarios]
+        simulations = []
+        for run in equal_runs(keys):
             plan = self.plan(scenarios[run], sampling)
             strikes = log_strikes[run]
             cost = plan.steps * (self.step_cost(plan.steps) + plan.scenarios / 3)
-            found.append(
-                _Options(
-                    plan,
-                    strikes,
-                    block_size(plan.steps),
-                    cost + strikes.size * len(sampling.strides),
-                )
-            )
-        return found
+            cost += strikes.size * len(sampling.strides)
+            simulations.append(_Options(plan, strikes, block_size(plan.steps), cost))
+        return simulations
 
     def path_simulations(
         self, models: Sequence[Dynamics], timeline: Timeline, steps: int, sampling: Sampling

@@ -1,4 +1,7 @@
-"""A power-law convolution as a few recursions, which cost O(steps) in all."""
+"""A sum-of-exponentials fit to the hybrid scheme's weights, for the Numba backend.
+
+A convolution with an exponential is a recursion, so the whole costs O(steps).
+"""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -40,15 +43,17 @@ def fit_exponentials(process: Filter, dtype: str) -> Exponentials:
     if not tail.size:
         return Exponentials(head, np.zeros(0), np.zeros(0))
     terms = _terms(process.steps, dtype)
+    # The rates are geometric, from one that outlasts the path to one that lasts about a cell.
     fastest = min(5.0, 1.35 * terms / np.log(process.steps))
     rates = np.geomspace(0.2 / process.steps, fastest, terms)
     # The filter's own decay is a factor of every term, so the fit is to what is left without it.
     fading = min(process.decay, _FORGOTTEN)
     decays = np.exp(-rates - fading).astype(dtype).astype(float)
-    reach = min(len(tail), _FORGOTTEN / fading) if fading else len(tail)
-    lags = np.unique(np.geomspace(1, reach, 300).round().astype(int)) - 1
+    longest_lag = min(len(tail), _FORGOTTEN / fading) if fading else len(tail)
+    lags = np.unique(np.geomspace(1, longest_lag, 300).round().astype(int)) - 1
     emphasis = (lags + 1) ** 0.25 * np.exp(fading * lags)  # between absolute and relative error
     design = decays ** lags[:, None] * emphasis[:, None]
+    # Exponentials are nearly collinear, and huge gains of opposite signs would magnify rounding.
     cutoff = 1e-8 if dtype == "float32" else 1e-14
     gains = np.linalg.lstsq(design, tail[lags] * emphasis, rcond=cutoff)[0]
     return Exponentials(head, decays, gains)

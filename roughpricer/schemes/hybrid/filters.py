@@ -13,12 +13,13 @@ from roughpricer._arrays import Array, Floats, ReadOnlyArrays
 from roughpricer.model.kernels import GammaKernel, Kernel, VolterraKernel, graded_rule
 from roughpricer.schemes.hybrid.covariance import cell_means, residual_factor, semidefinite_cholesky
 
+#: The Gauss-Legendre rule of the exact scheme's covariances, over each cell but the first.
 _CELL_NODES, _CELL_WEIGHTS = np.polynomial.legendre.leggauss(16)
-#: Enough for a mean to 1e-12, a cell or more from the singularity.
+#: A rule that gives the kernel's mean to 1e-12, a cell or more from the singularity.
 _MEAN_NODES, _MEAN_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-def _nothing() -> Floats:
+def _empty_matrix() -> Floats:
     return np.zeros((0, 0))
 
 
@@ -37,8 +38,8 @@ class Filter(ReadOnlyArrays):
 
     steps: int
     weights: Floats
-    near: Floats = field(default_factory=_nothing)
-    dense: Floats = field(default_factory=_nothing)
+    near: Floats = field(default_factory=_empty_matrix)
+    dense: Floats = field(default_factory=_empty_matrix)
     history: int = 0
     #: The weights are close to a power of the lag, times ``exp(-decay * lag)``.
     decay: float = 0.0
@@ -100,16 +101,16 @@ def summed_over_cells(covariance: Floats) -> Floats:
 
 
 def exact_terms(kernel: Kernel, steps: int, dt: float) -> tuple[Floats, Floats]:
-    """Return the Cholesky factor of (increments, process), which is these two blocks.
+    """Return the weights and `Filter.dense`: two blocks of the Cholesky factor of (dW, process).
 
     With the increments first, their block is the identity and the one below it is a convolution
-    with the kernel's cell means. What remains is summed cell by cell, so nothing cancels.
+    with the kernel's cell means. The rest is summed cell by cell, so nothing cancels.
     """
     later = np.arange(1.0, steps)[:, None]
     values = kernel(dt * (later + (_CELL_NODES + 1) / 2))
     means = values @ _CELL_WEIGHTS / 2
     centred = (values - means[:, None]) * np.sqrt(_CELL_WEIGHTS / 2)
-    nodes, weights = graded_rule(-70.0, 0.0)
+    nodes, weights = graded_rule(-70.0, 0.0)  # even in log(lag), as the first cell is singular
     first = kernel(dt * nodes) * weights
 
     residual = np.empty((steps, steps))

@@ -19,7 +19,7 @@ from roughpricer.numerics.lookup import NODES, SCORES, mean_square, table_of
 from roughpricer.schemes.hybrid.filters import Filter, summed_over_cells
 from roughpricer.schemes.hybrid.plan import EulerPlan
 
-#: The trapezoid rule for the unknown rest of Y, as wide as a link's tails may be.
+#: A trapezoid rule over the part of Y(t + h) that is unknown at t, as wide as a link's tails.
 _FUTURE_SCORES = np.linspace(-11, 11, 111)
 _FUTURE_MASSES = normal_masses(_FUTURE_SCORES)
 
@@ -35,7 +35,7 @@ def _residual_covariance(kernel: VolterraKernel, steps: int, horizon: float) -> 
 def moved_filter(
     process: Filter, kernel: VolterraKernel, weights: Floats, horizon: float
 ) -> Filter:
-    """Return the filter with these moved `weights`, and what its residual normals still tell."""
+    """Return the filter of E[Y(t + horizon) | time t], given the moved kernel's `weights`."""
     if process.dense.size:
         covariance = _residual_covariance(kernel, process.steps, horizon)
         loadings = solve_triangular(process.dense, covariance.T, lower=True).T

@@ -1,4 +1,4 @@
-"""The Euler step's nested grids, and their weights: equation (M7) of docs/method.md."""
+"""The Euler step's nested grids, and their Richardson weights: equation (M7) of docs/method.md."""
 
 import numpy as np
 
@@ -18,9 +18,11 @@ def weak_order(hurst: float) -> float:
 def measured_levels(hurst: float, count: int = 2) -> Levels:
     """Return the Euler step's finest grid as it is, with coarser ones that measure its bias."""
     strides = (1, 2, 4)[:count]
-    alone = np.eye(count)
+    identity = np.eye(count)
     order = weak_order(hurst)
-    return Levels(strides, alone[0], (alone[-1:] - alone[:1]) / (strides[-1] ** order - 1), order)
+    return Levels(
+        strides, identity[0], (identity[-1:] - identity[:1]) / (strides[-1] ** order - 1), order
+    )
 
 
 def extrapolated_levels(hurst: float, ratio: int = 2) -> Levels:
@@ -29,10 +31,10 @@ def extrapolated_levels(hurst: float, ratio: int = 2) -> Levels:
     A ratio of 2 leaves the least bias at given steps. A ratio of 4 has under half the variance,
     which is the better trade where the steps are free to grow.
     """
-    near, far = (1 / (gap ** weak_order(hurst) - 1) for gap in (ratio, 4))
+    order = weak_order(hurst)
+    near, far = (1 / (gap**order - 1) for gap in (ratio, 4))
     fine = np.array([1 + near, -near, 0.0])
     coarse = np.array([0.0, 1 + far, -far])
     remainder = _EULER_REMAINDER[ratio] * (coarse - fine)
-    order = weak_order(hurst)
     strides = (1, ratio, 4 * ratio)
     return Levels(strides, fine, remainder[None], order, doubted_share=(1 - order) / 2)

@@ -23,7 +23,7 @@ def path_plan(
 ) -> PathPlan:
     """Return the plan of paths that are reported at some points of the grid."""
     maturity = scenario.maturity
-    dt = scenario.maturity / euler.steps
+    dt = maturity / euler.steps
     times = even_times(maturity, euler.steps)[points]
     curves = BumpedMarket(market, market.spot)
     forwards = curves.risky_forwards(times, maturity)
@@ -49,7 +49,7 @@ def horizon_plans(
     points = plan.report.points
     model = scenario.model
     plan_bytes = euler.process.dense.nbytes + (0 if euler.tables is None else euler.tables.nbytes)
-    # Each is held on the host and by the backend.
+    # Each horizon's plan is held twice: on the host and by the backend.
     if 2 * plan_bytes * len(horizons) > usable_bytes():
         raise check.InputError(
             f"{len(horizons):,} horizons of {euler.steps:,} steps need more than half of this "

@@ -21,6 +21,9 @@ from roughpricer.schemes.hybrid.planning import even_times, make_observations, s
 from roughpricer.schemes.interface import Sampling
 from roughpricer.schemes.model_paths import ModelPaths, PathSimulation, Tangents, by_path
 
+#: The places of the log spot and of Q among a path's pieces. I lies between them.
+_LOG_SPOT, _VARIANCE = 0, 2
+
 
 @dataclass(frozen=True, eq=False)
 class _Layout:
@@ -43,10 +46,11 @@ class _Layout:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _EulerPaths(ModelPaths):
-    """Its pieces are the steps of the log spot, of I and of Q from row to row."""
+    """Paths by the Euler step. The `pieces` are the changes of log spot, I and Q between rows."""
 
     layout: _Layout
-    #: With the first model's rho, and no level coarser than this one if paths are reported.
+    #: The plan that is run. It has the first model's rho and, if paths are reported, no level
+    #: coarser than this one.
     plan: EulerPlan
     #: Only a plan with one model can report paths.
     observations: Observations | None
@@ -74,8 +78,9 @@ class _EulerPaths(ModelPaths):
         """The log spot, I and Q up to each row. The last two are read only if they were planned."""
 
         def fetch(which: int, paths: _EulerPaths) -> Array:
-            found = paths._trajectories
-            return by_path(paths.arrays, found.running[which - 1, ...] if which else found.log_spot)
+            drawn = paths._trajectories
+            values = drawn.log_spot if which == _LOG_SPOT else drawn.running[which - 1, ...]
+            return by_path(paths.arrays, values)
 
         rows = len(self.layout.times)
         dtype = self.stream.dtype
@@ -83,14 +88,14 @@ class _EulerPaths(ModelPaths):
         return [self.read(partial(fetch, which), rows, dtype) for which in range(count)]
 
     def _running(self, which: int) -> Array:
-        """Return the log spot (0), I (1) or Q (2) up to each row."""
+        """Return the running sum of one of the pieces, up to each row."""
         if self.moved_pieces is None:
             return self._simulated[which]
         return self.arrays.running_sum(self.moved_pieces[which])
 
     @once
     def log_ratios(self) -> Array:
-        return self._running(0)
+        return self._running(_LOG_SPOT)
 
     @once
     def _totals(self) -> list[Array]:
@@ -116,7 +121,7 @@ class _EulerPaths(ModelPaths):
     @once
     def orthogonal_factor(self) -> OrthogonalFactor:
         total_vol = self.terminal.total_vol
-        so_far = self._running(2)
+        so_far = self._running(_VARIANCE)
         normal = (self.lognormal_end - self.terminal.log_forward) / total_vol + total_vol / 2
         scale = self.arrays.xp.astype((1 - self.layout.plan.rho**2) / total_vol, so_far.dtype)
         return OrthogonalFactor(normal, so_far * scale, None)
@@ -134,8 +139,8 @@ class _EulerPaths(ModelPaths):
             return factors
         # Within a span, the variance moves in proportion to its integral.
         spans = np.minimum(layout.rows(layout.grid[points], layout.times), len(layout.times) - 2)
-        before = arrays.rows(self.pieces[2], spans)
-        changes = arrays.rows(self.moved_pieces[2], spans) - before
+        before = arrays.rows(self.pieces[_VARIANCE], spans)
+        changes = arrays.rows(self.moved_pieces[_VARIANCE], spans) - before
         return factors + factors / arrays.xp.maximum(before, LEAST_VARIANCE) * changes
 
     @once
@@ -149,10 +154,11 @@ class _EulerPaths(ModelPaths):
         return factors * self.arrays.column(self.layout.forward_variances[points], factors)
 
     def integrated_variance(self, start: float) -> Array:
+        _, total = self._totals
         if not start:
-            return self._totals[1]
-        before = self.arrays.rows(self._running(2), self.rows(np.array([start])))
-        return self._totals[1] - self.arrays.widened(before)
+            return total
+        before = self.arrays.rows(self._running(_VARIANCE), self.rows(np.array([start])))
+        return total - self.arrays.widened(before)
 
     @property
     def controls(self) -> list[Array]:
@@ -192,10 +198,11 @@ def euler_simulations(
     make_plan: Callable[[list[Scenario], Sampling], EulerPlan],
 ) -> list[PathSimulation]:
     """See `Scheme.path_simulations`."""
-    (maturity, needs) = timeline
+    maturity, needs = timeline
     buckets = sampling.buckets
     groups: dict[object, list[int]] = {}
     for number, model in enumerate(models):
+        # Given the driver, I and Q do not depend on rho. The plain estimator's I does.
         key = model.kernel, model.elapsed, not sampling.controlled and model.rho
         alone = needs.times or needs.grid or (buckets and number == 0)
         groups.setdefault(number if alone else key, []).append(number)
@@ -209,22 +216,23 @@ def euler_simulations(
         scenarios = [models[number].on(grid, before) for number in numbers]
         plan = make_plan(scenarios, sampling)
         times = _reported_times(first, needs, grid, with_buckets)
-        observations = pieces = None
+        observations = curve_buckets = None
         if len(times):
             observations = make_observations(
                 first.xi, grid + first.elapsed, times + first.elapsed, with_variance=needs.variance
             )
             observations = replace(observations, with_integrals=needs.integrals or with_buckets)
         if with_buckets and isinstance(first.xi, ForwardVariance):
-            pieces = Buckets.of(first.xi, grid, times)
-        levels = np.zeros(0)
+            curve_buckets = Buckets.of(first.xi, grid, times)
+        forward_variances = np.zeros(0)
         if needs.variance:
             factors = first.curve_factors(grid)
-            levels = variance_at(first.xi, grid + first.elapsed) * np.append(factors, factors[-1])
-        shared = grid, times, levels, pieces
-        held = [plan] * len(plan.strides)
+            factors = np.append(factors, factors[-1])  # the last point takes the last cell's
+            forward_variances = variance_at(first.xi, grid + first.elapsed) * factors
+        shared = grid, times, forward_variances, curve_buckets
+        plans = [plan] * len(plan.strides)
         if observations is not None:
-            held = [replace(plan, strides=plan.strides[: at + 1]) for at in range(len(held))]
+            plans = [replace(plan, strides=plan.strides[: n + 1]) for n in range(len(plans))]
         simulation = []
         for index, (number, scenario) in enumerate(zip(numbers, scenarios, strict=True)):
             paths = partial(
@@ -236,7 +244,7 @@ def euler_simulations(
                 layout=_Layout(scenario, replace(plan, rho=scenario.model.rho), index, *shared),
                 observations=observations,
             )
-            simulation += [paths(level=level, plan=one) for level, one in enumerate(held)]
+            simulation += [paths(level=level, plan=plans[level]) for level in range(len(plans))]
         simulations.append(simulation)
     return simulations
 
@@ -244,7 +252,9 @@ def euler_simulations(
 def _reported_times(model: Dynamics, needs: Needs, grid: Floats, buckets: bool) -> Floats:
     """Return the simulated times that paths are reported at; none if I and Q are enough."""
     fixings = np.maximum(np.array(needs.times) - model.elapsed, 0)
-    parts = [snapped(fixings, grid[-1], len(grid) - 1), *[grid] * needs.grid]
+    parts = [snapped(fixings, grid[-1], len(grid) - 1)]
+    if needs.grid:
+        parts.append(grid)
     if buckets and isinstance(model.xi, ForwardVariance):
         parts += [grid[edges_beside_knots(model.xi, grid)], grid[-1:]]
     times = np.concatenate(parts)

@@ -1,7 +1,7 @@
 """From simulated paths to control variates and option values, as array code.
 
-Given the driver, log S(T) is Gaussian, so a European option's value on a path is Black's formula.
-Equation numbers are those of docs/method.md.
+This is conditional Monte Carlo: given the driver, log S(T) is Gaussian, so a European option's
+value on a path is Black's formula. Equation numbers are those of docs/method.md.
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ from roughpricer.schemes.hybrid.plan import EulerPlan, Integrals
 def conditional_distribution(
     arrays: ArrayLibrary, noise: Array, variance: Array, correlation: float
 ) -> TerminalDistribution:
-    """Return the law of S(T), given I and Q: equation (M5)."""
+    """Return the distribution of S(T), given I and Q: equation (M5)."""
     total_vol = arrays.xp.sqrt((1 - correlation**2) * variance + TINY_TOTAL_VOL**2)
     return TerminalDistribution(
         arrays, correlation * noise - correlation**2 / 2 * variance, total_vol

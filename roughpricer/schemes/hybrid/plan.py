@@ -14,7 +14,7 @@ from roughpricer.schemes.hybrid.exponentials import Exponentials, fit_exponentia
 from roughpricer.schemes.hybrid.filters import Filter
 from roughpricer.statistics.moments import Layout, distinct_products
 
-#: Q, I, the conditional forward and the martingales above.
+#: Q, I, the conditional forward and the exponential martingales: (M6) of docs/method.md.
 CONTROLS_PER_LEVEL = 3 + len(TILTS)
 #: The GPU keeps every level's sums in registers.
 MAX_LEVELS = 3
@@ -48,7 +48,7 @@ class EulerPlan:
 
     @cached_property
     def reaches(self) -> Floats:
-        """What turns the process at each grid point into a place in a table."""
+        """The factor that turns the process at each grid point into a table position, in nodes."""
         # Far ahead of a strong decay, nothing at all is known of the process.
         stds = np.sqrt(np.maximum(self.process.variances, 1e-30))
         return np.append(0.0, 1 / (SPACING * stds))
@@ -75,7 +75,7 @@ class EulerPlan:
 
     @property
     def mix(self) -> tuple[float, float]:
-        """The weights of the spot's noise on the driver and on its own component."""
+        """The weights of the driver and of the orthogonal noise in the spot's Brownian motion."""
         return self.rho, float(np.sqrt(1 - self.rho**2))
 
     @property
@@ -85,7 +85,7 @@ class EulerPlan:
 
     @property
     def layout(self) -> Layout:
-        """The sums that are kept of its options."""
+        """The layout of the `Moments` of the plan's options."""
         return Layout(1 + self.controls, scramblings=1, levels=len(self.strides))
 
     def products(self, strikes: int) -> tuple[Ints, Ints]:
@@ -122,7 +122,7 @@ class Report(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PathPlan:
-    """Independent paths of one scenario. The plan serves every seed, whatever its stream has."""
+    """The plan of independent paths of one scenario. It ignores the seed in its stream."""
 
     euler: EulerPlan
     report: Report

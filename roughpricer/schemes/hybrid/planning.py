@@ -16,6 +16,7 @@ from roughpricer.schemes.interface import Sampling
 
 #: A time this close to a grid point, as a share of a cell, is that point up to rounding.
 _ON_GRID = 1e-9
+#: The most tables of a link in one plan, which then take about 170 MB.
 _MOST_TABLES = 2**17
 
 
@@ -34,9 +35,8 @@ def euler_plan(
 ) -> EulerPlan:
     """Return the plan for scenarios that share a filter, whose `variances` are compensated."""
     first = scenarios[0]
-    hurst = scenarios[0].hurst
     steps = process.steps
-    scales = [s.model.eta * volterra_scale(hurst, s.maturity / steps) for s in scenarios]
+    scales = [s.model.eta * volterra_scale(first.hurst, s.maturity / steps) for s in scenarios]
     vol_of_vols = np.array(scales) / 2
     return EulerPlan(
         process=process,
@@ -85,15 +85,15 @@ def snapped(times: Floats, maturity: float, steps: int) -> Floats:
 def make_observations(
     xi: Curve, edges: Floats, times: Floats, *, with_variance: bool
 ) -> Observations:
-    """Say how to read paths on the grid `edges` at `times`, which are snapped and start at 0."""
+    """Return how to read paths on the grid `edges` at `times`, which are snapped and start at 0."""
     merged = np.union1d(edges, times)
     # Bridges run on the clock of expected variance, which makes them exact for eta = 0.
     clock = np.concatenate([[0.0], np.cumsum(cell_variances(xi, merged))])
     ends = np.searchsorted(edges, times[1:])
-    start, before, now, end = (
-        clock[np.searchsorted(merged, at)]
-        for at in (edges[ends - 1], np.maximum(edges[ends - 1], times[:-1]), times[1:], edges[ends])
-    )
+    start = clock[np.searchsorted(merged, edges[ends - 1])]
+    before = clock[np.searchsorted(merged, np.maximum(edges[ends - 1], times[:-1]))]
+    now = clock[np.searchsorted(merged, times[1:])]
+    end = clock[np.searchsorted(merged, edges[ends])]
     pulls = np.concatenate([[0.0], (end - now) / np.maximum(end - before, 1e-300)])
     shares = np.concatenate([[0.0], (now - before) / np.maximum(end - start, 1e-300)])
     stds = np.sqrt(pulls * shares)

@@ -1,4 +1,4 @@
-"""The two schemes that give true paths."""
+"""`Hybrid` and `Exact`, the two schemes that give whole paths of the spot and the variance."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -60,7 +60,7 @@ class Hybrid(EulerScheme):
         return Filter(steps, *hybrid_terms(kernel, self.kappa, self.points, steps, dt))
 
     def stationary_filter(self, kernel: Kernel, steps: int, dt: float, lags: int) -> Filter:
-        """See `EulerScheme`. The stream yields four cells at a time."""
+        """Round the history up, as the stream yields four cells at a time."""
         terms = hybrid_terms(kernel, self.kappa, self.points, lags, dt)
         return Filter(steps, *terms, history=round_up(lags, 4))
 
@@ -74,17 +74,15 @@ class Hybrid(EulerScheme):
         return hybrid_terms(kernel, self.kappa, self.points, steps, 1.0, horizon)[0]
 
     def _with_decay(self, process: Filter, kernel: GammaKernel) -> Filter:
-        return (with_true_cells if self.points == "optimal" else super()._with_decay)(
-            process, kernel
-        )
+        if self.points == "optimal":
+            return with_true_cells(process, kernel)
+        return super()._with_decay(process, kernel)
 
     def _compensated(self, process: Filter, kernel: VolterraKernel) -> Floats:
-        # With no exact cell it is the model's own, as in the paper, which shows the level error.
-        return (
-            process.variances
-            if self.kappa
-            else kernel._variances(np.arange(1.0, process.steps + 1))
-        )
+        if self.kappa:
+            return process.variances
+        # A Riemann sum alone takes the model's variances, as in the paper, so E[v] misses xi.
+        return kernel._variances(np.arange(1.0, process.steps + 1))
 
 
 @dataclass(frozen=True)
@@ -99,7 +97,7 @@ class Exact(EulerScheme):
     most_steps = 4_096
 
     def pilot(self) -> dict[str, Any]:
-        """Borrow the hybrid scheme's, which is cheaper."""
+        """Return the hybrid scheme's pilot, which is cheaper."""
         return Hybrid().pilot()
 
     def step_cost(self, steps: Any) -> Any:

@@ -2,6 +2,7 @@
 
 Arrays have the axes (smiles, strikes or cells, samples). A drift multiplies each cell's vol by a
 number, so the sums of all of a smile's options are products of matrices with the same few arrays.
+Equation numbers are those of docs/projected.md.
 """
 
 from functools import partial
@@ -40,7 +41,7 @@ def _convolved(arrays: ArrayLibrary, weights: Floats, z: Array) -> Array:
 def _constants(arrays: ArrayLibrary, constants: Floats) -> OptionConstants:
     """Return the constants on the device, each with a last axis for the samples."""
     values = arrays.upload(constants, "float64")
-    return OptionConstants(*(values[..., at : at + 1] for at in range(values.shape[-1])))
+    return OptionConstants(*(values[..., n : n + 1] for n in range(values.shape[-1])))
 
 
 def _linked_sums(
@@ -52,7 +53,7 @@ def _linked_sums(
     log_weights: Array,
     gaps: Array,
 ) -> Array:
-    """Return the flat sums of one smile under a link, by equation (7). Strikes come first."""
+    """Return one smile's flat sums under a link, by equation (7), with a row for each strike."""
     assert plan.tables is not None
     xp = arrays.xp
     functions = Functions.of(arrays)
@@ -62,18 +63,20 @@ def _linked_sums(
     places = process + centres
     moves = z + arrays.upload(plan.drift[smile, ..., None], "float64")
     vols, ito_terms, *variances = look_up(arrays, tables, places)
-    noise, shared, own = (xp.sum(part, axis=1) for part in (vols * moves - ito_terms, *variances))
-    payoff = weighted_payoff(functions, option, noise, shared, xp.maximum(own, 0.0), log_weights)
+    noise = xp.sum(vols * moves - ito_terms, axis=1)
+    shared, orthogonal = (xp.sum(part, axis=1) for part in variances)
+    clipped = xp.maximum(orthogonal, 0.0)
+    payoff = weighted_payoff(functions, option, noise, shared, clipped, log_weights)
 
-    # A path's density under each route's drift, over that under its own.
+    # Mixture importance sampling: a path's density under each route, over that under this route.
     densities = functions.exp(gaps @ z - _total(arrays, gaps * gaps) / 2)
     payoff = payoff.times(1 / xp.mean(densities, axis=1))
     if plan.directions is None:
         return _by_scrambling(arrays, payoff.value)
 
-    slopes = linked_slopes(functions, option, payoff, own)
-    in_noise, in_shared, in_own = (slope[:, None, :] for slope in slopes)
-    rates = in_noise * moves, -in_noise, in_shared, in_own
+    slopes = linked_slopes(functions, option, payoff, orthogonal)
+    in_noise, in_shared, in_orthogonal = (slope[:, None, :] for slope in slopes)
+    rates = in_noise * moves, -in_noise, in_shared, in_orthogonal
     in_places, in_tables = look_up_adjoint(arrays, tables, places, rates)
     by_route = payoff.value[:, None, :] * densities / xp.sum(densities, axis=1, keepdims=True)
     in_gaps = _total(arrays, by_route) * gaps - by_route @ z.mT
@@ -83,7 +86,7 @@ def _linked_sums(
         return _total(arrays, xp.sum(in_places * change, axis=1))
 
     in_correlation = _total(arrays, payoff.in_log_forward * noise)
-    sums = [
+    sums = [  # in the order of `OptionSums`
         _by_scrambling(arrays, payoff.value),
         xp.sum(in_places, axis=-1),
         xp.sum(in_noise * vols, axis=-1) - payoff.value @ z.mT,
@@ -112,21 +115,24 @@ def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Flo
     if plan.tables is not None:
         gaps = arrays.upload(plan.route_gaps, "float64")
         by_smile = zip(xp.unstack(process), xp.unstack(log_weights), xp.unstack(gaps), strict=True)
-        sums = [_linked_sums(arrays, plan, at, z, *own) for at, own in enumerate(by_smile)]
+        sums = [_linked_sums(arrays, plan, n, z, *parts) for n, parts in enumerate(by_smile)]
         return arrays.download(xp.stack(sums))
 
     option = _constants(arrays, plan.constants)
     # Equation (4): each of these three is summed over the cells with its own coefficients.
-    vols, scales = xp.exp(process), xp.exp(arrays.upload(plan.centres, "float64"))
+    vols = xp.exp(process)
+    scales = xp.exp(arrays.upload(plan.centres, "float64"))
     terms = vols * z, vols, vols * vols
     coefficients = scales, scales * (drift - option.own_weight), scales * scales
-    moves, pushes, variance = map(xp.matmul, coefficients, terms)
-    payoff, slopes = payoff_and_slopes(functions, option, moves + pushes, variance, log_weights)
+    moves, drift_terms, variance = map(xp.matmul, coefficients, terms)
+    noise = moves + drift_terms
+    payoff, slopes = payoff_and_slopes(functions, option, noise, variance, log_weights)
     sums = [_by_scrambling(arrays, payoff.value)]
     if plan.directions is None:
         return arrays.download(sums[0])
 
-    total, convolved = partial(_total, arrays), partial(_convolved, arrays, z=z)
+    total = partial(_total, arrays)
+    convolved = partial(_convolved, arrays, z=z)
     rates = slopes.in_noise, slopes.in_noise, 2 * slopes.in_variance
     parts = list(zip(coefficients, rates, terms, strict=True))
 
@@ -134,12 +140,12 @@ def option_sums(arrays: ArrayLibrary, plan: ProjectedPlan, points: Array) -> Flo
         """Return the derivative along a change of the log of each cell's vol on each path."""
         return total(sum(rate * (factor @ (term * change)) for factor, rate, term in parts))
 
-    in_push = scales * (slopes.in_noise @ vols.mT)
-    sums += [
+    in_drift_terms = scales * (slopes.in_noise @ vols.mT)
+    sums += [  # in the order of `OptionSums`
         sum(factor * (rate @ term.mT) for factor, rate, term in parts),
-        in_push - payoff.value @ z.mT,
+        in_drift_terms - payoff.value @ z.mT,
         along(convolved(plan.past_weights)),
-        along(z) - total(in_push),
+        along(z) - total(in_drift_terms),
         *map(total, (slopes.in_correlation, slopes.in_shared, payoff.in_parity, payoff.value)),
         *(option.loading * along(convolved(change)) for change in plan.directions.swapaxes(0, 1)),
     ]

@@ -10,16 +10,17 @@ from scipy import special
 
 from roughpricer._arrays import Floats
 
-#: A rule for the lags within a cell. Its nodes are cubes, as the integrand is singular at 0.
+#: A Gauss-Legendre rule for lags within a cell. Its nodes are raised to a power before use, as the
+#: integrand is singular at 0.
 _ROOTS, _ROOT_WEIGHTS = special.roots_sh_legendre(12)
 _NEWTON_STEPS = 5
 
 
 class GridProcess(NamedTuple):
-    """The mean of Y over each cell, as far as the cells' increments tell it."""
+    """The mean of Y over each cell, conditional on the cells' increments."""
 
     past_weights: Floats  # (smiles, cells): of earlier increments, at each lag; the first is 0
-    own_weight: Floats  # (smiles, 1): of the cell's own
+    own_weight: Floats  # (smiles, 1): of the cell's own increment
     variances: Floats  # (smiles, cells)
     unseen_variance: Floats  # (smiles, 1): the rest of Y's variance
 
@@ -28,10 +29,10 @@ def _kernel_weights(hurst: Floats, fading: Floats, cells: int) -> Floats:
     """Return equation (1), from the second differences of the kernel's second integral."""
     times = np.maximum(np.arange(-1, cells + 1), 0) / cells
     power = hurst + 0.5
-    twice = times ** (power + 1) / (power * (power + 1))
+    second_integral = times ** (power + 1) / (power * (power + 1))
     if fading.any():
-        twice = twice * special.hyp1f1(power, power + 2, -fading * times)
-    return np.asarray(np.sqrt(2 * hurst) * cells**1.5 * np.diff(twice, 2))
+        second_integral = second_integral * special.hyp1f1(power, power + 2, -fading * times)
+    return np.asarray(np.sqrt(2 * hurst) * cells**1.5 * np.diff(second_integral, 2))
 
 
 def true_variances(hurst: Floats, fading: Floats, times: Floats | float) -> Floats:
@@ -40,7 +41,7 @@ def true_variances(hurst: Floats, fading: Floats, times: Floats | float) -> Floa
     return np.asarray(times ** (2 * hurst) * faded)
 
 
-def _matched_weight(hurst: Floats, vol_of_vol: Floats, own: Floats, cells: int) -> Floats:
+def _matched_weight(hurst: Floats, vol_of_vol: Floats, weight: Floats, cells: int) -> Floats:
     """Return the weight of a cell's own increment that solves equation (2).
 
     Within a cell, the spot and the variance move together most at the shortest lags. The mean over
@@ -54,12 +55,12 @@ def _matched_weight(hurst: Floats, vol_of_vol: Floats, own: Floats, cells: int) 
     exponents = vol_of_vol**2 / 2 * half_variogram * excess
     target = special.logsumexp(exponents, -1, masses / masses.sum(-1, keepdims=True), True)
     # In the log of the weight's square the equation is convex, so Newton's method cannot fail.
-    size = (vol_of_vol * own) ** 2
-    growth = np.zeros_like(own)
+    size = (vol_of_vol * weight) ** 2
+    growth = np.zeros_like(weight)
     for _ in range(_NEWTON_STEPS):
         miss = growth + size * np.expm1(growth) - 2 * target
         growth = growth - miss / (1 + size * np.exp(growth))
-    return np.asarray(own * np.exp(growth / 2))
+    return np.asarray(weight * np.exp(growth / 2))
 
 
 def grid_process(hurst: Floats, fading: Floats, vol_of_vol: Floats, cells: int) -> GridProcess:

@@ -12,29 +12,31 @@ from roughpricer.numerics.lookup import MIDDLE, NODES, look_up, table_of
 from roughpricer.schemes.projected.cells import GridProcess, true_variances
 from roughpricer.schemes.projected.plan import SmileBatch
 
-#: Nodes lie this many deviations of y apart, and at least this far in y itself. So they reach ten
-#: deviations, and many more where a small eta puts a far strike that far away.
+#: Nodes lie this many standard deviations of y apart, and at least this far in y itself. So they
+#: reach ten standard deviations, and many more where a small eta puts a far strike that far away.
 _SPACING_IN_STDS, _LEAST_SPACING = 0.125, 0.06
-#: A rule for the mean over the part of y that the grid does not see, and one for all of y.
+#: A Gauss-Hermite rule for the mean over the part of y that the grid does not see.
 _UNSEEN_SCORES, _UNSEEN_WEIGHTS = hermegauss(20)
 _UNSEEN_MASSES = _UNSEEN_WEIGHTS / _UNSEEN_WEIGHTS.sum()
+#: A trapezoid rule for the mean over all of y.
 _SCORES = np.linspace(-12, 12, 193)
 _MASSES = normal_masses(_SCORES)
+#: Keeps the standard deviations that are divided by above 0, as at eta = 0.
 _TINY_STD = 1e-4
 
 
 def _end_stds(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
-    """Return the deviation of y at each maturity, as a column."""
+    """Return the standard deviation of y at each maturity, as a column."""
     variances = true_variances(smiles.hurst, smiles.decay * smiles.maturity, 1.0)
     return np.asarray(vol_of_vol * np.sqrt(variances[:, None]))
 
 
 def matching_vol_of_vol(smiles: SmileBatch, vol_of_vol: Floats) -> Floats:
-    """Return that of a lognormal variance which is as dispersed as the link's."""
+    """Return the vol of vol of a lognormal variance that is as dispersed as the link's."""
     assert smiles.link is not None
     stds = np.hypot(_end_stds(smiles, vol_of_vol), _TINY_STD)
-    spreads = [[matching_lognormal_std(smiles.link, std)] for (std,) in stds]
-    return np.asarray(vol_of_vol * spreads / stds)
+    matching_stds = [[matching_lognormal_std(smiles.link, std)] for (std,) in stds]
+    return np.asarray(vol_of_vol * matching_stds / stds)
 
 
 class LinkTables:
@@ -49,24 +51,25 @@ class LinkTables:
         unseen = np.hypot(vol_of_vol * np.sqrt(process.unseen_variance), _TINY_STD)
         own_weights = vol_of_vol * process.own_weight
         y_variances = (vol_of_vol**2 * process.variances + unseen**2)[..., None]
-        #: Of the grid's process, in the place that the tables are read at.
+        #: Turns the grid's process into a position in the tables, in nodes.
         self.loading = vol_of_vol / spacings
 
         means = np.empty((3, *cell_variances.shape, NODES))
-        for at, variances in enumerate(y_variances):  # one smile at a time, to bound the memory
+        for row, variances in enumerate(y_variances):  # one smile at a time, to bound the memory
             squares = smiles.link(np.sqrt(variances) * _SCORES, variances) ** 2
-            scales = np.sqrt(cell_variances[at] / (squares @ _MASSES))[:, None]
-            y = spacings[at] * np.arange(-MIDDLE, MIDDLE + 1)[:, None] + unseen[at] * _UNSEEN_SCORES
+            scales = np.sqrt(cell_variances[row] / (squares @ _MASSES))[:, None]
+            nodes = spacings[row] * np.arange(-MIDDLE, MIDDLE + 1)[:, None]
+            y = nodes + unseen[row] * _UNSEEN_SCORES
             # Most links ignore the variance, and then give one row for all cells.
             vols = smiles.link(y[None], variances[..., None])
-            # By Stein's lemma, the second is the cell's own weight times the slope of the first.
-            slopes = vols @ (_UNSEEN_MASSES * _UNSEEN_SCORES) * own_weights[at] / unseen[at]
+            # By Stein's lemma, this is the cell's own weight times the slope of the mean vol.
+            slopes = vols @ (_UNSEEN_MASSES * _UNSEEN_SCORES) * own_weights[row] / unseen[row]
             squares = vols**2 @ _UNSEEN_MASSES
-            means[:, at] = scales * (vols @ _UNSEEN_MASSES), scales * slopes, scales**2 * squares
+            means[:, row] = scales * (vols @ _UNSEEN_MASSES), scales * slopes, scales**2 * squares
         self._vols, ito_terms, self._variances = means
         shared = smiles.rho[:, None, None] ** 2 * (self._vols**2 + ito_terms**2)
         shared = np.minimum(shared, self._variances)
-        #: The vol, Itô's term, the variance that the increments decide, and the spot's own.
+        #: The vol, Itô's term, the variance that the increments decide, and the orthogonal rest.
         self.values = np.stack(
             list(map(table_of, (self._vols, ito_terms, shared, self._variances - shared))), axis=-1
         )
@@ -75,9 +78,9 @@ class LinkTables:
         """See `Response`."""
         smiles, strikes, cells = places.shape
         by_row = np.nan_to_num(places.mT).reshape(smiles * cells, strikes)
-        found = look_up(host_arrays(), self._responses, by_row)
+        parts = look_up(host_arrays(), self._responses, by_row)
         vols, vol_slopes, variances, half_slopes = (
-            part.reshape(smiles, cells, strikes).mT for part in found
+            part.reshape(smiles, cells, strikes).mT for part in parts
         )
         return vols, vol_slopes, variances, half_slopes
 

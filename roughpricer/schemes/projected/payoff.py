@@ -22,7 +22,7 @@ class Functions(NamedTuple):
 
     @classmethod
     def of(cls, arrays: ArrayLibrary) -> Self:
-        """Return those of an array library."""
+        """Return the functions in an array library's terms."""
         xp = arrays.xp
 
         def scaled_tail(score: Array) -> Array:
@@ -48,7 +48,7 @@ class Payoff(NamedTuple):
     in_parity: Array
 
     def times(self, factor: Array) -> "Payoff":
-        """Return the payoff of so many of the option."""
+        """Return the value and its derivatives, each multiplied by `factor`."""
         return Payoff(*(part * factor for part in self))
 
 
@@ -68,24 +68,24 @@ def weighted_payoff(
     log_weight = log_weight + (option.log_weight - option.log_unit)
     log_forward = noise * option.correlation - shared_variance * 0.5
     total_vol = functions.sqrt(orthogonal_variance + TINY_TOTAL_VOL**2)
-    precision = 1 / total_vol
-    lower = (log_forward - option.log_strike) * precision - total_vol * 0.5
+    inverse_vol = 1 / total_vol
+    d2 = (log_forward - option.log_strike) * inverse_vol - total_vol * 0.5
     asset = functions.exp(log_weight + log_forward)
     weight = functions.exp(log_weight)
     # F n(d1) = K n(d2), so one exponential serves both tails.
-    density = functions.exp(log_weight + option.log_strike - lower * lower * 0.5)
+    density = functions.exp(log_weight + option.log_strike - d2 * d2 * 0.5)
 
     def leg(score: Array, amount: Array) -> Array:
         """Return the amount times the chance of exercise."""
         is_likely = functions.is_positive(score * option.sign)
         return is_likely * amount + (1 - is_likely * 2) * functions.scaled_tail(score) * density
 
-    asset_leg = leg(lower + total_vol, asset)
-    cash_leg = leg(lower, weight * option.strike)
+    asset_leg = leg(d2 + total_vol, asset)
+    cash_leg = leg(d2, weight * option.strike)
     return Payoff(
         value=(asset_leg - cash_leg) * option.sign + (asset - weight) * option.parity,
         in_log_forward=asset_leg * option.sign + asset * option.parity,
-        in_orthogonal_variance=density * precision * (0.5 / ROOT_TWO_PI),
+        in_orthogonal_variance=density * inverse_vol * (0.5 / ROOT_TWO_PI),
         in_parity=asset - weight,
     )
 
@@ -102,7 +102,7 @@ class Slopes(NamedTuple):
 def payoff_and_slopes(
     functions: Functions, option: OptionConstants, noise: Array, variance: Array, log_weight: Array
 ) -> tuple[Payoff, Slopes]:
-    """Return the same with no link, where a fixed share of the variance is the spot's own."""
+    """Return `weighted_payoff` and its slopes with no link, where `option.shared` splits Q."""
     shared_variance = variance * option.shared
     payoff = weighted_payoff(
         functions, option, noise, shared_variance, variance - shared_variance, log_weight
@@ -119,9 +119,8 @@ def payoff_and_slopes(
 def linked_slopes(
     functions: Functions, option: OptionConstants, payoff: Payoff, orthogonal_variance: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the derivatives under a link: in the noise, and in the shared and own variances."""
+    """Return the slopes under a link: in the noise, and in the shared and orthogonal variances."""
     in_noise = payoff.in_log_forward * option.correlation
-    in_orthogonal_variance = payoff.in_orthogonal_variance * functions.is_positive(
-        orthogonal_variance
-    )
+    is_unclipped = functions.is_positive(orthogonal_variance)
+    in_orthogonal_variance = payoff.in_orthogonal_variance * is_unclipped
     return in_noise, payoff.in_log_forward * -0.5, in_orthogonal_variance

@@ -29,13 +29,13 @@ class SmileBatch:
 
 
 class OptionConstants(NamedTuple):
-    """An option's single numbers. The equations are those of docs/projected.md."""
+    """An option's numbers that no cell or path changes. The symbols are docs/projected.md's."""
 
-    loading: Array  # of the past's process, in the log of a cell's vol
-    own_weight: Array  # b, of the cell's own increment there
+    loading: Array  # the weight of the earlier increments' process in the log of a cell's vol
+    own_weight: Array  # b, the weight of the cell's own increment in the log of its vol
     correlation: Array  # rho c, of the spot with a cell's increment
     shared: Array  # the share of the spot's variance that the increments decide
-    parity: Array  # beta, the forward contracts, struck at the money, that are added to it
+    parity: Array  # beta, the number of at-the-money forward contracts added to the option
     log_weight: Array  # the constant in the log of the likelihood ratio
     # No derivatives are taken in the rest.
     strike: Array
@@ -46,6 +46,7 @@ class OptionConstants(NamedTuple):
 
 #: The leading constants, which the price is differentiated in.
 VARYING_CONSTANTS = 6
+#: Sums are in units of a guess at the price, so one this large has met a capped exponential.
 _LARGEST_SUM = 1e200
 #: Under a link a strike may be reached in several ways, so each option has this many drifts.
 ROUTES = 4
@@ -55,7 +56,7 @@ ROUTES = 4
 class ProjectedPlan:
     """Smiles on one grid of even cells. Each option has its own drift of the driver."""
 
-    #: (smiles, cells): of the increments in the past's process, at each lag. The first is 0.
+    #: (smiles, cells): the weight of an earlier increment in the process, by lag. The first is 0.
     past_weights: Floats
     #: (smiles, strikes, cells): the log of the vol where all increments are at their means.
     centres: Floats
@@ -117,7 +118,7 @@ class ProjectedPlan:
         return plans
 
     def split(self, sums: Floats) -> "OptionSums":
-        """Name the parts of sums that lie end to end."""
+        """Return flat sums as `OptionSums`, whose parts lie end to end along the last axis."""
         return OptionSums(*np.split(sums, np.cumsum(self.sizes)[:-1], axis=-1))
 
     def log_total(self, by_scrambling: Floats) -> Floats:
@@ -142,7 +143,7 @@ class OptionSums(NamedTuple):
 
 
 def lag_weights(past_weights: Floats, loading: Floats, own_weight: Floats) -> Floats:
-    """Join a cell's own weight to the past's. The two factors are read from their first column."""
+    """Return each lag's weight in the log vol. Only the first column of each factor is read."""
     return np.concatenate([own_weight[:, :1], loading[:, :1] * past_weights[:, 1:]], axis=1)
 
 

@@ -22,11 +22,11 @@ from roughpricer.schemes.projected.plan import (
 )
 from roughpricer.schemes.projected.sampling import STRIDE
 
-#: Puts give way to calls over about this many deviations of the log spot.
+#: Puts give way to calls over about this many total vols, so that a smile has no jump at the money.
 _BLEND_WIDTH = 0.3
 #: The drift is sought for a variance this far from its mean towards its median, in logs.
 _TOWARDS_MEDIAN = 0.4
-#: Keeps the spot's own variance above 0 at a correlation of 1.
+#: Keeps the orthogonal variance above 0 at a correlation of 1.
 _MOST_SHARED = 1 - 1e-8
 #: A route whose guess at the log price is this far under the best one's adds nothing.
 _NEGLIGIBLE_ROUTE = 5.0
@@ -49,12 +49,13 @@ class _Level(NamedTuple):
 
     @property
     def matrices(self) -> Floats:
-        """From the increments to the log of each cell's vol."""
+        """The matrices that take the increments to the log of each cell's vol."""
         weights = lag_weights(self.process.past_weights, self.loading, self.own_weight)
         return convolution_matrices(weights)
 
 
 def _level(smiles: SmileBatch, vol_of_vol: Floats, matching: Floats, stride: int) -> _Level:
+    """Return a grid's terms. `matching` is `vol_of_vol`, or a link's `matching_vol_of_vol`."""
     by_stride = smiles.cell_variances.reshape(len(vol_of_vol), -1, stride)
     variances = by_stride.sum(axis=-1)
     rho = smiles.rho[:, None]
@@ -90,7 +91,7 @@ class _Routes(NamedTuple):
 
     sides: Floats  # (smiles, strikes): from -1 for a put to 1 for a call
     drifts: Floats  # (smiles, strikes, routes, cells)
-    log_guesses: Floats  # (smiles, strikes, routes): at the price
+    log_guesses: Floats  # (smiles, strikes, routes): each route's guess at the log price
 
 
 def _routes(smiles: SmileBatch, coarse: _Level, matching: Floats) -> _Routes:
@@ -98,12 +99,13 @@ def _routes(smiles: SmileBatch, coarse: _Level, matching: Floats) -> _Routes:
     total_vols = np.sqrt(smiles.cell_variances.sum(axis=1, keepdims=True) / (1 + matching**2 / 4))
     distances = smiles.log_strikes / total_vols
     sides = erf(distances / _BLEND_WIDTH)
-    spread = matching * np.sqrt(coarse.process.variances[:, -1:])
-    problem = coarse.response, coarse.matrices, spread, smiles.rho[:, None], smiles.log_strikes
+    log_v_std = matching * np.sqrt(coarse.process.variances[:, -1:])
+    rho = smiles.rho[:, None]
+    problem = coarse.response, coarse.matrices, log_v_std, rho, smiles.log_strikes
     starts = route_starts(np.abs(distances), coarse.process.variances.shape[-1])
     count = 1 if smiles.link is None else ROUTES
-    found = [find_drift(*problem, sides, starts[:, :, route]) for route in range(count)]
-    drifts, remainders = (np.stack(parts, axis=2) for parts in zip(*found, strict=True))
+    searches = [find_drift(*problem, sides, starts[:, :, route]) for route in range(count)]
+    drifts, remainders = (np.stack(parts, axis=2) for parts in zip(*searches, strict=True))
     return _Routes(sides, drifts, -(np.vecdot(drifts, drifts) + remainders**2) / 2)
 
 
@@ -132,9 +134,9 @@ def _plan(smiles: SmileBatch, level: _Level, routes: _Routes, repeats: int) -> P
 
     plan = replace(plan, tables=level.tables, route_drifts=drifts)
     furthest = np.stack([np.abs(route.centres).max(axis=-1) for route in plan.routes()], axis=-1)
-    total_vols = np.linalg.norm(plan.weights, axis=-1)[:, None, None]
+    stds = np.linalg.norm(plan.weights, axis=-1)[:, None, None]  # of the last table position
     matters = routes.log_guesses > option.log_unit[..., None] - _NEGLIGIBLE_ROUTE
-    leaves = matters & (furthest + 3 * total_vols > FURTHEST)
+    leaves = matters & (furthest + 3 * stds > FURTHEST)
     return replace(plan, leaves_tables=leaves.any(axis=-1))
 
 

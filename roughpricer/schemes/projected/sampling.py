@@ -1,7 +1,7 @@
-"""The projected scheme's paths: Sobol points, spread a little wider than a normal's.
+"""The projected scheme's paths: normals from Sobol points, with a little extra variance.
 
 Far strikes are reached by a spike of the variance, which may come at any time. No one drift leads
-to all of those, and wider increments do. A weight for each path undoes the widening.
+to all of those, and wider increments do. Each path's likelihood ratio undoes the widening.
 """
 
 from functools import lru_cache
@@ -29,13 +29,13 @@ class Draw(NamedTuple):
     #: For the fine grid and the coarse one, with shape (points, cells + 1, scramblings): each
     #: cell's increment, and then the log of the path's weight.
     levels: list[Array]
-    weights: Floats  # on the host: their sum in each scrambling
+    weights: Floats  # on the host: the sum of the paths' weights in each scrambling
 
 
 def _widened(arrays: ArrayLibrary, increments: Array) -> Draw:
-    """Return the draw of a bridge's increments on even cells, of shape (cells, samples)."""
+    """Widen increments of shape (cells, samples) along the bridge's first normals, as a `Draw`."""
     xp = arrays.xp
-    (cells, samples) = increments.shape
+    cells, samples = increments.shape
     bridge = even_grid(cells).bridge_matrix[:, :_WIDENED_NORMALS]
     # A normal's depth is the number of pieces that the bridge has been cut into before it.
     depths = 2 ** np.floor(np.log2(np.maximum(np.arange(bridge.shape[1]), 1)))
