@@ -19,7 +19,7 @@ from roughpricer.quotes.cleaning import distance_from_neighbours
 _NO_SPREAD, _LEAST_SPREAD = 4e-4, 0.5e-4
 #: A quote with no spread is reached within half of its last digit, if that is one of these.
 _LAST_DIGITS = (1e-3, 1e-4)
-#: A missed quote's shortfall counts from this share of the way from its mid to its bid or ask.
+#: A missed quote's excess counts from this share of the way from its mid to its bid or ask.
 _AIM = 0.85
 #: A quote is out of line if it misses by this many half-spreads.
 _ODD = 3.0
@@ -136,7 +136,7 @@ class MarkTargets:
         """Return the targets, less those that are out of line and far from these marked vols."""
         return self._weighted(self._are_kept(vols))
 
-    def shortfalls(self, vols: Floats) -> Floats:
+    def excess_misses(self, vols: Floats) -> Floats:
         """Return by how many half-spreads these vols miss each expiry's reachable quotes."""
         misses = np.abs(vols - self._mids)
         excess = np.where(misses > self._slack, misses - _AIM * self._slack, 0) / self._half_spreads

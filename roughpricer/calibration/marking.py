@@ -43,9 +43,9 @@ _STIFFNESSES = np.maximum(0.25 ** np.arange(16), 1e-3)
 _HELD = 30.0
 #: An expiry is short, or far short, if its quotes are missed by this many half-spreads in all.
 _SHORT, _FAR_SHORT = 0.15, 20.0
-#: A useful round leaves at most this share of such a shortfall. What shrinks more slowly is noise.
+#: A useful round leaves at most this share of such an excess. What shrinks more slowly is noise.
 _PROGRESS, _FAR_PROGRESS = 0.8, 0.95
-#: The shortfall that is left alone, for each quote with a spread. On SPX chains that is a few
+#: The excess miss that is left alone, for each quote with a spread. On SPX chains that is a few
 #: quotes far in the wings, which would take as long again as all the rest.
 _NEGLIGIBLE = 1.5e-3
 #: Gauss-Newton steps for the first fit, and for each later one, which starts nearer its end.
@@ -92,23 +92,23 @@ def _surface_through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Ma
     prior = _prior(centres[:count], quoted, variances[:count])
     coefficients = fitted(family, prior.centres, targets.at_first(), prior, _FIRST_STEPS)
     aims = targets.given(read(family, coefficients).vols)
-    coefficients = fitted(family, coefficients, aims, prior, _LATER_STEPS, to_spreads=True)
+    coefficients = fitted(family, coefficients, aims, prior, _LATER_STEPS, within_spreads=True)
 
     before = np.full(count, np.inf)
     for number, stiffness in enumerate(_STIFFNESSES):
         reading = read(family, coefficients)
-        shortfalls = targets.shortfalls(reading.vols)
-        is_far = shortfalls > _FAR_SHORT
-        is_gaining = shortfalls < np.where(is_far, _FAR_PROGRESS, _PROGRESS) * before
-        is_short = is_gaining & (shortfalls > _SHORT)
+        excess_misses = targets.excess_misses(reading.vols)
+        is_far = excess_misses > _FAR_SHORT
+        is_gaining = excess_misses < np.where(is_far, _FAR_PROGRESS, _PROGRESS) * before
+        is_short = is_gaining & (excess_misses > _SHORT)
         if not number:  # the coarse gap leaves a wave, even where spreads are wide enough for it
             is_short |= targets.have_sound_spreads
-        elif shortfalls.sum() < _NEGLIGIBLE * has_spread(quotes).sum():
+        elif excess_misses.sum() < _NEGLIGIBLE * has_spread(quotes).sum():
             break
         if not is_short.any():
             break
         is_short |= is_far  # all expiries share a step, so a hard one may have held up another
-        before = np.where(is_short, shortfalls, 0)
+        before = np.where(is_short, excess_misses, 0)
         scores = targets.by_expiry(reading.scores)
         wanted = {at: scores[at] for at in np.flatnonzero(is_short).tolist()}
         # Most chains are reached on the standard grid, which every release can read.
@@ -119,7 +119,7 @@ def _surface_through(model: RoughBergomi, quotes: NDArray[Any], seed: int) -> Ma
         # A density with two humps hardly widens between them, so the least rise yields to quotes.
         prior = Prior(zeros, roughness, 0 * prior.ties, prior.rises / 2)
         aims = targets.given(reading.vols)
-        coefficients = fitted(family, zeros, aims, prior, _LATER_STEPS, to_spreads=True)
+        coefficients = fitted(family, zeros, aims, prior, _LATER_STEPS, within_spreads=True)
 
     # Past the quotes the model adds its own variance, so the gap's share of the total fades.
     fadings = variances[count - 1] / variances[count - 1 :]

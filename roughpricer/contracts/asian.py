@@ -1,4 +1,4 @@
-"""Options on an average."""
+"""Asian options, which are calls and puts on the average of the spot."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -21,7 +21,8 @@ from roughpricer.contracts.terminal import vanilla_value
 from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.paths.timeline import Needs
 
-#: The trapezoid rule then misses 1 / (4 * 48**2) of the average's variance: about 0.03 bp of price.
+#: The periods of a continuous average. The trapezoid rule then misses 1 / (4 * 48**2) of the
+#: average's variance, which is about 0.03 bp of price.
 _PERIODS = 48
 
 
@@ -51,6 +52,7 @@ class Asian(Monitored):
     fixings: Any = None
     average: str = "arithmetic"
     start: Any = None
+    #: The times at which a continuous average is sampled, if those are not the engine's grid.
     _nodes = None
 
     def __post_init__(self) -> None:
@@ -71,13 +73,14 @@ class Asian(Monitored):
         return np.array(self._nodes) if self._nodes else super()._times(paths)
 
     def _weights(self, times: Floats) -> Floats:
+        """Return each time's weight in the average: equal, or by the trapezoid rule."""
         if self.fixings is not None or times[0] == times[-1]:
             return np.full(len(times), 1 / len(times))
         halves = np.diff(times) / (2 * (times[-1] - times[0]))
         return np.asarray(np.append(halves, 0) + np.append(0, halves))
 
     def _terms(self, market: BumpedMarket, times: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Return the past closes and their weights, then the forwards to come and theirs."""
+        """Return the past closes, their weights, the forwards to `times`, and their weights."""
         past_times, closes, _ = self._past
         forwards = market.forwards(times)
         if self.fixings is None:  # the past runs up to today's close, and the rest from the spot
@@ -103,7 +106,8 @@ class Asian(Monitored):
         least, most = with_all_fixed_at(float(times[0])), with_all_fixed_at(float(times[-1]))
         if self.average == "arithmetic":
             return least, most
-        return (0.0, most) if self.kind == "call" else (least, np.inf)  # that average is lower
+        # A geometric average is never above the arithmetic one, so only one bound carries over.
+        return (0.0, most) if self.kind == "call" else (least, np.inf)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         arrays = paths.arrays
@@ -124,6 +128,6 @@ class Asian(Monitored):
                 level = level + float(weights @ np.log(forwards)) + weighted(weights, logs)
             else:
                 level = level + mean * ratio
-            controls = (ratio - 1, *controls)
+            controls = (ratio - 1, *controls)  # the arithmetic average has a known mean
         level = arrays.xp.exp(level) if geometric else level
         return Payoff(exercised(paths, level, self.strike, self.kind), controls)

@@ -19,10 +19,12 @@ from roughpricer.model.history import History, Past
 from roughpricer.model.market import Market
 from roughpricer.paths.timeline import Needs
 
+#: A coupon above this was probably given in percent, and gets a warning.
 _SUSPECT_COUPON = 0.5
-#: Settles a tie, as when today is a fixing and the spot is at a level.
-_HAIR = 1e-7
-#: The pairs of fixings that a coupon with memory takes at once, which bounds its arrays.
+#: A relative nudge that settles a tie, as when today is a fixing and the spot is at a level.
+_TIE_BREAK = 1e-7
+#: Coupons with memory need a row for each pair of fixings. This many are taken at once, which
+#: bounds the memory.
 _MOST_PAIRS = 2**13
 
 
@@ -112,6 +114,7 @@ class Autocallable(Contract):
 
     @property
     def _watched(self) -> tuple[float, ...]:
+        """The times at which the knock-in level is watched."""
         return () if self.knock_in is None else self.knock_in_fixings or (self.maturity,)
 
     def _closes(self, history: History) -> Past:
@@ -131,7 +134,9 @@ class Autocallable(Contract):
 
     def paid_today(self, close: float) -> float:
         today = len(past_of(self.fixings))
-        is_called, has_coupon = (close >= (1 - _HAIR) * row[today] for row in self._by_fixing())
+        is_called, has_coupon = (
+            close >= (1 - _TIE_BREAK) * row[today] for row in self._by_fixing()
+        )
         return float(is_called + has_coupon * self.coupon * (1 + self.memory * self._missed()))
 
     def _missed(self) -> int:
@@ -168,15 +173,16 @@ class Autocallable(Contract):
         return np.asarray(self._past.closes[np.isin(self._past.times, times)])
 
     def value_on(self, paths: MarketPaths) -> Payoff:
-        """Add up what is paid, each part times its chance.
+        """Return the sum of the note's payments, each times the chance that it is made.
 
-        Every event is that the same normal is under some limit, so the chance that several happen
-        is the least of their chances. Without conditioning, each chance is 0 or 1.
+        The chances are conditional on all but one normal, as `conditioning` explains. Every event
+        is that this normal is under some limit, so the chance that several happen is the least of
+        their chances. Without conditioning, each chance is 0 or 1.
         """
         arrays = paths.arrays
         times = future_of(self.fixings)
         call_levels, coupon_levels = (levels[-len(times) :] for levels in self._by_fixing())
-        uncalled = _chances_under(paths, times, call_levels, -_HAIR)
+        uncalled = _chances_under(paths, times, call_levels, -_TIE_BREAK)
         alive = arrays.scan("minimum", 1.0, uncalled)  # before each fixing, and after the last
         called = alive[:-1, :] - alive[1:, :]
         never_called = arrays.widened(alive[-1:, :])
@@ -184,7 +190,7 @@ class Autocallable(Contract):
         if self.coupon:
             unpaid = uncalled
             if self.coupon_levels is not None:
-                unpaid = _chances_under(paths, times, coupon_levels, -_HAIR)
+                unpaid = _chances_under(paths, times, coupon_levels, -_TIE_BREAK)
             values = values + self.coupon * self._coupons(paths, alive[:-1, :], unpaid)
         values = values - self._put(paths, never_called)
         controls = (
@@ -199,6 +205,7 @@ class Autocallable(Contract):
         return self.strike
 
     def _held(self, paths: MarketPaths, times: Floats, call_levels: Floats) -> Array:
+        """Return 1 for each period in which the path, with no conditioning, is not yet called."""
         heights = paths.log_moneyness(times, call_levels)
         return still_alive(paths, paths.arrays.xp.astype(heights >= 0, heights.dtype))[:-1, :]
 
@@ -227,6 +234,7 @@ class Autocallable(Contract):
         return total
 
     def _put(self, paths: MarketPaths, never_called: Array) -> Array | float:
+        """Return the payoff of the put, which needs the note to be knocked in and never called."""
         if self.knock_in is None:
             return 0.0
         arrays = paths.arrays
@@ -237,7 +245,7 @@ class Autocallable(Contract):
         if not (self._past_closes(self._watched) <= level).any():
             if not len(times := future_of(self._watched)):
                 return 0.0
-            knocked = _chances_under(paths, times, level, _HAIR, at_any=True)
+            knocked = _chances_under(paths, times, level, _TIE_BREAK, at_any=True)
             chance = xp.minimum(chance, arrays.widened(knocked))
         last = paths.spots(end)
         if at_end := paths.orthogonal_factor(end):
@@ -248,17 +256,23 @@ class Autocallable(Contract):
 def _chances_under(
     paths: MarketPaths, times: Floats, levels: Floats | float, tie: float, *, at_any: bool = False
 ) -> Array:
-    """Return the chance that the spot is under its level at each time, or at any of them."""
+    """Return the chance that the spot is under its level at each time, or at any of them.
+
+    `tie` is added to the log of the level, so its sign says whether a spot at the level is under
+    it.
+    """
     arrays = paths.arrays
     xp = paths.arrays.xp
     room = tie - paths.log_moneyness(times, levels)
-    noise = paths.orthogonal_factor(times)
-    spare = room if noise is None else distance_to_crossing(arrays, room, noise, 1)
-    spare = xp.max(spare, axis=0, keepdims=True) if at_any else spare
-    if noise is None:
-        return xp.astype(spare > 0, spare.dtype)
-    return chance_under(arrays, spare + xp.astype(noise.normal, spare.dtype))
+    factor = paths.orthogonal_factor(times)
+    distance = room if factor is None else distance_to_crossing(arrays, room, factor, 1)
+    if at_any:
+        distance = xp.max(distance, axis=0, keepdims=True)
+    if factor is None:
+        return xp.astype(distance > 0, distance.dtype)
+    return chance_under(arrays, distance + xp.astype(factor.normal, distance.dtype))
 
 
 def _paid(paths: MarketPaths, amounts: Floats, chances: Array) -> Array:
+    """Return the sum over the fixings of each amount times its chance, in float64."""
     return paths.arrays.widened(paths.arrays.weighted(amounts[None], chances))

@@ -1,4 +1,4 @@
-"""What contracts share: how their times and their past are read."""
+"""The base classes of contracts, and the checks of their maturities, schedules and past closes."""
 
 import copy
 import datetime
@@ -17,25 +17,30 @@ from roughpricer.model.history import NO_PAST, History, Past
 from roughpricer.model.market import Market
 from roughpricer.paths.timeline import Needs
 
+#: Daily fixings for 30 years are about 7,600, so a longer schedule is a mistake.
 MAX_FIXINGS = 10_000
 #: A level that is this many times the spot, or this small a part of it, is probably a slip.
 _SUSPECT_RATIO = 5.0
+#: The terms of any contract that are lists of times.
 SCHEDULES = ("fixings", "exercises", "knock_in_fixings")
 
 
 class Contract(Priceable):
-    """A frozen dataclass of terms. Users' times may be dates, which `seen_from` makes years."""
+    """The base of every contract, which is a frozen dataclass of its terms.
+
+    A user's times may be dates. `seen_from` returns a copy in which they are years from today.
+    """
 
     maturity: Any
     _past: Past = NO_PAST
-    #: What it reports of a contract that it has taken the place of.
+    #: Details to report with the price, such as when a barrier became this European.
     _remarks: tuple[tuple[str, Any], ...] = ()
 
     def details(self, value: float, extras: Floats) -> dict[str, Any]:
         return dict(self._remarks)
 
     def _with(self, **changes: Any) -> Self:
-        """Return a copy with terms or notes changed, which are not checked again."""
+        """Return a copy with some attributes changed, which are not checked again."""
         changed = copy.copy(self)
         check.assign(changed, **changes)
         return changed
@@ -68,11 +73,11 @@ class Contract(Priceable):
         return live
 
     def begun_in(self, market: Market) -> Self:
-        """Return the contract with the terms that are by default today's written out."""
+        """Return the contract with today's start or strike filled in where they were left out."""
         return self
 
     def aged(self, years: float) -> Self:
-        """Return the same contract for a later day, from which its times in years will count."""
+        """Return the same contract as it is written `years` later: its times in years shrink."""
 
         def aged(time: Any) -> Any:
             if isinstance(time, tuple):
@@ -87,7 +92,7 @@ class Contract(Priceable):
         return ()
 
     def paid_today(self, close: float) -> float:
-        """Return what a live contract pays, if one of those times is today."""
+        """Return what a live contract pays at this close, on a day of an early payment."""
         return 0.0
 
     def _closes(self, history: History) -> Past:
@@ -102,21 +107,21 @@ class Contract(Priceable):
         return [level for level in self._levels().values() if level is not None]
 
     def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
-        """Say which terms look wrong for this spot and this variance swap vol."""
+        """Yield a warning for each level that is so far from the spot as to be a mistake."""
         for name, level in self._levels().items():
             if level is None or 1 / _SUSPECT_RATIO < level / spot < _SUSPECT_RATIO:
                 continue
             remedy = "check its units"
             if spot == 1:
                 remedy = "if the spot is not 1, pass market (--spot or --model)"
-            elif 0.2 < level < 3 or 20 < level < 300:
+            elif 0.2 < level < 3 or 20 < level < 300:  # it looks like a share, or a percentage
                 share = level if level < 3 else level / 100
                 remedy = f"it is a level, so {share:.0%} of the spot is {share * spot:.6g}"
             yield f"{name} = {level:g} is far from the spot, {spot:g}; {remedy}"
 
 
 def _is_day_of(time: Any, maturity: Any) -> bool:
-    """Say whether a fixing with no time of day falls on the day of the maturity."""
+    """Return whether a fixing with no time of day falls on the day of the maturity."""
     return isinstance(maturity, datetime.date) and time == day_of(maturity)
 
 
@@ -172,12 +177,12 @@ def sign_of(kind: str) -> int:
 
 
 def exercised(paths: MarketPaths, level: Array, strike: Array | float, kind: str) -> Array:
-    """Return the payoff of a call or a put."""
+    """Return the payoff of a call or a put on `level`, which is a spot or an average."""
     return paths.arrays.xp.maximum(sign_of(kind) * (level - strike), 0.0)
 
 
 def constant_row(paths: MarketPaths, value: Any) -> Array:
-    """Return the same number on every path."""
+    """Return a row of the paths' shape that holds the same number for every path."""
     return 0.0 * paths.terminal.total_vol + float(value)
 
 

@@ -1,7 +1,10 @@
 """Early exercise, by Longstaff and Schwartz's regression (Review of Financial Studies 14, 2001).
 
-Holding on is worth at least the forward on the next date's gain, which needs no model. Only the
-time value above that is regressed. It fades to 0 deep in the money, where few paths go.
+Going back from the maturity, the value of holding on is regressed on the state at each date. The
+holder exercises where the payoff is larger than that.
+
+Holding on is worth at least the forward value of exercising on the next date, in any model. So only
+the time value above that is regressed. It fades to 0 deep in the money, where few paths go.
 """
 
 from collections.abc import Iterator
@@ -21,22 +24,33 @@ from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.numerics.arrays import clipped
 from roughpricer.paths.timeline import Needs
 
+#: Each date needs a regression and rows of its own. This allows two years of daily exercise.
 MAX_EXERCISES = 512
+#: The rule has 13 coefficients at each date, so this leaves over 1,000 samples for each.
 _TRAINING_SAMPLES = 2**15
-#: Vols are cut off here, where few paths have taught the rule anything.
+#: The forward vols, as multiples of today's, are cut off here, as few paths go further.
 _LOWEST_VOL, _HIGHEST_VOL = 0.05, 3.0
-#: The time value is a quadratic spline in the depth in the money, which is in deviations.
+#: The time value is a quadratic spline in the depth in the money, with these knots. The depth is in
+#: standard deviations of the log spot up to the maturity.
 _KNOTS = (0.4, 0.8, 1.3, 2.0, 3.0, 5.0)
 #: With fewer paths in the money, a date gets no rule, and the option is held.
 _LEAST_PATHS = 200
+#: Constant time values that force a choice: to exercise whenever in the money, or never.
 _ALWAYS = -1e30
 _NEVER = 1e30
-#: Of the strike. A smaller advantage of exercise is rounding.
+#: An advantage of exercise under this share of the strike is only rounding.
 _ROUNDING = 1e-9
+#: An American has this many even exercise dates. Its docstring says what that leaves out.
+_AMERICAN_DATES = 64
+#: It may also be exercised this long before each cash dividend, which is six hours.
+_EVE = 0.25 / 365
 
 
 def _basis(xp: Any, depth: Array, near: Array, far: Array) -> Iterator[Array]:
-    """Yield functions of the depth, and of the vols to the next date and to the last."""
+    """Yield the regression's basis functions, of the depth in the money and two forward vols.
+
+    `near` is the vol up to the next date, and `far` the vol up to the maturity.
+    """
     yield 0 * far + 1
     for at, knot in enumerate(_KNOTS):
         room = xp.maximum(1 - depth / knot, 0.0)
@@ -44,19 +58,15 @@ def _basis(xp: Any, depth: Array, near: Array, far: Array) -> Iterator[Array]:
         yield from (term, term * near, term * far) if at % 2 else (term,)
 
 
-_AMERICAN_DATES = 64
-_EVE = 0.25 / 365
-
-
 class _State(NamedTuple):
     """What the holder knows at each date. Amounts are shares of the strike, grown to maturity."""
 
     martingale: Array
-    gains: Array
-    advantages: Array  # of the gain over the forward on the next date's
+    gains: Array  # what exercise pays
+    advantages: Array  # that, less the forward value of exercising on the next date
     distances: Array  # |log(S / K)|
-    near: Array
-    far: Array
+    near: Array  # the forward vol up to the next date, over today's
+    far: Array  # the same up to the maturity
 
 
 @dataclass(frozen=True)
@@ -88,7 +98,7 @@ class Bermudan(Contract):
     has_floor = True
     #: The time value, as weights on the basis: (basis, dates).
     _rule = np.zeros((0, 0))
-    #: The usual deviation of log S, from each date to the maturity.
+    #: The standard deviation of the change in log S, from each date to the maturity.
     _total_vols = np.zeros(0)
 
     def __post_init__(self) -> None:
@@ -103,7 +113,7 @@ class Bermudan(Contract):
         return np.union1d(future_of(self.exercises), [self.maturity])
 
     def _lines(self, market: BumpedMarket) -> tuple[Floats, Floats]:
-        """Return each date's gain as a slope on the model's martingale, and a constant."""
+        """Return what exercise pays at each date, as ``slope * martingale + constant``."""
         times = self._times
         risky = market.risky_forwards(times, self.maturity)
         growths = market.discounts(times) / market.discounts(self.maturity)
@@ -145,18 +155,13 @@ class Bermudan(Contract):
         times = self._times
         slopes, constants = self._lines(paths.market)
         if not times[0]:  # today's exercise is at the close
-            constants[0] += (
-                sign_of(self.kind)
-                * (paths.close - paths.spot)
-                / self.strike
-                * paths.growths(times[0])
-            )
+            extra_gain = sign_of(self.kind) * (paths.close - paths.spot) / self.strike
+            constants[0] += extra_gain * paths.growths(times[0])
         martingale = xp.exp(paths.log_martingale(times))
 
         def line(slope: Floats, constant: Floats) -> Array:
-            return arrays.column(slope, martingale) * martingale + arrays.column(
-                constant, martingale
-            )
+            varying = arrays.column(slope, martingale) * martingale
+            return varying + arrays.column(constant, martingale)
 
         gains = xp.maximum(line(slopes, constants), 0.0)
         advantages = line(-np.diff(slopes, append=0), -np.diff(constants, append=0))
@@ -193,21 +198,20 @@ class Bermudan(Contract):
             elif not self._times[date]:
                 rule[0, date] = self._todays_choice(markets[0], now, time_values)
             else:
-                design = np.array(
-                    list(
-                        _basis(np, now.distances / (total_vols[date] * now.far), now.near, now.far)
-                    )
-                )
-                rule[:, date] = np.linalg.lstsq(
-                    design @ design.T, design @ time_values, rcond=1e-10
-                )[0]
+                depths = now.distances / (total_vols[date] * now.far)
+                design = np.array(list(_basis(np, depths, now.near, now.far)))
+                normal_equations = design @ design.T, design @ time_values
+                rule[:, date] = np.linalg.lstsq(*normal_equations, rcond=1e-10)[0]
                 stops = now.advantages > np.maximum(rule[:, date] @ design, 0)
                 paid[live[stops]] = now.gains[stops]
                 stopped[live[stops]] = now.martingale[stops]
         return self._with(_rule=rule, _total_vols=total_vols)
 
     def _todays_choice(self, market: BumpedMarket, now: _State, time_values: Floats) -> float:
-        """All paths are in one state today. A choice that was made at the close stands."""
+        """Return the time value that forces today's choice, as all paths are in one state.
+
+        A choice that was made at the close stands when the spot is bumped after it.
+        """
         if self._rule.size and market.close is not None:
             return float(self._rule[0, 0])
         return _ALWAYS if now.advantages[0] > max(time_values.mean(), 0) else _NEVER
@@ -256,16 +260,15 @@ class American(Contract):
         check_terms(self)
 
     def in_market(self, market: BumpedMarket) -> Priceable:
-        """Return the Bermudan that stands for it."""
+        """Return the Bermudan that is priced in place of the American."""
         eves = market.dividends.times - _EVE
         times = np.union1d(
             np.linspace(0, self.maturity, _AMERICAN_DATES + 1),
             eves[(eves > 0) & (eves < self.maturity)],
         )
         bermudan = Bermudan(self.strike, 1.0, self.kind, exercises=[1.0])
-        return bermudan._with(maturity=self.maturity, exercises=tuple(times.tolist())).in_market(
-            market
-        )
+        bermudan = bermudan._with(maturity=self.maturity, exercises=tuple(times.tolist()))
+        return bermudan.in_market(market)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         raise NotImplementedError  # `in_market` has replaced it

@@ -1,4 +1,4 @@
-"""The user's own payoff."""
+"""The `Custom` contract, which pays a user's function of the path, compiled where it can be."""
 
 import copy
 import linecache
@@ -22,7 +22,9 @@ from roughpricer.numerics.tape.operations import UnknownOperationError
 from roughpricer.numerics.tape.purity import require_pure
 from roughpricer.paths.timeline import Needs
 
+#: The grid that a payoff with no fixings sees under a tolerance, which is the paper's.
 _USUAL_STEPS = 500
+#: A trial only finds a payoff's rough size and whether it reads the variance, so few will do.
 _TRIAL_SAMPLES = 512
 #: A Python loop over the times is unrolled. More steps than this take seconds to compile.
 _MOST_STEPS = 400
@@ -129,9 +131,8 @@ class Custom(Contract):
         """Return the spot or 1, whichever the payoff is more like; or its own size, if larger."""
         # An option at the money pays about a fifth of the spot.
         like = max(5 * self._root_mean_square, 1e-300)
-        return max(
-            min(spot, 1.0, key=lambda size: abs(np.log(like / size))), self._root_mean_square
-        )
+        nearest = min(spot, 1.0, key=lambda size: abs(np.log(like / size)))
+        return max(nearest, self._root_mean_square)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
         if paths.simulated.remarks:
@@ -141,7 +142,7 @@ class Custom(Contract):
         return Payoff(values, paths.vanilla_controls(paths.spot, -1))
 
     def _recorded_values(self, paths: MarketPaths) -> Array:
-        """Trace the function. If it has a fault, calling it on real paths will report that."""
+        """Record the function on the tape. If it fails here, a call on real paths reports why."""
         tape: Any = paths.arrays
         first_step = len(tape.steps)
         try:
@@ -161,10 +162,12 @@ class Custom(Contract):
         return (self._paid(paths, shown, values) if self.pays_early else values).symbol
 
     def _paid(self, paths: MarketPaths, shown: Paths, payments: Array) -> Array:
+        """Return the sum of the payments from today on, each grown to the maturity."""
         past = len(self._past.times)
         return payments[:, past:] @ paths.growths(shown.times[past:])
 
     def _values(self, paths: MarketPaths, shown: Paths) -> Array:
+        """Call the user's function on real paths, and check what it returns."""
         values = np.asarray(self.payoff(shown))
         count = len(shown.spot)
         shape, example = (
@@ -186,6 +189,7 @@ class Custom(Contract):
         return paths.arrays.upload(values[None], "float64")
 
     def _paths(self, paths: MarketPaths) -> Paths:
+        """Return the `Paths` that the user's function sees: past closes, then simulated spots."""
         past = self._past
         if self.fixings is None:
             times = paths.grid
@@ -214,7 +218,7 @@ class Custom(Contract):
 
 
 def _reason_for(error: Exception) -> str:
-    """Say what stopped a trace, and on which of the user's lines."""
+    """Return what kept a function from being compiled, and the user's line where it was."""
     what = str(error) if isinstance(error, UnknownOperationError) else "this cannot be traced"
     for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
         package = frame.f_globals.get("__name__", "").partition(".")[0]

@@ -1,4 +1,4 @@
-"""Contracts on the highest or lowest spot."""
+"""Barrier and lookback options, which depend on the highest or the lowest spot."""
 
 import math
 from dataclasses import KW_ONLY, dataclass
@@ -75,10 +75,11 @@ class Barrier(Monitored):
         return needs._replace(variance=needs.grid, integrals=conditioned and not needs.grid)
 
     def _clear_of_the_gap(self, market: Market) -> "Barrier":
-        """Keep the options' own level from knocking a barrier that the official close has not.
+        """Return the barrier, moved if the paths would start too near it or past it.
 
-        The paths start from that level, so a continuous barrier is kept at least half as far from
-        it as it is from the close.
+        A fit's paths start from the spot that its options imply, which may differ from the official
+        close. That gap must not knock a barrier that the close has not. So a continuous barrier is
+        kept at least half as far from the start as it is from the close.
         """
         start = BumpedMarket(market, market.spot).start
         if self.fixings is not None or self._remarks or start == market.close:
@@ -136,7 +137,7 @@ class Barrier(Monitored):
         return (crossed, vanilla) if self.knock == "in" else (0.0, vanilla - crossed)
 
     def value_on(self, paths: MarketPaths) -> Payoff:
-        """Take the kind, the direction and the knock as signs, so that all share one kernel."""
+        """Return the payoff. Its terms enter as signs, so that all barriers share one kernel."""
         xp = paths.arrays.xp
         up = self.direction == "up"
         end = np.array([self.maturity])
@@ -147,10 +148,10 @@ class Barrier(Monitored):
         else:
             times = self._times(paths)
             room = (-1 if up else 1) * paths.log_moneyness(times, self.barrier)
-            noise = paths.orthogonal_factor(times)
+            factor = paths.orthogonal_factor(times)
             at_end = paths.orthogonal_factor(end)
-            if noise and at_end:
-                chance, lift = self._conditioned(paths, room, noise, at_end)
+            if factor and at_end:
+                chance, lift = self._conditioned(paths, room, factor, at_end)
                 return Payoff(
                     chance * exercised(paths, last * lift, self.strike, self.kind), controls
                 )
@@ -159,16 +160,18 @@ class Barrier(Monitored):
         return Payoff(alive * exercised(paths, last, self.strike, self.kind), controls)
 
     def _conditioned(
-        self, paths: MarketPaths, room: Array, noise: OrthogonalFactor, at_end: OrthogonalFactor
+        self, paths: MarketPaths, room: Array, factor: OrthogonalFactor, at_end: OrthogonalFactor
     ) -> tuple[Array, Array]:
-        """Return the chance that the option pays, and the factor on the last spot where it does."""
+        """Return the chance that the option pays, and what multiplies the last spot if it does."""
         arrays = paths.arrays
         towards = 1 if self.direction == "up" else -1
         survives = 1 if self.knock == "out" else -1
-        spare = arrays.xp.min(
-            distance_to_crossing(arrays, room, noise, towards), axis=0, keepdims=True
+        nearest = arrays.xp.min(
+            distance_to_crossing(arrays, room, factor, towards), axis=0, keepdims=True
         )
-        chance = chance_under(arrays, survives * (towards * noise.normal + arrays.widened(spare)))
+        chance = chance_under(
+            arrays, survives * (towards * factor.normal + arrays.widened(nearest))
+        )
         return chance, redrawn_growth(arrays, at_end, chance, tail=-towards * survives)
 
 
@@ -217,7 +220,10 @@ class Lookback(Monitored):
         return (self.kind == "call") == (self.strike is not None)
 
     def in_market(self, market: BumpedMarket) -> Priceable:
-        """Return a new contract once a move sets a new extreme, where the gamma jumps."""
+        """Return a copy if the spot has moved to a new extreme, and otherwise the contract itself.
+
+        The gamma jumps there, and a copy tells the Greeks not to bump the spot across it.
+        """
         levels = np.array(
             [*self._past.closes, market.todays_fixing, self.strike or market.todays_fixing]
         )
@@ -236,9 +242,8 @@ class Lookback(Monitored):
         if self.strike is None:
             if not levels:
                 return 0.0, np.inf
-            return vanilla_value(
-                market, value_of, extreme(levels), self.maturity, self.kind
-            ), np.inf
+            least = vanilla_value(market, value_of, extreme(levels), self.maturity, self.kind)
+            return least, np.inf
         level = extreme([*levels, self.strike])
         times = some_of(future_of(self.fixings or (self.maturity,)))
         vanillas = (vanilla_value(market, value_of, level, time, self.kind) for time in times)

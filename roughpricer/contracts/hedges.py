@@ -1,4 +1,4 @@
-"""What a book is hedged with. None of these needs paths of the spot."""
+"""Stock, forwards, futures and VIX trades, which hedge a book and need no paths of the spot."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -15,6 +15,8 @@ VIX_WINDOW = 30 / DAYS_PER_YEAR
 
 
 class _Pathless(Contract):
+    """A contract that `valuation/pathless.py` values without simulating the spot."""
+
     needs_paths = False
 
     def __post_init__(self) -> None:
@@ -30,13 +32,13 @@ class _Pathless(Contract):
 
 @dataclass(frozen=True)
 class Forward(_Pathless):
-    """Pays the spot less the strike, at the maturity."""
+    """A forward, which pays the spot less the strike at the maturity."""
 
     strike: float
     maturity: Any
 
     def value_in(self, market: BumpedMarket) -> float:
-        """Return its value today."""
+        """Return the forward's value today."""
         return float(
             market.discounts(self.maturity) * (market.forwards(self.maturity) - self.strike)
         )
@@ -44,7 +46,7 @@ class Forward(_Pathless):
 
 @dataclass(frozen=True)
 class Future(Forward):
-    """The same, but margined, and so not discounted."""
+    """A future: a forward that is margined, and so is not discounted."""
 
     def value_in(self, market: BumpedMarket) -> float:
         return float(market.forwards(self.maturity) - self.strike)
@@ -65,11 +67,12 @@ class Stock(_Pathless):
 
 
 class OnVix(_Pathless):
-    """A claim on the VIX."""
+    """The base of futures and options on the VIX."""
 
     strike: float
-    #: On a fit's marks: what the model's VIX is multiplied by, and what is added to the payoff.
+    #: On a fit's marks, this multiplies the model's VIX so that its mean is the quoted future.
     _scale: float | None = None
+    #: What is then added to an option's payoff, to bring its implied vol to the quoted one.
     _mark: float = 0.0
     #: The change in that mark over a year, as the gap in vol is held.
     _mark_theta: float = 0.0
@@ -87,7 +90,7 @@ class OnVix(_Pathless):
 
 @dataclass(frozen=True)
 class VixFuture(OnVix):
-    """Pays the VIX less the strike, in index points, and is margined."""
+    """A future that pays the VIX less the strike, in index points, and is margined."""
 
     maturity: Any
     strike: float = 0.0

@@ -1,4 +1,4 @@
-"""What the valuation asks of a contract."""
+"""The protocol `Priceable`, which is all that pricing needs of a contract, and its types."""
 
 import math
 from abc import abstractmethod
@@ -14,7 +14,7 @@ from roughpricer.paths.timeline import Needs
 
 
 class Payoff(NamedTuple):
-    """One row of what each path is worth at the maturity, and rows that go with it."""
+    """What each path pays, in the money of the maturity, with its controls and extra rows."""
 
     values: Array
     #: Control variates: rows of order 1 whose mean is 0.
@@ -34,7 +34,7 @@ class Ending(Enum):
 
 
 class Ended(Exception):
-    """A trade has nothing left to pay. The message says why, and becomes its status."""
+    """Raised for a trade with nothing left to pay. The message says why, and becomes its status."""
 
     def __init__(self, ending: Ending, status: str) -> None:
         super().__init__(status)
@@ -49,7 +49,12 @@ Pricer = Callable[["Priceable"], float]
 
 
 class Priceable(Protocol):
-    """All that the valuation asks of a contract. Its defaults suit a payoff on the last spot."""
+    """All that pricing needs of a contract. The defaults suit a payoff on the last spot.
+
+    Before any pricing, `seen_from` dates the contract, `in_market` reduces it to what is still
+    live, and `trained` learns what it needs from paths. Then `needs` says what to simulate, and
+    `value_on` gives the payoff.
+    """
 
     maturity: Any
     #: Whether the payoff is continuous array code, once conditioned, and so has a pathwise slope.
@@ -58,30 +63,34 @@ class Priceable(Protocol):
     variance_power: ClassVar[float] = 0.0
     #: Whether its first extra row is another claim's payoff, and it is worth at least as much.
     has_floor: ClassVar[bool] = False
-    #: Without paths, it has a formula in valuation/pathless.py, and no mark.
+    #: Whether it needs paths of the spot. If not, valuation/pathless.py prices it.
     needs_paths: ClassVar[bool] = True
     #: Whether its static hedge takes many paths to learn.
     is_hard_to_hedge: ClassVar[bool] = False
 
     def seen_from(self, history: History) -> "Priceable":
-        """Return it with its times in years from today and its past closes; or raise `Ended`."""
+        """Return the contract with times in years and its past closes; or raise `Ended`."""
 
     def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
-        """Say which terms look wrong for this spot and this variance swap vol."""
+        """Yield a warning for each term that looks wrong for this spot and variance swap vol."""
 
     def in_market(self, market: BumpedMarket) -> "Priceable":
         """Return what is left of a live contract at today's spot; or raise `Ended`."""
         return self
 
     def trained(self, sampler: Sampler, *, any_grid: bool) -> Self:
-        """Return the contract with whatever must be learnt from paths.
+        """Return the contract with whatever it must learn from paths, such as an exercise rule.
 
-        With `any_grid`, it will not be priced on the user's own grid of the Euler step.
+        `any_grid` says that the user has not fixed the Euler grid, so the contract may choose its
+        own.
         """
         return self
 
     def needs(self, *, conditioned: bool) -> Needs:
-        """Say what `value_on` reads, with or without `MarketPaths.orthogonal_factor`."""
+        """Return the times and the quantities that `value_on` reads from the paths.
+
+        With `conditioned`, it may also read `MarketPaths.orthogonal_factor`.
+        """
         return Needs()
 
     @abstractmethod
@@ -90,7 +99,7 @@ class Priceable(Protocol):
 
     @property
     def reach(self) -> float:
-        """The last time whose variance bears on it."""
+        """The last time whose variance affects the price. For the VIX it is past the maturity."""
         return float(self.maturity)
 
     @property
@@ -107,9 +116,10 @@ class Priceable(Protocol):
         return []
 
     def bounds(self, market: BumpedMarket, value_of: Pricer) -> tuple[float, float]:
-        """Return the least and the most that it is worth in any model, given simpler contracts.
+        """Return the least and the most that the contract is worth in any model.
 
-        Both are in the money of its maturity. What the payoff's own range implies may be left out.
+        `value_of` prices the simpler contracts that bound it. Both bounds are in the money of the
+        maturity. What the payoff's own range implies may be left out.
         """
         return -math.inf, math.inf
 

@@ -1,4 +1,8 @@
-"""What a payoff may read: the model's paths, in a market."""
+"""The paths as a payoff reads them: the model's martingale, put in a market.
+
+With cash dividends, the value of those that are paid before the maturity is held in *escrow*: it is
+a part of the spot that is certain. The model moves only the rest.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -34,12 +38,12 @@ class MarketPaths:
 
     @property
     def spot(self) -> float:
-        """The spot that the paths start from."""
+        """The spot that the paths start from, with any bump."""
         return self.market.start
 
     @property
     def close(self) -> float:
-        """The spot of today's fixings, which a bump may have left behind."""
+        """The spot of today's fixings, which a bump at the end of the day does not move."""
         return self.market.todays_fixing
 
     @once
@@ -54,7 +58,7 @@ class MarketPaths:
 
     @once
     def terminal(self) -> TerminalDistribution:
-        """The law of the spot at the maturity, given the variance's driver."""
+        """The distribution of the spot at the maturity, given the variance's driver."""
         distribution = self.simulated.terminal
         return replace(
             distribution, log_forward=distribution.log_forward + float(np.log(self._last_forward))
@@ -80,7 +84,7 @@ class MarketPaths:
         return self.arrays.rows(self.simulated.log_ratios, self.simulated.rows(times))
 
     def log_ratios(self, times: Floats) -> Array:
-        """Return log(S / forward)."""
+        """Return ``log(S / forward)`` at these times."""
         logs = self.log_martingale(times)
         xp = self.arrays.xp
         if not self.has_escrow:
@@ -98,28 +102,28 @@ class MarketPaths:
         return logs + self.arrays.column(np.log(forwards / levels), logs)
 
     def spots(self, times: Floats) -> Array:
-        """Return S, in float64."""
+        """Return the spot at these times, in float64."""
         ratios = self.arrays.xp.exp(self.arrays.widened(self.log_ratios(times)))
         return ratios * self.arrays.column(self.forwards(times), ratios)
 
     def variances(self, times: Floats) -> Array:
-        """Return v at the last grid point up to each time."""
+        """Return the instantaneous variance at the last grid point up to each time."""
         return self.simulated.spot_variances(times)
 
     def integrated_variance(self, start: float) -> Array:
-        """Return the integral of v from `start` to the maturity."""
+        """Return the integral of the variance from `start` to the maturity."""
         return self.simulated.integrated_variance(start)
 
     def forward_vols(self, times: Floats, ends: Floats) -> Array:
-        """Return the vol expected at each time for the span up to its end, over today's.
+        """Return the forward vol from each time to its end, as seen then, over today's value of it.
 
-        It is that of the geometric mean of the forward variance, which is lognormal.
+        It is the root of the geometric mean of the forward variance over that span. That is
+        lognormal, so its log is a weighted sum of the driver's increments up to the time.
         """
         edges = self.simulated.driver_edges
         scenario = self.simulated.scenario
-        starts, stops = (
-            part[:, None] - self.simulated.scenario.model.elapsed for part in (times, ends)
-        )
+        starts = times[:, None] - scenario.model.elapsed
+        stops = ends[:, None] - scenario.model.elapsed
         middles = (edges[:-1] + edges[1:]) / 2
         known = edges[1:] <= starts + 1e-12
         near, far = (
@@ -139,19 +143,19 @@ class MarketPaths:
         return bridges.Bridges(self.log_ratios(self.grid), factors, variances, levels, sign)
 
     def survival(self, barrier: float, *, up: bool) -> Array:
-        """Return the chance that the spot never reaches a barrier, given it on the grid."""
+        """Return the chance that the spot never reaches a barrier, given its values on the grid."""
         heights = self._bridges(barrier, -1 if up else 1)
         return self.arrays.widened(bridges.survival(self.arrays, heights))
 
     def extreme(self, *, up: bool) -> Array:
-        """Return a draw of the highest or the lowest spot, given it on the grid."""
+        """Return a draw of the highest or the lowest spot, given its values on the grid."""
         heights = self._bridges(self.spot, 1 if up else -1)
         exponentials = self.simulated.exponentials(len(heights.variances))
         height = bridges.highest(self.arrays, heights, exponentials)
         return self.spot * self.arrays.xp.exp(heights.sign * self.arrays.widened(height))
 
     def orthogonal_factor(self, times: Floats) -> OrthogonalFactor | None:
-        """Return a normal to condition on, if the payoff is to be conditioned."""
+        """Return the normal that conditional Monte Carlo integrates out; None if it is not used."""
         if not self.conditioned:
             return None
         normal, slopes, curvatures = self.simulated.orthogonal_factor
@@ -160,7 +164,11 @@ class MarketPaths:
         return OrthogonalFactor(normal, self.arrays.rows(slopes, rows), bends)
 
     def vanilla_controls(self, strike: float, sign: int) -> tuple[Array, ...]:
-        """Return the last spot's surprise, and that of a call (sign 1) or a put on it."""
+        """Return two control variates: the last spot, and a call (sign 1) or a put (-1) on it.
+
+        Both are per unit of the forward. Each has its known expectation taken off, which for the
+        option is Black's price given the variance's driver.
+        """
         simulated = self.simulated
         xp = self.arrays.xp
         moneyness = float(strike / self._last_forward)
@@ -169,5 +177,5 @@ class MarketPaths:
         return xp.exp(self.arrays.widened(simulated.log_ratios[-1:, :])) - 1, payoff - expected
 
     def square_controls(self) -> tuple[Array, ...]:
-        """Return the surprise in the sum of squared returns, if the scheme knows its mean."""
+        """Return a control on the sum of squared returns, if the scheme knows its mean."""
         return self.simulated.square_controls()

@@ -15,7 +15,11 @@ from roughpricer.paths.timeline import Needs
 
 
 class Returns(NamedTuple):
-    """Log returns. Those to come are ``surprises + drifts``."""
+    """A contract's log returns, one for each period.
+
+    The past ones are `locked`. Each one to come is ``surprises + drifts``, where the drift is the
+    log return of the forward. `surprises` is None if no period is left.
+    """
 
     locked: Floats
     surprises: Array | None
@@ -23,7 +27,10 @@ class Returns(NamedTuple):
 
 
 class Periodic(Contract):
-    """Its first period begins at `start`; or else today, or at the first fixing if that is past."""
+    """The base of contracts on the returns between fixings.
+
+    The first period begins at `start`; or else today, or at the first fixing if that is past.
+    """
 
     fixings: Any
     start: Any

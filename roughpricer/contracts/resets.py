@@ -1,4 +1,4 @@
-"""Contracts whose strikes are set in the future."""
+"""Forward starts and cliquets, whose strikes are set in the future."""
 
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -121,6 +121,7 @@ class Cliquet(Periodic):
             if cap is not None:
                 check.real(f"{scope}_cap", cap, lowest)
         for name in ("local_floor", "local_cap", "global_floor", "global_cap"):
+            # A bound of 200%, or a cap of 100% on one period, was probably given in percent.
             bound = getattr(self, name) or 0
             if bound <= -2 or bound >= (1 if name == "local_cap" else 2):
                 check.warn(
@@ -139,9 +140,8 @@ class Cliquet(Periodic):
         controls = []
         if surprises is not None:
             moves = xp.exp(surprises) - 1
-            returns = moves * arrays.column(np.exp(drifts), moves) + arrays.column(
-                np.expm1(drifts), moves
-            )
+            growths = arrays.column(np.exp(drifts), moves)
+            returns = moves * growths + arrays.column(np.expm1(drifts), moves)
             total = total + arrays.widened(arrays.total(_bounded(xp, returns, *bounds)))
             if paths.has_escrow:  # the spot's own moves then have a mean that is not known
                 moves = xp.exp(paths.log_martingale(np.array([self.maturity]))) - 1

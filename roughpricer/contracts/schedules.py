@@ -11,8 +11,10 @@ from roughpricer import _checks as check
 from roughpricer._times import as_date, checked_date, tenor_years
 
 FREQUENCIES = ("daily", "weekly", "monthly", "quarterly", "yearly")
-#: A last period of at most this many business days joins the one before.
-_LONGEST_STUB, _LONGEST_STUBS = 5, {"daily": 0, "weekly": 2}
+#: A last period of at most this many business days joins the one before. That is a week, unless
+#: the periods are themselves that short.
+_LONGEST_STUB = 5
+_LONGEST_STUBS = {"daily": 0, "weekly": 2}
 _MONTHS = {"monthly": 1, "quarterly": 3, "yearly": 12}
 
 

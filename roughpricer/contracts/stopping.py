@@ -1,10 +1,11 @@
-"""What contracts that can end early share."""
+"""Survival indicators and control variates for contracts that can end early."""
 
 import numpy as np
 
 from roughpricer._arrays import Array, Floats
 from roughpricer.contracts.market_paths import MarketPaths
 
+#: A time just after 0, at which the spot is the bumped one and not today's close.
 _AFTER_THE_CLOSE = 1e-300
 
 
@@ -15,9 +16,11 @@ def still_alive(paths: MarketPaths, stops: Array) -> Array:
 
 
 def hedges(paths: MarketPaths, times: Floats, alive: Array, level: float) -> tuple[Array, ...]:
-    """Return the gains from holding the spot up to each time, while `alive`, as control variates.
+    """Return the gains of three simple hedges in the underlying, as control variates.
 
-    One holding is constant, and the others step in below and well below `level`.
+    Each is held only while the contract is `alive`, and has mean 0 by optional stopping. One
+    holding is constant. The others rise from 0 to 1 over 20% of the spot, around `level` and below
+    it, as the delta of a put does.
     """
     arrays = paths.arrays
     xp = paths.arrays.xp

@@ -16,11 +16,14 @@ from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.history import History, Past
 from roughpricer.paths.timeline import Needs
 
+#: A strike that is a vol of over 200% was probably given in percent, and gets a warning.
 _SUSPECT_VOL = 2.0
 
 
 @dataclass(frozen=True)
 class _Swap(Periodic):
+    """The terms and the realised variance that variance swaps and volatility swaps share."""
+
     maturity: Any
     _: KW_ONLY
     strike: float = 0.0
@@ -126,8 +129,7 @@ class VarianceSwap(_Swap):
             vol = strike if strike < _SUSPECT_VOL else strike / 100
             yield (
                 f"strike = {strike:g} is a variance, so a vol of {strike**0.5:.0%}, and the "
-                "model's "
-                f"is {swap_vol:.0%}; a vol of {vol:.0%} is a strike of {vol**2:.4g}"
+                f"model's is {swap_vol:.0%}; a vol of {vol:.0%} is a strike of {vol**2:.4g}"
             )
 
 

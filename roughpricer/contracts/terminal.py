@@ -1,4 +1,8 @@
-"""Contracts on the last spot alone. Their value given the variance's driver is a formula."""
+"""Europeans and digitals, which depend on the last spot alone.
+
+Given the variance's driver, the last spot is lognormal. So each path is worth a Black price, and
+the simulation averages those (Romano and Touzi, 1997).
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -13,7 +17,7 @@ from roughpricer.model.bumped_market import BumpedMarket
 
 @dataclass(frozen=True)
 class Terminal(Contract):
-    """A contract that also gives its derivatives in the spot, path by path."""
+    """The base of contracts on the last spot, which give their delta and gamma by formula."""
 
     strike: float
     maturity: Any
@@ -75,18 +79,19 @@ class Digital(Terminal):
 
 @dataclass(frozen=True)
 class QuotedAmerican(Terminal):
-    """An American option on the marks of an American chain, and never simulated.
+    """An American option that is read from the marks of an American chain, with no simulation.
 
-    It is the marked European, plus the premium that the reader took out of that chain's prices.
+    It is the marked European, plus the early exercise premium that was taken out of that chain's
+    prices when they were read.
     """
 
 
-#: A bound that looks at each of a contract's dates takes no more of them than this.
+#: A price's bound needs a European for each date that it looks at, so it takes only this many.
 _MOST_DATES = 8
 
 
 def some_of(times: Floats) -> list[float]:
-    """Return a few of a contract's dates, with the last among them."""
+    """Return up to `_MOST_DATES` evenly spaced ones of a contract's dates, from the last back."""
     return [float(time) for time in times[:: -(len(times) // _MOST_DATES + 1)]]
 
 

@@ -1,1 +1,1 @@
-"""The marked surface: smiles through the quotes, which hold no arbitrage at any maturity."""
+"""The marked surface: smiles through a fit's quotes, free of arbitrage at every maturity."""

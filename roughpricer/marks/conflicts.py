@@ -1,4 +1,4 @@
-"""Finding the quotes that hold an arbitrage among themselves, which no surface can all reach."""
+"""Finding quotes that hold an arbitrage among themselves, so that no surface can reach them all."""
 
 from collections.abc import Sequence
 from itertools import combinations, pairwise, starmap
@@ -10,10 +10,13 @@ from scipy.optimize import isotonic_regression
 from roughpricer._arrays import Flags, Floats
 from roughpricer.model import black
 
-#: Shares of an expiry's quotes. With fewer than the first crossed, two expiries meet halfway in a
-#: wing. With more than the second, one of them is stale as a whole.
-_SOME, _MANY = 0.05, 0.25
-#: In the log of the maturity: expiries that are closer than this count as this far apart.
+#: Two expiries conflict if over this share of the earlier one's quotes are in a calendar arbitrage.
+#: Fewer are a matter of one wing, where the surface can pass between them.
+_CONFLICTING_SHARE = 0.05
+#: An expiry with over this share of its quotes in conflict is stale as a whole.
+_STALE_SHARE = 0.25
+#: Expiries whose log maturities are closer than this count as this far apart, so that no pair
+#: swamps the roughness of a term structure.
 _LEAST_APART = 0.02
 
 
@@ -31,10 +34,11 @@ class QuotedSmile(NamedTuple):
 
 
 def in_butterfly(smile: QuotedSmile) -> Flags:
-    """Say which quotes are legs of a butterfly or a vertical spread that is worth less than 0.
+    """Return which quotes are legs of a butterfly or a vertical spread that costs less than 0.
 
-    The highest convex curve under the asks is the best that can be done for the bids. A bid above
-    it is one leg, and the asks that hold the curve down on each side are the others.
+    Put prices must be convex in the strike. The highest convex curve under the asks is the best
+    that can be done for the bids. A bid above it is one leg, and the asks that hold the curve down
+    on each side are the others.
     """
     strikes = np.append(0.0, np.exp(smile.log_strikes))
     asks = np.append(0.0, smile.puts(smile.asks))
@@ -49,7 +53,7 @@ def in_butterfly(smile: QuotedSmile) -> Flags:
 
 
 def _in_calendar_spread(smile: QuotedSmile, other: QuotedSmile) -> Flags:
-    """Say which quotes of one expiry have their total variance on the wrong side of another's."""
+    """Return which quotes of one expiry have a total variance on the wrong side of another's."""
     bids, asks = (
         np.interp(smile.log_strikes, other.log_strikes, side, np.nan, np.nan)
         * (other.maturity / smile.maturity) ** 0.5
@@ -60,13 +64,13 @@ def _in_calendar_spread(smile: QuotedSmile, other: QuotedSmile) -> Flags:
 
 def _conflict(earlier: QuotedSmile, later: QuotedSmile) -> bool:
     crossed = _in_calendar_spread(earlier, later)
-    return bool(crossed.sum() > max(_SOME * len(crossed), 1))
+    return bool(crossed.sum() > max(_CONFLICTING_SHARE * len(crossed), 1))
 
 
 def stale_quotes(smiles: Sequence[QuotedSmile]) -> Flags:
-    """Say which quotes must give way, so that the rest hold no calendar arbitrage to speak of.
+    """Return which quotes must be left out for the rest to be nearly free of calendar arbitrage.
 
-    The expiry with the most conflicts goes first. Of equals, it is the one that leaves the
+    The expiry with the most conflicts goes first. In a tie, it is the one whose removal leaves the
     smoothest term structure at the money. It loses its conflicting quotes, or all if they are many.
     """
     stale = [np.zeros(len(smile.bids), bool) for smile in smiles]
@@ -90,5 +94,5 @@ def stale_quotes(smiles: Sequence[QuotedSmile]) -> Flags:
         kept[worst] = False
         for other in np.flatnonzero(conflicts[worst] & kept).tolist():
             stale[worst] |= _in_calendar_spread(smiles[worst], smiles[other])
-        stale[worst] |= stale[worst].mean() > _MANY
+        stale[worst] |= stale[worst].mean() > _STALE_SHARE
     return np.concatenate(stale)

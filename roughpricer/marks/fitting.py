@@ -1,7 +1,8 @@
 """Fitting quantile functions to option prices, at all expiries together.
 
-Gauss and Newton's method minimises the misses, in units of the bid-ask spreads, plus penalties on
-roughness and on calendar arbitrage. The expiries form a block-tridiagonal system.
+Damped Gauss-Newton steps minimise the misses of the log prices, in half bid-ask spreads, plus
+penalties on roughness and on calendar arbitrage. Only neighbouring expiries are coupled, so the
+normal equations are block tridiagonal.
 """
 
 from collections.abc import Sequence
@@ -16,25 +17,34 @@ from roughpricer.marks.quantiles import ScoreGrid
 from roughpricer.marks.splines import Family
 from roughpricer.model import black
 
-#: Of the forward. A cheaper option lies beyond the splines' reach.
+#: An option that is worth less than this share of the forward lies beyond the splines' reach.
 LEAST_PRICE = 1e-9
-#: A quote is pulled to its mid, and much harder once it is this share of the way to its bid or ask.
-_EDGE, _EDGE_WEIGHT = 0.7, 12.0
-#: Past this many half-spreads more, its pull grows no further (Huber's loss).
+#: A price is pulled to its quote's mid. From this share of the way to the bid or the ask, it is
+#: pulled this many times as hard, so that it stops short of them.
+_EDGE = 0.7
+_EDGE_WEIGHT = 12.0
+#: This many half-spreads further out, the pull stops growing, so that one bad quote cannot bend a
+#: smile (Huber's loss).
 _REACH = 1.0
-#: The weight on calendar arbitrage, for each unit of the score at the median.
+#: The weight on calendar arbitrage, per unit of score at the median. It is so large as to act as a
+#: constraint.
 _CALENDAR = 1e8
+#: The Levenberg damping starts high, as the first guess is far off, and falls as steps succeed.
 _FIRST_DAMPING = 100.0
 _LEAST_DAMPING = 1.0
-_CORRECTION_DAMPING = 100.0  # times the step's own
-#: Of the search for the bounds on the calendar that bind. Four reached no more quotes.
+#: A second-order correction is damped this many times as much as its step, to keep it short.
+_CORRECTION_DAMPING = 100.0
+#: The passes of the search for the calendar's binding constraints. Four reach no more quotes.
 _MOST_PASSES = 2
 #: The terms at each end that lie past a score of about 3, where the quotes run out.
 _TAIL_TERMS = 3
 
 
 class Targets(NamedTuple):
-    """Out-of-the-money options on a forward of 1, in order of their expiries' numbers."""
+    """The prices to fit: out-of-the-money options on a forward of 1, sorted by expiry.
+
+    `rows` has the number of each option's expiry.
+    """
 
     rows: Ints
     log_strikes: Floats
@@ -52,7 +62,7 @@ class Targets(NamedTuple):
         asks: Floats,
         weights: Floats,
     ) -> "Targets":
-        """Read bids and asks in vol."""
+        """Make targets from bids and asks in vol, leaving out options that are too cheap."""
         low, high = (
             np.log(np.maximum(black.otm_prices(log_strikes, vols, maturities), 1e-300))
             for vols in (bids, asks)
@@ -63,14 +73,14 @@ class Targets(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """What holds the coefficients where the quotes do not."""
+    """The penalties that decide the coefficients where the quotes do not."""
 
     centres: Floats  # (expiries, terms)
-    #: The quadratic form that a gap from those is charged, for all expiries or for each.
+    #: The matrix of the quadratic penalty on the gap from `centres`, for all expiries or for each.
     roughness: Floats
-    #: Each gap is drawn to the one before with this weight.
+    #: The weight that draws each expiry's gap to that of the expiry before.
     ties: Floats
-    #: The least rise of the spreads' log-odds from each expiry to the next.
+    #: The least rise of `_log_odds` from each expiry to the next. The default asks for nothing.
     rises: Any = -1e30
 
 
@@ -89,10 +99,14 @@ def roughness_of(terms: int, weights: Sequence[float], in_tails: Sequence[float]
 
 
 def _log_odds(grid: ScoreGrid, quantiles: Floats) -> tuple[Floats, Floats]:
-    """Return a measure of the inner spreads that never levels off, and its slope in them."""
-    spreads = np.maximum((quantiles - 1) @ grid.to_spreads[:, grid.inner], 1e-300)
-    rests = np.maximum(ndtr(grid.scores[grid.inner]) - spreads, 1e-12 * spreads)
-    return np.log(spreads / rests), 1 / spreads + 1 / rests
+    """Return the log-odds of each inner shortfall, and their derivatives in the shortfalls.
+
+    A shortfall lies between 0 and N(z), and levels off near both. Its log-odds do not, so a penalty
+    on them keeps a gradient in the tails.
+    """
+    shortfalls = np.maximum((quantiles - 1) @ grid.to_shortfalls[:, grid.inner], 1e-300)
+    rests = np.maximum(ndtr(grid.scores[grid.inner]) - shortfalls, 1e-12 * shortfalls)
+    return np.log(shortfalls / rests), 1 / shortfalls + 1 / rests
 
 
 class _System(NamedTuple):
@@ -105,7 +119,10 @@ class _System(NamedTuple):
     def with_pairs(
         self, earlier: Floats, later: Floats, weights: Floats, wanted: Floats
     ) -> "_System":
-        """Also ask that sums of a move of each expiry and one of the next be as `wanted`."""
+        """Return the system with more least-squares terms, which couple neighbouring expiries.
+
+        Each asks that ``earlier @ step[i] + later @ step[i + 1]`` be as `wanted`.
+        """
         own, shared, pulls = map(np.copy, self)
         pairs = np.flatnonzero(weights.any(axis=1))
         earlier = earlier[pairs]
@@ -136,7 +153,7 @@ class _System(NamedTuple):
 
 
 class _Trial:
-    """Some coefficients, and their loss."""
+    """One set of coefficients with its loss, from which a step can be taken."""
 
     def __init__(
         self,
@@ -183,12 +200,12 @@ class _Trial:
         )
 
     def step(self, damping: float) -> Floats:
-        """Return Gauss and Newton's step, which keeps the calendar in order."""
+        """Return the damped Gauss-Newton step, with the calendar's binding constraints held."""
         prior = self._prior
         rows = self._targets.rows
         (count, terms) = self.coefficients.shape
-        slopes = self._family.spread_slopes(self.coefficients, self._quantiles)
-        # A price moves as the spread at its score does. In the tails both fall like the density.
+        slopes = self._family.shortfall_slopes(self.coefficients, self._quantiles)
+        # A price moves as the shortfall at its score does. In the tails both fall like the density.
         places = np.interp(self._scores, self._inner, np.arange(len(self._inner)))
         below = np.minimum(places.astype(np.int64), len(self._inner) - 2)
         shares = (places - below)[:, None]
@@ -227,10 +244,13 @@ def fitted(
     prior: Prior,
     steps: int,
     *,
-    to_spreads: bool = False,
+    within_spreads: bool = False,
 ) -> Floats:
-    """Return the coefficients after some steps. With `to_spreads`, bids and asks are walls."""
-    edge_weight = _EDGE_WEIGHT if to_spreads else 1.0
+    """Return the coefficients after `steps` steps from `start`, each with a line search.
+
+    With `within_spreads`, a price is pulled much harder once it nears its bid or its ask.
+    """
+    edge_weight = _EDGE_WEIGHT if within_spreads else 1.0
     trial_at = partial(_Trial, family=family, targets=targets, prior=prior, edge_weight=edge_weight)
     best = trial_at(start)
     damping = _FIRST_DAMPING
@@ -240,7 +260,7 @@ def fitted(
             trial = trial_at(best.coefficients + share * step)
             if trial.loss < best.loss:
                 break
-            if share == 1 and to_spreads:
+            if share == 1 and within_spreads:
                 # Between two humps the loss is a curved valley. A short second step leads back
                 # into it, where halving the first would crawl (a second-order correction).
                 back = trial.step(_CORRECTION_DAMPING * damping)

@@ -1,4 +1,8 @@
-"""The marked surface after a move in which every option keeps its implied vol, or gains alike."""
+"""The marked surface after a move under the sticky-strike rule.
+
+Time passes or the forwards move, and each option of a given strike and expiry keeps its implied
+vol. All vols may also be shifted by one amount.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Any, Self
@@ -10,16 +14,17 @@ from roughpricer._arrays import Floats
 from roughpricer.marks.surface import Marks, Reading
 from roughpricer.model import black
 
-#: Far out, where a density underflows, this bounds the slope of a deviation in the log-strike.
+#: Far out, where a density underflows, this bounds the slope of the total vol in the log-strike.
 _STEEPEST = 2.0
 
 
 def _lower_d(log_strikes: Floats, total_vols: Floats) -> Floats:
+    """Return d2 of Black's formula."""
     return np.asarray(-log_strikes / total_vols - total_vols / 2)
 
 
 def _mean_variances(log_strikes: Floats, total_vols: Floats) -> Floats:
-    """Return each row's strip, as the mean of its total variance over N(-d2) (Gatheral, 2006)."""
+    """Return each smile's log contract: its mean total variance over N(-d2) (Gatheral, 2006)."""
     chances = ndtr(-_lower_d(log_strikes, total_vols))
     edges = (chances[:, 1:] + chances[:, :-1]) / 2
     return np.asarray((np.diff(edges, prepend=0, append=1) * total_vols**2).sum(axis=1))
@@ -27,17 +32,21 @@ def _mean_variances(log_strikes: Floats, total_vols: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class MovedMarks(Marks):
-    """Maturities and log-strikes count from after the move. Its quotes and statuses do not move."""
+    """Marks that are read after a move, with maturities and log-strikes counted from then.
 
-    #: The years that have passed, and the change in the log of the forwards. Strikes stay put.
+    The quotes and the statuses are those from before it.
+    """
+
+    #: The years that have passed.
     elapsed: float = 0.0
+    #: The change in the log of the forwards.
     forward_move: float = 0.0
     #: What every implied vol gains.
     vol_shift: float = 0.0
 
     @classmethod
     def of(cls, marks: Marks, **moves: Any) -> Self:
-        """Return some marks, moved."""
+        """Return `marks` with some of `elapsed`, `forward_move` and `vol_shift` set."""
         return cls(*(getattr(marks, field.name) for field in fields(Marks)), **moves)
 
     def at(self, maturities: Floats) -> Floats:
@@ -45,11 +54,11 @@ class MovedMarks(Marks):
         return super().at(maturities + self.elapsed)
 
     def _shrinkage(self, maturities: Floats) -> Floats:
-        """Return what the time that has passed multiplies a deviation by."""
+        """Return the factor by which the time that has passed shrinks a total vol."""
         return np.sqrt(maturities / (maturities + self.elapsed))
 
     def read(self, maturities: Any, log_strikes: Floats) -> Reading:
-        """Return options at their old vols, and any shift."""
+        """Return options that are priced at their old implied vols, plus any shift."""
         times, logs = np.broadcast_arrays(np.asarray(maturities, float), log_strikes)
         old_logs = logs + self.forward_move
         signs = black.otm_sign(logs)
@@ -68,7 +77,7 @@ class MovedMarks(Marks):
         return Reading(black.otm_prices(logs, vols, times), scores, vols)
 
     def strips(self, maturities: Floats) -> Floats:
-        """Return the old strips, scaled by a quadrature of both so that its error cancels."""
+        """Return the old log contracts times a ratio of two quadratures, whose errors cancel."""
         old_logs = np.log(self.at(maturities)[:, self.grid.inner])
         times = maturities[:, None]
         logs = old_logs - self.forward_move

@@ -1,8 +1,10 @@
-"""Laws of S / F as quantile functions, which are piecewise linear in the normal score z.
+"""Distributions of X = S / F, stored as quantile functions Q(z) of a standard normal score z.
 
-Any rising quantile function with a mean of 1 is free of butterfly arbitrage. Two are free of
-calendar arbitrage if the later has the larger *spread* at every z, which is the mean of 1 - S / F
-below that quantile. The spread is linear in the quantiles, so blends of them stay free of both.
+Q is piecewise linear. Any rising Q with a mean of 1 is free of butterfly arbitrage. Its *shortfall*
+at z is ``E[(1 - X) 1{X < Q(z)}]``, which is how far its Lorenz curve lies under the diagonal. Two
+expiries are in convex order, and so free of calendar arbitrage, if the later has the larger
+shortfall at every z. The shortfall is linear in Q, so a blend of quantile functions keeps both
+properties.
 """
 
 from itertools import pairwise
@@ -13,14 +15,17 @@ from scipy.special import ndtr
 from roughpricer._arrays import Flags, Floats, Ints
 from roughpricer.model import black
 
-#: Quotes shape a law up to this score. Past it lie the outer cells, which only carry it on.
+#: Quotes shape a distribution up to this score, where a tail holds 3e-7. The outer cells beyond it
+#: only extend the tails.
 REACH = 5.0
-#: Past these, a price is under the smallest float.
+#: The outer scores. Past the last, a price is under the smallest float.
 _OUTER = REACH + np.geomspace(0.1, 32, 22)
 #: The maps of a grid are square matrices, so this bounds their memory and their time.
 MOST_SCORES = 1_000
-#: The score at which a tail begins, and the share by which an ordered one clears the last.
-_TAIL, _HAIR = 1.5, 1e-6
+#: Calendar arbitrage beyond this score is mended in the tail alone.
+_TAIL = 1.5
+#: A mended tail passes the earlier expiry's by this share, so that rounding cannot undo the order.
+_CLEARANCE = 1e-6
 
 
 def _partial_moment(scores: Floats) -> Floats:
@@ -29,9 +34,10 @@ def _partial_moment(scores: Floats) -> Floats:
 
 
 class ScoreGrid:
-    """The scores at which quantiles are held. Every grid has those of `STANDARD`, and perhaps more.
+    """The normal scores at which quantiles are stored, with the prices that follow from them.
 
-    Quantiles have a row for each law, and a column for each score.
+    An array of quantiles has a row for each distribution, and a column for each score. Every grid
+    has the scores of `STANDARD`, and perhaps more.
     """
 
     def __init__(self, scores: Floats) -> None:
@@ -43,10 +49,10 @@ class ScoreGrid:
         self._above = _partial_moment(-scores)
         unit = np.eye(len(scores))
         puts, calls = self._knot_prices(unit)
-        #: Quantiles times this give their mean.
+        #: ``quantiles @ to_mean`` is each distribution's mean.
         self.to_mean = (unit + calls - puts)[:, self.median]
-        #: Their excess over 1, times this, gives their spreads.
-        self.to_spreads = np.where(
+        #: ``(quantiles - 1) @ to_shortfalls`` is its shortfall at each score.
+        self.to_shortfalls = np.where(
             scores <= 0, puts - ndtr(scores) * unit, calls + ndtr(-scores) * unit
         )
 
@@ -71,12 +77,15 @@ class ScoreGrid:
         return np.concatenate([zeros, puts], axis=-1), np.concatenate([calls, zeros], axis=-1)
 
     def normalised(self, logs: Floats) -> Floats:
-        """Return the quantiles with a mean of 1 that have these logs, but for a constant."""
+        """Return the quantiles ``exp(logs)``, scaled so that each distribution has a mean of 1."""
         quantiles = np.exp(np.clip(logs, -300, 300))
         return np.asarray(quantiles / (quantiles @ self.to_mean)[..., None])
 
     def options(self, quantiles: Floats, rows: Ints, strikes: Floats) -> tuple[Floats, Floats]:
-        """Return out-of-the-money prices and the strikes' scores, each by its row of quantiles."""
+        """Return out-of-the-money prices, and the normal scores of their strikes.
+
+        `rows` says which row of `quantiles` each strike is priced on.
+        """
         # An offset for each row lets one search serve them all.
         keys = np.log(quantiles) + 2_000 * np.arange(len(quantiles))[:, None]
         found = np.searchsorted(keys.ravel(), np.log(strikes) + 2_000 * rows)
@@ -102,9 +111,9 @@ class ScoreGrid:
         return np.asarray(2 * ((ratios - 1 - np.log(ratios)) * masses).sum(axis=(1, 2)))
 
     def calendar_room(self, earlier: Floats, later: Floats) -> Floats:
-        """Return a lower bound on the rise of the spread, in each cell."""
+        """Return a lower bound on the rise of the shortfall in each cell. Under 0 is arbitrage."""
         changes = later - earlier
-        gains = changes @ self.to_spreads
+        gains = changes @ self.to_shortfalls
         room = np.minimum(gains[..., :-1], gains[..., 1:])
         # Inside a cell it is least where the two quantile functions cross.
         left, right = changes[..., :-1], changes[..., 1:]
@@ -113,7 +122,7 @@ class ScoreGrid:
         return np.asarray(room - crossing * np.minimum(left, -right) * masses)
 
     def is_free_of_arbitrage(self, quantiles: Floats) -> bool:
-        """Say whether rows are laws with a mean of 1, in order, up to rounding."""
+        """Return whether all rows rise, have a mean of 1 and are in convex order, to rounding."""
         return bool(
             np.diff(quantiles).min() >= 0
             and np.abs(quantiles @ self.to_mean - 1).max() < 1e-9
@@ -121,7 +130,10 @@ class ScoreGrid:
         )
 
     def in_calendar_order(self, quantiles: Floats) -> Floats:
-        """Widen each law that falls short of the one before. Stop before one that cannot be."""
+        """Return the rows in convex order, by widening each that is narrower than the one before.
+
+        If one cannot be widened enough, only the rows before it are returned.
+        """
         result = quantiles.copy()
         for count, (earlier, later) in enumerate(pairwise(result), 1):
             if (widened := self._widened(later, earlier)) is None:
@@ -130,16 +142,16 @@ class ScoreGrid:
         return result
 
     def _widened(self, distribution: Floats, earlier: Floats) -> Floats | None:
-        """Return a law made as wide as an earlier one: in its tails, or failing that all over."""
+        """Return a distribution widened past an earlier one: in its tails, or else all over."""
         for widening in (0.0, *np.geomspace(1e-5, 10, 60)):
             later = self.normalised(np.log(distribution) * (1 + widening))
             short = np.flatnonzero(self.calendar_room(earlier, later) < 0)
             scores = self.scores[short]
             low = slice(short[scores < -_TAIL].max(initial=self.inner.start) + 2)
             high = slice(short[scores > _TAIL].min(initial=self.inner.stop - 1), None)
-            later[low] = np.minimum(later[low], earlier[low] * (1 - _HAIR))
-            later[high] = np.maximum(later[high], earlier[high] * (1 + _HAIR))
-            # The mean is put back by stretching one half, which only adds to the spread.
+            later[low] = np.minimum(later[low], earlier[low] * (1 - _CLEARANCE))
+            later[high] = np.maximum(later[high], earlier[high] * (1 + _CLEARANCE))
+            # The mean is put back by stretching one half, which only adds to the shortfall.
             excess = later @ self.to_mean - 1
             ratios = later / later[self.median] - 1
             stretch = later * np.minimum(ratios, 0) if excess > 0 else np.maximum(ratios, 0)

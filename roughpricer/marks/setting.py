@@ -1,4 +1,4 @@
-"""What the pricing functions take: a bare model, or a fit with its marks."""
+"""Reading the first argument of the pricing functions, which is a bare model or a fit."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -10,27 +10,27 @@ from roughpricer.model.origin import origin_of, with_origin
 
 
 class Marked(Protocol):
-    """A `Fit`, as the layers below it see one."""
+    """The part of a `Fit` that pricing needs, as the layers below it cannot import that class."""
 
     @property
     def model(self) -> RoughBergomi:
-        """Its bare model."""
+        """The fitted model, with no marks."""
 
     @property
     def market(self) -> Market:
-        """That of its quotes."""
+        """The market of the fit's quotes."""
 
     @property
     def marked_surface(self) -> Any:
-        """Its `Marks`."""
+        """The fit's `Marks`."""
 
     @property
     def vix_marks(self) -> Any:
-        """Its `VixMarks`, or None."""
+        """The fit's `VixMarks`, or None if it has no VIX quotes."""
 
 
 class Setting(NamedTuple):
-    """What a call prices in."""
+    """The model, the market and any marks in which a call prices."""
 
     model: RoughBergomi
     market: Market  # which knows the expiries that the quotes list

@@ -1,7 +1,10 @@
-"""Families of laws, in which the log of the slope of a log-quantile is a spline in the score.
+"""Families of distributions, in which ``log(d log Q / dz)`` is a cubic spline in the score z.
 
-Each member is a law whatever its coefficients are. A family is coarse at first. A finer one adds a
-spline to a member of the last, with knots where that law puts each expiry's quotes.
+Q is the quantile function. It rises whatever the coefficients are, so a fit needs no constraint
+against butterfly arbitrage. A constant spline is a lognormal distribution.
+
+The first family is coarse. A finer one adds a spline to a member of the last, with knots at the
+scores where that member puts each expiry's quotes.
 """
 
 from collections.abc import Mapping
@@ -13,20 +16,20 @@ from scipy.interpolate import BSpline
 from roughpricer._arrays import Floats
 from roughpricer.marks.quantiles import MOST_SCORES, REACH, STANDARD, ScoreGrid
 
-#: The cubic splines of the coarse family.
+#: The B-splines of the coarse family. They are enough for a smooth smile, as finer ones follow.
 TERMS = 22
 #: A finer family has one more for each quote, up to this many. The time grows as their square.
 _MOST_ADDED = 30
 
 
 def _coarse_places(scores: Floats) -> Floats:
-    """Count the coarse knots below each score. They crowd near the median."""
+    """Return each score's position among the coarse knots, which crowd near the median."""
     places = np.arcsinh(np.clip(scores, -REACH, REACH) / 1.5) / np.arcsinh(REACH / 1.5)
     return np.asarray((places + 1) / 2 * (TERMS - 3))
 
 
 def _fine_places(scores: Floats, quoted: Floats) -> Floats:
-    """Count the knots below each score, with more among these scores of quotes."""
+    """Return each score's position among finer knots, which are added at the `quoted` scores."""
     if len(quoted) < 2:
         return _coarse_places(scores)
     added = np.linspace(0, min(len(quoted), _MOST_ADDED), len(quoted))
@@ -41,7 +44,7 @@ def _basis(places: Floats, terms: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """The laws whose log-slopes are ``known + coefficients @ basis``, for each expiry."""
+    """For each expiry, the distributions whose spline is ``known + coefficients @ basis``."""
 
     grid: ScoreGrid
     basis: Floats  # (expiries or 1, terms, cells)
@@ -68,13 +71,13 @@ class Family:
         """Return each expiry's quantiles."""
         return self.grid.normalised(self._from_median(self._rises(coefficients)))
 
-    def spread_slopes(self, coefficients: Floats, quantiles: Floats) -> Floats:
-        """Return the inner spreads' slopes in the coefficients: (expiries, terms, scores)."""
+    def shortfall_slopes(self, coefficients: Floats, quantiles: Floats) -> Floats:
+        """Return the inner shortfalls' slopes in the coefficients: (expiries, terms, scores)."""
         grid = self.grid
         moves = self._from_median(self._rises(coefficients)[:, None, :] * self.basis)
         moves *= quantiles[:, None, :]
         moves -= (moves @ grid.to_mean)[..., None] * quantiles[:, None, :]
-        slopes = moves.reshape(-1, len(grid.scores)) @ grid.to_spreads[:, grid.inner]
+        slopes = moves.reshape(-1, len(grid.scores)) @ grid.to_shortfalls[:, grid.inner]
         return np.reshape(slopes, (*coefficients.shape, -1))
 
     def _log_slopes_on(self, grid: ScoreGrid, coefficients: Floats) -> Floats:
@@ -82,9 +85,10 @@ class Family:
         return np.array([np.interp(grid.middles, self.grid.middles, row) for row in rows])
 
     def continued(self, coefficients: Floats, coarse: Floats, fadings: Floats) -> Floats:
-        """Return the quantiles of coarse laws, each with a share of the last expiry's gap.
+        """Return quantiles for the times after the last expiry, at which its correction fades.
 
-        That is its gap to the first of them.
+        `coarse` has the model's coefficients at those times, with the last expiry's first. Each
+        gets its share, in `fadings`, of the gap between the fit and the model at that expiry.
         """
         log_slopes = COARSE._log_slopes_on(self.grid, coarse)
         gap = self._log_slopes(coefficients)[-1] - log_slopes[0]
@@ -115,5 +119,5 @@ COARSE = Family(STANDARD, _basis(_coarse_places(STANDARD.middles), TERMS)[None])
 
 
 def flat_coefficients(total_vols: Floats) -> Floats:
-    """Return the coefficients of lognormal laws, in the coarse family."""
+    """Return the coarse family's coefficients for lognormal distributions, or flat smiles."""
     return np.repeat(np.log(total_vols)[:, None], TERMS, axis=1)

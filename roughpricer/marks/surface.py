@@ -1,4 +1,4 @@
-"""Reading the marked surface, which needs no simulation."""
+"""`Marks`, the marked surface, from which any European is read with no simulation."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,20 +14,20 @@ from roughpricer.model import black
 from roughpricer.model.curve import Curve, cell_variances
 from roughpricer.statistics.status import EXTRAPOLATED, IMPRECISE, OK
 
-#: A maturity or a strike this close to a quoted one, as a share of it, is that one.
+#: A maturity or a strike that is within this share of a quoted one counts as quoted.
 _NEAR = 1e-3
-#: In vol: how far from a quote with no spread the marks may pass.
+#: A quote with no bid and ask has given way if the marks miss it by over a quarter of a vol point.
 _FAR_FROM_MID = 0.0025
 GAVE_WAY = f"{IMPRECISE}: the marks gave way to quotes that they cannot all reach; see Fit.marks()"
 
 
 def has_spread(quotes: NDArray[Any]) -> Flags:
-    """Say which quotes have a bid or an ask."""
+    """Return which quotes have a bid or an ask."""
     return np.asarray(np.isfinite(quotes["bid_vol"]) | np.isfinite(quotes["ask_vol"]))
 
 
 class Reading(NamedTuple):
-    """Options on a forward of 1."""
+    """Options that have been read from the marks, on a forward of 1."""
 
     prices: Floats  # of those that are out of the money
     scores: Floats  # the normal score of the chance of ending below the strike
@@ -36,9 +36,10 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Marks(ReadOnlyArrays):
-    """The law of S / F at each quoted expiry, and at some later times.
+    """The distribution of S / F at each quoted expiry and some later times, by its quantiles.
 
-    Between them the quantiles are blended, so that the variance at the money grows as xi's does.
+    Between those times the quantiles are blended, so that the variance at the money grows as the
+    integral of xi does.
     """
 
     xi: Curve
@@ -48,21 +49,26 @@ class Marks(ReadOnlyArrays):
     grid: ScoreGrid = STANDARD
 
     def _clock(self, times: Floats) -> Floats:
+        """Return the integral of xi up to each time, which is the clock that blends expiries."""
         order = np.argsort(times)
         return np.cumsum(cell_variances(self.xi, np.append(0.0, times[order])))[np.argsort(order)]
 
     @once
     def _from_today(self) -> tuple[Floats, Floats, Floats]:
-        """The clock, the quantiles and the squared spreads at the median, with today's first."""
+        """The clock, the quantiles and the shortfalls at the median, with today's first."""
         quantiles = np.vstack([np.ones(len(self.grid.scores)), self.quantiles])
         return (
             np.append(0.0, self._clock(self.maturities)),
             quantiles,
-            (quantiles - 1) @ self.grid.to_spreads[:, self.grid.median],
+            (quantiles - 1) @ self.grid.to_shortfalls[:, self.grid.median],
         )
 
     def at(self, maturities: Floats) -> Floats:
-        """Return the quantiles, with a row for each maturity."""
+        """Return the quantiles, with a row for each maturity.
+
+        The shortfall at the median is about proportional to the total vol at the money. So the
+        weight of the blend is the one that makes its square linear in the clock.
+        """
         if maturities.max() > self.maturities[-1]:
             raise check.InputError(
                 f"maturity {maturities.max():.4g} is past the end of the marked surface, at "
@@ -104,7 +110,7 @@ class Marks(ReadOnlyArrays):
 
     @once
     def misses(self) -> Floats:
-        """How far the marked vol is outside each quote's spread. It is 0 unless that gave way."""
+        """How far the marked vol is above each quote's ask, or below its bid; and otherwise 0."""
         quotes = self.quotes
         vols = self.read(quotes["maturity"], quotes["log_strike"]).vols
         leeway = np.where(has_spread(quotes), np.nan, _FAR_FROM_MID)
@@ -131,7 +137,10 @@ class Marks(ReadOnlyArrays):
         return total
 
     def statuses(self, maturities: Any, log_strikes: Floats | None = None) -> NDArray[np.object_]:
-        """Say which options no quotes vouch for. With no strikes, only a late maturity counts."""
+        """Return each option's status, which is "ok" where sound quotes surround it.
+
+        With no strikes, only a maturity past the last quoted expiry counts against it.
+        """
         times, lowest, highest = self._quoted_ranges
         when, logs = np.broadcast_arrays(maturities, 0.0 if log_strikes is None else log_strikes)
         status = np.full(when.shape, OK, dtype=object)

@@ -1,4 +1,4 @@
-"""The VIX's quotes, as what its futures and options are marked to."""
+"""The quotes of VIX options, to which a book's VIX futures and options are marked."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ NO_VIX_QUOTES = (
 
 @dataclass(frozen=True, eq=False)
 class VixMarks:
-    """Rows of `Quotes.to_frame`, whose forwards are the futures."""
+    """A fit's VIX quotes, as rows of `Quotes.to_frame` whose forwards are the futures."""
 
     quotes: NDArray[Any]
     listings: Listings
@@ -30,16 +30,20 @@ class VixMarks:
         return VixMarks(quotes, self.listings) if len(quotes) else None
 
     def around(self, maturity: float) -> Iterator[tuple[float, float, NDArray[Any]]]:
-        """Yield the weight, the future in index points and the quotes of each expiry next to it."""
+        """Yield the quoted expiries on each side of a maturity, for linear interpolation.
+
+        Each is its weight, its future in index points, and its quotes.
+        """
         times = np.unique(self.quotes["maturity"])
         for time in times:
             if weight := float(np.interp(maturity, times, times == time)):
                 smile = self.quotes[self.quotes["maturity"] == time]
                 future = float(smile["forward"][0])
+                # A future under 2 was quoted as a decimal.
                 yield weight, future * (1 if future > 2 else 100), smile
 
     def status(self, maturity: float, strike: float | None) -> str:
-        """Say whether the quotes vouch for a future, or for an option at this strike."""
+        """Return "ok" if quotes surround a future, or an option at this strike; or else why not."""
         times = self.quotes["maturity"]
         if not times[0] - SAME_EXPIRY < maturity < times[-1] + SAME_EXPIRY:
             return f"{EXTRAPOLATED}: beyond the VIX's quoted expiries"

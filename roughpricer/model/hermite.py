@@ -72,7 +72,7 @@ def normalised_vols(link: Link, stds: Floats) -> Floats:
     if not (squares[:, np.abs(_SCORES) > _FAR_SCORE].sum(axis=1) < _FAR_SHARE * means).all():
         raise check.InputError(
             f"the mean square of the link ({name}) is 0 or not finite, or lies too far in the "
-            f"tails, where y has a deviation of up to {stds.max():.3g}; use a link that "
+            f"tails, where y has a standard deviation of up to {stds.max():.3g}; use a link that "
             "grows more slowly, or a smaller eta"
         )
     return np.asarray(vols / np.sqrt(means)[:, None])

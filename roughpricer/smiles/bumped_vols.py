@@ -1,4 +1,4 @@
-"""Implied vols in many scenarios on common random numbers: the stuff of a Jacobian."""
+"""Implied vols of many bumped models on common random numbers, for a Jacobian."""
 
 from collections.abc import Callable, Sequence
 
@@ -23,7 +23,7 @@ def scenario_vols(
 
     `levels_at` gives the levels for a Hurst exponent, on which the Euler step's order depends.
     """
-    # Neighbours share a convolution where they can.
+    # Scenarios with the same kernel are put side by side, as they can then share a convolution.
     keys = [(s.hurst, s.model.decay, s.kernel_maturity, s.model.rho) for s in scenarios]
     order = sorted(range(len(scenarios)), key=keys.__getitem__)
     ordered = [scenarios[at] for at in order]

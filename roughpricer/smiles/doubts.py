@@ -1,4 +1,4 @@
-"""The bias that a smile states, and its status where that is too unsure to state."""
+"""The time-step bias that a smile states, and its status where the grids cannot tell that."""
 
 from dataclasses import replace
 
@@ -10,19 +10,24 @@ from roughpricer.smiles.estimating import Expiry, Priced
 from roughpricer.smiles.vols import Vols
 from roughpricer.statistics.status import OK, too_few_steps
 
-#: Of a vol. Where its bias is in more doubt than this, the grids are too coarse to tell it.
+#: If a vol's bias is uncertain by more than this share of the vol, its status says "too few steps".
 _MOST_DOUBT = 0.005
-#: Standard errors of a bias that are put down to noise before it counts against a tolerance.
+#: A bias counts against a tolerance only beyond this many of its own standard errors.
 _BIAS_NOISE = 2.0
 
 
 def with_doubts_stated(
     engine: MonteCarlo, model: Dynamics, expiry: Expiry, priced: Priced, tolerance: float | None
 ) -> Vols:
-    """Add the bias that no grid shows, and say where more steps are needed."""
+    """Return the vols with a fuller bias, and a status wherever more steps are needed.
+
+    Comparing grids misses any bias that they share. The scheme's `unseen_bias` allows for that.
+    """
     vols = priced.found
     scheme = engine.scheme
     if tolerance or engine.extrapolate or scheme.extrapolates:
+        # The spot is all but a function of the driver as |rho| nears 1. The side of the smile
+        # that it can then hardly reach converges slowly, the more so the deeper the strike.
         depths = -np.sign(model.rho) * expiry.log_strikes / (vols.values * expiry.maturity**0.5)
         wings = model.rho**8 * np.clip(depths, 0, 2)
         unseen = scheme.unseen_bias(model.cell_variance(expiry.maturity, priced.steps), wings)

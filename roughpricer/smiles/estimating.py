@@ -34,7 +34,7 @@ class Expiry:
 
 @dataclass(frozen=True, eq=False)
 class Priced:
-    """What a run found at one maturity."""
+    """The vols that a run found at one maturity, and the steps that it took."""
 
     found: Vols
     at_the_money: AtTheMoney
@@ -50,7 +50,7 @@ def levels_of(
 
 
 class _Smiles:
-    """Smiles on one grid, whose samples can grow."""
+    """Running sums for smiles with one number of steps, to which more samples can be added."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class _Smiles:
         self._sums = OptionSums(runner, list(self._scenarios.values()), strikes, levels)
 
     def extend(self, expiries: Sequence[Expiry], samples: int) -> list[Priced]:
-        """Bring these expiries up to `samples`. The others can never be extended again."""
+        """Bring these expiries up to `samples`. One left out can never be extended again."""
         estimates = self._sums.extend([self._scenarios[expiry] for expiry in expiries], samples)
         # All are read at once. Each has its strikes, the padding, and then a digital.
         found = stacked(estimates)
@@ -97,7 +97,7 @@ class _Smiles:
 def price_at_fixed_sizes(
     runner: Runner, model: RoughBergomi, expiries: Sequence[Expiry], levels: Levels | None = None
 ) -> list[Priced]:
-    """Run the engine's paths and steps, by default on its scheme's usual levels."""
+    """Price smiles with the engine's paths and steps, by default on its scheme's usual levels."""
     engine = runner.engine
     steps = fixed_steps(runner.engine)
     levels = levels or levels_of(engine, steps, model.hurst)
@@ -133,5 +133,5 @@ def price_to_tolerance(
 
 
 def with_misses_marked(vols: Vols, tolerance: float, policy: Policy) -> Vols:
-    """Say in `status` which vols fall short of the tolerance, and by how much."""
+    """Return the vols with a status for each that falls short of the tolerance."""
     return replace(vols, status=policy.statuses(vols, tolerance, lambda vol: f"{vol * 1e4:.3g} bp"))

@@ -1,4 +1,7 @@
-"""The strikes that a smile's own run could not price, priced again by the projected scheme."""
+"""Pricing again the far strikes that too few of a smile's own paths reached.
+
+They go to the projected scheme, whose importance sampling leads paths to each strike.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,11 +23,13 @@ from roughpricer.smiles.vols import Vols
 from roughpricer.statistics.status import OK, UNRESOLVED, beyond_budget, too_few_steps
 
 _POLICY = Averaged.policy
-#: The most paths at fixed sizes, and the most steps.
-_MOST_PATHS, _MOST_STEPS = 2**15, 256
-#: A step of a path costs this much of a tolerance's budget.
+#: Each far strike has paths of its own, so its sizes are capped at four times the usual ones.
+#: Only a tolerance may ask for more paths.
+_MOST_PATHS = 2**15
+_MOST_STEPS = 256
+#: The rough cost of a step of these paths, in the time steps that a tolerance's budget counts.
 _STEP_COST = 8
-#: Sizes alone would hand the strike back to a scheme whose bias there is far larger.
+#: Giving `smile` sizes would hand the strike back to a scheme whose bias there is far larger.
 _REMEDY = "give implied_vols more paths and steps"
 
 
@@ -38,6 +43,7 @@ class FarSlopes(NamedTuple):
 def _priced(
     engine: MonteCarlo, model: Dynamics, expiry: Expiry, sizes: tuple[int, int], jacobian: bool
 ) -> ProjectedVols:
+    """Price one expiry's strikes by the projected scheme, with `sizes` as (paths, steps)."""
     (paths, steps) = sizes
     strikes = expiry.log_strikes
     smiles = SmileBatch(
@@ -96,7 +102,11 @@ def with_far_strikes(
     *,
     jacobian: bool,
 ) -> tuple[Vols, FarSlopes | None]:
-    """Give vols to the unresolved strikes. Under a tolerance, also better those that missed it."""
+    """Return the vols with the unresolved strikes priced again, and those strikes' slopes.
+
+    Under a tolerance, so are the strikes that missed it. A new vol is kept only if its bound on the
+    error is the smaller.
+    """
     is_unresolved = np.array([status.startswith(UNRESOLVED) for status in vols.status])
     places = np.flatnonzero(vols.status != OK if tolerance else is_unresolved)
     # The projected scheme would price a model without its extensions.

@@ -21,11 +21,14 @@ from roughpricer.smiles.far_strikes import FarSlopes
 from roughpricer.smiles.results import Smile
 from roughpricer.statistics.extrapolation import Levels
 
-#: Of a parameter's natural size. It is far above float32's rounding, and the error is its square.
+#: The bump, as a share of a parameter's natural size. It is far above float32's rounding, and a
+#: central difference's relative error is about its square.
 _BUMP = 5e-3
 
 
 class _Difference(NamedTuple):
+    """The two bumped scenarios of one column of the Jacobian, and the distance between them."""
+
     column: int
     width: float
     down: Scenario
@@ -71,7 +74,7 @@ def vol_jacobian(
     levels_at: Callable[[int, float], Levels],
     far_slopes: Sequence[FarSlopes | None],
 ) -> Floats:
-    """Return the derivatives of `filled_vols`, at the sizes and on the numbers of each smile."""
+    """Return the derivatives of `filled_vols`, with each smile's own sizes and random numbers."""
     width = max(len(s.strikes) for s in smiles)
     longest = max(s.maturity for s in smiles)
     result = np.full((len(smiles), width, len(parameter_names(model))), np.nan)

@@ -1,4 +1,9 @@
-"""The VIX under a link. Each forward variance is a table in the part of y that is known by then."""
+"""The VIX under a link, where the forward variances are no longer lognormal.
+
+The variance is a function of a Gaussian process y. At the VIX's date, a part of each later y is
+known, and is normal. The forward variance is the mean of the link over the rest. That is a function
+of one normal, so it is read from a table.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -19,15 +24,24 @@ from roughpricer.schemes.blocks import computed
 from roughpricer.schemes.device import Backend
 from roughpricer.smiles.vix_sums import Vix, Window, node_loadings, window_nodes
 
+#: A grid of a standard normal for the controls' means. It is fine, as a digital jumps on it.
 _FINE_SCORES = np.linspace(SCORES[0], SCORES[-1], 2**15)
 _FINE_MASSES = normal_masses(_FINE_SCORES)
+#: A floor on VIX**2, relative to its mean, as a truncated series may dip under 0.
 _LEAST_VARIANCE = 1e-8
+#: The principal components of the window's forward variances that `VixPoints` keeps.
 _FACTORS = 6
+#: The standard deviation that the first component is drawn with, so that far calls get points.
 _WIDENING = 1.6
 
 
 def variance_tables(model: Dynamics, times: Floats, known: Floats) -> Floats:
-    """Return the mean of v / xi at each time, given a part of y that has a `known` deviation."""
+    """Return tables of the forward variance over xi, with a row for each time.
+
+    A table's argument is the part of y that is already known, in units of its standard deviation
+    `known`. Conditioning multiplies the link's n-th Hermite coefficient by ``(known / std)**n``,
+    where std is that of all of y (Mehler's formula).
+    """
     stds = model.eta * np.sqrt(2 * model.hurst * model.kernel._variances(times))
     series = model.expansion(float(times.max())).values(stds)[0]
     tables = (series * powers(known / np.maximum(stds, 1e-300))).mT @ HERMITE_TABLES
@@ -49,9 +63,10 @@ def _variances(arrays: ArrayLibrary, tables: Floats, loadings: Floats, normals: 
 class VixPoints:
     """Sobol points for the forward variances in the VIX's window, under any link or none.
 
-    The first factor is nearly all of the VIX, so it is drawn from a wider law and weighted back.
-    The scramblings take turns, and each one's `masses` add up to 1. Its `totals` are what they
-    added up to before that, and weigh these points against others, from another `first`.
+    The first factor explains nearly all of the VIX. So it is importance sampled: drawn from a wider
+    normal, and weighted by the likelihood ratio. Consecutive points belong to different
+    scramblings, and each scrambling's `masses` add up to 1. Its `totals` are the sums before that,
+    which weigh these points against a set that begins at another `first`.
     """
 
     def __init__(
@@ -85,14 +100,18 @@ class VixPoints:
 
 @dataclass(frozen=True, eq=False)
 class LinkedVix(Vix):
-    """In the geometric VIX's place is a twin: the root of the mean of VIX**2, given one normal."""
+    """The VIX under a link.
+
+    Its control variate, the *twin*, is the root of the mean of VIX**2 given the first factor alone.
+    That takes the place of the geometric VIX, and its options are one-dimensional integrals.
+    """
 
     tables: Floats
     twin: Floats
 
     @classmethod
     def of(cls, model: Dynamics, maturity: float, window: float, engine: MonteCarlo) -> Self:
-        """Add the tables."""
+        """Lay out the quadrature, and tabulate the forward variances and the twin."""
         plain = Vix.of(model, maturity, window, engine)
         times = maturity + window_nodes(model.xi, maturity, window)[0]
         tables, given_one = (
@@ -108,7 +127,7 @@ class LinkedVix(Vix):
 
     @property
     def log_std(self) -> float:
-        """The deviation of the log of the twin, which is close to the VIX's."""
+        """The standard deviation of the log of the twin, which is close to the VIX's."""
         logs = np.log(self.twin)
         return float(np.sqrt((logs - logs @ MASSES) ** 2 @ MASSES))
 
@@ -120,6 +139,7 @@ class LinkedVix(Vix):
         return vix, twin / float(self.twin @ MASSES)
 
     def _beyond(self, log_strikes: Floats, signs: Floats) -> Floats:
+        """Return the mass of each fine score at which the twin is in the money, by strike."""
         return np.array(
             [
                 _FINE_MASSES * (sign * (self._fine_twin - np.exp(log)) > 0)

@@ -27,7 +27,7 @@ def _log_strikes_at_deltas(marks: Marks, maturity: float, deltas: Floats) -> Flo
 def marked_surface(
     setting: Setting, maturities: list[float], way: str, rows: list[Floats], seed: int
 ) -> Surface:
-    """Return smiles with no noise, whose status says where no quotes surround them."""
+    """Return the smiles of a fit's marks. They have no noise, and a status beyond the quotes."""
     started = time.perf_counter()
     (model, market, marks) = setting
     assert marks is not None
@@ -46,9 +46,9 @@ def marked_surface(
     flat = np.concatenate(logs)
     times = np.repeat(maturities, counts)
     found = marks.read(np.append(times, maturities), np.append(flat, np.zeros(len(counts))))
-    (prices, _, vols), (_, scores, centres) = zip(
-        *(np.split(part, [len(flat)]) for part in found), strict=True
-    )
+    prices = found.prices[: len(flat)]
+    vols, atm_vols = np.split(found.vols, [len(flat)])
+    atm_scores = found.scores[len(flat) :]
     scales = np.repeat(forwards * discounts, counts)
     intrinsic = -np.expm1(flat)
     columns = {
@@ -81,6 +81,6 @@ def marked_surface(
         )
     )
     # A digital is minus the call's slope in strike.
-    gaps = ndtr(-centres * np.sqrt(maturities) / 2) - ndtr(-scores)
+    gaps = ndtr(-atm_vols * np.sqrt(maturities) / 2) - ndtr(-atm_scores)
     zeros = np.zeros(len(counts))
-    return Surface(smiles, centres, zeros, gaps / black.vegas(zeros, centres, maturities), zeros)
+    return Surface(smiles, atm_vols, zeros, gaps / black.vegas(zeros, atm_vols, maturities), zeros)

@@ -1,4 +1,4 @@
-"""The bare model's smiles as quantile functions."""
+"""The bare model's smiles as quantile functions, which the marks start from and correct."""
 
 import numpy as np
 
@@ -12,16 +12,24 @@ from roughpricer.schemes.averaged.scheme import Averaged
 from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
 from roughpricer.statistics.status import OK
 
-#: The model's smiles are priced at these multiples of a variance swap's deviation.
+#: The log-strikes that are priced, in total vols. They reach further down, as an index's smile
+#: does.
 _DEPTHS = np.array([-10, -7, -4.8, -3.2, -2, -1.2, -0.55, 0, 0.45, 0.9, 1.4, 2.1, 3, 4.5])
+#: No vol is treated as surer than 4 bp, so that the splines do not chase the model's noise.
 _LEAST_ERROR = 4e-4
+#: The penalties on the coefficients' sizes, and on their first, second and third differences.
 _ROUGHNESS = (0, 0.3, 30, 300)
+#: The weight that draws each expiry's coefficients to those of the expiry before.
 _TIE = 20
+#: The Gauss-Newton steps. This is only the marks' starting point, so it need not converge in full.
 _STEPS = 7
 
 
 def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, seed: int) -> Floats:
-    """Return those of the quantile functions that match the model's smiles."""
+    """Return the spline coefficients of quantile functions that match the model's smiles.
+
+    `variances` has the total variance up to each of `times`. The result has a row for each time.
+    """
     engine = MonteCarlo(scheme=Averaged(), paths=2**13, steps=32, seed=seed)
     logs = np.outer(np.sqrt(np.minimum(variances, 1)), _DEPTHS)
     expiries = [Expiry(*pair) for pair in zip(times.tolist(), logs, strict=True)]

@@ -1,4 +1,4 @@
-"""Pricing smiles and surfaces."""
+"""The public functions `smile` and `surface`."""
 
 from dataclasses import astuple, replace
 from functools import partial
@@ -34,6 +34,7 @@ from roughpricer.smiles.results import Smile, Surface, make_smile
 from roughpricer.smiles.vols import Vols
 from roughpricer.statistics.status import OK
 
+#: The largest surface of one call, as the sums of all its options are held at once.
 MAX_MATURITIES = 256
 MAX_OPTIONS = 50_000
 
@@ -177,6 +178,7 @@ def _surface(
     progress: bool,
     jacobian: bool = False,
 ) -> Surface:
+    """Return a surface from a fit's marks, or else by simulation."""
     model = setting.model
     market = setting.market
     engine = checked_engine(engine)
@@ -202,6 +204,7 @@ def _price(
     progress: bool,
     jacobian: bool,
 ) -> Surface:
+    """Simulate a surface of the bare model. `way` names what `rows` hold, such as "deltas"."""
     warn_of_fit(model.xi, market, max(maturities))
     tolerance = tolerance_of(engine)
     forwards = market.forward(maturities).tolist()

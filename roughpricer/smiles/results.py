@@ -1,4 +1,4 @@
-"""Smiles and surfaces as results."""
+"""The results `Smile` and `Surface`, with their tables and plots."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -71,7 +71,7 @@ class Smile(ReadOnlyArrays):
     status: NDArray[np.object_]
     run: Run
     forward_error: float = 0.0
-    #: Stands in for every vol if none is resolved.
+    #: The vol that `filled_vols` uses if no strike at all is resolved.
     _vol_level: float = field(default=np.nan, repr=False)
     #: For plots: the way that the strikes were asked for, the model, and whether it is the VIX's.
     _way: str = field(default="", repr=False)
@@ -132,7 +132,7 @@ def make_smile(
     run: Run,
     vol_level: float,
 ) -> Smile:
-    """Put vols in the market's units, and blank those that the sample did not resolve."""
+    """Return a `Smile` in the market's units, with NaN for the vols that are unresolved."""
     resolved = np.array([not status.startswith(UNRESOLVED) for status in vols.status])
     values, errors, bias = (
         np.where(resolved, array, np.nan) for array in (vols.values, vols.errors, vols.stated_bias)
@@ -241,7 +241,8 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
         """Draw the smiles, the surface, and the at-the-money skew on log-log axes."""
         from roughpricer.plotting import smiles as plotting
 
-        way, title = self[0]._way, self[0]._model_line
+        way = self[0]._way
+        title = self[0]._model_line
         curves = [_curve(smile, way) for smile in self]
         return plotting.surface(curves, way, self.atm_skews, self.atm_skew_errors, title)
 

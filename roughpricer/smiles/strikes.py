@@ -1,4 +1,7 @@
-"""The ways to say which strikes are wanted."""
+"""Checking strikes, log-strikes and deltas, and turning each into log-strikes.
+
+A `way` is the name of the argument that was given: "strikes", "log_strikes" or "deltas".
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,11 +20,14 @@ from roughpricer.statistics.status import OK
 
 DEFAULT_STRIKES = 21
 MAX_STRIKES = 2_000
+#: A strike of e**30 forwards is past any market's, and its square still fits in a float32.
 MAX_LOG_STRIKE = 30.0
+#: Signs of wrong units. If all log-strikes are past 3, they look like log(K). One past 10 looks
+#: like a percentage, and a row within this range, around 1, looks like K / F.
 _SUSPECT_LOG_STRIKE = 3.0
 _SUSPECT_PERCENTAGE = 10.0
 _USUAL_MONEYNESS = (0.3, 2.1)
-#: A pilot smile finds the strikes of deltas. Its nodes, in deviations, crowd near the money.
+#: A pilot smile finds the strikes of deltas. Its nodes, in total vols, crowd near the money.
 _PILOT_NODES = 0.25 * np.sinh(np.linspace(-4.2, 4.2, 31))
 
 
@@ -94,20 +100,20 @@ def to_log_strikes(strikes: Floats, forward: float) -> Floats:
 
 
 def even_log_strikes(total_vol: float, shift: int) -> Floats:
-    """Return 21 round log-strikes over about 3.4 deviations, `shift` of them off centre."""
+    """Return 21 round log-strikes over about 3.4 total vols, moved up by `shift` places."""
     spacing = min(float(f"{0.17 * total_vol:.2g}"), 1.0)
     return np.round((np.arange(DEFAULT_STRIKES) - DEFAULT_STRIKES // 2 + shift) * spacing, 14)
 
 
 def default_log_strikes(model: RoughBergomi, maturity: float) -> Floats:
-    """Return a range that leans to the side where the smile is high."""
+    """Return the default log-strikes, which lean to the side where the smile is high."""
     return even_log_strikes(total_variance(model.xi, maturity) ** 0.5, round(3 * model.rho))
 
 
 def log_strikes_at_deltas(
     runner: Runner, model: RoughBergomi, maturities: list[float], deltas: list[Floats]
 ) -> list[Floats]:
-    """Find where a pilot smile has these forward deltas; negative ones are puts'."""
+    """Return the log-strikes of these forward deltas on a pilot smile. A put's is negative."""
     settings: dict[str, Any] = runner.engine.scheme.pilot() | {
         "extrapolate": True,
         "estimator": "controlled",
@@ -128,7 +134,10 @@ def log_strikes_at_deltas(
 
 
 def at_deltas(maturity: float, log_strikes: Floats, total_vols: Floats, deltas: Floats) -> Floats:
-    """Return where a smile, as vols times the root of the maturity, has these forward deltas."""
+    """Return the log-strikes of these forward deltas, on a smile that is given in total vols.
+
+    The total vol is interpolated in -d1, and the log-strike follows from the definition of d1.
+    """
     from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
 
     # Minus d1 rises with the strike in any smile that is free of arbitrage.

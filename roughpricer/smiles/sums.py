@@ -14,7 +14,7 @@ from roughpricer.statistics.regression import Estimate, with_unseen_error
 
 
 class OptionSums:
-    """Running sums for options in some scenarios."""
+    """Running sums for options in some scenarios, to which more samples can be added."""
 
     def __init__(
         self, runner: Runner, scenarios: Sequence[Scenario], log_strikes: Floats, levels: Levels
@@ -27,7 +27,7 @@ class OptionSums:
         self._planned: tuple[Sequence[Scenario], Sequence[OptionSimulation]] = ((), [])
 
     def extend(self, scenarios: Sequence[Scenario], samples: int) -> list[Estimate]:
-        """Bring these scenarios up to `samples`. The others can never be extended again."""
+        """Bring these scenarios up to `samples`. One left out can never be extended again."""
         engine = self._runner.engine
         steps = len(scenarios[0].cell_variances)
         label = f"{samples * paths_per_sample(engine):,} paths of {steps:,} steps"

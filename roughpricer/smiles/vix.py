@@ -1,4 +1,4 @@
-"""VIX futures, options and their smile."""
+"""The public function `vix_smile`: the VIX future, and the smile of options on it."""
 
 from dataclasses import replace
 from functools import partial
@@ -28,9 +28,12 @@ from roughpricer.statistics.extrapolation import unbiased_level
 from roughpricer.statistics.regression import warn_if_tail_unseen
 from roughpricer.statistics.status import UNRESOLVED
 
-_POLICY = Hybrid.policy  # as its samples are independent too
+#: The samples are independent, so a run grows as the hybrid scheme's does.
+_POLICY = Hybrid.policy
+#: The samples that are summed together. A first run then has blocks for several threads.
 _BLOCK = 2_048
-_SAMPLE_COST = 256  # in time steps of a smile
+#: The rough cost of one sample, in time steps of a smile.
+_SAMPLE_COST = 256
 
 
 def vix_smile(
@@ -94,9 +97,11 @@ def vix_smile(
     if way == "strikes" and row.min() > 10 * vix.level:
         check.warn(f"strikes are decimals, so a VIX of {row[0]:g} is {row[0] / 100:g}")
 
-    aim = settings.tolerance_of(engine) if model.eta else None
+    tolerance = settings.tolerance_of(engine) if model.eta else None
     samples = (
-        _POLICY.first_samples if aim else settings.fixed_samples(replace(engine, scheme=Hybrid()))
+        _POLICY.first_samples
+        if tolerance
+        else settings.fixed_samples(replace(engine, scheme=Hybrid()))
     )
     with Progress(progress) as bar:
         runner = Runner(engine, bar)
@@ -107,13 +112,13 @@ def vix_smile(
             future = vix.level * float(found.means[0, 0])
             logs = np.log(row / future) if way == "strikes" else row
             vols = _options(runner, vix, maturity, future, logs, samples)
-            if not aim or (wanted := _next_size(vols, aim)) is None:
+            if not tolerance or (wanted := _next_size(vols, tolerance)) is None:
                 break
             samples = wanted
 
     warn_if_tail_unseen("the VIX future", vix.log_std, samples)
-    if aim:
-        vols = with_misses_marked(vols, aim, _POLICY)
+    if tolerance:
+        vols = with_misses_marked(vols, tolerance, _POLICY)
     if not model.eta:
         vols.status[:] = f"{UNRESOLVED}: eta = 0 makes the VIX certain, so it has no vol"
     run = runner.report(samples, 0, "exact")
@@ -129,6 +134,7 @@ def vix_smile(
 def _options(
     runner: Runner, vix: Vix, maturity: float, future: float, log_strikes: Floats, samples: int
 ) -> Vols:
+    """Return the implied vols of VIX options, on this future."""
     work = VixSums(vix, partial(vix.option_variables, future, log_strikes))
     cost = _SAMPLE_COST + 20 * len(log_strikes)
     sums = runner.total(
@@ -137,8 +143,11 @@ def _options(
     return read_vols(work.estimate(sums), log_strikes, maturity, unbiased_level(), "float64")
 
 
-def _next_size(vols: Vols, aim: float) -> int | None:
-    """Return the samples that the strikes within reach of the budget need; None if none is."""
-    wanted = 1.3 * np.maximum(_POLICY.needs(vols, aim)[1], vols.samples)
-    hopeful = wanted[wanted * _SAMPLE_COST <= _POLICY.budget(aim / settings.DEFAULT_TOLERANCE) / 4]
+def _next_size(vols: Vols, tolerance: float) -> int | None:
+    """Return the samples for the strikes that the budget can bring within tolerance, if any."""
+    # The margin saves a third run when the second falls just short.
+    wanted = 1.3 * np.maximum(_POLICY.needs(vols, tolerance)[1], vols.samples)
+    hopeful = wanted[
+        wanted * _SAMPLE_COST <= _POLICY.budget(tolerance / settings.DEFAULT_TOLERANCE) / 4
+    ]
     return round_up(int(hopeful.max()), 4_096) if hopeful.size else None

@@ -1,7 +1,9 @@
 """The VIX at one date, simulated exactly in time, and the sums that price options on it.
 
-The forward variances over the window are jointly lognormal, so there is no time step. The VIX is
-the root of their mean, which a quadrature takes. Their geometric mean is lognormal itself.
+VIX**2 is the mean of the forward variance over a window, which a Gauss-Legendre quadrature takes.
+The forward variances at its nodes are jointly lognormal, so there is no time step. Their geometric
+mean is lognormal itself, so options on this *geometric VIX* have Black prices. They are the control
+variates, as in Kemna and Vorst's method for Asian options (1990).
 """
 
 from collections.abc import Callable
@@ -29,10 +31,11 @@ from roughpricer.statistics.regression import Estimate, regress_samples, stacked
 #: The quadrature's times after the maturity, and their shares of the window.
 Window = tuple[Floats, Floats]
 
-#: Panels shrink towards the window's start, where the kernel is singular.
+#: The edges of the quadrature's panels, as shares of the window. They shrink towards its start,
+#: where the kernel is singular.
 _EDGES = np.concatenate([[0.0], 4.0 ** np.arange(-7, 0), [0.6, 1.0]])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
-#: Factors that carry less than this share of the variance are left out.
+#: Principal components that carry less than this share of the variance are left out.
 _NEGLIGIBLE = 1e-8
 
 
@@ -45,7 +48,10 @@ def window_nodes(xi: Curve, maturity: float, window: float) -> Window:
 
 
 def node_loadings(model: Dynamics, maturity: float, offsets: Floats, weights: Floats) -> Floats:
-    """Return what each independent normal adds to the part of y that is known at the maturity."""
+    """Return the loadings of the nodes' log forward variances on independent standard normals.
+
+    The normals are principal components, with the largest first. The shape is (nodes, normals).
+    """
     lags, widths = graded_rule(np.log(min(offsets[0], maturity)) - 25, np.log(maturity))
     kernel = model.kernel(offsets[:, None] + lags) * np.sqrt(2 * model.hurst * widths)
     covariance = np.vecdot(kernel[:, None], kernel)
@@ -60,7 +66,11 @@ def node_loadings(model: Dynamics, maturity: float, offsets: Floats, weights: Fl
 
 @dataclass(frozen=True, eq=False)
 class Vix:
-    """VIX**2 is ``level**2 * sum(weights * exp(loadings @ z - variances / 2))``."""
+    """The VIX at one date, as a function of independent standard normals z.
+
+    VIX**2 is ``level**2 * sum(weights * exp(loadings @ z - variances / 2))``, where the sum is over
+    the nodes, and `variances` are those of ``loadings @ z``.
+    """
 
     level: float
     weights: Floats
@@ -81,7 +91,7 @@ class Vix:
 
     @property
     def log_std(self) -> float:
-        """The deviation of the log of the geometric VIX, which is close to the VIX's."""
+        """The standard deviation of the log of the geometric VIX, which is close to the VIX's."""
         return float(np.linalg.norm(self.weights @ self.loadings)) / 2
 
     def _normals(self, block: Block) -> Array:
@@ -103,16 +113,21 @@ class Vix:
         return xp.sqrt(squares), xp.exp(logs - self.log_std**2 / 2)
 
     def _tilted_means(self, log_strikes: Floats, signs: Floats) -> Floats:
-        """Return the mean of VIX**2 over the geometric VIX, where that is beyond each strike.
+        """Return the mean of ``VIX**2 / G`` over the paths on which G is in the money, by strike.
 
-        The VIX is that ratio and the geometric VIX averaged, to first order in their gap.
+        G is the geometric VIX. To first order in their gap, the VIX is ``(VIX**2 / G + G) / 2``, so
+        this ratio is a close control variate. Its mean follows from a change of measure.
         """
         shifts = self.loadings @ (self.weights @ self.loadings) / 2 - self.log_std**2
         chances = black.digital(shifts, log_strikes[:, None], self.log_std, signs[:, None])
         return np.asarray(chances @ (self.weights * np.exp(-shifts)))
 
     def _twin_means(self, log_strikes: Floats, signs: Floats) -> tuple[Floats, Floats]:
-        """Return the means of each option's own controls, by column, and the options' deltas."""
+        """Return the means of each option's three controls, by column, and the options' deltas.
+
+        The controls are the same option on the geometric VIX, its digital, and `_tilted_means`'
+        ratio.
+        """
         std = self.log_std
         means = (
             black.black(0.0, log_strikes, std, signs),
@@ -129,14 +144,14 @@ class Vix:
         return [0 * vix + 1, geometric - 1, vix * vix / geometric / mean - 1]
 
     def future_variables(self, block: Block) -> list[Array]:
-        """Return the variables that estimate the future, over `level`."""
+        """Return the regressors and the payoff that estimate the future, in units of `level`."""
         vix, geometric = self._levels(block.arrays, self._normals(block))
         return [*self._regressors(vix, geometric), vix, vix]
 
     def option_variables(self, future: float, log_strikes: Floats, block: Block) -> list[Array]:
-        """Return those of out-of-the-money options in units of the future, by strike.
+        """Return the regressors and payoffs of out-of-the-money options, per unit of the future.
 
-        Each is hedged with the future, so that an error in that does not reach its implied vol.
+        Each option is delta-hedged with the future, so an error in that does not reach its vol.
         """
         arrays = block.arrays
         xp = block.arrays.xp
@@ -158,9 +173,10 @@ class Vix:
 
 
 class VixSums:
-    """Turns samples into moments, for each row of a function's variables. It travels to workers.
+    """The job that turns samples into moments, for each row of some variables. It can be pickled.
 
-    The last two variables are an estimate, and what tells how many paths carry it.
+    The last two variables are the payoff to estimate, and the unhedged payoff. That one tells how
+    many paths carry the estimate.
     """
 
     def __init__(self, vix: Vix, variables: Callable[[Block], list[Array]]) -> None:
@@ -173,7 +189,7 @@ class VixSums:
         self._sample_bytes = 40 * self._rows + 40 * len(vix.weights)
 
     def programs(self) -> list[Program]:
-        """Return the one program that it runs."""
+        """Return the one recorded program that is run on the samples."""
         return [self._formula.program(self._plan)]
 
     def __call__(self, backend: Backend, samples: range, block: int) -> Floats:
@@ -190,6 +206,6 @@ class VixSums:
         return backend.in_batches(job, samples, block, self._sample_bytes)
 
     def estimate(self, sums: Floats) -> Estimate:
-        """Estimate the future or the options, from the sum of those."""
+        """Estimate the future or the options, from the sum of all blocks' moments."""
         both = stacked(regress_samples(Moments.of(sums, self._layout)))
         return replace(both[::2], support=both.support[1::2])

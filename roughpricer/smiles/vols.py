@@ -1,4 +1,4 @@
-"""From estimated prices to implied vols, with their errors and the reason for each gap."""
+"""Turning estimated prices into implied vols, with their errors and the reason for each NaN."""
 
 from dataclasses import dataclass
 
@@ -11,8 +11,10 @@ from roughpricer.statistics.extrapolation import Extrapolated, Levels
 from roughpricer.statistics.regression import Estimate
 from roughpricer.statistics.status import LEAST_SUPPORT, OK, TOO_COARSE, UNRESOLVED
 
-_LEAST_PRICE = 1e-25  # below this, float32 payoffs are cut off
-_LEAST_SIGNAL = 3.0  # standard errors
+#: Under this price, payoffs in float32 are cut off.
+_LEAST_PRICE = 1e-25
+#: A price or a vol must be this many standard errors above 0 to count as resolved.
+_LEAST_SIGNAL = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,11 @@ def vols_by_level(
 def read_vols(
     estimate: Estimate, log_strikes: Floats, maturity: Floats | float, levels: Levels, dtype: str
 ) -> Vols:
-    """Combine the levels. The Euler step's prices would overshoot in the wings, so its vols are."""
+    """Return implied vols from each level's prices, extrapolated across the levels.
+
+    A vol's error is its price's over the vega. `levels` says whether prices or vols are
+    extrapolated: on the Euler step it is vols, as prices would overshoot in the wings.
+    """
     by_level, slopes = vols_by_level(estimate.means, log_strikes, maturity, levels)
     used = levels.weights != 0
     price_weights = levels.weights if levels.of_prices else np.eye(len(used))[0]
@@ -61,7 +67,7 @@ def read_vols(
     price_errors = estimate.errors(price_weights)
     with np.errstate(all="ignore"):
         values = by_level[:, used] @ levels.weights[used]
-        # Black's formula is a difference, which loses digits when the deviation is small.
+        # Black's formula is a difference, which loses digits when the total vol is small.
         rounding = 4 * np.finfo(dtype).eps * prices * slopes[:, 0] / (values * maturity**0.5)
         errors = np.hypot(estimate.errors(np.where(used, levels.weights * slopes, 0)), rounding)
         bias_errors = np.column_stack(

@@ -30,7 +30,7 @@ _RANGES = {
 
 
 def is_foreign(value: object) -> bool:
-    """Say whether a value is an array of PyTorch, JAX or CuPy."""
+    """Return whether a value is an array of PyTorch, JAX or CuPy."""
     return any(
         test(value) for test in (compat.is_torch_array, compat.is_jax_array, compat.is_cupy_array)
     )
@@ -75,7 +75,8 @@ def _own_shapes(shapes: Mapping[str, tuple[int, ...]], has_knots: bool) -> dict[
     for name in ("maturities", "knots"):
         if len(shapes[name]) > 1 or 0 in shapes[name]:
             raise check.InputError(f"{name} must be one row of times, got the shape {shapes[name]}")
-    maturities, knots = (math.prod(shapes[name]) for name in ("maturities", "knots"))
+    maturities = math.prod(shapes["maturities"])
+    knots = math.prod(shapes["knots"])
     strikes = (1, 1, *shapes["log_strikes"])[-2:]
     if len(shapes["log_strikes"]) > 2 or strikes[0] not in (1, maturities):
         raise check.InputError(
@@ -124,7 +125,7 @@ def aligned_arguments(given: Mapping[str, Any]) -> dict[str, Array]:
 
 
 def differentiable(names: Iterable[str]) -> frozenset[str]:
-    """Return the arguments that a derivative is being taken in, if all are parameters."""
+    """Return the names that a derivative is being taken in. Refuse any that is no parameter."""
     wanted = frozenset(names)
     if others := sorted(wanted - set(CORE)):
         raise check.InputError(
@@ -148,7 +149,7 @@ def batch_shape(arguments: Mapping[str, Array]) -> tuple[int, ...]:
 
 
 def is_valid(name: str, values: Floats) -> Flags:
-    """Say which of an argument's values can be used."""
+    """Return which of an argument's values can be used."""
     low, high, is_open = _RANGES[name]
     valid = np.isfinite(values) & (values > low if is_open else values >= low) & (values <= high)
     if name == "knots":

@@ -1,4 +1,4 @@
-"""Pricing a batch of surfaces on the host's arrays, a few hundred smiles at a time."""
+"""Pricing a batch of surfaces on NumPy's arrays, a few hundred smiles at a time."""
 
 import math
 from collections.abc import Collection, Generator, Mapping
@@ -30,7 +30,7 @@ from roughpricer.surfaces.arguments import (
 
 
 class Surfaces(NamedTuple):
-    """Arrays of shape (*batch, maturities, strikes)."""
+    """The vols of a batch, with their errors and slopes, as (*batch, maturities, strikes)."""
 
     vols: Floats
     errors: Floats | None
@@ -39,7 +39,7 @@ class Surfaces(NamedTuple):
 
 
 class _Task(NamedTuple):
-    """Some smiles of the batch. It travels to an executor's workers."""
+    """The smiles of a batch that one thread or worker prices. It can be pickled."""
 
     places: Ints  # among all the smiles
     smiles: SmileBatch
@@ -79,7 +79,10 @@ class _Doubts:
 
 @dataclass(frozen=True)
 class BatchPricer:
-    """What one call of `implied_vols` holds fixed. The engine has both of its sizes."""
+    """Prices batches with the settings of one call of `implied_vols`.
+
+    Its engine must have both `paths` and `steps`.
+    """
 
     engine: MonteCarlo
     link: Link | None
@@ -109,7 +112,8 @@ class BatchPricer:
         names = [name for name in JACOBIAN_ORDER if name in wanted]
         columns = len(names) + ("xi" in wanted) * arguments["xi"].shape[-1]
         flat = math.prod(shape[:-1]), shape[-1]
-        vols, jacobian = np.full(flat, np.nan), np.full((*flat, columns), np.nan)
+        vols = np.full(flat, np.nan)
+        jacobian = np.full((*flat, columns), np.nan)
         errors = vols.copy() if self.with_errors else None
         doubts = _Doubts(shape)
         with (

@@ -1,4 +1,4 @@
-"""The function `implied_vols`."""
+"""The public function `implied_vols`, which hands each array library to its own adapter."""
 
 from typing import Any
 

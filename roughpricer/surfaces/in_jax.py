@@ -1,4 +1,7 @@
-"""`implied_vols` for JAX. The engine gives the Jacobian with the vols, from a callback."""
+"""`implied_vols` for JAX, as a `pure_callback` with a `custom_jvp` rule.
+
+The engine computes the Jacobian with the vols, and the rule multiplies it by the tangents.
+"""
 
 from collections.abc import Collection
 from functools import partial
@@ -40,7 +43,7 @@ def _priced(
 
 
 def jax_vols(pricer: BatchPricer, host: dict[str, Floats], arrays: dict[str, Array]) -> Any:
-    """Return the vols and their errors."""
+    """Return the vols and their errors as JAX's arrays, with first derivatives in `arrays`."""
     jax = get_library("jax").module
 
     def with_tangents(primals: tuple[Any], tangents: tuple[dict[str, Array]]) -> tuple[Any, Any]:

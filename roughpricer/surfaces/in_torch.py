@@ -1,4 +1,7 @@
-"""`implied_vols` for PyTorch. The engine gives the Jacobian with the vols, and autograd uses it."""
+"""`implied_vols` for PyTorch, as a custom `autograd.Function`.
+
+The engine computes the Jacobian with the vols. Both modes of differentiation multiply by it.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -14,7 +17,7 @@ from roughpricer.surfaces.batch import BatchPricer
 
 
 def _is_followed(tensor: Array) -> bool:
-    """Say whether a derivative is being taken in a tensor, in either mode."""
+    """Return whether a derivative is being taken in a tensor, in either mode."""
     torch = get_library("torch").module
     is_recorded = tensor.requires_grad and torch.is_grad_enabled()
     return bool(is_recorded or torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None)
@@ -22,7 +25,7 @@ def _is_followed(tensor: Array) -> bool:
 
 @dataclass(frozen=True)
 class _Call:
-    """All of a call but its tensors, whose names it holds."""
+    """The arguments of a call that are not tensors, and the names of those that are."""
 
     pricer: BatchPricer
     host: dict[str, Floats]
@@ -126,5 +129,5 @@ def _applied(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Ar
 
 
 def torch_vols(pricer: BatchPricer, host: dict[str, Floats], tensors: dict[str, Array]) -> Any:
-    """Return the vols and their errors. A compiled graph is broken here."""
+    """Return the vols and their errors as tensors. `torch.compile` breaks its graph here."""
     return get_library("torch").module.compiler.disable(_applied)(pricer, host, tensors)

@@ -1,4 +1,9 @@
-"""Each path's derivative in every piece of the curve, at a cost that does not grow with them."""
+"""Vegas to every piece of the forward variance curve, at a cost that does not grow with them.
+
+A *bucket* is one piece of the curve. A differentiable payoff gets pathwise derivatives, all from
+one adjoint pass (Giles and Glasserman, "Smoking adjoints", 2006). Any other payoff has all its
+buckets bumped at once, with random signs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,12 +18,13 @@ from roughpricer.numerics.tape.adjoint import gradients
 from roughpricer.schemes.blocks import Formula
 from roughpricer.schemes.model_paths import ModelPaths, Tangents
 
-#: The relative bump of each piece's vol, where the payoff has no pathwise slope.
+#: The relative bump of each bucket's vol, for a payoff with no pathwise derivative. A payoff that
+#: jumps gets noisier as this shrinks, and a central difference's bias grows as its square.
 _BUMP = 0.02
 
 
 def piece_slopes(contract: Priceable, paths: MarketPaths) -> list[Array]:
-    """Differentiate a payoff in the sums that its paths are built from, in one pass back."""
+    """Return a payoff's derivatives in the sums that its paths are built from, by the adjoint."""
     # These are copies, so that what reads the simulated pieces themselves is held fixed.
     pieces = list(map(paths.arrays.xp.positive, paths.simulated.pieces))
     slopes = gradients(_value(contract, paths, pieces), pieces)
@@ -28,9 +34,10 @@ def piece_slopes(contract: Priceable, paths: MarketPaths) -> list[Array]:
 def bucket_vegas(
     contract: Priceable, paths: MarketPaths, slopes: Formula[ModelPaths] | None
 ) -> tuple[Array, Array]:
-    """Return each path's vega to each piece, and that piece's variance over its mean, less 1.
+    """Return each path's vega to each bucket, and a control variate for each.
 
-    `slopes` gives the `piece_slopes`, if the payoff has them.
+    The control is the bucket's realised variance over its mean, less 1. `slopes` computes the
+    `piece_slopes`, and is None if the payoff has none.
     """
     arrays = paths.arrays
     tangents = paths.simulated.tangents()
@@ -46,14 +53,16 @@ def bucket_vegas(
 
 
 def _value(contract: Priceable, paths: MarketPaths, pieces: Sequence[Array]) -> Array:
+    """Return the payoff on paths that are rebuilt from changed sums."""
     return contract.value_on(replace(paths, simulated=paths.simulated.rebuilt(pieces))).values
 
 
 def _by_random_bumps(contract: Priceable, paths: MarketPaths, tangents: Tangents) -> Array:
-    """Bump all pieces at once, each up or down at random on each path.
+    """Estimate the vegas by bumping all buckets at once, each up or down at random on each path.
 
-    The change in the payoff times a piece's own sign has that piece's vega as its mean (Spall's
-    simultaneous perturbation). It needs two more payoffs, and nothing of their insides.
+    The change in the payoff, times a bucket's own sign, has that bucket's vega as its mean. This is
+    Spall's simultaneous perturbation (1992). It costs two more payoffs, and treats the payoff as a
+    black box.
     """
     arrays = paths.arrays
     buckets = tangents.buckets

@@ -1,8 +1,10 @@
-"""*Estimands*: weighted sums of a contract's values in bumped models and markets.
+"""Estimands, which are what a simulation estimates: prices and Greeks.
 
-A price is an estimand with one bump, and a Greek one with a few. All bumps share random numbers.
-Each estimand is regressed on its own controls, so a difference of payoffs meets the same difference
-of controls.
+An estimand is a weighted sum of a contract's values in bumped models and markets. A price has one
+term. A Greek has the terms of a finite difference, such as ``(V(S + h) - V(S - h)) / 2h``.
+
+All terms share their random numbers. Each estimand is regressed on its own control variates, so a
+difference of payoffs meets the same difference of controls.
 """
 
 from collections.abc import Sequence
@@ -16,11 +18,16 @@ from roughpricer.model.bumped_market import BumpedMarket
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.paths.buckets import live_pieces
 
+#: The relative bump of one piece's vol in `bumps_by_piece`. What it serves is smooth, so it is
+#: small, and a difference to one side is good to about 0.1%.
 _BUCKET_BUMP = 2e-3
 
 
 class Bump(NamedTuple):
-    """A weight on a contract's payoff, or on its derivative of some `order` in the spot."""
+    """One term of an estimand: a weight on the contract's value in this model and market.
+
+    With an `order` of 1 or 2, it is a weight on that derivative of the value in the spot.
+    """
 
     weight: float
     model: Dynamics
@@ -30,20 +37,24 @@ class Bump(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimand:
-    """A sum of bumps. The first is unbumped, and brings its controls; it may weigh 0."""
+    """A contract's price or one of its Greeks, as a weighted sum of bumps.
+
+    The first bump is always the unbumped model, as its control variates are used. It may weigh 0.
+    """
 
     contract: Priceable
     bumps: Sequence[Bump]
     #: Whether a payoff that jumps is smoothed by conditioning, which changes its noise only.
     conditioned: bool
-    #: Whether it is instead the first bump's derivative in each piece of the curve.
+    #: Whether it stands for the vegas to all pieces of the curve, with a row for each.
     by_bucket: bool = False
-    #: The bound on noise and bias together, if it is run to one, and its share of the budget.
+    #: The bound on noise and bias together, in a run to a tolerance.
     tolerance: float = 0.0
+    #: The work that such a run may do, as a multiple of a price's default budget.
     budget: float = 1.0
-    #: On a fit's marks: the wider bumps that its mark's change is taken over, if it is a Greek.
+    #: For a Greek on a fit's marks, the wider bumps over which the change in the mark is taken.
     mark_bumps: Sequence[Bump] | None = None
-    #: Likewise: the work on the model's smiles for a price's mark, unless the tolerance chooses it.
+    #: For a marked price, the work on the model's smiles. None lets the tolerance choose it.
     mark_budget: int | None = None
 
     @property
@@ -58,7 +69,7 @@ class Estimand:
 
 
 def bumps_by_piece(estimand: Estimand) -> list[list[Bump]]:
-    """Return the bumps that give each row of an estimand that is `by_bucket`."""
+    """Return the two bumps of a forward difference in the vol of each piece of the curve."""
     base = estimand.bumps[0]
     xi: Any = base.model.xi
     rows = []
@@ -73,4 +84,6 @@ def bumps_by_piece(estimand: Estimand) -> list[list[Bump]]:
 
 def models_of(estimands: Sequence[Estimand]) -> list[Dynamics]:
     """List the distinct models that the bumps use. Simulations number them in this order."""
-    return list({bump.model.key: bump.model for m in estimands for bump in m.bumps}.values())
+    return list(
+        {bump.model.key: bump.model for estimand in estimands for bump in estimand.bumps}.values()
+    )

@@ -1,4 +1,4 @@
-"""Choosing a scheme and its sizes for estimands, and running them."""
+"""Running estimands: choosing their scheme and sizes, and which of them share paths."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -23,9 +23,11 @@ from roughpricer.valuation.pathless import pathless
 from roughpricer.valuation.settled import settled
 from roughpricer.valuation.sums import EstimandSums, Estimated, payoff_cost, timeline_of
 
-#: At fixed sizes, the hybrid scheme's bias is measured on this share of the samples, or this many.
-_BIAS_SHARE, _LEAST_BIAS_SAMPLES = 1 / 12, 4_096
-#: Of 1 - rho**2. Below it the spot has almost no noise of its own to condition on.
+#: At fixed sizes, the hybrid scheme's bias is measured in a second run, on nested grids. It needs
+#: few digits, so that run has only this share of the samples, but no fewer than the least.
+_BIAS_SHARE = 1 / 12
+_LEAST_BIAS_SAMPLES = 4_096
+#: If ``1 - rho**2`` is under this, the spot has too little orthogonal noise to smooth a payoff.
 _LEAST_FREE_VARIANCE = 1e-4
 
 
@@ -39,17 +41,21 @@ def engine_for(contract: Priceable, engine: MonteCarlo) -> MonteCarlo:
 
 
 def can_condition(engine: MonteCarlo, rho: float) -> bool:
-    """Say whether the spot has noise of its own, which the estimator may integrate over."""
+    """Return whether conditional Monte Carlo can integrate out some of the spot's noise."""
     return engine.estimator == "controlled" and 1 - rho**2 > _LEAST_FREE_VARIANCE
 
 
 def estimate(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
     """Estimate estimands, each to its tolerance if the engine fixes no sizes."""
     groups: dict[object, list[Estimand]] = defaultdict(list)
-    engines = {id(m.contract): engine_for(m.contract, runner.engine) for m in estimands}
+    engines = {id(each.contract): engine_for(each.contract, runner.engine) for each in estimands}
     unsized = settings.is_unsized(runner.engine)
-    results = pathless(runner, [m for m in estimands if not m.contract.needs_paths])
-    results |= {m: settled(m) for m in estimands if m not in results and not m.contract.maturity}
+    results = pathless(runner, [each for each in estimands if not each.contract.needs_paths])
+    results |= {
+        each: settled(each)
+        for each in estimands
+        if each not in results and not each.contract.maturity
+    }
     for estimand in (estimand for estimand in estimands if estimand not in results):
         # Only those that would draw the same paths share them, so that none depends on the others.
         engine = engines[id(estimand.contract)]
@@ -58,7 +64,8 @@ def estimate(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
 
     def run(own_runner: Runner, group: list[Estimand]) -> list[Estimated]:
         engine = replace(engines[id(group[0].contract)], threads=own_runner.engine.threads)
-        return (_to_tolerance if unsized else _at_fixed_sizes)(own_runner.using(engine), group)
+        method = _to_tolerance if unsized else _at_fixed_sizes
+        return method(own_runner.using(engine), group)
 
     for group, found in zip(groups.values(), runner.each(run, list(groups.values())), strict=True):
         results.update(zip(group, found, strict=True))
@@ -66,6 +73,7 @@ def estimate(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
 
 
 def _at_fixed_sizes(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
+    """Estimate a group that shares its paths, with the engine's paths and steps."""
     engine = runner.engine
     timeline = timeline_of(estimands)
     hurst = estimands[0].bumps[0].model.hurst
@@ -81,7 +89,7 @@ def _at_fixed_sizes(runner: Runner, estimands: Sequence[Estimand]) -> list[Estim
         return results
     # With paths or bumps, each coarser grid costs as much again, and a bias needs few digits.
     needs_paths = timeline.needs.times or timeline.needs.grid
-    share = _BIAS_SHARE if needs_paths or not all(m.is_price for m in estimands) else 1
+    share = _BIAS_SHARE if needs_paths or not all(each.is_price for each in estimands) else 1
     conditioned = can_condition(engine, estimands[0].bumps[0].model.rho)
     smoothed = [replace(estimand, conditioned=conditioned) for estimand in estimands]
     levels = engine.scheme.contract_levels(hurst, timeline, steps, extrapolate=False)
@@ -95,6 +103,7 @@ def _at_fixed_sizes(runner: Runner, estimands: Sequence[Estimand]) -> list[Estim
 
 
 def _to_tolerance(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimated]:
+    """Estimate a group that shares its paths, with sizes that grow until each tolerance is met."""
     engine = runner.engine
     timeline = timeline_of(estimands)
     hurst = estimands[0].bumps[0].model.hurst
@@ -111,14 +120,14 @@ def _to_tolerance(runner: Runner, estimands: Sequence[Estimand]) -> list[Estimat
         return np.where(steps <= engine.scheme.most_steps, bumps * costs, np.inf)
 
     goals = {
-        m: Goal(
-            m.tolerance,
-            m.budget * policy.default_budget,
-            partial(sample_cost, len(m.bumps)),
+        each: Goal(
+            each.tolerance,
+            each.budget * policy.default_budget,
+            partial(sample_cost, len(each.bumps)),
             # A Greek's tolerance is far looser than a price's, for the noise that it has.
-            pilot_share=1.0 if m.is_price else 0.5,
-            family=id(m.contract),
+            pilot_share=1.0 if each.is_price else 0.5,
+            family=id(each.contract),
         )
-        for m in estimands
+        for each in estimands
     }
     return run_to_tolerance(goals, policy, engine.scheme.first_steps(timeline), start)

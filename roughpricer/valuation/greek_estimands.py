@@ -1,4 +1,11 @@
-"""Each Greek as an estimand: by formula where conditioning gives one, and else by bumps."""
+"""The finite differences that define each Greek, and the sizes of their bumps.
+
+All bumps run on common random numbers. For a continuous payoff the noise then stays bounded as the
+bump shrinks, so bumps are tiny. For a payoff that jumps it grows, so bumps are wider and central
+(Glasserman, "Monte Carlo Methods in Financial Engineering", 2004, section 7.1).
+
+Moves of the spot are measured in total vols: standard deviations of its log at the maturity.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -18,43 +25,54 @@ NAMES = (
     *("delta", "gamma", "min_variance_delta", "vega", *SHAPE),
     *("theta", "interest_rate", "dividend_yield", "bucket_vegas"),
 )
-#: Weights by multiple of the bump, for first and second derivatives. All are of second order.
+#: Stencils of second order, for a first and a second derivative. Each maps a multiple of the bump
+#: to its weight.
 CENTRAL = ({1: 0.5, -1: -0.5}, {1: 1.0, 0: -2.0, -1: 1.0})
 _ONE_SIDED = ({0: -1.5, 1: 2.0, 2: -0.5}, {0: 2.0, 1: -5.0, 2: 4.0, 3: -1.0})
-#: The spot's bump is in deviations of its log. Those of the driver and the time are relative.
+#: The usual bumps. The spot's is in total vols, the driver's is about the move of the log variance
+#: over eta, and the time's is a share of the maturity.
 _BUMPS = {"spot": 0.05, "driver": 0.02, "time": 0.01}
-#: Before a fixing the value may all but jump. A bump is at most this share of the spot's deviation
-#: up to then, or of the time left. That smears a jump's delta by 0.2%.
+#: Just before a fixing the value all but jumps. So a bump is at most this share of the total vol up
+#: to then, or of the time left. That smears a jump's delta by 0.2%.
 _BEFORE_A_FIXING = 0.1
 #: Among more fixings than this none stands out, and a bump that small would mostly add noise.
 _MANY_FIXINGS = 50
-#: A payoff with no jumps takes tiny bumps with no more noise. A bump to one side is then good to
-#: about 0.1%, and costs half as much.
-_SMOOTH_SHARE, _FORWARD = 0.025, {1: 1.0, 0: -1.0}
-#: A Greek is run until its error, times one of these moves, is within the price's tolerance. The
-#: spot's is in deviations of its log, and the time's is a share of the maturity.
+#: A payoff with no jumps takes this share of the usual bump, with no more noise. A forward
+#: difference is then good to about 0.1%, and costs half as much as a central one.
+_SMOOTH_SHARE = 0.025
+_FORWARD = {1: 1.0, 0: -1.0}
+#: A Greek is run until its error, times one of these usual moves, is within the price's tolerance.
+#: The spot's is in total vols, and the time's is a share of the maturity.
 _MOVES = {"spot": 0.25, "theta": 0.05, "interest_rate": 0.02, "dividend_yield": 0.02}
 _MOVES |= {name: parameter.usual_move for name, parameter in SHAPE.items()}
 _MOVES |= dict.fromkeys(("vega", "bucket_vegas"), CURVE.usual_move)
-#: A gamma's noise falls fast as its bump widens, so that is this share of the value's own scale.
+#: Gamma's noise falls fast as its bump widens. So the bump is this share of the span of log spots
+#: over which the value is smooth.
 _GAMMA_BUMP = 0.3
-#: A long trade is hedged as often as a short one, so its spot's move is no larger than for this.
+#: A long trade is hedged as often as a short one, so the spot's usual move stops growing here.
 _LARGEST_TOTAL_VOL = 0.2
-#: A ragged curve makes a European's theta noisy. Its move is then this over the spot's deviation,
+#: A curve is ragged if its variance changes by this share from one cell to the next.
+_RAGGED_JUMP = 0.1
+#: A ragged curve makes a European's theta noisy. Its usual move is then this over the total vol,
 #: which by default bounds its error at 0.8% of an at-the-money option's theta.
-_EUROPEAN_THETA_MOVE, _RAGGED_JUMP = 0.125, 0.1
+_EUROPEAN_THETA_MOVE = 0.125
+#: On the last day nothing is simulated, so the spot's relative bump need only beat rounding.
 _LAST_DAY_BUMP = 1e-6
-#: Of the price's budget.
+#: Each Greek may do this share of its price's work, as a contract has about a dozen of them.
 BUDGET_SHARE = 0.2
 
 
 class GreekEstimands:
-    """Makes the estimands of one contract's Greeks, from that of its price."""
+    """Makes the estimands of one contract's Greeks, from the estimand of its price.
+
+    `bridged` says that fixings off the grid are drawn from a Brownian bridge. `width` multiplies
+    the usual bumps.
+    """
 
     def __init__(
         self, price: Estimand, steps: int, *, can_condition: bool, bridged: bool, width: float = 1.0
     ) -> None:
-        self._width = width  # of the bumps
+        self._width = width
         self._price = price
         self._contract = price.contract
         self._base = price.bumps[0]
@@ -70,7 +88,7 @@ class GreekEstimands:
         self._total_vol = min(self._cells.sum() ** 0.5, 1.0)
 
     def estimand(self, name: str) -> Estimand:
-        """Return one Greek."""
+        """Return the estimand of the Greek with this name, with its tolerance and budget."""
         if not self._contract.maturity:
             return Estimand(self._contract, self._on_the_last_day(name), conditioned=False)
         spot_move = (
@@ -92,7 +110,10 @@ class GreekEstimands:
         return Estimand(self._contract, bumps, self._conditioned, by_bucket, tolerance, budget)
 
     def _on_the_last_day(self, name: str) -> list[Bump]:
-        """Only a payment that has yet to fix has any risk, and that is in the spot alone."""
+        """Return the bumps of a contract that matures today.
+
+        Only a payment that has yet to fix has any risk, and that is in the spot alone.
+        """
         market = self._base.market
         if market.close is not None or not name.endswith("delta"):
             return [self._base._replace(weight=0.0)]
@@ -131,6 +152,7 @@ class GreekEstimands:
         stencil: dict[int, float],
         order: int = 1,
     ) -> list[Bump]:
+        """Return a finite difference's terms, where ``bumped(h)`` moves the input by h."""
         return [
             (bumped(multiple * size) if multiple else self._base)._replace(
                 weight=weight / size**order
@@ -141,6 +163,7 @@ class GreekEstimands:
     def _derivative(
         self, bumped: Callable[[float], Bump], size: float, *, one_sided: bool = False
     ) -> list[Bump]:
+        """Return the terms of a first derivative, with the stencil that suits the payoff."""
         if self._smooth:
             return self._difference(bumped, _SMOOTH_SHARE * size, _FORWARD)
         return self._difference(
@@ -148,6 +171,7 @@ class GreekEstimands:
         )
 
     def _in_spot(self, order: int) -> list[Bump]:
+        """Return the terms of delta (order 1) or of gamma (order 2)."""
         spot = self._base.market.spot
         contract = self._contract
         if self._smooth and isinstance(contract, Terminal):
@@ -200,11 +224,13 @@ class GreekEstimands:
         return float(min(self._total_vol, variance**0.5))
 
     def _is_unchanged_at(self, spot: float) -> bool:
+        """Return whether this spot would cross no barrier and set no new extreme."""
         with suppress(Ended):
             return self._contract.in_market(replace(self._base.market, spot=spot)) is self._contract
         return False
 
     def _in_parameter(self, name: str) -> list[Bump]:
+        """Return the terms of the derivative in a parameter, keeping within its domain."""
         value = getattr(self._base.model, name)
         size = SHAPE[name].bump(value, self._contract.maturity)
         lowest, highest = SHAPE[name].domain
@@ -216,7 +242,7 @@ class GreekEstimands:
         )
 
     def _in_time(self) -> list[Bump]:
-        """Let a moment pass with the spot still, and each date's variance and rates held."""
+        """Return the terms of theta: time passes, with the spot, variances and rates held."""
         times = self._contract.needs(conditioned=False).times
         events = (*times, *self._base.market.dividends.times)
         usual = _BUMPS["time"] * self._contract.maturity * self._width
@@ -237,7 +263,12 @@ class GreekEstimands:
         return self._difference(later, size, stencil)
 
     def _spot_vol_hedge(self) -> list[Bump]:
-        """Follow dW, which takes xi(t) up by ``eta K(t) dW`` of itself."""
+        """Return the terms that the minimum-variance delta adds to delta.
+
+        A move dW of the driver lifts ``xi(t)`` by ``eta sqrt(2 hurst) K(t) dW`` of itself, for the
+        kernel K. Given a move dS of the spot, the expected dW is ``rho dS / (S sqrt(xi(0)))``. So
+        the extra term is ``rho / (S sqrt(xi(0)))`` times the value's derivative in W.
+        """
         model = self._base.model
         kernel = self._base.model.kernel_means(self._grid)
         size = _BUMPS["driver"] / np.sqrt(kernel.mean() * kernel.max())

@@ -1,4 +1,4 @@
-"""Greeks."""
+"""The public function `greeks`, and its result `Greeks`."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -35,7 +35,8 @@ BUCKETS = "bucket_vegas"
 _LOST = f"{UNRESOLVED}: it is lost in its noise"
 #: An error under this share of a Greek's tolerance is too small to mention, whatever the value.
 _NEGLIGIBLE = 0.1
-#: A mark is small and smooth, but is learnt on raw payoffs, so its bumps are this much wider.
+#: A mark is learnt on payoffs that are not smoothed, so small bumps would be noisy. It is small and
+#: smooth itself, so it can take bumps that are this many times as wide.
 _MARK_WIDTH = 5.0
 
 
@@ -104,13 +105,13 @@ def price_columns(named: dict[str, Price]) -> dict[str, list[Any]]:
 
 
 def named_prices(result: Greeks) -> dict[str, Price]:
-    """Return every number of a result by name."""
+    """Return the price and each Greek that was computed, by name."""
     named = {name: value for name, value in vars(result).items() if isinstance(value, Price)}
     return named | {f"{BUCKETS}[{at}]": vega for at, vega in enumerate(result.bucket_vegas)}
 
 
 def greek_columns(result: Greeks) -> dict[str, list[Any]]:
-    """Return every number of a result as the columns of a table."""
+    """Return the price and the Greeks as the columns of a table."""
     named = named_prices(result)
     times = [(np.nan, np.nan)] * (len(named) - len(result.bucket_times)) + list(result.bucket_times)
     columns = price_columns(named)
@@ -221,10 +222,10 @@ def greek_estimands(valuer: Valuer, trade: Trade, names: Sequence[str]) -> dict[
         engine.steps or Hybrid.default_steps,
         bridged=not engine.scheme.follows_fixings,
     )
-    is_read = valuer.marks is not None and isinstance(trade.live, Terminal)
-    maker = make(can_condition=is_read or can_condition(engine, valuer.model.rho))
+    is_on_the_surface = valuer.marks is not None and isinstance(trade.live, Terminal)
+    maker = make(can_condition=is_on_the_surface or can_condition(engine, valuer.model.rho))
     estimands = {name: maker.estimand(name) for name in names}
-    if valuer.marks is not None and not is_read:
+    if valuer.marks is not None and not is_on_the_surface:
         wide = make(can_condition=False, width=_MARK_WIDTH)
         for name, estimand in estimands.items():
             bumps = wide.estimand("vega" if name == BUCKETS else name).bumps
@@ -265,12 +266,14 @@ def read_greeks(
 
 
 def _judged(greek: Price, tolerance: float) -> Price:
+    """Return a Greek with the status `unresolved` if it is within two errors of 0."""
     if 2 * greek.error > max(abs(greek.value), 2 * _NEGLIGIBLE * tolerance):
         return Price(*greek, greek.bias, _LOST, greek.run)
     return greek
 
 
 def _on_doubtful_marks(greek: Price) -> Price:
+    """Return a Greek with its price's warning that the marks gave way."""
     return Price(*greek, greek.bias, GAVE_WAY, greek.run) if greek.status == OK else greek
 
 

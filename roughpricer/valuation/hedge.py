@@ -1,4 +1,4 @@
-"""A static hedge as a result."""
+"""`Hedge`, the listed options that replicate a position, with its table and its grid of vegas."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -16,13 +16,14 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+#: The rows and the columns of the grid of vegas: usual tenors, and strikes as shares of the spot.
 _TENORS = ("1w", "1m", "2m", "3m", "6m", "9m", "1y", "18m", "2y", "3y", "5y", "10y")
 _SHARES = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 1.0, 1.05, 1.1, 1.15, 1.2, 1.3, 1.5)
 _KINDS = np.array(["forward", "call", "put"])
 
 
 def _allotted(values: Floats, pillars: Sequence[float]) -> Floats:
-    """Share each value between the two pillars around it: (pillars, values)."""
+    """Split each value linearly between the two pillars around it, as (pillars, values)."""
     return np.array([np.interp(values, pillars, row) for row in np.eye(len(pillars))])
 
 
@@ -44,7 +45,7 @@ class Hedge(ReadOnlyArrays):
         signs: Floats,
         quantities: Floats,
     ) -> Self:
-        """Price some instruments on the marks. It is not public."""
+        """Make a hedge of these instruments, priced on the marks. This is not for users."""
         (prices, _, vols) = marks.read(times, log_strikes)
         forwards = market.forward(times)
         scales = forwards * market.discount(times) * np.abs(signs)
@@ -110,7 +111,7 @@ class Hedge(ReadOnlyArrays):
 
 
 def combined(market: Market, holdings: Iterable[tuple[float, Hedge]]) -> Hedge:
-    """Return the hedge of several positions."""
+    """Return the hedge of several positions, each given as a quantity and one unit's hedge."""
     parts = [
         hedge._columns * np.array([1, 1, 1, held, 1, 1, held])[:, None] for held, hedge in holdings
     ]
@@ -118,7 +119,7 @@ def combined(market: Market, holdings: Iterable[tuple[float, Hedge]]) -> Hedge:
 
 
 def cost_of_misses(hedge: Hedge, marks: Marks) -> float:
-    """Return what a hedge is worth more than if no quote had given way."""
+    """Return how much a hedge's value was moved by quotes that gave way to avoid arbitrage."""
     times, strikes, *_, vegas = hedge._columns
     logs = np.log(strikes / hedge._market.forward(times))
     return float(vegas @ marks.between_quotes(marks.misses, times, logs))

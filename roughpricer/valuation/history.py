@@ -9,7 +9,7 @@ from roughpricer._times import as_date
 from roughpricer.model.history import History
 from roughpricer.model.market import Market, now_of
 
-#: The last close should be within this factor of the spot.
+#: If the last close is not within this factor of the spot, it is probably another underlying's.
 _SUSPECT_RATIO = 2.0
 
 

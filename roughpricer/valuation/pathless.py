@@ -1,4 +1,8 @@
-"""Estimands of stock, forwards and the VIX, which need no paths of the spot."""
+"""Prices and Greeks of stock, forwards and VIX trades, which need no paths of the spot.
+
+Stock and forwards have formulas. A VIX trade is a weighted mean over Sobol points of the forward
+variance curve at its maturity, which is drawn exactly, with no time steps.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,33 +29,41 @@ from roughpricer.statistics.tolerance import Goal, run_to_tolerance
 from roughpricer.valuation.estimands import Bump, Estimand, bumps_by_piece
 from roughpricer.valuation.sums import FEW_PATHS, Estimated
 
-#: The samples that are drawn at once. With fewer than the least, their weights would bias a mean.
-_BLOCK, _LEAST_SAMPLES = 2**15, 2**9
-_POLICY = replace(Averaged.price_policy, first_samples=_BLOCK)  # as these are Sobol points too
-_SAMPLE_COST = 1_000  # under one bump, in time steps of a smile
+#: The samples that are drawn at once, which bounds the memory.
+_BLOCK = 2**15
+#: A mean is divided by the sum of its points' weights, which would bias it with fewer than this.
+_LEAST_SAMPLES = 2**9
+#: These are Sobol points too, so a run grows as the averaged scheme's does.
+_POLICY = replace(Averaged.price_policy, first_samples=_BLOCK)
+#: The rough cost of one sample under one bump, in time steps of a smile.
+_SAMPLE_COST = 1_000
 
 
 def pathless(runner: Runner, estimands: Sequence[Estimand]) -> dict[Estimand, Estimated]:
     """Estimate estimands of contracts that need no paths. Only those on the VIX have noise."""
-    on_vix = [m for m in estimands if isinstance(m.contract, OnVix)]
+    on_vix = [each for each in estimands if isinstance(each.contract, OnVix)]
     sums = _VixSums(runner)
     if settings.is_unsized(runner.engine):
         goals = {
-            m: Goal(m.tolerance, m.budget * _POLICY.default_budget, partial(_cost, m), family=m)
-            for m in on_vix
+            each: Goal(
+                each.tolerance,
+                each.budget * _POLICY.default_budget,
+                partial(_cost, each),
+                family=each,
+            )
+            for each in on_vix
         }
         found = run_to_tolerance(goals, _POLICY, 1, lambda *_: sums.extend)
     else:
         paths = max(runner.engine.paths or settings.DEFAULT_PATHS, _LEAST_SAMPLES)
         found = sums.extend(on_vix, round_up(paths, SCRAMBLINGS)) if on_vix else []
     results = dict(zip(on_vix, found, strict=True))
-    return results | {m: _by_formula(m) for m in estimands if m not in results}
+    return results | {each: _by_formula(each) for each in estimands if each not in results}
 
 
 def _rows(estimand: Estimand) -> list[list[Bump]]:
     """Return the bumps that count towards each row of an estimand."""
-    rows = bumps_by_piece(estimand) if estimand.by_bucket else [estimand.bumps]
-    return [[bump for bump in row if bump.weight] for row in rows]
+    return bumps_by_piece(estimand) if estimand.by_bucket else [estimand.weighted_bumps]
 
 
 def _by_formula(estimand: Estimand) -> Estimated:
@@ -113,7 +125,7 @@ def _block_sums(estimand: Estimand, points: VixPoints) -> Floats:
 
 
 class _VixSums:
-    """Sums for estimands on the VIX, whose samples can grow."""
+    """Running sums for estimands on the VIX, to which more samples can be added."""
 
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
@@ -126,7 +138,7 @@ class _VixSums:
         return backend_for(self._runner.engine, _BLOCK * _SAMPLE_COST)
 
     def extend(self, estimands: Sequence[Estimand], samples: int) -> list[Estimated]:
-        """Bring these estimands up to `samples`. The others can never be extended again."""
+        """Bring these estimands up to `samples`. One left out can never be extended again."""
         progress = self._runner.progress
         progress.begin(f"{samples:,} paths of the VIX", samples - self._samples)
         for block in Pieces(range(self._samples, samples), _BLOCK):

@@ -1,8 +1,8 @@
-"""From samples to the moments of some estimands.
+"""Computing the payoffs and controls of a block of samples, and reducing them to moments.
 
-Each payoff under each bump, and each model's controls, is one formula. All write their rows into
-one array. An estimand's variables are weighted sums of those rows, so bumps share all that they
-can.
+Each payoff under each bump is one formula, and so are each model's control variates. All write
+their rows into one array. The variables of an estimand's regression are weighted sums of those
+rows, so a bump that several Greeks use is computed once.
 """
 
 from collections import defaultdict
@@ -29,14 +29,14 @@ from roughpricer.valuation.bucket_vegas import bucket_vegas, piece_slopes
 from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.variables import LevelRows, Regressions, Term, variables_of
 
-#: The regressions whose variables are held at once.
+#: The variables of this many regressions are formed at once, which bounds their memory.
 _MOST_REGRESSIONS = 8
-#: A device takes many small blocks, to fill it with matrix products, and adds them up itself.
+#: A GPU takes the moments of many small blocks at once, as one batched matrix product fills it.
 _DEVICE_BLOCK = 1_024
 
 
 class _Evaluation(NamedTuple):
-    """A contract under one bump. Its methods are formulas' functions, and travel to workers."""
+    """A contract in one bumped market. Its methods become formulas, and can be pickled."""
 
     contract: Any
     market: Any
@@ -48,7 +48,7 @@ class _Evaluation(NamedTuple):
         return MarketPaths(simulated, self.market, self.contract.maturity, self.conditioned)
 
     def slopes(self, simulated: ModelPaths) -> list[Array]:
-        """Return the payoff's adjoint."""
+        """Return the payoff's derivatives in the sums that its paths are built from."""
         return piece_slopes(self.contract, self._paths(simulated))
 
     def vegas(self, slopes: Formula[ModelPaths] | None, simulated: ModelPaths) -> list[Array]:
@@ -74,7 +74,7 @@ def _controls(simulated: ModelPaths) -> list[Array]:
 
 
 class Payoffs:
-    """The plans of paths on one set of grids, and the formulas that have been recorded on them."""
+    """A cache of the planned paths and the recorded payoffs, for one set of nested grids."""
 
     def __init__(
         self, engine: MonteCarlo, timeline: Timeline, steps: int, strides: tuple[int, ...]
@@ -90,7 +90,7 @@ class Payoffs:
         self._formulas: dict[Hashable, Formula[ModelPaths]] = {}
 
     def plan(self, models: Sequence[Dynamics], *, buckets: bool) -> None:
-        """Plan again, unless the simulations at hand serve just these models."""
+        """Plan the paths of these models, unless the plans at hand serve just these."""
         with_buckets = models[0].key if buckets else None
         wanted = {self._numbers.get(model.key) for model in models}
         served = ({plan.number for plan in plans} for plans in self.simulations)
@@ -109,12 +109,19 @@ class Payoffs:
         return self._plans[self._numbers[bump.model.key], level]
 
     def _paths_key(self, bump: Bump) -> Hashable:
-        """Where cells do not end on the fixings, buckets add rows to a model's paths."""
+        """Return a key that is equal for bumps whose paths have the same rows.
+
+        Where cells do not end on the fixings, buckets add rows to a model's paths.
+        """
         has_buckets = bump.model.key == self._with_buckets
         return bump.model.key, has_buckets and not self._engine.scheme.follows_fixings
 
     def payoff(self, estimand: Estimand, bump: Bump, level: int) -> Formula[ModelPaths]:
-        """Return the formula of a bump. Only a bucket's differs by level, as its spans do."""
+        """Return the formula of a contract's payoff under a bump, on one level.
+
+        All levels share one formula. Bucket vegas are the exception, as each level's cells fall
+        differently among the buckets.
+        """
         contract = estimand.contract
         engine = self._engine
         by_bucket = estimand.by_bucket
@@ -142,12 +149,12 @@ class Payoffs:
         return self._formula(self._paths_key(bump), _controls, averages=True)
 
     def obstacle(self, estimand: Estimand) -> str:
-        """Say why an estimand's payoff is not compiled, if it is not."""
+        """Return why an estimand's payoff is not compiled, or "" if it is."""
         return self.payoff(estimand, estimand.bumps[0], 0).remarks.obstacle
 
 
 class PayoffSums:
-    """Turns samples into the moments of some estimands. It travels to workers."""
+    """The job that turns samples into the moments of some estimands. It can be pickled."""
 
     def __init__(
         self,
@@ -175,12 +182,13 @@ class PayoffSums:
             for run in runs
             for some in Pieces(range(len(run)), _MOST_REGRESSIONS)
         ]
-        room = max(8 * sum(program.scratch_rows.values()) for program in self.programs())
+        scratch_bytes = max(8 * sum(program.scratch_rows.values()) for program in self.programs())
         variables = max(regressions.rows for regressions in self._regressions)
-        self._sample_bytes = path_bytes + room + 8 * self._height + 32 * variables
+        # A generous count of the memory that a sample needs, which sizes a GPU's batches.
+        self._sample_bytes = path_bytes + scratch_bytes + 8 * self._height + 32 * variables
 
     def _placed(self, payoffs: Payoffs, estimand: Estimand, bump: Bump, level: int) -> LevelRows:
-        """Give rows to a bump's formulas on one level, unless they have some."""
+        """Return the array's rows for a bump's results on one level, reserving them if need be."""
         plan = payoffs.paths(bump, level)
         placed = self._rows[plan]
 
@@ -199,7 +207,7 @@ class PayoffSums:
         return LevelRows(rows[values], rows[values.stop :], shared)
 
     def programs(self) -> list[Program]:
-        """Return the programs that it runs on the paths."""
+        """Return the recorded programs that are run on the paths."""
         return [
             program
             for plan, formulas in self._rows.items()

@@ -1,4 +1,4 @@
-"""Prices of contracts."""
+"""The public function `price`, for one contract or a list of them."""
 
 from collections.abc import Iterable
 from typing import Any, overload
@@ -86,7 +86,9 @@ def price(
         trades = list(map(valuer.trade, contracts))
         estimands = {trade: valuer.price_estimand(trade) for trade in trades if trade.live}
         found = valuer.estimate(list(estimands.values()))
-        prices = {trade: valuer.price(trade, m, found[m]) for trade, m in estimands.items()}
+        prices = {
+            trade: valuer.price(trade, each, found[each]) for trade, each in estimands.items()
+        }
     results = [prices[trade] if trade in prices else ended_price(trade) for trade in trades]
     return results if listed else results[0]
 

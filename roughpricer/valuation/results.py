@@ -1,4 +1,4 @@
-"""A price or a Greek as a result."""
+"""`Price`, the result for a price or a Greek, and its arithmetic with NumPy and pandas."""
 
 import operator
 import sys
@@ -13,8 +13,10 @@ from roughpricer.engine.runner import Run
 from roughpricer.statistics.status import OK
 from roughpricer.valuation.hedge import Hedge, scaled_hedge
 
-#: The details that grow with a position: amounts of money, and standard errors of such amounts.
-_AMOUNTS, _ERRORS = ("model_price", "mark"), ("hedge_error",)
+#: The details that are amounts of money, and so scale with a position.
+_AMOUNTS = ("model_price", "mark")
+#: The details that are standard errors of such amounts, and so keep their sign.
+_ERRORS = ("hedge_error",)
 _ARITHMETIC: dict[np.ufunc, Callable[[Any, Any], Any]] = {
     np.add: operator.add,
     np.subtract: operator.sub,
@@ -24,7 +26,7 @@ _ARITHMETIC: dict[np.ufunc, Callable[[Any, Any], Any]] = {
     np.remainder: operator.mod,
     np.power: operator.pow,
 }
-#: Above that of a DataFrame, so that pandas leaves arithmetic to a price.
+#: This is above a DataFrame's priority, so pandas leaves arithmetic to a price.
 _PANDAS_PRIORITY = 5_000
 
 
@@ -58,7 +60,9 @@ class _Pair(NamedTuple):
 
 
 class Price(_Pair):
-    """An estimate. It unpacks as ``value, error``, and ``float(price)`` is its value.
+    """A price or a Greek, with its standard error.
+
+    It unpacks as ``value, error``, and ``float(price)`` is its value.
 
     Multiplying or dividing by a number scales it, with its hedge and those details that are money.
     Adding two prices adds their errors, which is the most that the sum's can be, as they may share
@@ -73,7 +77,7 @@ class Price(_Pair):
     bias : float
         The estimated time-step bias: the value minus the continuous-time model's. After
         extrapolation it errs on the large side. It is NaN with one step, kappa = 0 or forward
-        points, where coarser grids cannot estimand it.
+        points, where coarser grids cannot measure it.
     status : str
         "ok"; or "imprecise: ..." with the reason, if the tolerance was missed, the steps are too
         few to tell the bias, or the marks gave way; or

@@ -20,7 +20,7 @@ from roughpricer.valuation.sums import Estimated
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Today(ModelPaths):
-    """One path, which has no time left to move in."""
+    """One path of length 0, on which a contract that matures today is valued like any other."""
 
     grid = np.zeros(2)
     driver_edges = np.zeros(1)
@@ -51,7 +51,7 @@ class _Today(ModelPaths):
 
 
 def settled(estimand: Estimand) -> Estimated:
-    """Return an estimand of a contract whose maturity is today."""
+    """Return the exact value of an estimand whose contract matures today."""
     backend = get_backend("numpy")
     rows = np.zeros(1)
     for weight, model, market, _ in estimand.bumps:

@@ -1,4 +1,4 @@
-"""Running sums for estimands of one maturity, on one set of nested grids."""
+"""Running sums for the estimands of one maturity, and the estimates that are read from them."""
 
 import math
 from collections.abc import Sequence
@@ -26,25 +26,28 @@ from roughpricer.valuation.estimands import Estimand, models_of
 from roughpricer.valuation.payoff_sums import Payoffs, PayoffSums
 
 FEW_PATHS = f"{UNRESOLVED}: too few paths carry it, so it and its error are unreliable"
-#: The rows times the samples of a block. Smaller blocks suit the cache and share out a pilot run,
-#: but threads then queue for the interpreter between kernels.
-_BLOCK_VALUES, _USUAL_BLOCK = 2**19, 8_192
-#: The work of a payoff, in time steps of a smile: for each row of each path, and for each path.
-_ROW_COST, _PATH_COST = 3.0, 60.0
+#: A block holds about this many values, its rows times its samples, and at most this many samples.
+#: Smaller blocks suit the cache, but threads then queue for the interpreter between kernels.
+_BLOCK_VALUES = 2**19
+_USUAL_BLOCK = 8_192
+#: The rough work of a payoff, in time steps of a smile: for each row of a path, and for each path.
+#: They decide only how a budget is spent and which backend is taken.
+_ROW_COST = 3.0
+_PATH_COST = 60.0
 
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """An estimand's value, or a vega for each piece of the curve."""
+    """The estimate of an estimand. It has one row, or one for each bucket of the curve."""
 
     found: Extrapolated
     extras: Floats  # the discounted means of a payoff's other rows
-    #: Each row on each of 32 parts of the random numbers, for the error of a sum of trades.
+    #: Each row's estimate on each scrambling alone. They give the error of a sum of trades.
     replicates: Floats
     run: Run | None
-    #: What a marked price took, as `Estimand.mark_budget`.
+    #: The work that a marked price's smiles took, in the units of `Estimand.mark_budget`.
     mark_budget: int = 1
-    #: How its mark scatters over the paths that its hedge is learnt on. Its error leaves that out.
+    #: The noise that learning the hedge puts in the mark, by scrambling. The error leaves it out.
     hedge_scatter: Floats | float = 0.0
 
     def plus(self, other: "Estimated") -> Self:
@@ -69,8 +72,8 @@ class Estimated:
 
 
 def timeline_of(estimands: Sequence[Estimand]) -> Timeline:
-    """Return what serves all these estimands, which share a maturity."""
-    every = [m.contract.needs(conditioned=m.conditioned) for m in estimands]
+    """Return one timeline that serves all these estimands, which share a maturity."""
+    every = [each.contract.needs(conditioned=each.conditioned) for each in estimands]
     return Timeline.serving(estimands[0].contract.maturity, every)
 
 
@@ -81,7 +84,7 @@ def payoff_cost(engine: MonteCarlo, timeline: Timeline, steps: Any, levels: int)
 
 
 def path_block(timeline: Timeline, steps: int, samples: int) -> int:
-    """Return the size of a block of these samples. Blocks come in pairs, to suit two threads."""
+    """Return how many samples go in a block. The count of blocks is even, to suit two threads."""
     usual = power_of_two_below(min(_BLOCK_VALUES / timeline.rows(steps), _USUAL_BLOCK))
     pairs = max(round(samples / (2 * usual)), 1)
     points = math.ceil(samples / (2 * pairs * SCRAMBLINGS))
@@ -90,7 +93,7 @@ def path_block(timeline: Timeline, steps: int, samples: int) -> int:
 
 
 class EstimandSums:
-    """Sums for estimands on one timeline, whose samples can grow."""
+    """Running sums for estimands on one timeline, to which more samples can be added."""
 
     def __init__(self, runner: Runner, timeline: Timeline, steps: int, levels: Levels) -> None:
         self._runner = runner
@@ -103,13 +106,13 @@ class EstimandSums:
         self._payoffs = Payoffs(runner.engine, timeline, steps, levels.strides)
 
     def extend(self, estimands: Sequence[Estimand], samples: int) -> list[Estimated]:
-        """Bring these estimands up to `samples`. The others can never be extended again."""
+        """Bring these estimands up to `samples`. One left out can never be extended again."""
         engine = self._runner.engine
         timeline = self._timeline
         steps = self._steps
         levels = self._levels
         models = models_of(estimands)
-        buckets = any(m.by_bucket for m in estimands)
+        buckets = any(each.by_bucket for each in estimands)
         self._payoffs.plan(models, buckets=buckets)
         bumps = sum(len(estimand.bumps) for estimand in estimands)
         rows = timeline.rows(steps) + steps * buckets
@@ -126,6 +129,7 @@ class EstimandSums:
         return list(map(self._read, estimands))
 
     def _read(self, estimand: Estimand) -> Estimated:
+        """Regress an estimand's sums on its controls, and extrapolate across the levels."""
         scheme = self._runner.engine.scheme
         moments = self._sums[estimand]
         members = len(self._levels.strides)
@@ -141,6 +145,7 @@ class EstimandSums:
         if estimand.is_price:  # its last row is the payoff's size, which tells what carries it
             support = estimate.support[-1, 0]
             extras = found.values[1:-1]
+            # A Bermudan whose learnt rule does worse than never exercising is given the European.
             first = int(estimand.contract.has_floor and extras[0] > found.values[0])
             found = found[first : first + 1]
             found.support[0] = support

@@ -1,4 +1,7 @@
-"""Europeans that are read off a smile, where the Euler step extrapolates best."""
+"""Pricing Europeans as a smile, so that they are extrapolated and stopped in implied vol.
+
+On the Euler step, implied vols extrapolate better than prices do.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,7 +23,11 @@ from roughpricer.valuation.sums import Estimated
 
 
 def goes_through_vols(estimand: Estimand, engine: MonteCarlo) -> bool:
-    """Say whether an estimand is one. That depends on no other contract."""
+    """Return whether this is a European's price that is to be read off a smile.
+
+    It is if the only tolerance is in vol, or if fixed sizes are extrapolated. The other contracts
+    of the call have no say.
+    """
     if not (
         estimand.is_price and isinstance(estimand.contract, European) and estimand.contract.maturity
     ):

@@ -1,4 +1,4 @@
-"""Bringing a few paths' worth of rows to the host, to learn a rule or a size from."""
+"""Small samples of paths, brought to the CPU to learn an exercise rule or a hedge from."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.estimating import engine_for
 from roughpricer.valuation.sums import path_block, timeline_of
 
-#: A bound on the rows times the samples, and so on the memory.
+#: A bound on the dates times the samples, so that each quantity that is read takes 16 MB at most.
 _MOST_VALUES = 2**21
 
 
@@ -31,10 +31,10 @@ def sample_rows(
     samples: int,
     read: Callable[[MarketPaths], Sequence[Array]],
 ) -> Floats:
-    """Return what `read` makes of paths on the finest grid, with a column for each path.
+    """Return the rows that `read` computes from fresh paths, with a column for each path.
 
-    They come from another seed, so that a price never sees the paths that a rule was learnt on.
-    Fewer are drawn where there are many fixings, as `read` gives rows for each.
+    The paths come from another seed, so a price never sees those that its rule was learnt on. Fewer
+    are drawn where there are many fixings, as `read` gives rows for each.
     """
     timeline = timeline_of([Estimand(contract, [base], conditioned=False)])
     if timeline.needs.variance and engine.scheme.obstacle(timeline):
@@ -58,7 +58,7 @@ def rows_by_level(
     read: Callable[[MarketPaths], Sequence[Array]],
     strides: tuple[int, ...] = (1,),
 ) -> list[Floats]:
-    """Return the same on each of the first few nested grids, by the engine's own scheme."""
+    """Return the rows that `read` computes, on the nested grid of each of `strides`."""
     steps = fixed_steps(engine)
     (simulation,) = engine.scheme.path_simulations(
         [base.model], timeline, steps, sampling_of(engine, strides)

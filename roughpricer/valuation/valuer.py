@@ -1,4 +1,8 @@
-"""What one call to `price`, `greeks` or `book` shares: the model, the market and the engine."""
+"""`Valuer`, which takes contracts to prices for one call of `price`, `greeks` or `book`.
+
+A contract becomes a `Trade`, which is what is left of it today. A trade gives estimands, for its
+price and its Greeks. Those are simulated together, and each estimate is read as a `Price`.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -39,14 +43,19 @@ from roughpricer.valuation.sums import FEW_PATHS, Estimated
 from roughpricer.valuation.through_vols import goes_through_vols, through_vols
 from roughpricer.valuation.training import sample_rows
 
+#: The most contracts in one call, as the sums of all are held at once.
 MAX_CONTRACTS = 2_000
-#: Of a price. Where its bias is in more doubt than this, the grids are too coarse to tell it.
+#: If a price's bias is uncertain by more than this share of it, its status says "too few steps".
 _MOST_DOUBT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Trade:
-    """A contract that is ready to price. If it is over, `ending` and `status` say why."""
+    """A contract that is ready to price.
+
+    `given` is the user's, and `live` is what is left of it today. If nothing is, `live` is None,
+    and `ending` and `status` say why.
+    """
 
     given: Contract
     live: Priceable | None
@@ -79,7 +88,7 @@ def checked_contracts(given: Any) -> tuple[list[Contract], bool]:
 
 
 class Valuer:
-    """Makes trades ready, estimates their estimands, and reads those as prices."""
+    """A model, a market and an engine, in which trades are made ready and priced."""
 
     def __init__(
         self,
@@ -101,7 +110,7 @@ class Valuer:
         self.marker = self.marks and Marker(self.runner, self.base, self.marks)
 
     def _as_quoted(self, contract: Contract) -> Contract:
-        """Return a contract as it is seen today, on the terms of the chain that lists its like."""
+        """Return a contract dated from today, with the expiry and style of the listed options."""
         listings = origin_of(self.market).listings
         vix_marks = self._vix_marks
         if isinstance(contract, OnVix):
@@ -114,7 +123,7 @@ class Valuer:
         return dated
 
     def trade(self, contract: Contract) -> Trade:
-        """Read a contract's times and its past, warn of slips, and choose its tolerance."""
+        """Read a contract's times and its past, warn of odd terms, and choose its tolerance."""
         engine = self.engine
         spot = self.market.spot
         try:
@@ -137,9 +146,9 @@ class Valuer:
         default = settings.DEFAULT_PRICE_TOLERANCE * live.natural_size(spot, vol)
         default /= BARE_SHARE if self.marks else 1  # so the bare part is the bare model's price
         tolerance = engine.price_tolerance or default
-        return Trade(
-            contract, live, OK, tolerance, min(max(default / tolerance, 1) ** 2, MOST_BUDGETS)
-        )
+        # The work grows as the inverse square of the tolerance.
+        budget = min(max(default / tolerance, 1) ** 2, MOST_BUDGETS)
+        return Trade(contract, live, OK, tolerance, budget)
 
     @one_blas_thread
     def _trained(self, contract: Priceable, where: Bump) -> Priceable:
@@ -149,7 +158,7 @@ class Valuer:
         return contract.trained(partial(sample_rows, self.engine, where), any_grid=any_grid)
 
     def shifted_estimand(self, trade: Trade, where: Bump) -> Estimand | None:
-        """Return a live trade's price after a move today; None if the move knocks it out."""
+        """Return a trade's price after a move today, as an estimand; None if that knocks it out."""
         assert trade.live is not None
         if not trade.live.maturity and where.market.close is not None:
             where = self.base  # it was over before the move
@@ -189,15 +198,17 @@ class Valuer:
         runner = self.runner.using(engine or self.engine)
         if self.marker:
             return self.marker.estimate(runner, estimands)
-        by_vol = [m for m in estimands if engine is None and goes_through_vols(m, self.engine)]
-        rest = estimands if for_totals else [m for m in estimands if m not in by_vol]
+        by_vol = [
+            each for each in estimands if engine is None and goes_through_vols(each, self.engine)
+        ]
+        rest = estimands if for_totals else [each for each in estimands if each not in by_vol]
         results = dict(zip(rest, estimate(runner, rest), strict=True))
         for estimand, found in through_vols(runner, self.model, self.market, by_vol).items():
             results[estimand] = replace(found, replicates=results.get(estimand, found).replicates)
         return results
 
     def prices(self, estimand: Estimand, estimated: Estimated) -> list[Price]:
-        """Return each row of an estimand, with its status."""
+        """Return each row of an estimate as a `Price`, with its status."""
         found = estimated.found
         engine = engine_for(estimand.contract, self.engine)
         status = found.status
@@ -228,8 +239,8 @@ class Valuer:
         elif price.status != OK:
             check.warn(f"the price of {name} is {price.status}")
         elif price.run and contract.variance_power:
-            spread = self.base.model.log_variance_std(contract.maturity)
-            warn_if_tail_unseen(name, contract.variance_power * spread, estimated.found.samples)
+            std = self.base.model.log_variance_std(contract.maturity)
+            warn_if_tail_unseen(name, contract.variance_power * std, estimated.found.samples)
         if price.run and contract.maturity and contract.needs_paths:
             self.base.model.warn_of_link(contract.maturity, price.run.paths)
         discount = float(self.market.discount(contract.maturity))

@@ -1,4 +1,8 @@
-"""The variables of each estimand's regression, as weighted sums of the rows that formulas write."""
+"""The variables of each estimand's regression on its control variates.
+
+`payoff_sums.py` writes every payoff and control as a row of one array. A regression's variables are
+weighted sums of those rows. This module lists the sums, forms them, and takes their moments.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -17,7 +21,7 @@ _CANCELLED = 1e-12
 
 
 class LevelRows(NamedTuple):
-    """Where a bump's results lie, on one level."""
+    """The indexes of the array's rows that hold one bump's results on one level."""
 
     values: Ints
     own_controls: Ints  # the contract's
@@ -25,7 +29,7 @@ class LevelRows(NamedTuple):
 
     @property
     def controls(self) -> Ints:
-        """Both kinds."""
+        """The rows of the contract's controls, and then of the model's."""
         return np.concatenate([self.own_controls, self.shared_controls])
 
 
@@ -42,7 +46,12 @@ _ONE: _Sums = [(1.0, np.zeros(1, np.int64))]
 
 
 class Variables(NamedTuple):
-    """For each of some *sets*: 1, the controls, then the payoffs by row and then by level."""
+    """The variables of an estimand's regressions, of which there is one for each *set*.
+
+    A price or a Greek has one set, and bucket vegas have one for each bucket. A set's variables are
+    the constant 1, the controls, and then the payoffs by row and by level. The constant and the
+    controls are its `regressors`.
+    """
 
     sums: list[_Sums]
     sets: int
@@ -52,12 +61,12 @@ class Variables(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The variables of a set, and the regressors among them."""
+        """The number of variables in a set, and of regressors among them."""
         return sum(len(terms[0][1]) for terms in self.sums) // self.sets, self.regressors
 
 
 def variables_of(estimand: Estimand, terms: Sequence[Term], level_weights: Floats) -> Variables:
-    """Return an estimand's variables."""
+    """Return the variables of an estimand's regression, from the terms of its bumps."""
     if len(terms) > 1:
         return _of_difference(terms, level_weights)
     weight, levels = terms[0]
@@ -76,7 +85,10 @@ def variables_of(estimand: Estimand, terms: Sequence[Term], level_weights: Float
 
 
 def _of_difference(terms: Sequence[Term], level_weights: Floats) -> Variables:
-    """Regress a Greek on the first bump's controls, and on the same difference of all controls."""
+    """Return a Greek's variables, whose payoff is a finite difference.
+
+    Its controls are those of the unbumped model, and the same finite difference of all controls.
+    """
     controls = [_ONE, [(1.0, terms[0].levels[0].controls)]]
     weighted = [term for term in terms if term.weight]
     # The differences are left small, so that the ridge drops one that is only rounding.
@@ -102,6 +114,7 @@ def _merged(sums: _Sums) -> list[_Sums]:
 
 
 def _computed(indexes: Ints, weights: Floats, signs: Floats, found: GivenRows) -> list[Array]:
+    """Form the weighted sums of the rows, and take absolute values where `signs` is -1."""
     arrays = found.arrays
     variables = arrays.mixed(indexes, weights, found.values)
     return [arrays.xp.maximum(variables, variables * arrays.column(signs, variables))]

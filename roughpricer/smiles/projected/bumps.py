@@ -1,4 +1,8 @@
-"""How prices change under small bumps of the parameters and of the curve."""
+"""The change in the projected scheme's prices under small bumps of the parameters and the curve.
+
+This is the chain rule in two parts. The paths give pathwise derivatives of the prices in the arrays
+of the plan. The plan is cheap and has no noise, so its own change is a finite difference.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,12 +24,16 @@ from roughpricer.smiles.projected.sampler import LevelSums, Sampler
 
 #: The order of a Jacobian's first columns. Only the first two move the kernel.
 JACOBIAN_ORDER = ("hurst", "decay", "eta", "rho")
-#: Of a parameter's natural size. Plans are smooth in float64, so the error is about this share.
+#: The bump, as a share of a parameter's natural size. Plans are smooth and in float64, so a
+#: derivative's relative error is about this share.
 _BUMP = 1e-6
 
 
 class Bumps(NamedTuple):
-    """Smiles with one parameter moved a little, for all the entries of a Jacobian at once."""
+    """Copies of smiles that each have one input bumped, for all of a Jacobian's entries at once.
+
+    A copy is of the smile in `rows`, and has the input in `columns` moved by `sizes`.
+    """
 
     smiles: SmileBatch
     rows: Ints
@@ -35,7 +43,7 @@ class Bumps(NamedTuple):
 
 
 def bumps_of(smiles: SmileBatch, names: Sequence[str], curve_changes: Floats) -> Bumps:
-    """Return a bump for each column of each smile, but for changes of the curve past its end."""
+    """Return a bump for each smile and column, but none for a piece of the curve past its end."""
     is_wanted = np.pad(curve_changes.any(axis=-1), ((0, 0), (len(names), 0)), constant_values=True)
     columns, rows = np.nonzero(is_wanted.T)
     bumped = smiles[rows]
@@ -54,7 +62,7 @@ def bumps_of(smiles: SmileBatch, names: Sequence[str], curve_changes: Floats) ->
 
 
 def _with_directions(plan: ProjectedPlan, bumped: ProjectedPlan, bumps: Bumps) -> ProjectedPlan:
-    """Ask for derivatives, also along the changes of the weights under the leading bumps."""
+    """Return a plan that also asks for derivatives along the kernel's change under each bump."""
     directions = np.zeros((len(plan.drift), bumps.moving, plan.cells))
     rows, columns = (part[bumps.columns < bumps.moving] for part in (bumps.rows, bumps.columns))
     directions[rows, columns] = bumped.past_weights[: len(rows)] - plan.past_weights[rows]

@@ -24,26 +24,31 @@ from roughpricer.schemes.projected.plan import (
 )
 from roughpricer.schemes.projected.sampling import STRIDE, drawn
 
+#: The default sizes of `implied_vols`. docs/surfaces.md has the errors that they give.
 USUAL_PATHS = 8_192
 USUAL_STEPS = 64
-#: The coarse grid needs a multiple of four cells.
-_STEPS_UNIT, _MOST_STEPS = 4 * STRIDE, 2_048
-#: A task's plans hold about so many numbers, and it takes at most so many steps of one option.
-_TASK_VALUES, _TASK_WORK = 2**22, 2**31
+#: Steps are rounded up to a multiple of this, as the coarse grid needs a multiple of four cells.
+_STEPS_UNIT = 4 * STRIDE
+#: A plan's size grows as the square of its steps.
+_MOST_STEPS = 2_048
+#: A task is a few smiles that one thread prices. Its plans hold about this many numbers, or 32 MB.
+_TASK_VALUES = 2**22
+#: Its paths times steps times strikes are at most this, so that an interrupt is soon heard.
+_TASK_WORK = 2**31
 #: Under a link, the derivatives in its tables take at most this much more.
 _TASK_TABLE_BYTES = 100 * 2**20
-#: So many options' steps cost as much as one of a smile by the other schemes.
+#: A time step of this many options costs about as much as one of a smile by the other schemes.
 _OPTIONS_PER_STEP = 16
-#: The increments that are held at once.
+#: The Brownian increments that are held at once, which take 16 MB.
 _MOST_INCREMENTS = 2**21
-#: In units of the guess at the price, the sum for a strike that no path reaches. An optimiser can
-#: step back from a rough vol, but not from a NaN.
+#: The sum that is given to a strike that no path reaches, relative to the plan's guess at its
+#: price. An optimiser can step back from a rough vol, but not from a NaN.
 _LEAST_SUM = 1e-200
 _drawing = threading.Lock()
 
 
 def with_projected_sizes(engine: MonteCarlo) -> MonteCarlo:
-    """Return a user's engine with the sizes that will run, if it asks for nothing else."""
+    """Return a user's engine with its paths and steps set. Refuse settings that do not apply."""
     refused = {
         "vol_tolerance": engine.vol_tolerance is not None,
         "price_tolerance": engine.price_tolerance is not None,
@@ -89,7 +94,7 @@ def _table_derivative_bytes(engine: MonteCarlo, strikes: int) -> int:
 
 
 class LevelSums(NamedTuple):
-    """The sums on one grid."""
+    """The options' sums on one grid. A *route* is one way of leading paths to a strike."""
 
     by_scrambling: Floats  # the values, over all the routes
     is_reached: Flags
@@ -97,7 +102,7 @@ class LevelSums(NamedTuple):
 
     @classmethod
     def of(cls, routes: list[OptionSums]) -> Self:
-        """Join the routes' values, and give a least one to the strikes that no path reaches."""
+        """Add up the routes' sums, with a floor for the strikes that no path reaches."""
         values = np.sum([route.by_scrambling for route in routes], axis=0)
         is_unreached = values.sum(axis=-1) < _LEAST_SUM
         values[is_unreached] = _LEAST_SUM * (np.arange(SCRAMBLINGS) == 0)
@@ -105,7 +110,7 @@ class LevelSums(NamedTuple):
 
 
 class Sampler(NamedTuple):
-    """Where the paths run, and which they are."""
+    """The backend, the seed and the number of paths of a run of the projected scheme."""
 
     backend: Backend
     seed: int
@@ -113,7 +118,7 @@ class Sampler(NamedTuple):
 
     @classmethod
     def of(cls, engine: MonteCarlo, options: int) -> Self:
-        """Return that of an engine `with_projected_sizes`, for a job of so many options."""
+        """Return the sampler of an engine `with_projected_sizes`, for so many options."""
         assert engine.paths and engine.steps
         work = options * engine.paths * engine.steps / _OPTIONS_PER_STEP
         return cls(

@@ -18,19 +18,26 @@ from roughpricer.schemes.projected.sampling import STRIDE
 from roughpricer.smiles.projected.bumps import bumps_of, sums_and_changes
 from roughpricer.smiles.projected.sampler import Sampler
 
-#: Of a vol. Over the box of docs/surfaces.md, the estimated bias is under half of this.
+#: A bias over this share of the vol gets a warning. Over the box of docs/surfaces.md, the estimated
+#: bias is under half of it.
 _MOST_BIAS = 0.05
-#: The decay over one cell, and one cell's share of the variance. Beyond these neither grid follows
-#: the model, and they agree in vain.
-_MOST_FADING, _MOST_CELL_SHARE = 1.0, 0.2
-#: Relative errors of a price. Above the first, few paths carry it and the error is a guess; that
-#: matters unless the vol hardly depends on the price. Above the second, one path carries it.
-_FEW_PATHS, _ONE_PATH = 0.8, 0.98
+#: Limits on the decay times a cell's length, and on one cell's share of the variance. Past either,
+#: both grids are too coarse for the model, so their agreement proves nothing.
+_MOST_FADING = 1.0
+_MOST_CELL_SHARE = 0.2
+#: If a price's relative error is over this, few paths carry it and the error is a guess.
+_FEW_PATHS = 0.8
+#: One path alone gives a relative error of 1.
+_ONE_PATH = 0.98
+#: Few paths do no harm if the vol's relative error is still under this, as in the far wings.
 _NEGLIGIBLE_VOL_ERROR = 0.005
 
 
 class ProjectedVols(NamedTuple):
-    """Arrays of shape (smiles, strikes). A vol is NaN where no vol gives the estimated price."""
+    """The projected scheme's vols, with their errors, flags and Jacobian.
+
+    The arrays have the shape (smiles, strikes). A vol is NaN where none gives the estimated price.
+    """
 
     vols: Floats
     errors: Floats
@@ -60,7 +67,8 @@ class ProjectedVols(NamedTuple):
 def _extrapolation(hurst: Floats) -> Floats:
     """Return the multiple of the gap between the two grids' vols that is added to the fine one's.
 
-    The order is that which left the least bias over the box of docs/surfaces.md.
+    This is Richardson extrapolation, of order ``0.38 + 1.8 hurst``. That order left the least bias
+    over the box of docs/surfaces.md.
     """
     return np.asarray(1 / (STRIDE ** (0.38 + 1.8 * hurst[:, None]) - 1))
 
@@ -68,7 +76,7 @@ def _extrapolation(hurst: Floats) -> Floats:
 def _bias_shares(smiles: SmileBatch) -> Floats:
     """Return the bias that is left, as a measured multiple of what extrapolation took away.
 
-    Calls converge more slowly as rho nears -1, where the spot has little noise of its own.
+    Calls converge more slowly as rho nears -1, where the spot has little orthogonal noise.
     """
     rho = smiles.rho[:, None]
     return np.asarray(0.5 + 2.5 * rho**60 * (rho * smiles.log_strikes < 0))

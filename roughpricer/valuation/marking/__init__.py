@@ -1,1 +1,1 @@
-"""Marking contracts: vanillas from the surface, and the rest through their static hedge."""
+"""Prices on a fit's marks: vanillas from its surface, and the rest through a static hedge."""

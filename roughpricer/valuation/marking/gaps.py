@@ -1,4 +1,4 @@
-"""How far the marks are from the model: in the claims of a hedge, and in the level of the vol."""
+"""The gaps between marked prices and the model's: for a hedge's options, and at the money."""
 
 import numpy as np
 
@@ -6,16 +6,18 @@ from roughpricer._arrays import Floats
 from roughpricer.marks.surface import Marks
 from roughpricer.model import black
 from roughpricer.model.dynamics import Dynamics
-from roughpricer.valuation.marking.learning import Learnt
+from roughpricer.valuation.marking.learning import LearntHedge
 from roughpricer.valuation.marking.model_smiles import ModelSmiles, no_scatter
 
-#: As shares of the vol: a gap that is left to the hedge, and one that is taken out in full first.
-#: A linear mark misses by about half the square of the share, which for the first is 1 bp of vol.
-_SMALL_GAP, _LARGE_GAP = 0.03, 0.06
+#: A gap at the money of up to this share of the vol is left to the hedge. A linear mark misses by
+#: about half the square of the share, which here is 1 bp of vol.
+_SMALL_GAP = 0.03
+#: From this share, the model's vol is first shifted by the whole gap. Between the two, by a part.
+_LARGE_GAP = 0.06
 
 
 def level_shift(marks: Marks, smiles: ModelSmiles, maturity: float) -> float:
-    """Return what to add to the model's vol, where at the money it is far from the marks."""
+    """Return the shift of the model's vol that closes a large gap to the marks at the money."""
     smiles.prepare([], [maturity])
     at_the_money = np.zeros(1)
     marked = marks.read(maturity, at_the_money).vols.item()
@@ -24,24 +26,30 @@ def level_shift(marks: Marks, smiles: ModelSmiles, maturity: float) -> float:
 
 
 def _swap_vols(model: Dynamics, dates: Floats) -> Floats:
+    """Return the model's variance swap vol to each date."""
     return np.array([model.up_to(date - model.elapsed, 32).mean_vol for date in dates.tolist()])
 
 
 def bumped_strips(marks: Marks, base: Dynamics, model: Dynamics, dates: Floats) -> Floats:
-    """Return the marked log contracts under a bump, which moves their vols with the swaps'."""
+    """Return the marked price of each date's log contract, under a bump of the model.
+
+    Its vol moves as far as the model's variance swap vol does.
+    """
     before, after = _swap_vols(base, dates), _swap_vols(model, dates)
     vols = np.maximum(np.sqrt(marks.strips(dates) / dates) + after - before, before / 10)
     return np.asarray(vols**2 * (dates - model.elapsed))
 
 
 def claim_gaps(
-    marks: Marks, smiles: ModelSmiles, learnt: Learnt, model: Dynamics
+    marks: Marks, smiles: ModelSmiles, learnt: LearntHedge, model: Dynamics
 ) -> tuple[Floats, Floats]:
-    """Return each claim's marked price less its price in a bumped model, and the scatter of that.
+    """Return the marked price less the model's for each claim of a hedge, under a bump.
 
-    The bump moves the marked vol as far as it moves the model's.
+    The bump moves the marked vol as far as it moves the model's. The second result is the noise of
+    those gaps, in the form of `ModelSmile.scatter`.
     """
-    hedged, (times, logs) = learnt.hedged, learnt.terms
+    hedged = learnt.hedged
+    times, logs = learnt.terms
     dates = hedged.dates.tolist()
     smiles.prepare([], dates)
     by_date = [

@@ -1,4 +1,4 @@
-"""The instruments that a contract is hedged with."""
+"""The options, forwards and log contracts from which a contract's static hedge is built."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,13 +15,16 @@ from roughpricer.model.history import History
 from roughpricer.numerics.arrays import ArrayLibrary
 from roughpricer.paths.timeline import SAME_TIME, Needs, Timeline
 
-#: Options expire on all of a contract's dates if they are this few, and else on this many of them.
-_FEW_DATES, _SOME_DATES = 8, 6
+#: Options expire on each of a contract's dates, if it has at most this many.
+_FEW_DATES = 8
+#: Otherwise they expire on this many of them, as each date adds about 15 regressors.
+_SOME_DATES = 6
 #: A continuous contract's hedge is adjusted this often, and has options at every fourth time.
 _ADJUSTMENTS = 16
-#: Their strikes are at these normal scores of the marked law, and at the contract's own levels.
+#: The options' strikes are quantiles of the marked distribution, at these standard normal scores,
+#: and the contract's own levels. More lie below the forward, where an index's skew is.
 _SCORES = np.array([-3.1, -2.5, -1.95, -1.5, -1.1, -0.7, -0.35, 0, 0.35, 0.75, 1.2, 1.7, 2.3])
-#: A log contract is shown as options at those, and at these in the tails.
+#: A hedge's table shows a log contract as options at those scores, and at these in the tails.
 _TAIL_SCORES = np.array([-4.7, -4.3, -3.9, -3.5, 2.9, 3.5])
 
 
@@ -29,6 +32,7 @@ def hedge_dates(contract: Priceable) -> tuple[Floats, Floats]:
     """Return when the options expire, and when the holding is adjusted."""
     maturity = contract.maturity
     needs = contract.needs(conditioned=False)
+    #: When the holding in the underlying is rebalanced. With no times, that is done continuously.
     adjustments = Timeline(maturity, needs).ends[1:]
     dates = Timeline(maturity, Needs(contract.key_times())).ends[1:]
     if needs.grid:
@@ -42,11 +46,11 @@ def hedge_dates(contract: Priceable) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True, eq=False)
 class Hedged(Priceable):
-    """All amounts are in the money of the maturity, on the martingale X = S / F.
+    """A contract together with the instruments that may hedge it, but not yet their amounts.
 
-    On each date the hedge has out-of-the-money options and a forward. Up to each it also holds a
-    constant amount of money in the underlying, which costs nothing, and with which options
-    replicate variance.
+    On each date there are out-of-the-money options and a forward. Up to each date there is also a
+    constant amount of money in the underlying. That costs nothing, and lets options replicate
+    variance. All amounts are in the money of the maturity, on the martingale X = S / F.
     """
 
     contract: Priceable
@@ -58,7 +62,7 @@ class Hedged(Priceable):
 
     @classmethod
     def of(cls, contract: Priceable, marks: Marks, market: BumpedMarket) -> Self:
-        """Choose the instruments."""
+        """Choose the dates and the strikes of a contract's hedge."""
         maturity = contract.maturity
         (dates, adjustments) = hedge_dates(contract)
         levels = np.array(contract.levels()) / market.forwards(dates)[:, None]
@@ -72,10 +76,10 @@ class Hedged(Priceable):
 
     @property
     def log_places(self) -> Ints:
-        """Which of the dates have a log contract: the last, and the start if that lies ahead.
+        """The indexes of the dates with a log contract: the last, and the start if that is to come.
 
-        Variance pays without bound in a crash, where no path goes. A log contract is the strip of
-        options that does so too. It pays ``-2 log X``, and is worth the total variance.
+        Variance pays without bound in a crash, where no simulated path goes. So does the log
+        contract, ``-2 log X``, which is worth the expected total variance (Neuberger, 1994).
         """
         last = len(self.dates) - 1
         places = {0, last} if self.contract.starts_later else {last}
@@ -94,15 +98,15 @@ class Hedged(Priceable):
         return strikes, np.diff(slopes)
 
     def seen_from(self, history: History) -> Priceable:
-        """Return itself, as it is made of a contract that is already live."""
+        """Return itself, as its contract is already dated."""
         return self
 
     def slips(self, spot: float, swap_vol: float) -> Iterator[str]:
-        """Yield nothing, likewise."""
+        """Yield nothing, as its contract has already been checked."""
         yield from ()
 
     def needs(self, *, conditioned: bool) -> Needs:
-        """Add the hedge's dates."""
+        """Return what the contract reads from the paths, with the hedge's dates added."""
         own = Needs(
             (*self.dates, *self.adjustments),
             integrals=len(self.dates) > 1 and not len(self.adjustments),
@@ -121,9 +125,9 @@ class Hedged(Priceable):
             ahead = xp.concat(
                 [*(paths.integrated_variance(start) for start in starts), 0 * logs[:1, :]]
             )
-            return xp.exp(logs[1:, :]), logs[1:, :] - logs[:-1, :] + (
-                ahead[:-1, :] - ahead[1:, :]
-            ) / 2
+            ratios = xp.exp(logs[1:, :])
+            # By Ito's formula, the gain dX / X is d log X plus half the variance.
+            return ratios, logs[1:, :] - logs[:-1, :] + (ahead[:-1, :] - ahead[1:, :]) / 2
         logs = paths.log_martingale(np.append(0.0, self.adjustments))
         periods = np.searchsorted(self.dates, self.adjustments * (1 - SAME_TIME))
         members = periods == np.arange(len(starts))[:, None]

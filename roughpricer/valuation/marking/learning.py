@@ -1,7 +1,8 @@
-"""Learning a static hedge: a regression of the payoff on the instruments, over paths of its own.
+"""Learning a static hedge, by least squares of the payoff on the instruments' payoffs.
 
-Three things would bend it, and are kept out: the model's control variates, which are claims at
-model prices; means over antithetic pairs; and conditioning, which strips the spot's own noise.
+The regression runs on plain paths of its own. Three tools of pricing would distort it, so they are
+not used: the model's control variates, which are themselves claims at model prices; means over
+antithetic pairs; and conditioning, which removes the spot's orthogonal noise.
 """
 
 from collections import defaultdict
@@ -26,18 +27,21 @@ from roughpricer.valuation.estimands import Bump
 from roughpricer.valuation.marking.hedged import Hedged
 from roughpricer.valuation.training import rows_by_level
 
-#: An option that pays on fewer paths than this is left out.
+#: An option that pays on fewer paths than this is left out, as its amount would be noise.
 _LEAST_PATHS = 16
+#: A relative ridge, as an option at a contract's own level may all but repeat its neighbour.
 _RIDGE = 1e-7
 #: A hedge is part of what a marked price means, so no seed or size of the user's changes it.
-_SEED, _SAMPLES, _STEPS = 2**63 + 23, 2**13, 64
+_SEED = 2**63 + 23
+_SAMPLES = 2**13
+_STEPS = 64
 #: With no vol of vol, every path has the same variance, and a swap on it would learn no hedge.
 _LEAST_ETA = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Learnt:
-    """A hedge, and how its amounts scatter over the scramblings of the paths.
+class LearntHedge:
+    """The amounts of a static hedge, with their noise and their time-step bias.
 
     Its *claims* are its options, in the order of `terms`, and then its log contracts.
     """
@@ -46,7 +50,8 @@ class Learnt:
     amounts: Floats  # by claim
     forwards: Floats  # by date
     explained: float  # the share of the payoff's variance
-    scatter: Floats  # (claims, scramblings)
+    #: How far each scrambling of the paths alone would move the amounts: (claims, scramblings).
+    scatter: Floats
     payoff_range: tuple[float, float]  # its floor and its cap, which may be infinite
     #: The amounts less those of the continuous-time model, on each scrambling.
     bias: Floats
@@ -59,7 +64,7 @@ class Learnt:
 
 
 def _range_of(values: Floats) -> tuple[float, float]:
-    """Return a payoff's floor and cap. An extreme is one only if several paths pay just that."""
+    """Return a payoff's floor and cap, or infinities. An extreme counts if many paths pay it."""
     floor, cap = (
         float(extreme) if np.count_nonzero(values == extreme) >= _LEAST_PATHS else otherwise
         for extreme, otherwise in ((values.min(), -np.inf), (values.max(), np.inf))
@@ -67,7 +72,8 @@ def _range_of(values: Floats) -> tuple[float, float]:
     return floor, cap
 
 
-def _regressed(backend: Backend, hedged: Hedged, values: Floats, states: Floats) -> Learnt:
+def _regressed(backend: Backend, hedged: Hedged, values: Floats, states: Floats) -> LearntHedge:
+    """Regress a payoff's `values` on the instruments, given the `Hedged.states` of its paths."""
     count = len(values)
     claims = hedged.strikes.size + len(hedged.log_places)
     dates = len(hedged.dates)
@@ -89,14 +95,14 @@ def _regressed(backend: Backend, hedged: Hedged, values: Floats, states: Floats)
     scatter = inverse[:claims] @ scores * (SCRAMBLINGS / count)
     forwards = amounts[claims:][:dates]
     extremes = _range_of(values)
-    return Learnt(
+    return LearntHedge(
         hedged, amounts[:claims], forwards, float(explained), scatter, extremes, 0 * scatter
     )
 
 
 def _learnt_together(
     engine: MonteCarlo, hedges: Sequence[Hedged], bumps: Sequence[Bump], for_prices: bool
-) -> list[Learnt]:
+) -> list[LearntHedge]:
     """Learn hedges that share a model and their dates, on the same paths."""
     first = hedges[0]
     model = bumps[0].model
@@ -114,7 +120,7 @@ def _learnt_together(
         )
         return [*payoffs, *first.states(paths)]
 
-    def regressed(rows: Floats) -> list[Learnt]:
+    def regressed(rows: Floats) -> list[LearntHedge]:
         rows = rows.astype(float, order="C")
         backend = backend_for(engine, _SAMPLES * _STEPS)
         states = rows[len(hedges) :]
@@ -122,7 +128,7 @@ def _learnt_together(
 
     if not for_prices:  # in a Greek, most of the hedge's noise and bias cancel between the bumps
         return regressed(*rows_by_level(engine, base, timeline, _SAMPLES, read))
-    # The grid of half the steps estimands the bias, as it does for a smile at fixed sizes.
+    # The grid of half the steps measures the bias, as it does for a smile at fixed sizes.
     levels = scheme.smile_levels(model.hurst, _STEPS, False, None)
     samples = _SAMPLES * (4 if first.contract.is_hard_to_hedge else 1)
     rows = rows_by_level(engine, base, timeline, samples, read, levels.strides[:2])
@@ -135,14 +141,14 @@ def _learnt_together(
 
 def learn(
     engine: MonteCarlo, marks: Marks, cases: Sequence[tuple[Priceable, Bump]], for_prices: bool
-) -> list[Learnt]:
+) -> list[LearntHedge]:
     """Learn a hedge for each contract under its bump. Those that can do so share their paths."""
     hedges = [Hedged.of(contract, marks, bump.market) for contract, bump in cases]
     groups = defaultdict(list)
     for at, (hedged, (_, bump)) in enumerate(zip(hedges, cases, strict=True)):
         key = bump.model.key, hedged.needs(conditioned=False), tuple(hedged.dates)
         groups[key].append(at)
-    results: dict[int, Learnt] = {}
+    results: dict[int, LearntHedge] = {}
     for members in groups.values():
         together = [hedges[at] for at in members], [cases[at][1] for at in members]
         results.update(zip(members, _learnt_together(engine, *together, for_prices), strict=True))

@@ -1,4 +1,12 @@
-"""Estimating estimands on the marks."""
+"""Prices and Greeks that are corrected to a fit's quotes.
+
+A European or a digital is read from the marked surface. Any other contract is replicated as well as
+it can be by options, its static hedge. Its price is then the model's, plus its *mark*:
+
+    mark = sum over the hedge's options of amount * (marked price - model price).
+
+This is the linear form of weighted Monte Carlo (Avellaneda and others, 2001).
+"""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -26,7 +34,7 @@ from roughpricer.valuation.estimating import engine_for, estimate
 from roughpricer.valuation.greek_estimands import BUDGET_SHARE
 from roughpricer.valuation.hedge import Hedge, cost_of_misses
 from roughpricer.valuation.marking.gaps import claim_gaps, level_shift
-from roughpricer.valuation.marking.learning import Learnt, learn
+from roughpricer.valuation.marking.learning import LearntHedge, learn
 from roughpricer.valuation.marking.model_smiles import (
     LARGEST_BUDGET,
     ModelSmiles,
@@ -43,12 +51,12 @@ from roughpricer.valuation.marking.vol_risk import VolRisk
 from roughpricer.valuation.results import Price
 from roughpricer.valuation.sums import Estimated, timeline_of
 
-#: The share of a tolerance that goes to the bare model's part. The mark has the rest.
+#: The share of a tolerance that goes to the bare model's price: 2 bp of the default 3 bp.
 BARE_SHARE = 2 / 3
 
 
 class _Report(NamedTuple):
-    """What is told of a marked price besides its value."""
+    """What a marked price reports besides its value."""
 
     bare: float | None  # the model's price, unless its vol was shifted
     hedge_error: float
@@ -56,12 +64,12 @@ class _Report(NamedTuple):
 
 
 class Marker:
-    """A result is the model's, plus its mark: the hedge's price less its model price.
+    """Estimates estimands on a fit's marks, and keeps the hedge that it learns for each price.
 
-    That is linear in the gap between the two, so where the gap is large, as it may be before the
-    first fitted expiry, the model's vol is first shifted to the marks' level. For a Greek or a rung
-    of a ladder the hedge is learnt again under each bump, and the gap in vol is held at each
-    moneyness.
+    The mark is linear in the gap between the marked vols and the model's. Where that gap is large,
+    as it may be before the first fitted expiry, the model's vol is first shifted to the marks'
+    level. For a Greek or a rung of a ladder, the hedge is learnt again under each bump, and the gap
+    in vol is held at each moneyness.
     """
 
     def __init__(self, runner: Runner, base: Bump, marks: Marks) -> None:
@@ -69,7 +77,7 @@ class Marker:
         self._base = base
         self._marks = marks
         self._reports: dict[Estimand, _Report] = {}
-        self._hedges: dict[Estimand, Learnt] = {}
+        self._hedges: dict[Estimand, LearntHedge] = {}
         self._early: dict[Priceable, EarlyExercise] = {}
         self._shifted = cache(_shifted)
 
@@ -80,7 +88,7 @@ class Marker:
         self._smiles = smiles
 
     def estimate(self, runner: Runner, estimands: Sequence[Estimand]) -> dict[Estimand, Estimated]:
-        """Return each estimand, marked."""
+        """Return the marked estimate of each estimand."""
         vanillas = defaultdict(list)
         by_timeline = defaultdict(list)
         unmarked = {}
@@ -101,14 +109,18 @@ class Marker:
             for (_, budget), group in vanillas.items():
                 found = marked_vanillas(self._marks, self._smiles(0.0, budget), group)
                 results.update(zip(group, found, strict=True))
-                priced = [m.contract for m in group if m.is_price and m.bumps[0] is self._base]
+                priced = [
+                    each.contract for each in group if each.is_price and each.bumps[0] is self._base
+                ]
                 self._early |= early_exercises(self._marks, priced, self._base)
             for ((*_, shift), group), hedges in zip(by_timeline.items(), learnt, strict=True):
-                results |= {m: self._marked(runner, m, shift, results[m], hedges) for m in group}
+                results |= {
+                    each: self._marked(runner, each, shift, results[each], hedges) for each in group
+                }
         return results
 
     def _in_model(self, estimand: Estimand, shift: float) -> Estimand:
-        """Return the model's part of an estimand, with a shift of its vol."""
+        """Return the bare model's part of an estimand, with `shift` added to the forward vol."""
         bumps, mark_bumps = (
             [bump._replace(model=self._shifted(bump.model, shift)) for bump in some or ()]
             for some in (estimand.bumps, estimand.mark_bumps)
@@ -122,9 +134,9 @@ class Marker:
         estimand: Estimand,
         shift: float,
         unmarked: Estimated,
-        hedges: dict[Hashable, Learnt],
+        hedges: dict[Hashable, LearntHedge],
     ) -> Estimated:
-        """Add the mark, with model smiles that are precise enough for the tolerance."""
+        """Add the mark to a bare estimate, on smiles precise enough for its tolerance."""
         engine = self._runner.engine
         in_model = self._in_model(estimand, shift)
         budget = estimand.mark_budget or 1
@@ -144,7 +156,8 @@ class Marker:
 
         (bump,) = in_model.bumps
         learnt = self._hedges[estimand] = hedges[_case(estimand, bump)]
-        model_price, linear = float(unmarked.found.values[0]), float(total.found.values[0])
+        model_price = float(unmarked.found.values[0])
+        linear = float(total.found.values[0])
         value = self._bounded(runner, estimand, learnt, model_price, linear)
         gaps, _ = claim_gaps(self._marks, self._smiles(shift, 1), learnt, bump.model)
         scatter = bump.market.discounts(estimand.contract.maturity) * gaps @ learnt.scatter
@@ -155,7 +168,12 @@ class Marker:
         return replace(total, found=found, mark_budget=budget, hedge_scatter=scatter)
 
     def _bounded(
-        self, runner: Runner, estimand: Estimand, learnt: Learnt, model_price: float, value: float
+        self,
+        runner: Runner,
+        estimand: Estimand,
+        learnt: LearntHedge,
+        model_price: float,
+        value: float,
     ) -> float:
         """Hold a price within its payoff's range, and within its contract's own bounds."""
         market = estimand.bumps[0].market
@@ -170,12 +188,12 @@ class Marker:
         least, most = discount * np.array(estimand.contract.bounds(market, value_of))
         return float(max(min(np.clip(value, min(paid), max(paid)), most), least))
 
-    def _under_bumps(self, estimands: Sequence[Estimand]) -> dict[Hashable, Learnt]:
+    def _under_bumps(self, estimands: Sequence[Estimand]) -> dict[Hashable, LearntHedge]:
+        """Learn the hedge of each estimand's contract under each of its bumps, keyed by `_case`."""
         cases = {
-            _case(m, bump): (m.contract, bump)
-            for m in estimands
-            for bump in m.mark_bumps or m.bumps
-            if bump.weight
+            _case(estimand, bump): (estimand.contract, bump)
+            for estimand in estimands
+            for bump in _mark_bumps(estimand)
         }
         learnt = learn(
             self._runner.engine, self._marks, list(cases.values()), estimands[0].is_price
@@ -183,14 +201,14 @@ class Marker:
         return dict(zip(cases, learnt, strict=True))
 
     def _mark(
-        self, estimand: Estimand, hedges: dict[Hashable, Learnt], smiles: ModelSmiles
+        self, estimand: Estimand, hedges: dict[Hashable, LearntHedge], smiles: ModelSmiles
     ) -> Estimated:
         """Return the weighted sum of the marks under an estimand's bumps."""
         value = 0.0
         scatter = no_scatter(1)
         maturity = estimand.contract.maturity
         bias, noise = np.zeros((2, SCRAMBLINGS))  # from the hedge's own grid, and its own paths
-        for bump in (bump for bump in estimand.mark_bumps or estimand.bumps if bump.weight):
+        for bump in _mark_bumps(estimand):
             learnt = hedges[_case(estimand, bump)]
             gaps, gap_scatter = claim_gaps(self._marks, smiles, learnt, bump.model)
             scale = bump.weight * float(bump.market.discounts(maturity))
@@ -214,7 +232,7 @@ class Marker:
         return replace(mark, found=found, replicates=mark.replicates + np.outer(shares, noise))
 
     def report(self, estimand: Estimand, price: Price) -> Price:
-        """Add to a price its status, its hedge, and its parts."""
+        """Return a price with the marks' status, its hedge, and the details of its mark."""
         contract = estimand.contract
         market = self._base.market.market
         if not (contract.maturity and contract.needs_paths):
@@ -250,8 +268,8 @@ class Marker:
         status = status if price.status == OK else price.status
         return Price(*price, price.bias, status, price.run, details, hedge)
 
-    def _learnt_for(self, price: Estimand) -> Learnt:
-        """Return the hedge that marked a price; or, if this did not mark it, one that would."""
+    def _learnt_for(self, price: Estimand) -> LearntHedge:
+        """Return a price's hedge, learning it now if this marker has not priced it."""
         if price not in self._hedges:
             cases = [(price.contract, self._base)]
             (self._hedges[price],) = learn(self._runner.engine, self._marks, cases, True)
@@ -266,7 +284,7 @@ class Marker:
         return self._hedge(self._learnt_for(price))
 
     def vol_risk(self, price: Estimand) -> VolRisk:
-        """Return how such a contract depends on the implied vols."""
+        """Return how a live contract that has paths depends on the implied vols."""
         marks = self._marks
         market = self._base.market
         smiles = self._smiles(0.0, 1)
@@ -275,14 +293,16 @@ class Marker:
             return VolRisk(marks, smiles, market, times, strikes, vegas)
         learnt = self._learnt_for(price)
         discount = market.discounts(price.contract.maturity)
-        (times, logs), hedged = learnt.terms, learnt.hedged
+        times, logs = learnt.terms
+        hedged = learnt.hedged
         amounts, log_amounts = np.split(discount * learnt.amounts, [len(times)])
         vegas = amounts * black.vegas(logs, marks.read(times, logs).vols, times)
         strikes = market.forwards(times) * np.exp(logs)
         log_dates = hedged.dates[hedged.log_places]
         return VolRisk(marks, smiles, market, times, strikes, vegas, log_dates, log_amounts)
 
-    def _hedge(self, learnt: Learnt) -> Hedge:
+    def _hedge(self, learnt: LearntHedge) -> Hedge:
+        """Turn a learnt hedge into the user's `Hedge`: options and forwards, in units of each."""
         market = self._base.market.market
         hedged = learnt.hedged
         (times, logs) = learnt.terms
@@ -296,7 +316,8 @@ class Marker:
 
         dates = hedged.dates
         signs = np.append(black.otm_sign(logs), 0 * dates)
-        times, logs = np.append(times, dates), np.append(logs, 0 * dates)
+        times = np.append(times, dates)
+        logs = np.append(logs, 0 * dates)
         units = market.discount(dates[-1]) / (market.discount(times) * market.forward(times))
         return Hedge.of(self._marks, market, times, logs, signs, amounts * units)
 
@@ -309,7 +330,13 @@ def _error_of(by_scrambling: Floats) -> float:
     return float(by_scrambling.std(ddof=1) / SCRAMBLINGS**0.5)
 
 
+def _mark_bumps(estimand: Estimand) -> list[Bump]:
+    """Return the bumps that count towards an estimand's mark."""
+    return [bump for bump in estimand.mark_bumps or estimand.bumps if bump.weight]
+
+
 def _case(estimand: Estimand, bump: Bump) -> Hashable:
+    """Return a key for a contract under a bump, which has one hedge whatever the bump's weight."""
     return id(estimand.contract), bump.model.key, bump.market
 
 

@@ -1,4 +1,7 @@
-"""The model's own smiles, on common random numbers, to estimand the gap to the market from."""
+"""The bare model's smiles, from which the gaps to the marks are measured.
+
+All bumps of the model run on common random numbers, so the change in a vol has little noise.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -24,16 +27,23 @@ from roughpricer.statistics.regression import scrambled_estimate
 from roughpricer.statistics.status import OK
 from roughpricer.valuation.sums import Estimated
 
+#: The sizes of a smile at the default tolerance. A tighter one multiplies the samples, by up to
+#: `LARGEST_BUDGET`.
 _STEPS = 64
 _SAMPLES = 2**13
 LARGEST_BUDGET = 32
-#: Each smile is priced at these normal scores of the marked law, and is flat beyond them.
+#: Each smile is priced at quantiles of the marked distribution, at these standard normal scores. It
+#: is a cubic spline between them, and flat beyond.
 _NODES = np.linspace(-3.6, 3.2, 18)
 _LEVELS = averaged_levels(_STEPS)
 
 
 class ModelSmile(NamedTuple):
-    """Vols at some strikes, and the same on each level and scrambling, but for a constant."""
+    """The model's implied vols at some strikes, and their noise.
+
+    `scatter` has each vol as each level and scrambling alone would give it, up to a constant. The
+    error and the bias of any weighted sum of the vols follow from the same sum of it.
+    """
 
     vols: Floats
     scatter: Floats  # (strikes, levels, scramblings)
@@ -42,22 +52,23 @@ class ModelSmile(NamedTuple):
 _Simulated = tuple[dict[tuple[Hashable, float], ModelSmile], dict[float, tuple[Floats, Flags]]]
 #: The smiles that each fit has needed, with their nodes by date. The next contract shares many.
 _KEPT: WeakKeyDictionary[Marks, dict[Hashable, _Simulated]] = WeakKeyDictionary()
+#: A fit's smiles are dropped when they number more than this, which bounds their memory.
 _MOST_KEPT = 2_000
 
 
 def estimated(values: Floats, scatter: Floats, run: Run | None) -> Estimated:
-    """Return values whose noise and bias are those of a weighted sum of `ModelSmile.scatter`."""
+    """Return `values` as an estimate, with the error and the bias that their `scatter` shows."""
     found = extrapolated(scrambled_estimate(scatter, np.zeros(scatter.shape[:2]), 0), _LEVELS)
     return Estimated(replace(found, values=values), np.zeros(0), _LEVELS.weights @ scatter, run)
 
 
 def no_scatter(rows: int) -> Floats:
-    """Return that of exact values."""
+    """Return the scatter of values that are exact, which is all zeros."""
     return np.zeros((rows, len(_LEVELS.strides), SCRAMBLINGS))
 
 
 class ModelSmiles:
-    """Simulates each smile once."""
+    """A cache of the model's smiles, by bump and maturity, each of which is simulated once."""
 
     def __init__(self, runner: Runner, base: Dynamics, marks: Marks, budget: float) -> None:
         engine = runner.engine
@@ -87,7 +98,7 @@ class ModelSmiles:
 
     def prepare(self, models: Iterable[Dynamics], maturities: Iterable[float]) -> None:
         """Simulate these models, and the unbumped one, to each of these maturities."""
-        pairs = {(m.key, time): m for time in maturities for m in (self.base, *models)}
+        pairs = {(each.key, time): each for time in maturities for each in (self.base, *models)}
         if not (new := {key: model for key, model in pairs.items() if key not in self._smiles}):
             return
         strikes = np.log(self._marks.strikes_at(np.array([time for _, time in new]), _NODES))
@@ -110,7 +121,7 @@ class ModelSmiles:
             )
 
     def at(self, model: Dynamics, maturity: float, log_strikes: Floats) -> ModelSmile:
-        """Return a smile that has been prepared."""
+        """Return a model's vols at these log-strikes, from a smile that `prepare` has simulated."""
         logs, kept = self._nodes[maturity]
         nodes = logs[kept]
         shares = _node_splines(tuple(nodes))(np.clip(log_strikes, nodes[0], nodes[-1]))

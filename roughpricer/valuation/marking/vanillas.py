@@ -28,24 +28,21 @@ from roughpricer.valuation.hedge import Hedge
 from roughpricer.valuation.marking.model_smiles import ModelSmiles, estimated, no_scatter
 from roughpricer.valuation.sums import Estimated
 
-#: In deviations: the spot's bump, and half the width of the spread that stands for a digital.
+#: In total vols, this is the spot's bump, and half the width of the call spread that stands for a
+#: digital. It is also the relative bump of a vol. Nothing here has noise for it to magnify.
 _BUMP = 0.05
 
 
 def _rows(estimand: Estimand, total_vol: float) -> list[list[Bump]]:
-    """Return the bumps of each of an estimand's rows. All are of plain values."""
+    """Return the bumps of each row of an estimand, with differences in place of derivatives."""
     contract = estimand.contract
     if estimand.by_bucket:
         return bumps_by_piece(estimand)
     bumps = [bump for bump in estimand.weighted_bumps if not bump.order]
     for weight, model, market, order in (bump for bump in estimand.bumps if bump.order):
         # The surface has two smooth derivatives, so a digital's gamma needs a wide bump.
-        size = (
-            _BUMP
-            * total_vol
-            * market.spot
-            * (4 if isinstance(contract, Digital) and order == 2 else 1)
-        )
+        width = 4 if isinstance(contract, Digital) and order == 2 else 1
+        size = _BUMP * total_vol * market.spot * width
         bumps += [
             Bump(
                 weight * share / size**order, model, replace(market, spot=market.spot + step * size)
@@ -58,7 +55,10 @@ def _rows(estimand: Estimand, total_vol: float) -> list[list[Bump]]:
 def _legs(
     log_strikes: Floats, signs: Floats, digital: Flags, total_vol: float
 ) -> tuple[Floats, Floats]:
-    """Return the log-strikes and the amounts of two vanillas that stand for each contract."""
+    """Return the log-strikes and the amounts of two vanillas that stand for each contract.
+
+    A digital is a tight call or put spread. A European is itself, and none of the second.
+    """
     logs = log_strikes[:, None] + np.outer(digital, [-_BUMP * total_vol, _BUMP * total_vol])
     widths = np.where(digital, np.diff(np.exp(logs))[:, 0], 1)
     return logs, np.where(digital[:, None], np.outer(signs / widths, [1, -1]), [1, 0])
@@ -78,7 +78,10 @@ def _premiums(cases: Sequence[tuple[Any, Bump]], vols: Floats) -> Floats:
     for elapsed, members in by_moment.items():
         maturity = cases[members[0]][0].maturity
         markets = [cases[at][1].market for at in members]
-        curves = {m: (m.forwards(maturity), m.discounts(maturity), m.start) for m in set(markets)}
+        curves = {
+            each: (each.forwards(maturity), each.discounts(maturity), each.start)
+            for each in set(markets)
+        }
         forwards, discounts, spots = np.array([curves[market] for market in markets]).T
         strikes = [cases[at][0].strike for at in members]
         signs = [sign_of(cases[at][0].kind) for at in members]
@@ -90,14 +93,14 @@ def _premiums(cases: Sequence[tuple[Any, Bump]], vols: Floats) -> Floats:
 
 
 class EarlyExercise(NamedTuple):
-    """What it adds to a marked European, and the American's vega as a share of that one's."""
+    """What early exercise adds to a marked European, and the ratio of their vegas."""
 
     premium: float = 0.0
     vega_share: float = 1.0
 
 
 def early_exercises(marks: Marks, contracts: Sequence[Any], base: Bump) -> dict[Any, EarlyExercise]:
-    """Return that for the quoted Americans among some contracts, which share a maturity."""
+    """Return the `EarlyExercise` of each quoted American among contracts of one maturity."""
     if not (americans := [one for one in contracts if isinstance(one, QuotedAmerican)]):
         return {}
     maturity = americans[0].maturity
@@ -115,28 +118,27 @@ def early_exercises(marks: Marks, contracts: Sequence[Any], base: Bump) -> dict[
 def marked_vanillas(
     marks: Marks, smiles: ModelSmiles, estimands: Sequence[Estimand]
 ) -> Iterator[Estimated]:
-    """Yield each of some estimands, which share a maturity."""
+    """Yield the marked estimate of each estimand. All are on vanillas of one maturity."""
     maturity = estimands[0].contract.maturity
     base = smiles.base
     total_vol = _total_vol(marks, maturity)
     by_estimand = [_rows(estimand, total_vol) for estimand in estimands]
     all_rows: list[tuple[Any, list[Bump]]] = [
-        (m.contract, row) for m, rows in zip(estimands, by_estimand, strict=True) for row in rows
+        (each.contract, row)
+        for each, rows in zip(estimands, by_estimand, strict=True)
+        for row in rows
     ]
     entries = [(at, contract, bump) for at, (contract, row) in enumerate(all_rows) for bump in row]
     curves = cache(
         lambda market: (float(market.forwards(maturity)), float(market.discounts(maturity)))
     )
-    rows, strikes, signs, digital, weights, forwards, discounts = map(
-        np.array,
-        zip(
-            *(
-                (at, c.strike, sign_of(c.kind), isinstance(c, Digital), b.weight, *curves(b.market))
-                for at, c, b in entries
-            ),
-            strict=True,
-        ),
-    )
+    row_numbers, contracts, bumps = zip(*entries, strict=True)
+    rows = np.array(row_numbers)
+    strikes = np.array([contract.strike for contract in contracts])
+    signs = np.array([sign_of(contract.kind) for contract in contracts])
+    digital = np.array([isinstance(contract, Digital) for contract in contracts])
+    weights = np.array([bump.weight for bump in bumps])
+    forwards, discounts = np.array([curves(bump.market) for bump in bumps]).T
     logs = np.log(strikes / forwards)
     scales = weights * discounts * np.where(digital, 1, forwards)
     prices, scores, marked_vols = marks.read(maturity, logs)
@@ -144,11 +146,12 @@ def marked_vanillas(
         digital, ndtr(-signs * scores), prices + np.maximum(-signs * np.expm1(logs), 0)
     )
 
+    # A bump of the model moves each marked vol by as much as it moves the model's own.
     by_model = defaultdict(list)
-    for at, (*_, bump) in enumerate(entries):
+    for at, bump in enumerate(bumps):
         if bump.model is not base:
             by_model[bump.model.key].append(at)
-    models = [entries[members[0]][2].model for members in by_model.values()]
+    models = [bumps[members[0]].model for members in by_model.values()]
     scatter = no_scatter(len(all_rows))
     smiles.prepare(models, [maturity] * bool(models))
     for model, members in zip(models, by_model.values(), strict=True):
@@ -156,14 +159,13 @@ def marked_vanillas(
             part.ravel()
             for part in _legs(logs[members], signs[members], digital[members], total_vol)
         )
-        before, after = (smiles.at(m, maturity, legs) for m in (base, model))
+        before, after = (smiles.at(each, maturity, legs) for each in (base, model))
         unbumped = marks.read(maturity, legs)
         left = maturity - model.elapsed
         vols = np.maximum(unbumped.vols + after.vols - before.vols, unbumped.vols / 10)
         marked_vols[members] = vols[::2]
-        changes = black.otm_prices(legs, vols, left) - black.otm_prices(
-            legs, unbumped.vols, maturity
-        )
+        unbumped_prices = black.otm_prices(legs, unbumped.vols, maturity)
+        changes = black.otm_prices(legs, vols, left) - unbumped_prices
         values[members] += (amounts * changes).reshape(-1, 2).sum(axis=1)
         slopes = np.repeat(scales[members], 2) * amounts * black.vegas(legs, vols, left)
         np.add.at(
@@ -184,7 +186,7 @@ def marked_vanillas(
 
 
 def vanilla_hedge(marks: Marks, contract: Terminal, market: Market, units: float = 1.0) -> Hedge:
-    """Return some units of the European at its strike, or for a digital of a tight spread."""
+    """Return a vanilla's hedge: `units` of the European itself, or a digital's call spread."""
     maturity = contract.maturity
     forward = float(market.forward(contract.maturity))
     digital = isinstance(contract, Digital)

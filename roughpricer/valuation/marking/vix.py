@@ -17,23 +17,24 @@ from roughpricer.model import black
 from roughpricer.model.dynamics import Dynamics
 from roughpricer.valuation.pathless import vix_distribution
 
+#: A floor on the marked vol, which keeps Black's formula defined.
 _LEAST_VOL = 1e-3
 
 
 def _otm_price(levels: Floats, chances: Floats, log_strike: float) -> Floats:
-    """Return the model's option, on a future of 1."""
+    """Return the model's price of an out-of-the-money VIX option, per unit of the future."""
     gains = levels / (levels @ chances) - np.exp(log_strike)
     return np.array([np.maximum(black.otm_sign(np.array(log_strike)) * gains, 0) @ chances])
 
 
 def _model_vol(levels: Floats, chances: Floats, log_strike: float, maturity: float) -> float:
-    """Return its vol, which is 0 at a strike that the model cannot reach."""
+    """Return a VIX option's implied vol in the model, or 0 at a strike that it cannot reach."""
     price = _otm_price(levels, chances, log_strike)
     return float(np.nan_to_num(black.implied_vols(price, np.array([log_strike]), maturity))[0])
 
 
 def marked_on_vix(contract: OnVix, marks: VixMarks, model: Dynamics, runner: Runner) -> OnVix:
-    """Return a live contract with its marks."""
+    """Return a live VIX trade with the scale and the mark that bring it to the quotes."""
     distribution = partial(vix_distribution, runner, model)
     maturity = contract.maturity
     scale = 0.0

@@ -1,6 +1,8 @@
-"""Turning a Greek in which the model moves the implied vols into one in which we choose their move.
+"""Vega and theta in terms of the implied vols, from the model's vega and theta.
 
-The two differ by what the contract's hedge gains from the difference between the moves.
+A bump of the model moves each implied vol by its own amount. A trader's vega moves them all by the
+same amount, and a trader's theta holds them still. The two kinds of Greek differ by what the
+contract's static hedge gains from the difference between those moves.
 """
 
 from typing import NamedTuple
@@ -15,17 +17,22 @@ from roughpricer.valuation.estimands import Bump, Estimand
 from roughpricer.valuation.marking.gaps import bumped_strips
 from roughpricer.valuation.marking.model_smiles import ModelSmiles
 
+#: The marks have no noise, so a bump of their vols can be tiny.
 _VOL_BUMP = 1e-5
 
 
 def strip_vegas(marks: Marks, dates: Floats) -> Floats:
-    """Return the slope of each date's strip in a rise of all implied vols."""
+    """Return the derivative of each date's log contract in a parallel rise of the implied vols."""
     risen = MovedMarks.of(marks, vol_shift=_VOL_BUMP)
     return (risen.strips(dates) - marks.strips(dates)) / _VOL_BUMP
 
 
 class VolRisk(NamedTuple):
-    """A hedge's options with their vegas, and its log contracts with their worth in money."""
+    """A contract's exposure to the implied vols, as its static hedge shows it.
+
+    The hedge has options at `times` and `strikes`, with these `vegas`. It also has `log_amounts` of
+    the log contracts of `log_dates`, in today's money.
+    """
 
     marks: Marks
     smiles: ModelSmiles
@@ -37,10 +44,10 @@ class VolRisk(NamedTuple):
     log_amounts: Floats = np.zeros(0)
 
     def vega(self, estimand: Estimand, value: float) -> float:
-        """Return the slope in all implied vols, from the model's vega.
+        """Return the vega to a parallel rise of the implied vols, given the model's vega `value`.
 
-        The curve rises so far that the vol at the money follows in full. Only the rest of each
-        vol's move is then left to the hedge, which is the less sure of the two.
+        The model's bump is scaled so that the vol at the money rises in full. Only the rest of each
+        vol's move is then left to the hedge, which is less accurate than the simulation.
         """
         if not len(self.times):  # as for an American that is sure to be exercised
             return value
@@ -64,7 +71,7 @@ class VolRisk(NamedTuple):
         return value
 
     def _vol_slopes(self, bumps: list[Bump], times: Floats, strikes: Floats) -> Floats:
-        """Return the same Greek of some options' marked vols."""
+        """Return the finite difference of some options' marked vols over these bumps."""
         dates = np.unique(times).tolist()
         slopes = np.zeros(len(times))
         self.smiles.prepare([bump.model for bump in bumps], dates)
@@ -79,7 +86,7 @@ class VolRisk(NamedTuple):
         return slopes
 
     def _strip_gaps(self, bump: Bump) -> Floats:
-        """Return the log contracts under a bump with the implied vols held, less without."""
+        """Return the log contracts under a bump if the implied vols are held, less if they move."""
         dates = self.log_dates
         elapsed = bump.model.elapsed
         move = float(np.log(bump.market.forwards(dates[-1]) / self.market.forwards(dates[-1])))
