@@ -1,9 +1,10 @@
 """Compare what an example prints with what its page shows.
 
-Words must be the same. A number may differ by the standard error that its line states, as another
-processor may choose other sizes for a run. Otherwise it may differ by 2 in its last digit, or by
-the tolerance in a comment such as ``<!-- within 0.01 -->`` above the block. A line of ``...``
-stands for any lines.
+Words must be the same. A number may differ by four of the standard errors that its line states.
+Another processor may choose other sizes for a run, and that is under three standard errors of the
+difference between two runs. Otherwise a number may differ by 2 in its last digit, or by the
+tolerance in a comment such as ``<!-- within 0.01 -->`` above the block. A line of ``...`` stands
+for any lines.
 """
 
 import re
@@ -40,7 +41,8 @@ def same_line(shown, printed, heading, within):
         return False
     for expected, found in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
         in_same_unit = [error for error in errors if error.endswith("%") == expected.endswith("%")]
-        allowed = max(2 * last_digit(expected), within, *map(value, in_same_unit))
+        noise = 4 * max(map(value, in_same_unit), default=0)
+        allowed = max(2 * last_digit(expected), within, noise)
         if abs(value(expected) - value(found)) > 1.001 * allowed:
             return False
     return True
@@ -54,6 +56,7 @@ def first_difference(shown, printed, within=0.0):
     for line in shown.splitlines():
         if line.strip() == "...":
             may_skip = True
+            heading = ""
         elif not line.strip():
             heading = ""
         else:

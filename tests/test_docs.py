@@ -87,16 +87,16 @@ Price(value=5.91216, error=0.0089)
 @pytest.mark.parametrize(
     ("old", "new", "agrees"),
     [
-        ("1,204.50", "1,207.00", True),
-        ("1,204.50", "1,208.00", False),
+        ("1,204.50", "1,216.00", True),
+        ("1,204.50", "1,218.00", False),
         ("-20.25", "-20.26", True),
         ("-20.25", "-20.30", False),
         ("-20.25", "20.25", False),
         ("0.151%", "0.160%", False),
         ("248", "249", False),
         ("numba in 0.52", "numpy in 3.1", True),
-        ("5.91216", "5.92", True),
-        ("5.91216", "5.93", False),
+        ("5.91216", "5.94", True),
+        ("5.91216", "5.95", False),
         ("0  ok", "0  imprecise", False),
         ("B    -20.25      0  ok\n", "", False),
         ("0.0089)\n", "0.0089)\nmore\n", False),
@@ -107,6 +107,9 @@ def test_a_page_may_differ_from_the_output_by_its_stated_errors_alone(old, new, 
 
 
 def test_a_page_may_leave_lines_out():
+    assert (
+        first_difference("id  pnl\n...\n" + TABLE, "id pnl\n" + TABLE.replace("4.5", "9.5")) is None
+    )
     assert first_difference("a\n...\nd\n...\n", "a\nb\nc\nd\ne\n") is None
     assert first_difference("a\n...\nf\n", "a\nb\nc\n") == "f"
 

@@ -53,7 +53,9 @@ def test_a_plain_fit_says_where_it_is_wrong(quotes, tmp_path):
     assert table["atm_miss"].iloc[-1] == pytest.approx(np.interp(0, rows["log_strike"], misses))
     assert table["swap_vol"].iloc[-1] == pytest.approx(swap_vol(fit.model.xi, 3))
     fit.save(tmp_path / "fit.json")
-    assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
+    saved = json.loads((tmp_path / "fit.json").read_text())
+    assert saved["version"] == 7  # the first that holds the kinds of messages
+    assert rp.load(tmp_path / "fit.json").messages == fit.messages
 
 
 def test_swaps_far_from_the_strip_get_a_message(quotes):

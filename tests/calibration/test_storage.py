@@ -53,7 +53,7 @@ def test_version_6_opens_whole(tmp_path, name, close, quotes):
     assert rows["price"].tolist() == pytest.approx(list(quotes.values()), abs=0.005)
     assert fit.market.close == close
     fit.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+    assert_same_fit_file(tmp_path / "again.json", path)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -123,7 +123,8 @@ def test_a_traced_payoff_is_the_function_as_numpy_runs_it(payoff):
     found, expected = rp.price(PAPER, contracts, market=MARKET, engine=SMALL)
     assert not found.run.uncompiled and "a plain function" in expected.run.uncompiled
     assert found.value == pytest.approx(expected.value, rel=1e-9)
-    assert found.error == pytest.approx(expected.error, rel=1e-7)
+    # Where the controls replicate a payoff, its variance is only the rounding of their sums.
+    assert found.error**2 == pytest.approx(expected.error**2, rel=2e-7, abs=1e-16)
     assert found.status == expected.status
 
 

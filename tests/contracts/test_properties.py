@@ -128,7 +128,7 @@ def test_a_shift_agrees_with_pricing_tomorrows_history(name, seed):
     contract, move = CONTRACTS[name](case), (-0.06, 0.05, -0.03)[seed]
     valuer = Valuer(case.model, case.market, ENGINE, case.history, Progress(False))
     trade = valuer.trade(contract)
-    (priced,) = valuer.estimate([valuer.price_measure(trade)]).values()
+    (priced,) = valuer.estimate([valuer.price_estimand(trade)]).values()
     (change,) = changes(valuer, [Holding(trade, 1.0, priced)], [Shift(move, 0.0)]).values()
     moved, still = (case.tomorrow(contract, case.spot * (1 + shift)) for shift in (move, 0))
     found = rp.Price(change.value, change.error)
