@@ -191,7 +191,7 @@ def calibrate(
     if far := np.count_nonzero(~report.resolved):
         messages.append(
             f"{far} of the quotes are too far out for the model to resolve; they stay in the fit "
-            "with rough vols, and `status` marks them; raise min_delta to leave them out"
+            "with approximate vols, and `status` marks them; raise min_delta to leave them out"
         )
     for message in messages:
         check.warn(str(message))

@@ -127,7 +127,7 @@ class MarketPaths:
         middles = (edges[:-1] + edges[1:]) / 2
         known = edges[1:] <= starts + 1e-12
         near, far = (
-            scenario.model.kernel._integral(np.maximum(t - middles, 0)) for t in (starts, stops)
+            scenario.model.kernel._integrals(np.maximum(t - middles, 0)) for t in (starts, stops)
         )
         weights = known * (far - near) / np.maximum(stops - starts, 1e-12) * np.sqrt(np.diff(edges))
         weights *= scenario.model.eta * np.sqrt(2 * scenario.hurst) / 2

@@ -110,7 +110,7 @@ class Dynamics:
 
     def kernel_means(self, edges: Floats) -> Floats:
         """Return the kernel's mean over each cell."""
-        return np.asarray(np.diff(self.kernel._integral(edges)) / np.diff(edges))
+        return np.asarray(np.diff(self.kernel._integrals(edges)) / np.diff(edges))
 
     def curve_factors(self, edges: Floats) -> Floats:
         """Return what the driver's move multiplies xi by in each cell."""

@@ -1,4 +1,9 @@
-"""Kernels g(x) = x**alpha L(x) of Brownian semistationary processes."""
+"""Kernels g(x) = x**alpha L(x) of Brownian semistationary processes, and their moments.
+
+With unit volatility, such a process is ``X(t) = integral of g(t - s) dW(s)`` over all s < t. The
+*truncated* process integrates from s = 0 only. Rough Bergomi's Y is a truncated one, with ``alpha =
+hurst - 1/2``. Examples are numbered as in Bennedsen, Lunde and Pakkanen, arXiv 1507.03004.
+"""
 
 import math
 import warnings
@@ -31,15 +36,21 @@ def graded_rule(log_low: float, log_high: float) -> tuple[Floats, Floats]:
     return nodes.ravel(), (nodes * half * _PANEL_WEIGHTS).ravel()
 
 
-def _integral(integrand: Callable[[Floats], Floats], upper: float = math.inf) -> float:
-    """Integrate from 0 a function that is close to a power at both ends; inf if it diverges."""
+def _integrate_from_zero(integrand: Callable[[Floats], Floats], upper: float = math.inf) -> float:
+    """Integrate a function that is close to a power at both ends; inf if that diverges.
+
+    Past each end of the quadrature, ``x f(x)`` is taken to keep falling by the factor ``inner /
+    outer`` for each unit of log x. The integral of that tail is ``outer / log(inner / outer)``.
+    """
     log_upper = min(math.log(upper), _LOG_REACH)
     nodes, weights = graded_rule(-_LOG_REACH, log_upper)
     with np.errstate(over="ignore", under="ignore"):
         total = float(integrand(nodes) @ weights)
-        for end in (-_LOG_REACH, _LOG_REACH)[: 1 + math.isinf(upper)]:
+        ends = (-_LOG_REACH, _LOG_REACH) if math.isinf(upper) else (-_LOG_REACH,)
+        for end in ends:
             points = np.exp([end - math.copysign(1, end), end])
             inner, outer = integrand(points) * points
+            # A tail under rounding is left out. One that falls only by rounding diverges.
             if abs(outer) > 1e-18 * abs(total):
                 total += outer / math.log(inner / outer) if inner > outer * (1 + 1e-9) else math.inf
     return total
@@ -54,7 +65,8 @@ def checked_alpha(alpha: object) -> float:
 class Kernel(ABC):
     """A kernel ``g(x) = x**alpha * L(x)``, with L slowly varying at 0. Call it to read g.
 
-    Its moments are those of the stationary process with unit volatility.
+    Its moments are those of ``X(t) = integral of g(t - s) dW(s)``, over all s < t. That process is
+    stationary, and exists if the square of g is integrable.
 
     Parameters
     ----------
@@ -82,8 +94,8 @@ class Kernel(ABC):
         Parameters
         ----------
         time : float, optional
-            With a time, this is the variance then of the truncated process, started at 0.
-            Without, it is the stationary variance.
+            With a time, this is the variance at that time of the truncated process, whose integral
+            starts at 0. Without, it is the stationary variance.
 
         Returns
         -------
@@ -107,14 +119,14 @@ class Kernel(ABC):
         return _at_lags(self._variogram, lag, 0.0)
 
     def _variance(self, time: float) -> float:
-        return _integral(lambda x: self(x) ** 2, time)
+        return _integrate_from_zero(lambda x: self(x) ** 2, time)
 
     def _autocovariance(self, lag: float) -> float:
-        return _integral(lambda x: self(x) * self(x + lag))
+        return _integrate_from_zero(lambda x: self(x) * self(x + lag))
 
     def _variogram(self, lag: float) -> float:
         # Twice (variance - autocovariance) would cancel at short lags.
-        return self._variance(lag) + _integral(lambda x: (self(x + lag) - self(x)) ** 2)
+        return self._variance(lag) + _integrate_from_zero(lambda x: (self(x + lag) - self(x)) ** 2)
 
 
 def _at_lags(moment: Callable[[float], float], lag: ArrayLike, at_zero: float) -> Any:
@@ -145,12 +157,16 @@ class PowerKernel(Kernel):
         """Return the integral of g**2 from 0 to each time."""
         return times ** (2 * self.alpha + 1) / (2 * self.alpha + 1)
 
-    def _integral(self, times: Floats) -> Floats:
+    def _integrals(self, times: Floats) -> Floats:
         """Return the integral of g from 0 to each time."""
         return times ** (self.alpha + 1) / (self.alpha + 1)
 
-    def _in_units(self, units: Floats, times: Floats, power: int) -> Floats:
-        """Integrate ``(x**alpha L(unit x))**power`` from 0 to each time, for each unit."""
+    def _scaled_integrals(self, units: Floats, times: Floats, power: int) -> Floats:
+        """Integrate ``(x**alpha L(unit x))**power`` from 0 to each time, with a row for each unit.
+
+        This measures time in each of `units`, such as several maturities, so that they can share
+        one grid from 0 to 1.
+        """
         shape = power * self.alpha + 1
         return np.broadcast_to(times**shape / shape, (len(units), *times.shape))
 
@@ -162,9 +178,9 @@ class PowerKernel(Kernel):
 
 @dataclass(frozen=True)
 class GammaKernel(Kernel):
-    """The kernel ``x**alpha * exp(-decay * x)`` of the paper's Example 2.3.
+    """The kernel ``x**alpha * exp(-decay * x)``, whose process has the Matérn covariance.
 
-    Its process has the Matérn covariance.
+    It is Example 2.3 of Bennedsen, Lunde and Pakkanen.
 
     Parameters
     ----------
@@ -194,10 +210,10 @@ class GammaKernel(Kernel):
     def _variances(self, times: Floats) -> Floats:
         return _lower_gamma(2 * self.alpha + 1, 2 * self.decay, times)
 
-    def _integral(self, times: Floats) -> Floats:
+    def _integrals(self, times: Floats) -> Floats:
         return _lower_gamma(self.alpha + 1, self.decay, times)
 
-    def _in_units(self, units: Floats, times: Floats, power: int) -> Floats:
+    def _scaled_integrals(self, units: Floats, times: Floats, power: int) -> Floats:
         shape = power * self.alpha + 1
         rates = power * self.decay * units[:, None]
         integrate = (
@@ -225,6 +241,7 @@ def _lower_gamma(shape: float, rate: Floats | float, times: Floats) -> Floats:
 def _lower_gamma_series(shape: float, rates: Floats, times: Floats) -> Floats:
     """Return `_lower_gamma` for a column of rates, as one matrix product by Kummer's series."""
     reach = rates.max() * times.max()
+    # The terms fall like Poisson weights of mean `reach`, so nine standard deviations hold all.
     terms = int(reach + 9 * reach**0.5 + 9)
     of_rates = np.cumprod(rates / (shape + np.arange(terms)), axis=1) / rates
     of_times = np.empty((terms, len(times)))
@@ -234,21 +251,23 @@ def _lower_gamma_series(shape: float, rates: Floats, times: Floats) -> Floats:
     return np.asarray(of_rates @ of_times * np.exp(-rates * times))
 
 
-#: The kernels of the pricing model. Their L is an exponential, and their moments take arrays.
+#: The kernels of the pricing model. Their L is an exponential, so their private methods have closed
+#: forms that take arrays of times.
 VolterraKernel = PowerKernel | GammaKernel
 
 
 def volterra_kernel(hurst: float, decay: float = 0.0) -> VolterraKernel:
-    """Return the model's kernel, less its factor sqrt(2 H)."""
+    """Return the model's kernel divided by sqrt(2 H), which is ``x**(H - 1/2) exp(-decay x)``."""
+    # A tinier hurst would round alpha to -1/2, and a tinier decay changes nothing.
     alpha = max(hurst, 1e-12) - 0.5
     return GammaKernel(alpha, decay) if decay > 1e-12 else PowerKernel(alpha)
 
 
 @dataclass(frozen=True)
 class PowerLawKernel(Kernel):
-    """The kernel ``x**alpha * (1 + x)**(beta - alpha)`` of the paper's Example 2.4.
+    """The kernel ``x**alpha * (1 + x)**(beta - alpha)``, with a tail like ``x**beta``.
 
-    Its process has long memory for beta > -1.
+    Its process has long memory for beta > -1. It is Example 2.4 of Bennedsen, Lunde and Pakkanen.
 
     Parameters
     ----------

@@ -85,6 +85,7 @@ def has_placeholder_vols(columns: Columns) -> bool:
     vols = vols[np.isfinite(vols)]
     for scale in (1, 100) if len(vols) else ():
         gaps = np.abs(vols[:, None] / scale - PLACEHOLDER_VOLS)
+        # Yahoo's placeholders scatter in their fifth decimal, and its zero is 1e-5.
         matched = gaps.argmin(axis=1)[gaps.min(axis=1) < 7e-5]
         # A flat smile at 25% is no placeholder, but one with zeros or with steps is.
         zeros = (vols / scale < 1.5e-5).any()
@@ -123,6 +124,7 @@ def _chosen_roles(columns: Columns, *, vols_first: bool) -> tuple[str, ...]:
         # A premium for the whole contract is one multiple throughout. Stale trades are not.
         ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
         low, multiple, high = np.quantile(ratios, [0.25, 0.5, 0.75]) if len(ratios) else (0, 0, 0)
+        # Multipliers start at 5, and a steady one keeps its quartiles within 20% of each other.
         if multiple > 3 and high < 1.2 * low:
             faults["price"] = f"{columns.table.headings['price']} is {multiple:.4g} times the price"
     reasons = ", and ".join(reversed(faults.values()))
@@ -163,6 +165,7 @@ def _stale_trades(columns: Columns, day_first: bool) -> Flags | bool:
 def _vol_scale(columns: Columns, has_percents: bool) -> float:
     """Return 100 if the vols are in percent and 1 if they are decimals, and record which."""
     typical = columns.quotes["mid"][columns.quotes["mid"] > 0].median()
+    # A vol of 3 could be 300% on a coin or 3% on a bond, so near that the user must say.
     if not (columns.options.vol_unit or has_percents) and 2 < typical < 4:
         what = f"a typical vol of {typical:.3g} may be a decimal or a percentage"
         columns.account.lack(what, "vol_unit", "'decimal' or 'percent'")
@@ -192,6 +195,7 @@ def _guess_quoted_as(columns: Columns, role: str) -> str:
     is_untyped = (live["kind"] == "").all()
     if role in ("bid", "value", "price", "last") and _could_be_vols(columns, live):
         rising = _rising_share(columns)
+        # Noise may put a quarter of the steps out of order. With no type, the test is stricter.
         orderly = {"C": rising < 0.25, "P": rising > 0.75, "": (rising < 0.1) | (rising > 0.9)}
         could_be_prices = all(orderly[str(kind)][kind] for kind in rising.index)
         one_type = len(rising) < 2
@@ -209,6 +213,7 @@ def _guess_quoted_as(columns: Columns, role: str) -> str:
             what = f"the quotes, near {typical:.3g}, may be prices or implied vols"
             columns.account.lack(what, "values", "'vols' or 'prices'")
             return "vols"
+    # Prices in coin are under 1, and so a tiny share of any strike in dollars.
     tiny = typical < min(1e-4 * live["strike"].median(), 1)
     if (over_intrinsic < 0.2 and typical < 1) or (columns.raw["coin"].any() and tiny):
         is_confirmed = columns.raw["coin"].any() or (live["own_vol"] > 0).any()
@@ -238,6 +243,7 @@ def _could_be_vols(columns: Columns, live: pd.DataFrame) -> bool:
     """Return whether the quotes are as small and flat as vols, and match any column of vols."""
     smiles = live.groupby(["maturity", "kind"])["mid"]
     span = (smiles.quantile(0.9) / smiles.quantile(0.1)).median()
+    # Vols run from 0.02 as a decimal to 200 in percent. Prices span far more than a factor of 4.
     if not (0.02 < live["mid"].median() < 200 and span < 4):
         return False
     if "vol" not in columns.raw:

@@ -34,6 +34,7 @@ def read_strikes(columns: Columns) -> None:
         titles = " ".join(columns.table.titles).lower()
         said_forward = re.search(r"(forward|fwd)[ -]*money|k ?/ ?f|atmf", titles)
         columns.strike_base = unit or ("forward" if said_forward else "spot")
+        # Moneyness lies around 1 or around 100, so 10 parts the two.
         strikes = strikes / (100 if np.nanmedian(strikes) > 10 else 1)
         if unit is None:
             columns.account.assume(f"moneyness is the strike over the {columns.strike_base}")
@@ -150,6 +151,7 @@ def rescale_strikes(columns: Columns) -> None:
             gaps = (pairs["P"] - pairs["C"]).dropna().rename("gap").reset_index()
             steps = gaps.groupby("maturity")[["strike", "gap"]].diff().dropna()
             ratio = (steps["strike"] / steps["gap"]).median() if len(steps) else np.nan
+        # The ratio is near 1 in like units, and near 1,000 in thousandths; a factor of 3 is slack.
         if 300 < ratio < 3_000 and not (live["strike"] % 10).any():
             unit = "thousandths"
             columns.account.assume("strikes are in thousandths, as they are 1,000 times too large")

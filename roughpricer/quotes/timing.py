@@ -186,6 +186,7 @@ def _day_by_counts(
     days = {
         expiry - timedelta(rough_number(count))
         for cell, count in pairs
+        # A count of 40,000 or more is a spreadsheet's date, and not a number of days to run.
         if 0 <= rough_number(count) < 40_000 and (expiry := parse_moment(cell, calendar.day_first))
     }
     if len(days) != 1:
@@ -238,6 +239,7 @@ def _choose_day(table: Table, calendar: Calendar, titled: str | None) -> None:
         calendar.today = today = parse_moment(titled, calendar.day_first)
         account.assume(f"the date of the quotes is the one in the title rows, {shown(titled)}")
         counted = _day_by_counts(records, calendar, "banner_expiry", "banner_days")
+        # A file may be downloaded after its close, by as much as a long weekend.
         if today is not None and counted is not None and 0 < (today - counted).days < 5:
             calendar.today = today = counted
             account.assume(

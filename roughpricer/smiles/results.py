@@ -54,8 +54,8 @@ class Smile(ReadOnlyArrays):
     forward_error : float
         The standard error of `forward`, which is 0 unless that is a VIX future.
     filled_vols : ndarray
-        `implied_vols` with no NaN. A strike that is still unresolved gets a rough vol from the
-        straight line through its resolved neighbours; `status` still marks it.
+        `implied_vols` with no NaN. A strike that is still unresolved gets an approximate vol from
+        the straight line through its resolved neighbours; `status` still marks it.
     """
 
     maturity: float
@@ -80,7 +80,7 @@ class Smile(ReadOnlyArrays):
 
     @property
     def filled_vols(self) -> Floats:
-        """The implied vols, with rough ones in place of any NaN."""
+        """The implied vols, with approximate ones in place of any NaN."""
         return wings.filled(self.log_strikes, self.implied_vols, self._vol_level)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -218,7 +218,7 @@ class Surface(ReadOnlyArrays, Sequence[Smile]):
 
     @property
     def filled_vols(self) -> Floats:
-        """The implied vols with rough ones at unresolved strikes, by maturity and strike."""
+        """The implied vols with approximate ones at unresolved strikes, by maturity and strike."""
         return self._grid("filled_vols")
 
     @property

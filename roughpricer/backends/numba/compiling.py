@@ -1,4 +1,10 @@
-"""Compiling traced kernels with Numba's code generator, and calling them.
+"""Compiling the CPU backend's inner loops, its *kernels*, to machine code, and calling them.
+
+A kernel is a Python function that is *traced*: it runs once on the symbols of `vectors.py`, whose
+operations emit LLVM instructions. Numba then only optimises those and generates the code. That is
+done in place of `@njit` for two reasons. The vectors and their precision are explicit, where
+Numba's typing would widen float32 in silence. And cached code runs without importing Numba, which
+takes as long as the rest of a command.
 
 A kernel's arguments are numbers, C-contiguous arrays, and named tuples of them. They travel as one
 row of 64-bit words: a number is one word, and an array is its address and then its shape.
@@ -32,8 +38,10 @@ Body = Callable[..., None]
 Record = TypeVar("Record")
 
 _logger = logging.getLogger("roughpricer")
-_lock = threading.Lock()  # LLVM serves one thread at a time
+#: LLVM serves one thread at a time. Numba has a lock too, but cached code is linked without Numba.
+_lock = threading.Lock()
 _ENTRY = "roughpricer_kernel"
+#: The only dtypes of a kernel's arrays. LLVM's integers have no sign.
 _KINDS = {"f4": FLOAT32, "f8": FLOAT64, "u4": INT32, "i8": INT64}
 _FLOATS = (float, np.floating)
 #: The kernels whose compiling has been logged. One kernel may be compiled in dozens of variants.
@@ -50,7 +58,11 @@ class Packed:
 
 
 def _flatten(argument: Any, words: list[int]) -> Any:
-    """Append an argument's words, and return its type: all that the machine code depends on."""
+    """Append an argument's words, and return its type, which chooses the kernel's variant.
+
+    A tuple's type leaves out the names of its fields. So a kernel must always be given the same
+    class of named tuple in the same place.
+    """
     if isinstance(argument, Packed):
         words += argument.words
         return argument.kind
@@ -87,6 +99,7 @@ def _lift(argument: Any, words: Iterator[Value]) -> Any:
 
 def compiled(body: Body, arguments: tuple[Any, ...], options: dict[str, Hashable]) -> Any:
     """Trace a kernel for arguments like these, and return Numba's library of its code."""
+    # These are imported late, so that a run whose kernels are all cached never imports Numba.
     from numba.core.compiler_lock import global_compiler_lock
     from numba.core.registry import cpu_target
 
@@ -111,7 +124,8 @@ class _Linked:
     """Machine code in memory. Calling it through ctypes releases the interpreter's lock."""
 
     def __init__(self, code: bytes) -> None:
-        binding.check_jit_execution()  # or a ban on executable memory is a segfault
+        # This raises an error if executable memory is banned, where a call would crash the process.
+        binding.check_jit_execution()
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
         machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine()
@@ -135,7 +149,8 @@ def _machine_code(
             _logger.info(
                 "compiling the %s kernel for this processor; this happens once", body.__name__
             )
-        _, _, (code, _) = compiled(body, arguments, options).serialize_using_object_code()
+        library = compiled(body, arguments, options)
+        _name, _format, (code, _bitcode) = library.serialize_using_object_code()
         cache.save(name, variant, code)
     return bytes(code)
 
@@ -169,7 +184,7 @@ def kernel(body: Body) -> Body:
 
 @kernel
 def _probe(value: Value, out: Array) -> None:
-    """Take the root of a sum, and so use every part of Numba that any kernel does."""
+    """Take the root of a sum. Building this uses the same private parts of Numba as any kernel."""
     total = Variable(value)
     for at in loop(0, out.shape[0]):
         total.value += out[at]

@@ -63,12 +63,12 @@ def _hurst(kernel: VolterraKernel) -> float:
 
 def kernel_integral(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
     """Return the integral of K from 0 to each time."""
-    return np.asarray(np.sqrt(2 * _hurst(kernel)) * kernel._in_units(maturities, times, 1))
+    return np.asarray(np.sqrt(2 * _hurst(kernel)) * kernel._scaled_integrals(maturities, times, 1))
 
 
 def true_variance(kernel: VolterraKernel, maturities: Floats, times: Floats) -> Floats:
     """Return V, the variance of the true process at each time."""
-    return 2 * _hurst(kernel) * kernel._in_units(maturities, times, 2)
+    return 2 * _hurst(kernel) * kernel._scaled_integrals(maturities, times, 2)
 
 
 @lru_cache(maxsize=8)

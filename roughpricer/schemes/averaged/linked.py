@@ -1,6 +1,7 @@
 """The averaged scheme under a link: four tables for each cell, in place of the powers of f.
 
-They are the functions A, B, L and M of docs/links.md. Time is in units of the maturity.
+They are the variance, vol, leverage and feedback tables of docs/links.md. Time is in units of the
+maturity.
 """
 
 from collections.abc import Hashable, Sequence
@@ -85,7 +86,7 @@ def _inner_series(
 def _tables(
     expansion: Expansion, scenarios: Sequence[Scenario], grid: Grid, weights: Floats, inner: Floats
 ) -> Floats:
-    """Return one level's tables A, B, L and M, with shape (scenarios, cells, nodes, 4)."""
+    """Return one level's four tables, in that order, with shape (scenarios, cells, nodes, 4)."""
     kernel = scenarios[0].model.kernel
     maturities, a = _scales(scenarios)
     times, node_weights, interpolation = cell_rule(grid, inner.shape[-1])
@@ -117,7 +118,7 @@ def _tables(
     ):
         grid_moments += (later @ term).swapaxes(0, 1) * earlier
         term *= correlations
-    shapes *= vol  # B A' and B B', which are scaled below to become L and M
+    shapes *= vol  # the shapes of the leverage and feedback tables, which are scaled below
     means = shapes @ MASSES
     # An even link misses nothing, and its shapes have no mean to divide by.
     floors = 1e-5 * (np.abs(shapes) @ MASSES) ** 2 + 1e-300

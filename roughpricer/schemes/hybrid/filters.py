@@ -138,7 +138,7 @@ def later_cell_means(
 def true_cell_means(kernel: VolterraKernel, steps: int, horizon: float = 0.0) -> Floats:
     """Return the kernel's mean over cells of length 1, of which the first starts at `horizon`."""
     starts = np.arange(steps, dtype=float) + horizon
-    first = np.diff(kernel._integral(np.array([horizon, horizon + 1])))[: int(horizon < 1)]
+    first = np.diff(kernel._integrals(np.array([horizon, horizon + 1])))[: int(horizon < 1)]
     return np.append(first, later_cell_means(kernel, starts[len(first) :]))
 
 

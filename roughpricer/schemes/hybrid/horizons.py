@@ -45,7 +45,7 @@ def moved_filter(
     near[:, : later.shape[1]] = later
     if horizon < 1 and near.size:
         # The last cell's share of Y(t), which is most of a rough process, has not faded yet.
-        variance = kernel.variance(1.0) - kernel._integral(np.ones(1)).item() ** 2
+        variance = kernel.variance(1.0) - kernel._integrals(np.ones(1)).item() ** 2
         slope = _residual_covariance(kernel, 1, horizon).item() / max(variance, 1e-15)
         near[0, 0] = slope * process.near[0, 0]
     return replace(process, weights=weights, near=near if near.any() else near[:0])

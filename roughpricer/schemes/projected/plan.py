@@ -1,4 +1,13 @@
-"""What the projected scheme is asked to price, and what a backend needs to run it on one grid."""
+"""The data that the projected scheme hands to a backend, and the sums that come back.
+
+The scheme, in docs/projected.md, projects the log vol of each cell onto the normalised increments z
+of the driver W, the cell's own among them. For importance sampling, z is a standard normal e plus a
+`drift` that leads paths to the option's strike. The log vol of cell j is then
+
+    centres[j] + own_weight * e[j] + loading * (sum over lags k >= 1 of past_weights[k] * e[j - k]).
+
+A path is worth Black's price given those vols, times its likelihood ratio.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -29,13 +38,16 @@ class SmileBatch:
 
 
 class OptionConstants(NamedTuple):
-    """An option's numbers that no cell or path changes. The symbols are docs/projected.md's."""
+    """The numbers of one option that are the same on every cell and path.
 
-    loading: Array  # the weight of the earlier increments' process in the log of a cell's vol
+    The symbols in the comments are those of equations (3) to (5) in docs/projected.md.
+    """
+
+    loading: Array  # what scales `past_weights` in the log of a cell's vol: a / 2 with no link
     own_weight: Array  # b, the weight of the cell's own increment in the log of its vol
     correlation: Array  # rho c, of the spot with a cell's increment
-    shared: Array  # the share of the spot's variance that the increments decide
-    parity: Array  # beta, the number of at-the-money forward contracts added to the option
+    shared: Array  # q, the share of the spot's variance that is fixed once the increments are
+    parity: Array  # beta, the forwards that are added to blend a put into a call, by parity
     log_weight: Array  # the constant in the log of the likelihood ratio
     # No derivatives are taken in the rest.
     strike: Array
@@ -46,30 +58,38 @@ class OptionConstants(NamedTuple):
 
 #: The leading constants, which the price is differentiated in.
 VARYING_CONSTANTS = 6
-#: Sums are in units of a guess at the price, so one this large has met a capped exponential.
+#: Sums are in units of a guess at the price. The backends cap exponentials where they would
+#: overflow, and only a capped one can give a sum this large.
 _LARGEST_SUM = 1e200
-#: Under a link a strike may be reached in several ways, so each option has this many drifts.
+#: Under a link, a strike may be reached in several ways, so each option has several drifts, or
+#: *routes*. They are searched for from a driver that is flat, rises, falls, or rises and falls.
 ROUTES = 4
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectedPlan:
-    """Smiles on one grid of even cells. Each option has its own drift of the driver."""
+    """The weights and the drifts that price a batch of smiles on one grid of even cells."""
 
-    #: (smiles, cells): the weight of an earlier increment in the process, by lag. The first is 0.
+    #: (smiles, cells): the weight of an earlier increment in the Gaussian process, by its lag. That
+    #: of lag 0 is 0, as `own_weight` takes its place.
     past_weights: Floats
-    #: (smiles, strikes, cells): the log of the vol where all increments are at their means.
+    #: (smiles, strikes, cells): the log of each cell's vol on the path that is the drift itself.
+    #: With no link, it includes the cell's forward variance. Under a link, the tables do.
     centres: Floats
-    drift: Floats  # (smiles, strikes, cells): those means
+    drift: Floats  # (smiles, strikes, cells): the mean of each increment
     constants: Floats  # (smiles, strikes, OptionConstants)
-    repeats: int  # the drift is constant over each block of so many cells
-    #: Under a link: (smiles, cells, nodes, 4). Places in them stand for the log of the vol.
+    #: The drift is constant over each block of this many cells, as it is found on a coarser grid.
+    repeats: int
+    #: Under a link, (smiles, cells, nodes, 4): the four functions of `LinkTables.values`. What
+    #: would be the log vol is then a position among the nodes, at which those are interpolated.
     tables: Floats | None = None
     #: Under a link: (smiles, strikes, ROUTES, cells), the drifts that share each option's paths.
     route_drifts: Floats | None = None
-    #: Which options' paths are led off the tables, where they would see a flat vol.
+    #: Which options have a drift that passes the tables' last nodes. The vol is flat out there, so
+    #: their results are flagged as unreliable.
     leaves_tables: Flags | bool = False
-    #: If derivatives are wanted: (smiles, directions, cells), changes of `past_weights`.
+    #: If derivatives are wanted, (smiles, directions, cells): the changes of `past_weights` under a
+    #: bump of `hurst` or of `decay`, along which the price is differentiated.
     directions: Floats | None = None
 
     @property
@@ -89,7 +109,10 @@ class ProjectedPlan:
 
     @property
     def route_gaps(self) -> Floats:
-        """(smiles, strikes, routes, cells): the other drifts less this one. Only a link has any."""
+        """(smiles, strikes, routes, cells): each route's drift minus this plan's.
+
+        The likelihood ratio of the routes' mixture needs them. With no link, there are no routes.
+        """
         if self.route_drifts is None:
             return self.drift[:, :, None][:, :, :0]
         return np.asarray(self.route_drifts - self.drift[:, :, None])
@@ -128,9 +151,10 @@ class ProjectedPlan:
 
 
 class OptionSums(NamedTuple):
-    """Sums over paths: of an option's value in each scrambling, and of its derivatives.
+    """Sums over paths of each option's value, by scrambling, and of its pathwise derivatives.
 
-    The derivatives are in the plan's arrays. Each part has the shape (smiles, strikes, size).
+    `in_centres` is the derivative with respect to the plan's `centres`, and so on. Each part has
+    the shape (smiles, strikes, size).
     """
 
     by_scrambling: Floats
@@ -143,7 +167,10 @@ class OptionSums(NamedTuple):
 
 
 def lag_weights(past_weights: Floats, loading: Floats, own_weight: Floats) -> Floats:
-    """Return each lag's weight in the log vol. Only the first column of each factor is read."""
+    """Return each lag's weight in the log vol.
+
+    `loading` and `own_weight` have a column for each strike. Those are equal, so the first is read.
+    """
     return np.concatenate([own_weight[:, :1], loading[:, :1] * past_weights[:, 1:]], axis=1)
 
 

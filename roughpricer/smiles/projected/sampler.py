@@ -42,7 +42,7 @@ _OPTIONS_PER_STEP = 16
 #: The Brownian increments that are held at once, which take 16 MB.
 _MOST_INCREMENTS = 2**21
 #: The sum that is given to a strike that no path reaches, relative to the plan's guess at its
-#: price. An optimiser can step back from a rough vol, but not from a NaN.
+#: price. An optimiser can step back from an approximate vol, but not from a NaN.
 _LEAST_SUM = 1e-200
 _drawing = threading.Lock()
 
