@@ -141,6 +141,7 @@ def test_the_references_are_complete():
         assert [word for word in (name, *flags) if f"`{word}" not in commands] == []
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     modules = [found.name for found in pkgutil.walk_packages(rp.__path__, "roughpricer.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in modules]

@@ -65,6 +65,7 @@ def test_the_bridge_gives_independent_increments_that_nest(grid):
     assert_allclose(joined[:, : coarse.cells], expected, atol=1e-12)
 
 
+@pytest.mark.slow
 @dtypes
 @pytest.mark.parametrize("grid", GRIDS.values(), ids=GRIDS)
 def test_moments_agree_with_the_reference(backend, dtype, grid):

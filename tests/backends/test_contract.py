@@ -162,6 +162,7 @@ def test_long_grids_keep_their_precision(backend, dtype):
     assert_close(found.variance, expected.variance, dtype)
 
 
+@pytest.mark.slow
 @estimators
 def test_public_results_agree_and_ignore_threads(backend_name, estimator):
     def engine(backend, threads):

@@ -60,6 +60,7 @@ def tiny_smile(backend):
     return rp.smile(PAPER, 0.5, engine=rp.MonteCarlo(paths=64, steps=8, backend=backend))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90"])
 def test_nvrtc_compiles_every_kernel(dtype, architecture):
@@ -117,6 +118,7 @@ def test_the_stand_in_refuses_what_a_gpu_would_garble(install_gpu):
             np.asarray(good)
 
 
+@pytest.mark.slow
 def test_guard_zones_catch_a_write_out_of_bounds(install_gpu):
     install_gpu(
         edit=lambda source: source.replace("end_parts[thread] =", "end_parts[thread + 1] =")
@@ -125,6 +127,7 @@ def test_guard_zones_catch_a_write_out_of_bounds(install_gpu):
         selection.get_backend("cupy")
 
 
+@pytest.mark.slow
 def test_ragged_batches_share_a_plan_and_only_sums_return(install_gpu):
     install_gpu()
     expected = sums()
@@ -156,6 +159,7 @@ def test_another_librarys_meaning_of_a_code_is_no_lack_of_memory(install_gpu):
         sums()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "failure",
     [
@@ -196,6 +200,7 @@ def test_a_device_with_no_room_says_so(install_gpu):
         sums()
 
 
+@pytest.mark.slow
 def test_a_device_can_be_picked(install_gpu):
     gpu = install_gpu(devices=2)
     assert tiny_smile("cupy:1").run.backend == "cupy:1"
@@ -204,6 +209,7 @@ def test_a_device_can_be_picked(install_gpu):
         tiny_smile("cupy:2")
 
 
+@pytest.mark.slow
 def test_auto_takes_a_gpu_only_for_a_job_that_repays_its_compiling(install_gpu):
     def chosen(work, *programs):
         return selection.get_backend("auto", work, "averaged", "float32", lambda: programs).name
@@ -224,6 +230,7 @@ def test_auto_takes_a_gpu_only_for_a_job_that_repays_its_compiling(install_gpu):
     assert chosen(1e6) == "numba"
 
 
+@pytest.mark.slow
 def test_the_self_check_covers_what_is_used_and_says_so(install_gpu, caplog):
     gpu = install_gpu(edit=lambda source: source.replace("vol * vol / 2", "vol * vol / 2.1"))
     engine = rp.MonteCarlo(paths=512, steps=8, scheme=rp.Averaged(), backend="cupy")
@@ -234,6 +241,7 @@ def test_the_self_check_covers_what_is_used_and_says_so(install_gpu, caplog):
     assert "option_variables" in gpu.log and "integrate" not in gpu.log
 
 
+@pytest.mark.slow
 def test_launches_stay_few():
     real_cupy()
     command = [sys.executable, "-m", "benchmarks.launches", "--json"]
@@ -254,6 +262,7 @@ def test_launches_stay_few():
         assert 0 < counts[job]["bytes"] <= written
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contract",
     [
@@ -288,6 +297,7 @@ def test_payoffs_and_their_adjoints_match_numpy_and_do_not_spill(install_gpu, co
     assert not any(spilled_bytes(nvrtc, source, "sm_80", UNFUSED) for source in formulas)
 
 
+@pytest.mark.slow
 def test_a_wrong_reading_of_a_links_tables_fails_the_self_check(install_gpu, caplog):
     install_gpu(edit=lambda source: source.replace("table_sets[scenario] * cells", "0 * cells"))
     with pytest.raises(BackendUnavailableError, match=r"self-check.*link differs"):

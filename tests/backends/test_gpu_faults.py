@@ -121,12 +121,14 @@ def test_the_self_check_reaches_every_library(install_gpu, module, name):
         selection.get_backend("cupy")
 
 
+@pytest.mark.slow
 def test_the_self_check_reaches_the_joins_of_a_long_grid(install_gpu):
     install_gpu(edit=lambda source: source.replace("before < segment;", "before < segment - 1;"))
     with pytest.raises(BackendUnavailableError, match="long grid differs"):
         selection.get_backend("cupy")
 
 
+@pytest.mark.slow
 def test_a_sweep_drives_the_device_from_one_thread(gpu, tmp_path):
     table = pd.DataFrame({"hurst": np.linspace(0.05, 0.4, 8), "eta": 1.0, "rho": -0.5, "xi": 0.04})
     engine = rp.MonteCarlo(paths=64, steps=8, backend="cupy", threads=4)

@@ -42,12 +42,14 @@ def compiled(process):
     return "compiling" in messages
 
 
+@pytest.mark.slow
 def test_a_full_disk_costs_only_the_compile(folder):
     pytest.importorskip("resource")
     assert compiled(start(prelude="import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (99, 99))"))
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_processes_that_compile_at_once_leave_a_sound_cache(folder):
     racing = [start(dtype) for dtype in ("float32", "float64", "float32")]
     assert sum(map(compiled, racing)) >= 2
@@ -79,6 +81,7 @@ def test_one_variants_code_is_never_taken_for_anothers(folder):
     assert found in ([None, b"float64"], [b"float32", None])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "replacement"),
     [("registry.cpu_target", "None"), ("cgutils.for_range_slice", "lambda: None")],
@@ -106,6 +109,7 @@ def test_another_release_of_numba_has_another_key(tmp_path, monkeypatch):
     assert len(keys) == 2
 
 
+@pytest.mark.slow
 def test_the_key_covers_every_source_file(tmp_path, monkeypatch):
     package = tmp_path / "roughpricer"
     shutil.copytree(ROOT / "roughpricer", package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -87,6 +87,7 @@ def rows_of(expressions):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("real", "dtype"), [("float", "float32"), ("double", "float64")])
 def test_mathematical_functions(on_driver, real, dtype):
     x = np.concatenate([EDGES, 3 * RANDOM[0, 0], special.ndtr(2 * RANDOM[0, 1])]).astype(dtype)
@@ -203,6 +204,7 @@ def test_unwritten_memory_is_nan(on_driver):
     assert_array_equal(written, [7, np.nan, np.nan])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("statement", "error", "message"),
     [
@@ -247,6 +249,7 @@ def array_code(name):
     return ARRAY_CODE[name](cupy, cupy.asarray(RANDOM)).get()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARRAY_CODE)
 def test_cupys_own_kernels_and_library_calls(on_driver, name):
     assert_allclose(on_driver(array_code, name), ARRAY_CODE[name](np, RANDOM), atol=1e-11)

@@ -74,6 +74,7 @@ def smile(backend, scheme, dtype):
     return Estimates(found.implied_vols, found.vol_errors, found.run.backend)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     ("scheme", "library_call"),
@@ -92,6 +93,7 @@ def vix_smile(backend):
     return Estimates(values, np.append(found.vol_errors, found.forward_error), found.run.backend)
 
 
+@pytest.mark.slow
 def test_a_vix_smile(on_driver):
     assert_agrees(on_driver, vix_smile, cap=0.001)
 
@@ -114,6 +116,7 @@ def fit(backend):
     return Estimates(values, errors, found.run.backend)
 
 
+@pytest.mark.slow
 def test_a_fit(on_driver):
     assert_agrees(on_driver, fit, cap=0.1)
 
@@ -144,6 +147,7 @@ def book(backend):
     return Estimates(values, errors, used)
 
 
+@pytest.mark.slow
 def test_a_book_with_greeks(on_driver):
     # Vega, in the last column, magnifies float32's rounding: Numba's misses by 0.07 errors.
     sigmas = np.array([*[MOST_STANDARD_ERRORS] * 3, 0.1])
@@ -166,6 +170,7 @@ def implied_vols(backend):
     return Estimates(on_host(vols), on_host(errors), type(vols).__module__)
 
 
+@pytest.mark.slow
 def test_implied_vols(on_driver):
     counts = assert_agrees(on_driver, implied_vols, cap=0.001)
     assert counts["products"]
@@ -208,6 +213,7 @@ def smile_with(right, wrong):
         smile("cupy", rp.Hybrid(), "float32")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("right", "wrong"),
     [("__syncthreads();", ""), ("#define ROUNDS ", "#define ROUNDS -1 + ")],

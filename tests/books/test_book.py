@@ -61,6 +61,7 @@ def test_each_row_is_its_contracts_price(trades):
     assert found.value.value == pytest.approx(rows["value"].sum())
 
 
+@pytest.mark.slow
 def test_the_totals_error_allows_for_shared_paths():
     trades = pd.DataFrame(
         {"type": "asian call", "strike": [100, 101], "maturity": 0.5, "fixings": "3m;6m"}
@@ -120,6 +121,7 @@ def test_greeks_are_each_trades_and_add_up():
     assert buckets == pytest.approx(found.totals["vega"].value, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_ladder_is_blacks_with_no_vol_of_vol():
     trades = "type,strike,maturity,quantity\ncall,105,0.5,10\nput,90,1.5,-4\n"
     shifts = {"spot_shifts": [-0.1, 0, 0.05], "vol_shifts": [-0.05, 0, 0.1]}

@@ -28,6 +28,7 @@ def valued(text, model=MODEL, **options):
     return rp.book(model, io.StringIO(text), **{"market": MARKET, "engine": QUICK} | options)
 
 
+@pytest.mark.slow
 def test_theta_on_a_ragged_curve_is_that_of_rolling_it():
     model, step = replace(MODEL, xi=RAGGED), 0.008
     engine = rp.MonteCarlo(paths=2**17, steps=512, scheme=rp.Averaged())
@@ -58,6 +59,7 @@ WEEKENDS = rp.ForwardVariance.piecewise(
 )
 
 
+@pytest.mark.slow
 def test_theta_does_not_depend_on_which_cells_hold_the_curves_jumps():
     def model(gone):
         return rp.RoughBergomi(0.3, 2.2, -0.74, WEEKENDS.rolled(gone), decay=1.1)
@@ -148,6 +150,7 @@ def test_vix_rows_say_when_they_fall_short(monkeypatch):
         assert vix_call(strike=500, paths=2_048)["status"].startswith("unresolved")
 
 
+@pytest.mark.slow
 def test_an_american_put_is_the_published_one():
     # Longstaff and Schwartz's first case, whose limit is 4.4867.
     found = rp.price(

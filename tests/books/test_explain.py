@@ -66,6 +66,7 @@ def test_a_listed_options_parts_are_blacks(kind, strike):
     assert row["model"] == row["cash"] == row["pnl_error"] == 0
 
 
+@pytest.mark.slow
 def test_the_parts_add_up_between_the_two_books(mixed):
     rows = mixed.to_frame()
     assert list(rows) == ["id", "start", *PARTS, "cash", "end"]
@@ -88,6 +89,7 @@ def test_nothing_changes_between_a_fit_and_itself_at_a_tolerance():
     assert_allclose(rows[[*PARTS, "cash"]], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_geometric_asians_parts_are_the_closed_forms():
     before, after = (day._replace(skew=0, eta=0) for day in (MONDAY, FRIDAY))
     fixings = ["2027-02-19", "2027-04-16", JUNE]
@@ -146,6 +148,7 @@ def test_a_payment_on_the_later_day_is_still_in_its_value_and_is_the_next_days_c
     assert second[["start", "cash", "end", "pnl"]].tolist() == [40, 40, 0, 0]
 
 
+@pytest.mark.slow
 def test_coupons_and_calls_are_cash():
     text = """id,type,quantity,strike,fixings,coupon,coupon_levels,memory
     called,autocallable,100,105,2027-01-05;2027-01-06;2027-01-07;2027-06-18,2%,95%,no
@@ -159,6 +162,7 @@ def test_coupons_and_calls_are_cash():
     assert (rows["end"] > 90).tolist() == [False, True, True, False, False]
 
 
+@pytest.mark.slow
 def test_terms_that_count_from_today_keep_the_earlier_day():
     loose = """id,type,strike,maturity,fixings,barrier,start
     A,call,100,165d,,,
@@ -315,6 +319,7 @@ def test_the_files_and_the_waterfall(mixed, tmp_path):
     assert [bar.get_y() for bar in bars] == pytest.approx([0, *np.cumsum(heights[:4]), 0])
 
 
+@pytest.mark.slow
 def test_the_commands(mixed, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fit_of(MONDAY).save("monday.json")

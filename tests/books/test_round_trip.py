@@ -63,6 +63,7 @@ def index_fit(tmp_path_factory):
     return quick_fit(quotes, tmp_path_factory.mktemp("index"))
 
 
+@pytest.mark.slow
 def test_morning_and_evening_options_by_symbol_root_settlement_or_time(index_fit):
     terms, is_morning = INDEX[["type", "strike", "expiry"]], INDEX["root"] == "SPX"
     hours = pd.to_timedelta(np.where(is_morning, 9.5, 16), "h")
@@ -182,6 +183,7 @@ def shares(tmp_path_factory):
     return chain, quick_fit(quotes, folder), folder / "fit.json"
 
 
+@pytest.mark.slow
 def test_american_options_in_and_out_of_the_money(shares):
     chain, fit, _ = shares
     assert_inside(fit, chain, ["type", "strike", "expiry"])
@@ -250,6 +252,7 @@ def vix_chain():
     return pd.DataFrame({"symbol": symbols} | quotes)
 
 
+@pytest.mark.slow
 def test_the_vix_is_marked_to_its_own_quotes(tmp_path):
     vix, index = vix_chain(), listed([("SPXW", days, days / 365) for days in (43, 108)], rate=0)
     options = {

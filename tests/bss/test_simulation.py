@@ -53,6 +53,7 @@ def test_with_a_flat_kernel_the_process_is_the_ito_integral_of_sigma():
     assert_allclose(paths.values[:, 1:], seen[0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_sigma_that_follows_w_skews_the_stationary_process():
     def sigma(rho):
         def function(times, dw, dw_perp):
@@ -84,6 +85,7 @@ def test_an_array_is_sigma_at_the_start_of_each_cell():
     assert np.abs(jump[:, 5] - plain[:, 5]).min() > 1e-4
 
 
+@pytest.mark.slow
 def test_backends_agree_and_a_path_ignores_the_others(backend_name):
     found = bss.simulate(
         GAMMA, steps=21, paths=70, scheme=Hybrid(2), backend=backend_name, threads=3

@@ -31,6 +31,7 @@ def test_the_papers_reductions_in_rmse():
     assert bss.rmse_reduction(alphas, Hybrid(1)).min() > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [-0.43, -0.1])
 @pytest.mark.parametrize("scheme", SCHEMES[:2], ids=str)
 def test_simulated_mean_square_error_follows_the_main_theorem(alpha, scheme):

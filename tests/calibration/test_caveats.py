@@ -17,6 +17,7 @@ SMALL = rp.MonteCarlo(paths=2_048, steps=8)
 CALL = rp.European(5000, "1m")
 
 
+@pytest.mark.slow
 def test_a_stale_spot_is_replaced_and_prices_hear_of_it(tmp_path):
     chain = pd.read_csv(ROOT / "tests" / "data" / "model_chain.csv", skiprows=1).assign(spot=5140)
     with pytest.warns(UserWarning, match="5140, looks stale.* is taken"):

@@ -38,6 +38,7 @@ def fit_with(**held):
     return rp.calibrate(quotes_on(DATES[0]), fixed=held, engine=ENGINE)
 
 
+@pytest.mark.slow
 def test_the_pulled_fit_has_the_least_of_the_stated_loss():
     start, pull, quotes = fit_with(hurst=0.25), 6 * BP, quotes_on(DATES[1])
 
@@ -70,6 +71,7 @@ def test_a_strong_pull_holds_the_shape_and_a_link_but_not_the_curve():
         rp.calibrate(risen, start=fit_with(), pull=3 * BP, **options)
 
 
+@pytest.mark.slow
 def test_a_refit_warns_of_a_jump_only_if_it_gains_little():
     noise = 0.006 * (-1) ** np.arange(len(rows_on(DATES[1])))
     noisy = rp.read_quotes(rows_on(DATES[1]).assign(vol=lambda rows: rows["vol"] + noise))
@@ -95,6 +97,7 @@ def test_a_pull_that_cannot_be(keywords, message):
         rp.calibrate(quotes_on(DATES[0]), **keywords)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"pull": 0}])
 def test_each_day_is_the_refit_of_the_one_before(keywords):
     shuffled = rows_on(*DATES[:2]).sample(frac=1, random_state=0)
@@ -127,6 +130,7 @@ def test_bad_days_stop_nothing_else():
     assert len(days.plot().axes) == 2
 
 
+@pytest.mark.slow
 def test_files_folders_archives_and_workbooks_give_the_same_days(tmp_path):
     (folder := tmp_path / "days").mkdir()
     dated = {date: rows_on(date).drop(columns="date") for date in DATES[:2]}
@@ -169,6 +173,7 @@ def test_a_list_reports_what_does_not_belong(tmp_path):
     assert rp.calibrate_days(both, underlying="ZED", **HELD).failures == ()
 
 
+@pytest.mark.slow
 def test_no_day_starts_from_an_odd_one_unless_the_next_is_like_it():
     scaled = TABLE.assign(**{name: 10 * TABLE[name] for name in ("spot", "strike", "forward")})
     table = pd.concat([rows_on(DATES[0], DATES[2]), scaled[~scaled["date"].isin(DATES[:3:2])]])
@@ -248,6 +253,7 @@ def test_bad_arguments(keywords, message):
         rp.calibrate_days(TABLE, **keywords)
 
 
+@pytest.mark.slow
 def test_a_fault_in_the_arguments_does_not_wait_for_every_day():
     dates = pd.bdate_range(end=DATES[0], periods=500)
     table = pd.concat([rows_on(DATES[0])[:5].assign(date=date) for date in dates])
@@ -255,6 +261,7 @@ def test_a_fault_in_the_arguments_does_not_wait_for_every_day():
         rp.calibrate_days(table, min_delta=5)
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     TABLE.to_csv("quotes.csv", index=False)

@@ -28,6 +28,7 @@ def quotes():
     return quotes_of(TRUTH, [-0.06, -0.12, -0.25, -0.4, 0.45, 0.3, 0.2, 0.12, 0.06])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start",
     [rp.RoughBergomi(0.45, 0.5, -0.1, 0.2, 8.0), rp.RoughBergomi(0.03, 3.5, -0.98, 0.01)],
@@ -43,6 +44,7 @@ def test_known_parameters_come_back_from_distant_starts(quotes, start, tmp_path)
     assert rp.load(tmp_path / "fit.json").model == fit.model
 
 
+@pytest.mark.slow
 def test_a_plain_fit_says_where_it_is_wrong(quotes, tmp_path):
     with pytest.warns(UserWarning) as caught:
         fit = rp.calibrate(quotes, start=TRUTH)
@@ -63,6 +65,7 @@ def test_swaps_far_from_the_strip_get_a_message(quotes):
         rp.calibrate(quotes, fixed=vars(TRUTH) | {"xi": 0.09})
 
 
+@pytest.mark.slow
 def test_decay_can_be_fixed_or_bounded(quotes):
     assert rp.calibrate(quotes, fixed={"decay": 1.2}).rmse < 3 * BP
     with pytest.warns(UserWarning, match="decay is on its lower bound, 2"):
@@ -75,6 +78,7 @@ def test_a_narrow_strip_is_low_and_says_so(quotes):
     assert swap_vol(curve, 3) < swap_vol(CURVE, 3) - 50 * BP
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*strikes are narrow")
 def test_a_wide_strip_gives_the_models_variance_swaps():
     model = rp.RoughBergomi(0.25, 1.0, -0.5, CURVE, decay=1.2)

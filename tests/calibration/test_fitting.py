@@ -17,6 +17,7 @@ def quotes():
     return rp.read_quotes(CHAIN)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start",
     [rp.RoughBergomi(0.45, 0.5, -0.1, 0.2), rp.RoughBergomi(0.03, 3.5, -0.98, 0.01)],
@@ -32,6 +33,7 @@ def test_known_parameters_come_back_from_distant_starts(quotes, start):
     assert fit.rmse < 5 * BP and fit.inside_spread > 0.9
 
 
+@pytest.mark.slow
 def test_a_fit_is_reproducible_and_its_report_is_a_fresh_finer_run(quotes):
     fit, again = (rp.calibrate(quotes, **QUICK) for _ in range(2))
     assert fit.model == again.model

@@ -25,6 +25,7 @@ def quotes_of(surface, factor=1.0):
     return rp.read_quotes(surface[["maturity", "strike", "forward"]].assign(vol=vols))
 
 
+@pytest.mark.slow
 def test_the_reported_vols_match_a_full_run_of_every_expiry(surface):
     rows = rp.calibrate(quotes_of(surface), fixed=vars(TRUTH)).to_frame()
     errors = np.hypot(rows["vol_error"].to_numpy(), surface["vol_error"].to_numpy())
@@ -50,6 +51,7 @@ def test_a_strike_out_of_reach_is_still_marked(surface):
     assert np.flatnonzero(fit.to_frame()["status"] != "ok").tolist() == [13]
 
 
+@pytest.mark.slow
 def test_a_refit_is_as_good_as_a_cold_fit_in_two_evaluations(surface):
     fit, moved = rp.calibrate(quotes_of(surface), fit_decay=True), quotes_of(surface, 1.015)
     for name, bound in {"hurst": 0.01, "eta": 0.05, "rho": 0.02, "decay": 0.1}.items():
@@ -58,6 +60,7 @@ def test_a_refit_is_as_good_as_a_cold_fit_in_two_evaluations(surface):
     assert again.converged and again.rmse < rp.calibrate(moved, fit_decay=True).rmse + 0.3 * BP
 
 
+@pytest.mark.slow
 def test_threads_do_not_change_a_fit(surface):
     quotes = quotes_of(surface, 1.015)
     one, two = (

@@ -14,6 +14,7 @@ def quotes_of(maturities, noise=0.0, seed=0):
     return rp.read_quotes(rows[["maturity", "strike", "forward", "implied_vol"]])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_errors_match_the_scatter_over_noisy_markets():
     fits = [
@@ -33,6 +34,7 @@ def test_one_expiry_does_not_determine_the_roughness():
     assert list(fit.errors) == ["eta", "rho", "xi[0]"]
 
 
+@pytest.mark.slow
 def test_many_expiries_are_fitted_through_a_few():
     fit = rp.calibrate(quotes_of(np.geomspace(0.05, 2, 30)))
     assert fit.rmse < 6e-4

@@ -70,6 +70,7 @@ def test_a_gap_is_null_in_json_and_has_its_reason(cli):
     assert row["implied_vol"] is None and row["status"].startswith("unresolved")
 
 
+@pytest.mark.slow
 def test_surface_takes_tenors_and_forwards(cli):
     line = f"surface --maturities 1w,3m,2y --deltas -0.25,0.25 --forwards 3m=1.01,2y=1.1 {SMALL}"
     summary = json.loads(cli(f"{line} --format json --plot s.svg").out)["by_maturity"]
@@ -79,6 +80,7 @@ def test_surface_takes_tenors_and_forwards(cli):
     assert "atm_skew_error" in cli(line).out
 
 
+@pytest.mark.slow
 def test_from_a_quote_file_to_prices(cli):
     assert "90 quotes at 6 expiries" in cli("quotes chain.csv").out
     assert len(pd.read_csv(io.StringIO(cli("quotes chain.csv --format csv").out))) == 90
@@ -139,6 +141,7 @@ def test_greeks_and_vix_from_a_saved_model(cli):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_curve_can_be_held_at_the_strip(cli):
     cli("calibrate chain.csv --max-maturity 2m --fixed xi=strip --out held.json")
@@ -152,6 +155,7 @@ def test_sweep_resumes(cli):
     assert "was started with seed" in cli(f"{line} --seed 1", 2).err
 
 
+@pytest.mark.slow
 def test_info_and_bench_cover_a_gpu(cli, install_gpu):
     install_gpu()
     assert "auto   uses cupy" in cli("info").out
@@ -161,6 +165,7 @@ def test_info_and_bench_cover_a_gpu(cli, install_gpu):
     assert_allclose(found["paths_per_second"] * found["seconds"], [300, 600] * 3)
 
 
+@pytest.mark.slow
 def test_bench_shows_a_devices_stages_beside_a_copy(cli, install_gpu, monkeypatch):
     monkeypatch.setattr("roughpricer.backends.cupy.profiling._COPY_BYTES", 2**20)
     install_gpu()
@@ -173,6 +178,7 @@ def test_bench_shows_a_devices_stages_beside_a_copy(cli, install_gpu, monkeypatc
     )
 
 
+@pytest.mark.slow
 def test_bench_times_paths_beside_a_pytorch_script_that_agrees(cli):
     optional("torch")
     found = rows(cli, "bench --only paths --backend numba --paths 100 --steps 9,40 --plot b.png")
@@ -189,6 +195,7 @@ def test_bench_keeps_a_smiles_sizes_from_whole_paths(cli, monkeypatch):
     assert "over the limit" in cli("bench --only paths --backend numba --paths 1e10", 2).err
 
 
+@pytest.mark.slow
 def test_bench_gives_the_throughput_of_surfaces(cli, monkeypatch):
     monkeypatch.setattr("roughpricer.benchmarking.surfaces._SURFACES", {"numba": 3})
     found = rows(cli, "bench --only surfaces --backend numba --repeats 1 --plot b.png")
@@ -197,6 +204,7 @@ def test_bench_gives_the_throughput_of_surfaces(cli, monkeypatch):
     assert found["vol_gap_to_numpy"][0] < 1e-6
 
 
+@pytest.mark.slow
 def test_bench_checks_its_jobs_against_numpy(cli, monkeypatch):
     monkeypatch.setattr("roughpricer.benchmarking.jobs._MOST_SECONDS", 0)
     line = "bench --only accuracy,contract --backend numba --repeats 1"

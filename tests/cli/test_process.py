@@ -30,6 +30,7 @@ def test_version_and_help_load_nothing_heavy():
     )
 
 
+@pytest.mark.slow
 def test_it_runs_with_numba_and_cupy_absent():
     hidden = "import sys; sys.modules.update(numba=None, cupy=None)\n"
     hidden += "from roughpricer.cli import main; main()"
@@ -40,6 +41,7 @@ def test_it_runs_with_numba_and_cupy_absent():
     assert "pip install numba" in python("-c", hidden, "info").stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cache's place is Linux's")
 def test_the_first_compile_is_announced_and_cached_outside_a_read_only_install(tmp_path):
     package = tmp_path / "site" / "roughpricer"
@@ -58,6 +60,7 @@ def test_the_first_compile_is_announced_and_cached_outside_a_read_only_install(t
     assert list((tmp_path / "cache").rglob("*.kernel"))
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_and_ctrl_c_stops_the_work():
     ours, theirs = pytest.importorskip("pty").openpty()
     command = [

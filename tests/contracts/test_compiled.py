@@ -52,6 +52,7 @@ def test_barriers_of_any_terms_share_their_kernels(kernels, scheme):
     assert first and kernels == first
 
 
+@pytest.mark.slow
 def test_a_second_run_compiles_nothing(tmp_path):
     script = (
         "import logging, roughpricer as rp; logging.basicConfig(level='INFO');"
@@ -146,6 +147,7 @@ def test_a_traced_payoff_reads_the_past_and_pays_early(backend_name):
     assert found.value == pytest.approx(expected.value, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_traced_call_has_blacks_price_and_delta(backend_name):
     model, custom = (
         paper(eta=0.0, xi=0.04),
@@ -242,6 +244,7 @@ def test_a_traced_payoff_gives_numpys_warnings_and_errors(backend_name):
         price(lambda p: (1 + (p.spot > 1).sum(axis=1)) ** -1)
 
 
+@pytest.mark.slow
 def test_workers_record_a_payoff_again():
     contracts = [rp.Custom(drawdown, 0.6, fixings=FIXINGS), barrier(4, 0.6, 0.8)]
     engine = replace(SMALL, paths=4_096)

@@ -59,6 +59,7 @@ def price(contract, model=PAPER, market=MARKET, **settings):
     return rp.price(model, contract, market=market, engine=engine)
 
 
+@pytest.mark.slow
 @cases
 @pytest.mark.parametrize("estimator", ["controlled", "plain"])
 def test_no_vol_of_vol_is_black_scholes(contract, formula, estimator):
@@ -144,6 +145,7 @@ def test_a_european_to_a_tolerance_is_the_smiles():
     assert found == (smile.puts[0], smile.price_errors[0])
 
 
+@pytest.mark.slow
 def test_backends_agree_and_ignore_threads(backend_name):
     contracts = [contract for contract, _ in CASES]
     one, three, reference = (
@@ -154,6 +156,7 @@ def test_backends_agree_and_ignore_threads(backend_name):
     assert_allclose(one, reference, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_paths():
     peaks, contract = [], rp.Barrier(100, T, **DOWN)
     price(contract, paths=1_000)

@@ -112,6 +112,7 @@ def test_value_scales_with_the_unit_of_money(name, seed):
     assert found == pytest.approx(expected, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.slow
 @every_seed
 @every_contract
 def test_value_does_not_jump_across_a_fixing(name, seed):
@@ -121,6 +122,7 @@ def test_value_does_not_jump_across_a_fixing(name, seed):
     assert_same(case.price(contract), case.tomorrow(contract, case.spot), case.size(name), 2e-3)
 
 
+@pytest.mark.slow
 @every_seed
 @every_contract
 def test_a_shift_agrees_with_pricing_tomorrows_history(name, seed):
@@ -161,6 +163,7 @@ def last_two_days(case, contract, history, model):
         ]
 
 
+@pytest.mark.slow
 @every_seed
 @every_contract
 def test_value_is_the_same_in_any_list(name, seed):

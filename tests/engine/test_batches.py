@@ -88,6 +88,7 @@ print([torch.equal(one.spot, other.spot) for one, other in zip(found, expected)]
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn"] if sys.platform == "linux" else ["spawn"])
 def test_a_data_loaders_workers_give_the_same_batches(start):
     optional("torch")

@@ -57,6 +57,7 @@ def test_whole_subtrees_add_up_to_the_same_bits(count, height):
     assert_array_equal(tree_sum(parts), tree_sum(terms))
 
 
+@pytest.mark.slow
 def test_processes_give_the_same_bits():
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert everything(replace(ENGINE, executor=pool)) == everything(ENGINE)
@@ -75,6 +76,7 @@ def test_only_plans_and_sums_travel():
     assert len(sizes) > 10 and max(sizes) < 30_000
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_bits(client):
     assert everything(replace(ENGINE, executor=client)) == everything(ENGINE)
     remote, local = (
@@ -89,6 +91,7 @@ def test_a_payoffs_error_comes_back_from_a_worker(client):
         rp.price(PAPER, rp.Custom(lambda paths: 1.0, 1), engine=replace(ENGINE, executor=client))
 
 
+@pytest.mark.slow
 def test_a_sweep_on_the_cluster_writes_the_same_results(client, tmp_path):
     remote, local = (
         rp.sweep(
@@ -103,6 +106,7 @@ def test_a_sweep_on_the_cluster_writes_the_same_results(client, tmp_path):
     pd.testing.assert_frame_equal(remote.to_frame(), local.to_frame(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_the_command_line_reaches_a_scheduler(client, capsys):
     outputs = []
     for extra in ([], ["--scheduler", client.scheduler.address]):
@@ -115,6 +119,7 @@ def test_the_command_line_reaches_a_scheduler(client, capsys):
     assert outputs[0] == outputs[1]
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_changes_nothing(client):
     engine, scheduler = replace(ENGINE, paths=1_500_000, steps=500), client.cluster.scheduler
     address, process = next(iter(client.run(os.getpid).items()))

@@ -94,6 +94,7 @@ def test_cupy_with_no_device(install_gpu):
         simulated("cupy")
 
 
+@pytest.mark.slow
 def test_no_library_is_imported_unasked():
     script = """
 import sys, numpy, roughpricer as rp
@@ -135,6 +136,7 @@ def handovers():
     return json.loads(subprocess.check_output(command, cwd=ROOT))
 
 
+@pytest.mark.slow
 def test_nothing_is_copied_to_the_host_from_the_gpu():
     found = handovers()
     for case in ("cupy", "link", "auto cupy", "torch", "jax", "auto jax"):

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pandas as pd
+import pytest
 from distributed import LocalCluster
 
 import roughpricer as rp
@@ -23,6 +24,7 @@ def command(cluster, *arguments):
     )
 
 
+@pytest.mark.slow
 def test_an_empty_cluster_says_so_and_the_run_goes_on_when_a_worker_comes():
     with LocalCluster(n_workers=0, threads_per_worker=1, protocol="tcp", **LOCAL) as cluster:
         process = command(cluster, "smile", "--paths", 2000, "--steps", 8)
@@ -35,6 +37,7 @@ def test_an_empty_cluster_says_so_and_the_run_goes_on_when_a_worker_comes():
     assert process.returncode == 0 and "implied_vol" in out and not err
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_one_line_and_the_sweep_resumes(tmp_path):
     table, out = tmp_path / "table.csv", tmp_path / "sweep"
     rows = {"hurst": np.linspace(0.05, 0.4, 40), "eta": 1.0, "rho": -0.5, "xi": 0.04}

@@ -32,6 +32,7 @@ def test_threads_keep_to_a_quota_and_to_numbas_setting(files, wish, threads, tmp
     assert _parallel.thread_count(None) == threads
 
 
+@pytest.mark.slow
 def test_a_ban_on_executable_memory_falls_back_to_numpy():
     rp.smile(PAPER, 0.5, engine=rp.MonteCarlo(paths=64, steps=8))  # so that the cache is warm
     program = """

@@ -28,6 +28,7 @@ def assert_gives_simulates_paths(model, steps, library, dtype):
         assert_allclose(np.asarray(ours), np.asarray(theirs), tolerance, tolerance / 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
 @pytest.mark.parametrize("model", [paper(), paper(xi=STEPPED, decay=2), paper(hurst=0.5, decay=9)])
 def test_simulates_normals_give_its_paths(library, model):
@@ -108,6 +109,7 @@ def test_pytorchs_gradients_are_the_engines_slopes(point, dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", EDGES)
 def test_jaxs_compiled_gradients_are_the_engines_slopes(point):
     jax = optional("jax")
@@ -121,6 +123,7 @@ def test_jaxs_compiled_gradients_are_the_engines_slopes(point):
     assert (np.asarray(by_normal) * direction).sum() == pytest.approx(change / 2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_in_the_normals_and_in_values_for_each_path():
     torch = optional("torch")
     values = [NORMALS[:, :2, :5], *(value * np.array([1, 0.8]) for value in POINT.values())]
@@ -142,12 +145,14 @@ def test_the_pathwise_vega_with_no_vol_of_vol_is_blacks():
     assert_mean(vols.grad.numpy(), np.sqrt(T) * norm.pdf(0.15 * np.sqrt(T)), cap=0.003)
 
 
+@pytest.mark.slow
 def test_the_result_is_on_the_device_of_the_normals():
     torch = optional("torch")
     paths = rp.paths_from(torch.empty(3, 4, 5, device="meta"), T, **POINT | {"eta": torch.ones(4)})
     assert all(getattr(paths, field).is_meta for field in ("times", *FIELDS))
 
 
+@pytest.mark.slow
 def test_values_that_jax_hides_are_checked_when_it_runs():
     jax = optional("jax")
     normals, hursts = jax.numpy.asarray(NORMALS), np.array([0.1, 0.5, 0.7, 0.1, 0.1, 0.1])
@@ -186,6 +191,7 @@ def test_so_it_does_in_forward_mode():
         slopes(torch.tensor(-1.0))
 
 
+@pytest.mark.slow
 def test_a_function_that_pytorch_compiles_may_call_it_at_any_sizes():
     torch = optional("torch")
 

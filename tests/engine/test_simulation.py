@@ -112,6 +112,7 @@ def test_the_joint_law_of_the_increments_and_the_volterra_process(model):
     assert_mean(products, expected, cap=0.004)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES, ids=repr)
 @pytest.mark.parametrize(
     "model",

@@ -33,6 +33,7 @@ def strip(fit, maturity):
     return 2 * trapezoid(np.minimum(smile.calls, smile.puts) * np.exp(-logs), logs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [1, 4, 6])
 def test_swaps_under_a_week_are_the_marked_strips(short_fit, days):
     maturity, fixings = days / 365, np.arange(1, days + 1) / 365
@@ -60,6 +61,7 @@ def test_a_vol_swap_on_one_return_is_its_strip_of_options(short_fit):
     assert_within(found.value, expected, found.error, cap=2 * BP, slack=0.004 * expected)
 
 
+@pytest.mark.slow
 def test_a_variance_swap_that_starts_later_is_the_difference_of_two_strips(fit):
     expected = (strip(fit, 0.9) - strip(fit, 0.3)) / 0.6
     daily = np.linspace(0.3, 0.9, 151)[1:]
@@ -74,6 +76,7 @@ def test_a_variance_swaps_hedge_costs_the_strip(fit):
     assert rows["quantity"] @ rows["price"] == pytest.approx(strip(fit, 0.5) / 0.5, rel=0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [3, 18])
 def test_no_price_leaves_its_bounds(short_fit, days):
     maturity = days / 365
@@ -96,6 +99,7 @@ def test_no_price_leaves_its_bounds(short_fit, days):
     assert 0 <= value(far) <= 1
 
 
+@pytest.mark.slow
 def test_bounds_hold_in_a_model_whose_prices_are_known():
     """The bare model has no arbitrage, so a bound that it breaks is no bound."""
     from roughpricer._progress import Progress
@@ -127,6 +131,7 @@ def test_bounds_hold_in_a_model_whose_prices_are_known():
         assert np.isfinite(least)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixings", [None, [0.25, 0.5, 0.75]])
 def test_the_hedges_grid_is_within_the_stated_bias(fit, monkeypatch, fixings):
     swap, engine = rp.VolatilitySwap(0.75, fixings=fixings), replace(QUICK, paths=2**16, steps=192)
@@ -160,6 +165,7 @@ def test_the_buckets_share_the_marks_vega_as_they_share_an_implied_vols(fit):
     assert abs(change) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [2, 4])
 def test_a_greeks_error_covers_the_noise_of_learning_its_hedges(short_fit, days):
     """With a rate this small, early exercise is worth next to nothing."""

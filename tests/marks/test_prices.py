@@ -14,6 +14,7 @@ ASIAN = rp.Asian(5100, 0.75, fixings=MONTHS)
 NOTE = rp.Autocallable([0.25, 0.5, 0.75], coupon=0.02, coupon_levels=0.8, knock_in=0.8)
 
 
+@pytest.mark.slow
 def test_marks_bring_contracts_nearer_to_another_models_prices():
     market = rp.RoughBergomi(0.1, 1.9, -0.9, 0.04)
     engine = rp.MonteCarlo(paths=2**17, steps=288, scheme=rp.Averaged())
@@ -73,6 +74,7 @@ def test_a_variance_swap_is_the_marked_strip(fit):
     assert abs(found.value - strip) < 0.2 * abs(found.details["mark"])
 
 
+@pytest.mark.slow
 def test_errors_cover_the_spread_over_seeds(fit):
     truth = rp.price(fit, ASIAN, engine=rp.MonteCarlo(price_tolerance=0.4, seed=99))
     prices = [rp.price(fit, ASIAN, engine=rp.MonteCarlo(seed=seed)) for seed in range(12)]

@@ -44,10 +44,12 @@ def test_two_humps_before_an_announcement(terms, tmp_path):
     assert marks["marked_vol"].to_numpy() == pytest.approx(fit.marks()["marked_vol"], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_two_humps_hold_no_arbitrage_between_their_quotes():
     assert_free_of_arbitrage(quick_fit(two_humps(0.15, 0.15, 7, 0.5), spot=100), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parameters", [(0.1, 1.9, -0.7, 0.04), (0.15, 3.0, -0.3, 0.03)])
 def test_a_models_own_smile(parameters):
     times = np.array([0.1, 0.25, 0.6, 1.3])
@@ -58,6 +60,7 @@ def test_a_models_own_smile(parameters):
     assert (marks["marked_vol"] - marks["vol"]).abs().max() < 1.5 * BP
 
 
+@pytest.mark.slow
 def test_forty_expiries_with_tight_spreads():
     """The smiles have a shoulder and a sharp peak, as an index's do."""
     tables, generator = [], np.random.default_rng(3)
@@ -81,6 +84,7 @@ def test_forty_expiries_with_tight_spreads():
     assert marks["marked_vol"].between(marks["bid_vol"], marks["ask_vol"]).mean() > 0.98
 
 
+@pytest.mark.slow
 def test_jumps_on_daily_expiries():
     """The far tails of such laws cross, and putting them in order must not move the quotes."""
     rows, jumps = [], np.arange(12)
@@ -111,6 +115,7 @@ def test_between_expiries_the_variance_grows_as_the_curve_does():
     assert found == pytest.approx([(w / t) ** 0.5 for t, w in variances.items()], abs=15 * BP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("at", "factor"), [(3, 0.7), (3, 1.5), (7, 1.3), (8, 0.75)])
 def test_a_stale_expiry_gives_way_alone_and_says_so(at, factor):
     quotes = rp.read_quotes(chain()).to_frame()
@@ -141,6 +146,7 @@ def test_a_stale_expiry_gives_way_alone_and_says_so(at, factor):
     assert sound == ["ok"] * 4
 
 
+@pytest.mark.slow
 def test_only_the_strikes_beside_a_bad_quote_say_that_it_gave_way():
     rows = chain()
     bad = rows.eval("expiry == '2026-06-19' and strike == 4500 and type == 'put'")
@@ -166,6 +172,7 @@ def test_butterflies_are_found_just_when_no_convex_prices_fit(seed):
     assert in_butterfly(smile).any() != program.success
 
 
+@pytest.mark.slow
 def test_past_the_last_expiry_the_gap_fades():
     fit = rp.calibrate(rp.read_quotes(chain()), fit_decay=True, engine=QUICK)
     marked, bare = (rp.surface(m, [2.2, 2.6, 4, 8], log_strikes=[0]) for m in (fit, fit.model))

@@ -31,6 +31,7 @@ def test_edited_scores_are_refused(tmp_path, at):
         rp.load(tmp_path / "fit.json")
 
 
+@pytest.mark.slow
 def test_a_fit_with_tails_too_heavy_for_a_century_is_saved(tmp_path):
     model, times = rp.RoughBergomi(0.3, 3.5, -0.9, 0.04), [0.1, 0.3, 0.6, 0.9, 1.2, 1.5, 1.8, 2.0]
     engine = rp.MonteCarlo(paths=60_000, steps=100)
@@ -42,6 +43,7 @@ def test_a_fit_with_tails_too_heavy_for_a_century_is_saved(tmp_path):
     assert_free_of_arbitrage(again, 4.0)
 
 
+@pytest.mark.slow
 def test_marks_that_end_early_say_where(tmp_path, monkeypatch):
     ordered = ScoreGrid.in_calendar_order
     monkeypatch.setattr(ScoreGrid, "in_calendar_order", lambda *given: ordered(*given)[:10])
@@ -62,6 +64,7 @@ def no_marks(monkeypatch):
     monkeypatch.setattr("roughpricer.calibration.result.build_marks", fail)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [None, rp.links.Mixed(0.5, 0.5)])
 def test_a_fit_with_no_marks_is_saved_without_them(tmp_path, monkeypatch, no_marks, link):
     fit = rp.calibrate(rp.read_quotes(chain()), engine=QUICK, link=link, max_evaluations=3)
@@ -75,6 +78,7 @@ def test_a_fit_with_no_marks_is_saved_without_them(tmp_path, monkeypatch, no_mar
     assert len(rp.load(tmp_path / "fit.json").marks()) == len(rp.read_quotes(chain()).to_frame())
 
 
+@pytest.mark.slow
 def test_the_command_line_keeps_such_a_fit_too(tmp_path, capsys, no_marks):
     path, files = (
         ROOT / "examples" / "synthetic_chain.csv",

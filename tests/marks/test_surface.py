@@ -61,6 +61,7 @@ def test_saved_marks_with_arbitrage_are_refused(tmp_path):
         rp.load(tmp_path / "fit.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.95, 1.05])
 def test_a_bad_quote_is_named_and_leaves_its_neighbours_alone(factor):
     rows = chain()
@@ -77,6 +78,7 @@ def test_a_bad_quote_is_named_and_leaves_its_neighbours_alone(factor):
     assert 4500 not in bad.marks().query("not gave_way and expiry == '2026-06-19'")["strike"].array
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_ragged_quotes_with_arbitrage_give_marks_with_none(seed):
     generator = np.random.default_rng(seed)

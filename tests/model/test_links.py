@@ -53,6 +53,7 @@ def test_so_are_its_greeks_paths_jacobian_and_vix():
     assert linked.calls == pytest.approx(plain.calls, abs=3e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "maturity"), [(HYPERBOLIC, 0.6), (QUINTIC, 0.25)])
 def test_the_two_schemes_agree(model, maturity):
     averaged, hybrid = (
@@ -116,6 +117,7 @@ def test_a_bad_link_is_named(link, message):
             )
 
 
+@pytest.mark.slow
 def test_workers_need_no_function():
     engine = rp.MonteCarlo(paths=4_096, steps=16, scheme=rp.Averaged(), backend="numpy")
     put = rp.Asian(1, 0.5, "put", fixings=[0.25, 0.5])
@@ -165,6 +167,7 @@ def index():
     return quotes_of(rp.surface(HYPERBOLIC, [0.1, 0.3, 0.8], deltas=deltas, engine=engine))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_fitted_link_is_no_worse_than_none(index):
     plain = rp.calibrate(index, fit_decay=True)
@@ -188,6 +191,7 @@ def test_a_fit_stops_where_its_link_goes_out_of_reach():
     assert fit.model.eta > start.eta and np.isfinite(fit.rmse)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_joint_fit_finds_the_vix_smile(index):
     market = [
@@ -223,6 +227,7 @@ def test_marks_end_where_a_links_variance_passes_out_of_reach(index):
         rp.smile(fit, 20)
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_function_says_first_that_it_cannot_be_saved(index, tmp_path):
     with pytest.warns(UserWarning) as said:
         fit = rp.calibrate(index, link=AS_FUNCTION.link, max_evaluations=2)

@@ -25,6 +25,7 @@ def test_stale_quotes_in_the_money_do_not_move_the_forward():
     assert_true_market(rp.read_quotes(table))
 
 
+@pytest.mark.slow
 def test_american_options_are_known_by_label_or_suspected_by_prices():
     assert "taken out" in " ".join(rp.read_quotes(chain().assign(style="American")).assumptions)
     table = chain(strikes=np.arange(3200, 5200, 100))

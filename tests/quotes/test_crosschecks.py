@@ -98,6 +98,7 @@ def test_a_download_after_midnight_is_the_last_sessions():
     )
 
 
+@pytest.mark.slow
 def test_a_rates_unit_is_checked_or_doubted():
     puts = chain(0.002).query("type == 'put'").assign(rate=0.2)
     assert "rate column is in percent" in read(puts.assign(iv=0.3))
@@ -177,6 +178,7 @@ def american(strikes, sign, time, rate, cash, steps=600):
     return values[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cash", [{}, {0.3: 2.0, 0.8: 2.0}])
 def test_american_prices_give_their_vols_and_forwards(cash):
     strikes = np.arange(70, 135, 5.0)
@@ -219,6 +221,7 @@ def american_chain(cash, days=(11, 39, 102), rate=0.04):
     return rows.drop(columns="mid").assign(date=TODAY, spot=100, **spread)
 
 
+@pytest.mark.slow
 def test_calls_that_are_exercised_before_a_dividend_are_noticed_and_then_read():
     cash = {25 / 365: 2.0}
     rows = american_chain(cash)

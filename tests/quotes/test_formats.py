@@ -218,6 +218,7 @@ HOSTILE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
 @pytest.mark.parametrize(("arguments", "content", "message"), HOSTILE.values(), ids=HOSTILE)
 def test_a_small_file_cannot_take_the_machine(tmp_path, arguments, content, message):

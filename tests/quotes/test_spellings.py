@@ -23,6 +23,7 @@ DATES = [
 ]
 
 
+@pytest.mark.slow
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"]),
     delimiter=st.sampled_from(",;\t|"),

@@ -22,6 +22,7 @@ def averaged(model=PAPER, maturity=0.25, log_strikes=(-0.18, 0, 0.1), **settings
     return smile(model, maturity, log_strikes, scheme=rp.Averaged(), **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["one year", "three months"])
 def test_precise_references_hold_to_two_basis_points(case):
     parameters, maturity, strikes, vols = PRECISE_SMILES[case]
@@ -30,6 +31,7 @@ def test_precise_references_hold_to_two_basis_points(case):
     assert_within(found.implied_vols, vols, found.vol_errors, cap=BP, sigmas=3, slack=BP)
 
 
+@pytest.mark.slow
 def test_one_basis_point_holds():
     parameters, maturity, strikes, vols = PRECISE_SMILES["three months"]
     found = smile(rp.RoughBergomi(*parameters), maturity, strikes, vol_tolerance=BP)
@@ -83,6 +85,7 @@ EDGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "maturity"), EDGES.values(), ids=EDGES)
 def test_it_agrees_with_the_hybrid_scheme_on_a_fine_grid(model, maturity):
     strikes = np.array([-1, 0, 0.5]) * total_variance(model.xi, maturity) ** 0.5
@@ -100,6 +103,7 @@ def test_with_no_vol_of_vol_the_smile_is_flat(rho):
     assert_within(found.implied_vols, level, found.vol_errors, cap=2 * BP, slack=0.05 * BP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hurst", [0.07, 0.3])
 def test_the_order_of_convergence_is_one(hurst):
     grids = np.array([32, 64, 128, 256])
@@ -109,6 +113,7 @@ def test_the_order_of_convergence_is_one(hurst):
     assert -np.polyfit(np.log(grids), np.log(gaps), 1)[0] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_the_spread_over_seeds():
     runs = [averaged(paths=2**14, steps=32, seed=seed) for seed in range(200)]
     spread = np.std([run.implied_vols for run in runs], axis=0, ddof=1)

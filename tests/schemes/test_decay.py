@@ -15,6 +15,7 @@ from tests.smiles.test_smile import smile
 from tests.support import BP, assert_mean, assert_within, paper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"vol_tolerance": 2 * BP}, {"paths": 1_000_000, "steps": 1_024, "extrapolate": True}],
@@ -26,6 +27,7 @@ def test_both_schemes_reach_the_precise_reference(settings):
     assert_within(found.implied_vols, vols, found.vol_errors, cap=BP, slack=0.7 * BP)
 
 
+@pytest.mark.slow
 def test_at_one_half_it_is_the_one_factor_bergomi_model():
     eta, rho, xi, decay, maturity, steps = 1.5, -0.6, 0.05, 3.0, 0.8, 400
     strikes, dt, rng = np.array([-0.2, 0, 0.15]), maturity / steps, np.random.default_rng(1)
@@ -43,6 +45,7 @@ def test_at_one_half_it_is_the_one_factor_bergomi_model():
     assert_mean(pairs.T, np.minimum(found.calls, found.puts), cap=1.5e-4, slack=3e-5)
 
 
+@pytest.mark.slow
 def test_levels_that_agree_by_accident_do_not_fool_the_tolerance():
     model, strikes = rp.RoughBergomi(0.5, 8, -0.7, 0.04, decay=10), [0.3]
     fine = smile(model, 2.0, strikes, scheme=rp.Averaged(), paths=2**19, steps=512)

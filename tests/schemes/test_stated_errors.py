@@ -16,6 +16,7 @@ def averaged(paths, steps, seed=0):
     return rp.MonteCarlo(paths=paths, steps=steps, seed=seed, scheme=rp.Averaged())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hurst", "maturity", "link"),
     [(0.5, 0.5, (-3, 2.5, 0.05)), (0.4, 0.8, (-3.5, 2.2, 0.02)), (0.5, 1.4, (-2.8, 3, 0.1))],
@@ -42,6 +43,7 @@ def test_a_price_is_continuous_where_the_link_takes_more_points():
     assert np.abs(np.diff(prices, 3)).max() < 0.2 * BP < 0.1 * np.abs(np.diff(prices)).max()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the price of")
 @pytest.mark.parametrize(
     ("parameters", "maturity"),
@@ -66,6 +68,7 @@ def test_far_calls_at_fixed_sizes(parameters, maturity):
     assert vouched >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parameters", "maturity", "log_strike"),
     [((0.3, 3.2, -0.06, 0.03), 1.4, -0.8), ((0.24, 3.2, 0.0, 0.08), 0.9, 0.27)],
@@ -84,6 +87,7 @@ def test_errors_cover_what_a_heavy_tailed_control_does(parameters, maturity, log
     assert np.mean([run.vol_errors for run in runs]) < 60 * BP
 
 
+@pytest.mark.slow
 def test_errors_cover_a_link_that_rises_on_both_sides():
     """Its variance is light-tailed, but some control variates are not."""
     model = rp.RoughBergomi(0.25, 2.5, -0.8, 0.04, link=lambda y: 0.2 + np.abs(y))

@@ -12,6 +12,7 @@ from tests.support import BP, PAPER, assert_within, black_price, paper
 schemes = pytest.mark.parametrize("scheme", [rp.Hybrid(), rp.Averaged()], ids=str)
 
 
+@pytest.mark.slow
 @schemes
 @pytest.mark.parametrize("maturity", SMILES)
 @pytest.mark.parametrize("tolerance", [None, 5 * BP])
@@ -33,6 +34,7 @@ def test_bias_estimate_of_a_plain_run_is_the_references_gap():
     assert_allclose(found.vol_bias, gaps, atol=4 * BP, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_extrapolation_removes_most_of_the_bias_and_keeps_prices_consistent():
     plain, found = (
         smile(log_strikes=[0.1041], paths=1_000_000, steps=256, extrapolate=wanted)
@@ -43,6 +45,7 @@ def test_extrapolation_removes_most_of_the_bias_and_keeps_prices_consistent():
     assert_allclose(found.calls, black_price(1, found.strikes, found.implied_vols**2 * 0.25))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hurst", "order"), [(0.07, 0.71), (0.3, 1.0)])
 def test_order_of_convergence(hurst, order):
     grids = np.array([256, 512, 1_024])

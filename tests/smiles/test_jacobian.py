@@ -43,6 +43,7 @@ def test_under_a_tolerance_the_jacobian_has_blacks_limit():
     assert np.isnan(found.jacobian[0, 1]).all() and np.isfinite(found.jacobian[0, 0]).all()
 
 
+@pytest.mark.slow
 def test_a_loop_recovers_the_truth_from_a_start_whose_paths_miss_some_strikes():
     engine = rp.MonteCarlo(paths=8_192, steps=32, scheme=rp.Averaged())
 

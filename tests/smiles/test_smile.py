@@ -18,6 +18,7 @@ def smile(model=PAPER, maturity=0.25, log_strikes=STRIKES, market=None, **engine
     return rp.smile(model, maturity, log_strikes=log_strikes, market=market, engine=engine)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maturity", SMILES)
 @pytest.mark.parametrize(("estimator", "cap"), [("controlled", 4 * BP), ("plain", 20 * BP)])
 def test_reference_smiles_at_500_steps(maturity, estimator, cap):
@@ -128,6 +129,7 @@ def test_precisions_differ_by_under_half_a_basis_point(backend):
     assert np.abs(single - double).max() < 0.5 * BP
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{}, {"estimator": "plain"}, {"extrapolate": True}, {"model": paper(rho=0)}],
@@ -166,6 +168,7 @@ def test_positive_correlation_tilts_the_smile_up():
     assert found.implied_vols[2] > found.implied_vols[1] + 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["controlled", "plain"])
 @pytest.mark.usefixtures("no_second_pricing")
 def test_far_strikes_get_a_reason_and_never_a_wrong_vol(estimator):

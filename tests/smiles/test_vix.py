@@ -34,6 +34,7 @@ def test_the_mean_square_is_the_curves_mean_over_the_window(maturity, mean):
     assert_mean(squares(block)[0], mean, cap=2e-4)
 
 
+@pytest.mark.slow
 def test_rough_options_match_a_dense_simulation():
     hurst, eta, maturity, window, alpha = 0.07, 1.9, 0.25, 30 / 365, -0.43
     edges = window * np.linspace(0, 1, 61) ** 3
@@ -58,6 +59,7 @@ def test_rough_options_match_a_dense_simulation():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["controlled", "plain"])
 def test_errors_match_the_spread_over_seeds(estimator):
     engines = [rp.MonteCarlo(paths=10_000, seed=seed, estimator=estimator) for seed in range(150)]

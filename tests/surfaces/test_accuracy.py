@@ -93,6 +93,7 @@ def test_no_volatility_of_variance_gives_the_variance_swaps_vol(rho):
     assert_within(vols, np.sqrt(totals / times)[:, None], errors, cap=20 * BP, slack=0.01 * BP)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -116,6 +117,7 @@ def test_the_averaged_scheme_agrees_where_it_reaches(changes):
     assert_within(vols, expected.implied_vols, errors, cap=8 * BP, slack=4 * BP)
 
 
+@pytest.mark.slow
 def test_the_box_has_no_holes_and_about_ten_bp_of_noise_near_the_money():
     corners = np.array(list(product(*BOX.values()))).T
     inside = box_parameters(48)
@@ -126,6 +128,7 @@ def test_the_box_has_no_holes_and_about_ten_bp_of_noise_near_the_money():
     assert (vols > 0.01).all() and errors.max() < 80 * BP and errors[..., 5].max() < 15 * BP
 
 
+@pytest.mark.slow
 def test_the_errors_are_the_spread_over_seeds():
     def run(seed):
         engine = rp.MonteCarlo(seed=seed, steps=32)
@@ -151,6 +154,7 @@ def test_a_smile_says_how_near_its_far_strikes_came():
     assert hopeless.status[0].startswith("unresolved") and np.isnan(hopeless.implied_vols[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("link", "changes", "strikes"),
     [

@@ -42,6 +42,7 @@ def jax():
     return optional("jax")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", [None, rp.links.Hyperbolic(-1.6, 1.09, 0.94)])
 def test_torch_has_the_slopes_of_every_parameter(torch, backend_name, link):
     more = {"link": link, "engine": replace(ENGINE, backend=backend_name)}
@@ -49,6 +50,7 @@ def test_torch_has_the_slopes_of_every_parameter(torch, backend_name, link):
     assert_slopes(found, differences(POINT, link=link))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["numpy", "numba"])
 @pytest.mark.parametrize("link", [rp.links.Mixed(0.3, 0.4), rp.links.Hyperbolic(-1.6, 1.09, 0.94)])
 def test_a_links_slopes_in_a_batch_whose_paths_come_in_pieces(torch, monkeypatch, backend, link):
@@ -174,6 +176,7 @@ def test_a_model_takes_scalar_tensors_as_numbers(torch, jax):
         rp.RoughBergomi(torch.tensor([0.1, 0.2]), 2, -0.5, 0.04)
 
 
+@pytest.mark.slow
 def test_jax_under_jit_and_vmap(jax):
     expected, batch = np.array([differences(x) for x in BATCH]), jax.numpy.asarray(BATCH)
     found, errors = jax.jit(jax.vmap(lambda x: vols(x, errors=True)))(batch)

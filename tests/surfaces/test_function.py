@@ -79,6 +79,7 @@ def test_the_normals_are_drawn_once(monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_memory_grows_only_with_the_output(monkeypatch):
     monkeypatch.setattr(sampler, "_TASK_VALUES", 2**16)
 
@@ -104,6 +105,7 @@ def test_a_long_batch_shows_progress_on_a_terminal(monkeypatch):
     assert "12 surfaces" in terminal.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:at .* vols")  # an optimiser's first step may go anywhere
 @pytest.mark.parametrize("truth", [(0.07, 1.9, -0.9, 0.055), (0.33, 1.4, -0.9, 0.013)])
 @pytest.mark.parametrize("engine", [None, SMALL])

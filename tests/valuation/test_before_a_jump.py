@@ -41,6 +41,7 @@ def cases(soon):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:strike = 10000")
 @pytest.mark.parametrize("days", [1, 3])
 @pytest.mark.parametrize("name", cases(1.0))

@@ -15,6 +15,7 @@ ENGINE = rp.MonteCarlo(paths=200_000, steps=20)
 CALL = rp.European(105, T)
 
 
+@pytest.mark.slow
 @cases
 def test_no_vol_of_vol_is_black_scholes(contract, formula):
     beside_barrier = getattr(contract, "barrier", 0) == 99.5  # one-sided bumps are noisier
@@ -59,6 +60,7 @@ def test_a_lookback_struck_today_keeps_todays_close_as_its_extreme():
     assert_within(found.gamma.value, (far - 2 * up + here) / 1e-4, found.gamma.error, cap=4e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contract", [CALL, rp.Asian(100, T), rp.Barrier(100, T, **DOWN)], ids=str)
 def test_greeks_match_differences_of_prices_on_other_paths(contract):
     model = paper(hurst=0.15, xi=0.05)
@@ -101,6 +103,7 @@ def test_conditional_delta_and_gamma_are_the_slopes_of_the_same_estimate(contrac
     assert found.gamma.value == pytest.approx((up - 2 * here + down) / 1e-4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_min_variance_delta_is_the_regression_on_the_first_move_of_the_spot():
     model, engine = paper(hurst=0.4, eta=1.5), rp.MonteCarlo(paths=400_000, steps=50, seed=1)
     found = rp.greeks(model, rp.European(1, T), engine=engine)
@@ -149,6 +152,7 @@ def test_greeks_are_continuous_up_to_the_bounds(name, edge, near):
     assert_within(at_edge["value"], nearby["value"], errors, cap=cap.to_numpy(), slack=slack)
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_seeds():
     runs = [
         rp.greeks(
@@ -162,6 +166,7 @@ def test_errors_match_the_spread_over_seeds():
     assert np.all((ratios > 0.8) & (ratios < 1.25)), ratios
 
 
+@pytest.mark.slow
 def test_backends_agree(backend_name):
     found, expected = (
         rp.greeks(
@@ -202,6 +207,7 @@ BUCKETED = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [rp.Hybrid(), rp.Averaged()], ids=str)
 @pytest.mark.parametrize("contract", BUCKETED, ids=lambda contract: type(contract).__name__)
 def test_bucket_vegas_match_bumps_of_each_piece(contract, scheme):
@@ -235,6 +241,7 @@ def test_bucket_vegas_match_bumps_of_each_piece(contract, scheme):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", [rp.Hybrid(), rp.Averaged()], ids=str)
 def test_all_greeks_of_a_barrier_stay_on_the_device(backend_name, scheme):
     contracts = [BUCKETED[2], BUCKETED[-2], rp.Bermudan(100, T, "put", exercises=FIXINGS)]
@@ -275,6 +282,7 @@ def test_theta_is_blacks_with_no_vol_of_vol(engine):
     assert_within(values, (value(1e-5) - value(0)) / 1e-5, errors, cap=0.4, slack=0.06)
 
 
+@pytest.mark.slow
 def test_default_greeks_are_the_slopes_of_precise_prices():
     model = paper(hurst=0.15, decay=1.0)
     found = rp.greeks(model, CALL, market=MARKET)

@@ -23,12 +23,14 @@ PRECISE = {
 }
 
 
+@pytest.mark.slow
 def test_precise_references_hold_by_default():
     for found, expected in zip(rp.price(PAPER, PRECISE), PRECISE.values(), strict=True):
         assert (found.status, found.run.scheme) == ("ok", "averaged")
         assert found.error < BP and abs(found.value - expected) < 2 * BP
 
 
+@pytest.mark.slow
 @cases
 def test_no_vol_of_vol_is_black_scholes(contract, formula):
     expected = formula(BlackScholes())
@@ -38,6 +40,7 @@ def test_no_vol_of_vol_is_black_scholes(contract, formula):
     assert_within(found.value, expected, found.error, cap=tolerance / 1.9, slack=1e-5 * expected)
 
 
+@pytest.mark.slow
 def test_the_two_schemes_agree_on_uneven_fixings_and_a_stepped_curve():
     model, fixings = paper(xi=STEPPED, decay=0.5), [0.01, 0.15, 0.2, 0.6]
     contracts = [
@@ -62,6 +65,7 @@ def test_the_two_schemes_agree_on_uneven_fixings_and_a_stepped_curve():
         )
 
 
+@pytest.mark.slow
 def test_the_bias_at_fixed_sizes_is_the_gap_to_the_limit():
     contracts, limits = list(PRECISE)[:3], list(PRECISE.values())[:3]
     prices = rp.price(PAPER, contracts, engine=rp.MonteCarlo(paths=600_000, steps=500))
@@ -71,6 +75,7 @@ def test_the_bias_at_fixed_sizes_is_the_gap_to_the_limit():
     assert np.isnan(rp.price(PAPER, contracts[0], engine=rp.MonteCarlo(steps=1)).bias)
 
 
+@pytest.mark.slow
 def test_a_daily_cliquet_comes_back_with_the_bound_that_it_reached():
     cliquet = rp.Cliquet(np.arange(1, 253) / 252, local_floor=-0.01, local_cap=0.01, global_floor=0)
     with pytest.warns(UserWarning, match="imprecise: within about"):
@@ -94,6 +99,7 @@ def test_forwards_are_exact_on_uneven_fixings(steps):
         assert_within(found.value, expected, found.error, cap=0.02, slack=1e-5)
 
 
+@pytest.mark.slow
 def test_a_custom_payoff_sees_the_same_times_and_a_true_variance():
     seen = set()
 
