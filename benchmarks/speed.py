@@ -12,7 +12,7 @@ from roughpricer.benchmarking import machine
 from roughpricer.benchmarking.timing import best_seconds, measure, papers_smile
 
 TARGETS = {"numba": 60, "numpy": 4}
-#: McCrickerd and Pakkanen (arXiv 1708.02563): strikes, and their best deviations at 1,000 paths.
+#: McCrickerd and Pakkanen (arXiv 1708.02563): strikes, and their least errors at 1,000 paths.
 THEIRS = {
     -0.9: ([-0.1787, 0, 0.1041], [0.0055, 0.0027, 0.0026], 3),
     0.0: ([-0.1475, 0, 0.1656], [0.0026, 0.0015, 0.0028], 20),
@@ -46,19 +46,21 @@ def backends() -> None:
             xi=0.235**2,
             dt=1 / 500,
         )
-        seconds = 100 * best_seconds(job)
+        engine = rp.MonteCarlo(paths=10_000, steps=500)
+        ours = partial(rp.simulate, MODEL, 1.0, engine=engine, library="torch")
+        their_seconds, our_seconds = warm_seconds(job, ours)
         report(
-            f"pfhedge, paths only, {seconds:.0f} s scaled up: times the baseline",
-            baseline / seconds,
+            f"10,000 paths: pfhedge's {their_seconds:.3g} s over simulate's {our_seconds:.3g} s",
+            their_seconds / our_seconds,
         )
 
 
 def variance() -> None:
-    for rho, (strikes, deviations, target) in THEIRS.items():
+    for rho, (strikes, errors, target) in THEIRS.items():
         model = rp.RoughBergomi(0.07, 1.9, rho, 0.235**2)
         engines = (rp.MonteCarlo(paths=1_000, steps=312, seed=seed) for seed in range(1_000))
         vols = [rp.smile(model, 0.25, log_strikes=strikes, engine=e).implied_vols for e in engines]
-        ratio = np.square(deviations).sum() / np.nanvar(vols, axis=0).sum()
+        ratio = np.square(errors).sum() / np.nanvar(vols, axis=0).sum()
         name = f"rho {rho:g}: their variance over ours ({np.isnan(vols).sum()} of 3,000 unresolved)"
         report(name, ratio, least=target)
 

@@ -33,7 +33,8 @@ def particulars(market: Market) -> dict[str, Any]:
 
 def presumed(market: Market, underlying: str) -> dict[str, Any]:
     """Return the particulars that are presumed for a market from a file before version 6."""
-    times, forwards = np.array(market.maturities), np.array(market.forwards)
+    times = np.array(market.maturities)
+    forwards = np.array(market.forwards)
     gap = 0.0
     if len(times) and underlying != "VIX":  # whose forwards have no carry
         gap = spot_gap(times, forwards, market.spot, -np.log(market.discounts[0]) / times[0])

@@ -84,7 +84,8 @@ class Asian(Monitored):
         past_times, closes, _ = self._past
         forwards = market.forwards(times)
         if self.fixings is None:  # the past runs up to today's close, and the rest from the spot
-            past_times, closes = np.append(past_times, 0.0), np.append(closes, market.todays_fixing)
+            past_times = np.append(past_times, 0.0)
+            closes = np.append(closes, market.todays_fixing)
         else:
             forwards = np.where(times > 0, forwards, market.todays_fixing)
         past_weights, weights = np.split(self._weights(np.append(past_times, times)), [len(closes)])

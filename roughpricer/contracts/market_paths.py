@@ -98,7 +98,8 @@ class MarketPaths:
         forwards = self.forwards(times)
         if self.has_escrow:
             escrows = self._escrows(times) * (times > 0)
-            forwards, levels = forwards - escrows, np.maximum(levels - escrows, 1e-9 * forwards)
+            levels = np.maximum(levels - escrows, 1e-9 * forwards)
+            forwards = forwards - escrows
         return logs + self.arrays.column(np.log(forwards / levels), logs)
 
     def spots(self, times: Floats) -> Array:

@@ -240,7 +240,8 @@ class Market:
         )
         if not elapsed:
             return replace(self, date=later.date, time_of_day=later.time_of_day)
-        spot, discount = float(self.forward(elapsed)), float(self.discount(elapsed))
+        spot = float(self.forward(elapsed))
+        discount = float(self.discount(elapsed))
         cash = [
             (time - elapsed, amount)
             for time, amount in zip(*self._dividends, strict=True)

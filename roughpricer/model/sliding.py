@@ -41,7 +41,8 @@ def slid_variances(xi: ForwardVariance, before: Floats, after: Floats) -> Floats
     old = cell_variances(xi, before)
     widths = np.diff(before)
     smooth = _polynomial_masses(before, before) / widths[:, None]
-    vols, level = np.sqrt(old / widths), np.sqrt(old.sum() / widths.sum())
+    vols = np.sqrt(old / widths)
+    level = np.sqrt(old.sum() / widths.sum())
     # What the cells' variances would have to do, for their vols times their widths to do that.
     for_roots = level * (2 * root_changes - vols * (np.diff(after) - widths) @ smooth)
     slopes = np.hstack([smooth, smooth * (level / vols - 1)[:, None]])

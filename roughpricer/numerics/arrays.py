@@ -106,7 +106,8 @@ def sparse_rows(rows: Ints, columns: Ints, entries: Floats, count: int) -> tuple
     rows = rows[order]
     places = np.arange(len(rows)) - np.searchsorted(rows, rows)
     shape = (count, places.max(initial=0) + 1)
-    indexes, weights = np.zeros(shape, np.int64), np.zeros(shape)
+    indexes = np.zeros(shape, np.int64)
+    weights = np.zeros(shape)
     indexes[rows, places] = columns[order]
     weights[rows, places] = entries[order]
     return indexes, weights

@@ -18,7 +18,9 @@ from roughpricer.model.curve import total_variance
 from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
 from roughpricer.statistics.status import OK
 
+#: An odd number, so that an even grid of them can hold the forward.
 DEFAULT_STRIKES = 21
+#: The most strikes of one smile, which is several times the longest listed chain.
 MAX_STRIKES = 2_000
 #: A strike of e**30 forwards is past any market's, and its square still fits in a float32.
 MAX_LOG_STRIKE = 30.0

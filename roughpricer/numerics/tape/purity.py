@@ -70,7 +70,8 @@ def _globals_read(code: CodeType, outer: tuple[str, ...]) -> Iterator[str]:
     if code.co_exceptiontable:
         raise UnknownOperationError("a `try` or a `with`")
     for instruction in dis.get_instructions(code):
-        operation, argument = instruction.opname, instruction.argval
+        operation = instruction.opname
+        argument = instruction.argval
         if operation.startswith(_WRITES) or (operation == "STORE_DEREF" and argument in outer):
             raise UnknownOperationError("an import, or an assignment to anything but a local name,")
         if operation in ("LOAD_ATTR", "LOAD_METHOD"):
