@@ -18,9 +18,9 @@ from roughpricer.calibration.marking import build_marks
 def mark_file(path: Path) -> None:
     fit = rp.calibrate(rp.read_quotes(path, **reading_options(path)), fit_decay=True)
     rows = fit.marks()
-    deviations = rows["vol"] * rows["maturity"] ** 0.5
+    total_vols = rows["vol"] * rows["maturity"] ** 0.5
     deltas = ndtr(
-        np.where(rows["log_strike"] < 0, -1, 1) * (deviations / 2 - rows["log_strike"] / deviations)
+        np.where(rows["log_strike"] < 0, -1, 1) * (total_vols / 2 - rows["log_strike"] / total_vols)
     )
     every = 1 - rows["gave_way"].mean()
     rows = rows[(deltas > 0.01) & (rows["maturity"] >= 7 / 365)]

@@ -9,7 +9,7 @@ import roughpricer as rp
 from benchmarks.baseline import baseline_calls
 from benchmarks.harness import MODEL, peak_megabytes, report, warm_seconds, yardstick
 from roughpricer.benchmarking import machine
-from roughpricer.benchmarking.timing import best_seconds, measure, papers_smile
+from roughpricer.benchmarking.timing import measure, papers_smile
 
 TARGETS = {"numba": 60, "numpy": 4}
 #: McCrickerd and Pakkanen (arXiv 1708.02563): strikes, and their least errors at 1,000 paths.
