@@ -66,7 +66,9 @@ def _model_smiles(model: RoughBergomi, quoted: Floats, seed: int) -> tuple[Float
             return times, variances, model_coefficients(model, times, variances, seed)
         except check.InputError:  # a link's variance may pass out of reach sooner
             if (count := len(times) - 1) < len(quoted):
-                raise
+                break
+    # That can happen even among the quotes, which may go on past the expiries that were fitted.
+    return times, variances, model_coefficients(model, times, variances, seed, any_link=True)
 
 
 def _prior(centres: Floats, times: Floats, variances: Floats) -> Prior:

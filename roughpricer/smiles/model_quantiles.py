@@ -9,6 +9,7 @@ from roughpricer.marks.fitting import Prior, Targets, fitted, roughness_of
 from roughpricer.marks.splines import COARSE, TERMS, flat_coefficients
 from roughpricer.model.bergomi import RoughBergomi
 from roughpricer.schemes.averaged.scheme import Averaged
+from roughpricer.schemes.hybrid.scheme import Hybrid
 from roughpricer.smiles.estimating import Expiry, price_at_fixed_sizes
 from roughpricer.statistics.status import OK
 
@@ -25,12 +26,18 @@ _TIE = 20
 _STEPS = 7
 
 
-def model_coefficients(model: RoughBergomi, times: Floats, variances: Floats, seed: int) -> Floats:
+def model_coefficients(
+    model: RoughBergomi, times: Floats, variances: Floats, seed: int, *, any_link: bool = False
+) -> Floats:
     """Return the spline coefficients of quantile functions that match the model's smiles.
 
     `variances` has the total variance up to each of `times`. The result has a row for each time.
+    With `any_link`, it runs the hybrid scheme, which is slower but refuses no link as too sharp.
     """
-    engine = MonteCarlo(scheme=Averaged(), paths=2**13, steps=32, seed=seed)
+    if any_link:
+        engine = MonteCarlo(scheme=Hybrid(), paths=2**16, steps=256, seed=seed)
+    else:
+        engine = MonteCarlo(scheme=Averaged(), paths=2**13, steps=32, seed=seed)
     logs = np.outer(np.sqrt(np.minimum(variances, 1)), _DEPTHS)
     expiries = [Expiry(*pair) for pair in zip(times.tolist(), logs, strict=True)]
     smiles = [priced.found for priced in price_at_fixed_sizes(Runner(engine), model, expiries)]

@@ -9,7 +9,7 @@ from scipy.integrate import trapezoid
 
 import roughpricer as rp
 from tests.marks.test_surface import QUICK
-from tests.support import BP, assert_within
+from tests.support import BP, ROOT, assert_within
 
 FLAT = rp.Market(100)
 
@@ -175,3 +175,19 @@ def test_a_greeks_error_covers_the_noise_of_learning_its_hedges(short_fit, days)
     for name, cap in (("delta", 0.02), ("theta", 20)):
         expected, found = getattr(european, name).value, getattr(american, name)
         assert_within(found.value, expected, found.error, cap=cap, slack=0.05 * abs(expected))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_quotes_are_marked_where_the_link_is_too_sharp_for_the_averaged_scheme():
+    quotes = rp.read_quotes(ROOT / "examples" / "synthetic_chain.csv")
+    held = {"hurst": 0.153, "eta": 4.4, "rho": -0.744}
+    link = rp.links.Mixed(0.342, 0.297)
+    fit = rp.calibrate(quotes, fixed=held, link=link, max_maturity=1, engine=QUICK)
+    last = quotes.to_frame()["maturity"].max()
+    with pytest.raises(ValueError, match="too sharply"):
+        rp.smile(fit.model, last, engine=rp.MonteCarlo(paths=8_192, steps=32, scheme=rp.Averaged()))
+    rows = fit.marks().query("maturity == @last")
+    vols = rp.smile(fit, last, log_strikes=rows["log_strike"]).implied_vols
+    assert len(rows) > 10
+    assert ((rows["bid_vol"] <= vols) & (vols <= rows["ask_vol"])).all()
