@@ -39,7 +39,8 @@ class Bump(NamedTuple):
 class Estimand:
     """A contract's price or one of its Greeks, as a weighted sum of bumps.
 
-    The first bump is always the unbumped model, as its control variates are used. It may weigh 0.
+    The first bump is the point at which the price or the Greek is taken. Its control variates are
+    always used, even where it weighs 0.
     """
 
     contract: Priceable

@@ -15,7 +15,7 @@ from roughpricer.valuation.hedge import Hedge, scaled_hedge
 
 #: The details that are amounts of money, and so scale with a position.
 _AMOUNTS = ("model_price", "mark")
-#: The details that are standard errors of such amounts, and so keep their sign.
+#: The details that are standard errors of such amounts, and so stay positive for a short position.
 _ERRORS = ("hedge_error",)
 _ARITHMETIC: dict[np.ufunc, Callable[[Any, Any], Any]] = {
     np.add: operator.add,
